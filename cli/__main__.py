@@ -1,0 +1,3 @@
+from sigmaq_cli.main import main
+
+main()

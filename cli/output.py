@@ -1,0 +1,58 @@
+"""Printing. Results go to standard output, all else to standard error; users' text stays text."""
+
+import json
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a name or a log cannot drive the terminal."""
+    return _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
+
+
+def say(text: str = "") -> None:
+    print(printable(text), flush=True)
+
+
+def note(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(document, allow_nan=False), flush=True)
+
+
+def print_fields(fields: Iterable[tuple[str, str]]) -> None:
+    pairs = list(fields)
+    width = max(len(label) for label, _ in pairs)
+    for label, value in pairs:
+        say(f"{label:<{width}}  {value}")
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print aligned columns that are never cut, for people and `awk` alike.
+
+    A header that starts with `>` is aligned right.
+    """
+    from rich.cells import cell_len
+
+    lines = [[header.lstrip(">") for header in headers]]
+    lines += [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        cells = []
+        for header, width, cell in zip(headers, widths, line, strict=True):
+            padding = " " * (width - cell_len(cell))
+            cells.append(padding + cell if header.startswith(">") else cell + padding)
+        say("  ".join(cells).rstrip())
+
+
+def figure(value: float | None) -> str:
+    """A number with separators and about five significant digits."""
+    if value is None:
+        return "-"
+    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:,.5g}"

@@ -1,0 +1,1 @@
+"""The coordinator: HTTP API, planner, publisher, collector, reaper and dashboard."""

@@ -1,0 +1,1 @@
+"""Scheduling while jobs arrive, shared by the live service and the simulator."""

@@ -1,0 +1,1 @@
+"""Offline scheduling: orderings, placement, bounds and search."""
