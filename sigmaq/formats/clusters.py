@@ -1,0 +1,25 @@
+"""Clusters as the command line gives them."""
+
+from sigmaq.errors import InputError
+from sigmaq.model import Cluster, validate
+from sigmaq.units import NUMBER
+from sigmaq.wording import quote
+
+
+def parse_cluster(text: str) -> Cluster:
+    """Read `eu=8` as eight machines, and `us=2,1,1` as three speeds (`us=2,` as one)."""
+    name, _, size = (part.strip() for part in text.rpartition("="))
+    numbers = [number.strip() for number in size.removesuffix(",").split(",")]
+    if not name or not all(map(NUMBER.fullmatch, numbers)):
+        raise InputError(
+            f"the cluster is {quote(text)}, but must be NAME=MACHINES, such as eu=8, "
+            "or NAME=SPEEDS, such as us=2,1,1"
+        )
+    if "," in size:
+        return Cluster(name=name, speeds=[float(number) for number in numbers])
+    if not size.lstrip("+-").isdigit():
+        raise InputError(
+            f"cluster {quote(name)}: machines is {size}, but must be a whole number. "
+            f"For one machine of that speed, end with a comma: {name}={size},"
+        )
+    return validate(Cluster, {"name": name, "machines": float(size) if size[18:] else int(size)})

@@ -1,0 +1,88 @@
+"""JSON, read strictly.
+
+This uses the standard parser because orjson keeps the last of two equal keys and rounds large
+integers, both in silence. NaN passes here, so that the model can name the job that has it.
+"""
+
+import json
+from typing import Any
+
+from sigmaq import limits
+from sigmaq.errors import InputError, TooLargeError
+from sigmaq.wording import quote
+
+_CHUNK = 2**20
+
+
+def read_json(text: str) -> object:
+    if len(text) > limits.MAX_VALUES and _has_too_many_values(text):
+        raise too_many_values()
+    try:
+        return _DECODER.decode(text)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"line {error.lineno}, column {error.colno}: invalid JSON: {_describe(error)}"
+        ) from None
+    except RecursionError:
+        raise too_deep() from None
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError("a number has thousands of digits, which is too many") from None
+
+
+def too_many_values() -> TooLargeError:
+    return TooLargeError(f"the workload has over {limits.MAX_VALUES:,} values: split it")
+
+
+def too_deep() -> TooLargeError:
+    return TooLargeError(f"lists and objects are nested over {limits.MAX_DEPTH} deep")
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    members = dict(pairs)
+    if len(members) < len(pairs):
+        seen = set()
+        for key, _ in pairs:
+            if key in seen:
+                owner = members.get("name", members.get("cluster"))
+                where = f"the object for {quote(owner)}" if owner else "one object"
+                raise InputError(f"the key {quote(key)} is repeated in {where}: keep one")
+            seen.add(key)
+    return members
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=_unique)
+
+
+def _has_too_many_values(text: str) -> bool:
+    """Count before parsing, since three bytes of `[],` become seventy in memory."""
+    if _openings(text) <= limits.MAX_VALUES:
+        return False
+    count, in_string, start = 0, False, 0
+    while start < len(text) and count <= limits.MAX_VALUES:
+        chunk = text[start : start + _CHUNK].replace("\\\\", "").replace('\\"', "")
+        start += _CHUNK + chunk.endswith("\\")  # what a last backslash escapes is skipped
+        pieces = chunk.split('"')
+        count += _openings("".join(pieces[in_string::2]))
+        in_string ^= len(pieces) % 2 == 0
+    return count > limits.MAX_VALUES
+
+
+def _openings(text: str) -> int:
+    """Every value but the outermost follows one of these marks, or its key does."""
+    return text.count(",") + text.count("[") + text.count("{")
+
+
+def _describe(error: json.JSONDecodeError) -> str:
+    before, after = error.doc[: error.pos].rstrip()[-1:], error.doc[error.pos : error.pos + 20]
+    if not after:
+        return "it ends too soon"
+    if "trailing comma" in error.msg or (before == "," and after[0] in "]}"):
+        return "remove the comma before the closing bracket"
+    if after.startswith(("//", "/*", "#")):
+        return "JSON has no comments: remove it, or use YAML"
+    if after[0] in "'‘’“”":
+        return f'text must be in straight double quotes ("), not {after[0]}'
+    message = error.msg.removesuffix(" at")
+    return f"{message[0].lower()}{message[1:]} at {quote(after)}"

@@ -1,0 +1,30 @@
+"""Every limit on input. Each lies above real use; docs/workloads.md lists them for users."""
+
+# Documents. A million tasks, each with a command of 200 characters, fit in one.
+MAX_BODY_BYTES = 256 * 2**20  # a request body, or a workload file after decompression
+MAX_VALUES = 12_000_000  # numbers, strings, lists and objects, with YAML aliases expanded
+MAX_ALIASED_VALUES = 5_000_000  # the share of those that YAML aliases may add
+MAX_DEPTH = 64  # lists and objects inside one another
+MAX_ARGUMENT_DEPTH = 32  # the same, within `args` or `kwargs`
+
+# Logs are read a line at a time, so they may be larger than workloads.
+MAX_LOG_BYTES = 2 * 2**30
+MAX_LINE_LENGTH = 8 * 2**20
+
+# Sizes of one workload.
+MAX_JOBS = 1_000_000
+MAX_TASKS = 5_000_000  # after `count`
+MAX_CLUSTERS = 1_000
+MAX_MACHINES = 100_000  # in one cluster
+MAX_TOTAL_MACHINES = 1_000_000
+MAX_RETRIES = 1_000
+
+# Characters.
+MAX_NAME_LENGTH = 256
+MAX_TEXT_LENGTH = 100_000  # a command, path or variable; Linux passes on 128 KiB at most
+
+# Magnitudes. With all at their worst an objective stays below 1e41, so its square is finite too.
+MAX_SECONDS = 1e10  # 317 years
+MAX_WEIGHT = 1e12
+MIN_SPEED = 1e-6
+MAX_SPEED = 1e6

@@ -1,0 +1,44 @@
+"""Times as people write them."""
+
+import re
+
+from sigmaq.errors import InputError
+from sigmaq.limits import MAX_SECONDS
+from sigmaq.wording import quote
+
+_UNITS = {"d": 86_400.0, "h": 3_600.0, "m": 60.0, "s": 1.0, "ms": 0.001}
+_DECIMAL = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)"
+_PARTS = "".join(f"(?:({_DECIMAL}) ?{unit} ?)?" for unit in _UNITS)
+
+NUMBER = re.compile(rf"[-+]?{_DECIMAL}(?:[eE][-+]?[0-9]+)?")
+TIME_PATTERN = rf"^(?:{NUMBER.pattern}|{_PARTS})$"
+_WITH_UNITS = re.compile(_PARTS)
+_CLOCK = re.compile(r"([0-9]+):([0-9]{2})")
+
+
+def parse_seconds(text: str) -> float:
+    """Read `90`, `1.5s`, `250ms`, `5m`, `1h30m` or `2d` as seconds."""
+    try:
+        return read_seconds(text)
+    except ValueError as rule:
+        raise InputError(f"the time is {quote(text)}, but {rule}") from None
+
+
+def read_seconds(text: str) -> float:
+    """Like `parse_seconds`, for callers that name the field: the error holds the rule alone."""
+    text = text.strip()
+    if NUMBER.fullmatch(text):
+        seconds = float(text)
+    elif text and (parts := _WITH_UNITS.fullmatch(text)):
+        amounts = zip(parts.groups(), _UNITS.values(), strict=True)
+        seconds = sum(float(amount) * unit for amount, unit in amounts if amount)
+    elif clock := _CLOCK.fullmatch(text):
+        first, second = clock.groups()
+        raise ValueError(
+            f"that could be hours or minutes: write {first}h{second}m or {first}m{second}s"
+        )
+    else:
+        raise ValueError("must be seconds, or a time such as 250ms, 90s, 5m, 1h30m or 2d")
+    if not 0 <= seconds <= MAX_SECONDS:
+        raise ValueError(f"must be from 0 to {MAX_SECONDS:,.0f} seconds")
+    return seconds
