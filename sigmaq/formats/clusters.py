@@ -1,7 +1,9 @@
 """Clusters as the command line gives them."""
 
+from collections.abc import Sequence
+
 from sigmaq.errors import InputError
-from sigmaq.model import Cluster, validate
+from sigmaq.model import Cluster, Workload, validate
 from sigmaq.units import NUMBER
 from sigmaq.wording import quote
 
@@ -23,3 +25,15 @@ def parse_cluster(text: str) -> Cluster:
             f"For one machine of that speed, end with a comma: {name}={size},"
         )
     return validate(Cluster, {"name": name, "machines": float(size) if size[18:] else int(size)})
+
+
+def with_clusters(workload: Workload, clusters: Sequence[Cluster]) -> Workload:
+    """Add `clusters`, each in place of any that the workload declares under the same name."""
+    if not clusters:
+        return workload
+    given: dict[str, Cluster] = {}
+    for cluster in clusters:
+        if given.setdefault(cluster.name, cluster) != cluster:
+            raise InputError(f"--cluster gives {quote(cluster.name)} twice: keep one")
+    merged = {cluster.name: cluster for cluster in workload.clusters} | given
+    return Workload(clusters=list(merged.values()), jobs=workload.jobs)

@@ -1,0 +1,144 @@
+"""`sigmaq convert`: a cluster's log, or a benchmark instance, as a workload."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from sigmaq.limits import MAX_CLUSTERS, MAX_MACHINES
+from sigmaq_cli.options import ClusterOptions, SeedOption, setting
+from sigmaq_cli.output import note, print_json
+
+if TYPE_CHECKING:
+    from sigmaq.formats.logs import Conversion
+
+
+def _positive(value: float | None) -> float | None:
+    if value is not None and not 1e-6 <= value < math.inf:
+        raise typer.BadParameter(f"{value} is not a number of at least 0.000001.")
+    return value
+
+
+Source = Annotated[
+    Literal["swf", "sacct", "eagle", "coflow", "open-shop", "tardiness"],
+    setting("--from", "The file's format."),
+]
+Machines = Annotated[
+    int | None,
+    setting("--machines", "Machines at each site. Default: from the log.", min=1, max=MAX_MACHINES),
+]
+Load = Annotated[
+    float | None,
+    setting(
+        "--load",
+        "Size the sites to be this busy, such as 0.8. With --machines, stretch the arrivals.",
+        callback=_positive,
+    ),
+]
+Sites = Annotated[
+    int | None,
+    setting("--sites", "eagle, coflow: how many sites. Default: 10.", min=1, max=MAX_CLUSTERS),
+]
+SiteBy = Annotated[
+    Literal["partition", "queue", "cluster", "none"] | None,
+    setting("--site-by", "swf, sacct: what makes a site. Default: partition."),
+]
+BatchWindow = Annotated[
+    str | None,
+    setting(
+        "--batch-window",
+        "swf, sacct: a user's rows within this time form one job. Default: 60s for swf, else 0.",
+        metavar="TIME",
+    ),
+]
+CpusPerMachine = Annotated[
+    int | None,
+    setting(
+        "--cpus-per-machine",
+        "swf, sacct: CPUs that one machine stands for. Default: 1, or more for a very large log.",
+        min=1,
+        max=10**9,
+    ),
+]
+Bandwidth = Annotated[
+    float | None,
+    setting("--bandwidth", "coflow: a port's MB a second. Default: 128.", callback=_positive),
+]
+Columns = Annotated[
+    str | None,
+    setting("--columns", "sacct without a header: its -o list. Default: Open XDMoD's."),
+]
+MaxJobs = Annotated[int | None, setting("--max-jobs", "Read only this many logged jobs.", min=1)]
+SkipMalformed = Annotated[
+    bool, setting("--skip-malformed", "Count malformed lines instead of stopping at the first.")
+]
+
+
+def convert(
+    file: Annotated[Path, typer.Argument(help="The log, compressed or not; - for standard input.")],
+    source: Source,
+    machines: Machines = None,
+    cluster: ClusterOptions = None,
+    load: Load = None,
+    sites: Sites = None,
+    site_by: SiteBy = None,
+    batch_window: BatchWindow = None,
+    cpus_per_machine: CpusPerMachine = None,
+    bandwidth: Bandwidth = None,
+    columns: Columns = None,
+    max_jobs: MaxJobs = None,
+    seed: SeedOption = 0,
+    skip_malformed: SkipMalformed = False,
+    _json: Annotated[bool, typer.Option("--json", help="The workload is JSON either way.")] = False,
+) -> None:
+    """Print a cluster's log, or a benchmark instance, as a workload.
+
+    \b
+    swf        a job is a user's burst of rows, a site a partition, a task a CPU
+    sacct      a job is a Slurm job or array, a site a partition, a task a CPU
+    eagle      a job is a line, with its tasks spread over synthetic sites
+    coflow     a job is a coflow, a site a range of ports, a task a reducer
+    open-shop  a job is a row, a site a column with one machine
+    tardiness  a job is one task with a due date, on one site of --machines
+
+    Example: sigmaq convert last-month.psv --from sacct > workload.json
+    """
+    from sigmaq.formats import logs, parse_cluster, parse_seconds
+
+    options = logs.Options(
+        machines=machines,
+        clusters=[parse_cluster(text) for text in cluster or []],
+        load=load,
+        sites=sites,
+        site_by=site_by,
+        batch_window=None if batch_window is None else parse_seconds(batch_window),
+        cpus_per_machine=cpus_per_machine,
+        bandwidth=bandwidth,
+        columns=columns,
+        max_jobs=max_jobs,
+        seed=seed,
+        skip_malformed=skip_malformed,
+    )
+    conversion = logs.convert(file, source, options)
+    _summarise(conversion)
+    print_json(conversion.workload.to_dict())
+
+
+def _summarise(conversion: "Conversion") -> None:
+    jobs, clusters = conversion.workload.jobs, conversion.workload.clusters
+    sizes = {
+        "job": len(jobs),
+        "task": sum(subjob.task_count for job in jobs for subjob in job.subjobs),
+        "cluster": len(clusters),
+        "machine": sum(len(cluster.machine_speeds) for cluster in clusters),
+    }
+    note(", ".join(_counted(count, noun) for noun, count in sizes.items()))
+    for reason, count in conversion.skipped.items():
+        note(f"skipped {_counted(count, 'row')}: {reason}")
+    for line in conversion.notes:
+        note(line)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

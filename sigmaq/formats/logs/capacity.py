@@ -1,0 +1,43 @@
+"""How large each of a log's sites is."""
+
+import math
+from itertools import accumulate
+
+from sigmaq.formats.logs.log import Log, Run
+
+Sites = dict[str, list[Run]]
+
+_LOAD = 0.8
+
+
+def site_cpus(sites: Sites, span: float, log: Log) -> tuple[dict[str, int], str]:
+    """Each site's CPUs, and where the figures come from. `span` is from first to last arrival."""
+    load = log.options.load
+    if load is None:
+        if len(sites) == 1 and log.stated_cpus.get(""):
+            return dict.fromkeys(sites, log.stated_cpus[""]), "as the header's MaxProcs says"
+        if all(site in log.stated_cpus for site in sites):
+            return {site: log.stated_cpus[site] for site in sites}, "one for each port"
+        if any(run.start and run.start > run.submit for runs in sites.values() for run in runs):
+            return {site: _peak(runs) for site, runs in sites.items()}, "the most in use at once"
+        load = _LOAD
+    cpus = {site: _for_load(runs, span, load) for site, runs in sites.items()}
+    return cpus, f"enough for a load of {load:g}"
+
+
+def work(runs: list[Run]) -> float:
+    return sum(run.seconds * run.cpus for run in runs)
+
+
+def _peak(runs: list[Run]) -> int:
+    changes = []
+    for run in runs:
+        start = run.submit if run.start is None else run.start
+        changes += [(start, run.cpus), (start + run.seconds, -run.cpus)]
+    return max(1, *accumulate(change for _, change in sorted(changes)))
+
+
+def _for_load(runs: list[Run], span: float, load: float) -> int:
+    """More CPUs than the runs have between them could never be used."""
+    usable = sum(run.cpus for run in runs)
+    return max(1, math.ceil(min(work(runs) / (load * span), usable))) if span else usable

@@ -1,0 +1,105 @@
+"""From a log's runs to a workload's jobs."""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from sigmaq import limits
+from sigmaq.errors import TooLargeError
+from sigmaq.formats.logs.log import Log, Run
+
+_SPARE_TASKS = 1_000_000  # tasks beyond one a row, past which a simulation is no longer quick
+
+
+def gather(runs: Iterable[Run], log: Log, window: float) -> list[list[Run]]:
+    """Each job's runs, in order of submission."""
+    parts: dict[str, list[Run]] = defaultdict(list)
+    for count, run in enumerate(runs, 1):
+        if len(parts) == log.options.max_jobs and run.job not in parts:
+            log.notes.append(f"stopped at line {log.line_number:,} (--max-jobs)")
+            break
+        if count > limits.MAX_TASKS:
+            raise TooLargeError(
+                f"line {log.line_number}: past the limit of {limits.MAX_TASKS:,} tasks: "
+                f"take the start of the log with --max-jobs {len(parts) - 1}"
+            )
+        parts[run.job].append(run)
+    jobs = sorted(parts.values(), key=submitted)
+    return _join_batches(jobs, window) if window else jobs
+
+
+def submitted(job: list[Run]) -> float:
+    return min([run.submit for run in job])
+
+
+def _join_batches(jobs: list[list[Run]], window: float) -> list[list[Run]]:
+    """Join what a user submitted within `window` seconds of a first job."""
+    joined = []
+    latest: dict[str | None, list[Run]] = {}
+    for job in jobs:
+        batch = latest.get(job[0].user) if job[0].user else None
+        if batch and job[0].submit - batch[0].submit <= window:
+            batch += job
+        else:
+            latest[job[0].user] = job
+            joined.append(job)
+    return joined
+
+
+def machine_size(runs: list[Run], site_cpus: Collection[int]) -> int:
+    """The fewest CPUs a machine, as a power of two, that keep tasks and machines manageable."""
+    widths = Counter(run.cpus for run in runs)
+    budget = min(len(runs) + _SPARE_TASKS, limits.MAX_TASKS)
+    size = 1
+    while (
+        sum(rows * math.ceil(cpus / size) for cpus, rows in widths.items()) > budget
+        or max(site_cpus, default=0) > size * limits.MAX_MACHINES
+        or sum(site_cpus) > size * (limits.MAX_TOTAL_MACHINES - limits.MAX_CLUSTERS)
+    ):
+        size *= 2
+    return size
+
+
+def describe(
+    jobs: list[list[Run]], sites: dict[str, str], size: int, stretch: float
+) -> list[dict[str, Any]]:
+    """Jobs in the file format. The first is released at 0, and gaps grow by `stretch`."""
+    origin = submitted(jobs[0])
+    names = unique_names(job[0].job.partition("\0")[0] for job in jobs)
+    return [
+        {
+            "name": name,
+            "release": round((submitted(job) - origin) * stretch, 6),
+            "subjobs": _subjobs(job, sites, size),
+        }
+        for name, job in zip(names, jobs, strict=True)
+    ]
+
+
+def _subjobs(job: list[Run], sites: dict[str, str], size: int) -> list[dict[str, Any]]:
+    tasks: dict[str, list[Any]] = defaultdict(list)
+    for run in job:
+        count = math.ceil(run.cpus / size)
+        duration = run.seconds if size == 1 else run.seconds * run.cpus / (count * size)
+        if run.user or count > 1:
+            kind = _clean(run.user) if run.user else None
+            tasks[run.site].append({"duration": duration, "count": count, "kind": kind})
+        else:
+            tasks[run.site].append(duration)
+    return [{"cluster": sites[site], "tasks": entries} for site, entries in tasks.items()]
+
+
+def unique_names(wanted: Iterable[str]) -> list[str]:
+    """Valid names, with a repeat of `7` named `7~2`."""
+    seen: Counter[str] = Counter()
+    names = []
+    for name in map(_clean, wanted):
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name}~{seen[name]}")
+    return names
+
+
+def _clean(name: str) -> str:
+    return re.sub(r"[\s\x00-\x1f\x7f-\x9f~]+", " ", name).strip()[:200] or "unnamed"

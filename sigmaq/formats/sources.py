@@ -1,0 +1,160 @@
+"""From a path to text: the one place that knows compression, encodings and line ends."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from sigmaq import limits
+from sigmaq.errors import InputError, TooLargeError
+from sigmaq.wording import quote
+
+_CHUNK = 2**20
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_MARKS = {  # UTF-32 comes first, because its mark starts with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_END_OF_FILE = "\x1a"  # left by DOS tools such as `copy`
+
+
+@contextmanager
+def naming(path: str | Path) -> Iterator[None]:
+    """Start the message of any InputError with the file's name."""
+    try:
+        yield
+    except InputError as error:
+        kind = TooLargeError if isinstance(error, TooLargeError) else InputError
+        raise kind(f"{'standard input' if str(path) == '-' else path}: {error}") from None
+
+
+def read_text(path: str | Path, encoding: str | None = None) -> str:
+    """A whole file, with line ends as \\n. `encoding` applies if it is not in Unicode."""
+    data = bytearray()
+    with _open(path) as stream:
+        while chunk := stream.read(_CHUNK):
+            data += chunk
+            if len(data) > limits.MAX_BODY_BYTES:
+                raise too_many_bytes(limits.MAX_BODY_BYTES)
+    text = _decode(data, _fallback(encoding))
+    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix(_END_OF_FILE)
+
+
+def read_lines(path: str | Path, encoding: str | None = None) -> Iterator[str]:
+    """A log's lines. Stray bytes, which old logs have in their comments, are spelt as \\xe9."""
+    fallback, size = _fallback(encoding) or "utf-8", 0
+    with _open(path) as stream:
+        marked = marked_encoding(stream.peek(4)) or "utf-8"
+        text = io.TextIOWrapper(stream, marked, errors="surrogateescape")
+        try:
+            while line := text.readline(limits.MAX_LINE_LENGTH + 1):
+                size += len(line)
+                if size > limits.MAX_LOG_BYTES:
+                    raise too_many_bytes(limits.MAX_LOG_BYTES)
+                if len(line) > limits.MAX_LINE_LENGTH:
+                    raise TooLargeError(f"a line has over {limits.MAX_LINE_LENGTH:,} characters")
+                yield line.rstrip("\n" + _END_OF_FILE) if line.isascii() else _mend(line, fallback)
+        except UnicodeError:
+            raise InputError(f"it starts as {marked.upper()}, but is cut off or damaged") from None
+        finally:
+            text.detach()
+
+
+def too_many_bytes(limit: int) -> TooLargeError:
+    return TooLargeError(f"it is over the limit of {limit // 2**20:,} MiB, uncompressed: split it")
+
+
+def marked_encoding(start: bytes | bytearray) -> str | None:
+    """The encoding that a byte-order mark, or the zero bytes of a first character, give away."""
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    match tuple(map(bool, start[:4])):
+        case (True, False, False, False):
+            return "utf-32-le"
+        case (False, False, False, True):
+            return "utf-32-be"
+        case (True, False, _, _):
+            return "utf-16-le"
+        case (False, True, _, _):
+            return "utf-16-be"
+    return None
+
+
+@contextmanager
+def _open(path: str | Path) -> Iterator[Any]:
+    """The file's bytes, decompressed. Content decides, since standard input has no suffix."""
+    try:
+        with ExitStack() as stack:
+            stream: Any = sys.stdin.buffer if str(path) == "-" else Path(path).open("rb")  # noqa: SIM115
+            if str(path) != "-":
+                stack.enter_context(stream)
+            if not hasattr(stream, "peek"):
+                stream = io.BufferedReader(stream)
+            start = stream.peek(8)
+            if start.startswith(_WORKBOOKS):
+                raise InputError("it is a workbook or a zip archive: save it as CSV, or unpack it")
+            for magic, decompress in _DECOMPRESSORS.items():
+                if start.startswith(magic):
+                    stream = stack.enter_context(decompress(stream))
+            yield stream
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        if reason := getattr(error, "strerror", None):
+            raise InputError(f"cannot be read: {reason.lower()}") from None
+        raise InputError(f"cannot be decompressed, as it is cut off or damaged: {error}") from None
+
+
+def _fallback(encoding: str | None) -> str | None:
+    if encoding := encoding or os.environ.get("SIGMAQ_ENCODING"):
+        try:
+            b"a".decode(encoding, "ignore")
+        except (LookupError, UnicodeError):
+            raise InputError(
+                f"the encoding {quote(encoding)} is unknown: use a name such as cp1252 or shift_jis"
+            ) from None
+    return encoding or None
+
+
+def _decode(data: bytearray, fallback: str | None) -> str:
+    marked = marked_encoding(data)
+    if not marked and 0 in data[:1024]:
+        raise InputError("it holds zero bytes, so it is not a text file")
+    # UTF-8 goes first: other text is almost never valid UTF-8, but UTF-8 is valid in most pages.
+    for encoding in [marked] if marked else ["utf-8", fallback or "utf-8"]:
+        try:
+            return data.decode(encoding).lstrip("\ufeff")
+        except UnicodeDecodeError as error:
+            start, bad = error.start, error.object[error.start]
+    line = len(data[: start + 1].splitlines())
+    if marked:
+        raise InputError(f"it starts as {marked.upper()}, but is cut off or damaged")
+    raise InputError(
+        f"line {line}: byte 0x{bad:02x} is not {fallback or 'UTF-8'}, and the file does not say "
+        "what its encoding is. Save it as UTF-8, or name its code page: SIGMAQ_ENCODING=cp1252 "
+        "for Windows in Western Europe and the Americas"
+    )
+
+
+def _mend(line: str, fallback: str) -> str:
+    data = line.encode(errors="surrogateescape")
+    try:
+        line = data.decode()
+    except UnicodeDecodeError:
+        line = data.decode(fallback, "backslashreplace")
+    return line.lstrip("\ufeff").rstrip("\n" + _END_OF_FILE)
