@@ -11,13 +11,14 @@ _DECIMAL = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)"
 _PARTS = "".join(f"(?:({_DECIMAL}) ?{unit} ?)?" for unit in _UNITS)
 
 NUMBER = re.compile(rf"[-+]?{_DECIMAL}(?:[eE][-+]?[0-9]+)?")
-TIME_PATTERN = rf"^(?:{NUMBER.pattern}|{_PARTS})$"
+_FULL_CLOCK = re.compile(r"([0-9]+):([0-5][0-9]):([0-5][0-9](?:\.[0-9]+)?)")
 _WITH_UNITS = re.compile(_PARTS)
-_CLOCK = re.compile(r"([0-9]+):([0-9]{2})")
+_CLOCK = re.compile(r"([0-9]{1,9}):([0-9]{2})")
+TIME_PATTERN = rf"^(?:{NUMBER.pattern}|{_PARTS}|{_FULL_CLOCK.pattern})$"
 
 
 def parse_seconds(text: str) -> float:
-    """Read `90`, `1.5s`, `250ms`, `5m`, `1h30m` or `2d` as seconds."""
+    """Read `90`, `1.5s`, `250ms`, `5m`, `1h30m`, `2d` or `1:30:00` as seconds."""
     try:
         return read_seconds(text)
     except ValueError as rule:
@@ -32,6 +33,8 @@ def read_seconds(text: str) -> float:
     elif text and (parts := _WITH_UNITS.fullmatch(text)):
         amounts = zip(parts.groups(), _UNITS.values(), strict=True)
         seconds = sum(float(amount) * unit for amount, unit in amounts if amount)
+    elif clock := _FULL_CLOCK.fullmatch(text):
+        seconds = float(clock[1]) * 3_600 + float(clock[2]) * 60 + float(clock[3])
     elif clock := _CLOCK.fullmatch(text):
         first, second = clock.groups()
         raise ValueError(

@@ -1,7 +1,7 @@
 """Turns pydantic's findings into one message that names the job, field, value and rule."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, Self
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -53,7 +53,13 @@ class FieldError(InputError):
     """A broken rule at a known place, which readers turn into a line number."""
 
     place: Place = ()
-    problem = ""
+    problem = ""  # the message without the place
+
+    @classmethod
+    def at(cls, place: Place, problem: str) -> Self:
+        error = cls(f"{problem} (at {_spell(place)})" if len(place) > 1 else problem)
+        error.place, error.problem = place, problem
+        return error
 
 
 class _LargeFieldError(FieldError, TooLargeError):
@@ -92,13 +98,10 @@ def explain(
 
     owners = _owners(data, root, place)
     problem = f"{owners}: {problem}" if owners else problem
-    at = f" (at {spell(place)})" if len(place) > 1 else ""
-    explained = (_LargeFieldError if too_large else FieldError)(problem + at)
-    explained.place, explained.problem = place, problem
-    return explained
+    return (_LargeFieldError if too_large else FieldError).at(place, problem)
 
 
-def spell(place: Place) -> str:
+def _spell(place: Place) -> str:
     """A place as `jobs[0].subjobs[1].tasks[2]`."""
     return "".join(
         f".{step}" if _is_word(step) else f"[{quote(step)}]" for step in place
@@ -120,7 +123,8 @@ def _rank(finding: ErrorDetails) -> tuple[bool, bool, int]:
     """A misspelt key explains a missing one, and a union's member of the wrong type says least."""
     kind, steps = finding["type"], finding["loc"]
     wrong_member = kind.endswith("_type") and bool(steps) and str(steps[-1]).startswith(BRANCH)
-    return wrong_member, kind not in _UNKNOWN_KEY, len(steps) if kind in _UNKNOWN_KEY else 0
+    depth = -len(steps) if wrong_member else len(steps) if kind in _UNKNOWN_KEY else 0
+    return wrong_member, kind not in _UNKNOWN_KEY, depth
 
 
 def _rule(finding: ErrorDetails, patterns: Mapping[str, str]) -> str:
@@ -139,7 +143,7 @@ def _subject(place: Place, root: str) -> str:
     start = 0
     while start + 1 < len(place) and place[start] in (*_OWNERS, "tasks"):
         root, start = str(place[start]), start + 2
-    return spell(place[start:]) or f"the {root.removesuffix('s')}"
+    return _spell(place[start:]) or f"the {root.removesuffix('s')}"
 
 
 def _owners(data: Any, root: str, place: Place) -> str:

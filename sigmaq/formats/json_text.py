@@ -5,10 +5,12 @@ integers, both in silence. NaN passes here, so that the model can name the job t
 """
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
+from sigmaq.validation import FieldError, Place
 from sigmaq.wording import quote
 
 _CHUNK = 2**20
@@ -18,17 +20,20 @@ def read_json(text: str) -> object:
     if len(text) > limits.MAX_VALUES and _has_too_many_values(text):
         raise too_many_values()
     try:
-        return _DECODER.decode(text)
+        try:
+            return _DECODER.decode(text)
+        except _RepeatedKey:
+            pass
+        *place, key = next(_repeats(json.loads(text, object_pairs_hook=tuple), ()))
     except json.JSONDecodeError as error:
         raise InputError(
             f"line {error.lineno}, column {error.colno}: invalid JSON: {_describe(error)}"
         ) from None
     except RecursionError:
         raise too_deep() from None
-    except InputError:
-        raise
     except ValueError:
         raise InputError("a number has thousands of digits, which is too many") from None
+    raise FieldError.at((*place, key), f"the key {quote(key)} is repeated: keep one")
 
 
 def too_many_values() -> TooLargeError:
@@ -39,17 +44,27 @@ def too_deep() -> TooLargeError:
     return TooLargeError(f"lists and objects are nested over {limits.MAX_DEPTH} deep")
 
 
+class _RepeatedKey(Exception):
+    """Somewhere. The parser does not say where, so a slower second reading finds out."""
+
+
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     members = dict(pairs)
     if len(members) < len(pairs):
-        seen = set()
-        for key, _ in pairs:
-            if key in seen:
-                owner = members.get("name", members.get("cluster"))
-                where = f"the object for {quote(owner)}" if owner else "one object"
-                raise InputError(f"the key {quote(key)} is repeated in {where}: keep one")
-            seen.add(key)
+        raise _RepeatedKey
     return members
+
+
+def _repeats(node: Any, place: Place) -> Iterator[Place]:
+    """The places of repeated keys, in a document whose objects are tuples of pairs."""
+    seen = set()
+    for step, value in node if isinstance(node, tuple) else enumerate(node):
+        if step in seen:
+            yield (*place, step)
+        if isinstance(step, str):
+            seen.add(step)
+        if isinstance(value, list | tuple):
+            yield from _repeats(value, (*place, step))
 
 
 _DECODER = json.JSONDecoder(object_pairs_hook=_unique)

@@ -31,6 +31,10 @@ _MARKS = {  # UTF-32 comes first, because its mark starts with UTF-16's
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_NAME_THE_PAGE = (
+    ", or name its code page, which a file does not record: SIGMAQ_ENCODING=cp1252 for Windows "
+    "in Western Europe and the Americas"
+)
 _END_OF_FILE = "\x1a"  # left by DOS tools such as `copy`
 
 
@@ -52,7 +56,7 @@ def read_text(path: str | Path, encoding: str | None = None) -> str:
             data += chunk
             if len(data) > limits.MAX_BODY_BYTES:
                 raise too_many_bytes(limits.MAX_BODY_BYTES)
-    text = _decode(data, _fallback(encoding))
+    text = decode(data, _fallback(encoding), _NAME_THE_PAGE)
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix(_END_OF_FILE)
 
 
@@ -60,7 +64,7 @@ def read_lines(path: str | Path, encoding: str | None = None) -> Iterator[str]:
     """A log's lines. Stray bytes, which old logs have in their comments, are spelt as \\xe9."""
     fallback, size = _fallback(encoding) or "utf-8", 0
     with _open(path) as stream:
-        marked = marked_encoding(stream.peek(4)) or "utf-8"
+        marked = _marked_encoding(stream.peek(4)) or "utf-8"
         text = io.TextIOWrapper(stream, marked, errors="surrogateescape")
         try:
             while line := text.readline(limits.MAX_LINE_LENGTH + 1):
@@ -71,20 +75,42 @@ def read_lines(path: str | Path, encoding: str | None = None) -> Iterator[str]:
                     raise TooLargeError(f"a line has over {limits.MAX_LINE_LENGTH:,} characters")
                 yield line.rstrip("\n" + _END_OF_FILE) if line.isascii() else _mend(line, fallback)
         except UnicodeError:
-            raise InputError(f"it starts as {marked.upper()}, but is cut off or damaged") from None
+            raise _damaged(marked) from None
         finally:
             text.detach()
+
+
+def decode(data: bytes | bytearray, fallback: str | None = None, way_out: str = "") -> str:
+    marked = _marked_encoding(data)
+    if not marked and 0 in data[:1024]:
+        raise InputError("it holds zero bytes, so it is not text")
+    # UTF-8 goes first: other text is almost never valid UTF-8, but UTF-8 is valid in most pages.
+    for encoding in [marked] if marked else ["utf-8", fallback or "utf-8"]:
+        try:
+            return data.decode(encoding).lstrip("\ufeff")
+        except UnicodeDecodeError as error:
+            bad, line = error.object[error.start], error.object.count(b"\n", 0, error.start) + 1
+    if marked and marked != "utf-8-sig":
+        raise _damaged(marked)
+    problem = f"line {line}: byte 0x{bad:02x} is not {fallback or 'UTF-8'}: save it as UTF-8"
+    raise InputError(problem if marked else problem + way_out)
 
 
 def too_many_bytes(limit: int) -> TooLargeError:
     return TooLargeError(f"it is over the limit of {limit // 2**20:,} MiB, uncompressed: split it")
 
 
-def marked_encoding(start: bytes | bytearray) -> str | None:
+def _damaged(encoding: str) -> InputError:
+    return InputError(f"it starts as {encoding.upper()}, but is cut off or damaged")
+
+
+def _marked_encoding(start: bytes | bytearray) -> str | None:
     """The encoding that a byte-order mark, or the zero bytes of a first character, give away."""
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
+    if 0 not in start[:2]:
+        return None
     match tuple(map(bool, start[:4])):
         case (True, False, False, False):
             return "utf-32-le"
@@ -102,9 +128,8 @@ def _open(path: str | Path) -> Iterator[Any]:
     """The file's bytes, decompressed. Content decides, since standard input has no suffix."""
     try:
         with ExitStack() as stack:
-            stream: Any = sys.stdin.buffer if str(path) == "-" else Path(path).open("rb")  # noqa: SIM115
-            if str(path) != "-":
-                stack.enter_context(stream)
+            stream: Any = sys.stdin.buffer if str(path) == "-" else None
+            stream = stream or stack.enter_context(Path(path).open("rb"))
             if not hasattr(stream, "peek"):
                 stream = io.BufferedReader(stream)
             start = stream.peek(8)
@@ -129,26 +154,6 @@ def _fallback(encoding: str | None) -> str | None:
                 f"the encoding {quote(encoding)} is unknown: use a name such as cp1252 or shift_jis"
             ) from None
     return encoding or None
-
-
-def _decode(data: bytearray, fallback: str | None) -> str:
-    marked = marked_encoding(data)
-    if not marked and 0 in data[:1024]:
-        raise InputError("it holds zero bytes, so it is not a text file")
-    # UTF-8 goes first: other text is almost never valid UTF-8, but UTF-8 is valid in most pages.
-    for encoding in [marked] if marked else ["utf-8", fallback or "utf-8"]:
-        try:
-            return data.decode(encoding).lstrip("\ufeff")
-        except UnicodeDecodeError as error:
-            start, bad = error.start, error.object[error.start]
-    line = len(data[: start + 1].splitlines())
-    if marked:
-        raise InputError(f"it starts as {marked.upper()}, but is cut off or damaged")
-    raise InputError(
-        f"line {line}: byte 0x{bad:02x} is not {fallback or 'UTF-8'}, and the file does not say "
-        "what its encoding is. Save it as UTF-8, or name its code page: SIGMAQ_ENCODING=cp1252 "
-        "for Windows in Western Europe and the Americas"
-    )
 
 
 def _mend(line: str, fallback: str) -> str:

@@ -1,0 +1,91 @@
+"""YAML's types: an unquoted scalar is read as what its field holds.
+
+So a cluster may be named `no`, `007` or `1e3`, and a duration of `1e3` is a thousand.
+"""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from sigmaq import limits
+from sigmaq.formats.json_text import too_deep
+from sigmaq.formats.yaml_tree import Unquoted, read_tree
+from sigmaq.units import NUMBER
+from sigmaq.validation import FieldError, Place
+from sigmaq.wording import quote
+
+_Reader = Callable[[str], object]
+
+_NULLS = ("", "~", "null", "Null", "NULL")
+_BOOLEANS = {"true": True, "false": False}
+_OLD_BOOLEANS = {"yes": True, "no": False, "on": True, "off": False}  # text since YAML 1.2
+_NOT_FINITE = {".nan": "nan", ".inf": "inf", "+.inf": "inf", "-.inf": "-inf"}
+_INTEGER = re.compile(r"[-+]?[0-9]{1,300}")
+_GROUPED = re.compile(r"[-+]?[0-9]+(_[0-9]+)+(\.[0-9]*)?")
+_PREFIXED = re.compile(r"0x[0-9a-fA-F]{1,200}|0o[0-7]{1,200}")
+_PADDED = re.compile(r"[-+]?0[0-9]+")
+
+
+def read_yaml(text: str) -> object:
+    return _typed(read_tree(text), _quantity, ())
+
+
+def _typed(node: Any, read: _Reader, place: Place) -> object:
+    if isinstance(node, Unquoted):
+        try:
+            return read(str(node))
+        except ValueError as rule:
+            raise FieldError.at(place, f"{quote(node)} is ambiguous in YAML: {rule}") from None
+    if len(place) > limits.MAX_DEPTH:  # aliases can nest deeper than the text does
+        raise too_deep()
+    if isinstance(node, list):
+        read = _text if read is _optional_text else read
+        return [_typed(item, read, (*place, index)) for index, item in enumerate(node)]
+    if isinstance(node, dict):
+        readers = _READERS if read is _quantity else {}
+        return {
+            key: _typed(item, readers.get(key, read), (*place, key)) for key, item in node.items()
+        }
+    return node
+
+
+def _text(text: str) -> str | None:
+    return text or None
+
+
+def _optional_text(text: str) -> str | None:
+    return None if text in _NULLS else text
+
+
+def _flag(text: str) -> object:
+    return _OLD_BOOLEANS.get(text.lower(), _quantity(text))
+
+
+def _quantity(text: str) -> object:
+    """By YAML 1.2, and with `1_000`. Other text is left for the model, which knows `5m`."""
+    if _GROUPED.fullmatch(text):
+        text = text.replace("_", "")
+    if NUMBER.fullmatch(text):
+        return int(text) if _INTEGER.fullmatch(text) else float(text)
+    if _PREFIXED.fullmatch(text):
+        return int(text, 0)
+    if text.lower() in _NOT_FINITE:
+        return float(_NOT_FINITE[text.lower()])
+    return None if text in _NULLS else _BOOLEANS.get(text.lower(), text)
+
+
+def _argument(text: str) -> object:
+    """A callable may want any type, so a spelling on which YAML's versions differ is refused."""
+    if (flag := _OLD_BOOLEANS.get(text.lower())) is not None:
+        raise ValueError(f"write {quote(flag)}, or put it in quotes")
+    if _PADDED.fullmatch(text) or _GROUPED.fullmatch(text):
+        raise ValueError(f"write {_quantity(text)}, or put it in quotes")
+    return _quantity(text)
+
+
+_READERS: dict[str, _Reader] = {
+    **dict.fromkeys(["name", "cluster", "env"], _text),
+    **dict.fromkeys(["kind", "command", "call", "cwd"], _optional_text),
+    **dict.fromkeys(["args", "kwargs"], _argument),
+    "fail_fast": _flag,
+}
