@@ -1,0 +1,198 @@
+"""The bookkeeping that the coordinator and the simulator share: events in, snapshots out."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from operator import attrgetter
+
+import numpy as np
+
+from sigmaq.online.arrivals import SAMPLE, Arrival, Arrivals
+from sigmaq.online.columns import overwrite
+from sigmaq.online.estimates import estimate
+from sigmaq.online.fleet import Fleet
+from sigmaq.online.history import History, Kind
+from sigmaq.online.jobs import NewJob, NewSubjob
+from sigmaq.online.ledger import Entry, Ledger
+from sigmaq.online.policy import Policy
+from sigmaq.online.snapshot import Snapshot, take_snapshot
+
+__all__ = ["Backlog", "NewJob", "NewSubjob", "Snapshot"]
+
+DRIFT = 1.3  # the factor by which an estimate must be off to be worth a new plan
+DRIFT_SECONDS = 1.0  # and the seconds of work; also the least time between plans for drift
+ALARM = 3.0  # a task that has run this many times its estimate is drift too
+
+
+class Backlog:
+    """Unfinished work and what is known of its durations. One thread owns it."""
+
+    def __init__(self, policy: Policy | None = None) -> None:
+        self.history = History()
+        self._policy = policy or Policy("auto")
+        self._ledger, self._fleet, self._arrivals = Ledger(self.history), Fleet(), Arrivals()
+        self._planned_at = -math.inf
+        self._planned_work = self._slip = 0.0  # slip: the work done beyond its estimates since
+        self._drift_at = math.inf  # no drift shows before this, unless a task ends
+        self._drifted = False
+        self._review_at = math.inf  # when a job has waited too long, or the reserve lapses
+
+    def set_machines(self, cluster: str, speeds: Mapping[int, float], online: bool) -> None:
+        """Give speeds by machine index. Jobs at an offline cluster get no predicted finish."""
+        self._fleet.set_machines(cluster, speeds, online)
+
+    def add(self, jobs: Sequence[NewJob]) -> None:
+        self._enter(jobs)
+        if self._policy.reserves:
+            for _, batch in groupby(jobs, attrgetter("batch")):
+                self._record_arrival(list(batch))
+
+    def remove(self, job: int) -> None:
+        ledger = self._ledger
+        for entry in ledger.job_entries[job].subjobs:
+            if entry.finished < len(entry.given.durations):
+                for position in range(len(entry.given.durations)):
+                    self._fleet.vacate((entry.given.key, position))
+        ledger.remove(job)
+        if ledger.wants_sweep():
+            self._fleet.renumber(ledger.sweep())
+
+    def reweight(self, job: int, weight: float) -> None:
+        self._ledger.jobs.weight[self._ledger.job_entries[job].row] = weight
+
+    def queue(self, subjob: int) -> tuple[list[int], list[float]]:
+        """All the subjob's positions and base durations, in the order that they are handed out."""
+        span, tasks = self._ledger.span(self._ledger.entries[subjob]), self._ledger.tasks
+        return tasks.position[span].tolist(), tasks.base[span].tolist()
+
+    def scale(self, subjob: int) -> float:
+        """The factor from the subjob's base durations to its estimates, as last planned."""
+        return self._ledger.subjobs.scale[self._ledger.entries[subjob].row]
+
+    def started(self, subjob: int, position: int, machine: int, now: float) -> None:
+        ledger = self._ledger
+        entry = ledger.entries[subjob]
+        row, task = entry.row, ledger.task_row(entry, position)
+        base, cluster = ledger.tasks.base[task], ledger.subjobs.cluster[row]
+        ledger.tasks.pending[task] = False
+        seconds = base * ledger.subjobs.scale[row] / self._fleet.speed(cluster, machine)
+        alarm = now + ALARM * seconds + DRIFT_SECONDS
+        self._fleet.occupy((subjob, position), row, cluster, machine, base, now, alarm)
+        if alarm < self._drift_at:
+            self._drift_at = alarm
+
+    def finished(self, subjob: int, position: int, now: float) -> None:
+        """The task succeeded: learn from how long it took."""
+        ledger = self._ledger
+        entry, work = ledger.entries[subjob], self._fleet.vacate((subjob, position), now)
+        task = ledger.task_row(entry, position)
+        ledger.tasks.pending[task] = False
+        if work is not None:
+            self._learn_subjob(entry, ledger.tasks.base[task], work)
+            if entry.given.kinds and (label := entry.given.kinds[position]) is not None:
+                self._learn_kind(label, entry.given.durations[position], work)
+
+    def returned(self, subjob: int, position: int) -> None:
+        """The task is pending again."""
+        self._stop(subjob, position, pending=True)
+
+    def dropped(self, subjob: int, position: int) -> None:
+        """The task is gone, and says nothing about durations."""
+        self._stop(subjob, position, pending=False)
+
+    @property
+    def next_review(self) -> float:
+        """`replan_due` stays false until this time, unless a task starts or ends."""
+        drift_at = -math.inf if self._drifted else self._drift_at
+        return min(self._review_at, max(drift_at, self._planned_at + DRIFT_SECONDS))
+
+    def replan_due(self, now: float) -> bool:
+        """Whether time or finished tasks have overtaken the last snapshot."""
+        if now < self.next_review:
+            return False
+        self._drift_at = self._fleet.first_alarm()  # the task that set it may have ended
+        return now >= self.next_review
+
+    def snapshot(self, now: float) -> Snapshot:
+        """The work that is left. Drift is measured from the latest snapshot."""
+        ledger, fleet = self._ledger, self._fleet
+        running, recent = fleet.running(), self._arrivals.recent(now)
+        estimates = estimate(ledger, running, self.history.typical, now)
+        snapshot = take_snapshot(ledger, fleet.machines(), running, estimates, recent, now)
+
+        overwrite(ledger.subjobs.scale, estimates.scale)
+        fleet.set_alarms(running, running.start + ALARM * estimates.seconds + DRIFT_SECONDS)
+        self._planned_at, self._drift_at = now, fleet.first_alarm()
+        self._planned_work = float(snapshot.instance.duration.sum() + estimates.seconds.sum())
+        self._drifted, self._slip = False, 0.0
+        self._review_at = self._arrivals.lapses_at if recent else math.inf
+        if self._policy.max_wait is not None:
+            limits = snapshot.jobs.release[snapshot.job_rows] + self._policy.max_wait
+            self._review_at = float(np.min(limits, initial=self._review_at, where=limits > now))
+        return snapshot
+
+    def preview(self, jobs: Sequence[NewJob], now: float) -> Snapshot:
+        """The snapshot that adding `jobs` would give. The backlog is left as it was."""
+        self._enter(jobs)
+        ledger, running = self._ledger, self._fleet.running()
+        estimates = estimate(ledger, running, self.history.typical, now)
+        machines, recent = self._fleet.machines(), self._arrivals.recent(now)
+        snapshot = take_snapshot(ledger, machines, running, estimates, recent, now)
+        for job in jobs:
+            self.remove(job.key)
+        return snapshot
+
+    def _enter(self, jobs: Sequence[NewJob]) -> None:
+        for job in jobs:
+            self._ledger.add(job, [self._fleet.number(subjob.cluster) for subjob in job.subjobs])
+
+    def _record_arrival(self, batch: list[NewJob]) -> None:
+        ledger, sample = self._ledger, batch[:: math.ceil(len(batch) / SAMPLE)]
+        copies, arrivals = len(batch) / len(sample), []
+        for job in sample:
+            parts = []
+            for entry in ledger.job_entries[job.key].subjobs:
+                if bases := ledger.tasks.base[ledger.span(entry)]:
+                    scale = ledger.subjobs.scale[entry.row]
+                    cluster = ledger.subjobs.cluster[entry.row]
+                    parts.append((cluster, sum(bases) * scale, bases[0] * scale))
+            total = sum([work for _, work, _ in parts])
+            longest = max([length for _, _, length in parts], default=0.0)
+            arrivals += [Arrival(c, copies, job.weight, w, n, total, longest) for c, w, n in parts]
+        self._arrivals.record(batch[0].submitted, arrivals)
+
+    def _stop(self, subjob: int, position: int, pending: bool) -> None:
+        self._fleet.vacate((subjob, position))
+        task = self._ledger.task_row(self._ledger.entries[subjob], position)
+        self._ledger.tasks.pending[task] = pending
+
+    def _learn_subjob(self, entry: Entry, base: float, work: float) -> None:
+        subjobs, row = self._ledger.subjobs, entry.row
+        entry.finished = count = entry.finished + 1
+        planned = subjobs.scale[row]
+        self._slip += work - base * planned
+        if abs(self._slip) > (DRIFT - 1) * self._planned_work + DRIFT_SECONDS:
+            self._drifted = True
+        if count == 1:  # one vote each, or the largest subjobs would decide what is typical
+            self.history.learn_typical(work)
+        if base > 0:
+            subjobs.seen_work[row] += work
+            subjobs.seen_base[row] += base
+            # Looking only as the evidence doubles bounds the plans that one subjob can cause.
+            if count & (count - 1) == 0 and subjobs.seen_base[row] >= subjobs.trust[row]:
+                seen = subjobs.seen_work[row] / subjobs.seen_base[row]
+                self._compare(planned, seen, base * (subjobs.size[row] - count))
+
+    def _learn_kind(self, label: str, stated: float | None, work: float) -> None:
+        self.history.learn_kind(label, stated, work)
+        levels = self._ledger.kinds.level
+        for kind in (Kind(label, False), Kind(label, True)):
+            if (row := self._ledger.kind_rows.get(kind)) is not None:
+                before, levels[row] = levels[row], self.history.level(kind)
+                if math.isnan(before):
+                    self._compare(self.history.typical, levels[row], 1.0)
+
+    def _compare(self, planned: float, seen: float, base_left: float) -> None:
+        low, high = sorted((planned, seen))
+        if high > DRIFT * low and (high - low) * base_left > DRIFT_SECONDS:
+            self._drifted = True

@@ -1,0 +1,36 @@
+"""Tables that are cheap both to change a cell at a time and to read whole as arrays."""
+
+from array import array
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def floats() -> "array[float]":
+    return array("d")
+
+
+def ints() -> "array[int]":
+    return array("q")
+
+
+def copied(column: "array[Any]") -> NDArray[Any]:
+    # A view would forbid the column to grow for as long as anything held it.
+    return np.frombuffer(column, column.typecode).copy()
+
+
+def overwrite(column: "array[Any]", values: NDArray[Any]) -> None:
+    del column[:]
+    column.frombytes(values.astype(column.typecode, copy=False).tobytes())
+
+
+def keep_rows(table: object, kept: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """Drop the other rows from each of the table's columns. Returns new row numbers by old."""
+    for column in vars(table).values():
+        overwrite(column, copied(column)[kept])
+    return kept.cumsum() - 1
+
+
+def renumber(column: "array[int]", rows: NDArray[np.int64]) -> None:
+    overwrite(column, rows[copied(column)])
