@@ -38,9 +38,11 @@ def _as_seconds(value: object) -> object:
 
 def _as_integer(value: object) -> object:
     """JSON makes no difference between 3 and 3.0, and numpy has integers of its own."""
+    if isinstance(value, int):
+        return value
     if isinstance(value, float):
         return int(value) if value.is_integer() else value
-    return int(value) if isinstance(value, Integral) and not isinstance(value, bool) else value
+    return int(value) if isinstance(value, Integral) else value
 
 
 def _number(**bounds: Any) -> Any:

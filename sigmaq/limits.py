@@ -4,6 +4,7 @@
 MAX_BODY_BYTES = 256 * 2**20  # a request body, or a workload file after decompression
 MAX_VALUES = 12_000_000  # numbers, strings, lists and objects, with YAML aliases expanded
 MAX_ALIASED_VALUES = 5_000_000  # the share of those that YAML aliases may add
+MAX_KEYS = 100_000  # in one object
 MAX_DEPTH = 64  # lists and objects inside one another
 MAX_ARGUMENT_DEPTH = 32  # the same, within `args` or `kwargs`
 

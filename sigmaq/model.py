@@ -4,10 +4,12 @@ Docstrings and descriptions here are also the HTTP API's documentation.
 """
 
 from collections.abc import Collection, Sequence
+from functools import wraps
 from hashlib import sha256
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, Tag, ValidationError, model_validator
+from pydantic.dataclasses import dataclass
 from pydantic.json_schema import SkipJsonSchema
 
 from sigmaq import fields, limits
@@ -15,6 +17,8 @@ from sigmaq.errors import InputError
 from sigmaq.fields import Name, Seconds
 from sigmaq.validation import BRANCH, RuleError, explain
 from sigmaq.wording import quote, suggest
+
+_T = TypeVar("_T")
 
 
 def _entries(description: str, most: int, least: int = 1, **options: Any) -> Any:
@@ -24,17 +28,24 @@ def _entries(description: str, most: int, least: int = 1, **options: Any) -> Any
     )
 
 
-class _Model(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+def _explained(model: type[_T]) -> type[_T]:
+    """Make a model's constructor raise InputError."""
+    construct = model.__init__
 
-    def __init__(self, /, **data: Any) -> None:
+    @wraps(construct)  # which also keeps pydantic from calling this for nested models
+    def __init__(self: _T, /, **data: Any) -> None:
         try:
-            super().__init__(**data)
+            construct(self, **data)
         except ValidationError as error:
             raise _explain(error, type(self), data) from None
 
-    # Tells pydantic not to call this for nested models, which would be slow and lose their place.
-    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+    model.__init__ = __init__  # type: ignore[method-assign, assignment]
+    return model
+
+
+@_explained
+class _Model(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data in the file format, with defaults left out."""
@@ -64,10 +75,16 @@ _TASK_FORMS: list[Any] = [
 ]
 
 
-class Task(_Model):
+# Not a BaseModel, whose instances are three times as large: there may be millions of tasks.
+@_explained
+@dataclass(
+    frozen=True,
+    slots=True,
+    kw_only=True,
+    config=ConfigDict(extra="forbid", json_schema_extra={"anyOf": _TASK_FORMS}),
+)
+class Task:
     """One task, or `count` alike. With neither `command` nor `call` it is simulated."""
-
-    model_config = ConfigDict(json_schema_extra={"anyOf": _TASK_FORMS})
 
     duration: Seconds | None = Field(
         default=None, description="Estimated seconds on a machine of speed 1; learned if left out."
@@ -255,7 +272,7 @@ def _refuse_repeats(names: Sequence[str], entries: str, field: str, way_out: str
                 raise RuleError(repeat, entries, index, field)
 
 
-_MODELS: dict[str, type[_Model]] = {
+_MODELS: dict[str, Any] = {
     "workloads": Workload,
     "clusters": Cluster,
     "jobs": Job,
@@ -273,7 +290,7 @@ def validate(model: type[_M], data: object) -> _M:
         raise _explain(error, model, data) from None
 
 
-def _explain(error: ValidationError, model: type[_Model], data: object) -> InputError:
+def _explain(error: ValidationError, model: type, data: object) -> InputError:
     root = next(entries for entries, kind in _MODELS.items() if issubclass(model, kind))
-    keys = {entries: kind.model_fields for entries, kind in _MODELS.items()}
+    keys = {entries: kind.__pydantic_fields__ for entries, kind in _MODELS.items()}
     return explain(error, data, root, keys, fields.PATTERN_RULES)

@@ -30,9 +30,10 @@ _RULES = {
     "too_short": "must have at least one entry",
     "too_long": "must have at most {max_length:,} entries",
     "dict_type": "must be an object of keys and values",
+    "dataclass_type": "must be an object of keys and values",
     "model_type": "must be an object of keys and values",
 }
-_UNKNOWN_KEY = ("extra_forbidden", "invalid_key")
+_UNKNOWN_KEY = ("extra_forbidden", "unexpected_keyword_argument", "invalid_key")
 _OWNERS = {
     "jobs": ("job", "name"),
     "clusters": ("cluster", "name"),

@@ -34,6 +34,6 @@ def listing(names: Iterable[str]) -> str:
 def suggest(word: str, known: Collection[str]) -> str:
     """The nearest known word or, if none is near, all of them."""
     by_folded = {name.casefold(): name for name in known}
-    if near := get_close_matches(word[:300].strip().casefold(), by_folded, n=1, cutoff=0.5):
+    if near := get_close_matches(word[:300].strip().casefold(), by_folded, n=1, cutoff=0.6):
         return f"did you mean {quote(by_folded[near[0]])}?"
     return f"expected one of {listing(known)}"

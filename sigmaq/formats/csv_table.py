@@ -14,6 +14,7 @@ COLUMNS = (
     *("job", "cluster", "duration", "weight", "release", "due", "count", "command"),
     *("kind", "call", "cwd", "timeout", "retries"),
 )
+_REMARKS = re.compile(r"#.*|(note|comment|remark|description)s?")  # columns for people only
 _DELIMITERS = ",;\t|"
 _LINES_SEARCHED = 100  # for the header, under a title or notes
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
@@ -60,14 +61,19 @@ class Table:
             )
         is_comment = len(row) == 1 and cells[0].startswith("#")
         is_header = row.get("cluster", "").lower() == "cluster" and _names(cells) == self.columns
-        return None if is_comment or is_header else row  # joined files repeat their header
+        if is_comment or is_header:  # joined files repeat their header
+            return None
+        return {column: cell for column, cell in row.items() if column in COLUMNS}
 
     def _check_header(self) -> None:
         at = f"line {self.header_line}"
         for index, column in enumerate(self.columns):
+            if _REMARKS.fullmatch(column):
+                continue
             if column and column not in COLUMNS:
                 raise InputError(
-                    f"{at}: unknown column {quote(column)}: {suggest(column, COLUMNS)}"
+                    f"{at}: unknown column {quote(column)}: {suggest(column, COLUMNS)}\n"
+                    "To have a column ignored, start its name with #."
                 )
             if column and column in self.columns[:index]:
                 raise InputError(f"{at}: the column {quote(column)} is repeated: keep one")
@@ -77,18 +83,24 @@ class Table:
 
 
 def find_table(text: str) -> Table | None:
-    """The table under the first line that names two known columns."""
+    """The table under the first line that is a header or, failing that, comes near to one."""
+    near = None
     for number, line in enumerate(islice(_lines(text), _LINES_SEARCHED), 1):
         for delimiter in _DELIMITERS:
             names = _names(next(csv.reader([line[:4096]], delimiter=delimiter), []))
             if len(set(names) & set(COLUMNS)) >= 2 and not _is_remark(names):
-                return Table(text, delimiter, number, names)
-    return None
+                table = Table(text, delimiter, number, names)
+                if "job" in names and "cluster" in names:
+                    return table
+                near = near or table
+    return near
 
 
 def _is_remark(names: list[str]) -> bool:
     """Such as `# columns: job, cluster, duration` or `command: [cut, job, cluster, due]`."""
-    return names[0].startswith("#") or any(": " in name for name in names)
+    return (names[0].startswith("#") and names[0].lstrip("# ") != "") or any(
+        ": " in name for name in names
+    )
 
 
 def _names(cells: list[str]) -> list[str]:

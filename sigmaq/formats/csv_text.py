@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
@@ -69,8 +70,12 @@ class Sheet:
     def _add(self, cells: dict[str, str], line: int) -> None:
         for column in ("job", "cluster"):
             if column not in cells:
-                raise InputError(f"line {line}: the {column} is empty, but every row needs one")
-        name, cluster = cells.pop("job"), cells.pop("cluster")
+                raise InputError(
+                    f"line {line}: the {column} is empty. Fill it in on every row, "
+                    "and remove rows of totals or units"
+                )
+        # An accent typed in two ways must not split a job in two.
+        name, cluster = normalize("NFC", cells.pop("job")), normalize("NFC", cells.pop("cluster"))
         job = self._jobs.get(name) or self._jobs.setdefault(name, _Job())
         subjob = job.subjobs.get(cluster) or job.subjobs.setdefault(cluster, _Subjob())
         task: dict[str, Any] = {}

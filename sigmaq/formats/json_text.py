@@ -31,6 +31,8 @@ def read_json(text: str) -> object:
         ) from None
     except RecursionError:
         raise too_deep() from None
+    except InputError:
+        raise
     except ValueError:
         raise InputError("a number has thousands of digits, which is too many") from None
     raise FieldError.at((*place, key), f"the key {quote(key)} is repeated: keep one")
@@ -38,6 +40,10 @@ def read_json(text: str) -> object:
 
 def too_many_values() -> TooLargeError:
     return TooLargeError(f"the workload has over {limits.MAX_VALUES:,} values: split it")
+
+
+def too_many_keys() -> TooLargeError:
+    return TooLargeError(f"an object has over {limits.MAX_KEYS:,} keys")
 
 
 def too_deep() -> TooLargeError:
@@ -49,6 +55,8 @@ class _RepeatedKey(Exception):
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(pairs) > limits.MAX_KEYS:
+        raise too_many_keys()
     members = dict(pairs)
     if len(members) < len(pairs):
         raise _RepeatedKey

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
+from sigmaq.formats.bulk import collector_paused
 from sigmaq.formats.clusters import with_clusters
 from sigmaq.formats.csv_table import find_table
 from sigmaq.formats.csv_text import Sheet
@@ -28,7 +29,7 @@ def load(
     `clusters` are added to the file's, and replace those of the same name. `encoding`, or else
     SIGMAQ_ENCODING, names the code page of a file that is not in Unicode.
     """
-    with naming(path):
+    with naming(path), collector_paused():
         text = read_text(path, encoding)
         if not text or text.isspace():
             raise InputError("it is empty")
@@ -39,14 +40,16 @@ def load(
 
 def parse_workload(data: object) -> Workload:
     """Check plain data in the shape of a workload file."""
-    return validate(Workload, data)
+    with collector_paused():
+        return validate(Workload, data)
 
 
 def parse_json_workload(body: bytes) -> Workload:
     """Check a JSON document, such as a request's body."""
     if len(body) > limits.MAX_BODY_BYTES:
         raise too_many_bytes(limits.MAX_BODY_BYTES)
-    return parse_workload(read_json(decode(body)))
+    with collector_paused():
+        return validate(Workload, read_json(decode(body)))
 
 
 def _format_of(path: Path, text: str) -> str:

@@ -63,6 +63,8 @@ def _flag(text: str) -> object:
 
 def _quantity(text: str) -> object:
     """By YAML 1.2, and with `1_000`. Other text is left for the model, which knows `5m`."""
+    if _PADDED.fullmatch(text):  # octal in YAML 1.1, or the second half of `[1,000]`
+        raise ValueError("write numbers with no leading zeros or commas, and text in quotes")
     if _GROUPED.fullmatch(text):
         text = text.replace("_", "")
     if NUMBER.fullmatch(text):
@@ -78,7 +80,7 @@ def _argument(text: str) -> object:
     """A callable may want any type, so a spelling on which YAML's versions differ is refused."""
     if (flag := _OLD_BOOLEANS.get(text.lower())) is not None:
         raise ValueError(f"write {quote(flag)}, or put it in quotes")
-    if _PADDED.fullmatch(text) or _GROUPED.fullmatch(text):
+    if _GROUPED.fullmatch(text):
         raise ValueError(f"write {_quantity(text)}, or put it in quotes")
     return _quantity(text)
 

@@ -11,7 +11,7 @@ import yaml
 
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
-from sigmaq.formats.json_text import too_deep, too_many_values
+from sigmaq.formats.json_text import too_deep, too_many_keys, too_many_values
 from sigmaq.formats.sources import too_many_bytes
 from sigmaq.validation import Place
 from sigmaq.wording import quote
@@ -39,6 +39,8 @@ def read_tree(text: str) -> Any:
     try:
         return _Builder(text).document()
     except yaml.MarkedYAMLError as error:
+        if "nesting depth" in str(error.problem):  # libyaml looks ahead, and may get there first
+            raise too_deep() from None
         raise InputError(_describe(error, text)) from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, text.find(chr(error.character))) + 1
@@ -137,6 +139,8 @@ class _Builder:
                 raise _refusal(event, "a key must be text: quote text that starts with { or [")
             if key in members:
                 raise _refusal(event, f"the key {quote(key)} is repeated: keep one")
+            if len(members) == limits.MAX_KEYS:
+                raise too_many_keys()
             members[str(key)] = value = self._node(next(self.events), depth)
             if key == "<<" and isinstance(key, Unquoted):
                 merged = _merge(value, event)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sigmaq.errors import InputError
+from sigmaq.formats.bulk import collector_paused
 from sigmaq.formats.clusters import with_clusters
 from sigmaq.formats.logs.capacity import Sites, site_cpus, work
 from sigmaq.formats.logs.coflow import read_coflow
@@ -59,7 +60,7 @@ def convert(path: str | Path, source: str, options: Options | None = None) -> Co
     for name, formats in _FORMATS_BY_OPTION.items():
         if getattr(options, name) and source not in formats:
             log.notes.append(f"--{name.replace('_', '-')} does not apply to {source}")
-    with naming(path):
+    with naming(path), collector_paused():
         data = _INSTANCES[source](log) if source in _INSTANCES else _read_trace(log, source)
         workload = validate(Workload, data)
     names = [cluster.name for cluster in workload.clusters]
@@ -92,7 +93,9 @@ def _read_trace(log: Log, source: str) -> dict[str, Any]:
 
     span = submitted(jobs[-1]) - submitted(jobs[0])
     machines, size = _machines(sites, runs, span, log)
-    stretch = _stretch(work(runs) / size / sum(machines.values()), span, log)
+    capacity = {names[site]: float(count) for site, count in machines.items()}
+    capacity |= {cluster.name: sum(cluster.machine_speeds) for cluster in log.options.clusters}
+    stretch = _stretch(work(runs) / size / sum(capacity.values()), span, log)
     return {
         "clusters": [{"name": names[site], "machines": machines[site]} for site in ordered],
         "jobs": describe(jobs, names, size, stretch),
@@ -117,8 +120,12 @@ def _machines(sites: Sites, runs: list[Run], span: float, log: Log) -> tuple[dic
 
 def _stretch(busy_seconds: float, span: float, log: Log) -> float:
     """With both the machines and the load given, only the arrival times are left to change."""
-    if not (log.options.machines and log.options.load and span):
+    if not (span and busy_seconds):
         return 1.0
-    stretch = busy_seconds / log.options.load / span
+    load = busy_seconds / span
+    if not (log.options.machines and log.options.load):
+        log.notes.append(f"load: {load:.3g} (work ÷ capacity, from first to last arrival)")
+        return 1.0
+    stretch = load / log.options.load
     log.notes.append(f"gaps between arrivals are multiplied by {stretch:.4g} to reach that load")
     return stretch

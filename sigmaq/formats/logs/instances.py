@@ -1,5 +1,6 @@
 """Benchmark instances from the scheduling literature. All their jobs are released at 0."""
 
+from itertools import chain
 from typing import Any
 
 from sigmaq import limits
@@ -39,9 +40,9 @@ def read_tardiness(log: Log) -> Data:
     """Weighted tardiness on identical machines: n, then n times, n weights and n due dates."""
     if log.options.machines is None:
         raise InputError("tardiness files do not say how many machines there are: add --machines M")
-    cells = (cell for line in log.lines for cell in line.split())
+    cells = (cell for line in chain([log.first_line()], log.lines) for cell in line.split())
     with log.located():
-        count = whole(next(cells, ""), "the number of jobs", 1, limits.MAX_JOBS)
+        count = whole(next(cells), "the number of jobs", 1, limits.MAX_JOBS)
         values = [number(cell, "a value", most=limits.MAX_SECONDS) for cell in cells]
     if len(values) != 3 * count:
         raise log.error(

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 from typing import Any
 
 from sigmaq import limits
@@ -101,5 +102,6 @@ def unique_names(wanted: Iterable[str]) -> list[str]:
     return names
 
 
+@lru_cache(maxsize=4096)  # a log has few users and many rows
 def _clean(name: str) -> str:
     return re.sub(r"[\s\x00-\x1f\x7f-\x9f~]+", " ", name).strip()[:200] or "unnamed"

@@ -1,5 +1,6 @@
 """Slurm's accounting records, as `sacct` prints them."""
 
+import csv
 import re
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
@@ -11,6 +12,7 @@ from sigmaq.formats.logs.log import Log, Run, SkippedRow, number
 from sigmaq.wording import quote
 
 Record = dict[str, str]
+Splitter = Callable[[str], list[str]]
 
 _COMMAND = (
     "sacct -a -X -P -S START -o JobID,Cluster,Partition,User,Submit,Start,Elapsed,NCPUS,State"
@@ -21,10 +23,16 @@ _XDMOD = (
     "elapsed,exitcode,state,nnodes,ncpus,reqcpus,reqmem,reqtres,alloctres,timelimit,nodelist,jobname"
 )
 _FREE_TEXT = ("jobname", "submitline", "constraints", "comment")  # sacct does not escape `|`
-_SITE_COLUMNS = {"partition": "partition", "cluster": "cluster", "queue": "qos", "none": ""}
+_SITE_COLUMNS = {
+    "partition": ["cluster", "partition"],
+    "queue": ["cluster", "qos"],
+    "cluster": ["cluster"],
+    "none": [],
+}
 _NO_VALUE = ("", "unknown", "none", "invalid", "n/a")
 _UNFINISHED = ("RUNNING", "SUSPENDED", "R", "S")
 
+_HEADER = re.compile(r"\bjobid(raw)?\b", re.IGNORECASE)
 _JOB_ID = re.compile(r"(\d+)(?:([_+])(?:\d+|\[([\d,:-]+)(?:%\d+)?\]?))?(\..+)?\+?")
 _ELAPSED = re.compile(r"(?:(\d{1,5})-)?(?:(\d{1,6}):)?(\d{1,2}):(\d\d(?:\.\d+)?)")
 _INDICES = re.compile(r"(\d+)(?:-(\d+)(?::([1-9]\d*))?)?")
@@ -33,10 +41,10 @@ _TRES_CPUS = re.compile(r"(?:^|,)cpu=([^,]+)")
 
 def read_sacct(log: Log) -> Iterator[Run]:
     first = log.first_line()
-    header = [name.lower() for name in re.findall(r"\w+", first)]
-    has_header = "jobid" in header or "jobidraw" in header
+    has_header = _HEADER.search(first) is not None
     if has_header:
-        columns, split = header, _splitter(first, header, log)
+        with log.located():
+            columns, split = _read_header(first, log)
     else:
         columns = _columns_without_header(first, log)
         split = _delimited("|", columns)
@@ -49,22 +57,32 @@ def read_sacct(log: Log) -> Iterator[Run]:
     return log.rows(parse, () if has_header else chain([first], log.lines))
 
 
-def _splitter(header: str, columns: list[str], log: Log) -> Callable[[str], list[str]]:
-    if delimiter := re.search(r"[^\w ]+", header):
-        return _delimited(delimiter[0], columns)
-    spans = [dashes.span() for dashes in re.finditer("-+", log.first_line())]
+def _read_header(header: str, log: Log) -> tuple[list[str], Splitter]:
+    if delimiter := re.search(r'[^\w "]+', header):
+        columns = [name.lower() for name in _cells(header, delimiter[0])]
+        return columns, _delimited(delimiter[0], columns)
+    columns = header.lower().split()
+    spans = [dashes.span() for dashes in re.finditer("-+", next(log.lines, ""))]
     if len(spans) != len(columns):
         raise log.error(f"expected dashes under the header, or `|` between fields: {_COMMAND}")
-    return lambda line: [line[start:end].strip() for start, end in spans]
+    return columns, lambda line: [line[start:end].strip() for start, end in spans]
 
 
-def _delimited(delimiter: str, columns: list[str]) -> Callable[[str], list[str]]:
+def _cells(line: str, delimiter: str) -> list[str]:
+    """sacct never quotes, but a spreadsheet that saved its output does."""
+    try:
+        quoted = delimiter in (",", ";", "\t")
+        cells = next(csv.reader([line], delimiter=delimiter)) if quoted else line.split(delimiter)
+    except csv.Error as error:
+        raise ValueError(error) from None
+    return [cell.strip() for cell in cells]
+
+
+def _delimited(delimiter: str, columns: list[str]) -> Splitter:
     free = next((columns.index(name) for name in _FREE_TEXT if name in columns), None)
 
     def split(line: str) -> list[str]:
-        cells = [cell.strip() for cell in line.split(delimiter)]
-        if len(cells) == len(columns) + 1 and not cells[-1]:  # `sacct -p` ends with a delimiter
-            cells.pop()
+        cells = _cells(line, delimiter)
         if (extra := len(cells) - len(columns)) > 0 and free is not None:
             cells[free : free + extra + 1] = [delimiter.join(cells[free : free + extra + 1])]
         if len(cells) != len(columns):
@@ -76,17 +94,19 @@ def _delimited(delimiter: str, columns: list[str]) -> Callable[[str], list[str]]
 
 def _columns_without_header(first: str, log: Log) -> list[str]:
     """The columns that the user names, or else those that some release of Open XDMoD asks for."""
+    cells = first.split("|")
     if log.options.columns:
-        return [name.partition("%")[0].strip() for name in log.options.columns.lower().split(",")]
-    cells, columns = first.split("|"), _XDMOD.split(",")
+        named = [name.partition("%")[0].strip() for name in log.options.columns.lower().split(",")]
+        return [*named, ""] if cells[len(named) :] == [""] else named  # `sacct -p` ends with `|`
+    columns = _XDMOD.split(",")
     dated = [index for index, cell in enumerate(cells) if re.match(r"\d{4}-\d\d-\d\dT", cell)]
-    if len(cells) < 23 or dated[:1] not in ([9], [10]):
+    if len(cells) < 20 or dated[:1] not in ([8], [9], [10]):
         raise log.error(
             "there is no header, and these are not Open XDMoD's columns. Name them with "
             f"--columns, as given to sacct -o, or export again with: {_COMMAND}"
         )
-    if dated[0] == 9:
-        columns.remove("qos")
+    for added_later in ("qos", "jobidraw")[: columns.index("submit") - dated[0]]:
+        columns.remove(added_later)
     return [*columns[: columns.index("ncpus") + 1], "jobname"]  # releases differ after ncpus
 
 
@@ -96,9 +116,9 @@ def _require_columns(columns: list[str], log: Log) -> None:
             raise log.error(f"there is no {choices[0]} column. Export with: {_COMMAND}")
     if not {"elapsed", "elapsedraw", "start"} & set(columns):
         raise log.error(f"there is no elapsed column. Export with: {_COMMAND}")
-    site_by = log.options.site_by
-    if site_by and (column := _SITE_COLUMNS[site_by]) and column not in columns:
-        raise InputError(f"--site-by {site_by} needs a {column} column")
+    for column in _SITE_COLUMNS[log.options.site_by or "none"][-1:]:
+        if column not in columns:
+            raise InputError(f"--site-by {log.options.site_by} needs a {column} column")
     if not {"alloccpus", "ncpus", "alloctres", "reqcpus"} & set(columns):
         log.notes.append("there is no NCPUS column, so each row counts as one CPU")
 
@@ -133,11 +153,9 @@ def _runs(record: Record, log: Log) -> Iterator[Run]:
 
 
 def _site(record: Record, log: Log) -> str:
-    site_by, cluster = log.options.site_by or "partition", record.get("cluster", "")
-    part = record.get(_SITE_COLUMNS[site_by], "").partition(",")[0]
-    if site_by in ("cluster", "none"):
-        return part or "all"
-    return "/".join(filter(None, [cluster, part])) or "all"
+    site_by = log.options.site_by or "partition"
+    parts = [record.get(column, "").partition(",")[0] for column in _SITE_COLUMNS[site_by]]
+    return "/".join(filter(None, parts)) or "default"
 
 
 def _moment(record: Record, column: str) -> float | None:

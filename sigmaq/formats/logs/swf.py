@@ -43,7 +43,7 @@ def _parse(log: Log, site_by: str, line: str) -> Iterator[Run]:
         raise SkippedRow("unknown processor count")
 
     field = _SITE_FIELDS[site_by]
-    site = "all" if field is None or cells[field] == "-1" else f"{site_by}-{cells[field]}"
+    site = "default" if field is None or cells[field] == "-1" else f"{site_by}-{cells[field]}"
     start = None if wait is None else submit + wait
     user = None if cells[11] == "-1" else f"user-{cells[11]}"
     # The line number keeps rows apart in logs whose job numbers repeat.

@@ -1,0 +1,26 @@
+import pytest
+
+from sigmaq import InputError
+from sigmaq.formats import load
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(content, name="workload"):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write
+
+
+@pytest.fixture
+def refusal(save):
+    """The message with which a file is refused."""
+
+    def read(content, name="workload", kind=InputError):
+        with pytest.raises(kind) as caught:
+            load(save(content, name))
+        return str(caught.value)
+
+    return read

@@ -1,0 +1,101 @@
+import pytest
+
+from sigmaq.formats import load
+
+CLEAN = """job,cluster,duration,weight,due,count,command
+a,eu,1234.5,1.5,10m,,
+b,eu,,,,2,"echo ""x"", y"
+a,us,0.25,,600,1,
+a,eu,3,1.5,,,
+"""
+EXPECTED = [
+    {
+        "name": "a",
+        "weight": 1.5,
+        "due": 600,
+        "subjobs": [
+            {"cluster": "eu", "tasks": [1234.5, 3]},
+            {"cluster": "us", "tasks": [{"duration": 0.25}]},
+        ],
+    },
+    {
+        "name": "b",
+        "subjobs": [{"cluster": "eu", "tasks": [{"count": 2, "command": 'echo "x", y'}]}],
+    },
+]
+HEADER, ROWS = CLEAN.split("\n", 1)
+GERMAN = CLEAN.replace(",", ";").replace(".", ",").replace("; y", ", y")
+FORMS = {
+    "clean": CLEAN,
+    "header case": HEADER.title().replace(",", " , ") + "\n" + ROWS,
+    "title": "Work by job, cluster, duration\n# job,cluster,duration\n,,\n" + CLEAN,
+    "blank rows": CLEAN.replace("\n", "\n\n,,,\n"),
+    "comment": CLEAN + "# the end\n",
+    "joined": CLEAN + HEADER,
+    "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
+    "remarks": "".join(f"{line},#owner,notes\n" for line in CLEAN.splitlines()),
+    "short rows": CLEAN.replace(",,\n", "\n"),
+    "tabs": CLEAN.replace(",", "\t").replace("\t y", ", y"),
+    "decimal commas": "sep=;\n" + GERMAN,
+    "thousands points": GERMAN.replace("1234", "1.234"),
+    "thousands spaces": GERMAN.replace("1234", "1\u202f234"),
+    "thousands commas": CLEAN.replace("1234.5", '"1,234.5"'),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_saved_forms_read_the_same(save, form):
+    assert load(save(FORMS[form])).to_dict()["jobs"] == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "cells", "durations"),
+    [
+        (",", ["1.234"], [1.234]),
+        (";", ["1,234"], [1.234]),
+        (";", ["1.234", "0,5"], [1234, 0.5]),
+        (";", ["1.234", "0.5"], [1.234, 0.5]),
+        (",", ['"1,234"', "0.5"], [1234, 0.5]),
+        (";", ["1,5h", "1,5E+02"], [5400, 150]),
+    ],
+)
+def test_a_files_other_numbers_settle_its_decimal_mark(save, delimiter, cells, durations):
+    rows = [["job", "cluster", "duration"], *(["a", "eu", cell] for cell in cells)]
+    workload = load(save("\n".join(map(delimiter.join, rows))))
+    assert workload.jobs[0].subjobs[0].tasks == durations
+
+
+def test_a_later_release_holds_for_its_cluster(save):
+    job = load(save("job,cluster,duration,release\na,eu,1,9\na,us,1,5\na,ap,1,\n")).jobs[0]
+    assert (job.release, [subjob.release for subjob in job.subjobs]) == (5, [9, 0, 0])
+
+
+def test_accents_do_not_split_a_job(save):
+    assert len(load(save("job,cluster,duration\né,eu,1\ne\u0301,eu,2")).jobs) == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("job;cluster;duration\na;eu;1.234", "could mark thousands or decimals: write 1234 or"),
+        ("job;cluster;duration;count\na;eu;1;1,000", 'count is "1,000", but'),
+        ("job,cluster,duration\na,eu,1,5", "line 2: a cell has no column"),
+        ("job,cluster,duration\n\na,eu,-1", 'line 3: job "a": duration is "-1", but must be from'),
+        ("job,cluster,duration\na,eu,1.2.3", 'duration is "1.2.3"'),
+        ("job,cluster,duration\na,eu,1\n,eu,2", "line 3: the job is empty"),
+        ("job,cluster,duration\na,eu,1\na,eu,", 'line 3: job "a", cluster "eu": the task needs'),
+        ("job,cluster,duration,weight\na,eu,1,\na,us,1,-2", 'line 3: job "a": weight is -2'),
+        ("job,cluster,duration,weight\na,eu,1,2\na,us,1,3", "but line 2 says 2"),
+        ("job,cluster,duration,release\na,eu,1,2\na,eu,1,3", "one release at each cluster"),
+        ('job,cluster,command,count\na,eu,"x\ny",1\na,eu,z,0', 'line 4: job "a", cluster "eu": c'),
+        ('job,cluster,command\na,eu,"x\nb,eu,y', "line 2: a quote is not closed"),
+        ("job,cluster,duraton\na,eu,1", 'unknown column "duraton": did you mean "duration"?'),
+        ("job,cluster,duration,Duration\na,eu,1,2", 'the column "duration" is repeated'),
+        ("job,duration\na,1", 'lacks the column "cluster"'),
+        ("job,cluster,duration\n", "no rows follow"),
+        ("a,eu,1\n", "there is no header"),
+    ],
+    ids=range(17),
+)
+def test_refusals(refusal, text, message):
+    assert message in refusal(text, "jobs.csv")
