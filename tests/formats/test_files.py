@@ -2,8 +2,10 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -109,3 +111,10 @@ def test_reading_json_imports_nothing_heavy(save):
         "assert not {'numpy', 'yaml'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, save(TEXTS["json"])], check=True)
+
+
+@pytest.mark.parametrize("kind", ["yaml", "csv"])
+def test_the_manuals_examples(save, kind):
+    manual = (Path(__file__).parents[2] / "docs" / "workloads.md").read_text()
+    index = load(save(re.search(f"```{kind}\n(.*?)```", manual, re.DOTALL)[1])).jobs[0]
+    assert (index.weight, [subjob.task_count for subjob in index.subjobs]) == (3, [20, 1])

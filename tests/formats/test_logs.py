@@ -89,6 +89,7 @@ def test_swf_mappings(converted):
 def test_waiting_shows_a_sites_size(converted):
     log = swf_row(1, 0, 10, 3, wait=0) + swf_row(2, 1, 10, 2, wait=0) + swf_row(3, 2, 5, 3, wait=8)
     assert machines(converted(log, "swf")) == {"partition-1": 5}
+    assert machines(converted("; MaxProcs: 2\n" + log, "swf")) == {"partition-1": 5}
 
 
 def test_repeated_job_numbers_stay_apart(converted):

@@ -14,7 +14,8 @@ def site_cpus(sites: Sites, span: float, log: Log) -> tuple[dict[str, int], str]
     """Each site's CPUs, and where the figures come from. `span` is from first to last arrival."""
     load = log.options.load
     if load is None:
-        if len(sites) == 1 and log.stated_cpus.get(""):
+        widest = max(run.cpus for runs in sites.values() for run in runs)
+        if len(sites) == 1 and log.stated_cpus.get("", 0) >= widest:  # or the header is wrong
             return dict.fromkeys(sites, log.stated_cpus[""]), "as the header's MaxProcs says"
         if all(site in log.stated_cpus for site in sites):
             return {site: log.stated_cpus[site] for site in sites}, "one for each port"
