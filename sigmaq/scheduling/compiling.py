@@ -17,9 +17,18 @@ def kernel(function: Function) -> Function:
     Without allocation there is no reference counting, which halves the time to compile and
     makes calls between kernels cheap.
     """
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(
-        function
-    )
+    return _compile(function)
+
+
+def rough_kernel(function: Function) -> Function:
+    """A kernel whose sums may be taken in any order, so that they use vector instructions."""
+    return _compile(function, fastmath={"reassoc", "nsz", "contract"})
+
+
+def _compile(function: Function, **options: object) -> Function:
+    compiled = numba.njit(
+        nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False, **options
+    )(function)
     with suppress(RuntimeError):  # no folder is writable, so each process compiles for itself
         compiled.enable_caching()
     return cast(Function, compiled)

@@ -106,6 +106,8 @@ def _charge(left: _Remaining, first: Ints, cluster: int) -> tuple[int, float]:
             if left.weight[job] / load <= price:
                 last, price = job, left.weight[job] / load
     left.end[cluster] = end
+    if price == np.inf:  # loads too small to divide by; charging nothing keeps the bound true
+        return last, 0.0
     for entry in range(first[cluster], end):
         job = left.job[entry]
         left.weight[job] = max(left.weight[job] - price * left.load[entry], 0.0)

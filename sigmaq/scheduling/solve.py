@@ -1,19 +1,27 @@
 """Every algorithm behind one function on flat arrays."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from sigmaq.algorithms import Algorithm
+from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.compiling import announcing
-from sigmaq.scheduling.guarantees import tspt_guarantee
+from sigmaq.scheduling.guarantees import lp_guarantee, tspt_guarantee
 from sigmaq.scheduling.instance import Floats, Instance, Ints
+from sigmaq.scheduling.lp1 import DEFAULT_GAP, Bracket, solve_lp1
+from sigmaq.scheduling.lp1.bracket import EXACT
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import ORDERINGS, sequence_by, sequence_of
-from sigmaq.scheduling.placement import list_lpt
+from sigmaq.scheduling.search.auto import improve
+from sigmaq.scheduling.search.incumbent import Incumbent
+
+DEFAULT_TIME_LIMIT = 2.0  # seconds, for `auto` when it is given no budget
+LP_SHARE = 0.25  # of `auto`'s budget, at most
+SWAG_JOBS = 10_000  # above this `auto` leaves out SWAG, whose time grows with the square
 
 Orders = Sequence[Ints]  # by cluster: its subjobs, first to last
 
@@ -38,38 +46,104 @@ def solve(
     seed: int = 0,
     starts: Iterable[Orders] = (),
     should_stop: Callable[[], bool] | None = None,
+    free_placement: bool = False,
 ) -> Solution:
-    """Order and place the instance's subjobs. The placement is List-LPT on the orders.
+    """Order and place the instance's subjobs.
 
     `auto` improves on the quick orderings and on `starts` (where subjobs left out go last) until
     `time_limit` seconds or `steps` are spent or `should_stop` says so. A step is about the work
-    of placing one task; with `steps` alone the result depends only on the arguments.
+    of placing one task; with `steps` alone the result depends only on the arguments. The same
+    budget cuts short `cc-lp`'s linear program.
+
+    The placement is List-LPT on the orders, unless `free_placement` lets `auto` do better.
     """
-    measures = measure(instance)
-    names = [algorithm] if algorithm in ORDERINGS else list(ORDERINGS)
-    orderings = [ORDERINGS[name](instance, measures) for name in names]
-    sequences = [sequence_of(instance, ordering.jobs) for ordering in orderings]
-    for orders in starts if algorithm == "auto" else ():
-        rank = np.full(len(instance.job), len(instance.job))
-        for order in orders:
-            rank[order] = np.arange(len(order))
-        sequences.append(sequence_by(instance, rank))
-    placed = [(sequence, list_lpt(instance, measures, sequence)) for sequence in sequences]
-    sequence, timetable = min(placed, key=lambda pair: pair[1].objective(instance))
-    objective = timetable.objective(instance)
-    bound = max(float(instance.weight @ measures.floor), *(o.lower_bound for o in orderings))
+    if algorithm == "auto" and time_limit is None and steps is None:
+        time_limit = DEFAULT_TIME_LIMIT
+    budget = Budget(time_limit, steps, should_stop)
+    best = Incumbent(instance, measure(instance))
+    if algorithm == "auto":
+        order = _try_quick(best, starts, budget)
+        if not (best.is_optimal or budget.exhausted):
+            point = _try_lp(best, budget.share(LP_SHARE)).point
+            best.offer(sequence_by(instance, point[instance.job]))
+        if not best.is_optimal and (free_placement or not budget.exhausted):
+            improve(best, order, budget, seed, free_placement)
+    elif algorithm == "cc-lp":
+        _try_lp(best, budget)
+    else:
+        _try_ordering(best, algorithm)
+    spans = pairwise(best.measures.first_member.tolist())
     return Solution(
-        [sequence[first:last] for first, last in pairwise(measures.first_member.tolist())],
-        *timetable,
-        objective,
-        objective if math.isclose(bound, objective) else bound,
-        None if algorithm in ("fifo", "wspt", "swag") else tspt_guarantee(instance, measures),
+        [best.sequence[first:last] for first, last in spans],
+        *best.timetable,
+        best.objective,
+        best.objective if best.is_optimal else best.lower_bound,  # they differ only by rounding
+        best.guarantee,
     )
 
 
-def warm_up(algorithm: Algorithm, announce: Callable[[], object] | None = None) -> None:
+def _try_ordering(best: Incumbent, name: str) -> Ints:
+    ordering = ORDERINGS[name](best.instance, best.measures)
+    best.offer(sequence_of(best.instance, ordering.jobs))
+    best.prove(ordering.lower_bound)
+    if name in ("cc-tspt", "cc-atspt"):
+        best.earn(tspt_guarantee(best.instance, best.measures))
+    return ordering.jobs
+
+
+def _try_quick(best: Incumbent, starts: Iterable[Orders], budget: Budget) -> Ints:
+    """Offer the starts and the orderings, and return CC-TSPT's order of jobs."""
+    instance = best.instance
+    for orders in starts:
+        rank = np.full(len(instance.job), len(instance.job))
+        for order in orders:
+            rank[order] = np.arange(len(order))
+        best.offer(sequence_by(instance, rank))
+    order = _try_ordering(best, "cc-tspt")
+    _try_ordering(best, "cc-atspt")
+    for name in ["wspt", "fifo", "swag"] if len(order) <= SWAG_JOBS else ["wspt", "fifo"]:
+        if not (best.is_optimal or budget.interrupted):
+            _try_ordering(best, name)
+    return order
+
+
+def _try_lp(best: Incumbent, budget: Budget) -> Bracket:
+    """Offer CC-LP's schedule. A point that is not quite optimal weakens its guarantee as much."""
+    instance, measures = best.instance, best.measures
+    bracket = solve_lp1(instance, measures, DEFAULT_GAP, budget)
+    best.offer(sequence_by(instance, bracket.point[instance.job] - measures.solo / 2))
+    best.prove(bracket.lower)
+    if ratio := lp_guarantee(instance, measures):
+        best.earn(ratio if bracket.gap <= EXACT else ratio * (1 + bracket.gap))
+    return bracket
+
+
+def warm_up(
+    algorithm: Algorithm, announce: Callable[[], object] | None = None, free_placement: bool = False
+) -> None:
     """Load the algorithm's kernels. `announce` is called first if any has to be compiled."""
-    one, pair = np.ones(1), np.arange(2)
-    zero = np.zeros(1, np.int64)
     with announcing(announce):
-        solve(Instance(one, one, one, pair, zero, zero, one, pair, one, pair, one, one), algorithm)
+        _rehearse(algorithm, free_placement)
+
+
+@cache
+def _rehearse(algorithm: Algorithm, free_placement: bool) -> None:
+    """Solve an instance whose bound is never met, so that every stage has its turn."""
+    zeros, duration = np.zeros(6), np.array([7.0, 5, 4, 4, 6, 3, 5, 5, 3, 2, 9, 1])
+    instance = Instance(
+        weight=np.array([1.0, 2, 3]),
+        due=zeros[:3],
+        arrival=zeros[:3],
+        first_subjob=np.arange(0, 7, 2),
+        job=np.arange(6) // 2,
+        cluster=np.arange(6) % 2,
+        release=zeros,
+        first_task=np.arange(0, 13, 2),
+        duration=duration,
+        first_machine=np.arange(0, 5, 2),
+        speed=np.ones(4),
+        free_at=zeros[:4],
+    )
+    solve(instance, algorithm, steps=700_000, free_placement=free_placement)
+    if free_placement:
+        solve(instance._replace(release=np.ones(6)), algorithm, steps=0, free_placement=True)

@@ -1,0 +1,143 @@
+"""Pictures of schedules. They need matplotlib: `pip install 'sigmaq[plot]'`."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from itertools import accumulate
+from pathlib import Path
+
+from sigmaq.errors import InputError, SigmaqError
+from sigmaq.model import Workload
+from sigmaq.scheduling.schedule import Schedule
+
+try:
+    from matplotlib import colormaps
+    from matplotlib.axes import Axes
+    from matplotlib.collections import PolyCollection
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
+except ModuleNotFoundError:
+    raise SigmaqError("drawing needs matplotlib: pip install 'sigmaq[plot]'") from None
+
+__all__ = ["comparison", "gantt"]
+
+FORMATS = (".png", ".svg", ".pdf")
+LEGEND_JOBS = 20  # as many as there are colours
+OUTLINED_BARS = 1_500  # with more, outlines would hide the colours
+VECTOR_BARS = 20_000  # with more, bars become a bitmap even in SVG and PDF
+_UNITS = [("days", 86_400.0), ("hours", 3_600.0), ("minutes", 60.0)]
+
+_Bar = list[tuple[float, float]]
+
+
+def gantt(workload: Workload, schedule: Schedule, axes: Axes | None = None) -> Axes:
+    """Draw a row for each machine and a bar for each task, coloured by job."""
+    sizes = [len(cluster.machine_speeds) for cluster in workload.clusters]
+    spacing = max(0.5, sum(sizes) / 150)
+    tops = list(accumulate((size + spacing for size in sizes), initial=0.0))
+    axes = axes or _new_axes(12, min(max(3, 1.5 + 0.22 * tops[-1]), 11))
+    unit, seconds = next((u for u in _UNITS if schedule.makespan > 5 * u[1]), ("seconds", 1.0))
+    top_of = {cluster.name: top for cluster, top in zip(workload.clusters, tops, strict=False)}
+    bars = _bars(schedule, top_of, seconds, 0.08 if tops[-1] < 100 else 0.0)
+
+    # Jobs that end one after another get colours far apart.
+    palette, jobs = colormaps["tab20"], sorted(bars, key=schedule.completion.__getitem__)
+    colours = {job: palette((2 * rank + rank // 10 % 2) % 20) for rank, job in enumerate(jobs)}
+    shapes = [bar for job in jobs for bar in bars[job]]
+    collection = PolyCollection(
+        shapes,
+        facecolors=[colours[job] for job in jobs for _ in bars[job]],
+        edgecolors="white",
+        linewidths=0.4 if len(shapes) <= OUTLINED_BARS else 0,
+        rasterized=len(shapes) > VECTOR_BARS,
+    )
+    axes.add_collection(collection)
+    axes.set(xlim=(0, 1.01 * schedule.makespan / seconds or 1), xlabel=f"time ({unit})")
+    axes.set_ylim(tops[-1] - spacing / 2, -spacing / 2)
+    labelled = slice(None, None, len(sizes) // 50 + 1)
+    middles = [top + size / 2 for top, size in zip(tops, sizes, strict=False)]
+    axes.set_yticks(middles[labelled], [_plain(name) for name in top_of][labelled])
+    axes.tick_params(axis="y", length=0)
+    for top in tops[1:-1]:
+        axes.axhline(top - spacing / 2, color="0.8", linewidth=0.6)
+    gap = "" if schedule.gap is None else f", at most {schedule.gap:.1%} above the optimum"
+    axes.set_title(
+        f"{schedule.algorithm}: objective {_number(schedule.objective)}{gap}", loc="left"
+    )
+    if len(jobs) <= LEGEND_JOBS:
+        handles, names = [Patch(color=colours[job]) for job in jobs], map(_plain, jobs)
+        axes.legend(handles, list(names), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return axes
+
+
+def _bars(
+    schedule: Schedule, top_of: Mapping[str, float], seconds: float, margin: float
+) -> dict[str, list[_Bar]]:
+    bars = defaultdict(list)
+    for job, cluster, _, machine, start, end in schedule.placements:
+        left, right, row = start / seconds, end / seconds, top_of[cluster] + machine
+        top, bottom = row + margin, row + 1 - margin
+        bars[job].append([(left, top), (right, top), (right, bottom), (left, bottom)])
+    return bars
+
+
+def comparison(
+    values: Mapping[str, float],
+    label: str,
+    lower_bound: float | None = None,
+    axes: Axes | None = None,
+) -> Axes:
+    """Draw a bar for each algorithm, best first. One far behind the rest is cut off."""
+    axes = axes or _new_axes(9, 1.3 + 0.4 * len(values))
+    names = sorted(values, key=values.__getitem__)
+    best = values[names[0]]
+    widest = 1.1 * max(value for value in values.values() if value <= 4 * best) or 1.0
+    for row, name in enumerate(names):
+        value = values[name]
+        width, colour = min(value, widest), "#2a6fb0" if value == best else "#a9b8c6"
+        axes.barh(row, width, 0.68, color=colour)
+        if value > widest:
+            axes.plot([0.96 * widest, 0.975 * widest], [row + 0.4, row - 0.4], "w", linewidth=4)
+        ratio = f"  ({value / best:,.3f} ×)" if value > best > 0 else ""
+        axes.text(width, row, f"  {_number(value)}{ratio}", va="center", fontsize=9)
+    if lower_bound:
+        axes.axvline(lower_bound, color="0.15", linestyle="--", linewidth=1)
+        axes.text(
+            lower_bound, -0.62, f"lower bound {_number(lower_bound)}", ha="center", fontsize=9
+        )
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xlim=(0, widest), ylim=(len(names) - 0.5, -0.5), xlabel=f"{label}; less is better")
+    axes.xaxis.set_major_formatter(lambda value, _: _number(value))
+    axes.locator_params(axis="x", nbins=5)
+    return axes
+
+
+def check_destination(path: Path) -> None:
+    """Refuse a path that `save` could not use, before any time is spent on planning."""
+    if path.suffix.lower() not in FORMATS:
+        raise InputError(f"cannot draw in {path}: end its name with {', '.join(FORMATS)}")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+
+
+def save(axes: Axes, path: Path) -> None:
+    figure = axes.get_figure(root=True)
+    assert figure is not None
+    try:
+        figure.savefig(path, dpi=150)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _new_axes(width: float, height: float) -> Axes:
+    axes = Figure(figsize=(width, height), layout="constrained").add_subplot()
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1e4 else f"{value:,.5g}"
+
+
+def _plain(name: str) -> str:
+    """A user's name as a label: short, and never read as mathematics."""
+    return (name if len(name) <= 30 else name[:29] + "…").replace("$", r"\$")

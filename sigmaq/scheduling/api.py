@@ -1,0 +1,166 @@
+"""Planning a workload offline: `plan` and `bound`."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, overload
+
+import numpy as np
+
+from sigmaq.algorithms import ALGORITHMS, Algorithm
+from sigmaq.errors import InputError
+from sigmaq.formats import load, parse_workload
+from sigmaq.model import Workload
+from sigmaq.scheduling.budget import Budget
+from sigmaq.scheduling.flatten import flatten
+from sigmaq.scheduling.instance import Instance, Ints
+from sigmaq.scheduling.lp1 import DEFAULT_GAP, solve_lp1
+from sigmaq.scheduling.measures import measure
+from sigmaq.scheduling.orderings import cc_atspt
+from sigmaq.scheduling.schedule import Placement, Schedule
+from sigmaq.scheduling.solve import Solution, solve, warm_up
+
+Source = Workload | Mapping[str, Any] | str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A bracket on the optimum of LP1. No schedule has an objective below `lower`."""
+
+    lower: float
+    upper: float  # the value of `point`; the best schedule may be above it
+    gap: float  # upper ÷ lower − 1
+    point: dict[str, float] = field(repr=False)  # by job: completion times that satisfy LP1
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"lower": self.lower, "upper": self.upper, "gap": self.gap, "point": self.point}
+
+
+def plan(
+    workload: Source,
+    algorithm: Algorithm = "auto",
+    *,
+    time_limit: float | None = None,
+    seed: int = 0,
+) -> Schedule:
+    """Schedule a workload, given as a `Workload`, as plain data or as the path of a file.
+
+    `time_limit` is the most seconds that `auto` (2 by default) or `cc-lp` spends on the bound and
+    the search. Reading the workload and compiling, which happens once, are outside it.
+    """
+    if algorithm not in ALGORITHMS:
+        raise InputError(f"unknown algorithm {algorithm!r}: choose from {', '.join(ALGORITHMS)}")
+    _require_amount("the time limit", time_limit)
+    workload = _read(workload)
+    instance, task_index = flatten(workload)
+    prepare(algorithm)
+    solution = solve(instance, algorithm, time_limit=time_limit, seed=seed, free_placement=True)
+    lower_bound = solution.lower_bound
+    if algorithm not in ("auto", "cc-lp", "cc-atspt"):
+        proven = cc_atspt(instance, measure(instance)).lower_bound
+        met = math.isclose(proven, solution.objective)
+        lower_bound = solution.objective if met else max(lower_bound, proven)
+    jobs = [job.name for job in workload.jobs]
+    clusters = [cluster.name for cluster in workload.clusters]
+    return Schedule(
+        algorithm=algorithm,
+        objective=solution.objective,
+        lower_bound=lower_bound,
+        guarantee=solution.guarantee,
+        weighted_lateness=_weighted_lateness(workload, instance, solution),
+        orders={
+            cluster: [jobs[job] for job in instance.job[order].tolist()]
+            for cluster, order in zip(clusters, solution.orders, strict=True)
+        },
+        completion=dict(zip(jobs, solution.completion.tolist(), strict=True)),
+        placements=_Placements(jobs, clusters, instance, task_index, solution),
+    )
+
+
+def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | None = None) -> Bound:
+    """Solve LP1 until `upper` is within `gap` of `lower`; small workloads are solved exactly.
+
+    The result's own `gap` is what was reached, which is more if time or rounds ran out.
+    """
+    _require_amount("the gap", gap)
+    _require_amount("the time limit", time_limit)
+    workload = _read(workload)
+    instance, _ = flatten(workload)
+    prepare("cc-lp")
+    bracket = solve_lp1(instance, measure(instance), gap, Budget(time_limit))
+    point = dict(zip((job.name for job in workload.jobs), bracket.point.tolist(), strict=True))
+    lower = (
+        bracket.upper
+        if math.isclose(bracket.lower, bracket.upper) and not bracket.gap
+        else bracket.lower
+    )
+    return Bound(lower, bracket.upper, bracket.gap, point)
+
+
+def prepare(algorithm: Algorithm, announce: Callable[[], object] | None = None) -> None:
+    """Load all that `plan` needs. `announce` is called first if anything has to be compiled."""
+    announced: list[object] = []
+    for needed in (algorithm, "cc-atspt"):  # which gives every algorithm its lower bound
+        warm_up(needed, lambda: announced or announced.append(announce and announce()), True)
+
+
+def _read(source: Source) -> Workload:
+    if isinstance(source, Workload):
+        return source
+    return (
+        load(os.fspath(source)) if isinstance(source, str | os.PathLike) else parse_workload(source)
+    )
+
+
+def _require_amount(name: str, value: float | None) -> None:
+    if value is not None and not 0 <= value < math.inf:
+        raise InputError(f"{name} is {value}, but must be a finite number, 0 or more")
+
+
+def _weighted_lateness(workload: Workload, instance: Instance, solution: Solution) -> float | None:
+    has_due = np.array([job.due is not None for job in workload.jobs])
+    lateness = instance.weight * np.maximum(solution.completion - instance.due, 0)
+    return float(lateness[has_due].sum()) if has_due.any() else None
+
+
+class _Placements(Sequence[Placement]):
+    """Placements in file order, made when read: a million cost more to build than to plan."""
+
+    def __init__(
+        self,
+        jobs: list[str],
+        clusters: list[str],
+        instance: Instance,
+        index: Ints,
+        solution: Solution,
+    ) -> None:
+        subjob = np.arange(len(instance.job)).repeat(np.diff(instance.first_task))
+        written = np.empty_like(index)
+        written[instance.first_task[subjob] + index] = np.arange(len(index))
+        self._columns = (
+            np.array(jobs, object)[instance.job[subjob]],
+            np.array(clusters, object)[instance.cluster[subjob]],
+            *(
+                column[written]
+                for column in (index, solution.machine, solution.start, solution.end)
+            ),
+        )
+
+    def __len__(self) -> int:
+        return len(self._columns[0])
+
+    def __iter__(self) -> Iterator[Placement]:
+        return map(Placement, *(column.tolist() for column in self._columns))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and list(self) == list(other)
+
+    @overload
+    def __getitem__(self, index: int) -> Placement: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Placement]: ...
+    def __getitem__(self, index: int | slice) -> Placement | list[Placement]:
+        if isinstance(index, slice):
+            return list(map(Placement, *(column[index].tolist() for column in self._columns)))
+        return Placement(*(column.item(index) for column in self._columns))

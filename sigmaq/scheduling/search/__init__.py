@@ -1,0 +1,1 @@
+"""How `auto` improves on the best of the orderings."""

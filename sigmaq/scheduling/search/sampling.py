@@ -1,0 +1,19 @@
+"""Where a search looks, and with which random numbers."""
+
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from sigmaq.scheduling.instance import Floats, Ints
+
+
+def seeds_from(seed: int) -> Iterator[int]:
+    """A seed for each call of a kernel."""
+    return ((seed * 2_654_435_761 + call) % 2**32 for call in count())
+
+
+def picks_by(importance: Floats) -> Ints:
+    """Indices, each repeated in proportion to its importance, for a kernel to draw from."""
+    total = (importance + 0.02 * importance.mean() + 1e-300).cumsum()
+    return total.searchsorted((np.arange(8 * len(total)) + 0.5) * (total[-1] / (8 * len(total))))
