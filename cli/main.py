@@ -1,6 +1,8 @@
 """The entry point: gathers the commands and turns errors into exit codes."""
 
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 
 import typer
 
@@ -12,6 +14,20 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,  # they would print local variables, secrets included
 )
+
+
+COMMANDS = {
+    "planning": ["plan", "bound", "compare"],
+    "simulate": ["simulate"],
+    "convert": ["convert"],
+    "embedded": ["run", "up"],
+    "services": ["coordinator", "worker"],
+}
+for _module, _names in COMMANDS.items():
+    if find_spec(f"sigmaq_cli.commands.{_module}"):
+        for _name in _names:
+            if _command := getattr(import_module(f"sigmaq_cli.commands.{_module}"), _name, None):
+                app.command()(_command)
 
 
 @app.callback()

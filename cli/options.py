@@ -6,12 +6,28 @@ from typing import Annotated, Any
 import typer
 
 from sigmaq.algorithms import Algorithm
+from sigmaq.units import read_seconds
 
 
 def setting(flag: str, help: str, **extra: Any) -> Any:
     """An option that falls back on the environment: `--time-limit` on SIGMAQ_TIME_LIMIT."""
     name = flag.split("/")[0].removeprefix("--").replace("-", "_").upper()
     return typer.Option(flag, help=help, envvar=f"SIGMAQ_{name}", **extra)
+
+
+def seconds(flag: str, help: str, least: float = 0.0) -> Any:
+    """A setting that takes a time, such as 90 or 1h30m."""
+
+    def parse(text: object) -> float:
+        try:
+            value = read_seconds(str(text))
+        except ValueError as rule:
+            raise typer.BadParameter(f"{text} {rule}") from None
+        if value < least:
+            raise typer.BadParameter(f"{text} must be at least {least:g} s")
+        return value
+
+    return setting(flag, help, parser=parse, metavar="TIME")
 
 
 WorkloadFile = Annotated[
@@ -24,3 +40,17 @@ ClusterOptions = Annotated[
 AlgorithmOption = Annotated[Algorithm, setting("--algorithm", "How to order the work.")]
 SeedOption = Annotated[int, setting("--seed", "The seed of every random choice.", min=0)]
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+
+PortOption = Annotated[int, setting("--port", "The port of the API; 0 for any.", min=0, max=65535)]
+LeaseOption = Annotated[
+    float, seconds("--lease", "The silence after which a worker's tasks run elsewhere.", least=0.5)
+]
+SearchOption = Annotated[
+    float, seconds("--time-limit", "How long auto may improve a plan that is already out.")
+]
+ReserveOption = Annotated[
+    bool, setting("--reserve/--no-reserve", "Let auto keep machines back for short jobs.")
+]
+MaxWaitOption = Annotated[
+    float | None, seconds("--max-wait", "A job that has waited this long goes to the front.")
+]

@@ -11,3 +11,23 @@ class InputError(SigmaqError, ValueError):
 
 class TooLargeError(InputError):
     """The input is past one of the stated limits."""
+
+
+class NotFoundError(InputError):
+    """There is no such job, batch, cluster or token."""
+
+
+class ConflictError(InputError):
+    """The request does not fit the present state, such as cancelling a finished job."""
+
+
+class AccessError(InputError):
+    """The token is missing or wrong, or its role does not allow the request."""
+
+
+class UnreachableError(SigmaqError, ConnectionError):
+    """The coordinator did not answer, or could not serve the request just now."""
+
+
+class WaitTimeoutError(SigmaqError, TimeoutError):
+    """The time to wait ran out. The jobs go on."""

@@ -1,0 +1,85 @@
+"""Child processes that are restarted if they die, and that never outlive this one."""
+
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from uuid import uuid4
+
+from sigmaq.errors import SigmaqError
+from sigmaq_cli.output import note
+from sigmaq_workers.executors.guardian import signal_group
+from sigmaq_workers.executors.processes import Guardian
+
+_STOP_SECONDS = 8.0
+_MOST_RESTARTS = 10
+_RESTART_WINDOW_SECONDS = 60.0
+_LOG_TAIL_LINES = 8
+
+
+@dataclass
+class Service:
+    name: str
+    argv: Sequence[str]
+    env: Mapping[str, str] = field(default_factory=dict)
+    pass_fds: Sequence[int] = ()
+    deaths: list[float] = field(default_factory=list)
+
+
+class Supervisor:
+    def __init__(self, log: Path) -> None:
+        self._log = log
+        # The stack's settings come from its own flags, and not from a shell set up for another.
+        self._env = {k: v for k, v in os.environ.items() if not k.startswith("SIGMAQ_")}
+        self._guardian = Guardian(uuid4().hex, self._env)
+        self._running: dict[str, tuple[Service, subprocess.Popen[bytes]]] = {}
+
+    def start(self, service: Service) -> None:
+        with os.fdopen(os.open(self._log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)) as log:
+            process = subprocess.Popen(
+                service.argv,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                env={**self._env, **service.env},
+                pass_fds=service.pass_fds,
+                start_new_session=True,  # Ctrl-C comes here, so that they stop in order
+            )
+        self._guardian.tell(process.pid)
+        self._running[service.name] = service, process
+
+    def check(self, restart: bool) -> None:
+        for service, process in list(self._running.values()):
+            if process.poll() is None:
+                continue
+            self._guardian.tell(-process.pid)
+            del self._running[service.name]
+            now = time.monotonic()
+            service.deaths = [
+                *(t for t in service.deaths if t > now - _RESTART_WINDOW_SECONDS),
+                now,
+            ]
+            if not restart or len(service.deaths) > _MOST_RESTARTS:
+                tail = self._log.read_text(errors="replace").splitlines()[-_LOG_TAIL_LINES:]
+                raise SigmaqError("\n  ".join([f"{service.name} stopped. The log ends:", *tail]))
+            note(f"{service.name} stopped with code {process.returncode}; starting it again")
+            self.start(service)
+
+    def stop(self, names: Iterable[str]) -> None:
+        processes = [self._running.pop(name)[1] for name in names if name in self._running]
+        for process in processes:
+            process.terminate()
+        deadline = time.monotonic() + _STOP_SECONDS
+        for process in processes:
+            try:
+                process.wait(max(0.0, deadline - time.monotonic()))
+            except subprocess.TimeoutExpired:
+                signal_group(process.pid, signal.SIGKILL)
+                process.wait()
+            self._guardian.tell(-process.pid)
+
+    def close(self) -> None:
+        self._guardian.close()

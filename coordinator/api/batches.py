@@ -1,0 +1,95 @@
+"""Submitting work, and following a submission."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Annotated, Any, TypeVar
+
+import orjson
+from anyio import to_thread
+from fastapi import APIRouter, Query, Request, Response
+
+from sigmaq.formats import parse_json_workload
+from sigmaq_coordinator.api import schemas
+from sigmaq_coordinator.api.access import Reader, Submitter
+from sigmaq_coordinator.api.parameters import Id, IdempotencyKey
+from sigmaq_coordinator.preview import preview
+from sigmaq_db import submissions
+from sigmaq_db.queries import batches
+
+router = APIRouter(tags=["batches"])
+
+_T = TypeVar("_T")
+_LARGE_BODY_BYTES = 2**20
+# The routes read their own bodies: the workload reader is quicker, and its errors name the job.
+_WORKLOAD_BODY = {
+    "requestBody": {
+        "required": True,
+        "content": {"application/json": {"schema": {"$ref": "#/components/schemas/Workload"}}},
+    }
+}
+
+
+@router.post(
+    "/batches", status_code=201, response_model=schemas.Accepted, openapi_extra=_WORKLOAD_BODY
+)
+async def submit(
+    request: Request, caller: Submitter, idempotency_key: IdempotencyKey = None
+) -> Any:
+    """Accept a workload, all or nothing. The answer comes once it is on disk."""
+    coordinator = caller.coordinator
+
+    def accept(body: bytes) -> Response:
+        digest = hashlib.sha256(body).hexdigest() if idempotency_key else None
+        origin = submissions.Origin(caller.name, idempotency_key or None, digest)
+        workload = parse_json_workload(body)
+        accepted = submissions.submit(coordinator.database, workload, origin, coordinator.clock.now)
+        coordinator.announce()
+        return accepted_response(accepted)
+
+    return await _with_body(request, accept)
+
+
+@router.post("/previews", response_model=schemas.Preview, openapi_extra=_WORKLOAD_BODY)
+async def dry_run(request: Request, caller: Submitter) -> Any:
+    """Say when a workload would finish, and whom it would delay. Nothing is stored."""
+    return await _with_body(
+        request, lambda body: preview(caller.coordinator, parse_json_workload(body))
+    )
+
+
+@router.get("/batches", response_model=schemas.Batches)
+def list_batches(caller: Reader, limit: Annotated[int, Query(ge=1, le=100)] = 10) -> Any:
+    """The latest submissions, newest first."""
+    with caller.coordinator.database.read() as connection:
+        return {"batches": batches.recent_batches(connection, limit)}
+
+
+@router.get("/batches/{id}", response_model=schemas.Batch)
+def get_batch(id: Id, caller: Reader) -> Any:
+    """A submission's progress and objective."""
+    with caller.coordinator.database.read() as connection:
+        return batches.batch(connection, id)
+
+
+@router.get("/batches/{id}/placements", response_model=schemas.Placements)
+def get_placements(id: Id, caller: Reader) -> Any:
+    """Where and when each of a submission's tasks succeeded."""
+    with caller.coordinator.database.read() as connection:
+        return _json({"placements": batches.placements(connection, id)})
+
+
+def accepted_response(accepted: submissions.Accepted) -> Response:
+    jobs = [{"id": id, "name": name} for id, name in accepted.jobs]
+    return _json({"id": accepted.id, "jobs": jobs}, 201)
+
+
+def _json(document: Any, status: int = 200) -> Response:
+    """For answers that can be too long to check against their model."""
+    return Response(orjson.dumps(document), status, media_type="application/json")
+
+
+async def _with_body(request: Request, work: Callable[[bytes], _T]) -> _T:
+    body = b"".join([chunk async for chunk in request.stream()])
+    # Large workloads take turns, so that memory holds one of them at a time.
+    limiter = request.app.state.large_bodies if len(body) > _LARGE_BODY_BYTES else None
+    return await to_thread.run_sync(work, body, limiter=limiter)

@@ -1,0 +1,113 @@
+"""Looking at jobs, and changing them."""
+
+import json
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query
+
+from sigmaq_coordinator.api import schemas
+from sigmaq_coordinator.api.access import Reader, Submitter
+from sigmaq_coordinator.api.batches import accepted_response
+from sigmaq_coordinator.api.parameters import (
+    Id,
+    IdempotencyKey,
+    Limit,
+    NameFilter,
+    NumberFilter,
+    Offset,
+)
+from sigmaq_coordinator.explain import explain
+from sigmaq_db import controls, submissions
+from sigmaq_db.queries import jobs
+
+router = APIRouter(tags=["jobs"])
+
+
+@router.get("/jobs", response_model=schemas.Jobs)
+def list_jobs(
+    caller: Reader,
+    state: Annotated[list[schemas.JobState] | None, Query()] = None,
+    name: NameFilter = None,
+    batch: NumberFilter = None,
+    cluster: NameFilter = None,
+    min_id: NumberFilter = None,
+    max_id: NumberFilter = None,
+    limit: Limit = 100,
+    offset: Offset = 0,
+) -> Any:
+    """Jobs, newest first. `name` matches any part of a name, and `state` may be repeated."""
+    wanted = jobs.JobFilter(state or (), name, batch, cluster, min_id, max_id)
+    with caller.coordinator.database.read() as connection:
+        found, total = jobs.jobs(connection, wanted, limit, offset)
+    return {"jobs": found, "total": total}
+
+
+@router.get("/jobs/{id}", response_model=schemas.JobDetail)
+def get_job(id: Id, caller: Reader) -> Any:
+    """One job, with its progress at each cluster."""
+    with caller.coordinator.database.read() as connection:
+        return jobs.job(connection, id)
+
+
+@router.get("/jobs/{id}/attempts", response_model=schemas.Attempts)
+def list_attempts(
+    id: Id,
+    caller: Reader,
+    cluster: NameFilter = None,
+    task: NumberFilter = None,
+    state: Annotated[list[schemas.AttemptState] | None, Query()] = None,
+    output: bool = False,
+    limit: Limit = 100,
+    offset: Offset = 0,
+) -> Any:
+    """A job's attempts and, with `output`, what each has printed."""
+    wanted = jobs.AttemptFilter(id, cluster, task, state or ())
+    with caller.coordinator.database.read() as connection:
+        found, total = jobs.attempts(connection, wanted, output, limit, offset)
+    return {"attempts": found, "total": total}
+
+
+@router.get("/jobs/{id}/results", response_model=schemas.Results)
+def list_results(id: Id, caller: Reader, limit: Limit = 100, offset: Offset = 0) -> Any:
+    """What each successful task returned. A retry includes the results of the job it retries."""
+    with caller.coordinator.database.read() as connection:
+        found, total = jobs.results(connection, id, limit, offset)
+    results = [row | {"result": json.loads(row["result"] or "null")} for row in found]
+    return {"results": results, "total": total}
+
+
+@router.get("/jobs/{id}/explain", response_model=schemas.Explanation)
+def explain_job(id: Id, caller: Reader) -> Any:
+    """Where the job stands in each cluster's order, and what holds it back."""
+    with caller.coordinator.database.read() as connection:
+        return explain(connection, id, caller.coordinator.clock.now())
+
+
+@router.post("/jobs/{id}/cancel", response_model=schemas.JobDetail)
+def cancel_job(id: Id, caller: Submitter) -> Any:
+    """Drop the job's waiting tasks and kill its running ones. Cancelling twice is harmless."""
+    with caller.coordinator.amending() as connection:
+        controls.cancel(connection, id, caller.coordinator.clock.now())
+        return jobs.job(connection, id)
+
+
+@router.post("/jobs/{id}/reweight", response_model=schemas.JobDetail)
+def reweight_job(id: Id, body: schemas.Reweighting, caller: Submitter) -> Any:
+    """Give an unfinished job another weight, and replan."""
+    with caller.coordinator.amending() as connection:
+        controls.reweight(connection, id, body.weight)
+        return jobs.job(connection, id)
+
+
+@router.post("/jobs/{id}/retry", status_code=201, response_model=schemas.Accepted)
+def retry_job(id: Id, caller: Submitter, idempotency_key: IdempotencyKey = None) -> Any:
+    """Submit a new job with the tasks of a failed or cancelled one that did not succeed."""
+    coordinator = caller.coordinator
+    origin = submissions.Origin(caller.name, idempotency_key or None, f"retry {id}")
+    accepted = submissions.once(
+        coordinator.database,
+        origin,
+        lambda connection: controls.retry(connection, id, origin, coordinator.clock.now()),
+    )
+    coordinator.announce()
+    return accepted_response(accepted)

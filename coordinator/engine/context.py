@@ -1,0 +1,34 @@
+"""What the services of one term share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from sigmaq_coordinator.clock import Clock
+from sigmaq_coordinator.metrics import Metrics
+from sigmaq_coordinator.settings import Settings
+from sigmaq_coordinator.state.ledger import Ledger
+from sigmaq_db import counters
+from sigmaq_db.database import Connection, Database
+from sigmaq_workers.protocol.coordinator_link import CoordinatorLink
+
+_LEAST_PATIENCE_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Context:
+    settings: Settings
+    database: Database
+    link: CoordinatorLink
+    clock: Clock
+    metrics: Metrics
+    ledger: Ledger
+    epoch: int
+
+    @contextmanager
+    def transaction(self) -> Iterator[Connection]:
+        """A write that commits only while this term is the latest."""
+        with self.database.write() as connection:
+            patience = max(self.settings.lease, _LEAST_PATIENCE_SECONDS)
+            counters.fence(connection, self.epoch, patience)
+            yield connection

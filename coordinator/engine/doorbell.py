@@ -1,0 +1,52 @@
+"""Wakes the engine when there is something to do, so that it neither polls nor lags."""
+
+import threading
+
+from sigmaq_workers.protocol.coordinator_link import CoordinatorLink
+from sigmaq_workers.protocol.messages import LinkError
+
+_BLOCK_SECONDS = 2.0
+_GATHER_SECONDS = 0.025  # lets reports pile up, so that one commit serves many
+_RETRY_SECONDS = 0.2
+
+
+class Doorbell:
+    def __init__(self) -> None:
+        self._rung = threading.Event()
+        self._news = False
+
+    def ring(self, news: bool = False) -> None:
+        """With `news`, SQL has notices."""
+        self._news = self._news or news
+        self._rung.set()
+
+    def wait(self, seconds: float) -> bool:
+        """Sleep until rung, and say whether SQL has notices."""
+        self._rung.wait(max(0.0, seconds))
+        self._rung.clear()
+        if self._news:
+            self._news = False
+            return True
+        return False
+
+
+class StreamWatcher:
+    """Rings while the report stream is not empty."""
+
+    def __init__(self, url: str, doorbell: Doorbell) -> None:
+        self._link, self._doorbell = CoordinatorLink(url, 2 * _BLOCK_SECONDS), doorbell
+        self._closed = threading.Event()
+        threading.Thread(target=self._run, name="stream-watcher", daemon=True).start()
+
+    def close(self) -> None:
+        self._closed.set()
+
+    def _run(self) -> None:
+        while not self._closed.is_set():
+            try:
+                if self._link.wait_for_reports(_BLOCK_SECONDS):
+                    self._doorbell.ring()
+                    self._closed.wait(_GATHER_SECONDS)
+            except LinkError:
+                self._closed.wait(_RETRY_SECONDS)
+        self._link.connection.close()

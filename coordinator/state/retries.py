@@ -1,0 +1,24 @@
+"""What follows an attempt that did not succeed."""
+
+from sigmaq_coordinator.state.work import Tries
+
+MAX_LOSSES = 5
+# A task lost this often may be what kills its worker, or only its neighbour. Such tasks restart
+# one at a time, and a loss counts against the latest alone, so that the neighbours survive.
+SUSPECT_LOSSES = 2
+
+_FIRST_BACKOFF_SECONDS = 1.0
+_LONGEST_BACKOFF_SECONDS = 300.0
+
+
+def exhausted(tries: Tries, retries: int) -> bool:
+    return tries.failures > retries or tries.losses >= MAX_LOSSES
+
+
+def backoff(tries: Tries) -> float:
+    """Seconds from a failure to the next attempt."""
+    return float(min(_FIRST_BACKOFF_SECONDS * 2 ** (tries.failures - 1), _LONGEST_BACKOFF_SECONDS))
+
+
+def is_suspect(tries: Tries | None) -> bool:
+    return tries is not None and tries.losses >= SUSPECT_LOSSES

@@ -1,0 +1,61 @@
+"""Work that waits for its time: releases, back-offs, and suspects' turns."""
+
+import heapq
+import math
+from collections.abc import Mapping
+from itertools import count
+
+from sigmaq_coordinator.state.clusters import Cluster
+from sigmaq_coordinator.state.work import Stage, Subjob
+
+
+class Timers:
+    def __init__(self, clusters: Mapping[str, Cluster], probation: float) -> None:
+        self._clusters, self._probation = clusters, probation
+        self._releases: list[tuple[float, str]] = []
+        self._backoffs: list[tuple[float, int, Subjob, int]] = []
+        self._arrivals = count()
+
+    def await_releases(self, releases: set[tuple[float, str]]) -> None:
+        for release in releases:
+            heapq.heappush(self._releases, release)
+
+    def back_off(self, subjob: Subjob, position: int, until: float) -> None:
+        subjob.move(position, Stage.HELD)
+        heapq.heappush(self._backoffs, (until, next(self._arrivals), subjob, position))
+
+    def hold_suspect(self, subjob: Subjob, position: int) -> None:
+        subjob.move(position, Stage.HELD)
+        self._clusters[subjob.record.cluster].suspects.append((subjob, position))
+
+    def watch_suspect(self, cluster: Cluster, now: float) -> None:
+        cluster.next_suspect_at = now + self._probation
+
+    def next_at(self) -> float:
+        times = [heap[0][0] for heap in (self._releases, self._backoffs) if heap]
+        times += [cluster.next_suspect_at for cluster in self._with_suspects()]
+        return min(times, default=math.inf)
+
+    def advance(self, now: float) -> bool:
+        """Free whatever is due, and say whether anything was."""
+        if self.next_at() > now:
+            return False
+        while self._releases and self._releases[0][0] <= now:
+            self._clusters[heapq.heappop(self._releases)[1]].outdated = True
+        while self._backoffs and self._backoffs[0][0] <= now:
+            self._free(*heapq.heappop(self._backoffs)[2:])
+        for cluster in self._with_suspects():
+            if cluster.next_suspect_at <= now and self._free(*cluster.suspects.popleft()):
+                self.watch_suspect(cluster, now)
+        return True
+
+    def _with_suspects(self) -> list[Cluster]:
+        return [each for each in self._clusters.values() if each.suspects and each.working]
+
+    def _free(self, subjob: Subjob, position: int) -> bool:
+        if subjob.stages[position] != Stage.HELD or subjob.job.stopping:
+            return False
+        subjob.move(position, Stage.WAITING)
+        subjob.returned.append(position)
+        self._clusters[subjob.record.cluster].outdated = True
+        return True

@@ -1,0 +1,51 @@
+"""Ids and the epoch. An id is never reused, so a late report cannot land on another job."""
+
+from sqlalchemy import Connection, bindparam, case, text, update
+
+from sigmaq.errors import SigmaqError
+from sigmaq_db.models import Counter
+
+# A paused coordinator must not hold the epoch's row for ever.
+_LIMIT_IDLING = text("SELECT set_config('idle_in_transaction_session_timeout', :limit, true)")
+_LOCK_EPOCH = text("UPDATE counters SET value = value WHERE name = 'epoch' RETURNING value")
+_ALLOCATE = (
+    update(Counter)
+    .where(Counter.name != "epoch")
+    .values(
+        value=Counter.value
+        + case(
+            {"job": bindparam("jobs"), "subjob": bindparam("subjobs")}, value=Counter.name, else_=1
+        )
+    )
+    .returning(Counter.name, Counter.value)
+)
+
+
+class DeposedError(SigmaqError):
+    """Another coordinator has taken over the planning."""
+
+
+def allocate(connection: Connection, jobs: int, subjobs: int) -> tuple[int, int, int]:
+    """A batch id, and the first of so many job ids and subjob ids."""
+    last = dict(connection.execute(_ALLOCATE, {"jobs": jobs, "subjobs": subjobs}).all())
+    return last["batch"], last["job"] - jobs + 1, last["subjob"] - subjobs + 1
+
+
+def lock_jobs(connection: Connection, patience: float = 5.0) -> int:
+    """Take the lock under which jobs change state, and return the current epoch."""
+    if connection.dialect.name == "postgresql":
+        connection.execute(_LIMIT_IDLING, {"limit": str(int(patience * 1000))})
+    epoch: int = connection.execute(_LOCK_EPOCH).scalar_one()
+    return epoch
+
+
+def begin_epoch(connection: Connection, now: float) -> int:
+    # From the clock, so that a restored backup still outranks whatever Redis holds.
+    epoch = max(lock_jobs(connection) + 1, int(now * 1000))
+    connection.execute(update(Counter).where(Counter.name == "epoch").values(value=epoch))
+    return epoch
+
+
+def fence(connection: Connection, epoch: int, patience: float) -> None:
+    if lock_jobs(connection, patience) != epoch:
+        raise DeposedError("another coordinator is planning now")

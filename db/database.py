@@ -1,0 +1,122 @@
+"""Connections and transactions, the same on SQLite and PostgreSQL."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import URL, Connection, create_engine, event, make_url
+from sqlalchemy.exc import ArgumentError, DBAPIError, InterfaceError, OperationalError
+from sqlalchemy.exc import TimeoutError as PoolTimeoutError
+
+from sigmaq.errors import InputError, SigmaqError
+
+__all__ = ["Connection", "Database", "DatabaseError", "translated_errors"]
+
+_BUSY_SECONDS = 120
+_POSTGRESQL_OPTIONS = {
+    "connect_timeout": 5,
+    "keepalives_idle": 10,
+    "keepalives_interval": 5,
+    "keepalives_count": 3,
+    "tcp_user_timeout": 30_000,
+}
+
+
+class DatabaseError(SigmaqError):
+    """The database cannot be reached or used just now."""
+
+
+class Database:
+    def __init__(self, url: str) -> None:
+        self.url = _normal_url(url)
+        self.is_sqlite = self.url.get_backend_name() == "sqlite"
+        # SQLite's own waiting polls, and can starve a writer; a lock hands over at once.
+        self._writer: AbstractContextManager[Any] = nullcontext()
+        options: dict[str, Any] = {"pool_size": 10, "max_overflow": 40, "hide_parameters": True}
+        if self.is_sqlite:
+            self._writer = threading.Lock()
+            _create_privately(Path(str(self.url.database)))
+            connect_args = {"timeout": _BUSY_SECONDS, "isolation_level": None}
+            self.engine = create_engine(self.url, connect_args=connect_args, **options)
+            event.listen(self.engine, "connect", _configure_sqlite)
+            return
+        given = {k: v for k, v in _POSTGRESQL_OPTIONS.items() if k not in self.url.query}
+        try:
+            self.engine = create_engine(self.url, connect_args=given, pool_pre_ping=True, **options)
+        except ImportError:
+            raise InputError("PostgreSQL needs psycopg: install the `postgres` extra") from None
+
+    @contextmanager
+    def read(self) -> Iterator[Connection]:
+        """One snapshot. It never waits for a writer."""
+        with translated_errors(), self.engine.connect() as connection:
+            if self.is_sqlite:
+                connection.exec_driver_sql("BEGIN")
+            else:
+                connection.execution_options(isolation_level="REPEATABLE READ")
+            yield connection
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        """One transaction, on disk when it returns."""
+        with translated_errors(), self._writer, self.engine.begin() as connection:
+            if self.is_sqlite:
+                # Upgrading a read transaction would fail where this waits.
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    def use_write_ahead_log(self) -> None:
+        if self.is_sqlite:
+            with translated_errors(), self.engine.connect() as connection:
+                connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+
+@contextmanager
+def translated_errors() -> Iterator[None]:
+    try:
+        yield
+    except PoolTimeoutError as error:
+        raise DatabaseError("database: every connection is busy") from error
+    except DBAPIError as error:
+        outage = (
+            isinstance(error, OperationalError | InterfaceError) or error.connection_invalidated
+        )
+        if not outage and type(error.orig).__name__ != "DatabaseError":  # SQLite's damaged file
+            raise
+        raise DatabaseError(f"database: {str(error.orig).splitlines()[0]}") from error
+
+
+def _configure_sqlite(connection: Any, _: object) -> None:
+    for pragma in ("foreign_keys = ON", "synchronous = FULL", "journal_size_limit = 67108864"):
+        connection.execute(f"PRAGMA {pragma}")
+
+
+def _normal_url(url: str) -> URL:
+    try:
+        parsed = make_url(url) if "://" in url else URL.create("sqlite", database=url)
+    except (ArgumentError, ValueError):
+        parsed = URL.create("unknown")
+    if parsed.get_backend_name() in ("postgresql", "postgres"):
+        return parsed.set(drivername="postgresql+psycopg")
+    if parsed.get_backend_name() == "sqlite" and parsed.database not in (None, "", ":memory:"):
+        return parsed.set(drivername="sqlite")
+    raise InputError(
+        "--database must be a file, sqlite:///FILE or postgresql://USER:PASSWORD@HOST:PORT/NAME"
+    )
+
+
+def _create_privately(path: Path) -> None:
+    """The file holds commands and their output. SQLite gives its journals the same mode."""
+    try:
+        # Never open a file that exists: closing it would drop this process's SQLite locks.
+        os.close(os.open(path, os.O_CREAT | os.O_EXCL, 0o600))
+    except FileExistsError:
+        pass
+    except OSError as error:
+        raise InputError(f"cannot create the database {path}: {error.strerror}") from None

@@ -1,0 +1,61 @@
+"""The right to plan, which one coordinator holds at a time.
+
+It is a lock that dies with its holder: a file lock beside SQLite, or an advisory lock on a
+PostgreSQL session that the server closes after a lease of silence. A holder that has lost it
+without noticing is stopped by the epoch, which each of its transactions checks.
+"""
+
+import fcntl
+import os
+from pathlib import Path
+
+from sqlalchemy import Connection, func, select, true
+
+from sigmaq_db.database import Database, DatabaseError, translated_errors
+
+_PLANNER_LOCK = 0x5167_6D61_0002
+
+
+class Leadership:
+    def __init__(self, database: Database, lease: float) -> None:
+        self._database, self._lease = database, lease
+        self._file: int | None = None
+        self._session: Connection | None = None
+        self._held = False
+
+    def hold(self) -> bool:
+        """Take the lock or renew it. Call this several times a lease."""
+        try:
+            with translated_errors():
+                self._held = self._hold_file() if self._database.is_sqlite else self._hold_session()
+        except DatabaseError:
+            self.release()
+        return self._held
+
+    def release(self) -> None:
+        self._held = False
+        if self._file is not None:
+            os.close(self._file)
+        if self._session is not None:
+            self._session.invalidate()
+            self._session.close()
+        self._file = self._session = None
+
+    def _hold_file(self) -> bool:
+        if self._file is None:
+            path = Path(str(self._database.url.database)).resolve()
+            self._file = os.open(f"{path}.lock", os.O_CREAT | os.O_RDWR, 0o600)
+        try:
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        return True
+
+    def _hold_session(self) -> bool:
+        if self._session is None:
+            self._session = self._database.engine.connect()
+            self._session.execution_options(isolation_level="AUTOCOMMIT")
+            silence = str(int(self._lease * 1000))
+            self._session.execute(select(func.set_config("idle_session_timeout", silence, False)))
+        check = true() if self._held else func.pg_try_advisory_lock(_PLANNER_LOCK)
+        return bool(self._session.scalar(select(check)))

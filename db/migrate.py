@@ -1,0 +1,63 @@
+"""Bringing a database to this release's schema."""
+
+from pathlib import Path
+
+from alembic import command
+from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from sqlalchemy import Connection, func, inspect, select
+
+from sigmaq.errors import InputError
+from sigmaq_db.database import Database
+from sigmaq_db.models import Base
+
+VERSION_TABLE = "sigmaq_schema"  # not Alembic's default, which another program may be using
+_MIGRATION_LOCK = 0x5167_6D61_0001
+
+
+def open_database(url: str) -> Database:
+    """Connect and migrate. A database that this release cannot read is left untouched."""
+    database = Database(url)
+    try:
+        with database.read() as connection:
+            current = _is_current(connection)
+        database.use_write_ahead_log()
+        if not current:
+            with database.write() as connection:
+                _upgrade(connection)
+    except BaseException:
+        database.close()
+        raise
+    return database
+
+
+def alembic_config(connection: Connection) -> Config:
+    config = Config(attributes={"connection": connection})
+    folder = str(Path(__file__).with_name("migrations"))
+    config.set_main_option("script_location", folder.replace("%", "%%"))
+    return config
+
+
+def _is_current(connection: Connection) -> bool:
+    scripts = ScriptDirectory.from_config(alembic_config(connection))
+    context = MigrationContext.configure(connection, opts={"version_table": VERSION_TABLE})
+    found, newest = context.get_current_revision(), scripts.get_current_head()
+    if found is None:
+        if taken := sorted(set(inspect(connection).get_table_names()) & set(Base.metadata.tables)):
+            raise InputError(
+                f"the database has another program's tables ({', '.join(taken)}): "
+                "give sigmaq a database of its own. Nothing was changed"
+            )
+    elif found not in {script.revision for script in scripts.walk_revisions()}:
+        raise InputError(
+            f"the database has schema {found}, from a newer release; this one reads up to "
+            f"{newest}. Upgrade sigmaq, or restore a backup. Nothing was changed"
+        )
+    return found == newest
+
+
+def _upgrade(connection: Connection) -> None:
+    if connection.dialect.name == "postgresql":  # two coordinators may start together
+        connection.execute(select(func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
+    command.upgrade(alembic_config(connection), "head")

@@ -1,0 +1,260 @@
+"""The tables. Users query the views, so these may change, through a migration.
+
+Columns ending in `_at` hold Unix seconds on Redis's clock. `release` and `due` count from the
+batch's submission.
+"""
+
+from typing import Any, ClassVar
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    CheckConstraint,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    MetaData,
+    Text,
+    text,
+)
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
+
+UNFINISHED = ("queued", "running")
+
+# On SQLite only INTEGER keys are row ids, and they have 64 bits too.
+_INTEGER = BigInteger().with_variant(Integer(), "sqlite")
+_CLUSTERED = {"sqlite_with_rowid": False}
+
+
+def _one_of(column: str, *values: str) -> CheckConstraint:
+    return CheckConstraint(f"{column} IN {values}", name=column)
+
+
+def _partial(name: str, condition: str, *columns: str, unique: bool = False) -> Index:
+    where = text(condition)
+    return Index(name, *columns, unique=unique, sqlite_where=where, postgresql_where=where)
+
+
+def _given_key() -> Any:
+    return mapped_column(primary_key=True, autoincrement=False)
+
+
+class Base(DeclarativeBase):
+    type_annotation_map: ClassVar = {int: _INTEGER, float: Double(), str: Text()}
+    metadata = MetaData(
+        naming_convention={
+            "ix": "ix_%(table_name)s_%(column_0_name)s",
+            "uq": "uq_%(table_name)s_%(column_0_name)s",
+            "ck": "ck_%(table_name)s_%(constraint_name)s",
+            "fk": "fk_%(table_name)s_%(column_0_name)s",
+            "pk": "pk_%(table_name)s",
+        }
+    )
+
+
+class Counter(Base):
+    """The last batch, job and subjob id given out, and the current epoch."""
+
+    __tablename__ = "counters"
+
+    name: Mapped[str] = mapped_column(primary_key=True)
+    value: Mapped[int]
+
+
+class Cluster(Base):
+    __tablename__ = "clusters"
+
+    name: Mapped[str] = mapped_column(primary_key=True)
+    # What plans assume while no worker is up: the declared machines, or else the last seen.
+    speeds: Mapped[list[float]] = mapped_column(JSON)
+    declared_machines: Mapped[int]
+    draining: Mapped[bool]
+
+
+class Worker(Base):
+    """A worker process that holds a lease."""
+
+    __tablename__ = "workers"
+
+    id: Mapped[str] = mapped_column(primary_key=True)
+    cluster: Mapped[str] = mapped_column(ForeignKey("clusters.name"))
+    name: Mapped[str]
+    queue: Mapped[str]
+    allows: Mapped[list[str]] = mapped_column(JSON)
+    joined_at: Mapped[float]
+
+
+class Machine(Base):
+    __tablename__ = "machines"
+
+    cluster: Mapped[str] = mapped_column(ForeignKey("clusters.name"), primary_key=True)
+    number: Mapped[int] = _given_key()
+    worker_id: Mapped[str] = mapped_column(ForeignKey("workers.id"), index=True)
+    speed: Mapped[float]
+
+
+class Batch(Base):
+    __tablename__ = "batches"
+
+    id: Mapped[int] = _given_key()
+    submitted_at: Mapped[float]
+    submitted_by: Mapped[str]
+    idempotency_key: Mapped[str | None] = mapped_column(unique=True)
+    digest: Mapped[str | None]  # of the request, to tell a repeat from a reuse of the key
+    algorithm: Mapped[str | None]
+    predicted: Mapped[float | None]
+    lower_bound: Mapped[float | None]
+    guarantee: Mapped[float | None]
+
+
+class Job(Base):
+    __tablename__ = "jobs"
+    __table_args__ = (
+        _one_of("state", *UNFINISHED, "succeeded", "failed", "cancelled"),
+        CheckConstraint("(state IN ('queued', 'running')) = (finished_at IS NULL)", name="finish"),
+        Index("ix_jobs_batch_id", "batch_id", "state"),
+        Index("ix_jobs_state", "state", "id"),
+        _partial("ix_jobs_unsettled", "settled_at IS NULL", "id"),
+    )
+
+    id: Mapped[int] = _given_key()
+    batch_id: Mapped[int] = mapped_column(ForeignKey("batches.id"))
+    name: Mapped[str]
+    weight: Mapped[float]
+    release: Mapped[float]
+    due: Mapped[float | None]
+    fail_fast: Mapped[bool]
+    retry_of: Mapped[int | None] = mapped_column(index=True)
+    state: Mapped[str]
+    error: Mapped[str | None]
+    tasks_total: Mapped[int]
+    tasks_done: Mapped[int]
+    tasks_failed: Mapped[int]
+    started_at: Mapped[float | None]
+    finished_at: Mapped[float | None]
+    settled_at: Mapped[float | None]  # after a cancellation, when its last attempt had stopped
+
+
+class Subjob(Base):
+    __tablename__ = "subjobs"
+    __table_args__ = (
+        _partial("ix_subjobs_unfinished", "tasks_queued + tasks_running > 0", "cluster"),
+    )
+
+    id: Mapped[int] = _given_key()
+    job_id: Mapped[int] = mapped_column(ForeignKey("jobs.id"), index=True)
+    cluster: Mapped[str] = mapped_column(ForeignKey("clusters.name"))
+    release: Mapped[float]  # the later of its own and its job's
+    task_count: Mapped[int]  # as first submitted, also in a retry that holds fewer
+    tasks_queued: Mapped[int]
+    tasks_running: Mapped[int]
+    tasks_done: Mapped[int]
+    tasks_failed: Mapped[int]
+    work_queued: Mapped[float]
+    last_ended_at: Mapped[float | None]
+
+
+class Action(Base):
+    """What to run, stored once however many tasks `count` makes of it."""
+
+    __tablename__ = "actions"
+
+    subjob_id: Mapped[int] = mapped_column(ForeignKey("subjobs.id"), primary_key=True)
+    number: Mapped[int] = _given_key()
+    spec: Mapped[str]  # JSON
+    kind: Mapped[str | None]
+    retries: Mapped[int]
+
+
+class Task(Base):
+    __tablename__ = "tasks"
+    __table_args__ = (_one_of("state", "pending", "succeeded", "failed", "cancelled"), _CLUSTERED)
+
+    subjob_id: Mapped[int] = mapped_column(ForeignKey("subjobs.id"), primary_key=True)
+    number: Mapped[int] = _given_key()
+    duration: Mapped[float | None]
+    action: Mapped[int | None]
+    state: Mapped[str]
+
+
+class Attempt(Base):
+    __tablename__ = "attempts"
+    __table_args__ = (
+        _one_of("state", "running", "succeeded", "failed", "cancelled", "lost"),
+        CheckConstraint("(state = 'running') = (finished_at IS NULL)", name="finish"),
+        CheckConstraint("finished_at >= started_at", name="duration"),
+        _partial("uq_attempts_success", "state = 'succeeded'", "subjob_id", "task", unique=True),
+        _CLUSTERED,
+    )
+
+    subjob_id: Mapped[int] = mapped_column(ForeignKey("subjobs.id"), primary_key=True)
+    task: Mapped[int] = _given_key()
+    number: Mapped[int] = _given_key()
+    worker_id: Mapped[str]
+    worker: Mapped[str]
+    machine: Mapped[int]
+    speed: Mapped[float]
+    state: Mapped[str]
+    started_at: Mapped[float]
+    finished_at: Mapped[float | None] = mapped_column(index=True)
+    exit_code: Mapped[int | None]
+    error: Mapped[str | None]
+    charged: Mapped[bool]  # whether it drew on the task's retries, or its budget of losses
+
+
+class Output(Base):
+    """An attempt's result and output, if it had any."""
+
+    __tablename__ = "outputs"
+
+    subjob_id: Mapped[int] = mapped_column(ForeignKey("subjobs.id"), primary_key=True)
+    task: Mapped[int] = _given_key()
+    attempt: Mapped[int] = _given_key()
+    result: Mapped[str | None]  # JSON
+    stdout: Mapped[str]
+    stderr: Mapped[str]
+
+
+class Plan(Base):
+    __tablename__ = "plans"
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    planned_at: Mapped[float]
+    algorithm: Mapped[str]
+    jobs: Mapped[int]
+    objective: Mapped[float]
+    lower_bound: Mapped[float]
+    guarantee: Mapped[float | None]
+    planning_seconds: Mapped[float]
+    detail: Mapped[str | None]  # JSON, kept for the latest plan only
+
+
+class Forecast(Base):
+    """Apart from `jobs`, so that renewing all of them locks no job."""
+
+    __tablename__ = "forecasts"
+
+    job_id: Mapped[int] = _given_key()
+    finish_at: Mapped[float | None]
+
+
+class Notice(Base):
+    """Tells the planning coordinator what to read again. It commits with the change itself."""
+
+    __tablename__ = "notices"
+    __table_args__ = (_one_of("kind", "batch", "job", "clusters"), {"sqlite_autoincrement": True})
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    kind: Mapped[str]
+    subject: Mapped[int | None]
+
+
+class Token(Base):
+    __tablename__ = "tokens"
+    __table_args__ = (_one_of("role", "read", "submit", "admin"),)
+
+    name: Mapped[str] = mapped_column(primary_key=True)
+    digest: Mapped[str] = mapped_column(unique=True)
+    role: Mapped[str]
+    created_at: Mapped[float]

@@ -1,0 +1,171 @@
+"""Reading the work that is left, from which the coordinator rebuilds its state and Redis's."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, fields
+from functools import cache
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, Executable, and_, bindparam, select
+
+from sigmaq_db.bulk import chunks
+from sigmaq_db.models import Action, Attempt, Base, Batch, Job, Subjob, Task
+
+_HISTORY = 20_000
+
+
+class ActionRecord(NamedTuple):
+    spec: bytes
+    kind: str | None
+    retries: int
+
+
+SIMULATED = ActionRecord(b"{}", None, 0)
+
+
+class AttemptRecord(NamedTuple):
+    """A row of `attempts`."""
+
+    subjob_id: int
+    task: int
+    number: int
+    worker_id: str
+    worker: str
+    machine: int
+    speed: float
+    state: str
+    started_at: float
+    finished_at: float | None = None
+    exit_code: int | None = None
+    error: str | None = None
+    charged: bool = False
+
+
+@dataclass(slots=True)
+class SubjobRecord:
+    id: int
+    cluster: str
+    release: float
+    task_count: int
+    tasks_done: int
+    tasks_failed: int
+    last_ended_at: float | None
+    # These three run side by side, over the pending tasks in rising order of number.
+    numbers: list[int] = field(default_factory=list)
+    durations: list[float | None] = field(default_factory=list)
+    actions: list[ActionRecord] = field(default_factory=list)
+    attempts: list[AttemptRecord] = field(default_factory=list)  # of pending tasks, oldest first
+
+
+@dataclass(slots=True)
+class JobRecord:
+    id: int
+    batch_id: int
+    name: str
+    weight: float
+    release: float
+    due: float | None
+    fail_fast: bool
+    state: str
+    error: str | None
+    started_at: float | None
+    finished_at: float | None
+    submitted_at: float
+    planned: bool  # whether its batch has a prediction
+    subjobs: list[SubjobRecord] = field(default_factory=list)
+
+
+class _Queries(NamedTuple):
+    jobs: Executable
+    subjobs: Executable
+    actions: Executable
+    tasks: Executable
+    attempts: Executable
+
+
+def unsettled_jobs(connection: Connection) -> list[JobRecord]:
+    return _load(connection, _queries(by_batch=False), {})
+
+
+def new_jobs(connection: Connection, batches: Collection[int]) -> list[JobRecord]:
+    queries = _queries(by_batch=True)
+    return [job for ids in chunks(batches) for job in _load(connection, queries, {"batches": ids})]
+
+
+def job_controls(connection: Connection, jobs: Collection[int]) -> Iterator[Any]:
+    """What users can change: each job's id, state, weight and finishing time."""
+    for ids in chunks(jobs):
+        yield from connection.execute(
+            select(Job.id, Job.state, Job.weight, Job.finished_at).where(Job.id.in_(ids))
+        )
+
+
+def recent_durations(connection: Connection) -> list[tuple[str, float | None, float]]:
+    """The kind, stated duration and true work of recent successes, oldest first."""
+    recent = (
+        select(Attempt)
+        .where(Attempt.finished_at.is_not(None))
+        .order_by(Attempt.finished_at.desc())
+        .limit(_HISTORY)
+        .subquery()
+    )
+    work = (recent.c.finished_at - recent.c.started_at) * recent.c.speed
+    query = (
+        select(Action.kind, Task.duration, work)
+        .select_from(recent)
+        .join(Task, and_(Task.subjob_id == recent.c.subjob_id, Task.number == recent.c.task))
+        .join(Action, and_(Action.subjob_id == Task.subjob_id, Action.number == Task.action))
+        .where(recent.c.state == "succeeded", Action.kind.is_not(None))
+        .order_by(recent.c.finished_at)
+    )
+    return [(str(kind), stated, work) for kind, stated, work in connection.execute(query)]
+
+
+def _columns(model: type[Base], record: Any) -> list[Any]:
+    """The table's columns that the record has fields for, in the record's order."""
+    columns = model.__table__.columns
+    return [columns[each.name] for each in fields(record) if each.name in columns]
+
+
+@cache
+def _queries(by_batch: bool) -> _Queries:
+    wanted: Any = Job.settled_at.is_(None)
+    if by_batch:
+        wanted &= Job.batch_id.in_(bindparam("batches", expanding=True))
+    subjob_ids = select(Subjob.id).join(Job).where(wanted)
+    job_columns = _columns(Job, JobRecord)
+    subjob_columns = _columns(Subjob, SubjobRecord)
+    planned = Batch.algorithm.is_not(None)
+    return _Queries(
+        select(*job_columns, Batch.submitted_at, planned).join(Batch).where(wanted),
+        select(Subjob.job_id, *subjob_columns).join(Job).where(wanted).order_by(Subjob.id),
+        select(Action.__table__).where(Action.subjob_id.in_(subjob_ids)),
+        select(Task.subjob_id, Task.number, Task.duration, Task.action)
+        .where(Task.subjob_id.in_(subjob_ids), Task.state == "pending")
+        .order_by(Task.subjob_id, Task.number),
+        select(Attempt.__table__)
+        .join(Task, and_(Task.subjob_id == Attempt.subjob_id, Task.number == Attempt.task))
+        .where(Attempt.subjob_id.in_(subjob_ids), Task.state == "pending")
+        .order_by(Attempt.number),
+    )
+
+
+def _load(connection: Connection, queries: _Queries, scope: dict[str, Any]) -> list[JobRecord]:
+    jobs = {row[0]: JobRecord(*row) for row in connection.execute(queries.jobs, scope)}
+    subjobs = {}
+    for job_id, *columns in connection.execute(queries.subjobs, scope):
+        subjobs[columns[0]] = subjob = SubjobRecord(*columns)
+        jobs[job_id].subjobs.append(subjob)
+    actions = {
+        (subjob_id, number): ActionRecord(spec.encode(), kind, retries)
+        for subjob_id, number, spec, kind, retries in connection.execute(queries.actions, scope)
+    }
+    for rows in connection.execute(queries.tasks, scope).partitions(10_000):
+        for subjob_id, number, duration, action in rows:
+            subjob = subjobs[subjob_id]
+            subjob.numbers.append(number)
+            subjob.durations.append(duration)
+            subjob.actions.append(SIMULATED if action is None else actions[subjob_id, action])
+    if any(job.started_at is not None for job in jobs.values()):
+        for row in connection.execute(queries.attempts, scope):
+            subjobs[row[0]].attempts.append(AttemptRecord(*row))
+    return sorted(jobs.values(), key=lambda job: job.id)

@@ -1,0 +1,67 @@
+"""Recording what has happened. Every statement is conditional, so a final state never changes."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from sigmaq_db.bulk import insert_rows, overwrite, run_many
+from sigmaq_db.models import Attempt, Output
+from sigmaq_db.open_work import AttemptRecord
+
+_END_TASK = "UPDATE tasks SET state = ? WHERE subjob_id = ? AND number = ? AND state = 'pending'"
+_CANCEL_TASKS = "UPDATE tasks SET state = 'cancelled' WHERE subjob_id = ? AND state = 'pending'"
+_COUNT_SUBJOB = """
+    UPDATE subjobs SET tasks_queued = ?, tasks_running = ?, tasks_done = ?, tasks_failed = ?,
+                       work_queued = ?, last_ended_at = ?
+    WHERE id = ?"""
+_COUNT_JOB = """
+    UPDATE jobs SET state = CASE WHEN finished_at IS NULL THEN ? ELSE state END,
+                    finished_at = coalesce(finished_at, ?), error = ?,
+                    tasks_done = ?, tasks_failed = ?, started_at = ?, settled_at = ?
+    WHERE id = ? AND settled_at IS NULL"""
+
+
+class SubjobCounts(NamedTuple):
+    tasks_queued: int
+    tasks_running: int
+    tasks_done: int
+    tasks_failed: int
+    work_queued: float
+    last_ended_at: float | None
+    id: int
+
+
+class JobCounts(NamedTuple):
+    state: str
+    finished_at: float | None
+    error: str | None
+    tasks_done: int
+    tasks_failed: int
+    started_at: float | None
+    settled_at: float | None
+    id: int
+
+
+AttemptKey = tuple[int, int, int]  # subjob, task, attempt
+
+
+@dataclass
+class Changes:
+    attempts: dict[AttemptKey, AttemptRecord] = field(default_factory=dict)
+    outputs: dict[AttemptKey, tuple[str | None, str, str]] = field(default_factory=dict)
+    ended_tasks: list[tuple[str, int, int]] = field(default_factory=list)  # state, subjob, task
+    abandoned_subjobs: list[int] = field(default_factory=list)
+    subjobs: list[SubjobCounts] = field(default_factory=list)
+    jobs: list[JobCounts] = field(default_factory=list)
+
+
+def record(connection: Connection, changes: Changes) -> None:
+    while_running = overwrite(Attempt, only_if="attempts.state = 'running'")
+    insert_rows(connection, Attempt, changes.attempts.values(), while_running)
+    outputs = (key + output for key, output in changes.outputs.items())
+    insert_rows(connection, Output, outputs, overwrite(Output))
+    run_many(connection, _END_TASK, changes.ended_tasks)
+    run_many(connection, _CANCEL_TASKS, [(subjob,) for subjob in changes.abandoned_subjobs])
+    run_many(connection, _COUNT_SUBJOB, changes.subjobs)
+    run_many(connection, _COUNT_JOB, changes.jobs)

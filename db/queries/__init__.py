@@ -1,0 +1,1 @@
+"""Read-only queries behind the API. They return plain rows, with times in Unix seconds."""

@@ -1,0 +1,64 @@
+"""Clusters' load, and what their machines have been doing."""
+
+from sqlalchemy import Connection, bindparam, func, select, text
+
+from sigmaq_db import topology
+from sigmaq_db.models import Attempt, Job, Subjob
+from sigmaq_db.plans import PlanRecord
+from sigmaq_db.queries.jobs import Row, rows
+
+_STATUS = text("SELECT * FROM cluster_status ORDER BY cluster")
+_SPANS = (
+    select(Subjob.job_id, Subjob.cluster, Attempt.machine, Attempt.state)
+    .add_columns(Attempt.started_at.label("start"), Attempt.finished_at.label("end"))
+    .join_from(Attempt, Subjob)
+)
+_QUEUED = select(Subjob.job_id, Subjob.tasks_queued).where(
+    Subjob.job_id.in_(bindparam("jobs", expanding=True)),
+    Subjob.cluster == bindparam("cluster"),
+    Subjob.tasks_queued > 0,
+)
+
+
+def clusters(connection: Connection) -> list[Row]:
+    assumed = {cluster.name: cluster.speeds for cluster in topology.clusters(connection)}
+    workers = topology.workers(connection)
+    found = []
+    for status in rows(connection, _STATUS):
+        name = status.pop("cluster")
+        members = [worker for worker in workers if worker.cluster == name]
+        online = sorted(machine for worker in members for machine in worker.machines.items())
+        speeds = [speed for _, speed in online] or assumed[name]
+        listed = [worker._asdict() | {"machines": list(worker.machines)} for worker in members]
+        found.append({"name": name, **status, "speeds": speeds, "workers": listed})
+    return found
+
+
+def recent_spans(connection: Connection, since: float, limit: int) -> tuple[list[Row], bool]:
+    """Running attempts and the latest that ended after `since`; and whether any were left out."""
+    running = rows(connection, _SPANS.where(Attempt.finished_at.is_(None)))
+    latest = _SPANS.where(Attempt.finished_at > since).order_by(Attempt.finished_at.desc())
+    ended = rows(connection, latest.limit(limit + 1))
+    return running + ended[:limit], len(ended) > limit
+
+
+def planned_spans(connection: Connection, plan: PlanRecord) -> list[Row]:
+    """The plan's first tasks, less those that have started since."""
+    spans = []
+    for cluster, detail in plan.detail.items():
+        upcoming = detail["upcoming"]
+        scope = {"cluster": cluster, "jobs": list({job for job, *_ in upcoming})}
+        queued = dict(connection.execute(_QUEUED, scope).all()) if upcoming else {}
+        planned = dict(zip(detail["jobs"], detail["queued"], strict=True))
+        started = {job: planned[job] - queued[job] for job in queued}
+        for job, machine, start, end in upcoming:
+            if started.get(job, 0) > 0:
+                started[job] -= 1
+            elif job in queued:
+                place = {"job_id": job, "cluster": cluster, "machine": machine}
+                spans.append(place | {"state": "planned", "start": start, "end": end})
+    return spans
+
+
+def jobs_by_state(connection: Connection) -> dict[str, int]:
+    return dict(connection.execute(select(Job.state, func.count()).group_by(Job.state)).all())

@@ -1,0 +1,158 @@
+"""Jobs, their attempts and their results."""
+
+from collections.abc import Collection, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, Select, and_, bindparam, exists, func, select
+
+from sigmaq_db.bulk import chunks
+from sigmaq_db.controls import missing_job
+from sigmaq_db.models import Attempt, Batch, Forecast, Job, Output, Subjob, Task
+
+Row = dict[str, Any]
+Page = tuple[list[Row], int]  # some rows, and how many there are in all
+
+_JOBS = (
+    select(Job.__table__, Batch.submitted_at, Batch.submitted_by)
+    .add_columns(Forecast.finish_at.label("predicted_finish_at"))
+    .join(Batch)
+    .outerjoin(Forecast, and_(Forecast.job_id == Job.id, Job.finished_at.is_(None)))
+)
+_ONE_JOB = _JOBS.where(Job.id == bindparam("job"))
+_SUBJOBS = select(Subjob.__table__).where(Subjob.job_id == bindparam("job")).order_by(Subjob.id)
+_ITS_OUTPUT = and_(
+    Output.subjob_id == Attempt.subjob_id,
+    Output.task == Attempt.task,
+    Output.attempt == Attempt.number,
+)
+_QUEUED = (
+    select(Job.id, Job.name)
+    .join(Subjob)
+    .where(Job.id.in_(bindparam("jobs", expanding=True)), Job.finished_at.is_(None))
+    .where(Subjob.cluster == bindparam("cluster"), Subjob.tasks_queued > 0)
+)
+_ORDER_CHUNK = 5000
+_ATTEMPTS = (
+    select(Subjob.job_id, Subjob.cluster, Attempt.task, Attempt.number.label("attempt"))
+    .add_columns(Attempt.machine, Attempt.worker, Attempt.state, Attempt.exit_code, Attempt.error)
+    .add_columns(Attempt.started_at, Attempt.finished_at)
+    .join_from(Attempt, Subjob)
+)
+
+
+class JobFilter(NamedTuple):
+    states: Sequence[str] = ()
+    name: str | None = None
+    batch: int | None = None
+    cluster: str | None = None
+    min_id: int | None = None
+    max_id: int | None = None
+
+
+class AttemptFilter(NamedTuple):
+    job: int
+    cluster: str | None = None
+    task: int | None = None
+    states: Sequence[str] = ()
+
+
+def rows(connection: Connection, query: Any, **values: Any) -> list[Row]:
+    return [row._asdict() for row in connection.execute(query, values)]
+
+
+def job(connection: Connection, job_id: int) -> Row:
+    if not (found := rows(connection, _ONE_JOB, job=job_id)):
+        raise missing_job(job_id)
+    return found[0] | {"subjobs": rows(connection, _SUBJOBS, job=job_id)}
+
+
+def jobs(connection: Connection, wanted: JobFilter, limit: int, offset: int) -> Page:
+    """A page of jobs, newest first."""
+    conditions: list[Any] = []
+    if wanted.states:
+        conditions.append(Job.state.in_(wanted.states))
+    if wanted.name:
+        conditions.append(Job.name.icontains(wanted.name, autoescape=True))
+    if wanted.batch is not None:
+        conditions.append(Job.batch_id == wanted.batch)
+    if wanted.cluster is not None:
+        conditions.append(exists().where(Subjob.job_id == Job.id, Subjob.cluster == wanted.cluster))
+    if wanted.min_id is not None:
+        conditions.append(Job.id >= wanted.min_id)
+    if wanted.max_id is not None:
+        conditions.append(Job.id <= wanted.max_id)
+    page = _page(connection, _JOBS.where(*conditions).order_by(Job.id.desc()), limit, offset)
+    return page, _count(connection, select(Job.id).where(*conditions))
+
+
+def names(connection: Connection, ids: Collection[int]) -> dict[int, str]:
+    query = select(Job.id, Job.name)
+    found = (connection.execute(query.where(Job.id.in_(chunk))).all() for chunk in chunks(ids))
+    return {id: name for chunk in found for id, name in chunk}
+
+
+def still_queued(
+    connection: Connection, cluster: str, order: Sequence[int], limit: int | None = None
+) -> dict[int, str]:
+    """The names, by id and in order, of those jobs that have tasks waiting at the cluster."""
+    queued: dict[int, str] = {}
+    for chunk in chunks(order, _ORDER_CHUNK if limit is None else min(limit + 100, _ORDER_CHUNK)):
+        found = dict(connection.execute(_QUEUED, {"cluster": cluster, "jobs": chunk}).all())
+        queued |= {id: found[id] for id in chunk if id in found}
+        if limit and len(queued) >= limit:
+            return dict(islice(queued.items(), limit))
+    return queued
+
+
+def awaits_retry(connection: Connection, subjob_id: int) -> bool:
+    its_task = and_(Task.subjob_id == Attempt.subjob_id, Task.number == Attempt.task)
+    unlucky = Attempt.subjob_id == subjob_id, Attempt.state.in_(["failed", "lost"])
+    query = select(Attempt.task).join(Task, its_task).where(*unlucky, Task.state == "pending")
+    return connection.execute(query.limit(1)).first() is not None
+
+
+def attempts(
+    connection: Connection, wanted: AttemptFilter, output: bool, limit: int, offset: int
+) -> Page:
+    """A page of a job's attempts, by cluster, task and attempt."""
+    job(connection, wanted.job)
+    query = _ATTEMPTS.where(Subjob.job_id == wanted.job)
+    if wanted.cluster is not None:
+        query = query.where(Subjob.cluster == wanted.cluster)
+    if wanted.task is not None:
+        query = query.where(Attempt.task == wanted.task)
+    if wanted.states:
+        query = query.where(Attempt.state.in_(wanted.states))
+    total = _count(connection, query)
+    if output:
+        printed = [func.coalesce(c, "").label(c.key) for c in (Output.stdout, Output.stderr)]
+        query = query.add_columns(*printed).outerjoin(Output, _ITS_OUTPUT)
+    ordered = query.order_by(Subjob.id, Attempt.task, Attempt.number)
+    return _page(connection, ordered, limit, offset), total
+
+
+def results(connection: Connection, job_id: int, limit: int, offset: int) -> Page:
+    """A page of successful tasks' results, with those of the jobs that this one retries."""
+    lineage, earlier = [job_id], job(connection, job_id)["retry_of"]
+    while earlier is not None:
+        lineage.append(earlier)
+        earlier = connection.scalar(select(Job.retry_of).where(Job.id == earlier))
+    query = (
+        select(Subjob.cluster, Attempt.task, Output.result)
+        .join_from(Attempt, Subjob)
+        .outerjoin(Output, _ITS_OUTPUT)
+        .where(Subjob.job_id.in_(lineage), Attempt.state == "succeeded")
+    )
+    ordered = query.order_by(Subjob.cluster, Attempt.task)
+    return _page(connection, ordered, limit, offset), _count(connection, query)
+
+
+def _page(
+    connection: Connection, query: Select[*tuple[Any, ...]], limit: int, offset: int
+) -> list[Row]:
+    return rows(connection, query.limit(limit).offset(offset))
+
+
+def _count(connection: Connection, query: Select[*tuple[Any, ...]]) -> int:
+    return connection.scalar(query.with_only_columns(func.count(), maintain_column_froms=True)) or 0

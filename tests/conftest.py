@@ -1,0 +1,40 @@
+import pytest
+
+from tests.harness.deployment import Deployment
+from tests.harness.invariants import check_invariants
+from tests.harness.servers import PostgresServer
+
+
+@pytest.fixture(autouse=True)
+def own_state_folder(tmp_path_factory, monkeypatch):
+    """Keeps tests from finding the user's own `sigmaq up`, or each other's."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    server = PostgresServer()
+    yield server
+    server.close()
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database_url(request, tmp_path):
+    if request.param == "sqlite":
+        return f"sqlite:///{tmp_path}/sigmaq.db"
+    return request.getfixturevalue("postgres").new_database()
+
+
+@pytest.fixture
+def deployment(request, tmp_path):
+    """Not yet started. It uses SQLite, or both databases if the test asks for `database_url`."""
+    both = "database_url" in request.fixturenames
+    deployed = Deployment(tmp_path, request.getfixturevalue("database_url") if both else None)
+    try:
+        yield deployed
+        if deployed.coordinator:
+            check_invariants(deployed.sql)
+            assert "rebuilding from SQL\nTraceback" not in deployed.logs()
+    finally:
+        print(deployed.logs())
+        deployed.close()

@@ -1,0 +1,50 @@
+"""Functions for tasks to call."""
+
+import ctypes
+import os
+import signal
+import sys
+from os import system  # noqa: F401  what an allow-list must not reach
+from pathlib import Path
+
+
+def nothing():
+    pass
+
+
+def echo(*args, **kwargs):
+    return {"args": args, "kwargs": kwargs}
+
+
+async def later(value):
+    return value
+
+
+def identity():
+    return {"pid": os.getpid(), "cwd": str(Path.cwd()), "env": dict(os.environ)}
+
+
+def chatter():
+    print("to stdout")
+    print("to stderr", file=sys.stderr)
+
+
+def fail(message):
+    raise ValueError(message)
+
+
+def unserialisable():
+    return {1, 2}
+
+
+def crash():
+    os.kill(os.getpid(), signal.SIGSEGV)
+
+
+def hold_the_gil(seconds):
+    ctypes.PyDLL(None).sleep(seconds)
+
+
+def kill_the_worker():
+    os.kill(os.getppid(), signal.SIGKILL)
+    signal.pause()

@@ -1,0 +1,175 @@
+import subprocess
+from contextlib import suppress
+from pathlib import Path
+
+import httpx
+import psutil
+from sqlalchemy import text
+
+from sigmaq_db.database import Database
+from tests.harness.processes import SIGMAQ, Process, alive, clean_env
+from tests.harness.proxy import Proxy
+from tests.harness.servers import RedisServer
+from tests.harness.waiting import free_port, wait_for
+
+TOKEN = "token-of-the-test-administrator"
+_CALLABLES = str(Path(__file__).with_name("callables"))
+
+
+def job(name="job", **tasks_and_settings):
+    """A job whose lists are subjobs: `job("a", eu=[1, 2], weight=3)`."""
+    given = tasks_and_settings.items()
+    subjobs = [{"cluster": key, "tasks": value} for key, value in given if isinstance(value, list)]
+    settings = {key: value for key, value in given if not isinstance(value, list)}
+    return {"name": name, "subjobs": subjobs, **settings}
+
+
+class CoordinatorProcess(Process):
+    def __init__(self, flags, log, env, cwd):
+        port = free_port()
+        super().__init__([*SIGMAQ, "coordinator", "--port", port, *flags], log, env, cwd)
+        self.url = f"http://127.0.0.1:{port}"
+        headers = {"Authorization": f"Bearer {TOKEN}"}
+        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=120, trust_env=False)
+
+    def wait_until_ready(self):
+        def ready():
+            assert self.running, self.output
+            with suppress(httpx.TransportError):
+                return self.http.get("/readyz").is_success
+
+        wait_for(ready, 300, "the coordinator")  # the first may have to compile
+        return self
+
+
+class Deployment:
+    """Redis, coordinators and workers as separate processes, all of which it owns."""
+
+    def __init__(self, folder, database=None, lease=2.0):
+        self.folder, self.lease = folder, lease
+        self.database_url = database or f"sqlite:///{folder}/sigmaq.db"
+        self.redis = self.coordinator = None
+        self._database = None
+        self._processes, self._proxies = [], []
+
+    def start(self, *flags, **clusters):
+        """Start Redis, a coordinator with `flags`, and a worker for each of `eu=2, us=[2, 1]`."""
+        self.start_redis()
+        self.coordinator = self.start_coordinator(*flags, wait=False)
+        self.workers = {
+            name: self.start_worker(name, size, wait=False) for name, size in clusters.items()
+        }
+        self.coordinator.wait_until_ready()
+        for name, size in clusters.items():
+            self.wait_for_machines(name, size if isinstance(size, int) else len(size))
+        return self
+
+    def start_redis(self, *options):
+        self.redis = self.redis or self.own(RedisServer(self.folder, *options).start())
+        return self.redis
+
+    def start_coordinator(self, *flags, redis=None, wait=True):
+        stores = {"SIGMAQ_DATABASE": self.database_url, "SIGMAQ_REDIS": redis or self.redis.url}
+        env = clean_env(SIGMAQ_TOKEN=TOKEN, SIGMAQ_LEASE=str(self.lease), **stores)
+        process = CoordinatorProcess(flags, self._log("coordinator"), env, self.folder)
+        self.own(process.start())
+        self.coordinator = self.coordinator or process
+        return process.wait_until_ready() if wait else process
+
+    def start_worker(self, cluster, size, *flags, redis=None, env=None, wait=True, allow=True):
+        """Its tasks run in `folder`, and may call the functions in callables/chores.py."""
+        before = self.machines(cluster) if wait else 0
+        shape = ["--machines", size] if isinstance(size, int) else ["--speeds", _commas(size)]
+        allowed = ["--allow-commands", "--allow-module", "chores"] if allow else []
+        argv = [*SIGMAQ, "worker", "--cluster", cluster, *shape, *allowed, *flags]
+        env = clean_env(SIGMAQ_REDIS=redis or self.redis.url, PYTHONPATH=_CALLABLES, **env or {})
+        process = self.own(Process(argv, self._log("worker"), env, self.folder).start())
+        if wait:
+            self.wait_for_machines(cluster, before + (size if isinstance(size, int) else len(size)))
+        return process
+
+    def start_proxy(self, delay=0.0):
+        self._proxies.append(Proxy(self.redis.port, delay))
+        return self._proxies[-1]
+
+    def own(self, process):
+        self._processes.append(process)
+        return process
+
+    def get(self, path, **params):
+        return _checked(self.coordinator.http.get(path, params=params))
+
+    def post(self, path, body=None, **options):
+        return _checked(self.coordinator.http.post(path, json=body, **options))
+
+    def submit(self, *jobs, **workload):
+        """Submit one batch, and return its jobs' ids."""
+        accepted = self.post("/v1/batches", {"jobs": jobs, **workload})
+        return [each["id"] for each in accepted["jobs"]]
+
+    def cli(self, *arguments, env=None, **options):
+        """Run a client command against the coordinator."""
+        env = clean_env(SIGMAQ_URL=self.coordinator.url, SIGMAQ_TOKEN=TOKEN) | (env or {})
+        argv = [*SIGMAQ, *map(str, arguments)]
+        options = {"capture_output": True, "text": True, "timeout": 120, **options}
+        return subprocess.run(argv, env=env, cwd=self.folder, check=False, **options)
+
+    def sql(self, query, **values):
+        self._database = self._database or Database(self.database_url)
+        with self._database.read() as connection:
+            return connection.execute(text(query), values).all()
+
+    def value(self, query, **values):
+        return self.sql(query, **values)[0][0]
+
+    def machines(self, cluster):
+        return self.value("SELECT count(*) FROM machines WHERE cluster = :name", name=cluster)
+
+    def state(self, job_id):
+        return self.value("SELECT state FROM job_status WHERE job_id = :id", id=job_id)
+
+    def attempts(self, job_id):
+        """The states of a job's attempts, by cluster, task and attempt."""
+        query = "SELECT state FROM task_runs WHERE job_id = :id ORDER BY cluster, task, attempt"
+        return [state for (state,) in self.sql(query, id=job_id)]
+
+    def wait_for_machines(self, cluster, count):
+        wait_for(lambda: self.machines(cluster) == count, 60, f"{count} machines at {cluster}")
+
+    def wait_for_state(self, job_id, state, seconds=30):
+        wait_for(lambda: self.state(job_id) == state, seconds, f"job {job_id} to be {state}")
+
+    def wait_until_settled(self, seconds=60):
+        unsettled = "SELECT count(*) FROM jobs WHERE settled_at IS NULL"
+        wait_for(lambda: not self.value(unsettled), seconds, "every job to end")
+
+    def logs(self):
+        return "".join(f"--- {each.log.name}\n{each.output[-6000:]}" for each in self._processes)
+
+    def close(self):
+        """Kill what was started, and fail if any descendant outlives it."""
+        descendants = [child for process in self._processes for child in process.descendants()]
+        for process in reversed(self._processes):
+            process.kill()
+        for proxy in self._proxies:
+            proxy.close()
+        if self._database:
+            self._database.close()
+        try:
+            wait_for(lambda: not any(alive(child.pid) for child in descendants), 20, "descendants")
+        finally:
+            for child in descendants:
+                with suppress(psutil.Error):
+                    child.kill()
+
+    def _log(self, kind):
+        return self.folder / f"{kind}-{len(self._processes)}.log"
+
+
+def _commas(numbers):
+    return ",".join(map(str, numbers))
+
+
+def _checked(response):
+    assert response.is_success, f"{response.status_code}: {response.text}"
+    return response.json()

@@ -1,0 +1,43 @@
+"""What must hold in the record at every moment, whatever has broken."""
+
+_BROKEN = {
+    "a task has at most one success": """
+        SELECT job_id, cluster, task FROM task_runs WHERE state = 'succeeded'
+        GROUP BY job_id, cluster, task HAVING count(*) > 1""",
+    "attempts are numbered from 1 with no gap": """
+        SELECT job_id, cluster, task FROM task_runs
+        GROUP BY job_id, cluster, task HAVING max(attempt) != count(*)""",
+    "a job's count of successes is its attempts'": """
+        SELECT job_id FROM job_status s WHERE tasks_done !=
+        (SELECT count(*) FROM task_runs r WHERE r.job_id = s.job_id AND r.state = 'succeeded')""",
+    "a job succeeds when all of its tasks have": """
+        SELECT job_id FROM job_status WHERE state != 'cancelled'
+        AND (state = 'succeeded') != (tasks_done = tasks_total)""",
+    "a job that succeeded ends with its last task": """
+        SELECT job_id FROM job_status s WHERE state = 'succeeded' AND finished_at !=
+        (SELECT max(finished_at) FROM task_runs r WHERE r.job_id = s.job_id)""",
+    "a settled job has no task left": """
+        SELECT j.id FROM jobs j JOIN subjobs s ON s.job_id = j.id WHERE j.settled_at IS NOT NULL
+        AND (s.tasks_queued + s.tasks_running > 0
+             OR EXISTS (SELECT 1 FROM tasks t WHERE t.subjob_id = s.id AND t.state = 'pending'))""",
+    "the count of running tasks is true": """
+        SELECT id FROM subjobs s WHERE tasks_running !=
+        (SELECT count(*) FROM attempts a WHERE a.subjob_id = s.id AND a.state = 'running')""",
+    "no task starts before its release": """
+        SELECT s.id FROM attempts a JOIN subjobs s ON s.id = a.subjob_id
+        JOIN jobs j ON j.id = s.job_id JOIN batches b ON b.id = j.batch_id
+        WHERE a.started_at < b.submitted_at + s."release" - 1e-5""",
+    "a machine runs one task at a time": """
+        SELECT * FROM (
+            SELECT s.cluster, a.machine, a.started_at, lag(coalesce(a.finished_at, 1e12)) OVER (
+                PARTITION BY s.cluster, a.machine
+                ORDER BY a.started_at, coalesce(a.finished_at, 1e12)) AS free_at
+            FROM attempts a JOIN subjobs s ON s.id = a.subjob_id) runs
+        WHERE started_at < free_at""",
+}
+
+
+def check_invariants(sql):
+    for rule, query in _BROKEN.items():
+        found = sql(query)
+        assert not found, f"it is not true that {rule}: {found[:5]}"

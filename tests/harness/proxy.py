@@ -1,0 +1,89 @@
+import queue
+import socket
+import threading
+import time
+from contextlib import suppress
+
+
+class Proxy:
+    """A loopback proxy that can delay, stall, and lose what it is told to.
+
+    `on_request(data)` may return "lose" (never deliver it) or "lose reply" (deliver it, and
+    swallow all that comes back on that connection).
+    """
+
+    def __init__(self, port, delay=0.0):
+        self._target, self._delay = port, delay
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.url = f"redis://127.0.0.1:{self._listener.getsockname()[1]}/0"
+        self.on_request = lambda data: None
+        self._links = []
+        self._stalled = False
+        _background(self._accept)
+
+    def stall(self):
+        """Connections stay open, and nothing on them ever arrives again."""
+        self._stalled = True
+        for link in self._links:
+            link.dead = True
+
+    def recover(self):
+        """New connections work again."""
+        self._stalled = False
+
+    def close(self):
+        for each in [self._listener, *(end for link in self._links for end in link.ends)]:
+            _shut(each)
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                client, _ = self._listener.accept()
+                try:
+                    server = socket.create_connection(("127.0.0.1", self._target))
+                except OSError:
+                    client.close()
+                    continue
+                link = _Link(client, server, self._stalled)
+                self._links.append(link)
+                _background(self._pump, link, client, server, self._admit_request)
+                _background(self._pump, link, server, client, lambda link, _: not link.deaf)
+
+    def _admit_request(self, link, data):
+        verdict = self.on_request(data)
+        link.deaf |= verdict == "lose reply"
+        return verdict != "lose"
+
+    def _pump(self, link, source, sink, admit):
+        in_flight = queue.SimpleQueue()
+        _background(_deliver, in_flight, sink)
+        with suppress(OSError):
+            while data := source.recv(1 << 16):
+                if not link.dead and admit(link, data):
+                    in_flight.put((time.monotonic() + self._delay, data))
+        in_flight.put((0.0, b""))
+
+
+class _Link:
+    def __init__(self, client, server, dead):
+        self.ends, self.dead, self.deaf = (client, server), dead, False
+        for end in self.ends:
+            end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
+def _deliver(in_flight, sink):
+    with suppress(OSError):
+        while (item := in_flight.get())[1]:
+            time.sleep(max(0.0, item[0] - time.monotonic()))
+            sink.sendall(item[1])
+    _shut(sink)
+
+
+def _shut(end):
+    with suppress(OSError):
+        end.shutdown(socket.SHUT_RDWR)
+    end.close()
+
+
+def _background(function, *args):
+    threading.Thread(target=function, args=args, daemon=True).start()

@@ -1,0 +1,1 @@
+"""Running one attempt: simulated, as a command, or as a Python callable."""

@@ -1,0 +1,47 @@
+"""An attempt in progress: its output, its deadline, and the means to stop it."""
+
+import math
+import threading
+import time
+
+from sigmaq_workers.executors.output import CappedOutput
+from sigmaq_workers.protocol.messages import Assignment, Ending
+
+CANCELLED = Ending("cancelled", error="the job was stopped")
+HANDED_BACK = Ending("lost", error="the worker shut down", cause="handed_back")
+
+
+class Attempt:
+    def __init__(self, assignment: Assignment) -> None:
+        self.assignment = assignment
+        self.stdout, self.stderr = CappedOutput(), CappedOutput()
+        self.began = time.monotonic()
+        self._timeout = assignment.action.get("timeout")
+        self._deadline = math.inf if self._timeout is None else self.began + self._timeout
+        self._stopped_as: Ending | None = None
+        # Held until `stop`. A bare lock costs a tenth of an Event, and there is one for each task.
+        self._going = threading.Lock()
+        self._going.acquire()
+
+    def stop(self, ending: Ending) -> None:
+        """Ask, from the heartbeat's thread, for the attempt to end this way."""
+        if self._stopped_as is None:
+            self._stopped_as = ending
+            self._going.release()
+
+    def interruption(self) -> Ending | None:
+        if self._stopped_as is None and time.monotonic() >= self._deadline:
+            return Ending("failed", error=f"timed out after {self._timeout:g} s")
+        return self._stopped_as
+
+    def patience(self, seconds: float) -> float:
+        """`seconds`, or less if the deadline is nearer."""
+        return max(0.0, min(seconds, self._deadline - time.monotonic()))
+
+    def sleep(self, seconds: float) -> Ending | None:
+        """Wait until `seconds` after the start, unless interrupted."""
+        while (left := self.began + seconds - time.monotonic()) > 0:
+            if ending := self.interruption():
+                return ending
+            self._going.acquire(timeout=self.patience(min(left, threading.TIMEOUT_MAX)))
+        return None

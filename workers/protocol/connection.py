@@ -1,0 +1,102 @@
+"""One connection to Redis, and the scripts that run over it."""
+
+import hashlib
+import re
+from contextlib import suppress
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import redis
+from redis.backoff import NoBackoff
+from redis.connection import parse_url
+from redis.retry import Retry
+
+from sigmaq.errors import InputError
+from sigmaq_workers.protocol.messages import LinkError
+
+REPORTS = "sigmaq:reports"
+MEMBERS = "sigmaq:members"
+CELERY_PREFIX = "sigmaq:celery:"
+
+Command = tuple[Any, ...]
+
+
+def cluster_key(cluster: str) -> str:
+    return f"sigmaq:cluster:{cluster}"
+
+
+def url_options(url: str) -> dict[str, Any]:
+    try:
+        return dict(parse_url(url))  # type: ignore[no-untyped-call]
+    except ValueError:
+        # The parser's own message can quote the password.
+        raise InputError(
+            "--redis must look like redis://[USER:PASSWORD@]HOST:PORT/DB, rediss://… or "
+            "unix:///PATH, with special characters in the password percent-encoded"
+        ) from None
+
+
+@cache
+def _script(name: str) -> tuple[bytes, str]:
+    folder = files(__package__) / "lua"
+    source = (folder / "prelude.lua").read_bytes() + (folder / f"{name}.lua").read_bytes()
+    return source, hashlib.sha1(source, usedforsecurity=False).hexdigest()
+
+
+class Connection:
+    """For one thread. It never retries, as only the caller knows whether that is safe."""
+
+    def __init__(self, url: str, timeout: float) -> None:
+        options: dict[str, Any] = {"socket_timeout": timeout, "socket_connect_timeout": timeout}
+        pool = redis.ConnectionPool(
+            **options | url_options(url), protocol=2, retry=Retry(NoBackoff(), 0)
+        )
+        self._socket: Any = pool.make_connection()
+        self._server: str | None = None
+
+    def set_timeout(self, seconds: float) -> None:
+        if seconds != self._socket.socket_timeout:
+            self._socket.socket_timeout = self._socket.socket_connect_timeout = seconds
+            self.close()
+
+    def server(self) -> str:
+        """The run id, which tells a restart from a broken link; empty if INFO is denied."""
+        if self._server is None:
+            self._server = self.info("server").get("run_id", "")
+        return self._server
+
+    def info(self, section: str) -> dict[str, str]:
+        try:
+            text = self.call("INFO", section).decode(errors="replace")
+        except LinkError as error:
+            if isinstance(error.__cause__, redis.exceptions.NoPermissionError):
+                return {}
+            raise
+        return dict(re.findall(r"^(\w+):(.*?)\r$", text, re.MULTILINE))
+
+    def call(self, *command: Any) -> Any:
+        return self.call_many([command])[0]
+
+    def call_many(self, commands: list[Command]) -> list[Any]:
+        try:
+            self._socket.send_packed_command(self._socket.pack_commands(commands), False)
+            return [self._socket.read_response() for _ in commands]
+        except (redis.RedisError, OSError) as error:
+            self.close()
+            raise LinkError(f"Redis: {error}") from error
+
+    def run(self, script: str, cluster: str, *args: Any) -> Any:
+        source, digest = _script(script)
+        tail = (3, cluster_key(cluster), REPORTS, MEMBERS, *args)
+        try:
+            return self.call("EVALSHA", digest, *tail)
+        except LinkError as error:
+            if not isinstance(error.__cause__, redis.exceptions.NoScriptError):
+                raise
+        return self.call("EVAL", source, *tail)
+
+    def close(self) -> None:
+        self._server = None
+        with suppress(OSError):
+            self._socket.disconnect()

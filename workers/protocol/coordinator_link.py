@@ -1,0 +1,161 @@
+"""What the coordinator says to Redis."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import orjson
+
+from sigmaq.errors import InputError
+from sigmaq_workers.protocol.connection import (
+    CELERY_PREFIX,
+    MEMBERS,
+    REPORTS,
+    Connection,
+    cluster_key,
+)
+from sigmaq_workers.protocol.messages import Hello, Report, StaleError, decode_report, encode
+
+log = logging.getLogger(__name__)
+
+_PAGE = 16  # as in prelude.lua
+_OLDEST_REDIS = 7
+
+
+@dataclass
+class Update:
+    """A cluster's next order, with the changes to its tasks and machines since the last."""
+
+    # For each grade, its subjobs as (rank in the whole order, id, scale of its estimates).
+    lanes: list[list[tuple[int, int, float]]]
+    caps: list[int]
+    loads: list[tuple[int, list[bytes]]] = field(default_factory=list)
+    dropped: list[int] = field(default_factory=list)
+    doomed: list[int] = field(default_factory=list)
+    speeds: Mapping[int, float] | None = None  # None when the machines have not changed
+    joined: Mapping[str, list[int]] = field(default_factory=dict)
+    vacated: list[int] = field(default_factory=list)
+
+
+class Receipt(NamedTuple):
+    seq: int  # every claim made before the update is at or before this report
+    idle: list[int]
+
+
+class Marks(NamedTuple):
+    """How far a cluster's state in Redis has come."""
+
+    epoch: int
+    version: int
+    seq: int
+
+
+class Page(NamedTuple):
+    """The front of the report stream."""
+
+    reports: list[Report]
+    last_id: bytes | None
+    more: bool
+    nudged: bool  # another coordinator has put notices in SQL
+    summoned: bool  # a worker is new, or has found the state unsound
+
+
+class CoordinatorLink:
+    """For one thread."""
+
+    def __init__(self, url: str, timeout: float = 5.0) -> None:
+        self.connection = Connection(url, timeout)
+
+    def check_server(self) -> None:
+        version = self.connection.info("server").get("redis_version")
+        if version and int(version.split(".")[0]) < _OLDEST_REDIS:
+            raise InputError(f"Redis {version} is too old: use Redis {_OLDEST_REDIS}+ or Valkey")
+        policy = self.connection.info("memory").get("maxmemory_policy", "noeviction")
+        if policy != "noeviction":
+            log.warning(
+                "Redis may evict keys (maxmemory-policy is %s). Nothing will be lost, but work "
+                "pauses after each eviction: set maxmemory-policy to noeviction",
+                policy,
+            )
+
+    def time(self) -> float:
+        seconds, microseconds = self.connection.call("TIME")
+        return int(seconds) + int(microseconds) / 1e6
+
+    def reset(
+        self, cluster: str, epoch: int, lease: float, roster: Mapping[str, list[int]]
+    ) -> None:
+        seats = encode({member: _text(machines) for member, machines in roster.items()})
+        about = epoch, self.connection.server(), encode(cluster), repr(lease), seats
+        if not self.connection.run("reset", cluster, *about):
+            raise StaleError(f"another coordinator has published to cluster {cluster!r}")
+
+    def publish(self, cluster: str, epoch: int, version: int, update: Update) -> Receipt:
+        changes = {
+            "vacated": update.vacated,
+            "dropped": update.dropped,
+            "loads": [(subjob, len(entries)) for subjob, entries in update.loads],
+            "fields": _fields(update),
+        }
+        tasks = (entry for _, entries in update.loads for entry in entries)
+        reply = self.connection.run("publish", cluster, epoch, version, encode(changes), *tasks)
+        if reply is None:
+            raise StaleError(f"Redis lost the state of cluster {cluster!r}")
+        return Receipt(*reply)
+
+    def marks(self, clusters: Sequence[str]) -> list[Marks | None]:
+        commands = [("HMGET", cluster_key(name), "epoch", "version", "seq") for name in clusters]
+        rows = self.connection.call_many(commands) if commands else []
+        return [Marks(*map(int, row)) if all(row) else None for row in rows]
+
+    def hellos(self) -> dict[str, Hello]:
+        heard = (Hello(*orjson.loads(raw)) for raw in self.connection.call("HVALS", MEMBERS))
+        return {hello.member: hello for hello in heard}
+
+    def expel(self, cluster: str, epoch: int, member: str, queue: str, last: Hello | None) -> bool:
+        """Take a worker out, unless it has been heard from since `last`."""
+        last_hello = encode(last) if last else b""
+        whom = member, CELERY_PREFIX + queue, last_hello
+        return bool(self.connection.run("leave", cluster, epoch, *whom))
+
+    def read(self, limit: int) -> Page:
+        entries = self.connection.call("XRANGE", REPORTS, "-", "+", "COUNT", limit)
+        reports = [decode_report(body) for _, (kind, body) in entries if kind == b"report"]
+        last_id = entries[-1][0] if entries else None
+        kinds = {kind for _, (kind, _) in entries}
+        return Page(reports, last_id, len(entries) == limit, b"nudge" in kinds, b"summon" in kinds)
+
+    def acknowledge(self, last_id: bytes, epoch: int, recorded: Mapping[str, int]) -> None:
+        """Forget the reports that are now in SQL, and let workers do the same."""
+        milliseconds, _, counter = last_id.partition(b"-")
+        self.connection.call("XTRIM", REPORTS, "MINID", b"%b-%d" % (milliseconds, int(counter) + 1))
+        for cluster, seq in recorded.items():
+            self.connection.run("acknowledge", cluster, epoch, seq)
+
+    def wait_for_reports(self, seconds: float) -> bool:
+        wait = ("XREAD", "COUNT", 1, "BLOCK", int(seconds * 1000), "STREAMS", REPORTS, 0)
+        return bool(self.connection.call(*wait))
+
+    def nudge(self) -> None:
+        """Tell the planning coordinator that SQL has news."""
+        self.connection.call("XADD", REPORTS, "*", "nudge", "")
+
+
+def _text(value: object) -> str:
+    return encode(value).decode()
+
+
+def _fields(update: Update) -> dict[str, str]:
+    fields = {"caps": _text(update.caps), "doomed": _text(update.doomed)}
+    for grade, lane in enumerate(update.lanes):
+        for first in range(0, len(lane), _PAGE):
+            fields[f"order:{grade}:{first // _PAGE}"] = _text(lane[first : first + _PAGE])
+    for member, machines in update.joined.items():
+        fields[f"member:{member}"] = _text(machines)
+    if update.speeds is not None:
+        ranked = sorted(update.speeds.items(), key=lambda machine: (-machine[1], machine[0]))
+        fields["speeds"] = _text(ranked)
+        fields["fastest"] = _text(ranked[0][1] if ranked else 0)
+        fields.update({f"speed:{number}": _text(speed) for number, speed in ranked})
+    return fields
