@@ -4,8 +4,6 @@ from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from sigmaq.algorithms import ALGORITHMS, Algorithm
 from sigmaq.errors import InputError
 from sigmaq_cli.options import (

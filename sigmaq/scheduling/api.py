@@ -17,7 +17,6 @@ from sigmaq.scheduling.flatten import flatten
 from sigmaq.scheduling.instance import Instance, Ints
 from sigmaq.scheduling.lp1 import DEFAULT_GAP, solve_lp1
 from sigmaq.scheduling.measures import measure
-from sigmaq.scheduling.orderings import cc_atspt
 from sigmaq.scheduling.schedule import Placement, Schedule
 from sigmaq.scheduling.solve import Solution, solve, warm_up
 
@@ -55,18 +54,13 @@ def plan(
     workload = _read(workload)
     instance, task_index = flatten(workload)
     prepare(algorithm)
-    solution = solve(instance, algorithm, time_limit=time_limit, seed=seed, free_placement=True)
-    lower_bound = solution.lower_bound
-    if algorithm not in ("auto", "cc-lp", "cc-atspt"):
-        proven = cc_atspt(instance, measure(instance)).lower_bound
-        met = math.isclose(proven, solution.objective)
-        lower_bound = solution.objective if met else max(lower_bound, proven)
+    solution = solve(instance, algorithm, time_limit=time_limit, seed=seed, offline=True)
     jobs = [job.name for job in workload.jobs]
     clusters = [cluster.name for cluster in workload.clusters]
     return Schedule(
         algorithm=algorithm,
         objective=solution.objective,
-        lower_bound=lower_bound,
+        lower_bound=solution.lower_bound,
         guarantee=solution.guarantee,
         weighted_lateness=_weighted_lateness(workload, instance, solution),
         orders={
@@ -92,7 +86,7 @@ def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | Non
     point = dict(zip((job.name for job in workload.jobs), bracket.point.tolist(), strict=True))
     lower = (
         bracket.upper
-        if math.isclose(bracket.lower, bracket.upper) and not bracket.gap
+        if math.isclose(bracket.lower, bracket.upper, rel_tol=1e-12)
         else bracket.lower
     )
     return Bound(lower, bracket.upper, bracket.gap, point)
@@ -100,9 +94,7 @@ def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | Non
 
 def prepare(algorithm: Algorithm, announce: Callable[[], object] | None = None) -> None:
     """Load all that `plan` needs. `announce` is called first if anything has to be compiled."""
-    announced: list[object] = []
-    for needed in (algorithm, "cc-atspt"):  # which gives every algorithm its lower bound
-        warm_up(needed, lambda: announced or announced.append(announce and announce()), True)
+    warm_up(algorithm, announce, offline=True)
 
 
 def _read(source: Source) -> Workload:
@@ -163,4 +155,4 @@ class _Placements(Sequence[Placement]):
     def __getitem__(self, index: int | slice) -> Placement | list[Placement]:
         if isinstance(index, slice):
             return list(map(Placement, *(column[index].tolist() for column in self._columns)))
-        return Placement(*(column.item(index) for column in self._columns))
+        return Placement._make(column.item(index) for column in self._columns)

@@ -17,7 +17,7 @@ class _Gaps(NamedTuple):
     """Each machine's idle spans, in time order. The last of them never closes."""
 
     first: Ints  # by machine
-    count: Ints  # by machine
+    size: Ints  # by machine
     room: Ints  # by machine: how many gaps fit before they must move
     cursor: Ints  # by machine: its first gap that is open at the current subjob's release
     opens: Floats  # by gap
@@ -35,14 +35,14 @@ def backfill(
     timetable, machines = Timetable.blank(instance), len(instance.speed)
     # A subjob splits at most one gap a machine, and doubling wastes at most three quarters.
     width = np.diff(instance.first_machine)[instance.cluster]
-    size = 4 * (machines + int(np.minimum(np.diff(instance.first_task), width).sum()))
+    arena = 4 * (machines + int(np.minimum(np.diff(instance.first_task), width).sum()))
     gaps = _Gaps(
         first=_FIRST_ROOM * np.arange(machines),
-        count=np.ones(machines, np.int64),
+        size=np.ones(machines, np.int64),
         room=np.full(machines, _FIRST_ROOM),
         cursor=np.zeros(machines, np.int64),
-        opens=np.empty(size),
-        closes=np.empty(size),
+        opens=np.empty(arena),
+        closes=np.empty(arena),
         unused=np.array([_FIRST_ROOM * machines]),
     )
     gaps.opens[gaps.first], gaps.closes[gaps.first] = instance.free_at, np.inf
@@ -92,7 +92,7 @@ def _backfill(
 
 @kernel
 def _seek(gaps: _Gaps, machine: int, release: float) -> None:
-    low, high = 0, gaps.count[machine] - 1
+    low, high = 0, gaps.size[machine] - 1
     while low < high:
         middle = (low + high) // 2
         if gaps.closes[gaps.first[machine] + middle] <= release:
@@ -105,7 +105,7 @@ def _seek(gaps: _Gaps, machine: int, release: float) -> None:
 @kernel
 def _take(gaps: _Gaps, machine: int, index: int, start: float, end: float) -> None:
     """Take `start` to `end` out of the machine's gap."""
-    count, gap = gaps.count[machine], gaps.first[machine] + index
+    count, gap = gaps.size[machine], gaps.first[machine] + index
     if start > gaps.opens[gap]:
         if count == gaps.room[machine]:
             _move(gaps, gaps.first[machine], gaps.unused[0], count)
@@ -114,7 +114,7 @@ def _take(gaps: _Gaps, machine: int, index: int, start: float, end: float) -> No
             gap = gaps.first[machine] + index
         _move(gaps, gap, gap + 1, count - index)
         gaps.closes[gap] = start
-        gaps.count[machine] += 1
+        gaps.size[machine] += 1
         gaps.cursor[machine] += 1
         gap += 1
     gaps.opens[gap] = end

@@ -7,6 +7,8 @@ import numpy as np
 from sigmaq.scheduling.compiling import kernel
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 
+NEGLIGIBLE = 1e-100  # seconds of work that count as none, so that ratios and squares stay in range
+
 
 class Measures(NamedTuple):
     load: Floats  # by subjob: its work over the cluster's total speed
@@ -23,8 +25,8 @@ def measure(instance: Instance) -> Measures:
     owner = np.arange(clusters).repeat(first_machine[1:] - first_machine[:-1])
     members = instance.cluster.argsort(kind="stable")
     measures = Measures(
-        load=np.empty(subjobs),
-        solo=np.empty(subjobs),
+        load=np.zeros(subjobs),
+        solo=np.zeros(subjobs),
         floor=instance.due.copy(),
         members=members,
         first_member=instance.cluster[members].searchsorted(np.arange(clusters + 1)),
@@ -50,8 +52,8 @@ def _measure(instance: Instance, measures: Measures, power: Floats) -> None:
             for task in range(longest, end):
                 work += instance.duration[task]
             solo = work / power[min(first + end - longest, last) - 1]
-            measures.load[subjob] = work / total
-            measures.solo[subjob] = solo
+            if work > NEGLIGIBLE:
+                measures.load[subjob], measures.solo[subjob] = work / total, solo
             alone = max(solo, instance.duration[longest] / power[first])
             job = instance.job[subjob]
             floor = max(instance.release[subjob], opens) + alone

@@ -46,7 +46,7 @@ def solve(
     seed: int = 0,
     starts: Iterable[Orders] = (),
     should_stop: Callable[[], bool] | None = None,
-    free_placement: bool = False,
+    offline: bool = False,
 ) -> Solution:
     """Order and place the instance's subjobs.
 
@@ -55,7 +55,8 @@ def solve(
     of placing one task; with `steps` alone the result depends only on the arguments. The same
     budget cuts short `cc-lp`'s linear program.
 
-    The placement is List-LPT on the orders, unless `free_placement` lets `auto` do better.
+    The placement is List-LPT on the orders, as workers place. `offline` lets `auto` do better
+    than that, and gives every algorithm a tight lower bound.
     """
     if algorithm == "auto" and time_limit is None and steps is None:
         time_limit = DEFAULT_TIME_LIMIT
@@ -66,12 +67,14 @@ def solve(
         if not (best.is_optimal or budget.exhausted):
             point = _try_lp(best, budget.share(LP_SHARE)).point
             best.offer(sequence_by(instance, point[instance.job]))
-        if not best.is_optimal and (free_placement or not budget.exhausted):
-            improve(best, order, budget, seed, free_placement)
+        if not best.is_optimal and (offline or not budget.exhausted):
+            improve(best, order, budget, seed, offline)
     elif algorithm == "cc-lp":
         _try_lp(best, budget)
     else:
         _try_ordering(best, algorithm)
+        if offline and algorithm != "cc-atspt":
+            best.prove(ORDERINGS["cc-atspt"](instance, best.measures).lower_bound)
     spans = pairwise(best.measures.first_member.tolist())
     return Solution(
         [best.sequence[first:last] for first, last in spans],
@@ -119,15 +122,15 @@ def _try_lp(best: Incumbent, budget: Budget) -> Bracket:
 
 
 def warm_up(
-    algorithm: Algorithm, announce: Callable[[], object] | None = None, free_placement: bool = False
+    algorithm: Algorithm, announce: Callable[[], object] | None = None, offline: bool = False
 ) -> None:
     """Load the algorithm's kernels. `announce` is called first if any has to be compiled."""
     with announcing(announce):
-        _rehearse(algorithm, free_placement)
+        _rehearse(algorithm, offline)
 
 
 @cache
-def _rehearse(algorithm: Algorithm, free_placement: bool) -> None:
+def _rehearse(algorithm: Algorithm, offline: bool) -> None:
     """Solve an instance whose bound is never met, so that every stage has its turn."""
     zeros, duration = np.zeros(6), np.array([7.0, 5, 4, 4, 6, 3, 5, 5, 3, 2, 9, 1])
     instance = Instance(
@@ -144,6 +147,6 @@ def _rehearse(algorithm: Algorithm, free_placement: bool) -> None:
         speed=np.ones(4),
         free_at=zeros[:4],
     )
-    solve(instance, algorithm, steps=700_000, free_placement=free_placement)
-    if free_placement:
-        solve(instance._replace(release=np.ones(6)), algorithm, steps=0, free_placement=True)
+    solve(instance, algorithm, steps=700_000, offline=offline)
+    if offline:
+        solve(instance._replace(release=np.ones(6)), algorithm, steps=0, offline=True)

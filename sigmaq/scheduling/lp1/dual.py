@@ -88,7 +88,7 @@ def _smith(
 def _reweigh(
     instance: Instance, measures: Measures, split: _Split, ends: Floats, blend: float, step: float
 ) -> float:
-    """Blend `ends` into the feasible point and shift each job's split. Returns the point's value."""
+    """Blend `ends` into the feasible point and shift the splits. Returns the point's value."""
     value = 0.0
     for job in range(len(instance.weight)):
         first, last = instance.first_subjob[job], instance.first_subjob[job + 1]

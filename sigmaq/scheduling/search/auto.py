@@ -1,5 +1,7 @@
 """The stages of `auto`'s search, and each one's share of the budget."""
 
+import numpy as np
+
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.instance import Instance, Ints
 from sigmaq.scheduling.search.fluid import search_fluid
@@ -10,32 +12,26 @@ from sigmaq.scheduling.search.sampling import seeds_from
 from sigmaq.scheduling.search.tasks import search_tasks
 
 
-def improve(best: Incumbent, order: Ints, budget: Budget, seed: int, free_placement: bool) -> None:
+def improve(best: Incumbent, order: Ints, budget: Budget, seed: int, offline: bool) -> None:
     """Search from the best schedule so far, and from a good `order` of jobs."""
     instance, seeds = best.instance, seeds_from(seed)
     budget = budget.share(1, _useful_steps(instance))
-    late = bool(instance.release.any())
-    open_shop = bool(
-        (
-            instance.first_machine[instance.cluster + 1] - instance.first_machine[instance.cluster]
-            == 1
-        ).all()
-    )
-    if not late and not best.is_optimal:
-        search_fluid(best, order, budget.share(1 if open_shop else 0.1), seeds)
-    # In an open shop without releases some one order is optimal, and there is nothing to place.
-    free_placement &= late or not open_shop
-    if not best.is_optimal:
-        search_orders(best, budget.share(0.5 if free_placement else 1), seeds)
-    if free_placement and not best.is_optimal:
-        if late:
+    if instance.release.any():
+        search_orders(best, budget.share(0.3 if offline else 1), seeds)
+        if offline:
             fill_gaps(best, budget)
             search_gaps(best, budget, seeds)
-        else:
+    elif (np.diff(instance.first_machine)[instance.cluster] == 1).all():
+        search_fluid(best, order, budget, seeds)  # in an open shop, some one order is optimal
+        search_orders(best, budget, seeds)  # with time left only if that was too large
+    else:
+        search_fluid(best, order, budget.share(0.1), seeds)
+        search_orders(best, budget.share(0.5 if offline else 1), seeds)
+        if offline:
             search_tasks(best, budget, seeds)
 
 
 def _useful_steps(instance: Instance) -> float:
-    """Beyond this a small instance has nothing more to give, so the time limit is not waited for."""
+    """Past this a small instance has nothing more to give, so it ends before the time limit."""
     subjobs = len(instance.job)
     return 100_000 + 2_000 * subjobs**3 + 200 * subjobs * len(instance.duration)

@@ -120,7 +120,7 @@ def _cost(fluid: _Fluid, job: int, position: int) -> float:
     end = fluid.floor[job]
     for cluster in range(len(fluid.shift)):
         end = max(end, fluid.queue[position, cluster] + fluid.lag[job, cluster])
-    return fluid.weight[job] * end
+    return float(fluid.weight[job] * end)
 
 
 @kernel

@@ -16,7 +16,7 @@ OWED_STEPS = 10_000_000  # gaps are filled however short the time limit, if that
 
 def fill_gaps(best: Incumbent, budget: Budget) -> None:
     """Offer the best orders with gaps filled, and then orders that leave releases to the gaps."""
-    instance, measures = best.instance, best.measures
+    instance = best.instance
     _offer(
         best, best.sequence, budget if budget.steps_left > OWED_STEPS else Budget(steps=OWED_STEPS)
     )
@@ -25,7 +25,6 @@ def fill_gaps(best: Incumbent, budget: Budget) -> None:
         if budget.exhausted:
             return
         _offer(best, sequence_of(instance, ordering(released, measure(released)).jobs), budget)
-    del measures
 
 
 def search_gaps(best: Incumbent, budget: Budget, seeds: Iterator[int]) -> None:

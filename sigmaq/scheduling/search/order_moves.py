@@ -72,7 +72,7 @@ def anneal(
             cluster, source, target = state.moves[row, 0], state.moves[row, 1], state.moves[row, 2]
             _rearrange(state, source, target, swap)
             first, last = min(source, target), state.moves[row, 3]
-            spent += _replay(instance, layout, state, cluster, first, last, np.bool_(False))
+            spent += _replay(instance, layout, state, cluster, first, last, last)
         loss = 0.0
         for row in range(count):
             first = min(state.moves[row, 1], state.moves[row, 2])
@@ -146,7 +146,7 @@ def _prepare(instance: Instance, layout: Layout, state: State, row: int) -> int:
     first = state.fresh[cluster]
     if first >= last:
         return 0
-    spent = _replay(instance, layout, state, cluster, first, last, np.bool_(True))
+    spent = _replay(instance, layout, state, cluster, first, last, first)
     _recharge(instance, state, first, last)
     state.fresh[cluster] = last
     return spent
@@ -173,9 +173,12 @@ def _replay(
     cluster: int,
     first: int,
     last: int,
-    save: bool,
+    save_from: int,
 ) -> int:
-    """Work out the ends of the subjobs at `first:last`, and return the steps spent."""
+    """Work out the ends of the subjobs at `first:last`, and return the steps spent.
+
+    Machine states are saved from the position `save_from` on.
+    """
     machines = np.uint64(instance.first_machine[cluster + 1] - instance.first_machine[cluster])
     origin, free = layout.first_member[cluster], state.free
     slot = (first - origin) >> layout.shift
@@ -203,7 +206,7 @@ def _replay(
         spent += SUBJOB_STEPS + instance.first_task[subjob + 1] - instance.first_task[subjob]
         state.old_end[position] = state.end[subjob]
         state.end[subjob] = latest
-        if save and (position + 1 - origin) & ((1 << layout.shift) - 1) == 0:
+        if position >= save_from and (position + 1 - origin) & ((1 << layout.shift) - 1) == 0:
             offset += machines
             for machine in range(machines):
                 state.saved[offset + machine] = free[machine]

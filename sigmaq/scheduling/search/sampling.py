@@ -16,4 +16,6 @@ def seeds_from(seed: int) -> Iterator[int]:
 def picks_by(importance: Floats) -> Ints:
     """Indices, each repeated in proportion to its importance, for a kernel to draw from."""
     total = (importance + 0.02 * importance.mean() + 1e-300).cumsum()
-    return total.searchsorted((np.arange(8 * len(total)) + 0.5) * (total[-1] / (8 * len(total))))
+    draws = 8 * len(total)
+    picks: Ints = total.searchsorted((np.arange(draws) + 0.5) * (total[-1] / draws))
+    return picks
