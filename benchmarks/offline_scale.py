@@ -1,9 +1,11 @@
 """One size of CC-TSPT, alone in its process so that the peak memory is its own: FILE JOBS."""
 
 import json
+import re
 import resource
 import sys
 from itertools import cycle, islice
+from pathlib import Path
 from time import perf_counter
 
 from sigmaq.formats import load
@@ -30,8 +32,10 @@ def measure(file, count):
 
 
 def _peak_megabytes():
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # On Linux that figure starts from the parent's.
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
 
 if __name__ == "__main__":

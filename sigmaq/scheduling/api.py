@@ -11,12 +11,14 @@ import numpy as np
 from sigmaq.algorithms import ALGORITHMS, Algorithm
 from sigmaq.errors import InputError
 from sigmaq.formats import load, parse_workload
+from sigmaq.formats.bulk import collector_paused
 from sigmaq.model import Workload
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.flatten import flatten
 from sigmaq.scheduling.instance import Instance, Ints
 from sigmaq.scheduling.lp1 import DEFAULT_GAP, solve_lp1
 from sigmaq.scheduling.measures import measure
+from sigmaq.scheduling.orderings import cc_atspt
 from sigmaq.scheduling.schedule import Placement, Schedule
 from sigmaq.scheduling.solve import Solution, solve, warm_up
 
@@ -82,7 +84,8 @@ def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | Non
     workload = _read(workload)
     instance, _ = flatten(workload)
     prepare("cc-lp")
-    bracket = solve_lp1(instance, measure(instance), gap, Budget(time_limit))
+    budget, measures = Budget(time_limit), measure(instance)
+    bracket = solve_lp1(instance, measures, cc_atspt(instance, measures).lower_bound, gap, budget)
     point = dict(zip((job.name for job in workload.jobs), bracket.point.tolist(), strict=True))
     lower = (
         bracket.upper
@@ -143,7 +146,7 @@ class _Placements(Sequence[Placement]):
         return len(self._columns[0])
 
     def __iter__(self) -> Iterator[Placement]:
-        return map(Placement, *(column.tolist() for column in self._columns))
+        return iter(self[:])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sequence) and list(self) == list(other)
@@ -154,5 +157,7 @@ class _Placements(Sequence[Placement]):
     def __getitem__(self, index: slice) -> list[Placement]: ...
     def __getitem__(self, index: int | slice) -> Placement | list[Placement]:
         if isinstance(index, slice):
-            return list(map(Placement, *(column[index].tolist() for column in self._columns)))
+            with collector_paused():
+                columns = (column[index].tolist() for column in self._columns)
+                return list(map(Placement._make, zip(*columns, strict=True)))
         return Placement._make(column.item(index) for column in self._columns)

@@ -83,7 +83,8 @@ def _backfill(
                     if ready + length <= gaps.closes[gap]:
                         chosen, index = machine, gap - gaps.first[machine]
                         start, end = ready, ready + length
-                    gap += end != ready + length
+                        break
+                    gap += 1
             _take(gaps, chosen, index, start, end)
             out.machine[task], out.start[task], out.end[task] = chosen - first, start, end
             out.completion[job] = max(out.completion[job], end)

@@ -146,18 +146,22 @@ def _charge(left: _Remaining, first: Ints, cluster: int) -> tuple[int, float]:
     if local < first[cluster + 1] and left.load[local] > 0:
         last = left.job[local]
         price = max(left.weight[last] / left.load[local] - left.charged[cluster], 0.0)
-    end = first[cluster]
-    for entry in range(first[cluster], left.shared_end[cluster]):
-        job, load = left.job[entry], left.load[entry]
+    begin = end = np.uint64(first[cluster])  # unsigned indices need no check for wrapping round
+    for entry in range(begin, np.uint64(left.shared_end[cluster])):
+        job, load = np.uint64(left.job[entry]), left.load[entry]
         if left.weight[job] != PLACED and load > 0:
             left.job[end], left.load[end] = job, load
-            end += 1
+            end += np.uint64(1)
+            if left.weight[job] > 2 * price * load:  # most are, and it saves a division
+                continue
             ratio = left.weight[job] / load
-            if ratio < price or (ratio == price and job > last):  # ties keep the file's order
-                last, price = job, ratio
+            if ratio < price or (
+                ratio == price and left.job[entry] > last
+            ):  # ties keep the file's order
+                last, price = left.job[entry], ratio
     left.shared_end[cluster] = end
     left.charged[cluster] += price
-    for entry in range(first[cluster], end):
-        job = left.job[entry]
+    for entry in range(begin, end):
+        job = np.uint64(left.job[entry])
         left.weight[job] = max(left.weight[job] - price * left.load[entry], 0.0)
     return last, price

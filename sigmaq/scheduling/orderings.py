@@ -24,7 +24,8 @@ def wspt(instance: Instance, measures: Measures) -> Ordering:
     """Least total load for its weight first."""
     weight = instance.weight
     load = np.bincount(instance.job, measures.load, len(weight))
-    ratio = np.divide(load, weight, out=np.where(load > 0, np.inf, 0.0), where=weight > 0)
+    with np.errstate(divide="ignore", over="ignore"):  # no weight: infinite, and last
+        ratio = np.divide(load, weight, out=np.zeros(len(load)), where=load > 0)
     return Ordering(ratio.argsort(kind="stable"))
 
 

@@ -15,7 +15,7 @@ from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.lp1 import DEFAULT_GAP, Bracket, solve_lp1
 from sigmaq.scheduling.lp1.bracket import EXACT
 from sigmaq.scheduling.measures import measure
-from sigmaq.scheduling.orderings import ORDERINGS, sequence_by, sequence_of
+from sigmaq.scheduling.orderings import ORDERINGS, Ordering, cc_atspt, sequence_by, sequence_of
 from sigmaq.scheduling.search.auto import improve
 from sigmaq.scheduling.search.incumbent import Incumbent
 
@@ -63,18 +63,13 @@ def solve(
     budget = Budget(time_limit, steps, should_stop)
     best = Incumbent(instance, measure(instance))
     if algorithm == "auto":
-        order = _try_quick(best, starts, budget)
-        if not (best.is_optimal or budget.exhausted):
-            point = _try_lp(best, budget.share(LP_SHARE)).point
-            best.offer(sequence_by(instance, point[instance.job]))
-        if not best.is_optimal and (offline or not budget.exhausted):
-            improve(best, order, budget, seed, offline)
+        _auto(best, starts, budget, seed, offline)
     elif algorithm == "cc-lp":
-        _try_lp(best, budget)
+        _try_lp(best, cc_atspt(instance, best.measures).lower_bound, budget)
     else:
         _try_ordering(best, algorithm)
         if offline and algorithm != "cc-atspt":
-            best.prove(ORDERINGS["cc-atspt"](instance, best.measures).lower_bound)
+            best.prove(cc_atspt(instance, best.measures).lower_bound)
     spans = pairwise(best.measures.first_member.tolist())
     return Solution(
         [best.sequence[first:last] for first, last in spans],
@@ -85,35 +80,41 @@ def solve(
     )
 
 
-def _try_ordering(best: Incumbent, name: str) -> Ints:
-    ordering = ORDERINGS[name](best.instance, best.measures)
-    best.offer(sequence_of(best.instance, ordering.jobs))
-    best.prove(ordering.lower_bound)
-    if name in ("cc-tspt", "cc-atspt"):
-        best.earn(tspt_guarantee(best.instance, best.measures))
-    return ordering.jobs
-
-
-def _try_quick(best: Incumbent, starts: Iterable[Orders], budget: Budget) -> Ints:
-    """Offer the starts and the orderings, and return CC-TSPT's order of jobs."""
+def _auto(
+    best: Incumbent, starts: Iterable[Orders], budget: Budget, seed: int, offline: bool
+) -> None:
     instance = best.instance
     for orders in starts:
         rank = np.full(len(instance.job), len(instance.job))
         for order in orders:
             rank[order] = np.arange(len(order))
         best.offer(sequence_by(instance, rank))
-    order = _try_ordering(best, "cc-tspt")
-    _try_ordering(best, "cc-atspt")
-    for name in ["wspt", "fifo", "swag"] if len(order) <= SWAG_JOBS else ["wspt", "fifo"]:
+    tspt, atspt = _try_ordering(best, "cc-tspt"), _try_ordering(best, "cc-atspt")
+    for name in ["wspt", "fifo", "swag"] if len(tspt.jobs) <= SWAG_JOBS else ["wspt", "fifo"]:
         if not (best.is_optimal or budget.interrupted):
             _try_ordering(best, name)
-    return order
+    if best.is_optimal:  # which earns every guarantee there is
+        best.earn(lp_guarantee(instance, best.measures))
+    elif not budget.exhausted:
+        point = _try_lp(best, atspt.lower_bound, budget.share(LP_SHARE)).point
+        best.offer(sequence_by(instance, point[instance.job]))
+    if not best.is_optimal and (offline or not budget.exhausted):
+        improve(best, tspt.jobs, budget, seed, offline)
 
 
-def _try_lp(best: Incumbent, budget: Budget) -> Bracket:
+def _try_ordering(best: Incumbent, name: str) -> Ordering:
+    ordering = ORDERINGS[name](best.instance, best.measures)
+    best.offer(sequence_of(best.instance, ordering.jobs))
+    best.prove(ordering.lower_bound)
+    if name in ("cc-tspt", "cc-atspt"):
+        best.earn(tspt_guarantee(best.instance, best.measures))
+    return ordering
+
+
+def _try_lp(best: Incumbent, lower: float, budget: Budget) -> Bracket:
     """Offer CC-LP's schedule. A point that is not quite optimal weakens its guarantee as much."""
     instance, measures = best.instance, best.measures
-    bracket = solve_lp1(instance, measures, DEFAULT_GAP, budget)
+    bracket = solve_lp1(instance, measures, lower, DEFAULT_GAP, budget)
     best.offer(sequence_by(instance, bracket.point[instance.job] - measures.solo / 2))
     best.prove(bracket.lower)
     if ratio := lp_guarantee(instance, measures):

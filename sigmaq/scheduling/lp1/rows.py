@@ -16,6 +16,7 @@ TOLERANCE = 1e-9  # on a row, relative to its right-hand side
 ROWS_PER_CHAIN = 8  # in one round; more slow each solve by more than they save rounds
 ROUND_STEPS = 50_000  # what a round costs besides the rows' entries
 NEARLY_TIGHT = 0.98
+REACHES = (0.02, 0.1, 0.3, 1.0)  # of the way from a feasible point to the solver's
 
 
 class _Row(NamedTuple):
@@ -30,16 +31,23 @@ def solve_rows(instance: Instance, measures: Measures, near: Bracket, budget: Bu
     """
     program = _Program(instance, measures, near)
     program.add(near.point, NEARLY_TIGHT, len(instance.job))
-    bracket, solution = near, None
-    while not budget.exhausted and (latest := program.solve(budget)):
-        solution = point, _ = latest
-        if not program.add(point, 1 + TOLERANCE, ROWS_PER_CHAIN):
+    inner, prices = near.point, None
+    while not budget.exhausted and (solution := program.solve(budget)):
+        outer, prices = solution
+        # The solver's point leaps from corner to corner. Rows that cut close to a feasible point
+        # settle it in far fewer rounds.
+        for reach in REACHES:
+            trial = inner + reach * (outer - inner)
+            if program.add(trial, 1 + TOLERANCE, ROWS_PER_CHAIN):
+                break
+            inner = trial
+        else:
             break
-    if solution:
-        point = made_feasible(instance, measures, solution[0])
-        lower = _proven(instance, measures, program.rows, solution[1])
-        bracket = bracket.tightened(Bracket(lower, float(instance.weight @ point), point))
-    return bracket
+    if prices is None:
+        return near
+    point = made_feasible(instance, measures, inner)
+    lower = _proven(instance, measures, program.rows, prices)
+    return near.tightened(Bracket(lower, float(instance.weight @ point), point))
 
 
 class _Program:

@@ -5,19 +5,23 @@ from sigmaq.scheduling.instance import Instance
 from sigmaq.scheduling.lp1.bracket import EXACT, Bracket
 from sigmaq.scheduling.lp1.dual import solve_dual
 from sigmaq.scheduling.measures import Measures
-from sigmaq.scheduling.orderings import cc_atspt
 
 DEFAULT_GAP = 1e-3
-QUICK_JOBS = 100  # up to here row generation is quick, so it is used whatever the gap asked for
-QUICK_SUBJOBS = 600
-EXACT_JOBS = 300  # up to here it is the quicker way to a gap below FINE_GAP
+QUICK_JOBS = 200  # up to here row generation is quick, so it is used whatever the gap asked for
+QUICK_SUBJOBS = 1_000
+EXACT_JOBS = 1_000  # up to here it is the quicker way to a gap below FINE_GAP
 FINE_GAP = 1e-4
 MOST_ROUNDS = 50_000  # the dual method never closes the gap, so it has to stop somewhere
 
 
-def solve_lp1(instance: Instance, measures: Measures, gap: float, budget: Budget) -> Bracket:
-    """Bracket LP1's optimum to within `gap`, or as nearly as the budget allows."""
-    jobs, lower = len(instance.weight), cc_atspt(instance, measures).lower_bound
+def solve_lp1(
+    instance: Instance, measures: Measures, lower: float, gap: float, budget: Budget
+) -> Bracket:
+    """Bracket LP1's optimum to within `gap`, or as nearly as the budget allows.
+
+    `lower` is a bound already proven, such as CC-ATSPT's, which is often within 1%.
+    """
+    jobs = len(instance.weight)
     quick = jobs <= QUICK_JOBS and len(instance.job) <= QUICK_SUBJOBS
     if not quick and (gap >= FINE_GAP or jobs > EXACT_JOBS):
         return solve_dual(instance, measures, lower, max(gap, EXACT), MOST_ROUNDS, budget)

@@ -11,13 +11,16 @@ from sigmaq.scheduling.search.orders import search_orders
 from sigmaq.scheduling.search.sampling import seeds_from
 from sigmaq.scheduling.search.tasks import search_tasks
 
+FLUID_SHARE = 0.1
+ORDERS_SHARE = 0.5  # of what is left then, where the placement is searched next
+
 
 def improve(best: Incumbent, order: Ints, budget: Budget, seed: int, offline: bool) -> None:
     """Search from the best schedule so far, and from a good `order` of jobs."""
     instance, seeds = best.instance, seeds_from(seed)
     budget = budget.share(1, _useful_steps(instance))
     if instance.release.any():
-        search_orders(best, budget.share(0.3 if offline else 1), seeds)
+        search_orders(best, budget.share(ORDERS_SHARE if offline else 1), seeds)
         if offline:
             fill_gaps(best, budget)
             search_gaps(best, budget, seeds)
@@ -25,8 +28,8 @@ def improve(best: Incumbent, order: Ints, budget: Budget, seed: int, offline: bo
         search_fluid(best, order, budget, seeds)  # in an open shop, some one order is optimal
         search_orders(best, budget, seeds)  # with time left only if that was too large
     else:
-        search_fluid(best, order, budget.share(0.1), seeds)
-        search_orders(best, budget.share(0.5 if offline else 1), seeds)
+        search_fluid(best, order, budget.share(FLUID_SHARE), seeds)
+        search_orders(best, budget.share(ORDERS_SHARE if offline else 1), seeds)
         if offline:
             search_tasks(best, budget, seeds)
 
