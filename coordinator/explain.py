@@ -1,6 +1,7 @@
 """Why a job waits, and when it will finish."""
 
 import math
+import shlex
 from typing import Any
 
 from sigmaq.spelling import counted, spell_seconds
@@ -41,6 +42,19 @@ def explain(connection: Connection, job_id: int, now: float) -> Row:
     }
 
 
+def obstacles(connection: Connection, ids: jobs.Ranges) -> list[str]:
+    stalled = jobs.stalled_clusters(connection, ids)
+    return [f"{each['name']}: {_why_stalled(each['name'], each['online'])}" for each in stalled]
+
+
+def _why_stalled(cluster: str, online: bool) -> str:
+    name = shlex.quote(cluster)
+    if online:
+        return f"the cluster is drained; `sigmaq resume {name}` starts tasks again"
+    start = f"sigmaq worker --redis URL --cluster {name} --machines N"
+    return f"the cluster has no workers; start one with `{start}`"
+
+
 def _place(connection: Connection, job_id: int, subjob: Row, detail: dict[str, Any]) -> Row:
     planned = detail.get("jobs", [])
     order = jobs.still_queued(connection, subjob["cluster"], planned)
@@ -71,10 +85,9 @@ def _reason(
     if not queued:
         return "running", f"{counted(running, 'task')} running, none waiting"
     if not online:
-        start = f"sigmaq worker --redis URL --cluster {name} --machines N"
-        return "no_workers", f"the cluster has no workers; start one with `{start}`"
+        return "no_workers", _why_stalled(name, online=False)
     if cluster["draining"]:
-        return "draining", f"the cluster is drained; `sigmaq resume {name}` starts tasks again"
+        return "draining", _why_stalled(name, online=True)
     if wait > 0:
         return "not_released", f"it is released in {spell_seconds(wait)}"
     if running:

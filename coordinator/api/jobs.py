@@ -9,14 +9,16 @@ from sigmaq_coordinator.api import schemas
 from sigmaq_coordinator.api.access import Reader, Submitter
 from sigmaq_coordinator.api.batches import accepted_response
 from sigmaq_coordinator.api.parameters import (
+    IDS,
     Id,
     IdempotencyKey,
     Limit,
     NameFilter,
     NumberFilter,
     Offset,
+    id_ranges,
 )
-from sigmaq_coordinator.explain import explain
+from sigmaq_coordinator.explain import explain, obstacles
 from sigmaq_db import controls, submissions
 from sigmaq_db.queries import jobs
 
@@ -32,14 +34,26 @@ def list_jobs(
     cluster: NameFilter = None,
     min_id: NumberFilter = None,
     max_id: NumberFilter = None,
+    ids: Annotated[str | None, IDS] = None,
+    mine: Annotated[bool, Query(description="Only those submitted with this token.")] = False,
     limit: Limit = 100,
     offset: Offset = 0,
 ) -> Any:
     """Jobs, newest first. `name` matches any part of a name, and `state` may be repeated."""
-    wanted = jobs.JobFilter(state or (), name, batch, cluster, min_id, max_id)
+    bounds, submitter = (min_id, max_id, id_ranges(ids)), caller.name if mine else None
+    wanted = jobs.JobFilter(state or (), name, batch, cluster, *bounds, submitter)
     with caller.coordinator.database.read() as connection:
         found, total = jobs.jobs(connection, wanted, limit, offset)
     return {"jobs": found, "total": total}
+
+
+@router.get("/progress", response_model=schemas.Progress)
+def get_progress(ids: Annotated[str, IDS], caller: Reader) -> Any:
+    """How far some jobs have come, in one small answer however many they are."""
+    ranges, trouble = id_ranges(ids), caller.coordinator.trouble
+    with caller.coordinator.database.read() as connection:
+        totals, stalled = jobs.totals(connection, ranges), obstacles(connection, ranges)
+    return totals | {"obstacles": [trouble, *stalled] if trouble else stalled}
 
 
 @router.get("/jobs/{id}", response_model=schemas.JobDetail)

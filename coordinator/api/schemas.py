@@ -20,9 +20,14 @@ class _Request(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
 
+def _example(**body: Any) -> ConfigDict:
+    return ConfigDict(json_schema_extra={"examples": [body]})
+
+
 class Machines(_Request):
     """Either `machines` or `speeds`."""
 
+    model_config = _example(machines=8)
     name: fields.Name | None = Field(default=None, description="If given, the name in the path.")
     machines: fields.Machines | None = None
     speeds: list[fields.Speed] | None = Field(
@@ -31,15 +36,18 @@ class Machines(_Request):
 
 
 class Reweighting(_Request):
+    model_config = _example(weight=5)
     weight: fields.Weight
 
 
 class Pruning(_Request):
+    model_config = _example(older_than="30d", dry_run=True)
     older_than: fields.Seconds = Field(description="Delete batches that ended this long ago.")
     dry_run: StrictBool = False
 
 
 class TokenRequest(_Request):
+    model_config = _example(name="monitoring", role="read")
     name: fields.Name
     role: Role
 
@@ -129,6 +137,14 @@ class Subjob(BaseModel):
 
 class JobDetail(Job):
     subjobs: list[Subjob]
+
+
+class Progress(BaseModel):
+    jobs: int = Field(description="How many of the jobs exist.")
+    jobs_ended: int
+    tasks: int
+    tasks_ended: int
+    obstacles: list[str] = Field(description="What keeps tasks from starting, and the way out.")
 
 
 class Attempt(BaseModel):
@@ -238,6 +254,9 @@ class Span(BaseModel):
     state: AttemptState | Literal["planned"]
     start: float
     end: float | None
+    expected_end: float | None = Field(
+        default=None, description="While it runs, its end by its stated duration."
+    )
 
 
 class Timeline(BaseModel):

@@ -4,14 +4,15 @@ from collections.abc import Collection, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Select, and_, bindparam, exists, func, select
+from sqlalchemy import Connection, Select, and_, bindparam, case, exists, func, or_, select
 
 from sigmaq_db.bulk import chunks
 from sigmaq_db.controls import missing_job
-from sigmaq_db.models import Attempt, Batch, Forecast, Job, Output, Subjob, Task
+from sigmaq_db.models import Attempt, Batch, Cluster, Forecast, Job, Machine, Output, Subjob, Task
 
 Row = dict[str, Any]
 Page = tuple[list[Row], int]  # some rows, and how many there are in all
+Ranges = Sequence[tuple[int, int]]  # of ids, each with both of its ends
 
 _JOBS = (
     select(Job.__table__, Batch.submitted_at, Batch.submitted_by)
@@ -48,6 +49,8 @@ class JobFilter(NamedTuple):
     cluster: str | None = None
     min_id: int | None = None
     max_id: int | None = None
+    ids: Ranges = ()
+    submitter: str | None = None
 
 
 class AttemptFilter(NamedTuple):
@@ -82,8 +85,37 @@ def jobs(connection: Connection, wanted: JobFilter, limit: int, offset: int) -> 
         conditions.append(Job.id >= wanted.min_id)
     if wanted.max_id is not None:
         conditions.append(Job.id <= wanted.max_id)
+    if wanted.ids:
+        conditions.append(_among(Job.id, wanted.ids))
+    if wanted.submitter is not None:
+        conditions.append(
+            Job.batch_id.in_(select(Batch.id).where(Batch.submitted_by == wanted.submitter))
+        )
     page = _page(connection, _JOBS.where(*conditions).order_by(Job.id.desc()), limit, offset)
     return page, _count(connection, select(Job.id).where(*conditions))
+
+
+def totals(connection: Connection, ids: Ranges) -> Row:
+    """How far these jobs have come, taken together."""
+    going = Job.finished_at.is_(None)
+    ended = case((going, Job.tasks_done + Job.tasks_failed), else_=Job.tasks_total)
+    query = select(
+        func.count().label("jobs"),
+        func.count(Job.finished_at).label("jobs_ended"),
+        func.coalesce(func.sum(Job.tasks_total), 0).label("tasks"),
+        func.coalesce(func.sum(ended), 0).label("tasks_ended"),
+    )
+    return rows(connection, query.where(_among(Job.id, ids)))[0]
+
+
+def stalled_clusters(connection: Connection, ids: Ranges) -> list[Row]:
+    """The clusters at which these jobs have tasks waiting, and none can start."""
+    online = exists().where(Machine.cluster == Cluster.name)
+    needed = exists().where(
+        Subjob.cluster == Cluster.name, Subjob.tasks_queued > 0, _among(Subjob.job_id, ids)
+    )
+    query = select(Cluster.name, online.label("online")).where(Cluster.draining | ~online, needed)
+    return rows(connection, query.order_by(Cluster.name))
 
 
 def names(connection: Connection, ids: Collection[int]) -> dict[int, str]:
@@ -146,6 +178,10 @@ def results(connection: Connection, job_id: int, limit: int, offset: int) -> Pag
     )
     ordered = query.order_by(Subjob.cluster, Attempt.task)
     return _page(connection, ordered, limit, offset), _count(connection, query)
+
+
+def _among(column: Any, ids: Ranges) -> Any:
+    return or_(*(column.between(first, last) for first, last in ids))
 
 
 def _page(
