@@ -1,43 +1,107 @@
 """The entry point: gathers the commands and turns errors into exit codes."""
 
+import io
+import os
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from importlib.util import find_spec
+from typing import Annotated, Any
 
 import typer
 
 from sigmaq.errors import SigmaqError
-from sigmaq_cli.output import note
+from sigmaq_cli import exits
+from sigmaq_cli.commands import admin, control, convert, embedded, planning, services, tasks, views
+from sigmaq_cli.commands.submit import submit
+from sigmaq_cli.commands.wait import wait
+from sigmaq_cli.help import Command, Group
+from sigmaq_cli.output import note, say
 
-app = typer.Typer(
-    help="Order jobs across data centres to minimise weighted completion time, and run them.",
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,  # they would print local variables, secrets included
-)
-
-
-COMMANDS = {
-    "planning": ["plan", "bound", "compare"],
-    "simulate": ["simulate"],
-    "convert": ["convert"],
-    "embedded": ["run", "up"],
-    "services": ["coordinator", "worker"],
+PANELS: dict[str, list[Callable[..., None]]] = {
+    "Start the service": [embedded.up, embedded.run, services.coordinator, services.worker],
+    "Run jobs": [submit, wait, control.cancel, control.retry, control.reweight],
+    "Look at jobs": [views.jobs, views.status, views.explain, tasks.logs, tasks.results],
+    "Plan with no server": [
+        planning.plan,
+        planning.bound,
+        planning.compare,
+        convert.convert,
+    ],
+    "Operate": [admin.clusters, admin.drain, admin.resume, admin.prune],
 }
-for _module, _names in COMMANDS.items():
-    if find_spec(f"sigmaq_cli.commands.{_module}"):
-        for _name in _names:
-            if _command := getattr(import_module(f"sigmaq_cli.commands.{_module}"), _name, None):
-                app.command()(_command)
+
+if find_spec("sigmaq_cli.commands.simulate"):
+    PANELS["Plan with no server"].insert(3, import_module("sigmaq_cli.commands.simulate").simulate)
+
+
+class _Root(Group):
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:  # Typer would exit with 1, which means that a job failed
+            for stream in (sys.stdout, sys.stderr):  # or the last flush would complain
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            raise typer.Exit(exits.CLOSED_PIPE) from None
+
+
+def _group(kind: type[Group], help: str, epilog: str) -> typer.Typer:
+    return typer.Typer(
+        cls=kind,
+        help=help,
+        epilog=epilog,
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,  # they would print local variables, secrets included
+        context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
+    )
+
+
+app = _group(
+    _Root,
+    "Order jobs across data centres to minimise weighted completion time, and run them.",
+    "To begin, run `sigmaq up`. `sigmaq COMMAND --help` has examples.",
+)
+for _panel, _commands in PANELS.items():
+    for _command in _commands:
+        app.command(cls=Command, rich_help_panel=_panel)(_command)
+
+_tokens = _group(
+    Group, "Create, list and revoke access tokens.", "Example: sigmaq token create ci --role submit"
+)
+_tokens.command("create", cls=Command)(admin.create_token)
+_tokens.command("list", cls=Command)(admin.list_tokens)
+_tokens.command("revoke", cls=Command)(admin.revoke_token)
+app.add_typer(_tokens, name="token", rich_help_panel="Operate")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        say(f"sigmaq {version('sigmaq')}")
+        raise typer.Exit
 
 
 @app.callback()
-def _root() -> None:
+def _options(
+    _: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version and exit.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
     pass
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="sigmaq")
     except SigmaqError as error:
         note(f"error: {error}")
-        sys.exit(2)
+        sys.exit(exits.code_of(error))
+    except KeyboardInterrupt:
+        sys.exit(exits.INTERRUPTED)

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,7 +18,15 @@ def setting(flag: str, help: str, **extra: Any) -> Any:
 
 def seconds(flag: str, help: str, least: float = 0.0) -> Any:
     """A setting that takes a time, such as 90 or 1h30m."""
+    return setting(flag, help, parser=_time_parser(least), metavar="TIME")
 
+
+def time_option(flag: str, help: str, **extra: Any) -> Any:
+    """A time that belongs to one request, so that no variable stands in for it."""
+    return typer.Option(flag, help=help, parser=_time_parser(0.0), metavar="TIME", **extra)
+
+
+def _time_parser(least: float) -> Callable[[object], float]:
     def parse(text: object) -> float:
         try:
             value = read_seconds(str(text))
@@ -27,7 +36,7 @@ def seconds(flag: str, help: str, least: float = 0.0) -> Any:
             raise typer.BadParameter(f"{text} must be at least {least:g} s")
         return value
 
-    return setting(flag, help, parser=parse, metavar="TIME")
+    return parse
 
 
 WorkloadFile = Annotated[
@@ -35,11 +44,27 @@ WorkloadFile = Annotated[
 ]
 ClusterOptions = Annotated[
     list[str] | None,
-    setting("--cluster", "A cluster's machines (eu=8) or speeds (us=2,1,1). Repeatable."),
+    setting(
+        "--cluster",
+        "A cluster's machines (eu=8) or speeds (us=2,1,1). Repeatable.",
+        metavar="NAME=SIZE",
+    ),
 ]
 AlgorithmOption = Annotated[Algorithm, setting("--algorithm", "How to order the work.")]
 SeedOption = Annotated[int, setting("--seed", "The seed of every random choice.", min=0)]
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+
+UrlOption = Annotated[
+    str | None, setting("--url", "The coordinator; a local `sigmaq up` by default.", metavar="URL")
+]
+WaitTimeout = Annotated[
+    float | None, seconds("--timeout", "Stop waiting after this long, and exit 4. Jobs go on.")
+]
+_SELECTORS = "3, 3-7, 3,5, last, batch:2, batch:last, all, unfinished, or a state such as failed."
+Selectors = Annotated[list[str], typer.Argument(metavar="JOBS", help=_SELECTORS)]
+SelectorsOrLast = Annotated[
+    list[str] | None, typer.Argument(metavar="JOBS", help=f"{_SELECTORS} Default: last.")
+]
 
 PortOption = Annotated[int, setting("--port", "The port of the API; 0 for any.", min=0, max=65535)]
 LeaseOption = Annotated[

@@ -6,12 +6,17 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+# Control characters but tab and newline, and those that reverse the direction of what follows.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def printable(text: str) -> str:
     """Spell out control characters, so that a name or a log cannot drive the terminal."""
-    return _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def one_line(text: str) -> str:
+    return printable(text).replace("\n", " ").replace("\t", " ")
 
 
 def say(text: str = "") -> None:
@@ -30,7 +35,7 @@ def print_fields(fields: Iterable[tuple[str, str]]) -> None:
     pairs = list(fields)
     width = max(len(label) for label, _ in pairs)
     for label, value in pairs:
-        say(f"{label:<{width}}  {value}")
+        say(f"{label:<{width}}  {one_line(value)}")
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -38,17 +43,23 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
 
     A header that starts with `>` is aligned right.
     """
-    from rich.cells import cell_len
-
     lines = [[header.lstrip(">") for header in headers]]
-    lines += [[printable(str(cell)) for cell in row] for row in rows]
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    lines += [[one_line(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         cells = []
         for header, width, cell in zip(headers, widths, line, strict=True):
-            padding = " " * (width - cell_len(cell))
+            padding = " " * (width - _width(cell))
             cells.append(padding + cell if header.startswith(">") else cell + padding)
         say("  ".join(cells).rstrip())
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
 
 
 def figure(value: float | None) -> str:

@@ -1,29 +1,38 @@
 """Progress on standard error: a bar on a terminal, and a line now and then elsewhere."""
 
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from sigmaq_cli.output import note
+from sigmaq_cli.output import note, one_line
 
 Show = Callable[[int, int, str], None]  # tasks ended, tasks in all, a remark
 
 _LINE_EVERY_SECONDS = 5.0
+_BAR_WIDTH = 20
 
 
 @contextmanager
 def progress() -> Iterator[Show]:
-    if not sys.stderr.isatty():
+    """While the bar is up, whatever else goes to standard error appears above it."""
+    if not sys.stderr.isatty() or os.environ.get("TERM") == "dumb":
         yield _Lines()
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+    from rich.table import Column
 
-    text = TextColumn("{task.description}", markup=False)
-    columns = BarColumn(), TimeElapsedColumn(), text
+    rest_of_line = Column(ratio=1, no_wrap=True, overflow="ellipsis")
+    text = TextColumn("{task.description}", markup=False, table_column=rest_of_line)
     with Progress(
-        *columns, console=Console(stderr=True), transient=True, refresh_per_second=4
+        *(BarColumn(_BAR_WIDTH), TimeElapsedColumn(), text),
+        console=Console(stderr=True, markup=False, emoji=False, highlight=False),
+        transient=True,
+        expand=True,
+        refresh_per_second=4,
+        redirect_stdout=False,
     ) as bar:
         row = bar.add_task("", total=None)
         yield lambda done, total, remark: bar.update(
@@ -34,14 +43,13 @@ def progress() -> Iterator[Show]:
 class _Lines:
     def __init__(self) -> None:
         self._due = time.monotonic() + _LINE_EVERY_SECONDS
-        self._last = ""
+        self._done: int | None = None
 
     def __call__(self, done: int, total: int, remark: str) -> None:
-        line = _describe(done, total, remark)
-        if time.monotonic() >= self._due and line != self._last:
-            note(line)
-            self._due, self._last = time.monotonic() + _LINE_EVERY_SECONDS, line
+        if time.monotonic() >= self._due and done != self._done:
+            note(_describe(done, total, remark))
+            self._due, self._done = time.monotonic() + _LINE_EVERY_SECONDS, done
 
 
 def _describe(done: int, total: int, remark: str) -> str:
-    return f"{done:,}/{total:,} tasks" + (f", {remark}" if remark else "")
+    return f"{done:,}/{total:,} tasks" + (f", {one_line(remark)}" if remark else "")

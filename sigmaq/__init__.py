@@ -7,31 +7,89 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sigmaq.errors import InputError, SigmaqError
+    from sigmaq.client.client import Client
+    from sigmaq.client.records import (
+        Attempt,
+        Batch,
+        ClusterStatus,
+        Explanation,
+        JobFailedError,
+        JobStatus,
+        Preview,
+        Standing,
+        TaskResult,
+    )
+    from sigmaq.errors import (
+        AccessError,
+        ConflictError,
+        InputError,
+        NotFoundError,
+        SigmaqError,
+        TooLargeError,
+        UnreachableError,
+        WaitTimeoutError,
+    )
+    from sigmaq.formats import load
     from sigmaq.model import Cluster, Job, Subjob, Task, Workload
+    from sigmaq.online.simulation import Simulation, simulate
+    from sigmaq.scheduling.api import Bound, bound, plan
+    from sigmaq.scheduling.schedule import Placement, Schedule
 
 __all__ = [
+    "AccessError",
+    "Attempt",
+    "Batch",
+    "Bound",
+    "Client",
     "Cluster",
+    "ClusterStatus",
+    "ConflictError",
+    "Explanation",
     "InputError",
     "Job",
+    "JobFailedError",
+    "JobStatus",
+    "NotFoundError",
+    "Placement",
+    "Preview",
+    "Schedule",
     "SigmaqError",
+    "Simulation",
+    "Standing",
     "Subjob",
     "Task",
+    "TaskResult",
+    "TooLargeError",
+    "UnreachableError",
+    "WaitTimeoutError",
     "Workload",
+    "bound",
+    "load",
+    "plan",
+    "simulate",
 ]
 
 # Loaded on first use, so that a client never pays for numba.
 _HOMES = {
-    "errors": ["InputError", "SigmaqError"],
-    "model": ["Cluster", "Job", "Subjob", "Task", "Workload"],
+    "errors": "AccessError ConflictError InputError NotFoundError SigmaqError TooLargeError "
+    "UnreachableError WaitTimeoutError",
+    "model": "Cluster Job Subjob Task Workload",
+    "formats": "load",
+    "client.client": "Client",
+    "client.records": "Attempt Batch ClusterStatus Explanation JobFailedError JobStatus Preview "
+    "Standing TaskResult",
+    "scheduling.schedule": "Placement Schedule",
+    "scheduling.api": "Bound bound plan",
+    "online.simulation": "Simulation simulate",
 }
 
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
 
-def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"sigmaq.{module}"), name)
-    raise AttributeError(f"module 'sigmaq' has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        for module, names in _HOMES.items():
+            if name in names.split():
+                return getattr(import_module(f"sigmaq.{module}"), name)
+        raise AttributeError(f"module 'sigmaq' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -3,9 +3,9 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 DEFAULT_PORT = 8470
 
@@ -25,26 +25,43 @@ def write_privately(path: Path, text: str) -> None:
 
 @contextmanager
 def advertised(local: Local) -> Iterator[None]:
-    note = _folder() / f"{os.getpid()}.json"
-    with suppress(OSError):  # with no home folder, clients are given the URL and token
-        note.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-        write_privately(note, json.dumps(local._asdict()))
-    try:
+    """The note counts while it is locked, so one left by a crash sends no token anywhere."""
+    import fcntl
+
+    with ExitStack() as cleanup:
+        with suppress(OSError, RuntimeError):  # with no home folder, clients need URL and token
+            note = _folder() / f"{os.getpid()}.json"
+            note.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+            write_privately(note, json.dumps(local._asdict()))
+            cleanup.callback(note.unlink, missing_ok=True)
+            fcntl.flock(cleanup.enter_context(note.open("r+")), fcntl.LOCK_EX)
         yield
-    finally:
-        with suppress(OSError):
-            note.unlink()
 
 
 def running_stacks() -> list[Local]:
     """The latest to start comes first."""
     found = []
-    for note in _folder().glob("*.json"):
-        with suppress(OSError, ValueError, TypeError):
-            os.kill(int(note.stem), 0)
-            found.append((note.stat().st_mtime, Local(**json.loads(note.read_text()))))
+    with suppress(OSError, RuntimeError):
+        for note in _folder().glob("*.json"):
+            with suppress(OSError, ValueError, TypeError), note.open() as file:
+                if _is_locked(file):
+                    found.append((note.stat().st_mtime, Local(**json.load(file))))
     return [local for _, local in sorted(found, reverse=True)]
 
 
+def _is_locked(file: IO[str]) -> bool:
+    import fcntl
+
+    try:
+        fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    return False
+
+
 def _folder() -> Path:
-    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "sigmaq"
+    """One for each host: machines that share a home folder do not share 127.0.0.1."""
+    from socket import gethostname
+
+    state = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state"
+    return Path(state, "sigmaq", gethostname())

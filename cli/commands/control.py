@@ -1,0 +1,108 @@
+"""`cancel`, `retry` and `reweight`: changing jobs."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from sigmaq.errors import ConflictError, InputError
+from sigmaq.limits import MAX_WEIGHT
+from sigmaq_cli import exits
+from sigmaq_cli.options import JsonFlag, Selectors, UrlOption
+from sigmaq_cli.output import figure, note, print_json, say
+from sigmaq_cli.remote.connection import connect
+
+_Job = dict[str, Any]
+
+
+def cancel(selectors: Selectors, url: UrlOption = None, as_json: JsonFlag = False) -> None:
+    """Drop jobs' waiting tasks, and kill their running ones.
+
+    Example: sigmaq cancel 3-7
+    """
+    from sigmaq.client.jobs import UNFINISHED
+    from sigmaq_cli.remote.selectors import select
+
+    api = connect(url)
+    _change_each(
+        # Running jobs go last, or the others would start on the machines that they free.
+        sorted(select(api, selectors, UNFINISHED), key=lambda job: job["state"] == "running"),
+        lambda job: api.post(f"/v1/jobs/{job['id']}/cancel"),
+        lambda job, _: f"cancelled job {job['id']} ({job['name']})",
+        "is unfinished",
+        as_json,
+    )
+
+
+def retry(selectors: Selectors, url: UrlOption = None, as_json: JsonFlag = False) -> None:
+    """Submit a new job with a failed or cancelled one's tasks that did not succeed.
+
+    Example: sigmaq retry last
+    """
+    from sigmaq.client import jobs as calls
+    from sigmaq_cli.remote.selectors import select
+
+    api = connect(url, slow=True)
+
+    def resubmit(job: _Job) -> Any:
+        return api.get(f"/v1/jobs/{calls.retry(api, job['id'])['jobs'][0]['id']}")
+
+    def describe(old: _Job, new: _Job) -> str:
+        tasks = f"{new['tasks_total']:,} of the {old['tasks_total']:,}"
+        return f"submitted job {new['id']}, with {tasks} tasks of job {old['id']}"
+
+    jobs = select(api, selectors, ["failed", "cancelled"])
+    _change_each(jobs, resubmit, describe, "failed or was cancelled", as_json)
+
+
+def reweight(
+    selector: Annotated[str, typer.Argument(metavar="JOBS", help="3, 3-7, 3,5, last, and so on.")],
+    weight: Annotated[
+        float, typer.Argument(metavar="WEIGHT", help="What a second costs; higher goes sooner.")
+    ],
+    url: UrlOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Give unfinished jobs another weight, and replan.
+
+    Example: sigmaq reweight 7 10
+    """
+    from sigmaq.client.jobs import UNFINISHED
+    from sigmaq_cli.remote.selectors import select
+
+    if not 0 <= weight <= MAX_WEIGHT:
+        raise InputError(f"the weight is {weight:g}, but must be from 0 to {MAX_WEIGHT:,.0f}")
+    api = connect(url)
+    _change_each(
+        select(api, [selector], UNFINISHED),
+        lambda job: api.post(f"/v1/jobs/{job['id']}/reweight", {"weight": weight}),
+        lambda job, _: f"job {job['id']} has weight {figure(weight)}, was {figure(job['weight'])}",
+        "is unfinished",
+        as_json,
+    )
+
+
+def _change_each(
+    jobs: list[_Job],
+    change: Callable[[_Job], _Job],
+    describe: Callable[[_Job, _Job], str],
+    condition: str,
+    as_json: bool,
+) -> None:
+    """One job's refusal does not keep the others from being changed."""
+    changed, refused = [], []
+    for job in jobs:
+        try:
+            changed.append(change(job))
+        except ConflictError as error:
+            refused.append({"id": job["id"], "error": str(error)})
+            note(f"error: {error}")
+        else:
+            if not as_json:
+                say(describe(job, changed[-1]))
+    if not jobs:
+        note(f"nothing to do: no selected job {condition}")
+    if as_json:
+        print_json({"jobs": changed, "refused": refused})
+    if refused:
+        raise typer.Exit(exits.BAD_INPUT)

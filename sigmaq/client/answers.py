@@ -1,0 +1,115 @@
+"""What came back from a request, as a document or as an error that says what to do next."""
+
+import ssl
+from typing import Any
+
+import httpx
+
+from sigmaq.errors import (
+    AccessError,
+    ConflictError,
+    InputError,
+    NotFoundError,
+    SigmaqError,
+    TooLargeError,
+    UnreachableError,
+)
+
+_REFUSALS = {
+    400: InputError,
+    404: NotFoundError,
+    409: ConflictError,
+    413: TooLargeError,
+    422: InputError,
+}
+_PASSING = (429, 500, 502, 503, 504)
+_NO_ROUTE = "Not Found"
+_START = "start one with `sigmaq up`"
+_CHECK = "check the address (--url or SIGMAQ_URL)"
+
+
+class OutageError(UnreachableError):
+    """A failure that may pass by itself, such as a restart."""
+
+    sent = True  # whether the request may have reached the coordinator
+
+
+class _Document(dict[str, Any]):
+    """Any server may answer with JSON, so a missing field means that this is another one."""
+
+    url: str
+
+    def __missing__(self, key: str) -> Any:
+        raise _stranger(self.url, f"its answer has no `{key}`")
+
+
+def read_answer(response: httpx.Response, url: str) -> Any:
+    status = response.status_code
+    if status == 204:
+        return None
+    try:
+        body = response.json()
+    except ValueError:
+        body = None
+    if response.is_success and isinstance(body, dict):
+        document = _Document(body)
+        document.url = url
+        return document
+    detail = body.get("detail") if isinstance(body, dict) else None
+    raise _refusal(response, detail if isinstance(detail, str) else None, url)
+
+
+def no_answer(error: httpx.RequestError, url: str) -> UnreachableError:
+    cause: BaseException | None = error
+    while cause and not isinstance(cause, ssl.SSLError):
+        cause = cause.__cause__ or cause.__context__
+    if isinstance(cause, ssl.SSLCertVerificationError):
+        return UnreachableError(
+            f"the certificate of {url} is not trusted ({cause.verify_message}): {_CHECK}, "
+            "or name its authority's certificate in SSL_CERT_FILE"
+        )
+    if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout):
+        outage = OutageError(
+            f"TLS with {url} failed ({error}): if it serves none, use http://"
+            if cause
+            else f"no coordinator answers at {url} ({error}): {_START}, or {_CHECK}"
+        )
+        outage.sent = False
+        return outage
+    if isinstance(error, httpx.TimeoutException):
+        return OutageError(f"{url} did not answer in time: see the coordinator's log, or {_CHECK}")
+    return OutageError(
+        f"{url} gave no HTTP answer, so the coordinator has stopped or something else is on "
+        f"that port: {_CHECK}"
+    )
+
+
+def _refusal(response: httpx.Response, detail: str | None, url: str) -> SigmaqError:
+    status = response.status_code
+    said = f"{status} {response.reason_phrase}".strip()
+    if status in _PASSING:
+        return OutageError(
+            f"the coordinator at {url} cannot serve this now ({detail or said}): see its log"
+        )
+    if status == 401 and detail:
+        given = "Authorization" in response.request.headers
+        problem = f"{url} refused the request: {detail}" if given else f"{url} needs a token"
+        return AccessError(
+            f"{problem}. Set SIGMAQ_TOKEN to the coordinator's own (in .sigmaq/token by default), "
+            "or to one from `sigmaq token create`. A local `sigmaq up` needs it unset."
+        )
+    if status == 403 and detail:
+        return AccessError(f"{detail}: an administrator can make one with `sigmaq token create`")
+    if status in _REFUSALS and detail not in (None, _NO_ROUTE):
+        return _REFUSALS[status](detail)
+    if status == 413:
+        return TooLargeError(f"a proxy at {url} finds the request too large: raise its limit")
+    if response.has_redirect_location:
+        return _stranger(url, f"it redirects to {response.headers['Location']}")
+    return _stranger(url, f"it answered {said} with no sigmaq document")
+
+
+def _stranger(url: str, sign: str) -> UnreachableError:
+    return UnreachableError(
+        f"what listens at {url} is not a sigmaq coordinator of this release ({sign}): {_CHECK}"
+    )

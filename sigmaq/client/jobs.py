@@ -1,0 +1,89 @@
+"""What takes more than one plain request. The Python client and the commands share it."""
+
+import time
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+from typing import Any
+
+from sigmaq.client.answers import OutageError
+from sigmaq.client.api import PAGE, Api, Document, new_key
+from sigmaq.errors import NotFoundError, UnreachableError
+
+UNFINISHED = ("queued", "running")
+OUTPUT_PAGE = 100  # attempts; each may bring 128 KiB
+
+_RANGES_IN_A_REQUEST = 100
+_STOPPING_SECONDS = 30.0
+
+
+def submit(api: Api, path: str, body: Document | None, key: str | None) -> Document:
+    """Post new work. If the outcome is unknown, the error says how to repeat it safely."""
+    key = new_key(key)
+    try:
+        accepted = api.post(path, body, key=key)
+    except OutageError as outage:
+        if not outage.sent:
+            raise
+        raise UnreachableError(
+            f"{outage}\nIn case the work did arrive, repeat it with the idempotency key {key}, "
+            "and it will not run twice."
+        ) from outage
+    return {"id": accepted["id"], "jobs": accepted["jobs"]}
+
+
+def retry(api: Api, job: int, key: str | None = None) -> Document:
+    """A job that has just been cancelled cannot be retried until its tasks have stopped."""
+    deadline = time.monotonic() + _STOPPING_SECONDS
+    while _is_stopping(api.get(f"/v1/jobs/{job}")) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    return submit(api, f"/v1/jobs/{job}/retry", None, key)
+
+
+def newest(api: Api, limit: int | None = None, **filters: Any) -> Iterator[Document]:
+    """Jobs, newest first. Pages go by id, because new jobs would shift offsets."""
+    below = None
+    while limit is None or limit > 0:
+        size = PAGE if limit is None else min(limit, PAGE)
+        page = api.get("/v1/jobs", limit=size, max_id=below, **filters)["jobs"]
+        yield from page
+        if len(page) < size:
+            return
+        below, limit = page[-1]["id"] - 1, limit and limit - size
+
+
+def fetch(api: Api, ids: list[int]) -> list[Document]:
+    """These jobs, in this order."""
+    found = {job["id"]: job for ranges in as_ranges(ids) for job in newest(api, ids=ranges)}
+    for id in ids:
+        if id not in found:
+            raise NotFoundError(f"there is no job {id}: `sigmaq jobs` lists them")
+    return [found[id] for id in ids]
+
+
+def as_ranges(ids: Iterable[int]) -> list[str]:
+    """Ids in the form `3-7,9`, split so that each string fits in one request."""
+    ranges = []
+    for _, pairs in groupby(enumerate(sorted(set(ids))), lambda pair: pair[1] - pair[0]):
+        first, *rest = (id for _, id in pairs)
+        ranges.append(f"{first}-{rest[-1]}" if rest else str(first))
+    starts = range(0, len(ranges), _RANGES_IN_A_REQUEST)
+    return [",".join(ranges[start : start + _RANGES_IN_A_REQUEST]) for start in starts]
+
+
+def attempts(api: Api, job: int, **filters: Any) -> Iterator[Document]:
+    """A job's attempts with their output, by cluster, task and attempt."""
+    return api.pages(f"/v1/jobs/{job}/attempts", "attempts", OUTPUT_PAGE, output=True, **filters)
+
+
+def results(api: Api, job: int) -> Iterator[Document]:
+    return api.pages(f"/v1/jobs/{job}/results", "results")
+
+
+def describe_failure(job: Document) -> str:
+    how = f"failed: {job['error']}" if job["state"] == "failed" else "was cancelled"
+    return f"job {job['id']} ({job['name']}) {how}"
+
+
+def _is_stopping(job: Document) -> bool:
+    left = any(subjob["tasks_queued"] or subjob["tasks_running"] for subjob in job["subjobs"])
+    return left and job["state"] not in UNFINISHED

@@ -1,0 +1,139 @@
+"""What the client gives back. Fields that a later coordinator adds are ignored."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from datetime import datetime
+from typing import Any, Literal, TypeVar
+
+from sigmaq.errors import SigmaqError
+
+JobState = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batch:
+    """An accepted submission."""
+
+    id: int
+    jobs: dict[str, int]  # ids by name, in the order given
+
+
+@dataclass(frozen=True, kw_only=True)
+class JobStatus:
+    """A job as it stood when it was asked for."""
+
+    id: int
+    batch_id: int
+    name: str
+    state: JobState
+    weight: float
+    error: str | None
+    retry_of: int | None
+    tasks_total: int
+    tasks_done: int
+    tasks_failed: int
+    submitted_by: str
+    submitted_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+    predicted_finish_at: datetime | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Attempt:
+    """One run of one task, with what it has printed."""
+
+    job_id: int
+    cluster: str
+    task: int
+    attempt: int
+    machine: int
+    worker: str
+    state: Literal["running", "succeeded", "failed", "cancelled", "lost"]
+    exit_code: int | None
+    error: str | None
+    started_at: datetime
+    finished_at: datetime | None
+    stdout: str
+    stderr: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaskResult:
+    """What a task returned: a callable's value, or None for a command."""
+
+    cluster: str
+    task: int
+    result: Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Standing:
+    """How a job stands at one cluster."""
+
+    cluster: str
+    position: int | None  # in the cluster's order, from 1; None once no task waits
+    order_length: int
+    tasks_queued: int
+    tasks_running: int
+    tasks_done: int
+    tasks_failed: int
+    predicted_finish_at: datetime | None
+    reason: str  # a fixed word, for programs
+    detail: str  # a sentence, for people
+
+
+@dataclass(frozen=True, kw_only=True)
+class Explanation:
+    """Why a job waits, and when it will finish."""
+
+    job: JobStatus
+    summary: str
+    bottleneck: str | None  # the cluster that holds it back
+    predicted_finish_at: datetime | None
+    sites: list[Standing]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterStatus:
+    """A cluster's machines and load."""
+
+    name: str
+    machines: int
+    machines_online: int
+    machines_busy: int
+    speeds: list[float]
+    tasks_queued: int
+    work_queued_seconds: float
+    draining: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preview:
+    """What a submission would do."""
+
+    predicted_seconds: dict[str, float | None]  # until each new job ends, by name
+    jobs_delayed: int
+    weighted_delay: float  # what it adds to the other jobs' objective
+    delays: dict[int, float]  # the longest, in seconds by job id
+    clusters_without_workers: list[str]
+
+
+class JobFailedError(SigmaqError):
+    """Jobs that were waited for failed or were cancelled."""
+
+    def __init__(self, message: str, jobs: list[JobStatus] | None = None) -> None:
+        super().__init__(message)
+        self.jobs = jobs or []
+
+
+def read(kind: type[_T], document: Mapping[str, Any], **ready: Any) -> _T:
+    """Build a record from the API's document, and from the `ready` fields as they are."""
+    for field in fields(kind):  # type: ignore[arg-type]
+        if field.name not in ready:
+            value = document[field.name]
+            is_time = field.name.endswith("_at") and value is not None
+            ready[field.name] = datetime.fromisoformat(value) if is_time else value
+    return kind(**ready)
