@@ -3,7 +3,7 @@
 from sqlalchemy import Connection, bindparam, func, select, text
 
 from sigmaq_db import topology
-from sigmaq_db.models import Attempt, Job, Subjob
+from sigmaq_db.models import Attempt, Job, Subjob, Task
 from sigmaq_db.plans import PlanRecord
 from sigmaq_db.queries.jobs import Row, rows
 
@@ -12,6 +12,11 @@ _SPANS = (
     select(Subjob.job_id, Subjob.cluster, Attempt.machine, Attempt.state)
     .add_columns(Attempt.started_at.label("start"), Attempt.finished_at.label("end"))
     .join_from(Attempt, Subjob)
+)
+_RUNNING = (
+    _SPANS.add_columns((Attempt.started_at + Task.duration / Attempt.speed).label("expected_end"))
+    .outerjoin(Task, (Task.subjob_id == Attempt.subjob_id) & (Task.number == Attempt.task))
+    .where(Attempt.finished_at.is_(None))
 )
 _QUEUED = select(Subjob.job_id, Subjob.tasks_queued).where(
     Subjob.job_id.in_(bindparam("jobs", expanding=True)),
@@ -36,7 +41,7 @@ def clusters(connection: Connection) -> list[Row]:
 
 def recent_spans(connection: Connection, since: float, limit: int) -> tuple[list[Row], bool]:
     """Running attempts and the latest that ended after `since`; and whether any were left out."""
-    running = rows(connection, _SPANS.where(Attempt.finished_at.is_(None)))
+    running = rows(connection, _RUNNING)
     latest = _SPANS.where(Attempt.finished_at > since).order_by(Attempt.finished_at.desc())
     ended = rows(connection, latest.limit(limit + 1))
     return running + ended[:limit], len(ended) > limit
