@@ -4,7 +4,7 @@ import hmac
 from collections.abc import Awaitable, Callable
 from typing import Annotated, NamedTuple
 
-from fastapi import Depends, HTTPException, Request
+from fastapi import Depends, HTTPException, Request, Security
 from fastapi.concurrency import run_in_threadpool
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
@@ -55,6 +55,7 @@ def _unknown(message: str) -> HTTPException:
     return HTTPException(401, message, headers={"WWW-Authenticate": "Bearer"})
 
 
-Reader = Annotated[Caller, Depends(_requiring("read"))]
-Submitter = Annotated[Caller, Depends(_requiring("submit"))]
-Admin = Annotated[Caller, Depends(_requiring("admin"))]
+# The scopes only name the role in the OpenAPI description.
+Reader = Annotated[Caller, Security(_requiring("read"), scopes=["read"])]
+Submitter = Annotated[Caller, Security(_requiring("submit"), scopes=["submit"])]
+Admin = Annotated[Caller, Security(_requiring("admin"), scopes=["admin"])]

@@ -13,6 +13,8 @@ from sigmaq_coordinator import dashboard
 from sigmaq_coordinator.api import batches, clusters, guards, jobs, operations
 from sigmaq_coordinator.service import Coordinator
 
+_EXAMPLE_JOB = {"name": "hello", "subjobs": [{"cluster": "eu", "tasks": [{"command": "hostname"}]}]}
+
 
 class _Api(FastAPI):
     def openapi(self) -> dict[str, Any]:
@@ -22,7 +24,7 @@ class _Api(FastAPI):
         if "Workload" not in known:
             workload = Workload.model_json_schema(ref_template="#/components/schemas/New{model}")
             known |= {f"New{name}": schema for name, schema in workload.pop("$defs").items()}
-            known["Workload"] = workload
+            known["Workload"] = workload | {"examples": [{"jobs": [_EXAMPLE_JOB]}]}
         return description
 
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request, Response
-from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from sigmaq.errors import ConflictError
@@ -35,7 +34,8 @@ def readiness(request: Request) -> schemas.Health:
     return schemas.Health(planning=coordinator.planning)
 
 
-@probes.get("/metrics", response_class=PlainTextResponse)
+# With a plain-text response class, the errors would be described as plain text too.
+@probes.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 def metrics(caller: Reader) -> Response:
     """Prometheus metrics."""
     text = generate_latest(caller.coordinator.metrics.registry)
