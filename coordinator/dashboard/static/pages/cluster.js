@@ -1,0 +1,84 @@
+// One cluster: a taller timeline, its workers, and more of its order.
+
+import { ApiError } from "../core/api.js";
+import { h } from "../core/dom.js";
+import { counted, figure } from "../core/format.js";
+import { address } from "../core/route.js";
+import { empty, figures, heading, moment, muted } from "../parts/basics.js";
+import { advice, backlog, condition, order } from "../parts/cluster.js";
+import { table } from "../parts/table.js";
+import { loadTimelines, timeline, timelineControls } from "../timeline/view.js";
+
+const ORDER_LENGTH = 60;
+const TIMELINE_PIXELS = 640;
+const LISTED_SPEEDS = 4;
+
+export const title = ({ query }) => query.name ?? "Cluster";
+
+export async function load(get, { query }) {
+  const cluster = (await get("clusters")).clusters.find(({ name }) => name === query.name);
+  if (!cluster) throw new ApiError(404, `there is no cluster “${query.name ?? ""}”`);
+  const plan = await get("plan", { limit: ORDER_LENGTH });
+  return { cluster, plan, timelines: await loadTimelines(get, query, [cluster]) };
+}
+
+export function view({ cluster, plan, timelines }, context) {
+  const { name, workers } = cluster;
+  const chart = timeline(cluster, timelines, TIMELINE_PIXELS);
+  const allJobs = h("a", { href: address("jobs", { cluster: name }) }, "All of its jobs");
+  return [
+    h("div.title", h("h1", name), condition(cluster)),
+    advice(cluster),
+    figures(
+      ["Machines", figure(cluster.machines), speeds(cluster.speeds)],
+      ["Busy", figure(cluster.machines_busy), `of ${figure(cluster.machines_online)} online`],
+      ["Tasks waiting", figure(cluster.tasks_queued), backlog(cluster)],
+      ["Workers", figure(workers.length)],
+    ),
+    chart &&
+      h(
+        "section",
+        heading("Timeline", timelineControls(timelines, context)),
+        h("div.card.padded", chart),
+      ),
+    heading("Order", allJobs),
+    h("div.card.padded.columns", order(cluster, plan)),
+    heading("Workers"),
+    h("div.card", workers.length ? workerTable(workers, context.now) : empty("No workers")),
+  ];
+}
+
+function workerTable(workers, now) {
+  const columns = [
+    ["Worker", (worker) => worker.name, "text"],
+    ["Machines", (worker) => ranges(worker.machines), "text"],
+    [
+      "Allows",
+      (worker) =>
+        worker.allows.length ? h("code", worker.allows.join(" ")) : muted("simulated tasks only"),
+      "text",
+    ],
+    ["Joined", (worker) => moment(worker.joined_at, now), "number wide"],
+  ];
+  return table("Workers", columns, workers, { key: (each) => `${each.name} ${each.machines[0]}` });
+}
+
+function speeds(all) {
+  const counts = new Map();
+  for (const speed of all.toSorted((a, b) => b - a))
+    counts.set(speed, (counts.get(speed) ?? 0) + 1);
+  if (counts.size > LISTED_SPEEDS) return `of ${counted(counts.size, "different speed")}`;
+  return [...counts]
+    .map(([speed, count]) => `${figure(count)} at speed ${figure(speed)}`)
+    .join(", ");
+}
+
+/** Rising numbers as `0–3, 8`. */
+function ranges(numbers) {
+  const runs = [];
+  for (const number of numbers) {
+    if (runs.at(-1)?.[1] === number - 1) runs.at(-1)[1] = number;
+    else runs.push([number, number]);
+  }
+  return runs.map(([first, last]) => (first === last ? first : `${first}–${last}`)).join(", ");
+}

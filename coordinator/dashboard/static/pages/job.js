@@ -1,0 +1,155 @@
+// One job: why it waits, when it will finish, how each site stands, and its attempts.
+
+import { post } from "../core/api.js";
+import { h } from "../core/dom.js";
+import { NONE, clock, duration, figure, forecast, sentence, unix } from "../core/format.js";
+import { address, clusterAddress, jobAddress } from "../core/route.js";
+import { attemptsSection, loadAttempts } from "../parts/attempts.js";
+import {
+  badge,
+  figures,
+  heading,
+  jobLink,
+  moment,
+  muted,
+  notice,
+  progress,
+  prose,
+  swatch,
+} from "../parts/basics.js";
+import { confirmed } from "../parts/confirm.js";
+import { table } from "../parts/table.js";
+
+const STALLED = ["no_workers", "draining"];
+
+export const title = ({ id }, data) => data?.job.name ?? `Job ${id}`;
+
+export async function load(get, { id, query }) {
+  const explanation = await get(`jobs/${id}/explain`);
+  return { ...explanation, attempts: await loadAttempts(get, id, query) };
+}
+
+export function view(data, context) {
+  const { job, sites, attempts } = data;
+  return [
+    h(
+      "div.title",
+      h("h1", swatch(job.id), h("bdi", job.name)),
+      badge(job.state),
+      context.overview.role !== "read" && h("div.controls", action(job, context)),
+    ),
+    origin(job, context.now),
+    standing(data),
+    facts(job, context.now),
+    heading("Clusters"),
+    h(
+      "div.card",
+      table("Clusters", siteColumns(job, context.now), sites, { key: (s) => s.cluster }),
+    ),
+    attemptsSection(
+      attempts,
+      sites.map((site) => site.cluster),
+      context,
+    ),
+  ];
+}
+
+function action(job, { act }) {
+  const cancel = async () => {
+    const sure = await confirmed({
+      question: `Cancel job ${job.id}?`,
+      consequence: [
+        "Running tasks of ",
+        h("bdi", job.name),
+        " are killed, and the rest never start.",
+      ],
+      yes: "Cancel job",
+      no: "Keep it",
+    });
+    if (sure) act(() => post(`jobs/${job.id}/cancel`));
+  };
+  const retry = async () => {
+    location.hash = jobAddress((await post(`jobs/${job.id}/retry`)).jobs[0].id);
+  };
+  if (!job.finished_at) return h("button.risky", { key: "cancel", onclick: cancel }, "Cancel…");
+  const label = "Retry unfinished tasks";
+  return job.state !== "succeeded" && h("button", { onclick: () => act(retry) }, label);
+}
+
+function origin(job, now) {
+  return h(
+    "p.origin",
+    `Job ${job.id} in `,
+    h("a", { href: address("jobs", { batch: job.batch_id }) }, `batch ${job.batch_id}`),
+    [", submitted by ", h("bdi", job.submitted_by), " at ", moment(job.submitted_at, now)],
+    job.retry_of && [
+      ". It retries ",
+      h("a", { href: jobAddress(job.retry_of) }, `job ${job.retry_of}`),
+    ],
+    ".",
+  );
+}
+
+function standing({ job, sites, bottleneck }) {
+  const slowest = sites.find((site) => site.cluster === bottleneck);
+  const failures = h(
+    "a",
+    { href: address(`jobs/${job.id}`, { state: "failed" }) },
+    "Show failed attempts",
+  );
+  const error = job.error && h("p", h("strong", "Error: "), prose(job.error), " · ", failures);
+  if (!slowest) return error && notice("failed", error);
+  const lead = slowest.reason === "running" ? "Finishes last at" : "Waiting at";
+  return notice(
+    STALLED.includes(slowest.reason) ? "warn" : "info",
+    h("p", h("strong", `${lead} ${bottleneck}. `), prose(sentence(slowest.detail))),
+    slowest.ahead.length > 0 &&
+      h(
+        "p.ahead",
+        muted("First in its order:"),
+        slowest.ahead.map(({ id, name }) => jobLink(id, name)),
+      ),
+    error,
+  );
+}
+
+function facts(job, now) {
+  const submitted = unix(job.submitted_at);
+  const since = (iso) => iso && `${duration(unix(iso) - submitted)} after submission`;
+  const after = (label, seconds) => `${label} at ${clock(submitted + seconds, now)}`;
+  const predicted = job.predicted_finish_at;
+  const at = predicted ? `at ${clock(unix(predicted), now)}` : "not known yet";
+  const finish = job.finished_at
+    ? ["Finished", moment(job.finished_at, now), since(job.finished_at)]
+    : ["Predicted finish", forecast(predicted, now), at];
+  const done = [figure(job.tasks_done), muted(` / ${figure(job.tasks_total)}`)];
+  const released = job.release > 0 && after("released", job.release);
+  return figures(
+    finish,
+    ["Tasks done", done, job.tasks_failed > 0 && `${figure(job.tasks_failed)} failed`],
+    ["Started", moment(job.started_at, now), since(job.started_at) ?? released],
+    ["Weight", figure(job.weight), job.due !== null && after("due", job.due)],
+  );
+}
+
+function siteColumns(job, now) {
+  const name = ({ cluster }) => h("a", { href: clusterAddress(cluster) }, cluster);
+  // A site's total is not known once tasks have been dropped, so an ended job has counts, not bars.
+  const outcome = [
+    ["Tasks done", (site) => figure(site.tasks_done), "number"],
+    ["Failed", (site) => figure(site.tasks_failed), "number"],
+  ];
+  const tasks = ({ tasks_done, tasks_failed, tasks_running, tasks_queued }) => {
+    const amounts = { succeeded: tasks_done, failed: tasks_failed, running: tasks_running };
+    return progress(amounts, tasks_done + tasks_failed + tasks_running + tasks_queued);
+  };
+  const place = ({ position, order_length }) =>
+    position ? `${figure(position)} of ${figure(order_length)}` : NONE;
+  const outlook = [
+    ["Tasks done", tasks],
+    ["Status", (site) => prose(site.detail), "text"],
+    ["Place in order", place, "number wide"],
+    ["Predicted finish", (site) => forecast(site.predicted_finish_at, now), "number time wide"],
+  ];
+  return [["Cluster", name, "text"], ...(job.finished_at ? outcome : outlook)];
+}

@@ -1,0 +1,37 @@
+// What the overview and a cluster's own page both say about a cluster.
+
+import { h } from "../core/dom.js";
+import { counted, duration, sum } from "../core/format.js";
+import { badge, jobLink, notice } from "./basics.js";
+
+const shellWord = (text) => (/^[\w.-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
+
+export function condition(cluster) {
+  if (!cluster.machines_online) return badge("no workers", "failed");
+  return cluster.draining && badge("drained", "lost");
+}
+
+/** What to do about a cluster that starts no tasks. */
+export function advice({ name, machines, machines_online, draining }) {
+  const start = `sigmaq worker --redis URL --cluster ${shellWord(name)} --machines ${machines || 4}`;
+  const resume = `sigmaq resume ${shellWord(name)}`;
+  if (!machines_online) return notice("warn", "Its tasks wait for a worker: ", h("code", start));
+  return draining && notice("warn", "No task starts here until ", h("code", resume));
+}
+
+/** How long the queued tasks would keep all of its machines busy, by their stated durations. */
+export function backlog({ work_queued_seconds, speeds }) {
+  if (!(work_queued_seconds > 0 && speeds.length)) return null;
+  return `about ${duration(work_queued_seconds / sum(speeds, (speed) => speed))} of work`;
+}
+
+export function order(cluster, plan) {
+  const listed = Object.hasOwn(plan.job_ids, cluster.name);
+  const ids = listed ? plan.job_ids[cluster.name] : [];
+  if (!ids.length) {
+    const unplanned = `${counted(cluster.tasks_queued, "task")} not planned yet`;
+    return h("p.muted", cluster.tasks_queued ? unplanned : "Nothing is waiting");
+  }
+  const item = (id, index) => h("li", { key: id }, jobLink(id, plan.orders[cluster.name][index]));
+  return h("ol.order", { "aria-label": `Order at ${cluster.name}` }, ids.map(item));
+}

@@ -1,0 +1,54 @@
+// Timelines as pages use them: loading, the choice of span, and one element a cluster.
+
+import { h } from "../core/dom.js";
+import { clock, sum } from "../core/format.js";
+import { choice } from "../parts/table.js";
+import "./element.js";
+import { fittedExtent, fixedExtent } from "./extent.js";
+
+const SPANS = [
+  ["", "Fit to activity"],
+  [60, "Last minute"],
+  [600, "Last 10 minutes"],
+  [3600, "Last hour"],
+  [21_600, "Last 6 hours"],
+  [86_400, "Last day"],
+  [604_800, "Last week"],
+];
+const ALL_SECONDS = 1e9;
+
+/** What the timelines of `clusters` show. They share one scale, so that sites can be compared. */
+export async function loadTimelines(get, query, clusters) {
+  const seconds = query.span >= 1 && query.span <= ALL_SECONDS ? Number(query.span) : null;
+  const all = await get("timeline", { seconds: seconds ?? ALL_SECONDS });
+  const spans = new Map(clusters.map(({ name }) => [name, []]));
+  for (const span of all.spans) spans.get(span.cluster)?.push(span);
+  const own = { ...all, spans: [...spans.values()].flat() };
+  const machines = sum(clusters, (cluster) => cluster.machines);
+  const extent = seconds ? fixedExtent(own, seconds) : fittedExtent(own, machines);
+  const ended = all.spans.filter((span) => span.state !== "planned" && span.end !== null);
+  const oldest = ended.reduce((least, span) => Math.min(least, span.end), all.now);
+  const completeFrom = all.truncated ? oldest : -Infinity;
+  return { ...extent, now: all.now, names: all.names, spans, completeFrom };
+}
+
+export function timeline(cluster, timelines, tallest) {
+  const machines = cluster.workers.flatMap((worker) => worker.machines);
+  const spans = timelines.spans.get(cluster.name);
+  if (!machines.length && !spans.length) return null;
+  return h("sigmaq-timeline", {
+    data: { ...timelines, spans, machines, tallest },
+    tabindex: 0,
+    role: "application",
+    "aria-label": `Timeline of ${cluster.name}. Arrow keys choose a task, and Enter opens its job.`,
+  });
+}
+
+export function timelineControls({ from, now, completeFrom }, { query, change }) {
+  const key = (kind, text) => h("span", h("span.key", { class: kind }), text);
+  return [
+    completeFrom > from && h("span.muted", `Tasks before ${clock(completeFrom, now)} are left out`),
+    h("span.legend", key("ran", "ran"), key("planned", "planned"), key("broke", "failed or lost")),
+    choice("Time span", SPANS, query.span, (span) => change({ span })),
+  ];
+}

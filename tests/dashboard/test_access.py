@@ -1,0 +1,64 @@
+"""Signing in, roles, and what the browser is allowed to load."""
+
+import httpx
+import pytest
+from playwright.sync_api import expect
+
+from tests.harness.deployment import TOKEN, job
+
+
+def sign_in(page, token):
+    page.get_by_label("Token", exact=True).fill(token)
+    page.keyboard.press("Enter")
+
+
+def test_the_link_signs_in_every_tab_and_leaves_no_token_in_the_address(visit):
+    page = visit()
+    expect(page.get_by_role("region", name="eu")).to_be_visible()
+    assert page.url.endswith("/#/")
+    page.reload()
+    expect(page.get_by_role("region", name="eu")).to_be_visible()
+    assert page.evaluate("localStorage.length + document.cookie.length") == 0
+
+    other = page.context.new_page()
+    other.goto("/#/batches")
+    expect(other.get_by_role("heading", name="Current plan")).to_be_visible()
+    other.get_by_role("button", name="Sign out").click()
+    expect(page.get_by_role("heading", name="Sign in")).to_be_visible()
+    page.go_back()
+    assert TOKEN not in page.url
+
+
+def test_the_form_explains_a_wrong_token_and_keeps_the_page_asked_for(visit):
+    page = visit("#/batches", token=None)
+    expect(page.get_by_label("Token", exact=True)).to_be_focused()
+    sign_in(page, "mistyped")
+    expect(page.get_by_role("alert")).to_contain_text("The token is wrong")
+    sign_in(page, "“quoted”")
+    expect(page.get_by_role("alert")).to_contain_text("plain ASCII")
+    sign_in(page, f" {TOKEN} ")
+    expect(page.get_by_role("heading", name="Current plan")).to_be_visible()
+
+
+def test_a_reader_is_offered_no_actions_and_is_signed_out_when_revoked(service, visit):
+    (waiting,) = service.submit(job("read-only", vacant=[1]))
+    token = service.post("/v1/tokens", {"name": "viewer", "role": "read"})["token"]
+    page = visit(f"#/jobs/{waiting}", token)
+    expect(page.get_by_role("heading", name="read-only")).to_be_visible()
+    expect(page.get_by_role("main").get_by_role("button")).to_have_count(0)
+
+    service.coordinator.http.delete("/v1/tokens/viewer")
+    expect(page.get_by_role("alert")).to_contain_text("revoked")
+    expect(page.get_by_text("read-only")).to_have_count(0)
+
+
+@pytest.mark.parametrize("path", ["/", "/docs", "/static/main.js", "/static/index.html"])
+def test_static_files_need_no_token_and_carry_the_policy(service, path):
+    response = httpx.get(service.coordinator.url + path, trust_env=False)
+    assert response.status_code == 200
+    policy = response.headers["Content-Security-Policy"]
+    assert "default-src 'none'" in policy
+    assert "frame-ancestors 'none'" in policy
+    assert "unsafe" not in policy
+    assert response.headers["X-Content-Type-Options"] == "nosniff"
+    assert path not in service.get("/openapi.json")["paths"]
