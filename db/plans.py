@@ -48,10 +48,14 @@ class Prediction(NamedTuple):
 
 
 def add_plan(connection: Connection, plan: PlanRecord) -> None:
-    detail = orjson.dumps(plan.detail, option=orjson.OPT_SERIALIZE_NUMPY).decode()
-    plan_id = connection.execute(_ADD, plan._asdict() | {"detail": detail}).scalar_one()
+    plan_id = connection.execute(_ADD, plan._asdict() | {"detail": _detail(plan)}).scalar_one()
     connection.execute(_STRIP, {"first": plan_id - 8, "last": plan_id - 1})  # ids may have gaps
     connection.execute(_FORGET, {"last": plan_id - _KEPT})
+
+
+def revise_detail(connection: Connection, plan: PlanRecord) -> None:
+    stored = (Plan.planned_at == plan.planned_at) & Plan.detail.is_not(None)
+    connection.execute(update(Plan).where(stored).values(detail=_detail(plan)))
 
 
 def latest_plan(connection: Connection) -> PlanRecord | None:
@@ -65,3 +69,7 @@ def predict_batches(connection: Connection, predictions: Sequence[Prediction]) -
 
 def forecast_jobs(connection: Connection, finishes: Sequence[tuple[int, float | None]]) -> None:
     insert_rows(connection, Forecast, finishes, overwrite(Forecast))
+
+
+def _detail(plan: PlanRecord) -> str:
+    return orjson.dumps(plan.detail, option=orjson.OPT_SERIALIZE_NUMPY).decode()

@@ -30,7 +30,8 @@ class Term:
         self._membership = Membership(context)
         self._planner = keep(closing(Planner(context, doorbell.ring)))
         self._publisher = Publisher(context, self._waker)
-        self._recorder = keep(closing(Recorder(context.database, settings.policy.algorithm)))
+        recorder = Recorder(context.database, settings.policy.algorithm, context.clock)
+        self._recorder = keep(closing(recorder))
         keep(closing(StreamWatcher(settings.redis, doorbell)))
         self._audit_at = 0.0
 

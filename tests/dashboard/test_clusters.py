@@ -1,11 +1,13 @@
 """Clusters' load and order, and their timelines."""
 
 import re
+from collections import Counter
 
 import pytest
 from playwright.sync_api import expect
 
 from tests.harness.deployment import job
+from tests.harness.waiting import wait_for
 
 FIT = """async ([spans, machines]) => {
     const { fittedExtent } = await import("/static/timeline/extent.js");
@@ -63,6 +65,19 @@ def test_the_timeline_works_by_keyboard(busy, visit):
         expect(tooltip).to_contain_text(text)
     timeline.press("Enter")
     expect(page).to_have_url(f"/#/jobs/{busy[1]}")
+
+
+def test_planned_tasks_move_on_while_one_plan_holds(service):
+    worker = service.start_worker("wide", 100)
+    (long,) = service.submit(job("long", wide=[{"duration": 1, "count": 10_000}]))
+
+    def planned_beyond_those_first_stored():
+        spans = service.get("/v1/timeline")["spans"]
+        states = Counter(span["state"] for span in spans if span["job_id"] == long)
+        return states["planned"] and states.total() > 300
+
+    wait_for(planned_beyond_those_first_stored)
+    worker.terminate()
 
 
 def test_the_default_span_fits_the_latest_work(visit):
