@@ -41,6 +41,7 @@ _FORMATS_BY_OPTION = {
     "columns": ["sacct"],
     "bandwidth": ["coflow"],
 }
+_MANY_JOBS = 10_000
 _SWF_BATCH_WINDOW = 60.0  # swf cannot mark an array, so one shows only as a burst of rows
 
 
@@ -82,6 +83,8 @@ def _read_trace(log: Log, source: str) -> dict[str, Any]:
         raise InputError(f"no row holds work to replay{reasons}")
     if window and any(job[0].job != job[-1].job for job in jobs):
         log.notes.append(f"a user's rows within {window:g} s form one job (--batch-window)")
+    if len(jobs) >= _MANY_JOBS:
+        log.notes.append("this many jobs can take minutes to simulate; --max-jobs takes the start")
 
     runs = [run for job in jobs for run in job]
     sites: Sites = defaultdict(list)
