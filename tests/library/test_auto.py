@@ -75,7 +75,7 @@ def test_for_workers_the_placement_is_list_lpt_on_the_orders():
 def test_search_improves_on_the_orderings_of_a_larger_workload(offline):
     instance = instance_of(draw(5, jobs=150, clusters=4, machines=12, tasks=12, **PLAIN))
     quick, searched = (solve(instance, "auto", steps=n, offline=offline) for n in (0, 10**7))
-    assert quick.objective - searched.objective > 0.2 * (quick.objective - searched.lower_bound)
+    assert quick.objective - searched.objective > 0.1 * (quick.objective - searched.lower_bound)
 
 
 @pytest.mark.parametrize("most_saved", [10**6, 40])

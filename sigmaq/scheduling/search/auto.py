@@ -12,7 +12,7 @@ from sigmaq.scheduling.search.sampling import seeds_from
 from sigmaq.scheduling.search.tasks import search_tasks
 
 FLUID_SHARE = 0.1
-ORDERS_SHARE = 0.5  # of what is left then, where the placement is searched next
+ORDERS_SHARE = 0.35  # of what is left then, where the placement is searched next
 
 
 def improve(best: Incumbent, order: Ints, budget: Budget, seed: int, offline: bool) -> None:

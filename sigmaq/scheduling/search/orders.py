@@ -12,70 +12,56 @@ from sigmaq.scheduling.search.incumbent import Incumbent
 from sigmaq.scheduling.search.order_moves import MACHINES_PER_STEP, Layout, State, anneal
 from sigmaq.scheduling.search.sampling import picks_by
 
-SHORT_QUEUE = 150  # tasks; up to here a cluster is replayed to its end, and moves judged exactly
-EXACT_HEAT, EXACT_RUNS = 0.15, 6
-SWEEP_HEAT, SWEEPS = 0.002, 6
+SHORT_QUEUE = 150  # tasks; up to here every move is judged exactly, by a replay to the end
+EXACT_HEAT, EXACT_RUNS = 0.1, 6  # heats are in typical losses
+SWEEP_HEAT, SWEEPS = 0.002, 12
 HORIZON = 3  # tasks for each machine
-BAND = 10  # subjobs for each cluster
+BAND = 12  # subjobs for each cluster
 MOST_SAVED = 4_000_000  # machine free times, which bounds the memory used
+
+_Pieces = Iterator[tuple[Ints, int, float]]  # of a run: the subjobs to move, the steps, the heat
 
 
 def search_orders(best: Incumbent, budget: Budget, seeds: Iterator[int]) -> None:
-    instance = best.instance
+    """Make several runs from the best schedule on, each from where the last one ended."""
+    instance, sequence, timetable = best.instance, best.sequence, best.timetable
     tasks = np.bincount(instance.cluster, np.diff(instance.first_task))
     machines = np.diff(instance.first_machine)[: len(tasks)]
-    replay_steps = float(tasks @ (1 + machines // MACHINES_PER_STEP))
-    if budget.steps_left < 4 * replay_steps:
+    replays = budget.steps_left / float(tasks @ (1 + machines // MACHINES_PER_STEP))
+    if replays < 4:
         return
     exact = tasks.max() <= SHORT_QUEUE
-    layout = _layout(instance, best.measures, 2 * SHORT_QUEUE if exact else HORIZON)
-    # A run that can afford only a few replays would not get back to where it began.
-    runs = int(min(EXACT_RUNS if exact else SWEEPS, 1 + budget.steps_left / (100 * replay_steps)))
-    sequence, timetable = best.sequence, best.timetable
-    for left in range(runs, 0, -1):
+    layout = _layout(instance, best.measures, SHORT_QUEUE if exact else HORIZON)
+    # A run of fewer than a hundred replays would not get back to where it began.
+    for left in range(int(min(EXACT_RUNS if exact else SWEEPS, 1 + replays / 100)), 0, -1):
         if budget.exhausted or best.is_optimal:
             return
-        state = _state(instance, best.measures, layout, sequence, timetable)
-        run = _cool if exact else _sweep
-        run(instance, layout, state, timetable, budget.share(1 / left), seeds)
+        run, state = (
+            budget.share(1 / left),
+            _state(instance, best.measures, layout, sequence, timetable),
+        )
+        for picks, steps, heat in (_cool if exact else _sweep)(instance, timetable, run):
+            run.spend(anneal(instance, layout, state, picks, steps, heat, next(seeds)))
         sequence, timetable = state.sequence, best.offer(state.sequence)
 
 
-def _cool(
-    instance: Instance,
-    layout: Layout,
-    state: State,
-    timetable: Timetable,
-    budget: Budget,
-    seeds: Iterator[int],
-) -> None:
+def _cool(instance: Instance, timetable: Timetable, budget: Budget) -> _Pieces:
     """Anneal the whole schedule at once."""
     picks = picks_by(np.sqrt(instance.weight * timetable.completion)[instance.job])
     while not budget.exhausted:
-        heat = EXACT_HEAT * (1 - budget.progress) ** 3
-        budget.spend(anneal(instance, layout, state, picks, budget.piece(20), heat, next(seeds)))
+        yield picks, budget.piece(20), EXACT_HEAT * (1 - budget.progress) ** 3
 
 
-def _sweep(
-    instance: Instance,
-    layout: Layout,
-    state: State,
-    timetable: Timetable,
-    budget: Budget,
-    seeds: Iterator[int],
-) -> None:
+def _sweep(instance: Instance, timetable: Timetable, budget: Budget) -> _Pieces:
     """Improve one band of time after another, since a change unsettles all that follows it."""
-    first_start = timetable.start[instance.first_task[:-1]]
-    by_time = state.sequence[first_start[state.sequence].argsort(kind="stable")]
+    by_time = timetable.start[instance.first_task[:-1]].argsort(kind="stable")
     stake = instance.weight * timetable.completion / np.maximum(np.diff(instance.first_subjob), 1)
-    bands = np.sqrt(stake)[instance.job[by_time]] + 1e-300
-    turns, reach = bands.cumsum() / bands.sum(), BAND * len(state.fresh) // 2
-    parts = max(50, 4 * len(by_time) // reach)
+    turns = (np.sqrt(stake)[instance.job[by_time]] + 1e-300).cumsum()
+    reach = BAND * (len(instance.first_machine) - 1) // 2
+    steps = budget.piece(max(50, 4 * len(by_time) // reach))
     while not budget.exhausted:
-        middle = int(turns.searchsorted(budget.progress))
-        band = by_time[max(middle - reach, 0) : middle + reach]
-        steps = budget.piece(parts)
-        budget.spend(anneal(instance, layout, state, band, steps, SWEEP_HEAT, next(seeds)))
+        middle = int(turns.searchsorted(budget.progress * turns[-1]))
+        yield by_time[max(middle - reach, 0) : middle + reach], steps, SWEEP_HEAT
 
 
 def _layout(instance: Instance, measures: Measures, horizon: int) -> Layout:

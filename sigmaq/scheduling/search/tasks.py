@@ -12,7 +12,7 @@ from sigmaq.scheduling.search.incumbent import Incumbent
 from sigmaq.scheduling.search.sampling import picks_by
 from sigmaq.scheduling.search.task_moves import Board, anneal_tasks, run_through, tally
 
-SOFTEST, HARDEST = 0.04, 0.0005  # the excess that a job's target allows, over its completion time
+SOFTEST, HARDEST = 0.08, 0.0005  # the excess that a job's target allows, over its completion time
 HEAT = 0.006  # in a job's weight × softness
 ROUNDS = 150
 MOST_CELLS = 6_000_000  # subjobs × their clusters' machines, which bounds the memory used
