@@ -1,12 +1,13 @@
 """A log of the latest submissions, from which the reserve is sized."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from sigmaq.online.columns import copied, floats
+from sigmaq.online.jobs import NewJob
+from sigmaq.online.ledger import Ledger
 from sigmaq.scheduling.instance import Floats
 
 WINDOW = 256  # submissions
@@ -20,12 +21,11 @@ class Arrival(NamedTuple):
     """One subjob, as estimated when it came."""
 
     cluster: int
-    copies: float  # how many subjobs it stands for
-    weight: float  # its job's
+    weight: float  # its job's, and that of the jobs that it stands for
     work: float
-    longest: float  # of its tasks
-    job_work: float
-    job_longest: float
+    tasks: int
+    share: float  # of its job's work
+    urgency: float  # its job's weight over its job's work
 
 
 class Recent(NamedTuple):
@@ -38,11 +38,16 @@ class Arrivals:
     def __init__(self) -> None:
         self._submissions: deque[tuple[float, int]] = deque()  # its time, its cells
         self._cells = floats()
+        self._alone = True  # the latest submission broke a silence
 
-    def record(self, time: float, arrivals: Sequence[Arrival]) -> None:
-        cells = [cell for arrival in arrivals for cell in arrival]
-        self._cells.fromlist(cells)
-        self._submissions.append((time, len(cells)))
+    def record(self, batch: Sequence[NewJob], ledger: Ledger) -> None:
+        time, cells = batch[0].submitted, len(self._cells)
+        self._alone = time >= self.lapses_at and len(self._submissions) >= LEAST_SUBMISSIONS
+        sample = batch[:: math.ceil(len(batch) / SAMPLE)]
+        for job in sample:
+            for arrival in _describe(job, len(batch) / len(sample), ledger):
+                self._cells.extend(arrival)
+        self._submissions.append((time, len(self._cells) - cells))
         if len(self._submissions) > WINDOW:
             del self._cells[: self._submissions.popleft()[1]]
 
@@ -50,15 +55,33 @@ class Arrivals:
     def lapses_at(self) -> float:
         """When the stream counts as stopped, unless more arrives."""
         if len(self._submissions) < LEAST_SUBMISSIONS:
-            return -np.inf
+            return -math.inf
         first, last = self._submissions[0][0], self._submissions[-1][0]
         share = max(SILENT_GAPS / (len(self._submissions) - 1), SILENT_SHARE)
         return last + share * (last - first)
 
     def recent(self, now: float) -> Recent | None:
-        if now >= self.lapses_at or now <= self._submissions[0][0]:
+        """None where there is no reason to expect more."""
+        if self._alone or now >= self.lapses_at or now <= self._submissions[0][0]:
             return None
         # The newest submission is what is being planned, and no evidence that more will follow.
         cells = copied(self._cells)[: len(self._cells) - self._submissions[-1][1]]
         rows = cells.reshape(-1, len(Arrival._fields))
         return Recent(rows, now - self._submissions[0][0], self.lapses_at - now)
+
+
+def _describe(job: NewJob, copies: float, ledger: Ledger) -> list[Arrival]:
+    subjobs, entries = ledger.subjobs, ledger.job_entries[job.key].subjobs
+    works = [sum(ledger.tasks.base[ledger.span(e)]) * subjobs.scale[e.row] + 1e-12 for e in entries]
+    total, weight = sum(works), job.weight
+    return [
+        Arrival(
+            subjobs.cluster[e.row],
+            copies * weight,
+            work,
+            subjobs.size[e.row],
+            work / total,
+            weight / total,
+        )
+        for e, work in zip(entries, works, strict=True)
+    ]

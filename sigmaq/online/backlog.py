@@ -7,14 +7,14 @@ from operator import attrgetter
 
 import numpy as np
 
-from sigmaq.online.arrivals import SAMPLE, Arrival, Arrivals
+from sigmaq.online.arrivals import Arrivals
 from sigmaq.online.columns import overwrite
 from sigmaq.online.estimates import estimate
 from sigmaq.online.fleet import Fleet
 from sigmaq.online.history import History, Kind
 from sigmaq.online.jobs import NewJob, NewSubjob
 from sigmaq.online.ledger import Entry, Ledger
-from sigmaq.online.policy import Policy
+from sigmaq.online.policy import Decision, Policy
 from sigmaq.online.snapshot import Snapshot, take_snapshot
 
 __all__ = ["Backlog", "NewJob", "NewSubjob", "Snapshot"]
@@ -31,6 +31,7 @@ class Backlog:
         self.history = History()
         self._policy = policy or Policy("auto")
         self._ledger, self._fleet, self._arrivals = Ledger(self.history), Fleet(), Arrivals()
+        self._grades: dict[int, int] = {}  # by subjob
         self._planned_at = -math.inf
         self._planned_work = self._slip = 0.0  # slip: the work done beyond its estimates since
         self._drift_at = math.inf  # no drift shows before this, unless a task ends
@@ -42,10 +43,11 @@ class Backlog:
         self._fleet.set_machines(cluster, speeds, online)
 
     def add(self, jobs: Sequence[NewJob]) -> None:
-        self._enter(jobs)
+        for job in jobs:
+            self._ledger.add(job, [self._fleet.number(subjob.cluster) for subjob in job.subjobs])
         if self._policy.reserves:
             for _, batch in groupby(jobs, attrgetter("batch")):
-                self._record_arrival(list(batch))
+                self._arrivals.record(list(batch), self._ledger)
 
     def remove(self, job: int) -> None:
         ledger = self._ledger
@@ -77,7 +79,8 @@ class Backlog:
         ledger.tasks.pending[task] = False
         seconds = base * ledger.subjobs.scale[row] / self._fleet.speed(cluster, machine)
         alarm = now + ALARM * seconds + DRIFT_SECONDS
-        self._fleet.occupy((subjob, position), row, cluster, machine, base, now, alarm)
+        grade = self._grades.get(subjob, 0)
+        self._fleet.occupy((subjob, position), row, grade, cluster, machine, base, now, alarm)
         if alarm < self._drift_at:
             self._drift_at = alarm
 
@@ -131,35 +134,12 @@ class Backlog:
             self._review_at = float(np.min(limits, initial=self._review_at, where=limits > now))
         return snapshot
 
-    def preview(self, jobs: Sequence[NewJob], now: float) -> Snapshot:
-        """The snapshot that adding `jobs` would give. The backlog is left as it was."""
-        self._enter(jobs)
-        ledger, running = self._ledger, self._fleet.running()
-        estimates = estimate(ledger, running, self.history.typical, now)
-        machines, recent = self._fleet.machines(), self._arrivals.recent(now)
-        snapshot = take_snapshot(ledger, machines, running, estimates, recent, now)
-        for job in jobs:
-            self.remove(job.key)
-        return snapshot
-
-    def _enter(self, jobs: Sequence[NewJob]) -> None:
-        for job in jobs:
-            self._ledger.add(job, [self._fleet.number(subjob.cluster) for subjob in job.subjobs])
-
-    def _record_arrival(self, batch: list[NewJob]) -> None:
-        ledger, sample = self._ledger, batch[:: math.ceil(len(batch) / SAMPLE)]
-        copies, arrivals = len(batch) / len(sample), []
-        for job in sample:
-            parts = []
-            for entry in ledger.job_entries[job.key].subjobs:
-                if bases := ledger.tasks.base[ledger.span(entry)]:
-                    scale = ledger.subjobs.scale[entry.row]
-                    cluster = ledger.subjobs.cluster[entry.row]
-                    parts.append((cluster, sum(bases) * scale, bases[0] * scale))
-            total = sum([work for _, work, _ in parts])
-            longest = max([length for _, _, length in parts], default=0.0)
-            arrivals += [Arrival(c, copies, job.weight, w, n, total, longest) for c, w, n in parts]
-        self._arrivals.record(batch[0].submitted, arrivals)
+    def adopt(self, decision: Decision) -> None:
+        """Note the grades now published, so that forecasts count running tasks against the caps."""
+        self._grades = {}
+        if decision.reserve is not None:
+            keys, grades = decision.snapshot.subjob_keys, decision.reserve.grade
+            self._grades = dict(zip(keys.tolist(), grades.tolist(), strict=True))
 
     def _stop(self, subjob: int, position: int, pending: bool) -> None:
         self._fleet.vacate((subjob, position))

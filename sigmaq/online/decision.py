@@ -19,33 +19,35 @@ class ClusterOrder:
     """A cluster's subjobs with pending tasks, released or not, first to last."""
 
     _decision: "Decision"
-    _members: Ints
+    members: Ints  # as numbered in the snapshot's instance
     caps: list[int]  # by grade: the most machines that may run that grade and above
 
     @cached_property
     def subjobs(self) -> Ints:
-        return self._decision.snapshot.subjob_keys[self._members]
+        return self._decision.snapshot.subjob_keys[self.members]
 
     @cached_property
     def jobs(self) -> Ints:
         snapshot = self._decision.snapshot
-        return snapshot.jobs.key[snapshot.job_rows[snapshot.instance.job[self._members]]]
+        return snapshot.jobs.key[snapshot.job_rows[snapshot.instance.job[self.members]]]
 
     @cached_property
     def scales(self) -> Floats:
-        return self._decision.snapshot.scales[self._members]
+        return self._decision.snapshot.scales[self.members]
 
     @cached_property
     def grades(self) -> Ints:
         reserve = self._decision.reserve
-        if reserve is None:
-            return np.zeros_like(self._members)
-        return np.minimum(reserve.grade[self._members], len(self.caps) - 1)
+        return (
+            np.zeros(len(self.members), np.int64)
+            if reserve is None
+            else reserve.grade[self.members]
+        )
 
     @cached_property
     def finish(self) -> Floats:
         """When each subjob's pending tasks will have ended."""
-        return self._decision.subjob_finish[self._members]
+        return self._decision.subjob_finish[self.members]
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,8 @@ class Decision:
         for number, (first, last), caps in zip(
             clusters.tolist(), spans, table.tolist(), strict=True
         ):
-            orders[machines.names[number]] = ClusterOrder(self, self.sequence[first:last], caps)
+            distinct = caps[: caps.index(caps[-1]) + 1]  # small clusters have fewer grades
+            orders[machines.names[number]] = ClusterOrder(self, self.sequence[first:last], distinct)
         return orders
 
     @cached_property

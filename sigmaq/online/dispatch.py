@@ -14,6 +14,7 @@ machine that it counted on becomes overdue, and when a task above grade 0 ends.
 
 import heapq
 import math
+from bisect import insort
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
@@ -58,8 +59,8 @@ class Dispatcher:
         self._speeds = dict(speeds)
         self._fastest_first = sorted(speeds.items(), key=lambda item: (-item[1], item[0]))
         self._queues: dict[int, _Queue] = {}
-        self._lanes: list[list[tuple[float, int]]] = []  # by grade: rank and subjob, next last
-        self._caps: Sequence[int] = []
+        self._lanes: list[list[tuple[float, int]]] = [[]]  # by grade: rank and subjob, next last
+        self._caps: Sequence[int] = [len(speeds)]
         self._busy = [0] * GRADES
         self._running: dict[int, tuple[int, float, float]] = {}  # grade, free, overdue
         self.retry_at = math.inf  # when the last machine that took nothing should ask again
@@ -90,6 +91,11 @@ class Dispatcher:
                 self._lanes[grade].append((rank, subjob))
         for lane in self._lanes:
             lane.reverse()
+
+    def insert(self, subjob: int, scale: float, grade: int, rank: float) -> None:
+        """Add a subjob to the published order, whose ranks count from 0."""
+        self._queues[subjob].scale = scale
+        insort(self._lanes[grade], (rank, subjob), key=lambda entry: (-entry[0], -entry[1]))
 
     def release(self, machine: int) -> int:
         """The machine's task has ended. Returns its grade."""

@@ -29,6 +29,7 @@ class Running(NamedTuple):
 
     slot: Ints
     subjob: Ints  # its row in the ledger
+    grade: Ints
     machine: Ints  # its place in `Machines`, or -1 if the machine has left
     base: Floats
     speed: Floats
@@ -44,7 +45,7 @@ class Fleet:
 
         self._slots: dict[tuple[int, int], int] = {}  # by subjob key and position
         self._vacant: list[int] = []
-        self._subjob, self._code = ints(), ints()
+        self._subjob, self._grade, self._code = ints(), ints(), ints()
         self._base, self._speed, self._start, self._alarm = floats(), floats(), floats(), floats()
 
     def number(self, cluster: str) -> int:
@@ -79,6 +80,7 @@ class Fleet:
         self,
         task: tuple[int, int],
         subjob: int,
+        grade: int,
         cluster: int,
         machine: int,
         base: float,
@@ -90,7 +92,7 @@ class Fleet:
             slot = self._slots[task] = self._vacant.pop() if self._vacant else self._new_slot()
         self._subjob[slot], self._code[slot] = subjob, (cluster << _INDEX_BITS) + machine
         self._base[slot], self._speed[slot] = base, self.speed(cluster, machine)
-        self._start[slot], self._alarm[slot] = now, alarm
+        self._grade[slot], self._start[slot], self._alarm[slot] = grade, now, alarm
 
     def vacate(self, task: tuple[int, int], now: float = 0.0) -> float | None:
         """The seconds at speed 1 that the task has had by `now`, or None if it was not running."""
@@ -108,7 +110,7 @@ class Fleet:
         machine = np.minimum(known.searchsorted(code), len(known) - 1)
         machine[known[machine] != code] = -1
         base, speed, start = (copied(c)[slot] for c in (self._base, self._speed, self._start))
-        return Running(slot, subjob[slot], machine, base, speed, start)
+        return Running(slot, subjob[slot], copied(self._grade)[slot], machine, base, speed, start)
 
     def first_alarm(self) -> float:
         return float(copied(self._alarm).min(initial=np.inf))
@@ -123,6 +125,8 @@ class Fleet:
         overwrite(self._subjob, np.where(subjob == VACANT, VACANT, rows[subjob]))
 
     def _new_slot(self) -> int:
-        for column in (self._subjob, self._code, self._base, self._speed, self._start, self._alarm):
+        for column in (self._subjob, self._grade, self._code):
             column.append(0)
+        for measure in (self._base, self._speed, self._start, self._alarm):
+            measure.append(0.0)
         return len(self._subjob) - 1

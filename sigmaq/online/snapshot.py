@@ -38,7 +38,7 @@ class Snapshot:
     scales: Floats  # by the instance's subjob
     clusters: Ints  # by the instance's cluster: its number in `machines`
     machine_rows: Ints  # by the instance's machine: its place in `machines`
-    running_length: Floats  # by the instance's machine: its task's seconds at speed 1, or 0
+    running_grade: Ints  # by the instance's machine
     untouched: bool  # no task of any open job has started
     recent: Recent | None
 
@@ -63,9 +63,9 @@ def take_snapshot(
     jobs = OpenJobs._make([*(copied(column)[open_rows] for column in columns), busy_for])
 
     # The spare last entry takes the tasks of machines that have left.
-    free_at, length = np.zeros((2, len(machines.speed) + 1))
+    free_at, grade = np.zeros(len(machines.speed) + 1), np.zeros(len(machines.speed) + 1, np.int64)
     free_at[running.machine] = np.maximum(left, 0.0)
-    length[running.machine] = estimates.seconds * running.speed
+    grade[running.machine] = running.grade
 
     pending = copied(ledger.tasks.pending).view(bool).nonzero()[0]
     task_subjob = copied(ledger.tasks.subjob)[pending]
@@ -102,7 +102,7 @@ def take_snapshot(
         scales=estimates.scale[rows],
         clusters=clusters,
         machine_rows=machine_rows,
-        running_length=length[machine_rows],
+        running_grade=grade[machine_rows],
         untouched=len(pending) == ledger.open_tasks,
         recent=recent,
     )
