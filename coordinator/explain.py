@@ -52,7 +52,8 @@ def _why_stalled(cluster: str, online: bool) -> str:
     if online:
         return f"the cluster is drained; `sigmaq resume {name}` starts tasks again"
     start = f"sigmaq worker --redis URL --cluster {name} --machines N"
-    return f"the cluster has no workers; start one with `{start}`"
+    local = f"sigmaq up --cluster {name}=N"
+    return f"the cluster has no workers; start one with `{start}`, or on one machine `{local}`"
 
 
 def _place(connection: Connection, job_id: int, subjob: Row, detail: dict[str, Any]) -> Row:
