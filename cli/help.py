@@ -15,7 +15,7 @@ _NAMES_WIDTH = 24
 
 class Command(TyperCommand):
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
-        return [re.sub("[{}]", "", piece) for piece in super().collect_usage_pieces(ctx)]
+        return [re.sub("[{}]", "", piece).upper() for piece in super().collect_usage_pieces(ctx)]
 
     def format_help_text(self, ctx: Any, formatter: Any) -> None:
         formatter.write_paragraph()
@@ -64,4 +64,4 @@ def _row(name: str, text: str, takes_value: bool) -> tuple[str, str]:
         kind = found[1]
         value = kind if "|" in kind else _PLACEHOLDERS.get(kind.split()[0], "TEXT")
         name = name[: found.start()] + (f" {value}" if takes_value else "")
-    return name, text
+    return name if takes_value else name.upper(), text

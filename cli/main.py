@@ -6,8 +6,6 @@ import io
 import os
 import sys
 from collections.abc import Callable
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -15,6 +13,7 @@ import typer
 from sigmaq.errors import SigmaqError
 from sigmaq_cli import exits
 from sigmaq_cli.commands import admin, control, convert, embedded, planning, services, tasks, views
+from sigmaq_cli.commands.simulate import simulate
 from sigmaq_cli.commands.submit import submit
 from sigmaq_cli.commands.wait import wait
 from sigmaq_cli.help import Command, Group
@@ -28,13 +27,11 @@ PANELS: dict[str, list[Callable[..., None]]] = {
         planning.plan,
         planning.bound,
         planning.compare,
+        simulate,
         convert.convert,
     ],
     "Operate": [admin.clusters, admin.drain, admin.resume, admin.prune],
 }
-
-if find_spec("sigmaq_cli.commands.simulate"):
-    PANELS["Plan with no server"].insert(3, import_module("sigmaq_cli.commands.simulate").simulate)
 
 
 class _Root(Group):

@@ -63,7 +63,7 @@ WaitTimeout = Annotated[
 _SELECTORS = "3, 3-7, 3,5, last, batch:2, batch:last, all, unfinished, or a state such as failed."
 Selectors = Annotated[list[str], typer.Argument(metavar="JOBS", help=_SELECTORS)]
 SelectorsOrLast = Annotated[
-    list[str] | None, typer.Argument(metavar="JOBS", help=f"{_SELECTORS} Default: last.")
+    list[str] | None, typer.Argument(metavar="JOBS", help=f"{_SELECTORS} Default: batch:last.")
 ]
 
 PortOption = Annotated[int, setting("--port", "The port of the API; 0 for any.", min=0, max=65535)]

@@ -50,7 +50,8 @@ def logs(
     filters = {"cluster": cluster, "task": task, "state": ["failed", "lost"] if failed else None}
     if as_json:
         jobs = watch(api, ids, None) if follow else jobs
-        print_json({"attempts": [each for id in ids for each in attempts(api, id, **filters)]})
+        started = [job["id"] for job in jobs if job["started_at"]]
+        print_json({"attempts": [each for id in started for each in attempts(api, id, **filters)]})
     else:
         jobs = tailing.print_output(api, jobs, filters, follow, raw)
     if follow:

@@ -1,7 +1,7 @@
 """`sigmaq wait`."""
 
 from sigmaq_cli.options import JsonFlag, SelectorsOrLast, UrlOption, WaitTimeout
-from sigmaq_cli.output import print_json
+from sigmaq_cli.output import note, print_json
 from sigmaq_cli.remote.connection import connect
 
 
@@ -19,7 +19,15 @@ def wait(
     from sigmaq_cli.remote.watching import exit_if_failed, print_outcome, watch
 
     api = connect(url)
-    jobs = watch(api, [job["id"] for job in select(api, selectors)], timeout)
+    jobs = select(api, selectors)
+    if (
+        selectors == ["last"]
+        and api.get("/v1/jobs", batch=jobs[0]["batch_id"], limit=1)["total"] > 1
+    ):
+        note(
+            f"`last` is job {jobs[0]['id']} alone; `batch:last` is all that were submitted with it"
+        )
+    jobs = watch(api, [job["id"] for job in jobs], timeout)
     if as_json:
         print_json({"jobs": jobs})
     else:

@@ -18,13 +18,13 @@ _BY_STATE = {"all": STATES, "unfinished": UNFINISHED, **{state: (state,) for sta
 def select(
     api: Api, selectors: Sequence[str] | None, states: Sequence[str] = STATES
 ) -> list[Document]:
-    """The jobs, oldest first.
+    """The jobs, oldest first; with no selectors, those of the caller's latest submission.
 
     A job that is named alone must exist, and is given whatever its state. Wider selectors give
     the jobs in `states`, so that `cancel 3-7` passes over those that have ended.
     """
-    words = [word for text in selectors or ["last"] for word in re.split(r"[,\s]+", text) if word]
-    if not words:  # most likely an unset shell variable, which must not stand for `last`
+    words = re.findall(r"[^,\s]+", " ".join(selectors or ["batch:last"]))
+    if not words:  # most likely an unset shell variable, which must not get the default
         raise InputError("the selector is empty: give a job's id, such as 3, or `last`")
     named, jobs = [], list[Document]()
     for word in words:

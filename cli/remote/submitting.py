@@ -45,10 +45,12 @@ def warn_of_obstacles(api: Api, ids: list[int]) -> None:
 def print_preview(preview: Document, as_json: bool) -> None:
     for cluster in preview["clusters_without_workers"]:
         note(f"warning: {cluster} has no workers, so its tasks would wait for `sigmaq worker`")
+    jobs, delays = preview["jobs"], preview["delays"]
+    if any(job["predicted_seconds"] is None for job in jobs):
+        note("a finish is unknown while a cluster is drained or has no workers: `sigmaq clusters`")
     if as_json:
         print_json(preview)
         return
-    jobs, delays = preview["jobs"], preview["delays"]
     print_table(["finish", ">after", "job"], map(_forecast, jobs[:_LISTED_JOBS]))
     if jobs[_LISTED_JOBS:]:
         say(f"and {len(jobs) - _LISTED_JOBS:,} more, which --json lists")

@@ -27,15 +27,16 @@ def print_output(
     def print_new(brisk: Api, _: object) -> None:
         # The state is read first: if a job had ended by then, what follows is all its output.
         for job in fetch(brisk, sorted(left)):
-            if job["state"] != "queued":
+            if job["started_at"]:
                 tails[job["id"]].print_new(brisk, final=False)
             if job["finished_at"] and not tails[job["id"]].running:
                 left.remove(job["id"])
 
     if follow:
         jobs = waiting.wait(api, ids, None, obstacle_notes(), print_new)
-    for id in sorted(left):
-        tails[id].print_new(api, final=True)
+    for job in jobs:
+        if job["id"] in left and job["started_at"]:
+            tails[job["id"]].print_new(api, final=True)
     if not any(tail.printed for tail in tails.values()):
         going = any(job["state"] in UNFINISHED for job in jobs)
         note("no output yet: --follow waits for it" if going else "no output")

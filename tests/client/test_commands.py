@@ -127,6 +127,7 @@ def test_selectors(service, client):
         "running": [],
     }
     assert {text: [each["id"] for each in select(api, [text])] for text in selected} == selected
+    assert select(api, None) == select(api, ["batch:last"])
     for text in ("", "0", "7-3", "1.5", "²", "report", "9" * 30, "99999999", "batch:99999999"):
         with pytest.raises(InputError):
             select(api, [text])

@@ -1,0 +1,29 @@
+"""The figures that `wait` polls, on both databases."""
+
+from contextlib import closing
+
+from sigmaq import Workload
+from sigmaq_coordinator.explain import obstacles
+from sigmaq_db import controls, submissions
+from sigmaq_db.migrate import open_database
+from sigmaq_db.queries import jobs
+from tests.harness.deployment import job
+
+
+def test_progress_covers_the_given_jobs_and_no_others(database_url):
+    clusters = [{"name": name, "machines": 1} for name in ("eu", "us")]
+    work = [job("a", eu=[1, 1]), job("b", us=[1] * 4), job("c", eu=[1]), job("d", eu=[1] * 8)]
+    with closing(open_database(database_url)) as database:
+        workload = Workload(clusters=clusters, jobs=work)
+        submissions.submit(database, workload, submissions.Origin("ada"), lambda: 0.0)
+        with database.write() as connection:
+            controls.cancel(connection, 1, 1.0)
+            ids = [(1, 1), (3, 99)]
+            totals = {"jobs": 3, "jobs_ended": 1, "tasks": 11, "tasks_ended": 2}
+            assert jobs.totals(connection, ids) == totals
+            assert jobs.totals(connection, [(9, 9)]) == dict.fromkeys(totals, 0)
+            (obstacle,) = obstacles(connection, ids)
+            assert obstacle.startswith("eu: the cluster has no workers")
+            for submitter, count in [("ada", 3), ("bob", 0)]:
+                wanted = jobs.JobFilter(ids=ids, submitter=submitter)
+                assert jobs.jobs(connection, wanted, 10, 0)[1] == count
