@@ -67,6 +67,12 @@ def test_the_timeline_works_by_keyboard(busy, visit):
     expect(page).to_have_url(f"/#/jobs/{busy[1]}")
 
 
+def test_the_timeline_says_where_its_part_of_the_plan_ends(service, visit):
+    service.submit(job("deep", eu=[{"duration": 60, "count": 1000}]))
+    page = visit("#/cluster?name=eu&span=86400")
+    expect(page.get_by_text(re.compile(r"Not drawn: (698|700) more tasks"))).to_be_visible()
+
+
 def test_planned_tasks_move_on_while_one_plan_holds(service):
     worker = service.start_worker("wide", 100)
     (long,) = service.submit(job("long", wide=[{"duration": 1, "count": 10_000}]))
@@ -95,5 +101,5 @@ def test_the_default_span_fits_the_latest_work(visit):
     assert fit(yesterday, (-40, -1), (0, 30), tomorrow) == [-40, 30]
     assert fit(yesterday) == pytest.approx([-86_400, -86_000], abs=20)
     assert fit(yesterday, (0, 30)) == [-5, 30]
-    assert fit((-20, 0), (0, 10), (0, 10), (10, 20), (10, 36_000)) == [-20, 40]
+    assert fit((-20, 0), (0, 10), (0, 10), (10, 20), (10, 36_000)) == [-20, 30]
     assert fit(*((-n - 1, -n) for n in range(3000)))[0] == -210

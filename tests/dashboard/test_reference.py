@@ -28,6 +28,7 @@ def test_every_operation_and_schema_is_shown_and_every_link_leads_to_one(service
 
     limit = entry(page, "GET /v1/jobs").get_by_role("row", name="limit")
     expect(limit).to_contain_text("at least 1; at most 1,000; default 100")
+    expect(entry(page, "GET /v1/progress")).to_contain_text("/v1/progress?ids=$IDS")
     expect(entry(page, "POST /v1/prune")).to_contain_text("admin role")
     expect(entry(page, "GET /healthz")).to_contain_text("no token")
 

@@ -1,6 +1,6 @@
 // Ties the address to a page, keeps that page's data fresh, and draws it.
 //
-// A page exports `title(route, data)`, `load(get, route)` and `view(data, context)`.
+// A page exports `title(route, data)`, `load(get, route, previous)` and `view(data, context)`.
 
 import { ApiError, get } from "./core/api.js";
 import { h, patch } from "./core/dom.js";
@@ -47,7 +47,7 @@ async function refresh(signal) {
   const found = { error: null };
   try {
     found.overview = await ask("overview");
-    found.data = await route.page.load(ask, route);
+    found.data = await route.page.load(ask, route, state.data);
   } catch (error) {
     if (!(error instanceof ApiError)) reportError(error);
     Object.assign(found, { error }, refused(error) ? { data: null } : { overview: state.overview });

@@ -5,7 +5,7 @@ import { h } from "../core/dom.js";
 import { counted, figure } from "../core/format.js";
 import { address } from "../core/route.js";
 import { empty, figures, heading, moment, muted } from "../parts/basics.js";
-import { advice, backlog, condition, order } from "../parts/cluster.js";
+import { advice, backlog, condition, loadClusters, order } from "../parts/cluster.js";
 import { table } from "../parts/table.js";
 import { loadTimelines, timeline, timelineControls } from "../timeline/view.js";
 
@@ -16,7 +16,7 @@ const LISTED_SPEEDS = 4;
 export const title = ({ query }) => query.name ?? "Cluster";
 
 export async function load(get, { query }) {
-  const cluster = (await get("clusters")).clusters.find(({ name }) => name === query.name);
+  const cluster = (await loadClusters(get)).find(({ name }) => name === query.name);
   if (!cluster) throw new ApiError(404, `there is no cluster “${query.name ?? ""}”`);
   const plan = await get("plan", { limit: ORDER_LENGTH });
   return { cluster, plan, timelines: await loadTimelines(get, query, [cluster]) };

@@ -106,7 +106,7 @@ function standing({ job, sites, bottleneck }) {
     slowest.ahead.length > 0 &&
       h(
         "p.ahead",
-        muted("First in its order:"),
+        muted("Ahead of it, from the front:"),
         slowest.ahead.map(({ id, name }) => jobLink(id, name)),
       ),
     error,

@@ -4,6 +4,7 @@ import { h } from "../core/dom.js";
 import { figure, forecast } from "../core/format.js";
 import { address } from "../core/route.js";
 import { badge, empty, jobLink, moment, muted, progress } from "../parts/basics.js";
+import { loadClusters } from "../parts/cluster.js";
 import { filter, loadPage, pager, table } from "../parts/table.js";
 
 const PAGE_SIZE = 50;
@@ -13,11 +14,11 @@ const STATES = ["queued", "running", "succeeded", "failed", "cancelled"];
 
 export const title = () => "Jobs";
 
-export async function load(get, { query }) {
+export async function load(get, { query }, previous) {
   const { name, state, cluster, batch } = query;
   const wanted = { name: name?.trim(), state, cluster, batch };
   const found = await loadPage(query, PAGE_SIZE, (range) => get("jobs", { ...wanted, ...range }));
-  const { clusters } = await get("clusters");
+  const clusters = previous?.clusters ?? (await loadClusters(get)); // only their names are needed
   return { found, filtered: Object.values(wanted).some(Boolean), clusters };
 }
 

@@ -4,7 +4,7 @@ import { h } from "../core/dom.js";
 import { NONE, counted, figure, percent, sum } from "../core/format.js";
 import { address, clusterAddress } from "../core/route.js";
 import { bar, empty, figures, heading, muted, notice, prose } from "../parts/basics.js";
-import { advice, backlog, condition, order } from "../parts/cluster.js";
+import { advice, backlog, condition, loadClusters, order } from "../parts/cluster.js";
 import { loadTimelines, timeline, timelineControls } from "../timeline/view.js";
 
 const ORDER_LENGTH = 6;
@@ -13,7 +13,7 @@ const TIMELINE_PIXELS = 176;
 export const title = () => "Overview";
 
 export async function load(get, { query }) {
-  const { clusters } = await get("clusters");
+  const clusters = await loadClusters(get);
   const plan = await get("plan", { limit: ORDER_LENGTH });
   return { clusters, plan, timelines: await loadTimelines(get, query, clusters) };
 }

@@ -6,6 +6,12 @@ import { badge, jobLink, notice } from "./basics.js";
 
 const shellWord = (text) => (/^[\w.-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
 
+/** By name, with `dc2` before `dc10`. */
+export async function loadClusters(get) {
+  const { clusters } = await get("clusters");
+  return clusters.sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
+}
+
 export function condition(cluster) {
   if (!cluster.machines_online) return badge("no workers", "failed");
   return cluster.draining && badge("drained", "lost");

@@ -43,9 +43,11 @@ function answer([status, { content = {} }]) {
   return [h("dt", `Answer ${status}`), h("dd", kinds.length ? kinds : "no content")];
 }
 
-function curl({ method, path, security }, body) {
+function curl({ method, path, parameters = [], security }, body) {
   const base = new URL(".", location.href).href.slice(0, -1);
-  const target = base + path.replace(/\{(\w+)\}/g, (_, name) => `$${name.toUpperCase()}`);
+  const needed = parameters.filter((each) => each.in === "query" && each.required);
+  const query = needed.map(({ name }, index) => `${index ? "&" : "?"}${name}={${name}}`).join("");
+  const target = base + (path + query).replace(/\{(\w+)\}/g, (_, name) => `$${name.toUpperCase()}`);
   const lines = [
     `curl ${method === "GET" ? "" : `-X ${method} `}"${target}"`,
     security && '-H "Authorization: Bearer $SIGMAQ_TOKEN"',

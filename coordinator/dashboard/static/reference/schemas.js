@@ -45,9 +45,16 @@ function rules(schema) {
 export function fieldTable(label, fields) {
   const marks = (field) => [field.in, field.required && "required"].filter(Boolean).join(", ");
   const about = ({ schema }) => [h("div", prose(schema.description ?? "")), muted(rules(schema))];
+  // An optional parameter is left out, never sent as null.
+  const type = ({ schema, in: place }) =>
+    typeOf(
+      place && schema.anyOf
+        ? { anyOf: schema.anyOf.filter((each) => each.type !== "null") }
+        : schema,
+    );
   const columns = [
     [label, (field) => [h("code", field.name), " ", muted(marks(field))], "field"],
-    ["Type", (field) => typeOf(field.schema), "type"],
+    ["Type", type, "type"],
     ["Notes", about, "text"],
   ];
   return table(`${label}s`, columns, fields, { key: (field) => field.name });

@@ -36,7 +36,7 @@ export function fittedExtent({ now, spans, truncated }, machines) {
   const stale = !past || (future && past.near > Math.max(PAUSE_SECONDS, future.far));
   const back = Math.max(LEAST_SECONDS, stale ? 0 : past.far);
   // One very long task may run off the edge.
-  const forward = future ? Math.min(future.far, Math.max(back, 2 * future.typical)) : 0;
+  const forward = future ? Math.min(future.far, Math.max(back, 1.5 * future.bulk)) : 0;
   // Whole steps keep the scale still from one refresh to the next.
   const step = roundStep((back + forward) / 16);
   const rounded = (seconds) => step * Math.max(1, Math.ceil(seconds / step));
@@ -61,6 +61,6 @@ function spell(distances, most, truncated) {
     .slice(0, count)
     .map(([, end]) => end)
     .sort((a, b) => a - b);
-  const typical = Math.max(last, ends[count >> 1]);
-  return { near, far: cut ? Math.min(far, typical) : far, typical };
+  const bulk = ends[Math.floor(0.9 * (count - 1))];
+  return { near, far: cut ? Math.min(far, Math.max(last, bulk)) : far, bulk };
 }

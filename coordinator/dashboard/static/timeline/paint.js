@@ -6,8 +6,8 @@ import { roundStep } from "./extent.js";
 const TICK_PIXELS = 84;
 const LEAST_LABEL = { width: 60, height: 13 };
 const INK_ON_COLOUR = "#10141c";
-const PLANNED_ALPHA = 0.32;
-const DIMMED_ALPHA = 0.25;
+const PLANNED_ALPHA = 0.36;
+const DIMMED_ALPHA = 0.4;
 
 export function paint(canvas, layout, data, { job, box }) {
   const pen = prepare(canvas, layout);
@@ -40,10 +40,10 @@ function prepare(canvas, { width, height }) {
 }
 
 function paintAxes(pen, { numbers, lane, x, left, width, bottom }, data, inks) {
-  const { from, to, now, completeFrom } = data;
+  const { from, to, now, completeFrom, completeTo } = data;
   pen.fillStyle = inks.sunken;
   const known = Math.max(left, x(completeFrom));
-  pen.fillRect(known, 0, width - known, bottom);
+  pen.fillRect(known, 0, Math.max(0, Math.min(width, x(completeTo)) - known), bottom);
   const step = roundStep(((to - from) * TICK_PIXELS) / Math.max(1, width - left));
   const zone = new Date(now * 1000).getTimezoneOffset() * 60;
   pen.textAlign = "center";

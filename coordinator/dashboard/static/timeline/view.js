@@ -1,7 +1,7 @@
 // Timelines as pages use them: loading, the choice of span, and one element a cluster.
 
 import { h } from "../core/dom.js";
-import { clock, sum } from "../core/format.js";
+import { clock, counted, sum } from "../core/format.js";
 import { choice } from "../parts/table.js";
 import "./element.js";
 import { fittedExtent, fixedExtent } from "./extent.js";
@@ -36,12 +36,24 @@ export function timeline(cluster, timelines, tallest) {
   const machines = cluster.workers.flatMap((worker) => worker.machines);
   const spans = timelines.spans.get(cluster.name);
   if (!machines.length && !spans.length) return null;
-  return h("sigmaq-timeline", {
-    data: { ...timelines, spans, machines, tallest },
-    tabindex: 0,
-    role: "application",
-    "aria-label": `Timeline of ${cluster.name}. Arrow keys choose a task, and Enter opens its job.`,
-  });
+  const starts = spans.filter(({ state }) => state === "planned").map(({ start }) => start);
+  const further = cluster.tasks_queued - starts.length;
+  // The two counts come from different moments, so a small difference means nothing.
+  const cut = starts.length > 0 && further > starts.length / 4;
+  const completeTo = cut ? Math.max(...starts) : Infinity;
+  return [
+    h("sigmaq-timeline", {
+      data: { ...timelines, spans, machines, tallest, completeTo },
+      tabindex: 0,
+      role: "application",
+      "aria-label": `Timeline of ${cluster.name}. Arrow keys choose a task, and Enter opens its job.`,
+    }),
+    completeTo < timelines.to &&
+      h(
+        "p.further",
+        `Not drawn: ${counted(further, "more task")} from ${clock(completeTo, timelines.now)}`,
+      ),
+  ];
 }
 
 export function timelineControls({ from, now, completeFrom }, { query, change }) {
