@@ -102,6 +102,9 @@ def worker(
     grace: Annotated[
         float, seconds("--grace", "How long running tasks get to finish after SIGTERM.")
     ] = 30.0,
+    heartbeat_file: Annotated[
+        Path | None, setting("--heartbeat-file", "Touch this at each heartbeat, for health checks.")
+    ] = None,
     log_level: LogLevel = "info",
     log_json: LogJson = False,
 ) -> None:
@@ -134,5 +137,14 @@ def worker(
     logs.configure(log_level, log_json, secrets)
     permissions = Permissions(allow_commands, modules)
     run_worker(
-        WorkerSettings(redis, shape.name, shape.machine_speeds, label, permissions, grace, secrets)
+        WorkerSettings(
+            redis,
+            shape.name,
+            shape.machine_speeds,
+            label,
+            permissions,
+            grace,
+            secrets,
+            heartbeat_file,
+        )
     )

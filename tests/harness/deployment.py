@@ -64,13 +64,13 @@ class Deployment:
             self.wait_for_machines(name, size if isinstance(size, int) else len(size))
         return self
 
-    def start_redis(self, *options):
-        self.redis = self.redis or self.own(RedisServer(self.folder, *options).start())
+    def start_redis(self, *options, tls=False):
+        self.redis = self.redis or self.own(RedisServer(self.folder, *options, tls=tls).start())
         return self.redis
 
-    def start_coordinator(self, *flags, redis=None, wait=True):
+    def start_coordinator(self, *flags, redis=None, env=None, wait=True):
         stores = {"SIGMAQ_DATABASE": self.database_url, "SIGMAQ_REDIS": redis or self.redis.url}
-        env = clean_env(SIGMAQ_TOKEN=TOKEN, SIGMAQ_LEASE=str(self.lease), **stores)
+        env = clean_env(SIGMAQ_TOKEN=TOKEN, SIGMAQ_LEASE=str(self.lease), **stores) | (env or {})
         process = CoordinatorProcess(flags, self._log("coordinator"), env, self.folder)
         self.own(process.start())
         self.coordinator = self.coordinator or process
@@ -82,7 +82,7 @@ class Deployment:
         shape = ["--machines", size] if isinstance(size, int) else ["--speeds", _commas(size)]
         allowed = ["--allow-commands", "--allow-module", "chores"] if allow else []
         argv = [*SIGMAQ, "worker", "--cluster", cluster, *shape, *allowed, *flags]
-        env = clean_env(SIGMAQ_REDIS=redis or self.redis.url, PYTHONPATH=_CALLABLES, **env or {})
+        env = clean_env(SIGMAQ_REDIS=redis or self.redis.url, PYTHONPATH=_CALLABLES) | (env or {})
         process = self.own(Process(argv, self._log("worker"), env, self.folder).start())
         if wait:
             self.wait_for_machines(cluster, before + (size if isinstance(size, int) else len(size)))
@@ -91,6 +91,10 @@ class Deployment:
     def start_proxy(self, delay=0.0):
         self._proxies.append(Proxy(self.redis.port, delay))
         return self._proxies[-1]
+
+    def use_database(self, url):
+        self._database.close()
+        self.database_url, self._database = url, None
 
     def own(self, process):
         self._processes.append(process)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from uuid import uuid4
 
 from sigmaq_workers.executors.attempt import CANCELLED, HANDED_BACK, Attempt
@@ -33,6 +34,7 @@ class WorkerSettings:
     permissions: Permissions
     grace: float  # seconds that running tasks get to finish after a request to stop
     secrets: Collection[str] = ()
+    heartbeat_file: Path | None = None
 
 
 class Member:
@@ -101,7 +103,6 @@ class Member:
         """One heartbeat. Returns the seconds until the next."""
         session = self._session
         session.check_in.clear()
-        interval = min(session.lease / _BEATS_PER_LEASE, _SLOWEST_BEAT_SECONDS)
         try:
             seated = self._renew()
         except ExpelledError:
@@ -117,9 +118,11 @@ class Member:
             if not self._reachable:
                 log.info("Redis is back")
             self._reachable = True
-        if seated:
-            return min(session.lease / _BEATS_PER_LEASE, _SLOWEST_BEAT_SECONDS)
-        return min(interval, _UNSEATED_BEAT_SECONDS)
+        if seated and self._settings.heartbeat_file:
+            with suppress(OSError):  # the health check that reads it will say so
+                self._settings.heartbeat_file.touch()
+        slowest = _SLOWEST_BEAT_SECONDS if seated else _UNSEATED_BEAT_SECONDS
+        return min(session.lease / _BEATS_PER_LEASE, slowest)
 
     def _renew(self) -> bool:
         session = self._session
