@@ -26,11 +26,12 @@ class _Gaps(NamedTuple):
 
 
 def backfill(
-    instance: Instance, measures: Measures, sequence: Ints, budget: Budget
+    instance: Instance, measures: Measures, sequence: Ints, patience: Floats, budget: Budget
 ) -> Timetable | None:
     """Place subjobs in turn, each task where it ends earliest without moving any other.
 
-    Returns None if the budget runs out first.
+    Splitting a gap may leave no room for a long task. So for each second of the smaller piece, a
+    job's task will end up to its `patience` later elsewhere. Returns None if time runs out first.
     """
     timetable, machines = Timetable.blank(instance), len(instance.speed)
     # A subjob splits at most one gap a machine, and doubling wastes at most three quarters.
@@ -50,14 +51,22 @@ def backfill(
     while done < len(sequence):
         if budget.exhausted:
             return None
-        done, steps = _backfill(instance, measures.fastest, sequence, done, gaps, timetable)
+        done, steps = _backfill(
+            instance, measures.fastest, sequence, patience, done, gaps, timetable
+        )
         budget.spend(steps)
     return timetable
 
 
 @kernel
 def _backfill(
-    instance: Instance, fastest: Ints, sequence: Ints, done: int, gaps: _Gaps, out: Timetable
+    instance: Instance,
+    fastest: Ints,
+    sequence: Ints,
+    patience: Floats,
+    done: int,
+    gaps: _Gaps,
+    out: Timetable,
 ) -> tuple[int, int]:
     """Go on for a piece of work, and return how many subjobs are done and the steps spent."""
     looks = 0
@@ -70,21 +79,20 @@ def _backfill(
             _seek(gaps, machine, release)
         looks += 4 * (last - first)
         for task in range(instance.first_task[subjob], instance.first_task[subjob + 1]):
-            chosen, index, start, end = first, 0, np.inf, np.inf
+            chosen, index, start, end, least = first, 0, np.inf, np.inf, np.inf
             for rank in range(first, last):
                 machine = fastest[rank]
                 length = instance.duration[task] / instance.speed[machine]
                 gap = gaps.first[machine] + gaps.cursor[machine]
-                while True:
-                    looks += 1
-                    ready = max(gaps.opens[gap], release)
-                    if ready + length >= end:
-                        break
-                    if ready + length <= gaps.closes[gap]:
-                        chosen, index = machine, gap - gaps.first[machine]
-                        start, end = ready, ready + length
-                        break
-                    gap += 1
+                ready = max(gaps.opens[gap], release)
+                while gaps.closes[gap] < ready + length < least:
+                    gap, ready, looks = gap + 1, gaps.opens[gap + 1], looks + 1
+                spare = gaps.closes[gap] - (ready + length)
+                cost = ready + length + patience[job] * min(ready - gaps.opens[gap], spare)
+                if spare >= 0 and cost < least:
+                    chosen, index = machine, gap - gaps.first[machine]
+                    start, end, least = ready, ready + length, cost
+            looks += last - first
             _take(gaps, chosen, index, start, end)
             out.machine[task], out.start[task], out.end[task] = chosen - first, start, end
             out.completion[job] = max(out.completion[job], end)

@@ -106,7 +106,7 @@ def test_backfill_puts_each_task_in_the_earliest_place_that_fits():
     for seed in range(60):
         instance = instance_of(draw(seed, jobs=30, clusters=1, late=True, zeros=False))
         measures = measure(instance)
-        timetable = backfill(instance, measures, measures.members, Budget())
+        timetable = backfill(instance, measures, measures.members, 0 * instance.weight, Budget())
         release = instance.release.repeat(np.diff(instance.first_task))
         spans = [[] for _ in instance.speed]
         for task, duration in enumerate(instance.duration):
@@ -117,6 +117,17 @@ def test_backfill_puts_each_task_in_the_earliest_place_that_fits():
                 if all(end <= start or start + duration / speed <= begin for begin, end in busy)
             ), seed
             spans[timetable.machine[task]].append((timetable.start[task], timetable.end[task]))
+
+
+def test_a_patient_job_leaves_a_long_gap_whole():
+    first, second = ({"a": [1], "release": release} for release in (50, 50.5))
+    instance = instance_of(workload({"a": 2}, first=first, second=second, long={"a": [100]}))
+    measures = measure(instance)
+    hasty, patient = (
+        backfill(instance, measures, measures.members, np.full(3, patience), Budget()).completion
+        for patience in (0.0, 0.1)
+    )
+    assert (hasty.tolist(), patient.tolist()) == ([51, 51.5, 151], [51, 52, 100])
 
 
 def test_a_budget_of_steps_gives_the_same_schedule_for_the_same_seed():

@@ -5,7 +5,7 @@ import numpy as np
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.instance import Instance, Ints
 from sigmaq.scheduling.search.fluid import search_fluid
-from sigmaq.scheduling.search.gaps import fill_gaps, search_gaps
+from sigmaq.scheduling.search.gaps import search_gaps
 from sigmaq.scheduling.search.incumbent import Incumbent
 from sigmaq.scheduling.search.orders import search_orders
 from sigmaq.scheduling.search.sampling import seeds_from
@@ -22,7 +22,6 @@ def improve(best: Incumbent, order: Ints, budget: Budget, seed: int, offline: bo
     if instance.release.any():
         search_orders(best, budget.share(ORDERS_SHARE if offline else 1), seeds)
         if offline:
-            fill_gaps(best, budget)
             search_gaps(best, budget, seeds)
     elif (np.diff(instance.first_machine)[instance.cluster] == 1).all():
         search_fluid(best, order, budget, seeds)  # in an open shop, some one order is optimal

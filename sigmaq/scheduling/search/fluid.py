@@ -18,7 +18,7 @@ from sigmaq.scheduling.search.incumbent import Incumbent
 from sigmaq.scheduling.search.sampling import picks_by
 
 REACH = 40  # the most places that a job moves at once
-HEAT = 0.5  # the first temperature, in a job's cost over its place in the order
+HEAT = 2.0  # the first temperature, in a job's cost over its place in the order
 MOST_CELLS = 4_000_000  # jobs × clusters, which bounds the memory used
 
 
@@ -58,7 +58,7 @@ def search_fluid(best: Incumbent, order: Ints, budget: Budget, seeds: Iterator[i
     _settle(fluid, 0, jobs - 1)
     picks = picks_by(np.sqrt(fluid.cost))
     while not budget.exhausted:
-        heat = HEAT * max(1 - 1.02 * budget.progress, 0.0)
+        heat = HEAT * max(1 - 1.03 * budget.progress, 0.0) ** 2
         budget.spend(_anneal(fluid, picks, budget.piece(), heat, next(seeds)))
     best.offer(sequence_of(instance, fluid.order))
 
