@@ -11,7 +11,7 @@ from sigmaq.online.arrivals import Arrivals
 from sigmaq.online.columns import overwrite
 from sigmaq.online.estimates import estimate
 from sigmaq.online.fleet import Fleet
-from sigmaq.online.history import History, Kind
+from sigmaq.online.history import LEAST_EVIDENCE, History, Kind
 from sigmaq.online.jobs import NewJob, NewSubjob
 from sigmaq.online.ledger import Entry, Ledger
 from sigmaq.online.policy import Decision, Policy
@@ -21,7 +21,7 @@ __all__ = ["Backlog", "NewJob", "NewSubjob", "Snapshot"]
 
 DRIFT = 1.3  # the factor by which an estimate must be off to be worth a new plan
 DRIFT_SECONDS = 1.0  # and the seconds of work; also the least time between plans for drift
-ALARM = 3.0  # a task that has run this many times its estimate is drift too
+ALARM = 2.0  # a task that has run this many times its estimate is drift too
 
 
 class Backlog:
@@ -36,7 +36,7 @@ class Backlog:
         self._planned_work = self._slip = 0.0  # slip: the work done beyond its estimates since
         self._drift_at = math.inf  # no drift shows before this, unless a task ends
         self._drifted = False
-        self._review_at = math.inf  # when a job has waited too long, or the reserve lapses
+        self.next_deadline = math.inf  # when a job has waited too long, or the reserve lapses
 
     def set_machines(self, cluster: str, speeds: Mapping[int, float], online: bool) -> None:
         """Give speeds by machine index. Jobs at an offline cluster get no predicted finish."""
@@ -107,7 +107,7 @@ class Backlog:
     def next_review(self) -> float:
         """`replan_due` stays false until this time, unless a task starts or ends."""
         drift_at = -math.inf if self._drifted else self._drift_at
-        return min(self._review_at, max(drift_at, self._planned_at + DRIFT_SECONDS))
+        return min(self.next_deadline, max(drift_at, self._planned_at + DRIFT_SECONDS))
 
     def replan_due(self, now: float) -> bool:
         """Whether time or finished tasks have overtaken the last snapshot."""
@@ -128,10 +128,12 @@ class Backlog:
         self._planned_at, self._drift_at = now, fleet.first_alarm()
         self._planned_work = float(snapshot.instance.duration.sum() + estimates.seconds.sum())
         self._drifted, self._slip = False, 0.0
-        self._review_at = self._arrivals.lapses_at if recent else math.inf
+        self.next_deadline = self._arrivals.lapses_at if recent else math.inf
         if self._policy.max_wait is not None:
             limits = snapshot.jobs.release[snapshot.job_rows] + self._policy.max_wait
-            self._review_at = float(np.min(limits, initial=self._review_at, where=limits > now))
+            self.next_deadline = float(
+                np.min(limits, initial=self.next_deadline, where=limits > now)
+            )
         return snapshot
 
     def adopt(self, decision: Decision) -> None:
@@ -150,9 +152,10 @@ class Backlog:
         subjobs, row = self._ledger.subjobs, entry.row
         entry.finished = count = entry.finished + 1
         planned = subjobs.scale[row]
-        self._slip += work - base * planned
-        if abs(self._slip) > (DRIFT - 1) * self._planned_work + DRIFT_SECONDS:
-            self._drifted = True
+        if abs(error := work - base * planned) > LEAST_EVIDENCE:
+            self._slip += error
+            if abs(self._slip) > (DRIFT - 1) * self._planned_work + DRIFT_SECONDS:
+                self._drifted = True
         if count == 1:  # one vote each, or the largest subjobs would decide what is typical
             self.history.learn_typical(work)
         if base > 0:

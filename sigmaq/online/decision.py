@@ -63,13 +63,13 @@ class Decision:
     def clusters(self) -> dict[str, ClusterOrder]:
         """Every known cluster's order, empty where nothing is pending."""
         machines, nothing = self.snapshot.machines, self.sequence[:0]
-        counts = zip(machines.names, machines.count.tolist(), strict=True)
+        counts = zip(machines.names, machines.sizes.tolist(), strict=True)
         return {name: ClusterOrder(self, nothing, [n]) for name, n in counts} | self.waiting()
 
     def waiting(self) -> dict[str, ClusterOrder]:
         """The orders of the clusters that have pending tasks."""
         machines, clusters = self.snapshot.machines, self.snapshot.clusters
-        table = machines.count[clusters, None] if self.reserve is None else self.reserve.caps
+        table = machines.sizes[clusters, None] if self.reserve is None else self.reserve.caps
         spans = pairwise(self.measures.first_member.tolist())
         orders = {}
         for number, (first, last), caps in zip(

@@ -19,13 +19,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
-import numpy as np
+from sigmaq.scheduling.instance import Floats
 
 GRADES = 8
 LOOKAHEAD = 256
 GRACE_SECONDS, GRACE_SHARE = 0.05, 0.1
 
-Seconds = TypeVar("Seconds", float, np.ndarray)
+Seconds = TypeVar("Seconds", float, Floats)
 
 
 def overdue_after(estimate: Seconds) -> Seconds:

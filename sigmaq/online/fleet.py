@@ -17,7 +17,7 @@ class Machines(NamedTuple):
 
     names: list[str]  # by cluster
     online: np.ndarray  # by cluster
-    count: Ints  # by cluster
+    sizes: Ints  # by cluster
     cluster: Ints  # by machine
     indices: Ints  # by machine
     speed: Floats  # by machine

@@ -31,7 +31,8 @@ class _Heaps(NamedTuple):
     item: Ints
 
 
-_UNRELEASED, _GRADED, _TIERS = GRADES, GRADES + 1, GRADES + 2
+# NumPy integers, because numba would compile a function again for each plain constant passed to it.
+_UNRELEASED, _GRADED, _TIERS = GRADES + np.arange(3)
 
 
 def forecast(
@@ -72,10 +73,10 @@ def _forecast(
                 earliest = min(earliest, key[first[tier]])
             now = max(now, earliest)
             while size[_UNRELEASED] and key[first[_UNRELEASED]] <= now:
-                rank = _pop(heaps, np.int64(_UNRELEASED))
+                rank = _pop(heaps, _UNRELEASED)
                 _push(heaps, reserve.grade[sequence[rank]], float(rank), rank)
             while size[_GRADED] and key[first[_GRADED]] <= now:
-                for grade in range(_pop(heaps, np.int64(_GRADED)) + 1):
+                for grade in range(_pop(heaps, _GRADED) + 1):
                     busy[grade] -= 1
 
             lane, capped = -1, now < reserve.lapses_in
@@ -92,7 +93,7 @@ def _forecast(
                 continue
 
             subjob = sequence[item[first[lane]]]
-            task, best, start, end = cursor[subjob], np.int64(_TIERS), np.inf, np.inf
+            task, best, start, end = cursor[subjob], _TIERS, np.inf, np.inf
             for tier in range(_TIERS, last_tier):
                 ready = max(key[first[tier]], now)
                 finish = ready + instance.duration[task] / instance.speed[item[first[tier]]]
@@ -101,7 +102,7 @@ def _forecast(
             machine = item[first[best]]
             _sink(heaps, best, end, machine)
             if lane and capped:
-                _push(heaps, np.int64(_GRADED), end, lane)
+                _push(heaps, _GRADED, end, lane)
                 for grade in range(lane + 1):
                     busy[grade] += 1
             out.machine[task] = machine - instance.first_machine[cluster]
@@ -137,21 +138,21 @@ def _prepare(
     first[_UNRELEASED], size[_UNRELEASED] = cell, 0
     cell += end - begin
     for rank in range(begin, end):
-        _push(heaps, np.int64(_UNRELEASED), instance.release[sequence[rank]], rank)
+        _push(heaps, _UNRELEASED, instance.release[sequence[rank]], rank)
 
     low, high = instance.first_machine[cluster], instance.first_machine[cluster + 1]
     first[_GRADED], size[_GRADED] = cell + high - low, 0
-    tier, speed = np.int64(_TIERS - 1), 0.0
+    tier, speed = _TIERS - 1, 0.0
     for rank in range(low, high):
         machine = measures.fastest[rank]
         if instance.speed[machine] != speed:
             tier, speed = tier + 1, instance.speed[machine]
             first[tier], size[tier] = cell + rank - low, 0
         _push(heaps, tier, instance.free_at[machine], machine)
-        _push(heaps, np.int64(_GRADED), instance.free_at[machine], reserve.running_grade[machine])
+        _push(heaps, _GRADED, instance.free_at[machine], reserve.running_grade[machine])
         for grade in range(reserve.running_grade[machine] + 1):
             busy[grade] += 1
-    return int(tier + 1)
+    return tier + 1
 
 
 @kernel

@@ -1,6 +1,6 @@
 """The simulator's planner, which must get through a log of any length in reasonable time.
 
-It plans whenever the live service would, out of an allowance that each arrival adds to. Only very
+It plans whenever the live service would, out of an allowance that each job adds to. Only very
 long or deeply queued workloads exhaust that. Arrivals are then slotted into the standing orders
 until the next plan is affordable. Costs are counted, not timed, so results repeat.
 """
@@ -13,11 +13,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from sigmaq.online.backlog import Backlog, NewJob, Snapshot
-from sigmaq.online.policy import Decision, Policy, decide, improve, is_lone_batch
+from sigmaq.online.policy import ClusterOrder, Decision, Policy, decide, improve, is_lone_batch
 from sigmaq.online.site import Site
 
 # In steps, each about the work of placing one task.
-ALLOWANCE, STEPS_PER_ARRIVAL = 1_500_000_000, 5_000
+ALLOWANCE, STEPS_PER_EVENT = 2_000_000_000, 2_500
 SEARCH_STEPS_PER_TASK, MOST_SEARCH_STEPS = 20_000, 100_000_000
 _EFFORT = {"auto": 3, "cc-lp": 5}  # of a plan, against one ordering's
 
@@ -27,25 +27,38 @@ class Pacer:
         self._backlog, self._policy, self._sites = backlog, policy, sites
         self._credit = ALLOWANCE
         self._decisions: list[Decision] = []  # the latest, once there is one
+        self._orders: dict[str, ClusterOrder] = {}
         self._standing: dict[str, tuple[list[float], list[int]]] = {}
         self.plans = self.slotted = 0
 
     @property
-    def can_plan(self) -> bool:
-        return self._credit > 0
+    def next_review(self) -> float:
+        """When to call `review`. As the allowance runs down, drift is the first to be ignored."""
+        if self._credit > ALLOWANCE / 2:
+            return self._backlog.next_review
+        return self._backlog.next_deadline if self._credit > 0 else math.inf
+
+    def earn(self, jobs: int) -> None:
+        """So many jobs have arrived or finished."""
+        self._credit = min(self._credit + STEPS_PER_EVENT * jobs, ALLOWANCE)
+
+    def review(self, now: float, released: bool) -> dict[str, Site]:
+        """Plan if that is due. Returns the clusters that were planned anew."""
+        due = now >= self.next_review and self._backlog.replan_due(now)
+        return self._plan(now) if due or (released and self._credit > ALLOWANCE / 2) else {}
 
     def admit(self, jobs: Sequence[NewJob], now: float) -> dict[str, Site]:
         """Find the arrivals their places. Returns the clusters that were planned anew."""
-        self._credit = min(self._credit + STEPS_PER_ARRIVAL * len(jobs), ALLOWANCE)
+        self.earn(len(jobs))
         needless = self._credit < ALLOWANCE / 2 and self._have_room(jobs)
-        if self.can_plan and not needless:
-            return self.plan(now, search=len(jobs) > 1 and self._credit > 0.9 * ALLOWANCE)
+        if self._credit > 0 and not needless:
+            return self._plan(now, search=len(jobs) > 1 and self._credit > 0.9 * ALLOWANCE)
         self.slotted += 0 if needless else len(jobs)
         for job in jobs:
             self._slot_in(job, needless)
         return {}
 
-    def plan(self, now: float, search: bool = False) -> dict[str, Site]:
+    def _plan(self, now: float, search: bool = False) -> dict[str, Site]:
         snapshot, policy = self._backlog.snapshot(now), self._policy
         decision = decide(snapshot, policy, self._decisions)
         self._credit -= _EFFORT.get(policy.algorithm, 1) * _cost(snapshot)
@@ -56,12 +69,12 @@ class Pacer:
             self._credit -= steps
         self._decisions, self._standing, self.plans = [decision], {}, self.plans + 1
         self._backlog.adopt(decision)
-        orders = decision.waiting()
-        for name, order in orders.items():
+        self._orders = decision.waiting()
+        for name, order in self._orders.items():
             subjobs, scales, grades = order.subjobs, order.scales, order.grades
             dispatcher = self._sites[name].dispatcher
             dispatcher.publish(subjobs.tolist(), scales.tolist(), grades.tolist(), order.caps)
-        return {name: self._sites[name] for name in orders}
+        return {name: self._sites[name] for name in self._orders}
 
     def _have_room(self, jobs: Sequence[NewJob]) -> bool:
         """Whether the arrivals start at once under any order, and leave machines to spare."""
@@ -95,7 +108,7 @@ class Pacer:
         if cluster not in self._standing:
             decision = self._decisions[0]
             self._standing[cluster] = [], []
-            if order := decision.waiting().get(cluster):
+            if order := self._orders.get(cluster):
                 instance, max_wait = decision.snapshot.instance, self._policy.max_wait
                 load = np.bincount(instance.job, decision.measures.load)
                 keys = self._keys(load, instance.weight)

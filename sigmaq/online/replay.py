@@ -48,9 +48,9 @@ class Replay:
     def run(self, submissions: Iterable[Submission]) -> None:
         by_release = sorted(submissions, key=lambda each: each.job.release)
         batches = deque((at, list(b)) for at, b in groupby(by_release, lambda s: s.job.release))
-        ends, calls, backlog, now = self._ends, self._calls, self._backlog, 0.0
+        ends, calls, now = self._ends, self._calls, 0.0
         while batches or self._unfinished:
-            review = backlog.next_review if self._pending and self.pacer.can_plan else math.inf
+            review = self.pacer.next_review if self._pending else math.inf
             now = min(
                 ends[0][0] if ends else math.inf,
                 calls[0][0] if calls else math.inf,
@@ -70,8 +70,8 @@ class Replay:
                 awake[name], released = self._sites[name], released or is_release
             if batches and batches[0][0] <= now:
                 awake |= self._submit(batches.popleft()[1], now)
-            elif self._pending and (released or backlog.replan_due(now)):
-                awake |= self._replan(now)
+            elif self._pending:
+                awake |= self.pacer.review(now, released)
             for site in awake.values():
                 self._dispatch(site, now)
 
@@ -89,9 +89,6 @@ class Replay:
                 if subjob.release > now:
                     heapq.heappush(self._calls, (subjob.release, site.name, True))
         return awake | self.pacer.admit(jobs, now)
-
-    def _replan(self, now: float) -> dict[str, Site]:
-        return self.pacer.plan(now) if self.pacer.can_plan else {}
 
     def _open(self, submission: Submission, batch: int, now: float) -> NewJob:
         job, truth, error = submission
@@ -126,3 +123,4 @@ class Replay:
             del self._unfinished[job]
             self._backlog.remove(job)
             self.completion[name] = now
+            self.pacer.earn(1)

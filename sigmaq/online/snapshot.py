@@ -76,7 +76,7 @@ def take_snapshot(
     wanted[cluster] = True
     clusters, machine_rows = wanted.nonzero()[0], wanted[machines.cluster].nonzero()[0]
     first_machine = np.zeros(len(clusters) + 1, np.int64)
-    machines.count[clusters].cumsum(out=first_machine[1:])
+    machines.sizes[clusters].cumsum(out=first_machine[1:])
 
     instance = Instance(
         weight=jobs.weight[job_rows],
