@@ -29,7 +29,8 @@ def keep_rows(table: object, kept: NDArray[np.bool_]) -> NDArray[np.int64]:
     """Drop the other rows from each of the table's columns. Returns new row numbers by old."""
     for column in vars(table).values():
         overwrite(column, copied(column)[kept])
-    return np.subtract(kept.cumsum(), 1, dtype=np.int64)
+    rows: NDArray[np.int64] = kept.cumsum() - 1
+    return rows
 
 
 def renumber(column: "array[int]", rows: NDArray[np.int64]) -> None:

@@ -4,7 +4,7 @@ This is List-LPT with a clock: the next task is the first that is released and u
 a machine falls free. A task left to a faster machine counts as given to it at that moment.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class _Heaps(NamedTuple):
 
 
 # NumPy integers, because numba would compile a function again for each plain constant passed to it.
-_UNRELEASED, _GRADED, _TIERS = GRADES + np.arange(3)
+_UNRELEASED, _GRADED, _TIERS = cast(list[int], list(GRADES + np.arange(3)))
 
 
 def forecast(

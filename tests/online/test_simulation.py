@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 
 import pytest
 
@@ -16,11 +17,19 @@ from tests.online.builders import mice_and_elephants, simulated
 MODES = [{}, {"noise": 1.0}, {"estimates": False}, {"max_wait": 5.0}]
 
 
+def check(data, result):
+    """The library's checker also wants orders, which a simulation has no single set of."""
+    orders = {}
+    for job, cluster in reference.subjobs_of(data):
+        orders.setdefault(cluster, []).append(job)
+    reference.check(data, replace(result, orders=orders))
+
+
 @pytest.mark.parametrize("seed", range(56))
 def test_every_schedule_is_feasible(seed):
     data = draw(seed, jobs=14, late=seed % 5 > 0)
     algorithm = ALGORITHMS[seed % 7] if seed % 2 else "auto"
-    reference.check(data, simulated(data, algorithm, **MODES[seed // 2 % 4]))
+    check(data, simulated(data, algorithm, **MODES[seed // 2 % 4]))
 
 
 def test_the_figures():
@@ -114,7 +123,7 @@ def test_jobs_are_slotted_in_when_plans_would_take_too_long(algorithm, monkeypat
     planned = simulated(data, algorithm)
     monkeypatch.setattr(pacing, "ALLOWANCE", 50_000)
     hurried = simulated(data, algorithm)
-    reference.check(data, hurried)
+    check(data, hurried)
     assert planned.slotted == 0 < hurried.slotted and hurried.plans < planned.plans / 2
     if algorithm == "fifo":
         assert hurried.placements == planned.placements
