@@ -105,7 +105,7 @@ class Recorder:
         before = self._written.get(job, math.inf)
         if finish is None or before is None:
             return finish != before
-        return abs(finish - before) > 0.001 * max(finish - now, 1.0)
+        return abs(finish - before) > max(0.01, 1e-5 * (finish - now))
 
     def _predictions(self, plan: Plan) -> Iterable[plans.Prediction]:
         decision = plan.decision

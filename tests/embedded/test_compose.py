@@ -1,4 +1,4 @@
-"""docker-compose.yml, with no Docker engine: its rules, and its sigmaq services as local processes."""
+"""docker-compose.yml with no engine: its rules, and its sigmaq services as local processes."""
 
 import re
 import shutil
@@ -6,12 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
 import yaml
 
 import sigmaq
 from tests.harness.deployment import job
-from tests.harness.processes import SIGMAQ, Process, clean_env
+from tests.harness.processes import SIGMAQ, Process, clean_env, need
 from tests.harness.waiting import free_port, wait_for
 
 ROOT = Path(__file__).parents[2]
@@ -37,12 +36,13 @@ def test_only_the_coordinator_is_published_and_no_secret_has_a_default():
 
 def test_compose_accepts_the_file_and_insists_on_secrets():
     def config(**env):
-        argv = ["docker", "compose", "--env-file", "/dev/null", "config", "--quiet"]
+        argv = [*compose, "--env-file", "/dev/null", "config", "--quiet"]
         return subprocess.run(argv, cwd=ROOT, env=clean_env(**env), capture_output=True, text=True)
 
-    version = ["docker", "compose", "version"]
-    if not shutil.which("docker") or subprocess.run(version, capture_output=True).returncode:
-        pytest.skip("Docker Compose is not installed")
+    compose = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
+    need(
+        subprocess.run(f"{' '.join(compose)} version", shell=True).returncode == 0, "Docker Compose"
+    )
     assert config(**SECRETS).returncode == 0, config(**SECRETS).stderr
     assert "set SIGMAQ_TOKEN" in config(**SECRETS | {"SIGMAQ_TOKEN": ""}).stderr
 

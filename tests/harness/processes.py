@@ -4,12 +4,21 @@ import subprocess
 import sys
 
 import psutil
+import pytest
 
 SIGMAQ = [sys.executable, "-P", "-m", "sigmaq_cli"]
 
 
 def clean_env(**extra):
     return {k: v for k, v in os.environ.items() if not k.startswith("SIGMAQ_")} | extra
+
+
+def need(found, what):
+    """Skip a test for want of a system program, except in CI, which installs them all."""
+    assert found or not os.environ.get("CI"), f"this test needs {what}"
+    if not found:
+        pytest.skip(f"this test needs {what}")
+    return found
 
 
 def alive(pid):

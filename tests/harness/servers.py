@@ -5,12 +5,11 @@ import tempfile
 import uuid
 from pathlib import Path
 
-import pytest
 import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from tests.harness.processes import Process
+from tests.harness.processes import Process, need
 from tests.harness.waiting import accepts, free_port, wait_for
 
 
@@ -23,10 +22,7 @@ class RedisServer(Process):
         self.port = free_port()
         program = os.environ.get("TEST_REDIS_SERVER") or get_binary_path()
         if tls:  # the embedded server is built without it
-            program = shutil.which("redis-server")
-            assert program or not os.environ.get("CI"), "the TLS tests need redis-server"
-            if not program:
-                pytest.skip("the TLS tests need redis-server")
+            program = need(shutil.which("redis-server"), "redis-server")
         place = ["--port", self.port, "--bind", "127.0.0.1", "--dir", folder, "--save", ""]
         super().__init__([program, *place, *options], folder / "redis.log")
         self.url = f"redis://127.0.0.1:{self.port}/0"

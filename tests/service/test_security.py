@@ -23,6 +23,10 @@ def as_holder_of(token):
     return {"headers": {"Authorization": f"Bearer {token}"}}
 
 
+def stored(deployment, table):
+    return " ".join(str(cell) for row in deployment.sql(f"SELECT * FROM {table}") for cell in row)
+
+
 def test_every_route_but_the_probes_needs_a_token(service):
     with httpx.Client(base_url=service.coordinator.url, trust_env=False) as stranger:
         statuses = {
@@ -54,7 +58,7 @@ def test_roles_limit_tokens_which_are_stored_hashed_and_can_be_revoked(service):
     assert statuses(tokens["read"]) == [200, 403, 403, 403]
     assert statuses(tokens["submit"]) == [200, 201, 403, 403]
     assert statuses(tokens["admin"]) == [200, 201, 200, 200]
-    seen = str(service.sql("SELECT * FROM tokens")) + http.get("/v1/tokens").text + service.logs()
+    seen = stored(service, "tokens") + http.get("/v1/tokens").text + service.logs()
     assert not any(token in seen for token in [*tokens.values(), TOKEN])
     assert http.delete("/v1/tokens/submiter").status_code == 204
     assert statuses(tokens["submit"]) == [401] * 4
@@ -117,7 +121,7 @@ def test_a_secured_redis_works_and_its_password_goes_nowhere(deployment, how):
     wait_for(lambda: worker.output.count("attempt succeeded") == 2)
     logged = [json.loads(line) for line in worker.output.splitlines()]
     assert {(job_id, 1)} == {(line["job"], line["attempt"]) for line in logged if "job" in line}
-    seen = str(deployment.sql("SELECT * FROM outputs")) + deployment.logs()
+    seen = stored(deployment, "outputs") + deployment.logs()
     assert "SIGMAQ_JOB_ID" in seen
     assert not any(secret in seen for secret in (PASSWORD, ENCODED, TOKEN))
     assert not re.search("could not wake|error ", deployment.coordinator.output)
@@ -163,7 +167,7 @@ def test_a_million_tasks_are_one_submission(deployment):
 def test_generated_requests_draw_no_server_error(deployment):
     deployment.start().start_worker("eu", 1, allow=False)  # it must not run generated commands
     deployment.submit(job(eu=[0.0, 1000.0]))
-    options = "--checks not_a_server_error --max-examples 15 --seed 1 --phases coverage,fuzzing"
+    options = "--checks not_a_server_error --max-examples 25 --seed 1 --phases examples,fuzzing"
     fuzzer = [Path(sys.executable).with_name("schemathesis"), "run", *options.split()]
     target = [f"{deployment.coordinator.url}/openapi.json", "-H", f"Authorization: Bearer {TOKEN}"]
     done = subprocess.run([*fuzzer, *target], cwd=deployment.folder, capture_output=True, text=True)

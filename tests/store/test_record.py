@@ -21,6 +21,13 @@ from tests.harness.invariants import check_invariants
 from tests.harness.waiting import wait_for
 
 T0 = 1_800_000_000.25
+LIVES = [
+    "succeeded",
+    "failed succeeded",
+    "failed failed",
+    "lost failed succeeded",
+    "lost failed failed",
+]
 WORKER = topology.WorkerRecord("w", "eu", "eu-1", "queue", [], T0, {0: 1.0, 1: 2.0})
 
 
@@ -94,10 +101,7 @@ def test_repeats_lost_starts_and_restarts_leave_the_same_record(database, seed):
     record = Record(database, *(job(f"job {number}", eu=[task]) for number in range(4)))
     told, expected = [], []
     for subjob, index in rng.sample([(s, i) for s in range(1, 5) for i in range(3)], 12):
-        states = rng.choice([[], ["failed"], ["lost", "failed"]]) + [
-            rng.choice(["succeeded", "failed"])
-        ]
-        states += ["succeeded"] if states == ["failed"] else []
+        states = rng.choice(LIVES).split()
         for attempt, state in enumerate(states, 1):
             start, now = Start(subjob, index, attempt, 0, now), now + 1
             if rng.random() < 0.7:

@@ -1,0 +1,22 @@
+FROM python:3.12-slim
+
+COPY pyproject.toml constraints.txt README.md /source/
+COPY sigmaq /source/sigmaq
+COPY cli /source/cli
+COPY coordinator /source/coordinator
+COPY db /source/db
+COPY workers /source/workers
+COPY examples/three-sites.yaml /source/
+
+# Planning once compiles the planner into the image, so that no container has to.
+ENV NUMBA_CACHE_DIR=/var/cache/sigmaq
+RUN pip install --no-cache-dir -c /source/constraints.txt '/source[postgres]' \
+    && sigmaq simulate /source/three-sites.yaml \
+    && useradd --create-home --uid 10001 sigmaq \
+    && chown -R sigmaq /var/cache/sigmaq \
+    && rm -r /source
+
+USER sigmaq
+WORKDIR /home/sigmaq
+ENTRYPOINT ["sigmaq"]
+CMD ["--help"]

@@ -1,0 +1,1 @@
+"""The live service, measured on real processes beside Celery and Dask."""

@@ -1,0 +1,142 @@
+"""Whether costs stay flat as the backlog and the database grow."""
+
+import json
+import random
+import statistics
+import threading
+import time
+from functools import partial
+from pathlib import Path
+
+import psutil
+
+from benchmarks.report import table, verdict
+from benchmarks.service.rig import deployed, milliseconds, seconds_to_record, timed, wait_until_idle
+from tests.harness.deployment import job
+from tests.harness.waiting import wait_for
+
+PROBE_TASKS = 20_000
+
+
+def large_submission(folder):
+    body = (folder / "workloads/google-10000.json").read_bytes()
+    with deployed() as deployment:
+        http = deployment.start().coordinator.http
+        process, answers, planned = (
+            psutil.Process(deployment.coordinator.pid),
+            [],
+            threading.Event(),
+        )
+
+        def keep_asking():
+            while not planned.wait(0.05):
+                answers.append(timed(lambda: deployment.get("/v1/jobs", limit=1)))
+
+        asker = threading.Thread(target=keep_asking)
+        asker.start()
+        began = time.perf_counter()
+        assert http.post("/v1/batches", content=body).is_success
+        committed = time.perf_counter() - began
+        wait_for(lambda: deployment.sql("SELECT 1 FROM plans WHERE jobs = 10000"), 120)
+        took = time.perf_counter() - began
+        planned.set()
+        asker.join()
+        yield (
+            "google-10000 committed, and planned",
+            f"{committed:.1f} s, {took:.1f} s",
+            "10 s",
+            verdict(took <= 10),
+        )
+        slowest = f"{len(answers)} answered, the slowest in {milliseconds(max(answers))}"
+        yield "status requests meanwhile", slowest, "answered", verdict(bool(answers))
+
+        cluster = json.loads(body)["clusters"][0]
+        deployment.start_worker(cluster["name"], cluster["machines"])
+        yield from one_more_job(deployment, cluster["name"])
+        peak = _peak_memory(process)
+        yield "the coordinator's peak memory", f"{peak / 1e6:,.0f} MB", "1 GB", verdict(peak < 1e9)
+
+
+def one_more_job(deployment, cluster):
+    accepted, published = [], []
+    for _ in range(15):
+        time.sleep(1.5)
+        began = time.perf_counter()
+        (job_id,) = deployment.submit(job(**{cluster: [1.0]}, weight=1000))
+        accepted.append(time.perf_counter() - began)
+        wait_for(partial(_is_published, deployment, cluster, job_id))
+        published.append(time.perf_counter() - began)
+    for what, times, target in [
+        ("accepted", accepted, 0.05),
+        ("in the published order", published, 1),
+    ]:
+        figures = (
+            f"median {milliseconds(statistics.median(times))}, worst {milliseconds(max(times))}"
+        )
+        yield (
+            f"one more job, {what}",
+            figures,
+            f"{1000 * target:,.0f} ms",
+            verdict(max(times) <= target),
+        )
+
+
+def _is_published(deployment, cluster, job_id):
+    subjob = deployment.value(f"SELECT id FROM subjobs WHERE job_id = {job_id}")
+    queued = deployment.redis.call("HEXISTS", f"sigmaq:cluster:{cluster}", f"queue:{subjob}")
+    return queued or deployment.state(job_id) != "queued"
+
+
+def _peak_memory(process):
+    status = Path(f"/proc/{process.pid}/status").read_text()
+    return 1024 * int(status.split("VmHWM:")[1].split()[0])
+
+
+def _costs(deployment):
+    """Seconds for each task of a heavy job, and for each look-up of a job by its id."""
+    process, rates = psutil.Process(deployment.coordinator.pid), []
+    for _ in range(3):
+        wait_until_idle(process)
+        probe = job(eu=[{"duration": 0, "count": PROBE_TASKS}], weight=1e6)
+        rates.append(seconds_to_record(deployment, probe) / PROBE_TASKS)
+    wait_until_idle(process)
+    last, rng = deployment.value("SELECT max(job_id) FROM job_status"), random.Random(0)
+    query = "SELECT * FROM job_status WHERE job_id = :id"
+    look_ups = [timed(lambda: deployment.sql(query, id=rng.randint(1, last))) for _ in range(2000)]
+    return statistics.median(rates), statistics.median(look_ups)
+
+
+def _with_backlog(jobs):
+    """The backlog waits at the probe's own cluster; each task is short enough to give way."""
+    with deployed() as deployment:
+        deployment.start(eu=4)
+        tasks = [{"duration": 0.05, "count": 30}]
+        deployment.submit(*(job(f"job {number}", eu=tasks) for number in range(jobs)))
+        return _costs(deployment)
+
+
+def _with_history(tasks):
+    with deployed() as deployment:
+        deployment.start(eu=4)
+        finished = [{"duration": 0, "count": 100}]
+        deployment.submit(*(job(f"job {number}", eu=finished) for number in range(tasks // 100)))
+        deployment.wait_until_settled(3600)
+        return _costs(deployment)
+
+
+def growth():
+    cases = {
+        "300,000 queued tasks against 30,000": (_with_backlog(1000), _with_backlog(10_000)),
+        "a million finished tasks against a thousand": (_with_history(1000), _with_history(10**6)),
+    }
+    for case, (small, large) in cases.items():
+        for what, before, after in zip(
+            ["a task", "a `job_status` look-up"], small, large, strict=True
+        ):
+            figures = f"{after / before:.2f} × ({1e6 * after:.0f} µs against {1e6 * before:.0f})"
+            yield f"{case}: {what}", figures, "1.5 ×", verdict(after <= 1.5 * before)
+
+
+def run(arguments):
+    parts = large_submission(arguments.data), growth()
+    table("Backlog", ["measure", "measured", "target", ""], (row for part in parts for row in part))

@@ -1,0 +1,48 @@
+"""What the service's benchmarks share."""
+
+import statistics
+import tempfile
+import time
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from tests.harness.deployment import Deployment
+from tests.harness.waiting import wait_for
+
+DEFAULT_LEASE = 10
+
+
+@contextmanager
+def deployed(database=None, lease=DEFAULT_LEASE):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        closing(Deployment(Path(folder), database, lease)) as deployment,
+    ):
+        yield deployment
+
+
+def seconds_to_record(deployment, *jobs):
+    """From before the request until SQL says that the last job has succeeded."""
+    began = time.perf_counter()
+    last = deployment.submit(*jobs)[-1]
+    deployment.wait_for_state(last, "succeeded", 3600)
+    return time.perf_counter() - began
+
+
+def timed(action):
+    began = time.perf_counter()
+    action()
+    return time.perf_counter() - began
+
+
+def wait_until_idle(process):
+    """Until a psutil process uses under a tenth of a core."""
+    wait_for(lambda: process.cpu_percent(0.5) < 10, 120)
+
+
+def percentile(values, share):
+    return statistics.quantiles(values, n=100, method="inclusive")[round(100 * share) - 1]
+
+
+def milliseconds(seconds):
+    return f"{1000 * seconds:,.1f} ms"

@@ -1,0 +1,113 @@
+"""Tasks a second that do nothing, on four machines: sigmaq, plain Celery and Dask, in turns."""
+
+import statistics
+import time
+from collections import defaultdict
+
+import redis
+
+from benchmarks.report import table, verdict
+from benchmarks.service import plain_celery
+from benchmarks.service.rig import deployed, seconds_to_record
+from tests.harness.deployment import job
+from tests.harness.waiting import wait_for
+
+TASKS, MACHINES, ROUNDS = 20_000, 4, 3
+CALLABLES, SIMULATED = "sigmaq, callables", "sigmaq, simulated"
+CELERY, DRAINING, DASK = "Celery", "Celery, queue filled beforehand", "Dask"
+
+
+def sigmaq_rate(task):
+    with deployed() as deployment:
+        deployment.start(eu=MACHINES)
+        seconds_to_record(deployment, job(eu=[task] * 100))
+        return TASKS / seconds_to_record(deployment, job(eu=[task] * TASKS))
+
+
+def celery_rate(filled_beforehand):
+    with deployed() as deployment:
+        url = deployment.start_redis().url
+        worker = plain_celery.start_worker(deployment, "celery", MACHINES, prefetch=16)
+        app, counter = plain_celery.make_app(url), redis.Redis.from_url(url)
+
+        def send(count):
+            with app.producer_or_acquire() as producer:
+                for _ in range(count):
+                    app.send_task("nothing", producer=producer)
+
+        send(100)
+        wait_for(lambda: counter.get("done") == b"100")
+        if filled_beforehand:
+            worker.pause()
+        began = time.perf_counter()
+        send(TASKS)
+        if filled_beforehand:
+            worker.resume()
+            began = time.perf_counter()
+        wait_for(lambda: int(counter.get("done")) >= TASKS + 100, 3600)
+        seconds = time.perf_counter() - began
+        worker.terminate()
+        return TASKS / seconds
+
+
+def dask_rate():
+    from distributed import Client, LocalCluster, wait
+
+    shape = {"n_workers": MACHINES, "threads_per_worker": 1}
+    with (
+        LocalCluster(**shape, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        wait(client.map(_nothing, range(100), pure=False))
+        began = time.perf_counter()
+        wait(client.map(_nothing, range(TASKS), pure=False))
+        return TASKS / (time.perf_counter() - began)
+
+
+def _nothing(_):
+    pass
+
+
+def plot(rates, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7.5, 2.6), layout="constrained")
+    axes, names = figure.subplots(), sorted(rates, key=rates.get)
+    colours = ["#2f6fde" if name.startswith("sigmaq") else "#9aa4b2" for name in names]
+    axes.bar_label(axes.barh(names, [rates[n] for n in names], color=colours), fmt=" {:,.0f}")
+    axes.set_xlabel(f"tasks a second ({TASKS:,} no-op tasks, {MACHINES} machines)")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.margins(x=0.1)
+    figure.savefig(path, dpi=130)
+
+
+def run(arguments):
+    contenders = {
+        CALLABLES: lambda: sigmaq_rate({"call": "chores:nothing"}),
+        SIMULATED: lambda: sigmaq_rate(0.0),
+        CELERY: lambda: celery_rate(filled_beforehand=False),
+        DRAINING: lambda: celery_rate(filled_beforehand=True),
+        DASK: dask_rate,
+    }
+    samples = defaultdict(list)
+    for _ in range(ROUNDS):
+        for name, measure in contenders.items():
+            samples[name].append(measure())
+    rates = {name: statistics.median(found) for name, found in samples.items()}
+    rows = [(n, f"{rates[n]:,.0f}", f"{min(s):,.0f} to {max(s):,.0f}") for n, s in samples.items()]
+    table("Throughput", ["system", "tasks a second", f"range of {ROUNDS}"], rows)
+
+    def ratio(ours, theirs, target):
+        value = rates[ours] / rates[theirs]
+        judged = (f"{target} ×", verdict(value >= target)) if target else ("", "")
+        return f"{ours} ÷ {theirs}", f"{value:.1f} ×", *judged
+
+    pairs = [
+        (CALLABLES, CELERY, 3),
+        (CALLABLES, DASK, 3),
+        (CALLABLES, DRAINING, None),
+        (SIMULATED, CELERY, 5),
+    ]
+    table("Ratios", ["ratio", "measured", "target", ""], [ratio(*pair) for pair in pairs])
+    if arguments.plot:
+        plot(rates, arguments.plot)
