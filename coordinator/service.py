@@ -43,7 +43,8 @@ class Coordinator:
             threading.Thread(target=self._serve, name="engine", daemon=True),
             threading.Thread(target=self._contend, name="leadership", daemon=True),
         ]
-        self._warm, self._contended = threading.Event(), threading.Event()
+        self._leadership = Leadership(self.database, settings.lease)
+        self._warm, self._renewing = threading.Event(), threading.Lock()
 
     def start(self) -> None:
         with suppress(LinkError):  # the engine reports it, and keeps trying
@@ -58,6 +59,7 @@ class Coordinator:
         if self._warm.is_set():
             for thread in self._threads:
                 thread.join(_STOP_SECONDS)
+        self._leadership.release()
         self.database.close()
 
     def announce(self) -> None:
@@ -74,27 +76,27 @@ class Coordinator:
     def _contend(self) -> None:
         """On its own thread, so that no long pass of the engine can cost it the lock."""
         self._warm.wait()
-        leadership = Leadership(self.database, self.settings.lease)
-        while True:
-            if leadership.hold() != self.planning:
+        while not self._stopping.wait(min(self.settings.lease / 4, _SLOWEST_RENEWAL_SECONDS)):
+            self._renew()
+
+    def _renew(self) -> bool:
+        with self._renewing:
+            if self._leadership.hold() != self.planning:
                 self.planning = not self.planning
                 self.metrics.planning.set(self.planning)
                 log.info("planning" if self.planning else "no longer planning")
                 self._doorbell.ring()
-            self._contended.set()
-            if self._stopping.wait(min(self.settings.lease / 4, _SLOWEST_RENEWAL_SECONDS)):
-                break
-        leadership.release()
+            return self.planning
 
     def _serve(self) -> None:
         warm_up(self.settings.policy, self._announce_compiling)
         self._warm.set()
-        self._contended.wait()
         failures = 0
         while not self._stopping.is_set():
             began = time.monotonic()
             try:
-                self._plan() if self.planning else self._stand_by()
+                # Asked anew, or on waking from a pause it would take its successor's epoch.
+                self._plan() if self._renew() else self._stand_by()
             except Exception as error:
                 failures = 0 if time.monotonic() - began > _STEADY_SECONDS else failures + 1
                 self._report(error)

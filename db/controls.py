@@ -1,11 +1,12 @@
 """What users do to jobs after submitting them."""
 
+from collections.abc import Collection
 from types import SimpleNamespace
 from typing import Any
 
 from sqlalchemy import Connection, func, insert, literal, select, update
 
-from sigmaq.errors import ConflictError, NotFoundError
+from sigmaq.errors import ConflictError, InputError, NotFoundError
 from sigmaq_db import counters, notices
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.models import UNFINISHED, Action, Job, Subjob, Task
@@ -16,13 +17,26 @@ def missing_job(job_id: int) -> NotFoundError:
     return NotFoundError(f"there is no job {job_id}: `sigmaq jobs` lists them")
 
 
-def cancel(connection: Connection, job_id: int, now: float) -> None:
-    if _locked(connection, job_id).state != "cancelled":
-        _change(connection, job_id, "cancelled", state="cancelled", finished_at=now)
+def cancel(connection: Connection, job_ids: Collection[int], now: float) -> dict[int, InputError]:
+    """Cancel together all those that can be, and return why the others cannot."""
+    counters.lock_jobs(connection)
+    states = dict(connection.execute(select(Job.id, Job.state).where(Job.id.in_(job_ids))).all())
+    unfinished = [id for id, state in states.items() if state in UNFINISHED]
+    ending = update(Job).where(Job.id.in_(unfinished)).values(state="cancelled", finished_at=now)
+    connection.execute(ending)
+    notices.post(connection, "job", *unfinished)
+    return {
+        id: _too_late(id, states[id], "cancelled") if id in states else missing_job(id)
+        for id in job_ids
+        if states.get(id) not in (*UNFINISHED, "cancelled")
+    }
 
 
 def reweight(connection: Connection, job_id: int, weight: float) -> None:
-    _change(connection, job_id, "reweighted", weight=weight)
+    if (state := _locked(connection, job_id).state) not in UNFINISHED:
+        raise _too_late(job_id, state, "reweighted")
+    connection.execute(update(Job).where(Job.id == job_id).values(weight=weight))
+    notices.post(connection, "job", job_id)
 
 
 def retry(connection: Connection, job_id: int, origin: Origin, now: float) -> Accepted:
@@ -58,11 +72,8 @@ def _locked(connection: Connection, job_id: int) -> Any:
     raise missing_job(job_id)
 
 
-def _change(connection: Connection, job_id: int, done: str, **values: Any) -> None:
-    if (state := _locked(connection, job_id).state) not in UNFINISHED:
-        raise ConflictError(f"job {job_id} has ended ({state}), so it cannot be {done}")
-    connection.execute(update(Job).where(Job.id == job_id).values(**values))
-    notices.post(connection, "job", job_id)
+def _too_late(job_id: int, state: str, changed: str) -> ConflictError:
+    return ConflictError(f"job {job_id} has ended ({state}), so it cannot be {changed}")
 
 
 def _require_retryable(connection: Connection, job: Any) -> None:

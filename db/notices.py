@@ -19,8 +19,9 @@ class Notice(NamedTuple):
     subject: int
 
 
-def post(connection: Connection, kind: Kind, subject: int | None = None) -> None:
-    run_many(connection, "INSERT INTO notices (kind, subject) VALUES (?, ?)", [(kind, subject)])
+def post(connection: Connection, kind: Kind, *subjects: int | None) -> None:
+    rows = [(kind, subject) for subject in subjects]
+    run_many(connection, "INSERT INTO notices (kind, subject) VALUES (?, ?)", rows)
 
 
 def pending(connection: Connection) -> list[Notice]:

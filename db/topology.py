@@ -66,7 +66,7 @@ def declare(connection: Connection, cluster: model.Cluster) -> None:
     connection.execute(_CREATE, {"name": cluster.name})
     named = update(Cluster).where(Cluster.name == cluster.name)
     connection.execute(named.values(speeds=speeds, declared_machines=len(speeds)))
-    notices.post(connection, "clusters")
+    notices.post(connection, "clusters", None)
 
 
 def require_cluster(connection: Connection, name: str) -> None:
@@ -78,7 +78,7 @@ def require_cluster(connection: Connection, name: str) -> None:
 def set_draining(connection: Connection, name: str, draining: bool) -> None:
     require_cluster(connection, name)
     connection.execute(update(Cluster).where(Cluster.name == name).values(draining=draining))
-    notices.post(connection, "clusters")
+    notices.post(connection, "clusters", None)
 
 
 def add_worker(connection: Connection, worker: WorkerRecord, cluster_speeds: list[float]) -> None:

@@ -20,6 +20,8 @@ MAX_MACHINES = 100_000  # in one cluster
 MAX_TOTAL_MACHINES = 1_000_000
 MAX_RETRIES = 1_000
 
+MAX_CANCELLED_AT_ONCE = 10_000  # jobs in one request
+
 # Characters.
 MAX_NAME_LENGTH = 256
 MAX_TEXT_LENGTH = 100_000  # a command, path or variable; Linux passes on 128 KiB at most

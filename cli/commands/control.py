@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from sigmaq.errors import ConflictError, InputError
-from sigmaq.limits import MAX_WEIGHT
+from sigmaq.limits import MAX_CANCELLED_AT_ONCE, MAX_WEIGHT
 from sigmaq_cli import exits
 from sigmaq_cli.options import JsonFlag, Selectors, UrlOption
 from sigmaq_cli.output import figure, note, print_json, say
@@ -24,14 +24,18 @@ def cancel(selectors: Selectors, url: UrlOption = None, as_json: JsonFlag = Fals
     from sigmaq_cli.remote.selectors import select
 
     api = connect(url)
-    _change_each(
-        # Running jobs go last, or the others would start on the machines that they free.
-        sorted(select(api, selectors, UNFINISHED), key=lambda job: job["state"] == "running"),
-        lambda job: api.post(f"/v1/jobs/{job['id']}/cancel"),
-        lambda job, _: f"cancelled job {job['id']} ({job['name']})",
-        "is unfinished",
-        as_json,
-    )
+    # Running jobs go last, or the others would start on the machines that they free.
+    jobs = sorted(select(api, selectors, UNFINISHED), key=lambda job: job["state"] == "running")
+    cancelled, refused = [], []
+    for first in range(0, len(jobs), MAX_CANCELLED_AT_ONCE):
+        ids = [job["id"] for job in jobs[first : first + MAX_CANCELLED_AT_ONCE]]
+        answer = api.post("/v1/cancellations", {"ids": ids})
+        cancelled += answer["jobs"]
+        refused += answer["refused"]
+    if not as_json:
+        for job in cancelled:
+            say(f"cancelled job {job['id']} ({job['name']})")
+    _conclude(cancelled, refused, "is unfinished", as_json)
 
 
 def retry(selectors: Selectors, url: UrlOption = None, as_json: JsonFlag = False) -> None:
@@ -96,11 +100,16 @@ def _change_each(
             changed.append(change(job))
         except ConflictError as error:
             refused.append({"id": job["id"], "error": str(error)})
-            note(f"error: {error}")
         else:
             if not as_json:
                 say(describe(job, changed[-1]))
-    if not jobs:
+    _conclude(changed, refused, condition, as_json)
+
+
+def _conclude(changed: list[_Job], refused: list[_Job], condition: str, as_json: bool) -> None:
+    for refusal in refused:
+        note(f"error: {refusal['error']}")
+    if not (changed or refused):
         note(f"nothing to do: no selected job {condition}")
     if as_json:
         print_json({"jobs": changed, "refused": refused})

@@ -4,13 +4,13 @@ import hashlib
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
-import orjson
 from anyio import to_thread
 from fastapi import APIRouter, Query, Request, Response
 
 from sigmaq.formats import parse_json_workload
 from sigmaq_coordinator.api import schemas
 from sigmaq_coordinator.api.access import Reader, Submitter
+from sigmaq_coordinator.api.answers import accepted_response, json_response
 from sigmaq_coordinator.api.parameters import Id, IdempotencyKey
 from sigmaq_coordinator.preview import preview
 from sigmaq_db import submissions
@@ -75,17 +75,7 @@ def get_batch(id: Id, caller: Reader) -> Any:
 def get_placements(id: Id, caller: Reader) -> Any:
     """Where and when each of a submission's tasks succeeded."""
     with caller.coordinator.database.read() as connection:
-        return _json({"placements": batches.placements(connection, id)})
-
-
-def accepted_response(accepted: submissions.Accepted) -> Response:
-    jobs = [{"id": id, "name": name} for id, name in accepted.jobs]
-    return _json({"id": accepted.id, "jobs": jobs}, 201)
-
-
-def _json(document: Any, status: int = 200) -> Response:
-    """For answers that can be too long to check against their model."""
-    return Response(orjson.dumps(document), status, media_type="application/json")
+        return json_response({"placements": batches.placements(connection, id)})
 
 
 async def _with_body(request: Request, work: Callable[[bytes], _T]) -> _T:

@@ -1,13 +1,13 @@
 """Looking at jobs, and changing them."""
 
-import json
 from typing import Annotated, Any
 
+import orjson
 from fastapi import APIRouter, Query
 
 from sigmaq_coordinator.api import schemas
 from sigmaq_coordinator.api.access import Reader, Submitter
-from sigmaq_coordinator.api.batches import accepted_response
+from sigmaq_coordinator.api.answers import accepted_response, json_response
 from sigmaq_coordinator.api.parameters import (
     IDS,
     Id,
@@ -86,8 +86,9 @@ def list_results(id: Id, caller: Reader, limit: Limit = 100, offset: Offset = 0)
     """What each successful task returned. A retry includes the results of the job it retries."""
     with caller.coordinator.database.read() as connection:
         found, total = jobs.results(connection, id, limit, offset)
-    results = [row | {"result": json.loads(row["result"] or "null")} for row in found]
-    return {"results": results, "total": total}
+    # As the task wrote them: any depth or text that Python's JSON allows is passed on.
+    results = [row | {"result": orjson.Fragment(row["result"] or "null")} for row in found]
+    return json_response({"results": results, "total": total})
 
 
 @router.get("/jobs/{id}/explain", response_model=schemas.Explanation)
@@ -101,8 +102,21 @@ def explain_job(id: Id, caller: Reader) -> Any:
 def cancel_job(id: Id, caller: Submitter) -> Any:
     """Drop the job's waiting tasks and kill its running ones. Cancelling twice is harmless."""
     with caller.coordinator.amending() as connection:
-        controls.cancel(connection, id, caller.coordinator.clock.now())
+        if refused := controls.cancel(connection, [id], caller.coordinator.clock.now()):
+            raise refused[id]
         return jobs.job(connection, id)
+
+
+@router.post("/cancellations", response_model=schemas.Cancelled)
+def cancel_jobs(body: schemas.Cancellation, caller: Submitter) -> Any:
+    """Cancel many jobs at one moment. Those that cannot be do not hold up the others."""
+    with caller.coordinator.amending() as connection:
+        refused = controls.cancel(connection, body.ids, caller.coordinator.clock.now())
+        cancelled = jobs.jobs_by_id(connection, set(body.ids) - refused.keys())
+    return {
+        "jobs": cancelled,
+        "refused": [{"id": id, "error": str(e)} for id, e in refused.items()],
+    }
 
 
 @router.post("/jobs/{id}/reweight", response_model=schemas.JobDetail)

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
 
 from sigmaq import fields, limits
+from sigmaq_coordinator.api.parameters import LARGEST_ID
 from sigmaq_db.tokens import Role
 
 JobState = Literal["queued", "running", "succeeded", "failed", "cancelled"]
@@ -38,6 +39,13 @@ class Machines(_Request):
 class Reweighting(_Request):
     model_config = _example(weight=5)
     weight: fields.Weight
+
+
+class Cancellation(_Request):
+    model_config = _example(ids=[3, 4])
+    ids: list[Annotated[int, Field(strict=True, ge=1, le=LARGEST_ID)]] = Field(
+        min_length=1, max_length=limits.MAX_CANCELLED_AT_ONCE, fail_fast=True
+    )
 
 
 class Pruning(_Request):
@@ -124,6 +132,16 @@ class Job(BaseModel):
     started_at: Time | None
     finished_at: Time | None
     predicted_finish_at: Time | None
+
+
+class Refusal(BaseModel):
+    id: int
+    error: str
+
+
+class Cancelled(BaseModel):
+    jobs: list[Job]
+    refused: list[Refusal]
 
 
 class Subjob(BaseModel):

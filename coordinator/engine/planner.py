@@ -1,5 +1,6 @@
 """Decides when to plan, and plans on other threads so that nothing waits for it."""
 
+import logging
 import math
 import threading
 import time
@@ -7,9 +8,12 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import NamedTuple, TypeVar
 
-from sigmaq.online.policy import Decision, decide, improve
+from sigmaq.online.backlog import Snapshot
+from sigmaq.online.policy import Decision, Policy, decide, improve
 from sigmaq_coordinator.engine.context import Context
 from sigmaq_db.open_work import JobRecord
+
+log = logging.getLogger(__name__)
 
 _T = TypeVar("_T")
 
@@ -76,12 +80,7 @@ class Planner:
         ledger, began, now = self._ledger, time.monotonic(), self._context.clock.now()
         self._worth_searching = ledger.needs_plan and len(ledger.jobs) > 1
         new_batches = self._take_new_batches()
-        if len(new_batches) == 1 and len(jobs := next(iter(new_batches.values()))) == len(
-            ledger.jobs
-        ):
-            # A lone batch is predicted from its acceptance, as `sigmaq plan` would predict it, so
-            # that the service's own delay counts against the measurement.
-            now = jobs[0].submitted_at if now - jobs[0].submitted_at < _PROMPT_SECONDS else now
+        now = self._lone_submission(new_batches, now) or now
         snapshot = ledger.backlog.snapshot(now)
         previous = [
             each for each in (self._current and self._current.decision, self._improved) if each
@@ -89,7 +88,7 @@ class Planner:
         ledger.needs_plan, self._improved = False, None
 
         def plan() -> Plan:
-            decision = decide(snapshot, self._context.settings.policy, previous)
+            decision = _decide_somehow(snapshot, self._context.settings.policy, previous)
             return Plan(decision, now, time.monotonic() - began, new_batches)
 
         return self._submit(plan)
@@ -103,6 +102,15 @@ class Planner:
         self._drift_rest_until = self._planned_at + max(_DRIFT_REST_SECONDS, 20 * plan.seconds)
         self._context.metrics.planning_time.observe(plan.seconds)
         return plan
+
+    def _lone_submission(self, new_batches: dict[int, list[JobRecord]], now: float) -> float | None:
+        """A lone batch is planned as of its acceptance, as `sigmaq plan` would plan it, so that
+        the service's own delay counts against the measurement and not into the prediction."""
+        jobs = next(iter(new_batches.values()), [])
+        lone = jobs and len(jobs) == len(self._ledger.jobs)
+        return (
+            jobs[0].submitted_at if lone and now - jobs[0].submitted_at < _PROMPT_SECONDS else None
+        )
 
     def _take_new_batches(self) -> dict[int, list[JobRecord]]:
         """A batch can be predicted once every cluster that it needs has workers."""
@@ -137,7 +145,9 @@ class Planner:
 
     def _end_search(self) -> None:
         if self._searching and self._searching.done():
-            self._improved, self._searching = self._searching.result(), None
+            if error := self._searching.exception():
+                log.error("the search for a better plan failed", exc_info=error)
+            self._improved, self._searching = None if error else self._searching.result(), None
             now = time.monotonic()
             self._search_rest_until = now + 2 * (now - self._search_began)
 
@@ -145,3 +155,12 @@ class Planner:
         future = self._threads.submit(work)
         future.add_done_callback(lambda _: self._ring())
         return future
+
+
+def _decide_somehow(snapshot: Snapshot, policy: Policy, previous: list[Decision]) -> Decision:
+    """A backlog that defeats an algorithm must not stop the queue for everyone."""
+    try:
+        return decide(snapshot, policy, previous)
+    except Exception:
+        log.exception("%s failed, so this plan is by wspt", policy.algorithm)
+        return decide(snapshot, Policy("wspt"))

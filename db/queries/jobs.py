@@ -118,6 +118,10 @@ def stalled_clusters(connection: Connection, ids: Ranges) -> list[Row]:
     return rows(connection, query.order_by(Cluster.name))
 
 
+def jobs_by_id(connection: Connection, ids: Collection[int]) -> list[Row]:
+    return rows(connection, _JOBS.where(Job.id.in_(ids)).order_by(Job.id))
+
+
 def names(connection: Connection, ids: Collection[int]) -> dict[int, str]:
     query = select(Job.id, Job.name)
     found = (connection.execute(query.where(Job.id.in_(chunk))).all() for chunk in chunks(ids))

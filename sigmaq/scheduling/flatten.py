@@ -15,6 +15,7 @@ def flatten(workload: Workload) -> tuple[Instance, Ints]:
 
     Jobs, subjobs, clusters and machines keep the order in which they are written.
     """
+    workload.require_clusters()
     jobs = workload.jobs
     parts = [(job, subjob) for job in jobs for subjob in job.subjobs]
     numbers = {cluster.name: number for number, cluster in enumerate(workload.clusters)}
@@ -33,7 +34,7 @@ def flatten(workload: Workload) -> tuple[Instance, Ints]:
         arrival=_floats(job.release for job in jobs),
         first_subjob=first_subjob,
         job=np.repeat(np.arange(len(jobs)), np.diff(first_subjob)),
-        cluster=np.fromiter((_cluster(job, subjob, numbers) for job, subjob in parts), np.int64),
+        cluster=np.fromiter((numbers[subjob.cluster] for _, subjob in parts), np.int64),
         release=_floats(max(job.release, subjob.release) for job, subjob in parts),
         first_task=first_task,
         duration=duration[longest_first],
@@ -65,12 +66,3 @@ def _durations(job: Job, subjob: Subjob) -> list[float | None]:
             "one for every task. Add an estimate, or use `sigmaq run`, which learns durations"
         )
     return durations
-
-
-def _cluster(job: Job, subjob: Subjob, numbers: dict[str, int]) -> int:
-    if subjob.cluster not in numbers:
-        raise InputError(
-            f"job {job.name!r} uses cluster {subjob.cluster!r}, whose machines are unknown: "
-            f"declare it under `clusters`, or pass --cluster {subjob.cluster}=MACHINES"
-        )
-    return numbers[subjob.cluster]

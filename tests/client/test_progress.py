@@ -17,7 +17,7 @@ def test_progress_covers_the_given_jobs_and_no_others(database_url):
         workload = Workload(clusters=clusters, jobs=work)
         submissions.submit(database, workload, submissions.Origin("ada"), lambda: 0.0)
         with database.write() as connection:
-            controls.cancel(connection, 1, 1.0)
+            controls.cancel(connection, [1], 1.0)
             ids = [(1, 1), (3, 99)]
             totals = {"jobs": 3, "jobs_ended": 1, "tasks": 11, "tasks_ended": 2}
             assert jobs.totals(connection, ids) == totals

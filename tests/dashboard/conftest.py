@@ -1,10 +1,10 @@
-import os
 import shutil
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.harness.deployment import TOKEN, Deployment
+from tests.harness.processes import need
 
 _BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 _FLAGS = [
@@ -19,10 +19,7 @@ _FLAGS = [
 
 @pytest.fixture(scope="package")
 def browser():
-    program = next(filter(None, map(shutil.which, _BROWSERS)), None)
-    if program is None:
-        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
-        give_up("the dashboard's tests need Chromium on PATH")
+    program = need(next(filter(None, map(shutil.which, _BROWSERS)), None), "Chromium on PATH")
     expect.set_options(timeout=30_000)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program, args=_FLAGS)

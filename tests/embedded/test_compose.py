@@ -34,9 +34,11 @@ def test_only_the_coordinator_is_published_and_no_secret_has_a_default():
     assert "\nUSER sigmaq\n" in (ROOT / "Dockerfile").read_text()
 
 
-def test_compose_accepts_the_file_and_insists_on_secrets():
+def test_compose_accepts_the_file_and_insists_on_secrets(tmp_path):
+    (tmp_path / "empty").touch()  # in place of a developer's own .env
+
     def config(**env):
-        argv = [*compose, "--env-file", "/dev/null", "config", "--quiet"]
+        argv = [*compose, "--env-file", tmp_path / "empty", "config", "--quiet"]
         return subprocess.run(argv, cwd=ROOT, env=clean_env(**env), capture_output=True, text=True)
 
     compose = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]

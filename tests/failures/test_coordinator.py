@@ -111,21 +111,34 @@ def test_workers_go_on_while_the_database_is_away(own_postgres, deployment):
     outlast_an_absence(deployment, leave, own_postgres.start)
 
 
-def test_a_slow_plan_blocks_neither_reports_nor_leases(deployment):
-    slowing = deployment.folder / "slowing"
-    slowing.mkdir()
-    (slowing / "sitecustomize.py").write_text(
+def start_with_planner(deployment, statement):
+    """Start a coordinator that runs `statement` before each decision."""
+    patches = deployment.folder / "patches"
+    patches.mkdir()
+    (patches / "sitecustomize.py").write_text(
         "import os\n"
-        "from sigmaq.online import policy\n"
-        "decide = policy.decide\n"
-        "def slowly(*arguments):\n"
-        "    while os.path.exists('slow'):\n"
-        "        open('planning', 'w').close()\n"
-        "    return decide(*arguments)\n"
-        "policy.decide = slowly\n"
+        "import sigmaq.online.policy as planning\n"
+        "decide = planning.decide\n"
+        "def patched(snapshot, policy, *rest):\n"
+        f"    {statement}\n"
+        "    return decide(snapshot, policy, *rest)\n"
+        "planning.decide = patched\n"
     )
     deployment.start_redis()
-    deployment.start_coordinator(env={"PYTHONPATH": str(slowing)})
+    deployment.start_coordinator(env={"PYTHONPATH": str(patches)})
+
+
+def test_an_algorithm_that_fails_does_not_stop_the_queue(deployment):
+    start_with_planner(
+        deployment, "assert policy.algorithm != 'auto' or not len(snapshot.job_rows)"
+    )
+    deployment.start_worker("eu", 1)
+    deployment.wait_for_state(deployment.submit(job(eu=[0.0]))[0], "succeeded")
+    assert "auto failed, so this plan is by wspt" in deployment.coordinator.output
+
+
+def test_a_slow_plan_blocks_neither_reports_nor_leases(deployment):
+    start_with_planner(deployment, "while os.path.exists('slow'): open('planning', 'w').close()")
     deployment.start_worker("eu", 2)
     (running,) = deployment.submit(job(eu=[counted(3 * deployment.lease)]))
     wait_for(lambda: lines(deployment.folder))

@@ -180,6 +180,13 @@ def test_repeated_plans_and_reports_change_nothing(deployment):
     assert len(lines(deployment.folder)) == 3
 
 
+def test_a_message_that_cannot_be_read_blocks_nothing(deployment):
+    job_id = start_busy(deployment.start(eu=2))
+    deployment.redis.call("XADD", "sigmaq:reports", "*", "report", "[1, 2]")
+    finish_without_repeats(deployment, job_id)
+    assert "cannot be read" in deployment.coordinator.output
+
+
 def test_an_idle_service_logs_nothing_and_still_wakes(deployment):
     deployment.lease = 60
     deployment.start(eu=1)

@@ -47,7 +47,7 @@ def test_placements_behave_as_a_list():
         (lambda: plan(DATA, "best"), "unknown algorithm 'best': choose from auto"),
         (lambda: plan(DATA, time_limit=float("nan")), "the time limit is nan"),
         (lambda: bound(DATA, -1), "the gap is -1"),
-        (lambda: plan({"jobs": DATA["jobs"]}), "job 'big' uses cluster 'eu'.*--cluster eu="),
+        (lambda: plan({"jobs": DATA["jobs"]}), 'job "big": unknown cluster "eu"'),
         (
             lambda: plan(workload({"a": 1}, x={"a": [1, {"command": "true"}]})),
             "job 'x' on cluster 'a': task 1 has no duration",

@@ -98,6 +98,18 @@ def test_metrics_and_the_timeline_show_work_that_waits(service):
     service.post(f"/v1/jobs/{job_id}/cancel")
 
 
+def test_many_jobs_are_cancelled_at_one_moment(service):
+    later = (job(f"later {number}", eu=[1.0], release="1h") for number in range(300))
+    done, *waiting = service.submit(job("done", eu=[0.0]), *later)
+    service.wait_for_state(done, "succeeded")
+    answer = service.post("/v1/cancellations", {"ids": [done, 10**9, *waiting]})
+    assert [(each["id"], each["state"]) for each in answer["jobs"]] == [
+        (id, "cancelled") for id in waiting
+    ]
+    assert len({each["finished_at"] for each in answer["jobs"]}) == 1
+    assert [each["id"] for each in answer["refused"]] == [done, 10**9]
+
+
 def test_pruning_takes_whole_finished_batches_and_never_reuses_an_id(service):
     service.wait_until_settled()
     (old,) = service.submit(job(eu=[{"command": "echo old"}]))

@@ -1,5 +1,7 @@
 """The live service follows the plan, and a new plan takes effect at once."""
 
+import random
+
 import pytest
 
 import sigmaq
@@ -128,3 +130,19 @@ def test_a_backlog_longer_than_the_window_runs_whole(deployment):
     deployment.submit(job("wide", eu=[{"duration": 0, "count": 9000}]), job("small", eu=[0.0]))
     deployment.wait_until_settled(120)
     assert deployment.value("SELECT count(*) FROM task_runs WHERE state = 'succeeded'") == 9001
+
+
+def test_auto_follows_its_quick_plan_with_a_better_one(deployment):
+    """The clusters have no workers, so only a better order can lower a plan's objective."""
+    rng, clusters = random.Random(1), [{"name": name, "machines": 2} for name in "abcd"]
+
+    def subjobs():
+        return {name: [rng.uniform(1, 99) for _ in range(rng.randint(1, 3))] for name in "abcd"}
+
+    jobs = [job(f"job {number}", weight=rng.randint(1, 9), **subjobs()) for number in range(40)]
+    deployment.start().submit(*jobs, clusters=clusters)
+    query = "SELECT objective, lower_bound FROM plans WHERE jobs = 40 ORDER BY id"
+    quick, *_, better = wait_for(lambda: len(plans := deployment.sql(query)) > 1 and plans)
+    assert better.lower_bound < better.objective < quick.objective
+    published = sigmaq.plan({"clusters": clusters, "jobs": jobs}, "cc-tspt")
+    assert quick.objective <= published.objective * (1 + 1e-6)

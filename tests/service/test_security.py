@@ -14,6 +14,7 @@ import pytest
 import trustme
 
 from tests.harness.deployment import TOKEN, job
+from tests.harness.processes import SIGMAQ, clean_env
 from tests.harness.waiting import free_port, wait_for
 
 PASSWORD, ENCODED = "p@ss/w0rd-of-redis", "p%40ss%2Fw0rd-of-redis"
@@ -126,6 +127,16 @@ def test_a_secured_redis_works_and_its_password_goes_nowhere(deployment, how):
     assert not any(secret in seen for secret in (PASSWORD, ENCODED, TOKEN))
     assert not re.search("could not wake|error ", deployment.coordinator.output)
     assert not [line for line in logged if line["level"] in ("error", "critical")]
+
+
+@pytest.mark.parametrize("command", ["coordinator --port 0", "worker --cluster eu --machines 1"])
+def test_a_wrong_redis_password_is_an_error_that_does_not_quote_it(deployment, command):
+    url = secured_redis(deployment, "password").replace(ENCODED, "not-the-password")
+    options = {"cwd": deployment.folder, "env": clean_env(SIGMAQ_REDIS=url), "timeout": 60}
+    done = subprocess.run([*SIGMAQ, *command.split()], capture_output=True, text=True, **options)
+    assert done.returncode == 2
+    assert "Redis refused the login" in done.stderr
+    assert "not-the-password" not in done.stderr
 
 
 def test_a_server_with_an_unknown_certificate_is_not_trusted(deployment):

@@ -47,6 +47,10 @@ def test_callables_take_and_return_json(service):
     ]
 
 
+def test_a_result_may_hold_any_text_that_python_can(service):
+    assert results(service, run(service, {"call": "chores:odd_text"})) == ["\0\udc80"]
+
+
 def test_warm_children_are_reused_and_forget_a_tasks_variables(service):
     task = {"call": "chores:identity", "count": 20}
     coloured = results(service, run(service, task | {"env": {"COLOUR": "teal"}}))

@@ -78,7 +78,7 @@ def test_the_views_give_exact_figures_and_count_failures_apart(database):
     record.end(Start(3, 0, 1, 1, T0 + 2), T0 + 3, "failed")
     record.commit()
     with database.write() as connection:
-        controls.cancel(connection, 4, T0 + 1)
+        controls.cancel(connection, [4], T0 + 1)
     record.reload()
     record.commit()
 

@@ -83,7 +83,8 @@ class Connection:
             self._socket.send_packed_command(self._socket.pack_commands(commands), False)
             return [self._socket.read_response() for _ in commands]
         except (redis.RedisError, OSError) as error:
-            self.close()
+            if len(commands) > 1 or not isinstance(error, redis.ResponseError):
+                self.close()  # replies may still be on their way
             raise LinkError(f"Redis: {error}") from error
 
     def run(self, script: str, cluster: str, *args: Any) -> Any:

@@ -1,11 +1,11 @@
 """What the coordinator says to Redis."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-import orjson
+import redis
 
 from sigmaq.errors import InputError
 from sigmaq_workers.protocol.connection import (
@@ -15,9 +15,19 @@ from sigmaq_workers.protocol.connection import (
     Connection,
     cluster_key,
 )
-from sigmaq_workers.protocol.messages import Hello, Report, StaleError, decode_report, encode
+from sigmaq_workers.protocol.messages import (
+    Hello,
+    LinkError,
+    Report,
+    StaleError,
+    decode_hello,
+    decode_report,
+    encode,
+)
 
 log = logging.getLogger(__name__)
+
+_T = TypeVar("_T")
 
 _PAGE = 16  # as in prelude.lua
 _OLDEST_REDIS = 7
@@ -68,7 +78,14 @@ class CoordinatorLink:
         self.connection = Connection(url, timeout)
 
     def check_server(self) -> None:
-        version = self.connection.info("server").get("redis_version")
+        try:
+            version = self.connection.info("server").get("redis_version")
+        except LinkError as error:
+            if isinstance(error.__cause__, redis.AuthenticationError):
+                raise InputError(
+                    "Redis refused the login: check the user and password in --redis"
+                ) from None
+            raise
         if version and int(version.split(".")[0]) < _OLDEST_REDIS:
             raise InputError(f"Redis {version} is too old: use Redis {_OLDEST_REDIS}+ or Valkey")
         policy = self.connection.info("memory").get("maxmemory_policy", "noeviction")
@@ -110,7 +127,7 @@ class CoordinatorLink:
         return [Marks(*map(int, row)) if all(row) else None for row in rows]
 
     def hellos(self) -> dict[str, Hello]:
-        heard = (Hello(*orjson.loads(raw)) for raw in self.connection.call("HVALS", MEMBERS))
+        heard = _readable(decode_hello, self.connection.call("HVALS", MEMBERS))
         return {hello.member: hello for hello in heard}
 
     def expel(self, cluster: str, epoch: int, member: str, queue: str, last: Hello | None) -> bool:
@@ -121,9 +138,9 @@ class CoordinatorLink:
 
     def read(self, limit: int) -> Page:
         entries = self.connection.call("XRANGE", REPORTS, "-", "+", "COUNT", limit)
-        reports = [decode_report(body) for _, (kind, body) in entries if kind == b"report"]
+        reports = _readable(decode_report, (row[1] for _, row in entries if row[0] == b"report"))
         last_id = entries[-1][0] if entries else None
-        kinds = {kind for _, (kind, _) in entries}
+        kinds = {row[0] for _, row in entries}
         return Page(reports, last_id, len(entries) == limit, b"nudge" in kinds, b"summon" in kinds)
 
     def acknowledge(self, last_id: bytes, epoch: int, recorded: Mapping[str, int]) -> None:
@@ -140,6 +157,17 @@ class CoordinatorLink:
     def nudge(self) -> None:
         """Tell the planning coordinator that SQL has news."""
         self.connection.call("XADD", REPORTS, "*", "nudge", "")
+
+
+def _readable(decode: Callable[[bytes], _T], messages: Iterable[bytes]) -> list[_T]:
+    """One message from another program or release must not block all that follow it."""
+    decoded = []
+    for message in messages:
+        try:
+            decoded.append(decode(message))
+        except (ValueError, TypeError):
+            log.warning("skipped a message that cannot be read: is a worker on another release?")
+    return decoded
 
 
 def _text(value: object) -> str:

@@ -94,6 +94,10 @@ def encode(message: Any) -> bytes:
     return orjson.dumps(message, default=tuple)
 
 
+def decode_hello(raw: bytes) -> Hello:
+    return Hello(*orjson.loads(raw))
+
+
 def decode_report(raw: bytes) -> Report:
     cluster, epoch, seq, at, member, kind, ended, started, progress = orjson.loads(raw)
     return Report(

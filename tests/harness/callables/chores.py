@@ -37,6 +37,10 @@ def unserialisable():
     return {1, 2}
 
 
+def odd_text():
+    return "\0\udc80"
+
+
 def crash():
     os.kill(os.getpid(), signal.SIGSEGV)
 
