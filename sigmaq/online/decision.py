@@ -14,7 +14,7 @@ from sigmaq.scheduling.measures import Measures
 from sigmaq.scheduling.placement import Timetable
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ClusterOrder:
     """A cluster's subjobs with pending tasks, released or not, first to last."""
 
@@ -50,7 +50,7 @@ class ClusterOrder:
         return self._decision.subjob_finish[self.members]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Decision:
     snapshot: Snapshot
     measures: Measures

@@ -21,7 +21,9 @@ from sigmaq.scheduling.measures import Measures
 from sigmaq.scheduling.placement import Timetable
 
 LARGEST_SHARE = 0.38  # of a cluster's machines
-CLUMPING = 1.5  # the gain is worked out for arrivals one at a time, but they queue up too
+CLUMPING = 2.0  # the gain is worked out for arrivals one at a time, but they queue up too
+KNOCK_ON = 3.0  # likewise for the cost: each later arrival that is delayed delays others
+ALIKE = 0.5  # arrivals whose tasks are this long, against the subjob's, would only take its place
 CRITICAL = 4  # a delay costs less, by this power, the sooner a subjob ends before its job does
 JUDGED = 24  # subjobs at the head of each order; the rest take the highest of their grades
 MUCH_SHORTER = 0.25  # only tasks this much shorter may use what those ahead of them leave
@@ -112,7 +114,7 @@ def _grade(
             usable = max(machines - urgent_load, LEAST_SHARE * machines)
             behind -= stake
             # Each machine withheld slows the whole queue, and those who will join it meanwhile.
-            cost = (behind + later_weight * queued.finish[subjob]) / usable
+            cost = (behind + KNOCK_ON * later_weight * queued.finish[subjob]) / usable
             cost += stake / min(usable, instance.first_task[subjob + 1] - task)
             grade = 0
             while grade + 1 < GRADES and caps[grade + 1] < caps[grade]:
@@ -159,6 +161,7 @@ def _weigh(
         # A job waits for its slowest subjob, which the smaller ones are less likely to be.
         stake = weight * math.sqrt(rows[row, _SHARE]) / stream.seconds
         pace, before = tasks / (work + 1e-12), 0.0
+        stake *= max(1 - 1 / (pace * ALIKE * length), 0.0)
         for grade in range(1, GRADES):
             # Its last task starts after `delay`: `free` machines at once, one more each `wait`.
             free = caps[0] - caps[grade]

@@ -25,7 +25,7 @@ class OpenJobs(NamedTuple):
     busy_for: Floats  # seconds until its running tasks end
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Snapshot:
     """`instance` holds the pending tasks and the clusters that they wait at, with `now` as 0."""
 

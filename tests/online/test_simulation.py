@@ -161,3 +161,9 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert (code, json.loads(out)) == (0, expected.to_dict())
     assert "weighted mean flow" in run("--no-estimates")[1]
     assert run("--noise", "99") == (2, "")
+
+
+def test_nothing_is_kept_for_arrivals_that_are_like_the_work_in_hand():
+    jobs = {f"j{n}": {"a": [10] * (1 + 7 * n % 20), "release": 14 * n} for n in range(60)}
+    data = workload({"a": 8}, **jobs)
+    assert simulated(data) == simulated(data, reserve=False)
