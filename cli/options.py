@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -39,6 +40,12 @@ def _time_parser(least: float) -> Callable[[object], float]:
     return parse
 
 
+def _without_own_cluster(clusters: list[str] | None) -> list[str] | None:
+    """In a task, and for a worker, SIGMAQ_CLUSTER holds a bare name and declares nothing."""
+    own = os.environ.get("SIGMAQ_CLUSTER", "")
+    return None if "=" not in own and clusters == own.split() else clusters
+
+
 WorkloadFile = Annotated[
     Path, typer.Argument(metavar="FILE", help="A JSON, YAML or CSV workload; - for standard input.")
 ]
@@ -48,6 +55,7 @@ ClusterOptions = Annotated[
         "--cluster",
         "A cluster's machines (eu=8) or speeds (us=2,1,1). Repeatable.",
         metavar="NAME=SIZE",
+        callback=_without_own_cluster,
     ),
 ]
 AlgorithmOption = Annotated[Algorithm, setting("--algorithm", "How to order the work.")]

@@ -42,7 +42,7 @@ class PlanRecord(NamedTuple):
 class Prediction(NamedTuple):
     algorithm: str
     predicted: float
-    lower_bound: float
+    lower_bound: float | None
     guarantee: float | None
     batch: int
 

@@ -112,8 +112,12 @@ class Recorder:
         finishes = finishes_of(decision) if plan.new_batches else {}
         for batch, jobs in plan.new_batches.items():
             predicted = sum(_cost(job, finishes.get(job.id)) for job in jobs)
-            if math.isfinite(predicted):
-                bound = min(decision.batch_bound(batch), predicted)
+            if not math.isfinite(predicted):
+                continue
+            if any(None in subjob.durations for job in jobs for subjob in job.subjobs):
+                yield plans.Prediction(self._algorithm, predicted, None, None, batch)  # a guess
+            else:
+                bound = min(decision.batch_bound(batch), predicted)  # Unix times round at 1e-7 s
                 yield plans.Prediction(self._algorithm, predicted, bound, decision.guarantee, batch)
 
     def _describe(self, plan: Plan, jobs: int, since: float) -> plans.PlanRecord:

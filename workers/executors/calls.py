@@ -5,6 +5,7 @@ import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from subprocess import TimeoutExpired
 from typing import Any
 
 import orjson
@@ -14,6 +15,8 @@ from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.executors.permissions import Permissions
 from sigmaq_workers.executors.processes import Child, Guardian
 from sigmaq_workers.protocol.messages import Ending
+
+_EXIT_SECONDS = 5.0
 
 
 class WarmChild:
@@ -61,7 +64,8 @@ class WarmChild:
                 return ending
             if not (chunk := self._replies.read(1 << 16)):
                 self._close_pipes()
-                self._child.process.wait()
+                with suppress(TimeoutExpired):  # it may only have closed the pipe
+                    self._child.process.wait(_EXIT_SECONDS)
                 return self._child.finish(attempt)
             reply += chunk
         self._child.drain(attempt)

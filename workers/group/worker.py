@@ -2,6 +2,7 @@
 
 import logging
 import os
+import resource
 import signal
 import threading
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from sigmaq_workers.protocol.wakeups import TURN, celery_app, worker_queue
 log = logging.getLogger(__name__)
 
 _SPARE_THREADS = 2  # so that a check-in is heard while every machine is busy
+_FILES_A_MACHINE, _SPARE_FILES = 12, 256
 _EXIT_SECONDS = 2.0
 _DONE = signal.SIGUSR2
 
@@ -22,6 +24,7 @@ _DONE = signal.SIGUSR2
 def run_worker(settings: WorkerSettings) -> None:
     """Serve until SIGTERM or SIGINT, then finish or hand back running tasks."""
     _check_login(settings.redis)
+    _allow_open_files(_FILES_A_MACHINE * len(settings.speeds) + _SPARE_FILES)
 
     def spawn(turn: Callable[[], None]) -> None:
         worker.pool.apply_async(turn, callback=lambda _: None)
@@ -80,3 +83,10 @@ def _check_login(url: str) -> None:
         log.warning("%s; check --redis. The worker keeps trying", error)
     finally:
         link.connection.close()
+
+
+def _allow_open_files(needed: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and soft < needed:
+        raised = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (raised, hard))
