@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from sigmaq.online.bounds import BatchBounds, remaining_bound
-from sigmaq.online.forecast import Reserve, forecast
+from sigmaq.online.forecast import forecast
+from sigmaq.online.reserve import Reserve
 from sigmaq.online.snapshot import Snapshot
 from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.measures import Measures

@@ -1,7 +1,8 @@
 """What the dispatch rule will make of an order, if estimates hold and nothing else arrives.
 
 This is List-LPT with a clock: the next task is the first that is released and under its caps when
-a machine falls free. A task left to a faster machine counts as given to it at that moment.
+a machine falls free. That is exact for equal speeds. Mixed speeds are rehearsed turn by turn; if
+that is too slow, a task left to a faster machine counts as given to it at that moment.
 """
 
 from typing import NamedTuple, cast
@@ -9,17 +10,12 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from sigmaq.online.dispatch import GRADES
+from sigmaq.online.rehearsal import is_worth_rehearsing, rehearse
+from sigmaq.online.reserve import Reserve
 from sigmaq.scheduling.compiling import kernel
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.measures import Measures
 from sigmaq.scheduling.placement import Timetable, list_lpt
-
-
-class Reserve(NamedTuple):
-    grade: Ints  # by subjob
-    caps: Ints  # by cluster and grade: the most machines that may run that grade and above
-    running_grade: Ints  # by machine
-    lapses_in: float  # seconds after which the caps are lifted, unless more work arrives
 
 
 class _Heaps(NamedTuple):
@@ -43,6 +39,8 @@ def forecast(
             return list_lpt(instance, measures, sequence)
         caps = np.full((len(instance.first_machine) - 1, GRADES), len(instance.speed))
         reserve = Reserve(np.zeros_like(sequence), caps, np.zeros_like(measures.fastest), 0.0)
+    if is_worth_rehearsing(instance, measures):
+        return rehearse(instance, measures, sequence, reserve)
     timetable, machines = Timetable.blank(instance), len(instance.speed)
     cells = 2 * len(sequence) + 2 * machines + len(instance.duration)
     first, size = np.empty((2, _TIERS + machines), np.int64)

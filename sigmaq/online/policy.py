@@ -11,8 +11,8 @@ from sigmaq.algorithms import Algorithm
 from sigmaq.online.arrivals import Arrival, Recent
 from sigmaq.online.bounds import with_running_tasks
 from sigmaq.online.decision import ClusterOrder, Decision
-from sigmaq.online.forecast import Reserve, forecast
-from sigmaq.online.reserve import grade_subjobs
+from sigmaq.online.forecast import forecast
+from sigmaq.online.reserve import Reserve, grade_subjobs
 from sigmaq.online.snapshot import Snapshot
 from sigmaq.scheduling import solve as solving
 from sigmaq.scheduling.budget import Budget
@@ -115,6 +115,10 @@ def warm_up(policy: Policy, announce: Callable[[], object] | None = None) -> Non
         ORDERINGS["cc-atspt"](instance, measures)  # for bounds
         forecast(instance._replace(release=0 * one), measures, zero, None)
         timetable = forecast(instance, measures, zero, None)
+        mixed = instance._replace(
+            first_machine=2 * pair, speed=np.array([1.0, 2.0]), free_at=np.zeros(2)
+        )
+        forecast(mixed, measure(mixed), zero, None)
         if policy.reserves:
             recent = Recent(np.ones((1, len(Arrival._fields))), 1.0, 1.0)
             grade_subjobs(instance, measures, zero, timetable, recent, zero)

@@ -32,6 +32,13 @@ LEAST_SHARE = 0.2  # of a cluster that a subjob counts on, however much urgent w
 _CLUSTER, _WEIGHT, _WORK, _TASKS, _SHARE, _URGENCY = range(len(Arrival._fields))
 
 
+class Reserve(NamedTuple):
+    grade: Ints  # by subjob
+    caps: Ints  # by cluster and grade: the most machines that may run that grade and above
+    running_grade: Ints  # by machine
+    lapses_in: float  # seconds after which the caps are lifted, unless more work arrives
+
+
 class _Queued(NamedTuple):
     """By subjob."""
 

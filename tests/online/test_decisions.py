@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 from sigmaq.algorithms import ALGORITHMS
+from sigmaq.online import rehearsal
 from sigmaq.online.backlog import Backlog
 from sigmaq.online.dispatch import GRADES
-from sigmaq.online.forecast import Reserve
 from sigmaq.online.policy import Policy, decide, improve
+from sigmaq.online.reserve import Reserve
 from sigmaq.online.site import Site
 from tests.library import reference
 from tests.library.workloads import draw, workload
@@ -42,9 +43,9 @@ def dispatched(data, jobs, backlog, decision):
     return [finish[each.key] for each in jobs]
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(120))
 def test_the_forecast_is_what_dispatch_does_with_releases_and_caps(seed):
-    data = draw(seed, machines=6, mixed=False, extreme=False, zeros=False)
+    data = draw(seed, machines=6, mixed=seed % 2, extreme=False, zeros=False)
     rng, backlog = random.Random(seed), Backlog()
     jobs = submit(backlog, data)
     decision = decide(snapshot := backlog.snapshot(0.0), AUTO)
@@ -109,6 +110,13 @@ def test_forecasts_cover_running_tasks_offline_clusters_and_gaps_in_machine_indi
 
     backlog.set_machines("a", {7: 1.0}, online=True)  # the running task's machine has left
     assert decide(backlog.snapshot(101.0), AUTO).upcoming("a", 5) == [(2, 7, 101, 121)]
+
+
+def test_the_quick_forecast_for_large_backlogs_is_list_lpt_once_all_is_released(monkeypatch):
+    monkeypatch.setattr(rehearsal, "MOST_STEPS", 0)
+    backlog = backlog_of(a=[4.0, 1.0, 2.0])
+    backlog.add([job(1, release=1.0, a=[16.0, 8.0, 6.0, 3.0]), job(2, release=1.0, a=[2.0])])
+    assert decide(backlog.snapshot(0.0), Policy("fifo")).forecast()[1].tolist() == [6.5, 6]
 
 
 def test_a_job_released_later_holds_no_machine_now():
