@@ -11,6 +11,7 @@ import redis
 import sigmaq
 from benchmarks.report import table, verdict
 from benchmarks.service import plain_celery
+from benchmarks.service.plain_celery import PRIORITIES
 from benchmarks.service.rig import deployed
 from tests.harness.processes import SIGMAQ
 from tests.harness.waiting import wait_for
@@ -43,9 +44,12 @@ def celery_objective(workload, with_priorities):
         began = time.time()
         with app.producer_or_acquire() as producer:
             for number, job in enumerate(workload.jobs):
-                rank = min(weights.index(job.weight), plain_celery.PRIORITIES - 1)
+                band = weights.index(job.weight) * len(PRIORITIES) // len(weights)
                 for subjob in job.subjobs:
-                    route = {"queue": subjob.cluster, "priority": rank * with_priorities}
+                    route = {
+                        "queue": subjob.cluster,
+                        "priority": PRIORITIES[band] * with_priorities,
+                    }
                     for duration in subjob.durations():
                         app.send_task(
                             "sleep", (number, duration * SCALE), producer=producer, **route

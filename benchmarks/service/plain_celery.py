@@ -1,4 +1,4 @@
-"""Celery as it is commonly run: prefork, late acknowledgement, results in Redis or none at all."""
+"""Celery as it is commonly run: prefork, late acknowledgement, and no result backend."""
 
 import os
 import sys
@@ -12,7 +12,7 @@ from tests.harness.processes import Process, clean_env
 from tests.harness.waiting import wait_for
 
 URL = os.environ.get("BENCHMARK_REDIS", "")
-PRIORITIES = 10
+PRIORITIES = [0, 3, 6, 9]  # the bands that Celery has on Redis, most urgent first
 
 
 def make_app(url):
@@ -20,7 +20,6 @@ def make_app(url):
     made.conf.update(
         task_acks_late=True,
         task_ignore_result=True,  # each task notes its own end, which is less work than a backend
-        broker_transport_options={"priority_steps": list(range(PRIORITIES))},
     )
     return made
 

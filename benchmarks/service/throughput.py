@@ -1,5 +1,6 @@
 """Tasks a second that do nothing, on four machines: sigmaq, plain Celery and Dask, in turns."""
 
+import logging
 import statistics
 import time
 from collections import defaultdict
@@ -53,7 +54,7 @@ def celery_rate(filled_beforehand):
 def dask_rate():
     from distributed import Client, LocalCluster, wait
 
-    shape = {"n_workers": MACHINES, "threads_per_worker": 1}
+    shape = {"n_workers": MACHINES, "threads_per_worker": 1, "silence_logs": logging.CRITICAL}
     with (
         LocalCluster(**shape, host="127.0.0.1", dashboard_address=None) as cluster,
         Client(cluster) as client,

@@ -11,6 +11,7 @@ import typer
 
 from sigmaq.client.local import DEFAULT_PORT, Local, advertised, write_privately
 from sigmaq.errors import InputError
+from sigmaq_cli.loading import load_workload
 from sigmaq_cli.options import (
     AlgorithmOption,
     ClusterOptions,
@@ -54,14 +55,13 @@ def run(
     from secrets import token_urlsafe
     from tempfile import TemporaryDirectory
 
-    from sigmaq.formats import load, parse_cluster
     from sigmaq_cli.progress import progress
     from sigmaq_cli.stack.embedded import Planning, claimed, embedded_stack
     from sigmaq_cli.stack.measuring import measure
 
     if not 0 < time_scale < math.inf:
         raise InputError(f"--time-scale is {time_scale}, but must be a positive number")
-    workload = load(file, [parse_cluster(text) for text in cluster or ()])
+    workload = load_workload(file, cluster)
     workload.require_clusters()
     wait = None if max_wait is None else max_wait * time_scale
     settings = Planning(algorithm, time_limit, reserve, wait)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from sigmaq.algorithms import ALGORITHMS, Algorithm
 from sigmaq.errors import InputError
+from sigmaq_cli.loading import announce_compiling, load_workload
 from sigmaq_cli.options import (
     AlgorithmOption,
     ClusterOptions,
@@ -58,7 +59,7 @@ def plan(
     """
     seconds = _seconds(time_limit)
     _check_picture(gantt)
-    workload = _load(file, cluster)
+    workload = load_workload(file, cluster)
     schedule, took = _timed_plan(workload, algorithm, seconds, seed)
     if gantt:
         from sigmaq import plots
@@ -89,8 +90,8 @@ def bound(
     from sigmaq.scheduling import api
     from sigmaq.scheduling.lp1.bracket import EXACT
 
-    seconds, workload = _seconds(time_limit), _load(file, cluster)
-    api.prepare("cc-lp", _announce_compiling)
+    seconds, workload = _seconds(time_limit), load_workload(file, cluster)
+    api.prepare("cc-lp", announce_compiling)
     result = api.bound(workload, gap, time_limit=seconds)
     if result.gap > max(gap, EXACT):
         note(f"stopped at a gap of {result.gap:.2g}, short of {gap:g}; both bounds still hold")
@@ -123,7 +124,7 @@ def compare(
     """
     seconds = _seconds(time_limit)
     _check_picture(plot)
-    workload = _load(file, cluster)
+    workload = load_workload(file, cluster)
     rows = _simulate_all(workload, seed) if online else _plan_all(workload, seconds, seed)
     measure = "weighted_mean_flow" if online else "objective"
     rows.sort(key=lambda row: row[measure])
@@ -139,12 +140,6 @@ def compare(
         print_json({"measure": measure, "lower_bound": lower_bound, "results": rows})
     else:
         _print_comparison(rows, measure, online)
-
-
-def _load(file: Path, clusters: list[str] | None) -> "Workload":
-    from sigmaq.formats import load, parse_cluster
-
-    return load(file, [parse_cluster(text) for text in clusters or []])
 
 
 def _seconds(text: str | None) -> float | None:
@@ -163,16 +158,12 @@ def _check_picture(path: Path | None) -> None:
         plots.check_destination(path)
 
 
-def _announce_compiling() -> None:
-    note("compiling the planner: this takes a few seconds, once per installation")
-
-
 def _timed_plan(
     workload: "Workload", algorithm: Algorithm, time_limit: float | None, seed: int
 ) -> tuple["Schedule", float]:
     from sigmaq.scheduling import api
 
-    api.prepare(algorithm, _announce_compiling)
+    api.prepare(algorithm, announce_compiling)
     began = perf_counter()
     schedule = api.plan(workload, algorithm, time_limit=time_limit, seed=seed)
     return schedule, perf_counter() - began
@@ -218,7 +209,7 @@ def _simulate_all(workload: "Workload", seed: int) -> list[dict[str, Any]]:
     from sigmaq.online.policy import Policy, warm_up
     from sigmaq.online.simulation import simulate
 
-    warm_up(Policy("auto"), _announce_compiling)
+    warm_up(Policy("auto"), announce_compiling)
     rows = []
     for algorithm in ALGORITHMS:
         note(f"simulating {algorithm}")

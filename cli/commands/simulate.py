@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated
 
+from sigmaq_cli.loading import announce_compiling, load_workload
 from sigmaq_cli.options import (
     AlgorithmOption,
     ClusterOptions,
@@ -44,14 +45,11 @@ def simulate(
 
     Example: sigmaq simulate last-month.json --noise 0.7 --max-wait 12h
     """
-    from sigmaq.formats import load, parse_cluster
     from sigmaq.online import simulation
     from sigmaq.online.policy import Policy, warm_up
 
-    workload = load(file, [parse_cluster(text) for text in cluster or []])
-    warm_up(
-        Policy(algorithm, reserve), lambda: note("compiling the planner, once per installation")
-    )
+    workload = load_workload(file, cluster)
+    warm_up(Policy(algorithm, reserve), announce_compiling)
     result = simulation.simulate(
         workload,
         algorithm,

@@ -62,6 +62,7 @@ class Term:
             self._publisher.audit()
         ledger.needs_plan |= ledger.timers.advance(context.clock.now())
         if plan := self._planner.step():
+            ledger.backlog.adopt(plan.decision)
             self._publisher.adopt(plan.decision.clusters)
         self._publisher.publish()
         if plan:

@@ -60,7 +60,8 @@ def test_run_reports_what_happened_in_workload_seconds(command, tmp_path, algori
     measured, planned = json.loads(done.stdout), sigmaq.plan(workload, algorithm)
 
     assert measured["predicted"] == pytest.approx(planned.objective, rel=1e-4)
-    assert 500 < measured["lower_bound"] < measured["predicted"] < measured["objective"]
+    assert measured["lower_bound"] == pytest.approx(2 * 30 + 500)  # a's longest task, b's due date
+    assert measured["predicted"] < measured["objective"]
     assert measured["objective"] == pytest.approx(2 * measured["completion"]["a"] + 500)
     stated = {(j["name"], s["cluster"]): s["tasks"] for j in workload["jobs"] for s in j["subjobs"]}
     assert len(measured["placements"]) == 6

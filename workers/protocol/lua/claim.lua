@@ -1,7 +1,7 @@
 -- A machine reports its last attempt and takes its next, in one step.
 -- The choice follows the rule in sigmaq/online/dispatch.py.
 local epoch, known_seq, server, member, machine, ticket, outcome, wants_work = unpack(ARGV)
-local LOOKAHEAD, GRACE_SECONDS, GRACE_SHARE = 256, 0.05, 0.1
+local GRADES, LOOKAHEAD, GRACE_SECONDS, GRACE_SHARE = 8, 256, 0.05, 0.1
 
 if trusted_epoch(epoch, known_seq, server) ~= epoch then return false end
 local enrolled, last_ticket, speed, fastest, caps, seq, recorded = unpack(redis.call(
@@ -45,9 +45,10 @@ end
 local function open_lanes()
   local limits = cjson.decode(caps)
   local open, running = #limits, 0
-  for grade = #limits - 1, 1, -1 do
+  -- A running task keeps the grade that it started with, even one that this plan lacks.
+  for grade = #limits > 1 and GRADES - 1 or 0, 1, -1 do
     running = running + (tonumber(get('busy:' .. grade)) or 0)
-    if running >= limits[grade + 1] then open = grade end
+    if grade < #limits and running >= limits[grade + 1] then open = grade end
   end
   local lanes = {}
   for grade = 0, open - 1 do
