@@ -2,10 +2,12 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from sqlalchemy import URL, Connection, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError, DBAPIError, InterfaceError, OperationalError
@@ -14,6 +16,8 @@ from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from sigmaq.errors import InputError, SigmaqError
 
 __all__ = ["Connection", "Database", "DatabaseError", "translated_errors"]
+
+_T = TypeVar("_T")
 
 _BUSY_SECONDS = 120
 _POSTGRESQL_OPTIONS = {
@@ -35,6 +39,8 @@ class Database:
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
         # SQLite's own waiting polls, and can starve a writer; a lock hands over at once.
         self._writer: AbstractContextManager[Any] = nullcontext()
+        self._gathering = threading.Lock()
+        self._waiting: deque[tuple[Callable[[Connection], Any], Future[Any]]] = deque()
         options: dict[str, Any] = {"pool_size": 10, "max_overflow": 40, "hide_parameters": True}
         if self.is_sqlite:
             self._writer = threading.Lock()
@@ -68,6 +74,28 @@ class Database:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
 
+    def write_together(self, work: Callable[[Connection], _T]) -> _T:
+        """Like `write`, but on SQLite, which has one writer, those that wait share a commit."""
+        if not self.is_sqlite:
+            with self.write() as connection:
+                return work(connection)
+        own: Future[_T] = Future()
+        self._waiting.append((work, own))
+        with self._gathering:
+            if not own.done():
+                self._write_waiting()
+        return own.result()
+
+    def _write_waiting(self) -> None:
+        group = [self._waiting.popleft() for _ in range(len(self._waiting))]
+        try:
+            with self.write() as connection:
+                outcomes = [_apart(connection, work) for work, _ in group]
+        except Exception as error:
+            outcomes = [error] * len(group)
+        for (_, future), outcome in zip(group, outcomes, strict=True):
+            (future.set_exception if isinstance(outcome, Exception) else future.set_result)(outcome)
+
     def use_write_ahead_log(self) -> None:
         if self.is_sqlite:
             with translated_errors(), self.engine.connect() as connection:
@@ -90,6 +118,18 @@ def translated_errors() -> Iterator[None]:
         if not outage and type(error.orig).__name__ != "DatabaseError":  # SQLite's damaged file
             raise
         raise DatabaseError(f"database: {str(error.orig).splitlines()[0]}") from error
+
+
+def _apart(connection: Connection, work: Callable[[Connection], Any]) -> Any:
+    """The work's result or, with its changes undone, its error. An outage fails the whole group."""
+    connection.exec_driver_sql("SAVEPOINT apart")  # the commit releases them all
+    try:
+        return work(connection)
+    except OperationalError:
+        raise
+    except Exception as error:
+        connection.exec_driver_sql("ROLLBACK TO apart")
+        return error
 
 
 def _configure_sqlite(connection: Any, _: object) -> None:

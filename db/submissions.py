@@ -58,8 +58,7 @@ def submit(
 def once(database: Database, origin: Origin, store: Callable[[Connection], Accepted]) -> Accepted:
     """Run `store` in a transaction, unless a request with this key has been accepted."""
     try:
-        with database.write() as connection:
-            return _accepted_before(connection, origin) or store(connection)
+        return database.write_together(lambda link: _accepted_before(link, origin) or store(link))
     except IntegrityError:  # the same key, committed by a request that ran beside this one
         with database.read() as connection:
             if accepted := _accepted_before(connection, origin):

@@ -39,6 +39,8 @@ ERRORS: dict[int | str, dict[str, Any]] = {
 
 
 class BodyLimit:
+    """Unlike FastAPI's own limit, it answers in JSON and says what the limit is."""
+
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
 

@@ -162,7 +162,9 @@ def test_inputs_past_a_limit_are_refused_under_a_memory_cap(deployment):
     }
     for name, body in bodies.items():
         assert http.post("/v1/batches", content=body).status_code in (413, 422), name
-    assert http.post("/v1/prune", content=b" " * 3 * 2**20).status_code == 413
+    assert "2,097,152 bytes" in http.post("/v1/prune", content=b" " * 3 * 2**20).json()["detail"]
+    padded = json.dumps({"jobs": [job(eu=[1.0])]}) + " " * 3 * 2**20
+    assert http.post("/v1/previews", content=padded).is_success
     assert deployment.value("SELECT count(*) FROM job_status") == 1
 
 

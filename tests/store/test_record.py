@@ -1,6 +1,7 @@
 """The ledger and the store together, with reports made by hand and time passed in."""
 
 import random
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from datetime import UTC, datetime
 
@@ -8,6 +9,7 @@ import pytest
 from sqlalchemy import text
 from sqlalchemy.exc import IntegrityError
 
+from sigmaq.errors import InputError
 from sigmaq.formats import parse_workload
 from sigmaq.online.policy import Policy
 from sigmaq_coordinator.engine.loading import load_ledger
@@ -151,3 +153,26 @@ def test_one_holder_leads_at_a_time(database, database_url):
         assert not first.hold()
         first.release()
         second.release()
+
+
+def test_a_write_that_fails_leaves_no_trace_and_spares_those_beside_it(database):
+    def submit(number):
+        declared = [{"name": f"site {number}", "machines": 1}]
+        used = "unknown" if number % 3 == 0 else f"site {number}"
+        workload = parse_workload({"clusters": declared, "jobs": [job(**{used: [1.0]})]})
+
+        def store(connection):
+            topology.declare(connection, workload.clusters[0])
+            workload.require_clusters()
+            return number
+
+        return database.write_together(store)
+
+    with ThreadPoolExecutor(9) as threads, database.write():  # on SQLite, they queue behind this
+        answers = [threads.submit(submit, number) for number in range(9)]
+        wait_for(lambda: all(answer.running() or answer.done() for answer in answers))
+    assert [type(answer.exception()) for answer in answers[::3]] == [InputError] * 3
+    kept = [answer.result() for answer in answers if not answer.exception()]
+    with database.read() as connection:
+        assert topology.cluster_names(connection) == [f"site {number}" for number in kept]
+    assert kept == [1, 2, 4, 5, 7, 8]
