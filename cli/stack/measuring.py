@@ -35,6 +35,7 @@ def measure(
             if early > 2 * _POLL_SECONDS:
                 run.poll()
         run.submit(release, body)
+    stack.sleep(_POLL_SECONDS)  # asking at once would slow the first starts
     while not run.poll():
         stack.sleep(_POLL_SECONDS)
     return run.result(algorithm, scale, replay)

@@ -12,6 +12,8 @@ class Intake:
         self._context = context
         self._handled = {notice.id for notice in covered if notice.kind != "job"}
         self.amendments_wait = True
+        with context.database.read() as connection:
+            open_work.new_jobs(connection, [0])  # so that no first batch waits for SQL to compile
 
     @property
     def has_notices_to_clear(self) -> bool:

@@ -16,6 +16,7 @@ from sigmaq_workers.protocol.messages import task_entry, task_prefix
 
 _LEAST_TASKS = 4096
 _TASKS_PER_MACHINE = 64
+_FIRST_TASKS_PER_MACHINE = 8
 _BYTES_PER_TASK = 2048  # a task with large arguments takes the room of several
 _BLOCK = 512
 
@@ -28,7 +29,11 @@ class Window:
 
     def fill(self, update: Update, machines: int, now: float, first: bool) -> None:
         """Add the order, and the tasks that Redis lacks. A `first` fill is small, to be quick."""
-        size = 2 * machines if first else max(_LEAST_TASKS, _TASKS_PER_MACHINE * machines)
+        size = (
+            _FIRST_TASKS_PER_MACHINE * machines
+            if first
+            else max(_LEAST_TASKS, _TASKS_PER_MACHINE * machines)
+        )
         self.refill_after = None
         update.caps = list(self._order.caps)
         update.lanes = [self._lane(g, update, size, machines, now) for g in range(len(self._lanes))]

@@ -1,9 +1,11 @@
 """The ways in to a workload: a file, a request body, or plain data."""
 
+import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
@@ -19,6 +21,8 @@ from sigmaq.validation import FieldError, Place
 _SUFFIXES = {".json": "json", ".yaml": "yaml", ".yml": "yaml", ".csv": "csv", ".tsv": "csv"}
 _JSON_START = re.compile(r'\s*(\[|\{\s*["}])')
 _LONGEST_SEARCHED = 16 * 2**20  # characters; finding a line in more would delay the refusal
+
+Source = Workload | Mapping[str, Any] | str | os.PathLike[str]
 
 
 def load(
@@ -42,6 +46,14 @@ def parse_workload(data: object) -> Workload:
     """Check plain data in the shape of a workload file."""
     with collector_paused():
         return validate(Workload, data)
+
+
+def as_workload(source: Source) -> Workload:
+    if isinstance(source, Workload):
+        return source
+    return (
+        load(os.fspath(source)) if isinstance(source, str | os.PathLike) else parse_workload(source)
+    )
 
 
 def parse_json_workload(body: bytes) -> Workload:

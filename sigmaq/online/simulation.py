@@ -7,7 +7,8 @@ from typing import Any
 
 from sigmaq.algorithms import ALGORITHMS, Algorithm
 from sigmaq.errors import InputError
-from sigmaq.model import Job, Subjob, Workload
+from sigmaq.formats.workloads import Source, as_workload
+from sigmaq.model import Job, Subjob
 from sigmaq.online.flow import Flow, flow_statistics
 from sigmaq.online.policy import Policy
 from sigmaq.online.replay import Replay, Submission
@@ -35,7 +36,7 @@ class Simulation(Schedule):
 
 
 def simulate(
-    workload: Workload,
+    workload: Source,
     algorithm: Algorithm = "auto",
     *,
     noise: float = 0.0,
@@ -52,6 +53,7 @@ def simulate(
     its release goes to the front. The same arguments give the same result.
     """
     _check(algorithm, noise, estimates, max_wait)
+    workload = as_workload(workload)
     workload.require_clusters()
     jobs = workload.jobs
     replay = Replay(workload.clusters, Policy(algorithm, reserve, max_wait, seed))

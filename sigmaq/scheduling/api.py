@@ -1,8 +1,7 @@
 """Planning a workload offline: `plan` and `bound`."""
 
 import math
-import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, overload
 
@@ -10,8 +9,8 @@ import numpy as np
 
 from sigmaq.algorithms import ALGORITHMS, Algorithm
 from sigmaq.errors import InputError
-from sigmaq.formats import load, parse_workload
 from sigmaq.formats.bulk import collector_paused
+from sigmaq.formats.workloads import Source, as_workload
 from sigmaq.model import Workload
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.flatten import flatten
@@ -21,8 +20,6 @@ from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import cc_atspt
 from sigmaq.scheduling.schedule import Placement, Schedule
 from sigmaq.scheduling.solve import Solution, solve, warm_up
-
-Source = Workload | Mapping[str, Any] | str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -53,7 +50,7 @@ def plan(
     if algorithm not in ALGORITHMS:
         raise InputError(f"unknown algorithm {algorithm!r}: choose from {', '.join(ALGORITHMS)}")
     _require_amount("the time limit", time_limit)
-    workload = _read(workload)
+    workload = as_workload(workload)
     instance, task_index = flatten(workload)
     prepare(algorithm)
     solution = solve(instance, algorithm, time_limit=time_limit, seed=seed, offline=True)
@@ -81,7 +78,7 @@ def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | Non
     """
     _require_amount("the gap", gap)
     _require_amount("the time limit", time_limit)
-    workload = _read(workload)
+    workload = as_workload(workload)
     instance, _ = flatten(workload)
     prepare("cc-lp")
     budget, measures = Budget(time_limit), measure(instance)
@@ -98,14 +95,6 @@ def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | Non
 def prepare(algorithm: Algorithm, announce: Callable[[], object] | None = None) -> None:
     """Load all that `plan` needs. `announce` is called first if anything has to be compiled."""
     warm_up(algorithm, announce, offline=True)
-
-
-def _read(source: Source) -> Workload:
-    if isinstance(source, Workload):
-        return source
-    return (
-        load(os.fspath(source)) if isinstance(source, str | os.PathLike) else parse_workload(source)
-    )
 
 
 def _require_amount(name: str, value: float | None) -> None:
