@@ -1,28 +1,31 @@
 """The real service against the simulator. Run as `python -m benchmarks.online_replay DIR`.
 
-Takes a slice of each of DIR/workloads/*-online.json, and scales time so that it lasts a minute.
+Takes two slices of each of DIR/workloads/*-online.json, and scales time so that each lasts a minute.
 """
 
 import json
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.report import table, verdict
 from sigmaq import simulate
-from sigmaq.formats import parse_workload
 
 JOBS, MACHINES, SECONDS = 150, 8, 60
-ALGORITHMS = ("auto", "cc-tspt")
 
 
-def slice_of(file: Path) -> dict:
+def first_jobs(data: dict) -> dict:
+    """As they are. A few long jobs fill the minute, so that most last only milliseconds."""
+    return data | {"jobs": data["jobs"][:JOBS]}
+
+
+def busy_middle(data: dict) -> dict:
     """Consecutive jobs from the middle, on fewer machines, arriving at 80% load.
 
     The largest twentieth are left out: one of them would fill the minute by itself.
     """
-    data = json.loads(file.read_text())
 
     def work(job):
         return sum(sum(subjob["tasks"]) for subjob in job["subjobs"])
@@ -37,27 +40,34 @@ def slice_of(file: Path) -> dict:
     }
 
 
-def compare(file: Path, algorithm: str) -> list[str]:
-    data = slice_of(file)
-    simulated = simulate(parse_workload(data), algorithm)
+def compare(file: Path, cut: Callable[[dict], dict]) -> list[str]:
+    data = cut(json.loads(file.read_text()))
+    simulated = simulate(data)
+    scale = SECONDS / simulated.makespan
     with TemporaryDirectory() as folder:
         path = Path(folder, "slice.json")
         path.write_text(json.dumps(data))
         command = [sys.executable, "-m", "sigmaq_cli", "run", str(path), "--replay", "--json"]
-        command += ["--algorithm", algorithm, "--time-scale", str(SECONDS / simulated.makespan)]
+        command += ["--time-scale", str(scale)]
         output = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
     live, expected = json.loads(output)["weighted_mean_flow"], simulated.weighted_mean_flow
     off = live / expected - 1
-    figures = [f"{live:,.2f}", f"{expected:,.2f}", f"{off:+.1%}"]
-    return [file.stem, algorithm, *figures, "within 10%", verdict(abs(off) <= 0.1)]
+    figures = [f"{1000 * scale * flow:,.0f} ms" for flow in (live, expected)] + [f"{off:+.1%}"]
+    return [
+        file.stem,
+        cut.__name__.replace("_", " "),
+        *figures,
+        "within 10%",
+        verdict(abs(off) <= 0.1),
+    ]
 
 
 def main(folder: str) -> None:
     files = sorted(Path(folder, "workloads").glob("*-online.json"))
     table(
         "Weighted mean flow of `run --replay` and `simulate`",
-        ["slice of", "algorithm", "live", "simulated", "off by", "target", ""],
-        (compare(file, algorithm) for file in files for algorithm in ALGORITHMS),
+        ["file", "slice", "live", "simulated", "off by", "target", ""],
+        (compare(file, cut) for cut in (busy_middle, first_jobs) for file in files),
     )
 
 

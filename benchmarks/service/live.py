@@ -1,10 +1,8 @@
-"""Real traces on real workers: against the plan, the simulator and plain Celery."""
+"""A real trace on real workers, against its plan and against plain Celery."""
 
 import json
 import subprocess
-import tempfile
 import time
-from pathlib import Path
 
 import redis
 
@@ -17,7 +15,6 @@ from tests.harness.processes import SIGMAQ
 from tests.harness.waiting import wait_for
 
 SCALE = 0.005
-REPLAYED_JOBS, REPLAY_SECONDS = 150, 60
 
 
 def sigmaq_run(path, *flags):
@@ -86,28 +83,6 @@ def batch(path):
         )
 
 
-def replay(path):
-    data = json.loads(path.read_text())
-    data["jobs"] = data["jobs"][:REPLAYED_JOBS]
-    simulated = sigmaq.simulate(data)
-    with tempfile.TemporaryDirectory() as folder:
-        part = Path(folder) / "slice.json"
-        part.write_text(json.dumps(data))
-        span = simulated.makespan - min(job.get("release", 0) for job in data["jobs"])
-        live = sigmaq_run(part, "--replay", "--time-scale", REPLAY_SECONDS / span)
-    excess = live["weighted_mean_flow"] / simulated.weighted_mean_flow - 1
-    what = f"`run --replay` against `simulate`, first {REPLAYED_JOBS} jobs of {path.stem}"
-    yield what, f"{excess:+.1%} flow", "10%", verdict(abs(excess) <= 0.1)
-
-
 def run(arguments):
-    folder = arguments.data / "workloads"
-    parts = (
-        batch(folder / "yahoo-live.json"),
-        *(replay(folder / f"{n}-online.json") for n in ("yahoo", "facebook")),
-    )
-    table(
-        "Live traces",
-        ["measure", "measured", "target", ""],
-        (row for part in parts for row in part),
-    )
+    rows = batch(arguments.data / "workloads/yahoo-live.json")
+    table("A live batch", ["measure", "measured", "target", ""], rows)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from sigmaq.online.policy import ClusterOrder
 from sigmaq_coordinator.engine.context import Context
@@ -13,12 +14,26 @@ from sigmaq_workers.protocol.messages import StaleError
 from sigmaq_workers.protocol.wakeups import Waker
 
 
+class _Order(NamedTuple):
+    """What an update tells machines, apart from tasks."""
+
+    subjobs: list[tuple[int, int]]  # first to last, each with its grade
+    caps: list[int]
+    doomed: list[int]
+
+    @classmethod
+    def of(cls, update: Update) -> "_Order":
+        lanes = enumerate(update.lanes)
+        ranked = sorted((rank, id, grade) for grade, lane in lanes for rank, id, _ in lane)
+        return cls([(id, grade) for _, id, grade in ranked], update.caps, update.doomed)
+
+
 @dataclass
 class _Published:
     workers: dict[str, WorkerRecord] = field(default_factory=dict)
     version: int = 0
     window: Window | None = None
-    primed: bool = False  # whether its machines have anything to go on with
+    order: _Order = field(default_factory=lambda: _Order([], [], []))
 
 
 class Publisher:
@@ -74,17 +89,26 @@ class Publisher:
         self._describe_machines(cluster, published, update)
         update.doomed = list(cluster.closing)
         update.dropped = [subjob for subjob, seq in cluster.closing.items() if seq is None]
+        standing = self._standing(published.order)
         if published.window and cluster.working and not cluster.unsynced:
-            first = not published.primed
+            first = not standing.subjobs
             published.window.fill(update, len(cluster.speeds), context.clock.now(), first)
             cluster.outdated = first and published.window.refill_after is not None
-        published.version += 1
+        order = _Order.of(update)
+        may_start = _may_start(cluster, update, standing, order)
+        if order == standing and not (may_start or update.dropped):
+            return  # most plans leave most clusters as they were
+        published.version, published.order = published.version + 1, order
         receipt = context.link.publish(cluster.name, context.epoch, published.version, update)
-        published.primed = any(update.lanes)
         cluster.closing.update(dict.fromkeys(update.dropped, receipt.seq))
-        everyone = bool(update.dropped)
-        check_in = cluster.workers.keys() if everyone else update.joined.keys()
-        self._wake(cluster, set(receipt.idle) if published.primed else set(), check_in)
+        check_in = cluster.workers.keys() if update.dropped else update.joined.keys()
+        self._wake(cluster, set(receipt.idle) if order.subjobs and may_start else set(), check_in)
+
+    def _standing(self, order: _Order) -> _Order:
+        """What is left of a published order."""
+        known = self._ledger.subjobs
+        left = [each for each in order.subjobs if each[0] in known and known[each[0]].queued]
+        return order._replace(subjobs=left)
 
     def _describe_machines(self, cluster: Cluster, published: _Published, update: Update) -> None:
         before, now = published.workers, cluster.workers
@@ -99,3 +123,11 @@ class Publisher:
             machines = [number for number in worker.machines if number in idle]
             if machines or id in check_in:
                 self._waker.wake(worker.queue, machines, id in check_in)
+
+
+def _may_start(cluster: Cluster, update: Update, before: _Order, after: _Order) -> bool:
+    """Whether a machine that found nothing to take might now. A new order alone does not change
+    that, unless speeds differ: then it changes what a slow machine leaves to a faster one."""
+    gained = update.loads or set(after.subjobs).difference(before.subjobs)
+    reshaped = update.speeds is not None or after.caps != before.caps
+    return bool(gained) or reshaped or len(set(cluster.speeds.values())) > 1
