@@ -1,6 +1,6 @@
 """The real service against the simulator. Run as `python -m benchmarks.online_replay DIR`.
 
-Takes two slices of each of DIR/workloads/*-online.json, and scales time so that each lasts a minute.
+Takes two slices of each of DIR/workloads/*-online.json, and scales each to last a minute.
 """
 
 import json
