@@ -8,7 +8,13 @@ import psutil
 
 import sigmaq
 from benchmarks.report import table, verdict
-from benchmarks.service.rig import deployed, milliseconds, percentile, seconds_to_record
+from benchmarks.service.rig import (
+    cpu_seconds,
+    deployed,
+    milliseconds,
+    percentile,
+    seconds_to_record,
+)
 from tests.harness.deployment import TOKEN, job
 
 CLIENTS, SUBMITTING_SECONDS = 8, 30
@@ -84,14 +90,10 @@ def wide():
         )
         time.sleep(3)
         processes = psutil.Process().children(recursive=True)
-        before, seconds = _cpu_seconds(processes), 30
+        before, seconds = cpu_seconds(processes), 30
         time.sleep(seconds)
-        share = (_cpu_seconds(processes) - before) / seconds
+        share = (cpu_seconds(processes) - before) / seconds
     yield "that stack idle, all 22 processes", f"{share:.1%} of a core", "5%", verdict(share < 0.05)
-
-
-def _cpu_seconds(processes):
-    return sum(sum(process.cpu_times()[:2]) for process in processes)
 
 
 def distant():

@@ -40,6 +40,10 @@ def wait_until_idle(process):
     wait_for(lambda: process.cpu_percent(0.5) < 10, 120)
 
 
+def cpu_seconds(processes):
+    return sum(sum(process.cpu_times()[:2]) for process in processes)
+
+
 def percentile(values, share):
     return statistics.quantiles(values, n=100, method="inclusive")[round(100 * share) - 1]
 

@@ -5,11 +5,12 @@ import statistics
 import time
 from collections import defaultdict
 
+import psutil
 import redis
 
 from benchmarks.report import table, verdict
 from benchmarks.service import plain_celery
-from benchmarks.service.rig import deployed, seconds_to_record
+from benchmarks.service.rig import cpu_seconds, deployed, seconds_to_record
 from tests.harness.deployment import job
 from tests.harness.waiting import wait_for
 
@@ -23,6 +24,21 @@ def sigmaq_rate(task):
         deployment.start(eu=MACHINES)
         seconds_to_record(deployment, job(eu=[task] * 100))
         return TASKS / seconds_to_record(deployment, job(eu=[task] * TASKS))
+
+
+def processor_time():
+    """Each process's share of the cost of one callable."""
+    task = {"call": "chores:nothing"}
+    with deployed() as deployment:
+        worker = deployment.start(eu=MACHINES).workers["eu"]
+        seconds_to_record(deployment, job(eu=[task] * 100))
+        parts = {"Redis": deployment.redis, "coordinator": deployment.coordinator, "worker": worker}
+        groups = {name: [psutil.Process(part.pid)] for name, part in parts.items()}
+        groups["the worker's children"] = worker.descendants()
+        before = {name: cpu_seconds(group) for name, group in groups.items()}
+        seconds_to_record(deployment, job(eu=[task] * TASKS))
+        for name, group in groups.items():
+            yield name, f"{1e6 * (cpu_seconds(group) - before[name]) / TASKS:.0f} µs"
 
 
 def celery_rate(filled_beforehand):
@@ -110,5 +126,6 @@ def run(arguments):
         (SIMULATED, CELERY, 5),
     ]
     table("Ratios", ["ratio", "measured", "target", ""], [ratio(*pair) for pair in pairs])
+    table("Processor time", ["process", "for each callable"], processor_time())
     if arguments.plot:
         plot(rates, arguments.plot)

@@ -1,6 +1,7 @@
 """`coordinator` and `worker`: the long-running parts of a deployment."""
 
 import logging
+import os
 import re
 import socket
 from pathlib import Path
@@ -77,11 +78,7 @@ def coordinator(
 
     policy = Policy(algorithm, reserve, max_wait)
     service = Coordinator(Settings(database, redis, token, policy, lease, time_limit))
-    source = (
-        f"in {token_file}"
-        if token_file.exists() and token in token_file.read_text()
-        else "SIGMAQ_TOKEN"
-    )
+    source = "SIGMAQ_TOKEN" if os.environ.get("SIGMAQ_TOKEN", "").strip() else f"in {token_file}"
     log.info("listening on %s; the administrator's token is %s", url_of(listener), source)
     serve(service, listener)
 

@@ -118,16 +118,15 @@ class Ledger:
         subjob = self.subjobs.get(start.subjob)
         if subjob is None or (position := subjob.position(start.task)) is None:
             return
-        if subjob.stages[position] >= Stage.RUNNING or start.attempt < subjob.next_attempt(
-            position
-        ):
+        taken = subjob.stages[position] >= Stage.RUNNING
+        if taken or start.attempt < subjob.next_attempt(position):
             return
-        place = worker.id, worker.name, start.machine, worker.machines[start.machine]
-        attempt = AttemptRecord._make(
-            (*start[:3], *place, "running", start.at, None, None, None, False)
+        key, speed = start[:3], worker.machines[start.machine]
+        attempt = AttemptRecord(
+            *key, worker.id, worker.name, start.machine, speed, "running", start.at
         )
         self._occupy(subjob, position, attempt)
-        self._changes.attempts[start[:3]] = attempt
+        self._changes.attempts[key] = attempt
         self._touched.add(subjob)
         cluster, job = self.clusters[worker.cluster], subjob.job.record
         cluster.starts += 1

@@ -43,7 +43,7 @@ def run_worker(settings: WorkerSettings) -> None:
         hostname=f"sigmaq@{member.queue}",
         pool_cls="threads",
         concurrency=len(settings.speeds) + _SPARE_THREADS,
-        ready_callback=lambda consumer: _begin(member),
+        ready_callback=lambda _: _begin(member),
         without_mingle=True,
         without_gossip=True,
         without_heartbeat=True,
