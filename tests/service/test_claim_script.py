@@ -6,7 +6,7 @@ import pytest
 
 from sigmaq.online.dispatch import Dispatcher
 from sigmaq_workers.protocol.coordinator_link import CoordinatorLink, Update
-from sigmaq_workers.protocol.messages import task_entry, task_prefix
+from sigmaq_workers.protocol.messages import Ending, Outcome, encode, task_entry, task_prefix
 from sigmaq_workers.protocol.worker_link import Seat, WorkerLink
 from tests.harness.servers import RedisServer
 
@@ -36,21 +36,39 @@ def test_the_script_and_the_dispatcher_agree(redis, seed):
         prefix = task_prefix(subjob, "job", len(bases))
         loads.append((subjob, [task_entry(prefix, n, 1, b, b, b"{}") for n, b in enumerate(bases)]))
 
-    busy, granted = set(), 0
+    outcomes, granted = {}, 0
     for step in range(120):
         if step % 30 == 0:
             update = _random_order(rng, dispatcher, list(queues), len(speeds))
             update.loads, update.speeds, loads = loads, speeds, []
             coordinator.publish(cluster, 1, step // 30 + 1, update)
         machine = rng.choice(list(speeds))
-        if machine in busy:
+        if machine in outcomes:
             dispatcher.release(machine)
         expected = dispatcher.claim(machine, 0.0)
-        grant = worker.claim(seat, 0, machine, step + 1, b"", True).grant
+        grant = worker.claim(seat, 0, machine, step + 1, outcomes.pop(machine, b""), True).grant
         assert (grant and (grant.start.subjob, grant.start.task)) == expected
-        busy = busy | {machine} if grant else busy - {machine}
-        granted += bool(grant)
+        if grant:
+            outcomes[machine], granted = _success(grant), granted + 1
     assert granted
+
+
+def test_a_grant_stands_until_its_machine_reports_it(redis):
+    coordinator, worker = CoordinatorLink(redis.url), WorkerLink(redis.url, "eu", 5)
+    coordinator.reset("eu", 1, 10.0, {"member": [0]})
+    tasks = [task_entry(task_prefix(1, "job", 2), n, 1, 1.0, 1.0, b"{}") for n in range(2)]
+    coordinator.publish("eu", 1, 1, Update([[(0, 1, 1.0)]], [1], [(1, tasks)], speeds={0: 1.0}))
+
+    def claim(ticket, outcome):
+        return worker.claim(Seat("member", 1, [0]), 0, 0, ticket, outcome, True).grant
+
+    first = claim(1, b"")
+    assert [claim(ticket, b"").start.task for ticket in (1, 2)] == [0, 0]
+    assert [claim(ticket, _success(first)).start.task for ticket in (3, 3, 4)] == [1, 1, 1]
+
+
+def _success(grant):
+    return encode(Outcome(grant.start, grant.start.at, Ending("succeeded")))
 
 
 def _random_order(rng, dispatcher, subjobs, machines):

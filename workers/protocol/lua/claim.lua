@@ -9,10 +9,13 @@ local enrolled, last_ticket, speed, fastest, caps, seq, recorded = unpack(redis.
   'fastest', 'caps', 'seq', 'recorded'))
 if not enrolled then return false end
 
--- The reply was lost and the machine asks again: it gets the same answer.
-if last_ticket and tonumber(ticket) <= tonumber(last_ticket) then
-  local run = get('run:' .. machine)
-  return {seq, recorded, stamp, run or '', run and get('free:' .. machine) or '0'}
+-- The reply was lost and the machine asks again: it gets the same answer. So does one that comes
+-- with a new ticket but no outcome for the attempt that it was last given.
+local held = get('run:' .. machine)
+local held_key = held and string.match(held, '^%d+ (%[%d+,%d+,%d+,)')
+local never_arrived = held_key and string.sub(outcome, 2, #held_key + 1) ~= held_key
+if never_arrived or (last_ticket and tonumber(ticket) <= tonumber(last_ticket)) then
+  return {seq, recorded, stamp, held or '', held and get('free:' .. machine) or '0'}
 end
 speed = tonumber(speed)
 
