@@ -27,7 +27,7 @@ format: $(VENV)/.dev
 bench-setup: $(VENV)/.bench
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info .sigmaq/demo
+	rm -rf $(VENV) build dist .sigmaq/demo
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "sigmaq needs Python 3.11 or newer: try make PYTHON=python3.12")'

@@ -14,10 +14,10 @@ from statistics import mean
 from time import perf_counter
 
 from benchmarks.report import table, verdict
-from sigmaq.algorithms import ALGORITHMS
 from sigmaq.formats import load
 from sigmaq.formats.logs import Options, convert
 from sigmaq.scheduling.api import bound, plan, prepare
+from sigmaq.scheduling.policy import ALGORITHMS
 
 BATCHES = ["yahoo-live", "yahoo-200", "facebook-526", "google-1000", "google-10000"]
 NAMED = [algorithm for algorithm in ALGORITHMS if algorithm != "auto"]

@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 from benchmarks.report import table, verdict
 from sigmaq.formats import parse_workload
-from sigmaq.online.policy import Policy, warm_up
-from sigmaq.online.simulation import simulate
+from sigmaq.planning.deciding import warm_up
+from sigmaq.scheduling.policy import Policy
+from sigmaq.simulation.api import simulate
 
 BASELINES = ("fifo", "wspt", "swag", "cc-tspt")
 LOAD, MACHINES = 0.8, 32  # as the files come

@@ -10,9 +10,11 @@ from itertools import count
 from pathlib import Path
 
 from benchmarks.report import table
+from sigmaq.backlog.backlog import Backlog
+from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq.formats import load
-from sigmaq.online.backlog import Backlog, NewJob, NewSubjob
-from sigmaq.online.policy import Policy, decide, warm_up
+from sigmaq.planning.deciding import decide, warm_up
+from sigmaq.scheduling.policy import Policy
 
 POLICY = Policy("auto")
 SINGLES = 8  # jobs that come one at a time after the batch, so that there is a reserve to size

@@ -31,9 +31,9 @@ if TYPE_CHECKING:
     )
     from sigmaq.formats import load
     from sigmaq.model import Cluster, Job, Subjob, Task, Workload
-    from sigmaq.online.simulation import Simulation, simulate
     from sigmaq.scheduling.api import Bound, bound, plan
     from sigmaq.scheduling.schedule import Placement, Schedule
+    from sigmaq.simulation.api import Simulation, simulate
 
 __all__ = [
     "AccessError",
@@ -80,7 +80,7 @@ _HOMES = {
     "Standing TaskResult",
     "scheduling.schedule": "Placement Schedule",
     "scheduling.api": "Bound bound plan",
-    "online.simulation": "Simulation simulate",
+    "simulation.api": "Simulation simulate",
 }
 
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name

@@ -25,7 +25,7 @@ from sigmaq.client.records import (
 )
 from sigmaq.errors import InputError
 from sigmaq.model import Job, Workload
-from sigmaq.wording import quote
+from sigmaq.text.wording import quote
 
 Work = (
     Job | Workload | Mapping[str, Any] | Iterable[Job | Mapping[str, Any]] | str | os.PathLike[str]

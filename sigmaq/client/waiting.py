@@ -9,7 +9,8 @@ from sigmaq.client.answers import OutageError
 from sigmaq.client.api import Api, Document
 from sigmaq.client.jobs import as_ranges, fetch
 from sigmaq.errors import InputError, WaitTimeoutError
-from sigmaq.spelling import counted, spell_seconds
+from sigmaq.text.seconds import spell_seconds
+from sigmaq.text.wording import counted
 
 OUTAGE_SECONDS = 300.0  # enough for a restart or an upgrade; a script must not hang for ever
 

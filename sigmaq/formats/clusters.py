@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from sigmaq.errors import InputError
 from sigmaq.model import Cluster, Workload, validate
-from sigmaq.units import NUMBER
-from sigmaq.wording import quote
+from sigmaq.text.seconds import NUMBER
+from sigmaq.text.wording import quote
 
 
 def parse_cluster(text: str) -> Cluster:

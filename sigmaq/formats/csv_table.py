@@ -8,7 +8,7 @@ from itertools import islice
 
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
-from sigmaq.wording import quote, suggest
+from sigmaq.text.wording import quote, suggest
 
 COLUMNS = (
     *("job", "cluster", "duration", "weight", "release", "due", "count", "command"),

@@ -9,9 +9,9 @@ from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
 from sigmaq.formats.csv_numbers import Numbers
 from sigmaq.formats.csv_table import Table
-from sigmaq.units import NUMBER, read_seconds
-from sigmaq.validation import Place
-from sigmaq.wording import quote
+from sigmaq.model.validation import Place
+from sigmaq.text.seconds import NUMBER, read_seconds
+from sigmaq.text.wording import quote
 
 _TIMES = ("duration", "release", "due", "timeout")
 _WHOLE = ("count", "retries")

@@ -10,8 +10,8 @@ from typing import Any
 
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
-from sigmaq.validation import FieldError, Place
-from sigmaq.wording import quote
+from sigmaq.model.validation import FieldError, Place
+from sigmaq.text.wording import quote
 
 _CHUNK = 2**20
 

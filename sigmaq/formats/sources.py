@@ -15,7 +15,7 @@ from typing import Any
 
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
-from sigmaq.wording import quote
+from sigmaq.text.wording import quote
 
 _CHUNK = 2**20
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {

@@ -16,7 +16,7 @@ from sigmaq.formats.csv_text import Sheet
 from sigmaq.formats.json_text import read_json
 from sigmaq.formats.sources import decode, naming, read_text, too_many_bytes
 from sigmaq.model import Cluster, Workload, validate
-from sigmaq.validation import FieldError, Place
+from sigmaq.model.validation import FieldError, Place
 
 _SUFFIXES = {".json": "json", ".yaml": "yaml", ".yml": "yaml", ".csv": "csv", ".tsv": "csv"}
 _JSON_START = re.compile(r'\s*(\[|\{\s*["}])')

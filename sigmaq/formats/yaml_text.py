@@ -10,9 +10,9 @@ from typing import Any
 from sigmaq import limits
 from sigmaq.formats.json_text import too_deep
 from sigmaq.formats.yaml_tree import Unquoted, read_tree
-from sigmaq.units import NUMBER
-from sigmaq.validation import FieldError, Place
-from sigmaq.wording import quote
+from sigmaq.model.validation import FieldError, Place
+from sigmaq.text.seconds import NUMBER
+from sigmaq.text.wording import quote
 
 _Reader = Callable[[str], object]
 

@@ -13,8 +13,8 @@ from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
 from sigmaq.formats.json_text import too_deep, too_many_keys, too_many_values
 from sigmaq.formats.sources import too_many_bytes
-from sigmaq.validation import Place
-from sigmaq.wording import quote
+from sigmaq.model.validation import Place
+from sigmaq.text.wording import quote
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TAG = "tag:yaml.org,2002:"

@@ -7,7 +7,6 @@ from typing import Any, overload
 
 import numpy as np
 
-from sigmaq.algorithms import ALGORITHMS, Algorithm
 from sigmaq.errors import InputError
 from sigmaq.formats.bulk import collector_paused
 from sigmaq.formats.workloads import Source, as_workload
@@ -18,6 +17,7 @@ from sigmaq.scheduling.instance import Instance, Ints
 from sigmaq.scheduling.lp1 import DEFAULT_GAP, solve_lp1
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import cc_atspt
+from sigmaq.scheduling.policy import ALGORITHMS, Algorithm
 from sigmaq.scheduling.schedule import Placement, Schedule
 from sigmaq.scheduling.solve import Solution, solve, warm_up
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigmaq.algorithms import Algorithm
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.compiling import announcing
 from sigmaq.scheduling.guarantees import lp_guarantee, tspt_guarantee
@@ -16,6 +15,7 @@ from sigmaq.scheduling.lp1 import DEFAULT_GAP, Bracket, solve_lp1
 from sigmaq.scheduling.lp1.bracket import EXACT
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import ORDERINGS, Ordering, cc_atspt, sequence_by, sequence_of
+from sigmaq.scheduling.policy import Algorithm
 from sigmaq.scheduling.search.auto import improve
 from sigmaq.scheduling.search.incumbent import Incumbent
 

@@ -38,7 +38,7 @@ def test_an_installed_copy_runs(tmp_path, source):
             call("git", *step, cwd=copy)
         target = f"git+file://{copy}"
     call(sys.executable, "-m", "venv", "--without-pip", venv)
-    # The dependencies are borrowed by path, which leaves out the checkout's own import hook.
+    # The dependencies are borrowed by path, which leaves out the checkout's own .pth file.
     (packages,) = venv.glob("lib/python*/site-packages")
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     flags = ["--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]

@@ -117,7 +117,7 @@ def start_with_planner(deployment, statement):
     patches.mkdir()
     (patches / "sitecustomize.py").write_text(
         "import os\n"
-        "import sigmaq.online.policy as planning\n"
+        "import sigmaq.planning.policy as planning\n"
         "decide = planning.decide\n"
         "def patched(snapshot, policy, *rest):\n"
         f"    {statement}\n"

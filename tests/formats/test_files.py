@@ -106,7 +106,7 @@ def test_request_bodies():
 
 def test_reading_json_imports_nothing_heavy(save):
     script = (
-        "import sys, sigmaq.units; assert 'pydantic' not in sys.modules;"
+        "import sys, sigmaq.text.seconds; assert 'pydantic' not in sys.modules;"
         "from sigmaq.formats import load; load(sys.argv[1]);"
         "assert not {'numpy', 'yaml'} & set(sys.modules)"
     )

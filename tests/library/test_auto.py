@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from sigmaq.algorithms import ALGORITHMS
 from sigmaq.scheduling.api import plan
 from sigmaq.scheduling.backfill import backfill
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.placement import list_lpt
+from sigmaq.scheduling.policy import ALGORITHMS
 from sigmaq.scheduling.search import orders
 from sigmaq.scheduling.search.order_moves import anneal
 from sigmaq.scheduling.solve import solve

@@ -4,9 +4,9 @@ import sys
 import pytest
 
 from sigmaq import plots
-from sigmaq.algorithms import ALGORITHMS
 from sigmaq.formats import parse_workload
 from sigmaq.scheduling.api import plan
+from sigmaq.scheduling.policy import ALGORITHMS
 from sigmaq_cli.main import main
 from tests.library.workloads import workload
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from sigmaq.algorithms import ALGORITHMS
 from sigmaq.scheduling.api import bound, plan
+from sigmaq.scheduling.policy import ALGORITHMS
 from sigmaq.scheduling.solve import solve
 from tests.library import reference
 from tests.library.workloads import draw, instance_of, workload

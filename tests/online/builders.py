@@ -4,9 +4,10 @@ import random
 from itertools import count
 
 from sigmaq import simulate
+from sigmaq.backlog.backlog import Backlog
+from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq.formats import parse_workload
-from sigmaq.online.backlog import Backlog, NewJob, NewSubjob
-from sigmaq.online.policy import Policy
+from sigmaq.scheduling.policy import Policy
 from tests.library.workloads import workload
 
 AUTO = Policy("auto")

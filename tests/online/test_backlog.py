@@ -5,9 +5,9 @@ import random
 import numpy as np
 import pytest
 
-from sigmaq.online import history, ledger
-from sigmaq.online.backlog import NewJob, NewSubjob
-from sigmaq.online.policy import Policy
+from sigmaq.backlog import history, tables
+from sigmaq.backlog.jobs import NewJob, NewSubjob
+from sigmaq.scheduling.policy import Policy
 from tests.online.builders import backlog_of, job
 
 
@@ -30,7 +30,7 @@ def test_tasks_go_out_longest_first_and_ties_in_file_order():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_snapshots_follow_any_run_of_events(seed, monkeypatch):
-    monkeypatch.setattr(ledger, "SPARE_ROWS", 0)  # so that rows are swept under running tasks
+    monkeypatch.setattr(tables, "SPARE_ROWS", 0)  # so that rows are swept under running tasks
     rng, backlog, lengths, waiting, running = random.Random(seed), backlog_of(a=1), {}, set(), set()
     for key in range(1, 400):
         event = rng.choice(["add", "start", "start", "return", "drop", "remove"])
@@ -71,8 +71,8 @@ def test_memory_does_not_grow_with_finished_work(monkeypatch):
         backlog.add([job(key, at=key, kind=f"command {key}", a=[1.0])])
         run(backlog, 10 * key, 0, key, key + 1)
         backlog.remove(key)
-    tables = backlog._ledger
-    assert max(len(tables.tasks.base), len(tables.kinds.level)) <= ledger.SPARE_ROWS + 1
+    tables = backlog._tables
+    assert max(len(tables.tasks.base), len(tables.kinds.level)) <= tables.SPARE_ROWS + 1
     assert len(backlog.history._sums) == 100
 
 

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sigmaq.algorithms import ALGORITHMS
-from sigmaq.online import rehearsal
-from sigmaq.online.backlog import Backlog
-from sigmaq.online.dispatch import GRADES
-from sigmaq.online.policy import Policy, decide, improve
-from sigmaq.online.reserve import Reserve
-from sigmaq.online.site import Site
+from sigmaq.backlog.backlog import Backlog
+from sigmaq.planning import rehearsal
+from sigmaq.planning.deciding import decide, improve
+from sigmaq.planning.reserve import Reserve
+from sigmaq.scheduling.dispatch import GRADES
+from sigmaq.scheduling.policy import ALGORITHMS, Policy
+from sigmaq.simulation.site import Site
 from tests.library import reference
 from tests.library.workloads import draw, workload
 from tests.online.builders import AUTO, backlog_of, job, submit
@@ -148,7 +148,8 @@ def test_forecasts_count_running_tasks_against_the_caps():
         backlog.add([job(key, at=key, a=[0.1])])
         backlog.remove(key)
     backlog.add([job(10, at=10.0, a=[5.0] * 4)])
-    backlog.adopt(decision := decide(backlog.snapshot(10.0), AUTO))
+    decision = decide(backlog.snapshot(10.0), AUTO)
+    backlog.adopt(decision.grades())
     assert (decision.clusters["a"].caps, decision.clusters["a"].grades.tolist()) == ([4, 3], [1])
     for machine in range(3):
         backlog.started(100, machine, machine, 10.0)

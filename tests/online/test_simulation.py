@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import pytest
 
-from sigmaq.algorithms import ALGORITHMS
 from sigmaq.errors import InputError
-from sigmaq.online import pacing
+from sigmaq.scheduling.policy import ALGORITHMS
+from sigmaq.simulation import pacing
 from sigmaq_cli.main import main
 from tests.library import reference
 from tests.library.workloads import draw, workload

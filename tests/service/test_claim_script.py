@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from sigmaq.online.dispatch import Dispatcher
+from sigmaq.scheduling.dispatch import Dispatcher
 from sigmaq_workers.protocol.coordinator_link import CoordinatorLink, Update
 from sigmaq_workers.protocol.messages import Ending, Outcome, encode, task_entry, task_prefix
 from sigmaq_workers.protocol.worker_link import Seat, WorkerLink

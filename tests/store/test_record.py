@@ -11,7 +11,7 @@ from sqlalchemy.exc import IntegrityError
 
 from sigmaq.errors import InputError
 from sigmaq.formats import parse_workload
-from sigmaq.online.policy import Policy
+from sigmaq.scheduling.policy import Policy
 from sigmaq_coordinator.engine.loading import load_ledger
 from sigmaq_coordinator.settings import Settings
 from sigmaq_db import controls, counters, progress, submissions, topology

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from sigmaq import limits
 from sigmaq.formats.logs.log import Log, Run, SkippedRow, number, whole
-from sigmaq.wording import quote
+from sigmaq.text.wording import quote
 
 _SITES = 10
 _BANDWIDTH = 128.0  # MB a second: a port of 1 Gbit/s

@@ -20,7 +20,7 @@ from sigmaq.formats.logs.sacct import read_sacct
 from sigmaq.formats.logs.swf import read_swf
 from sigmaq.formats.sources import naming, read_lines
 from sigmaq.model import Workload, validate
-from sigmaq.wording import quote, suggest
+from sigmaq.text.wording import quote, suggest
 
 _INSTANCES = {"open-shop": read_open_shop, "tardiness": read_tardiness}
 _TRACES: dict[str, Callable[[Log], Iterator[Run]]] = {

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from sigmaq.errors import InputError
 from sigmaq.model import Cluster
-from sigmaq.wording import quote
+from sigmaq.text.wording import quote
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from itertools import chain
 from sigmaq import limits
 from sigmaq.errors import InputError
 from sigmaq.formats.logs.log import Log, Run, SkippedRow, number
-from sigmaq.wording import quote
+from sigmaq.text.wording import quote
 
 Record = dict[str, str]
 Splitter = Callable[[str], list[str]]

@@ -1,0 +1,146 @@
+"""`clusters`, `drain`, `resume`, `prune` and `token`: operating the service."""
+
+from typing import Annotated, Any, Literal
+
+import typer
+
+from sigmaq.text.seconds import spell_seconds
+from sigmaq.text.wording import counted
+from sigmaq_cli.options import JsonFlag, UrlOption, time_option
+from sigmaq_cli.output import note, print_json, print_table, say
+from sigmaq_cli.remote.connection import connect
+
+ClusterName = Annotated[str, typer.Argument(metavar="CLUSTER", help="The cluster's name.")]
+TokenName = Annotated[str, typer.Argument(metavar="NAME", help="Who or what holds the token.")]
+
+
+def clusters(url: UrlOption = None, as_json: JsonFlag = False) -> None:
+    """List the clusters, with their machines and queued work.
+
+    Example: sigmaq clusters
+    """
+    answer = connect(url).get("/v1/clusters")
+    found = answer["clusters"]
+    if as_json:
+        print_json(answer)
+    elif found:
+        headers = ["cluster", "state", ">workers", ">machines", ">busy", ">queued", ">work"]
+        print_table(headers, map(_cluster_row, found))
+    if not (found and all(cluster["machines_online"] for cluster in found)):
+        note("to add machines, run `sigmaq worker --redis URL --cluster NAME --machines N`")
+
+
+def drain(cluster: ClusterName, url: UrlOption = None, as_json: JsonFlag = False) -> None:
+    """Start no more tasks at a cluster. Those that are running finish.
+
+    Example: sigmaq drain eu
+    """
+    answer = _set_state(url, cluster, "drain")
+    if as_json:
+        print_json(answer)
+    else:
+        running = counted(answer["machines_busy"], "task")
+        say(f"{cluster} starts no more tasks until it is resumed; {running} still running")
+
+
+def resume(cluster: ClusterName, url: UrlOption = None, as_json: JsonFlag = False) -> None:
+    """Start tasks at a drained cluster again.
+
+    Example: sigmaq resume eu
+    """
+    answer = _set_state(url, cluster, "resume")
+    if as_json:
+        print_json(answer)
+    else:
+        say(f"{cluster} starts tasks again; {counted(answer['tasks_queued'], 'task')} queued")
+
+
+def prune(
+    older_than: Annotated[
+        float, time_option("--older-than", "How long ago a batch's last job must have ended.")
+    ],
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Count; delete nothing.")] = False,
+    url: UrlOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Delete old batches, with their jobs, attempts and output.
+
+    Example: sigmaq prune --older-than 30d --dry-run
+    """
+    body = {"older_than": older_than, "dry_run": dry_run}
+    answer = connect(url, slow=True).post("/v1/prune", body, repeatable=dry_run)
+    jobs, batches = counted(answer["jobs"], "job"), counted(answer["batches"], "submission")
+    if as_json:
+        print_json(answer | {"dry_run": dry_run})
+    else:
+        say(f"{'would delete' if dry_run else 'deleted'} {jobs} of {batches}")
+
+
+def create_token(
+    name: TokenName,
+    role: Annotated[
+        Literal["read", "submit", "admin"],
+        typer.Option(help="To look; also to run and change jobs; also to operate."),
+    ] = "submit",
+    url: UrlOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Make a token and print it, this once.
+
+    Example: sigmaq token create grafana --role read
+    """
+    answer = connect(url).post("/v1/tokens", {"name": name, "role": role}, repeatable=False)
+    if as_json:
+        print_json(answer)
+    else:
+        say(answer["token"])
+        note(f"this {role} token is not shown again; its holder sets SIGMAQ_TOKEN to it")
+
+
+def list_tokens(url: UrlOption = None, as_json: JsonFlag = False) -> None:
+    """List the tokens' names and roles.
+
+    Example: sigmaq token list
+    """
+    from sigmaq_cli.remote.display import clock
+
+    answer = connect(url).get("/v1/tokens")
+    rows = [(each["role"], clock(each["created_at"]), each["name"]) for each in answer["tokens"]]
+    if as_json:
+        print_json(answer)
+    elif rows:
+        print_table(["role", "created", "name"], rows)
+    else:
+        note("there is only the coordinator's own token: `sigmaq token create NAME` adds one")
+
+
+def revoke_token(name: TokenName, url: UrlOption = None, as_json: JsonFlag = False) -> None:
+    """Revoke a token at once.
+
+    Example: sigmaq token revoke grafana
+    """
+    from sigmaq.client.api import segment
+
+    connect(url).delete(f"/v1/tokens/{segment(name)}")
+    if as_json:
+        print_json({"revoked": name})
+    else:
+        say(f"revoked the token {name}")
+
+
+def _set_state(url: str | None, cluster: str, action: str) -> Any:
+    from sigmaq.client.api import segment
+
+    return connect(url).post(f"/v1/clusters/{segment(cluster)}/{action}")
+
+
+def _cluster_row(cluster: dict[str, Any]) -> list[object]:
+    online, busy, work = (
+        cluster[key] for key in ("machines_online", "machines_busy", "work_queued_seconds")
+    )
+    if cluster["draining"]:
+        state = "draining" if busy else "drained"
+    else:
+        state = "up" if online else "no workers"
+    load = busy, f"{cluster['tasks_queued']:,}", spell_seconds(work) if work else "-"
+    return [cluster["name"], state, len(cluster["workers"]), online, *load]

@@ -1,0 +1,154 @@
+"""`run` and `up`: the whole service on this machine."""
+
+import math
+import os
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+from urllib.parse import quote
+
+import typer
+
+from sigmaq.client.local import DEFAULT_PORT, Local, advertised, write_privately
+from sigmaq.errors import InputError
+from sigmaq_cli.loading import load_workload
+from sigmaq_cli.options import (
+    AlgorithmOption,
+    ClusterOptions,
+    JsonFlag,
+    LeaseOption,
+    MaxWaitOption,
+    PortOption,
+    ReserveOption,
+    SearchOption,
+    WorkloadFile,
+    setting,
+)
+from sigmaq_cli.output import figure, note, print_fields, print_json
+
+if TYPE_CHECKING:
+    from sigmaq.model import Cluster, Workload
+    from sigmaq_cli.stack.embedded import Stack
+    from sigmaq_cli.stack.measuring import Measured
+
+_LISTED_FAILURES = 10
+
+
+def run(
+    file: WorkloadFile,
+    algorithm: AlgorithmOption = "auto",
+    time_scale: Annotated[
+        float, setting("--time-scale", "Real seconds in a workload second.")
+    ] = 1.0,
+    replay: Annotated[bool, setting("--replay", "Submit each job at its release.")] = False,
+    state: Annotated[Path | None, setting("--state", "Keep the database in this folder.")] = None,
+    cluster: ClusterOptions = None,
+    time_limit: SearchOption = 2.0,
+    reserve: ReserveOption = True,
+    max_wait: MaxWaitOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Start everything, run a workload on real workers, report, and stop.
+
+    Example: sigmaq run examples/three-sites.yaml --time-scale 0.02
+    """
+    from secrets import token_urlsafe
+    from tempfile import TemporaryDirectory
+
+    from sigmaq_cli.progress import progress
+    from sigmaq_cli.stack.embedded import Planning, claimed, embedded_stack
+    from sigmaq_cli.stack.measuring import measure
+
+    if not 0 < time_scale < math.inf:
+        raise InputError(f"--time-scale is {time_scale}, but must be a positive number")
+    workload = load_workload(file, cluster)
+    workload.require_clusters()
+    wait = None if max_wait is None else max_wait * time_scale
+    settings = Planning(algorithm, time_limit, reserve, wait)
+    with ExitStack() as resources:
+        folder = state or Path(resources.enter_context(TemporaryDirectory(prefix="sigmaq-")))
+        resources.enter_context(claimed(folder))
+        note(f"starting a coordinator and workers for {len(workload.clusters)} clusters")
+        launched = embedded_stack(folder, token_urlsafe(32), workload.clusters, settings)
+        stack = resources.enter_context(launched)
+        with progress() as show:
+            measured = measure(stack, workload, algorithm, time_scale, replay, show)
+    _report(measured, workload, as_json)
+    if measured.failures:
+        if state is None:
+            note("to read the tasks' output, run with --state DIR, then `sigmaq up --state DIR`")
+        raise typer.Exit(1)
+
+
+def up(
+    cluster: ClusterOptions = None,
+    state: Annotated[Path, setting("--state", "Holds sigmaq.db and token.")] = Path(".sigmaq"),
+    port: PortOption = DEFAULT_PORT,
+    algorithm: AlgorithmOption = "auto",
+    lease: LeaseOption = 10.0,
+    time_limit: SearchOption = 2.0,
+    reserve: ReserveOption = True,
+    max_wait: MaxWaitOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Start a coordinator and a worker for each cluster, and keep them running until Ctrl-C.
+
+    Example: sigmaq up --cluster eu=8 --cluster us=2,1,1
+    """
+    from sigmaq.formats import parse_cluster
+    from sigmaq_cli.stack.embedded import Planning, claimed, embedded_stack
+    from sigmaq_cli.tokens import admin_token
+
+    clusters = [parse_cluster(text) for text in cluster or [f"local={os.cpu_count() or 1}"]]
+    if len({each.name for each in clusters}) < len(clusters):
+        raise InputError("--cluster names a cluster twice: give each once")
+    settings = Planning(algorithm, time_limit, reserve, max_wait, lease)
+    with suppress(KeyboardInterrupt), claimed(state):
+        token = admin_token(state / "token")
+        write_privately(state / "token", token + "\n")
+        with (
+            embedded_stack(state, token, clusters, settings, port) as stack,
+            advertised(Local(stack.url, token)),
+        ):
+            _introduce(stack, token, clusters, as_json)
+            while True:
+                stack.sleep(1.0)
+
+
+def _introduce(stack: "Stack", token: str, clusters: list["Cluster"], as_json: bool) -> None:
+    sizes = {each.name: len(each.machine_speeds) for each in clusters}
+    places = {"dashboard": f"{stack.url}/#token={quote(token, safe='')}", "url": stack.url}
+    places |= {"database": str(stack.database), "log": str(stack.log)}
+    if as_json:
+        print_json(places | {"clusters": sizes})
+    else:
+        machines = ", ".join(f"{name}={size}" for name, size in sizes.items())
+        print_fields([*places.items(), ("clusters", machines)])
+    example = f"sigmaq submit --on {clusters[0].name}=2 --wait -- hostname"
+    note(f"\nReady; Ctrl-C stops it. In another terminal, try: {example}")
+
+
+def _report(measured: "Measured", workload: "Workload", as_json: bool) -> None:
+    from sigmaq.simulation.flow import flow_statistics
+
+    schedule, failures = measured.schedule, measured.failures
+    flow = flow_statistics(workload.jobs, schedule.completion)
+    for job, error in list(failures.items())[:_LISTED_FAILURES]:
+        note(f"job {job} failed: {error}")
+    if as_json:
+        extra = {"predicted": measured.predicted, "failed": failures, **flow._asdict()}
+        print_json(extra | schedule.to_dict())
+        return
+    figures = {
+        "measured objective": schedule.objective,
+        "predicted": measured.predicted,
+        "lower bound": schedule.lower_bound,
+        "weighted lateness": schedule.weighted_lateness,
+        "weighted mean flow": flow.weighted_mean_flow,
+        "makespan": schedule.makespan,
+    }
+    jobs = f"{len(schedule.completion):,} succeeded" + f", {len(failures):,} failed" * bool(
+        failures
+    )
+    known = [(label, figure(value)) for label, value in figures.items() if value is not None]
+    print_fields([("algorithm", schedule.algorithm), ("jobs", jobs), *known])

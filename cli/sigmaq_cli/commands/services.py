@@ -1,0 +1,147 @@
+"""`coordinator` and `worker`: the long-running parts of a deployment."""
+
+import logging
+import os
+import re
+import socket
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from sigmaq.client.local import DEFAULT_PORT
+from sigmaq.errors import InputError
+from sigmaq_cli import logs
+from sigmaq_cli.options import (
+    AlgorithmOption,
+    LeaseOption,
+    MaxWaitOption,
+    PortOption,
+    ReserveOption,
+    SearchOption,
+    seconds,
+    setting,
+)
+
+log = logging.getLogger("sigmaq")
+
+_SHORTEST_SAFE_TOKEN = 16
+
+RedisOption = Annotated[
+    str,
+    setting("--redis", "redis://, rediss:// or unix:// URL.", metavar="URL", show_default=False),
+]
+LogLevel = Annotated[
+    Literal["debug", "info", "warning", "error"],
+    setting("--log-level", "The least that is logged."),
+]
+LogJson = Annotated[bool, setting("--log-json", "Log JSON lines.")]
+
+
+def coordinator(
+    redis: RedisOption,
+    database: Annotated[
+        str, setting("--database", "A SQLite file or a postgresql:// URL.", metavar="URL")
+    ] = "sigmaq.db",
+    host: Annotated[str, setting("--host", "The address to listen on.")] = "127.0.0.1",
+    port: PortOption = DEFAULT_PORT,
+    algorithm: AlgorithmOption = "auto",
+    lease: LeaseOption = 10.0,
+    time_limit: SearchOption = 2.0,
+    reserve: ReserveOption = True,
+    max_wait: MaxWaitOption = None,
+    token_file: Annotated[
+        Path,
+        setting("--token-file", "Holds the administrator's token, unless SIGMAQ_TOKEN is set."),
+    ] = Path(".sigmaq/token"),
+    log_level: LogLevel = "info",
+    log_json: LogJson = False,
+    fd: Annotated[int | None, typer.Option(hidden=True)] = None,  # a socket opened by `run` or `up`
+) -> None:
+    """Serve the API and the dashboard, plan, and record.
+
+    Example: sigmaq coordinator --database sigmaq.db --redis redis://localhost:6379/0
+    """
+    from sigmaq_cli.listening import listen, url_of
+    from sigmaq_cli.tokens import admin_token
+
+    listener = listen(host, port) if fd is None else socket.socket(fileno=fd)
+    token = admin_token(token_file)
+    logs.configure(log_level, log_json, {token, *logs.passwords_in(redis, database)})
+    if len(token) < _SHORTEST_SAFE_TOKEN:
+        log.warning("the administrator's token is short enough to guess, and it can run code")
+
+    from sigmaq.scheduling.policy import Policy
+    from sigmaq_coordinator.server import serve
+    from sigmaq_coordinator.service import Coordinator
+    from sigmaq_coordinator.settings import Settings
+
+    policy = Policy(algorithm, reserve, max_wait)
+    service = Coordinator(Settings(database, redis, token, policy, lease, time_limit))
+    source = "SIGMAQ_TOKEN" if os.environ.get("SIGMAQ_TOKEN", "").strip() else f"in {token_file}"
+    log.info("listening on %s; the administrator's token is %s", url_of(listener), source)
+    serve(service, listener)
+
+
+def worker(
+    redis: RedisOption,
+    cluster: Annotated[str, setting("--cluster", "The cluster to join.", show_default=False)],
+    machines: Annotated[int | None, setting("--machines", "Tasks to run at once.", min=1)] = None,
+    speeds: Annotated[str | None, setting("--speeds", "Or each machine's speed: 2,1,1.")] = None,
+    allow_commands: Annotated[bool, setting("--allow-commands", "Run shell commands.")] = False,
+    allow_module: Annotated[
+        list[str] | None,
+        setting(
+            "--allow-module", "Run this package's functions; * for any. Repeatable.", metavar="PKG"
+        ),
+    ] = None,
+    name: Annotated[str | None, setting("--name", "A label; the host's name by default.")] = None,
+    grace: Annotated[
+        float, seconds("--grace", "How long running tasks get to finish after SIGTERM.")
+    ] = 30.0,
+    heartbeat_file: Annotated[
+        Path | None, setting("--heartbeat-file", "Touch this at each heartbeat, for health checks.")
+    ] = None,
+    log_level: LogLevel = "info",
+    log_json: LogJson = False,
+) -> None:
+    """Join a cluster's worker group, and run its tasks.
+
+    Example: sigmaq worker --redis redis://localhost --cluster eu --machines 8 --allow-commands
+    """
+    from sigmaq.formats import parse_cluster
+    from sigmaq.model import Cluster
+    from sigmaq_workers.executors.permissions import Permissions
+    from sigmaq_workers.group.member import WorkerSettings
+    from sigmaq_workers.group.worker import run_worker
+
+    if (machines is None) == (speeds is None):
+        raise InputError("give either --machines N or --speeds 2,1,1")
+    if speeds is None:
+        shape = Cluster(name=cluster, machines=machines)
+    else:
+        shape = Cluster(
+            name=cluster, speeds=parse_cluster(f"{cluster}={speeds.rstrip(',')},").speeds
+        )
+    label = name or socket.gethostname()
+    if not label.isprintable():
+        raise InputError(f"--name is {label!r}, but must be printable")
+    modules = tuple(each for given in allow_module or () for each in given.split(","))
+    for module in modules:
+        if not re.fullmatch(r"\*|\w+(\.\w+)*", module):
+            raise InputError(f"--allow-module is {module!r}, but must be a module's name, or *")
+    secrets = logs.passwords_in(redis)
+    logs.configure(log_level, log_json, secrets)
+    permissions = Permissions(allow_commands, modules)
+    run_worker(
+        WorkerSettings(
+            redis,
+            shape.name,
+            shape.machine_speeds,
+            label,
+            permissions,
+            grace,
+            secrets,
+            heartbeat_file,
+        )
+    )

@@ -1,0 +1,154 @@
+"""`sigmaq submit`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sigmaq.errors import InputError
+from sigmaq.text.wording import quote
+from sigmaq_cli.options import JsonFlag, UrlOption, WaitTimeout, time_option
+from sigmaq_cli.remote import command_job
+from sigmaq_cli.remote.connection import connect
+
+# What describes a job has no variable: a forgotten SIGMAQ_NAME must not change what runs.
+_OF_A_COMMAND = "Options of a command's job"
+
+
+def _option(flag: str, metavar: str | None, help: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel=_OF_A_COMMAND)
+
+
+def _time(flag: str, help: str) -> Any:
+    return time_option(flag, help, rich_help_panel=_OF_A_COMMAND)
+
+
+Words = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="FILE | -- COMMAND",
+        help="A JSON, YAML or CSV workload (- for standard input) or, with --on, a command.",
+    ),
+]
+On = Annotated[list[str] | None, _option("--on", "CLUSTER=N", "Run N tasks there. Repeatable.")]
+Name = Annotated[str | None, _option("--name", "TEXT", "The job's name. Default: the command.")]
+Weight = Annotated[float | None, _option("--weight", None, "What a second costs it. Default: 1.")]
+Duration = Annotated[float | None, _time("--duration", "A task's estimate. Default: learned.")]
+Kind = Annotated[str | None, _option("--kind", "LABEL", "A label to learn durations under.")]
+Release = Annotated[float | None, _time("--release", "Start no sooner than this from now.")]
+Due = Annotated[float | None, _time("--due", "Finishing sooner than this gains nothing.")]
+TaskTimeout = Annotated[float | None, _time("--task-timeout", "Kill an attempt after this long.")]
+Retries = Annotated[int | None, _option("--retries", None, "Further attempts for a failed task.")]
+Env = Annotated[
+    list[str] | None,
+    _option("--env", "NAME[=VALUE]", "Set a variable; NAME alone copies it from here. Repeatable."),
+]
+Cwd = Annotated[Path | None, _option("--cwd", "DIR", "Where tasks run. Default: the worker's.")]
+FailFast = Annotated[bool, _option("--fail-fast", None, "Cancel the other tasks if one fails.")]
+NewClusters = Annotated[
+    list[str] | None,
+    typer.Option("--cluster", metavar="NAME=SIZE", help="Declare a new cluster. Repeatable."),
+]
+Key = Annotated[
+    str | None,
+    typer.Option("--idempotency-key", metavar="KEY", help="A repeat with this key adds nothing."),
+]
+Wait = Annotated[bool, typer.Option("--wait", help="Wait for the end; exit 1 if a job fails.")]
+DryRun = Annotated[
+    bool, typer.Option("--dry-run", help="Predict the finish and the delay to others; add nothing.")
+]
+
+
+def submit(
+    context: typer.Context,
+    words: Words = None,
+    on: On = None,
+    name: Name = None,
+    weight: Weight = None,
+    duration: Duration = None,
+    kind: Kind = None,
+    release: Release = None,
+    due: Due = None,
+    task_timeout: TaskTimeout = None,
+    retries: Retries = None,
+    env: Env = None,
+    cwd: Cwd = None,
+    fail_fast: FailFast = False,
+    wait: Wait = False,
+    timeout: WaitTimeout = None,
+    dry_run: DryRun = False,
+    cluster: NewClusters = None,
+    idempotency_key: Key = None,
+    url: UrlOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Submit a workload file, or a command to run at several clusters.
+
+    A COMMAND of one quoted string is run by the shell. Several words are a program and its
+    arguments. In both forms $SIGMAQ_TASK_INDEX and the task's other variables are filled in; put
+    them in single quotes, so that your own shell leaves them alone.
+
+    Examples:
+      sigmaq submit jobs.yaml --wait
+      sigmaq submit --on eu=10 --on us=4 -- gzip -k 'part-$SIGMAQ_TASK_INDEX'
+      sigmaq submit --on eu=2 --weight 5 --dry-run -- 'sort big.txt | uniq -c'
+    """
+    from sigmaq_cli.remote import submitting
+
+    given = _flags_given(context)
+    _refuse_conflicts(given)
+    if on:
+        job = {"name": name, "weight": weight, "release": release, "due": due}
+        task = {"duration": duration, "kind": kind, "timeout": task_timeout, "retries": retries}
+        place = {"env": command_job.read_environment(env or []), "cwd": cwd and str(cwd.absolute())}
+        body = command_job.workload(words or [], on, job | {"fail_fast": fail_fast}, task | place)
+        if cluster:
+            body["clusters"] = [each.to_dict() for each in _clusters(cluster)]
+    else:
+        body = _from_file(words or [], cluster or [], given)
+    api = connect(url, slow=True)
+    if dry_run:
+        submitting.print_preview(api.post("/v1/previews", body), as_json)
+    else:
+        submitting.send(api, body, idempotency_key, wait, timeout, as_json)
+
+
+def _flags_given(context: typer.Context) -> dict[str, str | None]:
+    """The flags on the command line itself, each with its help panel."""
+    return {
+        param.opts[0]: getattr(param, "rich_help_panel", None)
+        for param in context.command.params
+        if (source := context.get_parameter_source(param.name or ""))
+        and source.name == "COMMANDLINE"
+    }
+
+
+def _refuse_conflicts(given: dict[str, str | None]) -> None:
+    if "--timeout" in given and "--wait" not in given:
+        raise InputError(
+            "--timeout limits how long --wait waits: add --wait or, to limit how long a task may "
+            "run, use --task-timeout"
+        )
+    if "--wait" in given and "--dry-run" in given:
+        raise InputError("--dry-run submits nothing to --wait for: keep one")
+
+
+def _from_file(words: list[str], clusters: list[str], given: dict[str, str | None]) -> Any:
+    from shutil import which
+
+    from sigmaq.formats import load
+
+    how = "to run a command, say where: sigmaq submit --on CLUSTER=N -- COMMAND"
+    if len(words) != 1:
+        raise InputError(f"give one workload FILE or, {how}")
+    if not Path(words[0]).exists() and which(words[0].partition(" ")[0]):
+        raise InputError(f"there is no file {quote(words[0])}; {how}")
+    if flags := [flag for flag, panel in given.items() if panel == _OF_A_COMMAND]:
+        raise InputError(f"{flags[0]} is not for a FILE, which has its own settings; {how}")
+    return load(words[0], _clusters(clusters)).to_dict()
+
+
+def _clusters(texts: list[str]) -> list[Any]:
+    from sigmaq.formats import parse_cluster
+
+    return [parse_cluster(text) for text in texts]

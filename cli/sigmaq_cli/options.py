@@ -1,0 +1,89 @@
+"""Options that several commands share."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sigmaq.scheduling.policy import Algorithm
+from sigmaq.text.seconds import read_seconds
+
+
+def setting(flag: str, help: str, **extra: Any) -> Any:
+    """An option that falls back on the environment: `--time-limit` on SIGMAQ_TIME_LIMIT."""
+    name = flag.split("/")[0].removeprefix("--").replace("-", "_").upper()
+    return typer.Option(flag, help=help, envvar=f"SIGMAQ_{name}", **extra)
+
+
+def seconds(flag: str, help: str, least: float = 0.0) -> Any:
+    """A setting that takes a time, such as 90 or 1h30m."""
+    return setting(flag, help, parser=_time_parser(least), metavar="TIME")
+
+
+def time_option(flag: str, help: str, **extra: Any) -> Any:
+    """A time that belongs to one request, so that no variable stands in for it."""
+    return typer.Option(flag, help=help, parser=_time_parser(0.0), metavar="TIME", **extra)
+
+
+def _time_parser(least: float) -> Callable[[object], float]:
+    def parse(text: object) -> float:
+        try:
+            value = read_seconds(str(text))
+        except ValueError as rule:
+            raise typer.BadParameter(f"{text} {rule}") from None
+        if value < least:
+            raise typer.BadParameter(f"{text} must be at least {least:g} s")
+        return value
+
+    return parse
+
+
+def _without_own_cluster(clusters: list[str] | None) -> list[str] | None:
+    """In a task, and for a worker, SIGMAQ_CLUSTER holds a bare name and declares nothing."""
+    own = os.environ.get("SIGMAQ_CLUSTER", "")
+    return None if "=" not in own and clusters == own.split() else clusters
+
+
+WorkloadFile = Annotated[
+    Path, typer.Argument(metavar="FILE", help="A JSON, YAML or CSV workload; - for standard input.")
+]
+ClusterOptions = Annotated[
+    list[str] | None,
+    setting(
+        "--cluster",
+        "A cluster's machines (eu=8) or speeds (us=2,1,1). Repeatable.",
+        metavar="NAME=SIZE",
+        callback=_without_own_cluster,
+    ),
+]
+AlgorithmOption = Annotated[Algorithm, setting("--algorithm", "How to order the work.")]
+SeedOption = Annotated[int, setting("--seed", "The seed of every random choice.", min=0)]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+
+UrlOption = Annotated[
+    str | None, setting("--url", "The coordinator; a local `sigmaq up` by default.", metavar="URL")
+]
+WaitTimeout = Annotated[
+    float | None, seconds("--timeout", "Stop waiting after this long, and exit 4. Jobs go on.")
+]
+_SELECTORS = "3, 3-7, 3,5, last, batch:2, batch:last, all, unfinished, or a state such as failed."
+Selectors = Annotated[list[str], typer.Argument(metavar="JOBS", help=_SELECTORS)]
+SelectorsOrLast = Annotated[
+    list[str] | None, typer.Argument(metavar="JOBS", help=f"{_SELECTORS} Default: batch:last.")
+]
+
+PortOption = Annotated[int, setting("--port", "The port of the API; 0 for any.", min=0, max=65535)]
+LeaseOption = Annotated[
+    float, seconds("--lease", "The silence after which a worker's tasks run elsewhere.", least=0.5)
+]
+SearchOption = Annotated[
+    float, seconds("--time-limit", "How long auto may improve a plan that is already out.")
+]
+ReserveOption = Annotated[
+    bool, setting("--reserve/--no-reserve", "Let auto keep machines back for short jobs.")
+]
+MaxWaitOption = Annotated[
+    float | None, seconds("--max-wait", "A job that has waited this long goes to the front.")
+]

@@ -1,0 +1,93 @@
+"""A job from the command line: `--on eu=10 -- COMMAND`. The coordinator checks its values."""
+
+import os
+import re
+import shlex
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from pathlib import PurePath
+from typing import Any
+
+from sigmaq.errors import InputError
+from sigmaq.text.wording import quote
+
+_NAMES = "SIGMAQ_(?:JOB_ID|JOB_NAME|CLUSTER|MACHINE|TASK_INDEX|TASK_COUNT|ATTEMPT)"
+_TASK_VARIABLE = re.compile(rf"(\${_NAMES}(?![A-Za-z0-9_])|\$\{{{_NAMES}\}})")
+_SHELLS = {"sh", "ash", "bash", "dash", "ksh", "zsh", "csh", "tcsh", "fish"}
+_LONGEST_NAME = 60
+
+
+def workload(
+    words: Sequence[str], on: Sequence[str], job: Mapping[str, Any], task: Mapping[str, Any]
+) -> dict[str, Any]:
+    """One job in the file format. Settings that are None are left to their defaults."""
+    if not any(word.strip() for word in words):
+        raise InputError("--on needs a command: sigmaq submit --on eu=10 -- COMMAND")
+    task = _given(task) | {"command": _read_command(words)}
+    subjobs = [
+        {"cluster": cluster, "tasks": [{**task, "count": count}]}
+        for cluster, count in _read_sites(on).items()
+    ]
+    return {"jobs": [{"name": _default_name(words), **_given(job), "subjobs": subjobs}]}
+
+
+def _given(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def _read_sites(texts: Sequence[str]) -> dict[str, int]:
+    """Each cluster's number of tasks. `eu` alone is one task."""
+    counts: dict[str, int] = {}
+    for text in texts:
+        name, count = text.rsplit("=", 1) if "=" in text else (text, "1")
+        holds_several = re.search("=[0-9]+[, ]", name)
+        if holds_several or not (name and re.fullmatch("0*[1-9][0-9]{0,17}", count)):
+            raise InputError(
+                f"--on is {quote(text)}, but must be one cluster and its number of tasks, 1 or "
+                "more: --on eu=10 --on us=4"
+            )
+        if name in counts:
+            raise InputError(f"--on names {quote(name)} twice: give it once, with the total")
+        counts[name] = int(count)
+    return counts
+
+
+def _read_command(words: Sequence[str]) -> str | list[str]:
+    """One word is a shell command. Several are a program and its arguments, passed as they are.
+
+    The exception is the task's own variables, such as $SIGMAQ_TASK_INDEX, which are filled in.
+    """
+    if len(words) == 1:
+        return words[0]
+    if _starts_a_shell(words) or not any(map(_TASK_VARIABLE.search, words)):
+        return list(words)
+    return " ".join(["exec", *map(_quoted_around_variables, words)])
+
+
+def read_environment(texts: Sequence[str]) -> dict[str, str]:
+    """`NAME=VALUE`, or `NAME` alone for the value that it has here."""
+    variables = {}
+    for text in texts:
+        name, equals, value = text.partition("=")
+        if not (equals or name in os.environ):
+            raise InputError(f"--env {quote(name)} is not set here: give NAME=VALUE")
+        variables[name] = value if equals else os.environ[name]
+    return variables
+
+
+def _default_name(words: Sequence[str]) -> str:
+    name = " ".join("".join(c if c.isprintable() else " " for c in " ".join(words)).split())
+    return (name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "...") or "job"
+
+
+def _starts_a_shell(words: Sequence[str]) -> bool:
+    """A shell fills in variables itself. Pasted into its script, a job's name would be code."""
+    return any(
+        PurePath(word).name in _SHELLS and following.startswith("-")
+        for word, following in pairwise(words)
+    )
+
+
+def _quoted_around_variables(word: str) -> str:
+    parts = enumerate(_TASK_VARIABLE.split(word))  # text and variables, by turns
+    return "".join(f'"{p}"' if n % 2 else shlex.quote(p) for n, p in parts if p) or "''"

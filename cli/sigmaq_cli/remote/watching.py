@@ -1,0 +1,98 @@
+"""Waiting in view of a person: progress, the reason for a delay, and the outcome."""
+
+import time
+from collections.abc import Callable
+
+import typer
+
+from sigmaq.client import waiting
+from sigmaq.client.api import Api, Document
+from sigmaq.client.jobs import describe_failure
+from sigmaq.client.waiting import Progress
+from sigmaq.text.wording import counted
+from sigmaq_cli import exits
+from sigmaq_cli.output import note, one_line, say
+from sigmaq_cli.progress import progress
+from sigmaq_cli.remote.display import elapsed, from_now, selector_for
+
+_EXPLAIN_EVERY_SECONDS = 2.0  # an explanation reads whole orders, so it costs more than a poll
+_LISTED_FAILURES = 10
+_QUOTED_LINES = 5
+
+
+def watch(api: Api, ids: list[int], timeout: float | None) -> list[Document]:
+    """Wait under a progress bar, and return the jobs."""
+    warn, remark = obstacle_notes(), _Remark(ids)
+
+    def report(now: Progress) -> None:
+        warn(now)
+        show(now.tasks_ended, now.tasks, "waiting" if now.obstacles else remark.text)
+
+    try:
+        with progress() as show:
+            return waiting.wait(api, ids, timeout, report, remark.renew)
+    except KeyboardInterrupt:
+        note(f"stopped waiting, and the work goes on: `sigmaq cancel {selector_for(ids)}` ends it")
+        raise
+
+
+def obstacle_notes() -> Callable[[Progress], None]:
+    """Tells of each obstacle when it appears."""
+    standing: list[str] = []
+
+    def warn(now: Progress) -> None:
+        for obstacle in now.obstacles:
+            if obstacle not in standing:
+                note(f"waiting: {obstacle}")
+        standing[:] = now.obstacles
+
+    return warn
+
+
+def print_outcome(jobs: list[Document]) -> None:
+    if len(jobs) == 1:
+        (job,) = jobs
+        say(f"job {job['id']} {job['state']} after {elapsed(job)}")
+        return
+    states = [job["state"] for job in jobs]
+    counts = [f"{states.count(state):,} {state}" for state in sorted(set(states), reverse=True)]
+    say(", ".join([f"{counted(len(jobs), 'job')} ended", *counts]))
+
+
+def exit_if_failed(jobs: list[Document], api: Api | None = None) -> None:
+    """With `api`, quote the first failure's last words."""
+    failed = [job for job in jobs if job["state"] in ("failed", "cancelled")]
+    for job in failed[:_LISTED_FAILURES]:
+        note(one_line(describe_failure(job)))
+    if failed[_LISTED_FAILURES:]:
+        note(f"and {len(failed) - _LISTED_FAILURES:,} more: see `sigmaq jobs --state failed`")
+    if api and (first := next((job for job in failed if job["state"] == "failed"), None)):
+        _quote_failure(api, first["id"])
+    if failed:
+        raise typer.Exit(exits.JOB_FAILED)
+
+
+def _quote_failure(api: Api, job: int) -> None:
+    page = api.get(f"/v1/jobs/{job}/attempts", state="failed", output=True, limit=1)
+    for attempt in page["attempts"]:
+        for line in attempt["stderr"].splitlines()[-_QUOTED_LINES:]:
+            note(f"  {attempt['cluster']}/{attempt['task']}: {line}")
+    note(f"`sigmaq logs {job} --failed` has the output; `sigmaq retry {job}` runs the rest again")
+
+
+class _Remark:
+    """The words beside the bar: for several jobs their count, for one its forecast."""
+
+    def __init__(self, ids: list[int]) -> None:
+        self.text = ""
+        self._ids, self._due = ids, time.monotonic() + _EXPLAIN_EVERY_SECONDS / 4
+
+    def renew(self, api: Api, now: Progress) -> None:
+        if len(self._ids) != 1:
+            self.text = f"{now.jobs_ended:,}/{now.jobs:,} jobs"
+        elif time.monotonic() >= self._due and not (now.jobs_ended or now.obstacles):
+            answer = api.get(f"/v1/jobs/{self._ids[0]}/explain")
+            finish = from_now(answer["predicted_finish_at"])
+            forecast = f"ends {finish}; " if finish.startswith("in ") else ""
+            self.text = forecast + answer["summary"]
+            self._due = time.monotonic() + _EXPLAIN_EVERY_SECONDS

@@ -1,0 +1,336 @@
+"""The documents that the API takes and gives. Fields may be added, and are never taken away."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
+
+from sigmaq import limits
+from sigmaq.model import fields
+from sigmaq_coordinator.api.parameters import LARGEST_ID
+from sigmaq_db.tokens import Role
+
+JobState = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+AttemptState = Literal["running", "succeeded", "failed", "cancelled", "lost"]
+Reason = Literal[
+    "done", "running", "no_workers", "draining", "not_released", "retrying", "reserved", "queued"
+]
+Time = Annotated[datetime, BeforeValidator(lambda seconds: datetime.fromtimestamp(seconds, UTC))]
+
+
+class _Request(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+def _example(**body: Any) -> ConfigDict:
+    return ConfigDict(json_schema_extra={"examples": [body]})
+
+
+class Machines(_Request):
+    """Either `machines` or `speeds`."""
+
+    model_config = _example(machines=8)
+    name: fields.Name | None = Field(default=None, description="If given, the name in the path.")
+    machines: fields.Machines | None = None
+    speeds: list[fields.Speed] | None = Field(
+        default=None, min_length=1, max_length=limits.MAX_MACHINES, fail_fast=True
+    )
+
+
+class Reweighting(_Request):
+    model_config = _example(weight=5)
+    weight: fields.Weight
+
+
+class Cancellation(_Request):
+    model_config = _example(ids=[3, 4])
+    ids: list[Annotated[int, Field(strict=True, ge=1, le=LARGEST_ID)]] = Field(
+        min_length=1, max_length=limits.MAX_CANCELLED_AT_ONCE, fail_fast=True
+    )
+
+
+class Pruning(_Request):
+    model_config = _example(older_than="30d", dry_run=True)
+    older_than: fields.Seconds = Field(description="Delete batches that ended this long ago.")
+    dry_run: StrictBool = False
+
+
+class TokenRequest(_Request):
+    model_config = _example(name="monitoring", role="read")
+    name: fields.Name
+    role: Role
+
+
+class Error(BaseModel):
+    detail: str
+
+
+class Health(BaseModel):
+    status: Literal["ok"] = "ok"
+    planning: bool = Field(description="False on a coordinator that is standing by.")
+
+
+class JobName(BaseModel):
+    id: int
+    name: str
+
+
+class Accepted(BaseModel):
+    id: int = Field(description="The batch.")
+    jobs: list[JobName]
+
+
+class Batch(BaseModel):
+    """Figures are weighted seconds over the jobs that have succeeded."""
+
+    id: int
+    done: bool
+    submitted_at: Time
+    submitted_by: str
+    jobs: int
+    jobs_done: int
+    jobs_failed: int
+    jobs_cancelled: int
+    tasks_total: int
+    tasks_done: int
+    tasks_failed: int
+    objective: float | None
+    weighted_flow: float | None
+    weighted_lateness: float | None
+    algorithm: str | None
+    predicted: float | None = Field(description="The objective under the batch's first plan.")
+    lower_bound: float | None
+    guarantee: float | None
+
+
+class Placement(BaseModel):
+    """A successful attempt, in seconds from its batch's submission."""
+
+    job: str
+    cluster: str
+    task: int
+    machine: int
+    start: float
+    end: float
+
+
+class Job(BaseModel):
+    id: int
+    batch_id: int
+    name: str
+    state: JobState
+    weight: float
+    release: float
+    due: float | None
+    fail_fast: bool
+    retry_of: int | None
+    error: str | None
+    tasks_total: int
+    tasks_done: int
+    tasks_failed: int
+    submitted_by: str
+    submitted_at: Time
+    started_at: Time | None
+    finished_at: Time | None
+    predicted_finish_at: Time | None
+
+
+class Refusal(BaseModel):
+    id: int
+    error: str
+
+
+class Cancelled(BaseModel):
+    jobs: list[Job]
+    refused: list[Refusal]
+
+
+class Subjob(BaseModel):
+    cluster: str
+    release: float
+    tasks_queued: int
+    tasks_running: int
+    tasks_done: int
+    tasks_failed: int
+
+
+class JobDetail(Job):
+    subjobs: list[Subjob]
+
+
+class Progress(BaseModel):
+    jobs: int = Field(description="How many of the jobs exist.")
+    jobs_ended: int
+    tasks: int
+    tasks_ended: int
+    obstacles: list[str] = Field(description="What keeps tasks from starting, and the way out.")
+
+
+class Attempt(BaseModel):
+    job_id: int
+    cluster: str
+    task: int
+    attempt: int
+    machine: int
+    worker: str
+    state: AttemptState
+    exit_code: int | None
+    error: str | None
+    started_at: Time
+    finished_at: Time | None
+    stdout: str | None = Field(default=None, description="Only with `output=true`.")
+    stderr: str | None = None
+
+
+class Result(BaseModel):
+    cluster: str
+    task: int
+    result: Any
+
+
+class _Page(BaseModel):
+    total: int = Field(description="How many there are on all pages.")
+
+
+class Jobs(_Page):
+    jobs: list[Job]
+
+
+class Attempts(_Page):
+    attempts: list[Attempt]
+
+
+class Results(_Page):
+    results: list[Result]
+
+
+class Batches(BaseModel):
+    batches: list[Batch]
+
+
+class Site(Subjob):
+    """How a job stands at one cluster."""
+
+    position: int | None = Field(description="Its place in the cluster's order, from 1.")
+    order_length: int
+    ahead: list[JobName] = Field(description="The first few jobs before it.")
+    predicted_finish_at: Time | None
+    reason: Reason
+    detail: str
+
+
+class Explanation(BaseModel):
+    job: Job
+    summary: str
+    bottleneck: str | None = Field(description="The cluster that holds the job back.")
+    predicted_finish_at: Time | None
+    sites: list[Site]
+
+
+class Worker(BaseModel):
+    name: str
+    machines: list[int]
+    allows: list[str]
+    joined_at: Time
+
+
+class Cluster(BaseModel):
+    name: str
+    machines: int = Field(description="Those online or, with no worker up, those declared.")
+    machines_online: int
+    machines_busy: int
+    speeds: list[float]
+    tasks_queued: int
+    work_queued_seconds: float
+    draining: bool
+    workers: list[Worker]
+
+
+class Clusters(BaseModel):
+    clusters: list[Cluster]
+
+
+class Plan(BaseModel):
+    """The latest plan. Its figures cover the work that was left, counted from `planned_at`."""
+
+    algorithm: str
+    planned_at: Time | None = None
+    objective: float | None = None
+    lower_bound: float | None = None
+    gap: float | None = None
+    guarantee: float | None = None
+    planning_seconds: float | None = None
+    orders: dict[str, list[str]] = Field(default={}, description="Unfinished jobs, by cluster.")
+    job_ids: dict[str, list[int]] = Field(default={}, description="The same orders, as ids.")
+
+
+class Span(BaseModel):
+    """A task on a machine, in Unix seconds."""
+
+    job_id: int
+    cluster: str
+    machine: int
+    state: AttemptState | Literal["planned"]
+    start: float
+    end: float | None
+    expected_end: float | None = Field(
+        default=None, description="While it runs, its end by its stated duration."
+    )
+
+
+class Timeline(BaseModel):
+    now: float
+    spans: list[Span]
+    names: dict[int, str] = Field(description="Job names, by id.")
+    truncated: bool = Field(description="Whether older attempts were left out.")
+
+
+class Overview(BaseModel):
+    now: Time
+    jobs: dict[JobState, int]
+    name: str = Field(description="The caller's token.")
+    role: Role
+    trouble: str | None = Field(description="Why this coordinator is not ready, if it is not.")
+
+
+class Forecast(BaseModel):
+    name: str
+    predicted_seconds: float | None = Field(description="Null if a cluster has no workers.")
+    predicted_finish_at: Time | None
+
+
+class Delay(JobName):
+    seconds: float
+
+
+class Preview(BaseModel):
+    """What a submission would do."""
+
+    jobs: list[Forecast]
+    jobs_delayed: int
+    weighted_delay: float = Field(description="What it adds to the other jobs' objective.")
+    delays: list[Delay] = Field(description="The longest delays.")
+    clusters_without_workers: list[str]
+
+
+class Pruned(BaseModel):
+    batches: int
+    jobs: int
+
+
+class Token(BaseModel):
+    name: str
+    role: Role
+    created_at: Time
+
+
+class NewToken(Token):
+    token: str = Field(description="Shown this once.")
+
+
+class Tokens(BaseModel):
+    tokens: list[Token]
+
+
+class Placements(BaseModel):
+    placements: list[Placement]

@@ -1,0 +1,168 @@
+"""Decides when to plan, and plans on other threads so that nothing waits for it."""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import NamedTuple, TypeVar
+
+from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.planning.deciding import decide, improve
+from sigmaq.planning.decision import Decision
+from sigmaq.scheduling.policy import Policy
+from sigmaq_coordinator.engine.context import Context
+from sigmaq_db.open_work import JobRecord
+
+log = logging.getLogger(__name__)
+
+_T = TypeVar("_T")
+
+_QUICK_SECONDS = 0.005  # a plan this quick is worth waiting for in the same pass
+_PROMPT_SECONDS = 1.0
+_LEAST_REST_SECONDS = 0.02
+_LONGEST_REST_SECONDS = 0.25
+_DRIFT_REST_SECONDS = 0.5
+_QUIET_BEFORE_SEARCH_SECONDS = 0.25
+
+
+class Plan(NamedTuple):
+    decision: Decision
+    planned_at: float
+    seconds: float
+    new_batches: dict[int, list[JobRecord]]  # those that this plan is the first to predict
+
+
+class Planner:
+    """Rests between plans in proportion to their cost, so that a burst makes one replan."""
+
+    def __init__(self, context: Context, ring: Callable[[], None]) -> None:
+        self._context, self._ledger, self._ring = context, context.ledger, ring
+        self._threads = ThreadPoolExecutor(2, thread_name_prefix="planner")
+        self._current: Plan | None = None
+        self._planning: Future[Plan] | None = None
+        self._searching: Future[Decision | None] | None = None
+        self._improved: Decision | None = None
+        self._outdated = threading.Event()  # stops a search
+        self._worth_searching = False
+        self._planned_at = self._search_began = -math.inf
+        self._rest_until = self._drift_rest_until = self._search_rest_until = 0.0
+
+    def step(self) -> Plan | None:
+        """Start whatever is due, and return a plan if one has just been made."""
+        self._end_search()
+        if self._ledger.needs_plan:
+            self._outdated.set()
+        if not self._planning and self._plan_due():
+            self._planning = self._begin_plan()
+            wait([self._planning], _QUICK_SECONDS)
+        if self._planning and self._planning.done():
+            return self._end_plan(self._planning.result())
+        if time.monotonic() >= self._search_at():
+            self._begin_search()
+        return None
+
+    def seconds_to_next_step(self) -> float:
+        waiting = (self._ledger.needs_plan or self._improved) and not self._planning
+        return (self._rest_until if waiting else self._search_at()) - time.monotonic()
+
+    def close(self) -> None:
+        self._outdated.set()
+        self._threads.shutdown(wait=False, cancel_futures=True)
+
+    def _plan_due(self) -> bool:
+        if self._ledger.needs_plan or self._improved:
+            return time.monotonic() >= self._rest_until
+        if self._searching or time.monotonic() < self._drift_rest_until:
+            return False
+        return self._ledger.backlog.replan_due(self._context.clock.now())
+
+    def _begin_plan(self) -> Future[Plan]:
+        ledger, began, now = self._ledger, time.monotonic(), self._context.clock.now()
+        self._worth_searching = ledger.needs_plan and len(ledger.jobs) > 1
+        new_batches = self._take_new_batches()
+        now = self._lone_submission(new_batches, now) or now
+        snapshot = ledger.backlog.snapshot(now)
+        previous = [
+            each for each in (self._current and self._current.decision, self._improved) if each
+        ]
+        ledger.needs_plan, self._improved = False, None
+
+        def plan() -> Plan:
+            decision = _decide_somehow(snapshot, self._context.settings.policy, previous)
+            return Plan(decision, now, time.monotonic() - began, new_batches)
+
+        return self._submit(plan)
+
+    def _end_plan(self, plan: Plan) -> Plan:
+        self._current, self._planning, self._planned_at = plan, None, time.monotonic()
+        rest = min(
+            max(_LEAST_REST_SECONDS, 4 * plan.seconds), max(_LONGEST_REST_SECONDS, plan.seconds)
+        )
+        self._rest_until = self._planned_at + rest
+        self._drift_rest_until = self._planned_at + max(_DRIFT_REST_SECONDS, 20 * plan.seconds)
+        self._context.metrics.planning_time.observe(plan.seconds)
+        return plan
+
+    def _lone_submission(self, new_batches: dict[int, list[JobRecord]], now: float) -> float | None:
+        """A lone batch is planned as of its acceptance, as `sigmaq plan` would plan it, so that
+        the service's own delay counts against the measurement and not into the prediction."""
+        jobs = next(iter(new_batches.values()), [])
+        lone = jobs and len(jobs) == len(self._ledger.jobs)
+        return (
+            jobs[0].submitted_at if lone and now - jobs[0].submitted_at < _PROMPT_SECONDS else None
+        )
+
+    def _take_new_batches(self) -> dict[int, list[JobRecord]]:
+        """A batch can be predicted once every cluster that it needs has workers."""
+        ledger = self._ledger
+        ready = [
+            batch
+            for batch, jobs in ledger.unplanned.items()
+            if all(
+                not job.stopping and ledger.clusters[subjob.cluster].working
+                for job in jobs
+                for subjob in job.record.subjobs
+            )
+        ]
+        return {batch: [job.record for job in ledger.unplanned.pop(batch)] for batch in ready}
+
+    def _search_at(self) -> float:
+        settings = self._context.settings
+        busy = self._planning or self._searching or self._ledger.needs_plan
+        searches = settings.policy.algorithm == "auto" and settings.time_limit > 0
+        if busy or not (searches and self._worth_searching):
+            return math.inf
+        return max(self._planned_at + _QUIET_BEFORE_SEARCH_SECONDS, self._search_rest_until)
+
+    def _begin_search(self) -> None:
+        assert self._current
+        settings, decision = self._context.settings, self._current.decision
+        self._outdated, self._worth_searching = threading.Event(), False
+        self._search_began, stop = time.monotonic(), self._outdated.is_set
+        self._searching = self._submit(
+            lambda: improve(decision.snapshot, settings.policy, decision, settings.time_limit, stop)
+        )
+
+    def _end_search(self) -> None:
+        if self._searching and self._searching.done():
+            if error := self._searching.exception():
+                log.error("the search for a better plan failed", exc_info=error)
+            self._improved, self._searching = None if error else self._searching.result(), None
+            now = time.monotonic()
+            self._search_rest_until = now + 2 * (now - self._search_began)
+
+    def _submit(self, work: Callable[[], _T]) -> Future[_T]:
+        future = self._threads.submit(work)
+        future.add_done_callback(lambda _: self._ring())
+        return future
+
+
+def _decide_somehow(snapshot: Snapshot, policy: Policy, previous: list[Decision]) -> Decision:
+    """A backlog that defeats an algorithm must not stop the queue for everyone."""
+    try:
+        return decide(snapshot, policy, previous)
+    except Exception:
+        log.exception("%s failed, so this plan is by wspt", policy.algorithm)
+        return decide(snapshot, Policy("wspt"))

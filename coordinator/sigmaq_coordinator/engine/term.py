@@ -1,0 +1,83 @@
+"""One epoch of planning, from reading the record until something fails."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+
+from sigmaq_coordinator.engine.collector import Collector
+from sigmaq_coordinator.engine.context import Context
+from sigmaq_coordinator.engine.doorbell import Doorbell, StreamWatcher
+from sigmaq_coordinator.engine.intake import Intake
+from sigmaq_coordinator.engine.membership import PASSES_PER_LEASE, Membership
+from sigmaq_coordinator.engine.planner import Planner
+from sigmaq_coordinator.engine.publisher import Publisher
+from sigmaq_coordinator.engine.recorder import Recorder
+from sigmaq_db.notices import Notice
+from sigmaq_workers.protocol.messages import StaleError
+from sigmaq_workers.protocol.wakeups import Waker
+
+_SLOWEST_AUDIT_SECONDS = 1.0
+
+
+class Term:
+    def __init__(self, context: Context, covered: list[Notice], doorbell: Doorbell) -> None:
+        self._context, self._doorbell, self._ledger = context, doorbell, context.ledger
+        settings, self._resources = context.settings, ExitStack()
+        keep = self._resources.enter_context
+        self._waker = keep(closing(Waker(settings.redis)))
+        self._intake = Intake(context, covered)
+        self._collector = Collector(context, self._intake)
+        self._membership = Membership(context)
+        self._planner = keep(closing(Planner(context, doorbell.ring)))
+        self._publisher = Publisher(context, self._waker)
+        recorder = Recorder(context.database, settings.policy.algorithm, context.clock)
+        self._recorder = keep(closing(recorder))
+        keep(closing(StreamWatcher(settings.redis, doorbell)))
+        self._audit_at = 0.0
+
+    def run(self, going: Callable[[], bool], on_ready: Callable[[], None]) -> None:
+        with self._resources:
+            self._waker.warm_up()
+            self._publisher.publish()
+            pause = self.step(news=True)
+            on_ready()
+            while going():
+                pause = self.step(self._doorbell.wait(pause))
+            self._collector.collect(self._collector.read(), tidy=True)
+
+    def step(self, news: bool) -> float:
+        """One pass of every service. Returns the seconds until the next is needed."""
+        context, ledger = self._context, self._ledger
+        auditing = time.monotonic() >= self._audit_at
+        reported = self._audit() if auditing else {}
+        page = self._collector.read()
+        if news or auditing or page.nudged:
+            self._intake.read()
+        self._collector.collect(page, tidy=auditing)
+        if not page.more and any(ledger.clusters[c].collected < seq for c, seq in reported.items()):
+            raise StaleError("Redis lost reports")
+        if auditing or page.summoned:
+            self._membership.review()
+        if page.summoned and not auditing:
+            self._publisher.audit()
+        ledger.needs_plan |= ledger.timers.advance(context.clock.now())
+        if plan := self._planner.step():
+            ledger.backlog.adopt(plan.decision.grades())
+            self._publisher.adopt(plan.decision.clusters)
+        self._publisher.publish()
+        if plan:
+            self._recorder.add(plan)
+        if page.more or ledger.can_settle():
+            return 0.0
+        return min(
+            self._audit_at - time.monotonic(),
+            ledger.timers.next_at() - context.clock.now(),
+            self._planner.seconds_to_next_step(),
+        )
+
+    def _audit(self) -> dict[str, int]:
+        context = self._context
+        interval = min(context.settings.lease / PASSES_PER_LEASE, _SLOWEST_AUDIT_SECONDS)
+        self._audit_at = time.monotonic() + interval
+        context.clock.observe(context.link.time())
+        return self._publisher.audit()

@@ -1,0 +1,68 @@
+"""What a submission would do, worked out on a copy of the backlog."""
+
+import math
+from itertools import count
+
+from sigmaq.backlog.jobs import NewJob, NewSubjob
+from sigmaq.model import Workload
+from sigmaq.planning.deciding import decide
+from sigmaq_coordinator.engine.loading import load_ledger
+from sigmaq_coordinator.engine.recorder import finishes_of
+from sigmaq_coordinator.service import Coordinator
+from sigmaq_db.queries.jobs import Row
+from sigmaq_db.topology import ClusterRecord
+
+_LISTED_DELAYS = 10
+_UNUSED_IDS = 2**62
+_NOISE_SECONDS = 0.001
+
+
+def preview(coordinator: Coordinator, workload: Workload) -> Row:
+    now, policy = coordinator.clock.now(), coordinator.settings.policy
+    with coordinator.database.read() as connection:
+        ledger = load_ledger(connection, coordinator.settings, now)
+    workload.require_clusters(ledger.clusters)
+    new = [cluster for cluster in workload.clusters if cluster.name not in ledger.clusters]
+    ledger.set_clusters(ClusterRecord(each.name, each.machine_speeds, 0, False) for each in new)
+
+    current = decide(ledger.backlog.snapshot(now), policy)
+    ledger.backlog.add(_as_new_jobs(workload, now))
+    before = finishes_of(current)
+    after = finishes_of(decide(ledger.backlog.snapshot(now), policy, [current]))
+
+    delays = {id: (after[id] or end) - end for id, end in before.items() if end is not None}
+    delayed = sorted(
+        (id for id in delays if delays[id] > _NOISE_SECONDS), key=lambda id: -delays[id]
+    )
+    used = {subjob.cluster for job in workload.jobs for subjob in job.subjobs}
+    return {
+        "jobs": [
+            {"name": job.name, "predicted_finish_at": end, "predicted_seconds": end and end - now}
+            for job, end in zip(workload.jobs, map(after.get, count(_UNUSED_IDS)), strict=False)
+        ],
+        "jobs_delayed": len(delayed),
+        "weighted_delay": math.fsum(ledger.jobs[id].record.weight * delays[id] for id in delays),
+        "delays": [
+            {"id": id, "name": ledger.jobs[id].record.name, "seconds": delays[id]}
+            for id in delayed[:_LISTED_DELAYS]
+        ],
+        "clusters_without_workers": sorted(n for n in used if not ledger.clusters[n].workers),
+    }
+
+
+def _as_new_jobs(workload: Workload, now: float) -> list[NewJob]:
+    subjob_ids, jobs = count(_UNUSED_IDS), []
+    for id, job in enumerate(workload.jobs, _UNUSED_IDS):
+        subjobs = [
+            NewSubjob(
+                next(subjob_ids),
+                each.cluster,
+                now + max(job.release, each.release),
+                each.durations(),
+                each.kinds(),
+            )
+            for each in job.subjobs
+        ]
+        due = None if job.due is None else now + job.due
+        jobs.append(NewJob(id, _UNUSED_IDS, job.weight, now, now + job.release, due, subjobs))
+    return jobs

@@ -1,0 +1,140 @@
+"""A running coordinator: it plans while it holds the right to, and stands by while it does not."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from sigmaq.errors import SigmaqError
+from sigmaq.planning.deciding import warm_up
+from sigmaq_coordinator.clock import Clock
+from sigmaq_coordinator.engine.context import Context
+from sigmaq_coordinator.engine.doorbell import Doorbell
+from sigmaq_coordinator.engine.loading import load_ledger
+from sigmaq_coordinator.engine.term import Term
+from sigmaq_coordinator.metrics import Metrics
+from sigmaq_coordinator.settings import Settings
+from sigmaq_db import counters, notices
+from sigmaq_db.database import Connection
+from sigmaq_db.leadership import Leadership
+from sigmaq_db.migrate import open_database
+from sigmaq_workers.protocol.coordinator_link import CoordinatorLink
+from sigmaq_workers.protocol.messages import LinkError, StaleError
+
+log = logging.getLogger(__name__)
+
+_SLOWEST_RENEWAL_SECONDS = 1.0
+_RETRY_SECONDS = (0.05, 0.1, 0.25, 0.5, 1.0)
+_STEADY_SECONDS = 5.0
+_STOP_SECONDS = 5.0
+
+
+class Coordinator:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._link = CoordinatorLink(settings.redis, timeout=max(2.0, settings.lease / 2))
+        self.database = open_database(settings.database)
+        self.clock, self.metrics = Clock(), Metrics(self.database)
+        self.trouble: str | None = "the planner is warming up"  # None once it is ready
+        self.planning = False
+        self._doorbell, self._stopping = Doorbell(), threading.Event()
+        self._threads = [
+            threading.Thread(target=self._serve, name="engine", daemon=True),
+            threading.Thread(target=self._contend, name="leadership", daemon=True),
+        ]
+        self._leadership = Leadership(self.database, settings.lease)
+        self._warm, self._renewing = threading.Event(), threading.Lock()
+
+    def start(self) -> None:
+        with suppress(LinkError):  # the engine reports it, and keeps trying
+            self._link.check_server()
+            self.clock.observe(self._link.time())
+        for thread in self._threads:
+            thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._doorbell.ring()
+        if self._warm.is_set():
+            for thread in self._threads:
+                thread.join(_STOP_SECONDS)
+        self._leadership.release()
+        self.database.close()
+
+    def announce(self) -> None:
+        """SQL has a new notice."""
+        self._doorbell.ring(news=True)
+
+    @contextmanager
+    def amending(self) -> Iterator[Connection]:
+        """A transaction that posts a notice, which is announced once it has committed."""
+        with self.database.write() as connection:
+            yield connection
+        self.announce()
+
+    def _contend(self) -> None:
+        """On its own thread, so that no long pass of the engine can cost it the lock."""
+        self._warm.wait()
+        while not self._stopping.wait(min(self.settings.lease / 4, _SLOWEST_RENEWAL_SECONDS)):
+            self._renew()
+
+    def _renew(self) -> bool:
+        with self._renewing:
+            if self._leadership.hold() != self.planning:
+                self.planning = not self.planning
+                self.metrics.planning.set(self.planning)
+                log.info("planning" if self.planning else "no longer planning")
+                self._doorbell.ring()
+            return self.planning
+
+    def _serve(self) -> None:
+        warm_up(self.settings.policy, self._announce_compiling)
+        self._warm.set()
+        failures = 0
+        while not self._stopping.is_set():
+            began = time.monotonic()
+            try:
+                # Asked anew, or on waking from a pause it would take its successor's epoch.
+                self._plan() if self._renew() else self._stand_by()
+            except Exception as error:
+                failures = 0 if time.monotonic() - began > _STEADY_SECONDS else failures + 1
+                self._report(error)
+                self._stopping.wait(_RETRY_SECONDS[min(failures, len(_RETRY_SECONDS) - 1)])
+
+    def _plan(self) -> None:
+        self.clock.observe(self._link.time())
+        self._link.check_server()
+        with self.database.write() as connection:
+            epoch = counters.begin_epoch(connection, self.clock.now())
+        with self.database.read() as connection:
+            covered = notices.pending(connection)
+            ledger = load_ledger(connection, self.settings, self.clock.now())
+        self.metrics.epochs.inc()
+        shared = self.settings, self.database, self._link, self.clock, self.metrics
+        term = Term(Context(*shared, ledger, epoch), covered, self._doorbell)
+        term.run(lambda: self.planning and not self._stopping.is_set(), self._ready)
+
+    def _stand_by(self) -> None:
+        self.clock.observe(self._link.time())
+        self._ready()
+        if self._doorbell.wait(_SLOWEST_RENEWAL_SECONDS):
+            self._link.nudge()
+
+    def _ready(self) -> None:
+        if self.trouble:
+            log.info(
+                "ready" if self.planning else "ready, standing by for the planning coordinator"
+            )
+        self.trouble = None
+
+    def _announce_compiling(self, *_: object) -> None:
+        self.trouble = "the planner is compiling, which happens once for each installation"
+        log.info(self.trouble)
+
+    def _report(self, error: Exception) -> None:
+        expected = isinstance(error, LinkError | StaleError | SigmaqError)
+        trouble = str(error) if expected else "the planner failed; see the coordinator's log"
+        if trouble != self.trouble:
+            log.warning("%s; rebuilding from SQL", trouble, exc_info=not expected)
+        self.trouble = trouble

@@ -1,0 +1,15 @@
+"""How a coordinator is set up."""
+
+from dataclasses import dataclass, field
+
+from sigmaq.scheduling.policy import Policy
+
+
+@dataclass(frozen=True)
+class Settings:
+    database: str = field(repr=False)
+    redis: str = field(repr=False)
+    admin_token: str = field(repr=False)
+    policy: Policy
+    lease: float  # seconds of silence after which a worker, or the planning coordinator, is gone
+    time_limit: float  # seconds that `auto` may spend improving a plan that is already out

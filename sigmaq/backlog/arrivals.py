@@ -1,0 +1,87 @@
+"""A log of the latest submissions, from which the reserve is sized."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sigmaq.backlog.columns import copied, floats
+from sigmaq.backlog.jobs import NewJob
+from sigmaq.backlog.tables import Tables
+from sigmaq.scheduling.instance import Floats
+
+WINDOW = 256  # submissions
+LEAST_SUBMISSIONS = 4  # fewer are not a stream
+SAMPLE = 16  # jobs that stand for a larger submission
+# The stream has stopped after a silence of this many mean gaps, or this share of the window.
+SILENT_GAPS, SILENT_SHARE = 8, 0.25
+
+
+class Arrival(NamedTuple):
+    """One subjob, as estimated when it came."""
+
+    cluster: int
+    weight: float  # its job's, and that of the jobs that it stands for
+    work: float
+    tasks: int
+    share: float  # of its job's work
+    urgency: float  # its job's weight over its job's work
+
+
+class Recent(NamedTuple):
+    arrivals: Floats  # a row for each, with the columns of `Arrival`
+    seconds: float  # over which they came
+    lapses_in: float  # seconds, unless more come
+
+
+class Arrivals:
+    def __init__(self) -> None:
+        self._submissions: deque[tuple[float, int]] = deque()  # its time, its cells
+        self._cells = floats()
+        self._alone = True  # the latest submission broke a silence
+
+    def record(self, batch: Sequence[NewJob], tables: Tables) -> None:
+        time, cells = batch[0].submitted, len(self._cells)
+        self._alone = time >= self.lapses_at and len(self._submissions) >= LEAST_SUBMISSIONS
+        sample = batch[:: math.ceil(len(batch) / SAMPLE)]
+        for job in sample:
+            for arrival in _describe(job, len(batch) / len(sample), tables):
+                self._cells.extend(arrival)
+        self._submissions.append((time, len(self._cells) - cells))
+        if len(self._submissions) > WINDOW:
+            del self._cells[: self._submissions.popleft()[1]]
+
+    @property
+    def lapses_at(self) -> float:
+        """When the stream counts as stopped, unless more arrives."""
+        if len(self._submissions) < LEAST_SUBMISSIONS:
+            return -math.inf
+        first, last = self._submissions[0][0], self._submissions[-1][0]
+        share = max(SILENT_GAPS / (len(self._submissions) - 1), SILENT_SHARE)
+        return last + share * (last - first)
+
+    def recent(self, now: float) -> Recent | None:
+        """None where there is no reason to expect more."""
+        if self._alone or now >= self.lapses_at or now <= self._submissions[0][0]:
+            return None
+        # The newest submission is what is being planned, and no evidence that more will follow.
+        cells = copied(self._cells)[: len(self._cells) - self._submissions[-1][1]]
+        rows = cells.reshape(-1, len(Arrival._fields))
+        return Recent(rows, now - self._submissions[0][0], self.lapses_at - now)
+
+
+def _describe(job: NewJob, copies: float, tables: Tables) -> list[Arrival]:
+    subjobs, entries = tables.subjobs, tables.job_entries[job.key].subjobs
+    works = [sum(tables.tasks.base[tables.span(e)]) * subjobs.scale[e.row] + 1e-12 for e in entries]
+    total, weight = sum(works), job.weight
+    return [
+        Arrival(
+            subjobs.cluster[e.row],
+            copies * weight,
+            work,
+            subjobs.size[e.row],
+            work / total,
+            weight / total,
+        )
+        for e, work in zip(entries, works, strict=True)
+    ]

@@ -1,0 +1,176 @@
+"""The bookkeeping that the coordinator and the simulator share: events in, snapshots out."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from operator import attrgetter
+
+import numpy as np
+
+from sigmaq.backlog.arrivals import Arrivals
+from sigmaq.backlog.columns import overwrite
+from sigmaq.backlog.estimates import estimate
+from sigmaq.backlog.fleet import Fleet
+from sigmaq.backlog.history import LEAST_EVIDENCE, History, Kind
+from sigmaq.backlog.jobs import NewJob
+from sigmaq.backlog.snapshot import Snapshot, take_snapshot
+from sigmaq.backlog.tables import Entry, Tables
+from sigmaq.scheduling.policy import Policy
+
+DRIFT = 1.3  # the factor by which an estimate must be off to be worth a new plan
+DRIFT_SECONDS = 1.0  # and the seconds of work; also the least time between plans for drift
+ALARM = 2.0  # a task that has run this many times its estimate is drift too
+
+
+class Backlog:
+    """Unfinished work and what is known of its durations. One thread owns it."""
+
+    def __init__(self, policy: Policy | None = None) -> None:
+        self.history = History()
+        self._policy = policy or Policy("auto")
+        self._tables, self._fleet, self._arrivals = Tables(self.history), Fleet(), Arrivals()
+        self._grades: Mapping[int, int] = {}  # by subjob
+        self._planned_at = -math.inf
+        self._planned_work = self._slip = 0.0  # slip: the work done beyond its estimates since
+        self._drift_at = math.inf  # no drift shows before this, unless a task ends
+        self._drifted = False
+        self.next_deadline = math.inf  # when a job has waited too long, or the reserve lapses
+
+    def set_machines(self, cluster: str, speeds: Mapping[int, float], online: bool) -> None:
+        """Give speeds by machine index. Jobs at an offline cluster get no predicted finish."""
+        self._fleet.set_machines(cluster, speeds, online)
+
+    def add(self, jobs: Sequence[NewJob]) -> None:
+        for job in jobs:
+            self._tables.add(job, [self._fleet.number(subjob.cluster) for subjob in job.subjobs])
+        if self._policy.reserves:
+            for _, batch in groupby(jobs, attrgetter("batch")):
+                self._arrivals.record(list(batch), self._tables)
+
+    def remove(self, job: int) -> None:
+        tables = self._tables
+        for entry in tables.job_entries[job].subjobs:
+            if entry.finished < len(entry.given.durations):
+                for position in range(len(entry.given.durations)):
+                    self._fleet.vacate((entry.given.key, position))
+        tables.remove(job)
+        if tables.wants_sweep():
+            self._fleet.renumber(tables.sweep())
+
+    def reweight(self, job: int, weight: float) -> None:
+        self._tables.jobs.weight[self._tables.job_entries[job].row] = weight
+
+    def queue(self, subjob: int) -> tuple[list[int], list[float]]:
+        """All the subjob's positions and base durations, in the order that they are handed out."""
+        span, tasks = self._tables.span(self._tables.entries[subjob]), self._tables.tasks
+        return tasks.position[span].tolist(), tasks.base[span].tolist()
+
+    def scale(self, subjob: int) -> float:
+        """The factor from the subjob's base durations to its estimates, as last planned."""
+        return self._tables.subjobs.scale[self._tables.entries[subjob].row]
+
+    def started(self, subjob: int, position: int, machine: int, now: float) -> None:
+        tables = self._tables
+        entry = tables.entries[subjob]
+        row, task = entry.row, tables.task_row(entry, position)
+        base, cluster = tables.tasks.base[task], tables.subjobs.cluster[row]
+        tables.tasks.pending[task] = False
+        seconds = base * tables.subjobs.scale[row] / self._fleet.speed(cluster, machine)
+        alarm = now + ALARM * seconds + DRIFT_SECONDS
+        grade = self._grades.get(subjob, 0)
+        self._fleet.occupy((subjob, position), row, grade, cluster, machine, base, now, alarm)
+        if alarm < self._drift_at:
+            self._drift_at = alarm
+
+    def finished(self, subjob: int, position: int, now: float) -> None:
+        """The task succeeded: learn from how long it took."""
+        tables = self._tables
+        entry, work = tables.entries[subjob], self._fleet.vacate((subjob, position), now)
+        task = tables.task_row(entry, position)
+        tables.tasks.pending[task] = False
+        if work is not None:
+            self._learn_subjob(entry, tables.tasks.base[task], work)
+            if entry.given.kinds and (label := entry.given.kinds[position]) is not None:
+                self._learn_kind(label, entry.given.durations[position], work)
+
+    def returned(self, subjob: int, position: int) -> None:
+        """The task is pending again."""
+        self._stop(subjob, position, pending=True)
+
+    def dropped(self, subjob: int, position: int) -> None:
+        """The task is gone, and says nothing about durations."""
+        self._stop(subjob, position, pending=False)
+
+    @property
+    def next_review(self) -> float:
+        """`replan_due` stays false until this time, unless a task starts or ends."""
+        drift_at = -math.inf if self._drifted else self._drift_at
+        return min(self.next_deadline, max(drift_at, self._planned_at + DRIFT_SECONDS))
+
+    def replan_due(self, now: float) -> bool:
+        """Whether time or finished tasks have overtaken the last snapshot."""
+        if now < self.next_review:
+            return False
+        self._drift_at = self._fleet.first_alarm()  # the task that set it may have ended
+        return now >= self.next_review
+
+    def snapshot(self, now: float) -> Snapshot:
+        """The work that is left. Drift is measured from the latest snapshot."""
+        tables, fleet = self._tables, self._fleet
+        running, recent = fleet.running(), self._arrivals.recent(now)
+        estimates = estimate(tables, running, self.history.typical, now)
+        snapshot = take_snapshot(tables, fleet.machines(), running, estimates, recent, now)
+
+        overwrite(tables.subjobs.scale, estimates.scale)
+        fleet.set_alarms(running, running.start + ALARM * estimates.seconds + DRIFT_SECONDS)
+        self._planned_at, self._drift_at = now, fleet.first_alarm()
+        self._planned_work = float(snapshot.instance.duration.sum() + estimates.seconds.sum())
+        self._drifted, self._slip = False, 0.0
+        self.next_deadline = self._arrivals.lapses_at if recent else math.inf
+        if self._policy.max_wait is not None:
+            limits = snapshot.jobs.release[snapshot.job_rows] + self._policy.max_wait
+            self.next_deadline = float(
+                np.min(limits, initial=self.next_deadline, where=limits > now)
+            )
+        return snapshot
+
+    def adopt(self, grades: Mapping[int, int]) -> None:
+        """Note the published grades by subjob, so that running tasks count against the caps."""
+        self._grades = grades
+
+    def _stop(self, subjob: int, position: int, pending: bool) -> None:
+        self._fleet.vacate((subjob, position))
+        task = self._tables.task_row(self._tables.entries[subjob], position)
+        self._tables.tasks.pending[task] = pending
+
+    def _learn_subjob(self, entry: Entry, base: float, work: float) -> None:
+        subjobs, row = self._tables.subjobs, entry.row
+        entry.finished = count = entry.finished + 1
+        planned = subjobs.scale[row]
+        if abs(error := work - base * planned) > LEAST_EVIDENCE:
+            self._slip += error
+            if abs(self._slip) > (DRIFT - 1) * self._planned_work + DRIFT_SECONDS:
+                self._drifted = True
+        if count == 1:  # one vote each, or the largest subjobs would decide what is typical
+            self.history.learn_typical(work)
+        if base > 0:
+            subjobs.seen_work[row] += work
+            subjobs.seen_base[row] += base
+            # Looking only as the evidence doubles bounds the plans that one subjob can cause.
+            if count & (count - 1) == 0 and subjobs.seen_base[row] >= subjobs.trust[row]:
+                seen = subjobs.seen_work[row] / subjobs.seen_base[row]
+                self._compare(planned, seen, base * (subjobs.size[row] - count))
+
+    def _learn_kind(self, label: str, stated: float | None, work: float) -> None:
+        self.history.learn_kind(label, stated, work)
+        levels = self._tables.kinds.level
+        for kind in (Kind(label, False), Kind(label, True)):
+            if (row := self._tables.kind_rows.get(kind)) is not None:
+                before, levels[row] = levels[row], self.history.level(kind)
+                if math.isnan(before):
+                    self._compare(self.history.typical, levels[row], 1.0)
+
+    def _compare(self, planned: float, seen: float, base_left: float) -> None:
+        low, high = sorted((planned, seen))
+        if high > DRIFT * low and (high - low) * base_left > DRIFT_SECONDS:
+            self._drifted = True

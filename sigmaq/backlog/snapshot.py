@@ -1,0 +1,116 @@
+"""The work that is left at one moment, as the planner reads it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sigmaq.backlog.arrivals import Recent
+from sigmaq.backlog.columns import copied
+from sigmaq.backlog.estimates import Estimates
+from sigmaq.backlog.fleet import Machines, Running
+from sigmaq.backlog.tables import Tables
+from sigmaq.scheduling.instance import Floats, Instance, Ints
+
+
+class OpenJobs(NamedTuple):
+    """By open job, whether or not it has pending tasks. Times are on the caller's clock."""
+
+    key: Ints
+    batch: Ints
+    weight: Floats
+    submitted: Floats
+    release: Floats
+    due: Floats  # -inf for none
+    busy_for: Floats  # seconds until its running tasks end
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Snapshot:
+    """`instance` holds the pending tasks and the clusters that they wait at, with `now` as 0."""
+
+    now: float
+    instance: Instance
+    jobs: OpenJobs
+    machines: Machines
+    job_rows: Ints  # by the instance's job: its place in `jobs`
+    subjob_keys: Ints  # by the instance's subjob
+    scales: Floats  # by the instance's subjob
+    clusters: Ints  # by the instance's cluster: its number in `machines`
+    machine_rows: Ints  # by the instance's machine: its place in `machines`
+    running_grade: Ints  # by the instance's machine
+    untouched: bool  # no task of any open job has started
+    recent: Recent | None
+
+
+def take_snapshot(
+    tables: Tables,
+    machines: Machines,
+    running: Running,
+    estimates: Estimates,
+    recent: Recent | None,
+    now: float,
+) -> Snapshot:
+    subjobs, table = tables.subjobs, tables.jobs
+    is_open = copied(table.open).view(bool)
+    open_rows = is_open.nonzero()[0]
+    owner = (is_open.cumsum() - 1)[copied(subjobs.job)]
+
+    left = running.start + estimates.seconds - now
+    busy_for = np.zeros(len(open_rows))
+    np.maximum.at(busy_for, owner[running.subjob], left)
+    columns = (table.key, table.batch, table.weight, table.submitted, table.release, table.due)
+    jobs = OpenJobs._make([*(copied(column)[open_rows] for column in columns), busy_for])
+
+    # The spare last entry takes the tasks of machines that have left.
+    free_at, grade = np.zeros(len(machines.speed) + 1), np.zeros(len(machines.speed) + 1, np.int64)
+    free_at[running.machine] = np.maximum(left, 0.0)
+    grade[running.machine] = running.grade
+
+    pending = copied(tables.tasks.pending).view(bool).nonzero()[0]
+    task_subjob = copied(tables.tasks.subjob)[pending]
+    rows, first_task = _runs(task_subjob)
+    job_rows, first_subjob = _runs(owner[rows])
+    cluster = copied(subjobs.cluster)[rows]
+    wanted = np.zeros(len(machines.names), bool)
+    wanted[cluster] = True
+    clusters, machine_rows = wanted.nonzero()[0], wanted[machines.cluster].nonzero()[0]
+    first_machine = np.zeros(len(clusters) + 1, np.int64)
+    machines.sizes[clusters].cumsum(out=first_machine[1:])
+
+    instance = Instance(
+        weight=jobs.weight[job_rows],
+        due=np.maximum(jobs.due[job_rows] - now, 0.0),
+        arrival=jobs.release[job_rows] - now,
+        first_subjob=first_subjob,
+        job=job_rows.searchsorted(owner[rows]),
+        cluster=clusters.searchsorted(cluster),
+        release=np.maximum(copied(subjobs.release)[rows] - now, 0.0),
+        first_task=first_task,
+        duration=copied(tables.tasks.base)[pending] * estimates.scale[task_subjob],
+        first_machine=first_machine,
+        speed=machines.speed[machine_rows],
+        free_at=free_at[machine_rows],
+    )
+    return Snapshot(
+        now=now,
+        instance=instance,
+        jobs=jobs,
+        machines=machines,
+        job_rows=job_rows,
+        subjob_keys=copied(subjobs.key)[rows],
+        scales=estimates.scale[rows],
+        clusters=clusters,
+        machine_rows=machine_rows,
+        running_grade=grade[machine_rows],
+        untouched=len(pending) == tables.open_tasks,
+        recent=recent,
+    )
+
+
+def _runs(values: Ints) -> tuple[Ints, Ints]:
+    """The distinct values of a sorted array, and where each begins, followed by the end."""
+    edge = np.ones(len(values) + 1, bool)
+    np.not_equal(values[1:], values[:-1], out=edge[1:-1])
+    first = edge.nonzero()[0]
+    return values[first[:-1]], first

@@ -1,0 +1,164 @@
+"""Unfinished work in columns, so that an event costs a few cells and a snapshot a few copies."""
+
+from array import array
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sigmaq.backlog.columns import copied, floats, ints, keep_rows, renumber
+from sigmaq.backlog.history import LEAST_EVIDENCE, History, Kind
+from sigmaq.backlog.jobs import NewJob, NewSubjob
+
+# How many of a subjob's tasks its estimate counts for, against those that have finished.
+STATED_TRUST, GUESSED_TRUST = 0.1, 0.01
+SPARE_ROWS = 512  # closed jobs' rows that are not worth a sweep
+
+
+class Jobs:
+    def __init__(self) -> None:
+        self.key, self.batch, self.open = ints(), ints(), array("b")
+        self.weight, self.submitted, self.release, self.due = floats(), floats(), floats(), floats()
+
+
+class Subjobs:
+    def __init__(self) -> None:
+        self.key, self.job, self.cluster, self.kind, self.size = (ints() for _ in range(5))
+        self.family = ints()  # the row of its job's first subjob of the same kind
+        self.release, self.trust = floats(), floats()
+        self.seen_work, self.seen_base = floats(), floats()  # sums over its finished tasks
+        self.scale = floats()  # as last planned with
+
+
+class Tasks:
+    """Each subjob's tasks lie together, longest first."""
+
+    def __init__(self) -> None:
+        self.subjob, self.position, self.base, self.pending = ints(), ints(), floats(), array("b")
+        self.rank = ints()  # the inverse of `position` within each subjob
+
+
+class Kinds:
+    def __init__(self) -> None:
+        self.level = floats()
+
+
+@dataclass(slots=True)
+class Entry:
+    """Where a subjob's rows are."""
+
+    given: NewSubjob
+    kind: Kind
+    row: int
+    first_task: int
+    finished: int = 0
+
+
+@dataclass(slots=True)
+class JobEntry:
+    row: int
+    subjobs: list[Entry] = field(default_factory=list)
+
+
+class Tables:
+    def __init__(self, history: History) -> None:
+        self.jobs, self.subjobs, self.tasks, self.kinds = Jobs(), Subjobs(), Tasks(), Kinds()
+        self.job_entries: dict[int, JobEntry] = {}
+        self.entries: dict[int, Entry] = {}
+        self.kind_rows: dict[Kind, int] = {}
+        self._history = history
+        self._closed_tasks = 0
+
+    @property
+    def open_tasks(self) -> int:
+        """How many tasks the open jobs were added with."""
+        return len(self.tasks.base) - self._closed_tasks
+
+    def add(self, job: NewJob, clusters: list[int]) -> list[Entry]:
+        jobs, subjobs = self.jobs, self.subjobs
+        record = self.job_entries[job.key] = JobEntry(len(jobs.key))
+        jobs.key.append(job.key)
+        jobs.batch.append(job.batch)
+        jobs.open.append(True)
+        jobs.weight.append(job.weight)
+        jobs.submitted.append(job.submitted)
+        jobs.release.append(job.release)
+        jobs.due.append(-np.inf if job.due is None else job.due)
+        families: dict[Kind, int] = {}
+        for given, cluster in zip(job.subjobs, clusters, strict=True):
+            entry = self.entries[given.key] = self._add_subjob(given)
+            record.subjobs.append(entry)
+            subjobs.job.append(record.row)
+            subjobs.cluster.append(cluster)
+            subjobs.family.append(families.setdefault(entry.kind, entry.row))
+            subjobs.release.append(max(given.release, job.release))
+        return record.subjobs
+
+    def _add_subjob(self, given: NewSubjob) -> Entry:
+        subjobs, tasks = self.subjobs, self.tasks
+        kind, bases = self._history.classify(given.durations, given.kinds)
+        entry, size = Entry(given, kind, len(subjobs.key), len(tasks.base)), len(bases)
+        if kind not in self.kind_rows:
+            self.kind_rows[kind] = len(self.kinds.level)
+            self.kinds.level.append(self._history.level(kind))
+        level = self.kinds.level[self.kind_rows[kind]]
+        stated_trust = max(STATED_TRUST * sum(bases) / max(size, 1), LEAST_EVIDENCE)
+        subjobs.key.append(given.key)
+        subjobs.kind.append(self.kind_rows[kind])
+        subjobs.size.append(size)
+        subjobs.trust.append(stated_trust if kind.stated else GUESSED_TRUST)
+        subjobs.seen_work.append(0.0)
+        subjobs.seen_base.append(0.0)
+        subjobs.scale.append(level if level >= 0 else self._history.typical)
+
+        positions = sorted(range(size), key=bases.__getitem__, reverse=True)
+        tasks.position.fromlist(positions)
+        tasks.rank.fromlist(sorted(range(size), key=positions.__getitem__))
+        tasks.base.fromlist(sorted(bases, reverse=True))
+        tasks.subjob.fromlist([entry.row] * size)
+        tasks.pending.frombytes(b"\1" * size)
+        return entry
+
+    def task_row(self, entry: Entry, position: int) -> int:
+        return entry.first_task + self.tasks.rank[entry.first_task + position]
+
+    def span(self, entry: Entry) -> slice:
+        return slice(entry.first_task, entry.first_task + self.subjobs.size[entry.row])
+
+    def remove(self, job: int) -> None:
+        record = self.job_entries.pop(job)
+        self.jobs.open[record.row] = False
+        for entry in record.subjobs:
+            size = self.subjobs.size[entry.row]
+            self.tasks.pending[self.span(entry)] = array("b", bytes(size))
+            self._closed_tasks += size
+            del self.entries[entry.given.key]
+
+    def wants_sweep(self) -> bool:
+        """Whether closed jobs hold over half of a table, which pays for the sweep."""
+        return (
+            len(self.subjobs.key) > 2 * len(self.entries) + SPARE_ROWS
+            or 2 * self._closed_tasks > len(self.tasks.base) + 16 * SPARE_ROWS
+        )
+
+    def sweep(self) -> np.ndarray:
+        """Drop the rows of closed jobs. Returns the subjobs' new rows by their old."""
+        subjobs = self.subjobs
+        open_jobs = copied(self.jobs.open).astype(bool)
+        open_subjobs = open_jobs[copied(subjobs.job)]
+        keep_rows(self.tasks, open_subjobs[copied(self.tasks.subjob)])
+        job_rows, rows = keep_rows(self.jobs, open_jobs), keep_rows(subjobs, open_subjobs)
+        used = np.bincount(copied(subjobs.kind), minlength=len(self.kinds.level)) > 0
+        renumber(subjobs.kind, keep_rows(self.kinds, used))
+        renumber(subjobs.job, job_rows)
+        renumber(subjobs.family, rows)
+        renumber(self.tasks.subjob, rows)
+
+        # Dictionaries keep their order, which is that of the rows.
+        for row, record in enumerate(self.job_entries.values()):
+            record.row = row
+        first_task = self._closed_tasks = 0
+        for row, entry in enumerate(self.entries.values()):
+            entry.row, entry.first_task = row, first_task
+            first_task += subjobs.size[row]
+        self.kind_rows = {entry.kind: subjobs.kind[entry.row] for entry in self.entries.values()}
+        return rows

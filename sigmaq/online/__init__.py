@@ -1,1 +1,0 @@
-"""Scheduling while jobs arrive, shared by the live service and the simulator."""

@@ -1,0 +1,70 @@
+"""Lower bounds on a snapshot's work, and on each batch as if it had the machines to itself."""
+
+import numpy as np
+
+from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.scheduling.instance import Instance, Ints
+from sigmaq.scheduling.measures import measure
+from sigmaq.scheduling.orderings import cc_atspt
+
+
+def with_running_tasks(snapshot: Snapshot) -> Instance:
+    """The instance in which no job gains by ending before its running tasks do."""
+    instance = snapshot.instance
+    return instance._replace(
+        due=np.maximum(instance.due, snapshot.jobs.busy_for[snapshot.job_rows])
+    )
+
+
+def remaining_bound(snapshot: Snapshot, proven: float) -> float:
+    """`proven` is a bound already known for the jobs with pending tasks, or 0."""
+    jobs = snapshot.jobs
+    settled = np.maximum(jobs.busy_for, jobs.due - snapshot.now)
+    settled[snapshot.job_rows] = 0.0
+    return float(jobs.weight @ settled) + _bound(with_running_tasks(snapshot), proven)
+
+
+def _bound(instance: Instance, proven: float = 0.0) -> float:
+    measures = measure(instance)
+    floors = float(instance.weight @ measures.floor)
+    return max(floors, proven or cc_atspt(instance, measures).lower_bound)
+
+
+class BatchBounds:
+    def __init__(self, snapshot: Snapshot) -> None:
+        instance, jobs, rows = snapshot.instance, snapshot.jobs, snapshot.job_rows
+        age = snapshot.now - jobs.submitted[rows]
+        # A release in the past is at least the job's own; one to come is known exactly.
+        job_release = (jobs.release - jobs.submitted)[rows][instance.job]
+        release = np.where(instance.release > 0, instance.release + age[instance.job], job_release)
+        self._instance = instance._replace(
+            due=np.maximum(jobs.due - jobs.submitted, 0.0)[rows],
+            release=np.maximum(release, 0.0),
+            free_at=np.zeros_like(instance.free_at),
+        )
+        self._alone = instance.weight * measure(self._instance).floor
+        self._batch = jobs.batch[rows]
+
+    def of(self, batch: int) -> float:
+        jobs = (self._batch == batch).nonzero()[0]
+        if len(jobs) < 2:
+            return float(self._alone[jobs].sum())
+        return _bound(_select(self._instance, jobs))
+
+
+def _select(instance: Instance, jobs: Ints) -> Instance:
+    """The instance with only these jobs, which are in rising order."""
+    kept = np.isin(instance.job, jobs)
+    sizes = np.diff(instance.first_task)
+    job = jobs.searchsorted(instance.job[kept])
+    return instance._replace(
+        weight=instance.weight[jobs],
+        due=instance.due[jobs],
+        arrival=instance.arrival[jobs],
+        first_subjob=job.searchsorted(np.arange(len(jobs) + 1)),
+        job=job,
+        cluster=instance.cluster[kept],
+        release=instance.release[kept],
+        first_task=np.append(0, sizes[kept].cumsum()),
+        duration=instance.duration[kept.repeat(sizes)],
+    )

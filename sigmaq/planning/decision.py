@@ -1,0 +1,150 @@
+"""An order for every cluster, and what follows from it. Figures are worked out when asked for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.planning.bounds import BatchBounds, remaining_bound
+from sigmaq.planning.forecast import forecast
+from sigmaq.planning.reserve import Reserve
+from sigmaq.scheduling.instance import Floats, Ints
+from sigmaq.scheduling.measures import Measures
+from sigmaq.scheduling.placement import Timetable
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterOrder:
+    """A cluster's subjobs with pending tasks, released or not, first to last."""
+
+    _decision: "Decision"
+    members: Ints  # as numbered in the snapshot's instance
+    caps: list[int]  # by grade: the most machines that may run that grade and above
+
+    @cached_property
+    def subjobs(self) -> Ints:
+        return self._decision.snapshot.subjob_keys[self.members]
+
+    @cached_property
+    def jobs(self) -> Ints:
+        snapshot = self._decision.snapshot
+        return snapshot.jobs.key[snapshot.job_rows[snapshot.instance.job[self.members]]]
+
+    @cached_property
+    def scales(self) -> Floats:
+        return self._decision.snapshot.scales[self.members]
+
+    @cached_property
+    def grades(self) -> Ints:
+        reserve = self._decision.reserve
+        return (
+            np.zeros(len(self.members), np.int64)
+            if reserve is None
+            else reserve.grade[self.members]
+        )
+
+    @cached_property
+    def finish(self) -> Floats:
+        """When each subjob's pending tasks will have ended."""
+        return self._decision.subjob_finish[self.members]
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    snapshot: Snapshot
+    measures: Measures
+    sequence: Ints  # the instance's subjobs, grouped by cluster and in order
+    reserve: Reserve | None = None
+    guarantee: float | None = None  # only for a lone batch of which nothing has started
+    proven: float = 0.0  # a bound on the instance's objective that came with the order
+
+    @property
+    def clusters(self) -> dict[str, ClusterOrder]:
+        """Every known cluster's order, empty where nothing is pending."""
+        machines, nothing = self.snapshot.machines, self.sequence[:0]
+        counts = zip(machines.names, machines.sizes.tolist(), strict=True)
+        return {name: ClusterOrder(self, nothing, [n]) for name, n in counts} | self.waiting()
+
+    def waiting(self) -> dict[str, ClusterOrder]:
+        """The orders of the clusters that have pending tasks."""
+        machines, clusters = self.snapshot.machines, self.snapshot.clusters
+        table = machines.sizes[clusters, None] if self.reserve is None else self.reserve.caps
+        spans = pairwise(self.measures.first_member.tolist())
+        orders = {}
+        for number, (first, last), caps in zip(
+            clusters.tolist(), spans, table.tolist(), strict=True
+        ):
+            distinct = caps[: caps.index(caps[-1]) + 1]  # small clusters have fewer grades
+            orders[machines.names[number]] = ClusterOrder(self, self.sequence[first:last], distinct)
+        return orders
+
+    def grades(self) -> dict[int, int]:
+        """By subjob; empty where no machine is kept back."""
+        if self.reserve is None:
+            return {}
+        keys = self.snapshot.subjob_keys.tolist()
+        return dict(zip(keys, self.reserve.grade.tolist(), strict=True))
+
+    @cached_property
+    def timetable(self) -> Timetable:
+        return forecast(self.snapshot.instance, self.measures, self.sequence, self.reserve)
+
+    @cached_property
+    def objective(self) -> float:
+        """Σ weight × max(completion, due) over the open jobs, in seconds from the snapshot."""
+        jobs = self.snapshot.jobs
+        return float(jobs.weight @ np.maximum(self._completion, jobs.due - self.snapshot.now))
+
+    @cached_property
+    def lower_bound(self) -> float:
+        return min(remaining_bound(self.snapshot, self.proven), self.objective)
+
+    def batch_bound(self, batch: int) -> float:
+        """A bound on the batch's own objective, counted from its submission."""
+        return self._batch_bounds.of(batch)
+
+    def forecast(self) -> tuple[Ints, Floats]:
+        """Each open job's key and finish: NaN if it waits at a cluster that is offline."""
+        snapshot, instance = self.snapshot, self.snapshot.instance
+        finish = snapshot.now + self._completion
+        offline = ~snapshot.machines.online[snapshot.clusters[instance.cluster]]
+        finish[snapshot.job_rows[instance.job[offline]]] = np.nan
+        return snapshot.jobs.key, finish
+
+    @cached_property
+    def subjob_finish(self) -> Floats:
+        first_task = self.snapshot.instance.first_task[:-1]
+        return self.snapshot.now + np.maximum.reduceat(self.timetable.end, first_task)
+
+    def upcoming(self, cluster: str, limit: int) -> list[tuple[int, int, float, float]]:
+        """The job, machine, start and end of the first tasks that the cluster will start."""
+        snapshot, instance, timetable = self.snapshot, self.snapshot.instance, self.timetable
+        names = [snapshot.machines.names[number] for number in snapshot.clusters]
+        if cluster not in names:
+            return []
+        number = names.index(cluster)
+        owner = np.arange(len(instance.job)).repeat(np.diff(instance.first_task))
+        tasks = (instance.cluster[owner] == number).nonzero()[0]
+        tasks = tasks[timetable.start[tasks].argsort(kind="stable")[:limit]]
+        machines = snapshot.machine_rows[instance.first_machine[number] + timetable.machine[tasks]]
+        return list(
+            zip(
+                snapshot.jobs.key[snapshot.job_rows[instance.job[owner[tasks]]]].tolist(),
+                snapshot.machines.indices[machines].tolist(),
+                (snapshot.now + timetable.start[tasks]).tolist(),
+                (snapshot.now + timetable.end[tasks]).tolist(),
+                strict=True,
+            )
+        )
+
+    @cached_property
+    def _completion(self) -> Floats:
+        completion, rows = self.snapshot.jobs.busy_for.copy(), self.snapshot.job_rows
+        completion[rows] = np.maximum(completion[rows], self.timetable.completion)
+        return completion
+
+    @cached_property
+    def _batch_bounds(self) -> BatchBounds:
+        return BatchBounds(self.snapshot)

@@ -1,0 +1,110 @@
+"""`sigmaq.simulate`: what the live service would do with jobs that arrive over time."""
+
+import math
+import random
+from dataclasses import dataclass
+from typing import Any
+
+from sigmaq.errors import InputError
+from sigmaq.formats.workloads import Source, as_workload
+from sigmaq.model import Job, Subjob
+from sigmaq.scheduling.policy import ALGORITHMS, Algorithm, Policy
+from sigmaq.scheduling.schedule import Schedule
+from sigmaq.simulation.flow import Flow, flow_statistics
+from sigmaq.simulation.simulator import Simulator, Submission
+from sigmaq.text.wording import quote, suggest
+
+MAX_NOISE = 10.0  # estimates are by then off by a factor of 20,000 as a rule
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulation(Schedule):
+    """A schedule made without knowing the future. A job's flow runs from release to completion."""
+
+    weighted_mean_flow: float
+    median_flow: float
+    p99_flow: float
+    max_flow: float
+    utilisation: float  # the busy share of all machines' time, from the first release to the end
+    plans: int
+    slotted: int  # jobs that joined a standing order, because the workload is too large to replan
+
+    def summary(self) -> dict[str, Any]:
+        names = (*Flow._fields, "utilisation", "plans", "slotted")
+        return super().summary() | {name: getattr(self, name) for name in names}
+
+
+def simulate(
+    workload: Source,
+    algorithm: Algorithm = "auto",
+    *,
+    noise: float = 0.0,
+    estimates: bool = True,
+    seed: int = 0,
+    reserve: bool = True,
+    max_wait: float | None = None,
+) -> Simulation:
+    """Replay the workload in virtual time, submitting each job at its release.
+
+    Tasks last as long as the workload says. The planner is told those durations times a
+    log-normal factor for each job, with `noise` as its sigma, or nothing without `estimates`.
+    `reserve` lets `auto` keep machines for short work. A job unfinished `max_wait` seconds after
+    its release goes to the front. The same arguments give the same result.
+    """
+    _check(algorithm, noise, estimates, max_wait)
+    workload = as_workload(workload)
+    workload.require_clusters()
+    jobs = workload.jobs
+    simulator = Simulator(workload.clusters, Policy(algorithm, reserve, max_wait, seed))
+    simulator.run(
+        Submission(
+            job,
+            [_true_durations(job, subjob) for subjob in job.subjobs],
+            _error(job, noise, seed) if estimates else None,
+        )
+        for job in jobs
+    )
+
+    completion = {job.name: simulator.completion[job.name] for job in jobs}
+    lateness = [j.weight * max(completion[j.name] - j.due, 0.0) for j in jobs if j.due is not None]
+    machines = sum(len(cluster.machine_speeds) for cluster in workload.clusters)
+    span = max(completion.values()) - min(job.release for job in jobs)
+    busy = math.fsum(placed.end - placed.start for placed in simulator.placements)
+    return Simulation(
+        algorithm=algorithm,
+        objective=math.fsum(j.weight * max(completion[j.name], j.due or 0.0) for j in jobs),
+        weighted_lateness=math.fsum(lateness) if lateness else None,
+        completion=completion,
+        placements=simulator.placements,
+        utilisation=busy / (machines * span) if span else 0.0,
+        plans=simulator.pacer.plans,
+        slotted=simulator.pacer.slotted,
+        **flow_statistics(jobs, completion)._asdict(),
+    )
+
+
+def _check(algorithm: str, noise: float, estimates: bool, max_wait: float | None) -> None:
+    if algorithm not in ALGORITHMS:
+        raise InputError(f"unknown algorithm {quote(algorithm)}: {suggest(algorithm, ALGORITHMS)}")
+    if not 0 <= noise <= MAX_NOISE:
+        raise InputError(f"the noise is {noise}, but must be from 0 to {MAX_NOISE:g}: try 0.7")
+    if noise and not estimates:
+        raise InputError("noise distorts estimates, but they are hidden: choose one or the other")
+    if max_wait is not None and not 0 <= max_wait < math.inf:
+        raise InputError(f"the longest wait is {max_wait}, but must be 0 or more seconds")
+
+
+def _error(job: Job, noise: float, seed: int) -> float:
+    # Seeded by name, so that no job's estimates depend on which other jobs there are.
+    return random.Random(f"{seed}:{job.name}").lognormvariate(0.0, noise) if noise else 1.0
+
+
+def _true_durations(job: Job, subjob: Subjob) -> list[float]:
+    durations = subjob.durations()
+    if None in durations:
+        raise InputError(
+            f"job {quote(job.name)} on cluster {quote(subjob.cluster)}: task "
+            f"{durations.index(None)} has no duration, but a simulation must know how long each "
+            "task lasts. Add one; --no-estimates hides it from the planner"
+        )
+    return durations  # type: ignore[return-value]

@@ -1,0 +1,135 @@
+"""The simulator's planner, which must get through a log of any length in reasonable time.
+
+It plans whenever the live service would, out of an allowance that each job adds to. Only very
+long or deeply queued workloads exhaust that. Arrivals are then slotted into the standing orders
+until the next plan is affordable. Costs are counted, not timed, so results repeat.
+"""
+
+import math
+from bisect import bisect
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from sigmaq.backlog.backlog import Backlog
+from sigmaq.backlog.jobs import NewJob
+from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.planning.deciding import decide, improve, is_lone_batch
+from sigmaq.planning.decision import ClusterOrder, Decision
+from sigmaq.scheduling.policy import Policy
+from sigmaq.simulation.site import Site
+
+# In steps, each about the work of placing one task.
+ALLOWANCE, STEPS_PER_EVENT = 2_000_000_000, 2_500
+SEARCH_STEPS_PER_TASK, MOST_SEARCH_STEPS = 20_000, 100_000_000
+_EFFORT = {"auto": 3, "cc-lp": 5}  # of a plan, against one ordering's
+
+
+class Pacer:
+    def __init__(self, backlog: Backlog, policy: Policy, sites: Mapping[str, Site]) -> None:
+        self._backlog, self._policy, self._sites = backlog, policy, sites
+        self._credit = ALLOWANCE
+        self._decisions: list[Decision] = []  # the latest, once there is one
+        self._orders: dict[str, ClusterOrder] = {}
+        self._standing: dict[str, tuple[list[float], list[int]]] = {}
+        self.plans = self.slotted = 0
+
+    @property
+    def next_review(self) -> float:
+        """When to call `review`. As the allowance runs down, drift is the first to be ignored."""
+        if self._credit > ALLOWANCE / 2:
+            return self._backlog.next_review
+        return self._backlog.next_deadline if self._credit > 0 else math.inf
+
+    def earn(self, jobs: int) -> None:
+        """So many jobs have arrived or finished."""
+        self._credit = min(self._credit + STEPS_PER_EVENT * jobs, ALLOWANCE)
+
+    def review(self, now: float, released: bool) -> dict[str, Site]:
+        """Plan if that is due. Returns the clusters that were planned anew."""
+        due = now >= self.next_review and self._backlog.replan_due(now)
+        return self._plan(now) if due or (released and self._credit > ALLOWANCE / 2) else {}
+
+    def admit(self, jobs: Sequence[NewJob], now: float) -> dict[str, Site]:
+        """Find the arrivals their places. Returns the clusters that were planned anew."""
+        self.earn(len(jobs))
+        needless = self._credit < ALLOWANCE / 2 and self._have_room(jobs)
+        if self._credit > 0 and not needless:
+            return self._plan(now, search=len(jobs) > 1 and self._credit > 0.9 * ALLOWANCE)
+        self.slotted += 0 if needless else len(jobs)
+        for job in jobs:
+            self._slot_in(job, needless)
+        return {}
+
+    def _plan(self, now: float, search: bool = False) -> dict[str, Site]:
+        snapshot, policy = self._backlog.snapshot(now), self._policy
+        decision = decide(snapshot, policy, self._decisions)
+        self._credit -= _EFFORT.get(policy.algorithm, 1) * _cost(snapshot)
+        if search and policy.algorithm == "auto" and is_lone_batch(snapshot):
+            tasks = len(snapshot.instance.duration)
+            steps = min(SEARCH_STEPS_PER_TASK * tasks, MOST_SEARCH_STEPS)
+            decision = improve(snapshot, policy, decision, None, steps=steps) or decision
+            self._credit -= steps
+        self._decisions, self._standing, self.plans = [decision], {}, self.plans + 1
+        self._backlog.adopt(decision.grades())
+        self._orders = decision.waiting()
+        for name, order in self._orders.items():
+            subjobs, scales, grades = order.subjobs, order.scales, order.grades
+            dispatcher = self._sites[name].dispatcher
+            dispatcher.publish(subjobs.tolist(), scales.tolist(), grades.tolist(), order.caps)
+        return {name: self._sites[name] for name in self._orders}
+
+    def _have_room(self, jobs: Sequence[NewJob]) -> bool:
+        """Whether the arrivals start at once under any order, and leave machines to spare."""
+        subjobs, tasks = Counter[str](), Counter[str]()
+        for job in jobs:
+            for subjob in job.subjobs:
+                subjobs[subjob.cluster] += 1
+                tasks[subjob.cluster] += len(subjob.durations)
+        return all(
+            self._sites[name].dispatcher.waiting == subjobs[name] and self._sites[name].idle > count
+            for name, count in tasks.items()
+        )
+
+    def _slot_in(self, job: NewJob, has_room: bool) -> None:
+        """Place the job as far down each order as there are subjobs with less load for weight."""
+        scales = [self._backlog.scale(subjob.key) for subjob in job.subjobs]
+        load = sum(
+            sum(self._backlog.queue(subjob.key)[1]) * scale / self._sites[subjob.cluster].power
+            for subjob, scale in zip(job.subjobs, scales, strict=True)
+        )
+        key = float(self._keys(np.float64(load), np.float64(job.weight)))
+        for subjob, scale in zip(job.subjobs, scales, strict=True):
+            keys, grades = ([], []) if has_room else self._standing_order(subjob.cluster)
+            place = bisect(keys, key)
+            grade = grades[min(place, len(grades) - 1)] if grades else 0
+            rank = place - 1 / (2 + math.log1p(key))  # between its neighbours, rising with the key
+            self._sites[subjob.cluster].dispatcher.insert(subjob.key, scale, grade, rank)
+
+    def _standing_order(self, cluster: str) -> tuple[list[float], list[int]]:
+        """The keys of the cluster's last order, sorted, and its grades."""
+        if cluster not in self._standing:
+            decision = self._decisions[0]
+            self._standing[cluster] = [], []
+            if order := self._orders.get(cluster):
+                instance, max_wait = decision.snapshot.instance, self._policy.max_wait
+                load = np.bincount(instance.job, decision.measures.load)
+                keys = self._keys(load, instance.weight)
+                if max_wait is not None:
+                    keys[instance.arrival <= -max_wait] = -1.0
+                ranked = np.sort(keys[instance.job[order.members]])
+                self._standing[cluster] = ranked.tolist(), order.grades.tolist()
+        return self._standing[cluster]
+
+    def _keys(self, load: np.ndarray | np.float64, weight: np.ndarray | np.float64) -> np.ndarray:
+        if self._policy.algorithm == "fifo":
+            return np.full_like(load, np.inf)
+        return np.asarray(load if self._policy.algorithm == "swag" else load / (weight + 1e-100))
+
+
+def _cost(snapshot: Snapshot) -> int:
+    instance = snapshot.instance
+    jobs, subjobs = len(instance.weight), len(instance.job)
+    sizes = len(instance.duration) + 5 * len(instance.speed) + 1_000 * len(snapshot.clusters)
+    return 15_000 + sizes + 2 * len(snapshot.jobs.key) + 40 * subjobs + jobs * subjobs // 50

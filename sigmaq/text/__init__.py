@@ -1,0 +1,1 @@
+"""Text for people: times, quotations and suggestions. Importing it loads nothing heavy."""
