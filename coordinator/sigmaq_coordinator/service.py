@@ -11,8 +11,8 @@ from sigmaq.planning.deciding import warm_up
 from sigmaq_coordinator.clock import Clock
 from sigmaq_coordinator.engine.context import Context
 from sigmaq_coordinator.engine.doorbell import Doorbell
+from sigmaq_coordinator.engine.epoch import Epoch
 from sigmaq_coordinator.engine.loading import load_ledger
-from sigmaq_coordinator.engine.term import Term
 from sigmaq_coordinator.metrics import Metrics
 from sigmaq_coordinator.settings import Settings
 from sigmaq_db import counters, notices
@@ -111,9 +111,18 @@ class Coordinator:
             covered = notices.pending(connection)
             ledger = load_ledger(connection, self.settings, self.clock.now())
         self.metrics.epochs.inc()
-        shared = self.settings, self.database, self._link, self.clock, self.metrics
-        term = Term(Context(*shared, ledger, epoch), covered, self._doorbell)
-        term.run(lambda: self.planning and not self._stopping.is_set(), self._ready)
+        context = Context(
+            settings=self.settings,
+            database=self.database,
+            link=self._link,
+            clock=self.clock,
+            metrics=self.metrics,
+            ledger=ledger,
+            epoch=epoch,
+        )
+        Epoch(context, covered, self._doorbell).run(
+            lambda: self.planning and not self._stopping.is_set(), self._ready
+        )
 
     def _stand_by(self) -> None:
         self.clock.observe(self._link.time())

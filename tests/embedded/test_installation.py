@@ -4,7 +4,6 @@ import json
 import shutil
 import subprocess
 import sys
-import sysconfig
 from pathlib import Path
 
 import pytest
@@ -40,7 +39,7 @@ def test_an_installed_copy_runs(tmp_path, source):
     call(sys.executable, "-m", "venv", "--without-pip", venv)
     # The dependencies are borrowed by path, which leaves out the checkout's own .pth file.
     (packages,) = venv.glob("lib/python*/site-packages")
-    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    (packages / "borrowed.pth").write_text(str(Path(pytest.__file__).parents[1]))
     flags = ["--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]
     call(venv / "bin/python", "-m", "pip", "install", *flags, target)
     shutil.rmtree(copy)

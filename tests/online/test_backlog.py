@@ -71,8 +71,8 @@ def test_memory_does_not_grow_with_finished_work(monkeypatch):
         backlog.add([job(key, at=key, kind=f"command {key}", a=[1.0])])
         run(backlog, 10 * key, 0, key, key + 1)
         backlog.remove(key)
-    tables = backlog._tables
-    assert max(len(tables.tasks.base), len(tables.kinds.level)) <= tables.SPARE_ROWS + 1
+    kept = backlog._tables
+    assert max(len(kept.tasks.base), len(kept.kinds.level)) <= tables.SPARE_ROWS + 1
     assert len(backlog.history._sums) == 100
 
 

@@ -7,7 +7,7 @@ import pytest
 from sigmaq.scheduling.dispatch import Dispatcher
 from sigmaq_workers.protocol.coordinator_link import CoordinatorLink, Update
 from sigmaq_workers.protocol.messages import Ending, Outcome, encode, task_entry, task_prefix
-from sigmaq_workers.protocol.worker_link import Seat, WorkerLink
+from sigmaq_workers.protocol.worker_link import Lease, WorkerLink
 from tests.harness.servers import RedisServer
 
 
@@ -28,8 +28,8 @@ def test_the_script_and_the_dispatcher_agree(redis, seed):
         for subjob in range(1, rng.randint(2, 40))
     }
     coordinator, worker = CoordinatorLink(redis.url), WorkerLink(redis.url, cluster, 5)
-    dispatcher, seat = Dispatcher(speeds), Seat("member", 1, list(speeds))
-    coordinator.reset(cluster, 1, 10.0, {"member": list(speeds)})
+    dispatcher, lease = Dispatcher(speeds), Lease("worker", 1, list(speeds))
+    coordinator.reset(cluster, 1, 10.0, {"worker": list(speeds)})
     loads = []
     for subjob, bases in queues.items():
         dispatcher.enqueue(subjob, range(len(bases)), bases, 0.0)
@@ -46,7 +46,7 @@ def test_the_script_and_the_dispatcher_agree(redis, seed):
         if machine in outcomes:
             dispatcher.release(machine)
         expected = dispatcher.claim(machine, 0.0)
-        grant = worker.claim(seat, 0, machine, step + 1, outcomes.pop(machine, b""), True).grant
+        grant = worker.claim(lease, 0, machine, step + 1, outcomes.pop(machine, b""), True).grant
         assert (grant and (grant.start.subjob, grant.start.task)) == expected
         if grant:
             outcomes[machine], granted = _success(grant), granted + 1
@@ -55,12 +55,12 @@ def test_the_script_and_the_dispatcher_agree(redis, seed):
 
 def test_a_grant_stands_until_its_machine_reports_it(redis):
     coordinator, worker = CoordinatorLink(redis.url), WorkerLink(redis.url, "eu", 5)
-    coordinator.reset("eu", 1, 10.0, {"member": [0]})
+    coordinator.reset("eu", 1, 10.0, {"worker": [0]})
     tasks = [task_entry(task_prefix(1, "job", 2), n, 1, 1.0, 1.0, b"{}") for n in range(2)]
     coordinator.publish("eu", 1, 1, Update([[(0, 1, 1.0)]], [1], [(1, tasks)], speeds={0: 1.0}))
 
     def claim(ticket, outcome):
-        return worker.claim(Seat("member", 1, [0]), 0, 0, ticket, outcome, True).grant
+        return worker.claim(Lease("worker", 1, [0]), 0, 0, ticket, outcome, True).grant
 
     first = claim(1, b"")
     assert [claim(ticket, b"").start.task for ticket in (1, 2)] == [0, 0]

@@ -49,7 +49,7 @@ class Collector:
             if report.seq > cluster.collected + 1:
                 raise StaleError(f"Redis lost reports from cluster {cluster.name!r}")
             cluster.collected = max(cluster.collected, report.seq)
-        if not (worker := cluster.workers.get(report.member)):
+        if not (worker := cluster.workers.get(report.worker)):
             return  # its attempts were given to others
         for outcome in report.ended:
             ledger.end(worker, outcome, report.at)
@@ -59,7 +59,7 @@ class Collector:
             ledger.show_progress(worker, output)
         if report.kind == "synced" and current:
             ledger.confirm(worker, report.started, report.at)
-        # An earlier epoch's `left` no longer holds: this epoch has seated the worker again.
+        # An earlier epoch's `left` no longer holds: the worker has a lease in this one.
         elif report.kind == "left" and current:
             log.info("worker %s left", worker.name, extra={"cluster": cluster.name})
             ledger.remove_worker(worker, report.at)

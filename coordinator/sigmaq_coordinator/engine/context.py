@@ -1,4 +1,4 @@
-"""What the services of one term share."""
+"""What the services of one epoch share."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,7 +27,7 @@ class Context:
 
     @contextmanager
     def transaction(self) -> Iterator[Connection]:
-        """A write that commits only while this term is the latest."""
+        """A write that commits only while this epoch is the latest."""
         with self.database.write() as connection:
             patience = max(self.settings.lease, _LEAST_PATIENCE_SECONDS)
             counters.fence(connection, self.epoch, patience)

@@ -31,10 +31,10 @@ def clusters(connection: Connection) -> list[Row]:
     found = []
     for status in rows(connection, _STATUS):
         name = status.pop("cluster")
-        members = [worker for worker in workers if worker.cluster == name]
-        online = sorted(machine for worker in members for machine in worker.machines.items())
+        group = [worker for worker in workers if worker.cluster == name]
+        online = sorted(machine for worker in group for machine in worker.machines.items())
         speeds = [speed for _, speed in online] or assumed[name]
-        listed = [worker._asdict() | {"machines": list(worker.machines)} for worker in members]
+        listed = [worker._asdict() | {"machines": list(worker.machines)} for worker in group]
         found.append({"name": name, **status, "speeds": speeds, "workers": listed})
     return found
 

@@ -1,1 +1,1 @@
-"""One member of a cluster's worker group: a Celery worker whose threads are machines."""
+"""One worker of a cluster's group: a Celery worker whose threads are machines."""

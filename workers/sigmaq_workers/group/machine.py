@@ -8,7 +8,7 @@ from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.executors.executor import Executor
 from sigmaq_workers.group.session import Session
 from sigmaq_workers.protocol.messages import Ending, LinkError, Outcome, StaleError, encode
-from sigmaq_workers.protocol.worker_link import Claim, Grant, Seat, WorkerLink
+from sigmaq_workers.protocol.worker_link import Claim, Grant, Lease, WorkerLink
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,9 @@ class Machine:
         if freed_a_cap:  # the heartbeat calls the machines that the cap was holding back
             self._session.check_in.set()
         if claim and claim.retry_in is not None:
-            self._called.wait(min(claim.retry_in + _OVERDUE_MARGIN_SECONDS, self._session.lease))
+            self._called.wait(
+                min(claim.retry_in + _OVERDUE_MARGIN_SECONDS, self._session.lease_seconds)
+            )
             return True
         with self._session.lock:
             self.in_turn = self._called.is_set()
@@ -63,11 +65,11 @@ class Machine:
     def _claim(self) -> Claim | None:
         session = self._session
         with session.lock:
-            seat, outcome = session.seat, self.unreported
-        claim = seat and self._ask(seat, outcome)
+            lease, outcome = session.lease, self.unreported
+        claim = lease and self._ask(lease, outcome)
         with session.lock:
             # A sync since the question has told the coordinator that this machine is idle.
-            if not claim or session.seat is not seat:
+            if not claim or session.lease is not lease:
                 return None
             self.unreported = b""
             session.sent(outcome, claim.seq, claim.recorded)
@@ -75,17 +77,17 @@ class Machine:
                 self.running = claim.grant, Attempt(claim.grant.assignment)
         return claim
 
-    def _ask(self, seat: Seat, outcome: bytes) -> Claim | None:
-        session, number = self._session, seat.machines[self._slot]
+    def _ask(self, lease: Lease, outcome: bytes) -> Claim | None:
+        session, number = self._session, lease.machines[self._slot]
         self._ticket += 1
         while True:
-            # Read before the seat is checked, or it could be a later epoch's.
+            # Read before the lease is checked, or it could be a later epoch's.
             seq = session.seq
-            if session.seat is not seat or session.abandoned.is_set():
+            if session.lease is not lease or session.abandoned.is_set():
                 return None
             try:
                 self.link.connection.set_timeout(session.timeout)
-                return self.link.claim(seat, seq, number, self._ticket, outcome, session.accepting)
+                return self.link.claim(lease, seq, number, self._ticket, outcome, session.accepting)
             except LinkError:
                 session.abandoned.wait(_RECONNECT_SECONDS)
             except StaleError:

@@ -1,9 +1,9 @@
-"""A worker's seat in the current epoch, and the outcomes that SQL may not have yet."""
+"""A worker's lease in the current epoch, and the outcomes that SQL may not have yet."""
 
 import threading
 from collections import deque
 
-from sigmaq_workers.protocol.worker_link import Seat
+from sigmaq_workers.protocol.worker_link import Lease
 
 FIRST_LEASE_SECONDS = 3.0  # assumed until the coordinator's is known
 
@@ -17,9 +17,9 @@ class Session:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.seat: Seat | None = None  # None holds the machines back
+        self.lease: Lease | None = None  # None holds the machines back
         self.seq = 0
-        self.lease = FIRST_LEASE_SECONDS
+        self.lease_seconds = FIRST_LEASE_SECONDS
         self.accepting = True
         self.abandoned = threading.Event()  # the worker has given up on reaching Redis
         self.check_in = threading.Event()  # asks for a heartbeat now
@@ -28,7 +28,7 @@ class Session:
     @property
     def timeout(self) -> float:
         """Short enough to replace a stalled connection before the lease runs out."""
-        return max(0.5, self.lease / 3)
+        return max(0.5, self.lease_seconds / 3)
 
     def sent(self, outcome: bytes, seq: int, recorded: int) -> None:
         if outcome:
@@ -40,6 +40,6 @@ class Session:
     def unrecorded(self) -> list[bytes]:
         return [outcome for _, outcome in self._outbox]
 
-    def enter(self, seat: Seat | None, seq: int = 0, resent: list[bytes] | None = None) -> None:
-        self.seat, self.seq = seat, seq
+    def enter(self, lease: Lease | None, seq: int = 0, resent: list[bytes] | None = None) -> None:
+        self.lease, self.seq = lease, seq
         self._outbox = deque((seq, outcome) for outcome in resent or ())

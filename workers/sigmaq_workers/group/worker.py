@@ -1,92 +1,217 @@
-"""The Celery worker process."""
+"""A worker's life in its group: heartbeats, joining each epoch, and leaving."""
 
 import logging
-import os
-import resource
-import signal
-import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from uuid import uuid4
 
-from sigmaq.errors import SigmaqError
-from sigmaq_workers.group.member import Member, WorkerSettings
-from sigmaq_workers.protocol.coordinator_link import CoordinatorLink
-from sigmaq_workers.protocol.messages import LinkError
-from sigmaq_workers.protocol.wakeups import TURN, celery_app, worker_queue
+from sigmaq_workers.executors.attempt import CANCELLED, HANDED_BACK, Attempt
+from sigmaq_workers.executors.executor import Executor, Site, task_environment
+from sigmaq_workers.executors.permissions import Permissions
+from sigmaq_workers.group.machine import Machine
+from sigmaq_workers.group.session import Session
+from sigmaq_workers.protocol.messages import Hello, LinkError, Progress, StaleError, Start
+from sigmaq_workers.protocol.worker_link import ExpelledError, Grant, Lease, Standing, WorkerLink
 
 log = logging.getLogger(__name__)
 
-_SPARE_THREADS = 2  # so that a check-in is heard while every machine is busy
-_FILES_A_MACHINE, _SPARE_FILES = 12, 256
-_EXIT_SECONDS = 2.0
-_DONE = signal.SIGUSR2
+_BEATS_PER_LEASE = 5
+_SLOWEST_BEAT_SECONDS = 2.0
+_UNJOINED_BEAT_SECONDS = 0.25
+_POLL_SECONDS = 0.02
+_HAND_BACK_SECONDS = 3.0
 
 
-def run_worker(settings: WorkerSettings) -> None:
-    """Serve until SIGTERM or SIGINT, then finish or hand back running tasks."""
-    _check_login(settings.redis)
-    _allow_open_files(_FILES_A_MACHINE * len(settings.speeds) + _SPARE_FILES)
-
-    def spawn(turn: Callable[[], None]) -> None:
-        worker.pool.apply_async(turn, callback=lambda _: None)
-
-    member = Member(settings, spawn)
-    app = celery_app(settings.redis)
-    app.conf.task_queues = [worker_queue(member.queue)]
-    app.conf.task_default_queue = member.queue
-
-    @app.task(name=TURN)  # type: ignore[untyped-decorator]
-    def turn(machines: list[int], check_in: bool) -> None:
-        member.turn(set(machines), check_in)
-
-    # Machines are threads, as they only wait: on Redis, on a child process or on a timer.
-    worker = app.WorkController(
-        hostname=f"sigmaq@{member.queue}",
-        pool_cls="threads",
-        concurrency=len(settings.speeds) + _SPARE_THREADS,
-        ready_callback=lambda _: _begin(member),
-        without_mingle=True,
-        without_gossip=True,
-        without_heartbeat=True,
-    )
-    worker.start()
-    if worker.exitcode:
-        raise SigmaqError("the worker stopped on an error; its log has the cause")
+@dataclass(frozen=True)
+class WorkerSettings:
+    redis: str
+    cluster: str
+    speeds: Sequence[float]
+    name: str
+    permissions: Permissions
+    grace: float  # seconds that running tasks get to finish after a request to stop
+    secrets: Collection[str] = ()
+    heartbeat_file: Path | None = None
 
 
-def _begin(member: Member) -> None:
-    def finish(*_: object) -> None:
-        raise SystemExit(0)  # Celery takes this as a warm shutdown
+class Worker:
+    def __init__(
+        self, settings: WorkerSettings, spawn: Callable[[Callable[[], None]], None]
+    ) -> None:
+        self.queue = f"worker.{uuid4().hex}"
+        self._settings, self._spawn = settings, spawn
+        self._session = Session()
+        self._site = Site(
+            settings.cluster, settings.permissions, task_environment(settings.secrets)
+        )
+        self._link = self._new_link()
+        self._machines = [
+            Machine(slot, self._session, self._new_link(), Executor(self._site, slot, speed))
+            for slot, speed in enumerate(settings.speeds)
+        ]
+        self._hello = self._introduction()
+        self._stop_at: float | None = None
+        self._reachable = True
+        self._printed: dict[Start, int] = {}
+        self._progress_seq = self._recorded = 0
 
-    signal.signal(_DONE, finish)
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: member.request_stop())
-    threading.Thread(target=_serve, args=(member,), name="heartbeat", daemon=True).start()
+    def turn(self, numbers: Collection[int], check_in: bool) -> None:
+        """The Celery task: one machine's turn runs here, and the others' in the same pool."""
+        if check_in:
+            self._session.check_in.set()
+        if lease := self._session.lease:
+            numbered = zip(lease.machines, self._machines, strict=True)
+            idle = [machine for number, machine in numbered if number in numbers and machine.call()]
+            for machine in idle[1:]:
+                self._spawn(machine.take_turn)
+            if idle:
+                idle[0].take_turn()
 
+    def request_stop(self) -> None:
+        """Take no more tasks. A second request hands the running ones back at once."""
+        self._session.accepting = False
+        grace = self._settings.grace if self._stop_at is None else 0.0
+        self._stop_at = time.monotonic() + grace
+        self._session.check_in.set()
 
-def _serve(member: Member) -> None:
-    try:
-        member.serve()
-    except BaseException:
-        log.exception("the heartbeat failed")
-        os._exit(1)  # the guardian kills the tasks, and the lease returns them
-    signal.pthread_kill(threading.main_thread().ident or 0, _DONE)
-    # Nothing is left to save, so a broker that does not answer must not hold up the exit.
-    threading.Event().wait(_EXIT_SECONDS)
-    os._exit(0)
+    def serve(self) -> None:
+        """Keep the lease until asked to stop, then wind down and leave."""
+        while self._stop_at is None:
+            self._session.check_in.wait(self._beat())
+        log.info("stopping: running tasks have %g s to finish", self._settings.grace)
+        self._call(self._machines)
+        self._beat_until_quiet(lambda: self._stop_at or 0.0)
+        give_up_at = time.monotonic() + _HAND_BACK_SECONDS
+        for _, attempt in self._running():
+            attempt.stop(HANDED_BACK)
+        self._beat_until_quiet(lambda: give_up_at)
+        self._leave()
 
+    def _beat_until_quiet(self, deadline: Callable[[], float]) -> None:
+        next_beat = 0.0
+        while time.monotonic() < deadline():
+            if not any(machine.running or machine.unreported for machine in self._machines):
+                return
+            if time.monotonic() >= next_beat or self._session.check_in.is_set():
+                next_beat = self._beat() + time.monotonic()
+            time.sleep(_POLL_SECONDS)
 
-def _check_login(url: str) -> None:
-    link = CoordinatorLink(url)
-    try:
-        link.check_server()
-    except LinkError as error:
-        log.warning("%s; check --redis. The worker keeps trying", error)
-    finally:
-        link.connection.close()
+    def _beat(self) -> float:
+        """One heartbeat. Returns the seconds until the next."""
+        session = self._session
+        session.check_in.clear()
+        try:
+            joined = self._renew()
+        except ExpelledError:
+            self._start_afresh()
+            return 0.0
+        except StaleError:
+            return 0.0
+        except LinkError as error:
+            if self._reachable:
+                log.warning("%s; running tasks go on, and the worker keeps trying", error)
+            self._reachable = joined = False
+        else:
+            if not self._reachable:
+                log.info("Redis is back")
+            self._reachable = True
+        if joined and self._settings.heartbeat_file:
+            with suppress(OSError):  # the health check that reads it will say so
+                self._settings.heartbeat_file.touch()
+        slowest = _SLOWEST_BEAT_SECONDS if joined else _UNJOINED_BEAT_SECONDS
+        return min(session.lease_seconds / _BEATS_PER_LEASE, slowest)
 
+    def _renew(self) -> bool:
+        session = self._session
+        self._hello = self._hello._replace(beat=self._hello.beat + 1)
+        self._link.connection.set_timeout(session.timeout)
+        epoch, progress = session.lease.epoch if session.lease else 0, self._progress()
+        standing = self._link.beat(self._hello, epoch, session.seq, progress)
+        if standing is None:
+            return False
+        session.lease_seconds = standing.lease_seconds
+        if standing.epoch == epoch:
+            self._recorded = standing.recorded
+            self._progress_seq = standing.seq if progress else self._progress_seq
+            with session.lock:
+                session.sent(b"", standing.seq, standing.recorded)
+        else:
+            self._enter(standing)
+        for grant, attempt in self._running():
+            if grant.start.subjob in standing.doomed:
+                attempt.stop(CANCELLED)
+        # This covers a lost wake-up, and a Celery consumer that is still reconnecting.
+        waiting = standing.queued > 0 and session.accepting
+        self._call(machine for machine in self._machines if waiting or machine.unreported)
+        return True
 
-def _allow_open_files(needed: int) -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if soft != resource.RLIM_INFINITY and soft < needed:
-        raised = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (raised, hard))
+    def _enter(self, standing: Standing) -> None:
+        session, lease = self._session, Lease(self._hello.id, standing.epoch, standing.machines)
+        if not self._hello.admitted:
+            log.info("joined cluster %s with %d machines", self._hello.cluster, len(lease.machines))
+        self._hello = self._hello._replace(admitted=True)
+        with session.lock:
+            session.lease = None
+            outcomes = session.unrecorded()
+            outcomes += [machine.unreported for machine in self._machines if machine.unreported]
+            grants = [grant for grant, _ in self._running()]
+        seq = self._link.sync(lease, outcomes, grants)
+        with session.lock:
+            session.enter(lease, seq, outcomes)
+        self._progress_seq = self._recorded = 0
+        self._call(self._machines)  # a wake-up may have come while there was no lease
+
+    def _progress(self) -> list[Progress]:
+        """New output of running tasks, one batch at a time so that none piles up in Redis."""
+        if self._recorded < self._progress_seq:
+            return []
+        running, before = self._running(), self._printed
+        self._printed = {grant.start: run.stdout.size + run.stderr.size for grant, run in running}
+        return [
+            Progress(grant.start, run.stdout.text(), run.stderr.text())
+            for grant, run in running
+            if self._printed[grant.start] != before.get(grant.start, 0)
+        ]
+
+    def _start_afresh(self) -> None:
+        log.warning("the lease ran out: killing this worker's tasks and joining again")
+        with self._session.lock:
+            self._session.enter(None)
+        while running := self._running():
+            for _, attempt in running:
+                attempt.stop(HANDED_BACK)
+            time.sleep(_POLL_SECONDS)
+        with self._session.lock:
+            for machine in self._machines:
+                machine.unreported = b""
+        self._hello = self._introduction()
+
+    def _leave(self) -> None:
+        session = self._session
+        session.abandoned.set()
+        with suppress(LinkError):  # the lease running out has the same effect
+            epoch = session.lease.epoch if session.lease else 0
+            self._link.leave(self._hello.id, epoch, self.queue)
+        for machine in self._machines:
+            if not machine.running:
+                machine.executor.close()
+        self._site.close()
+
+    def _running(self) -> list[tuple[Grant, Attempt]]:
+        return [running for machine in self._machines if (running := machine.running)]
+
+    def _call(self, machines: Iterable[Machine]) -> None:
+        for machine in machines:
+            if machine.call():
+                self._spawn(machine.take_turn)
+
+    def _introduction(self) -> Hello:
+        settings = self._settings
+        about = settings.name, settings.cluster, list(settings.speeds), settings.permissions.flags()
+        return Hello(uuid4().hex, *about, self.queue, admitted=False, beat=0)
+
+    def _new_link(self) -> WorkerLink:
+        return WorkerLink(self._settings.redis, self._settings.cluster, self._session.timeout)

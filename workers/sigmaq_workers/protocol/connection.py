@@ -16,7 +16,7 @@ from sigmaq.errors import InputError
 from sigmaq_workers.protocol.messages import LinkError
 
 REPORTS = "sigmaq:reports"
-MEMBERS = "sigmaq:members"
+HEARTBEATS = "sigmaq:members"
 CELERY_PREFIX = "sigmaq:celery:"
 
 Command = tuple[Any, ...]
@@ -89,7 +89,7 @@ class Connection:
 
     def run(self, script: str, cluster: str, *args: Any) -> Any:
         source, digest = _script(script)
-        tail = (3, cluster_key(cluster), REPORTS, MEMBERS, *args)
+        tail = (3, cluster_key(cluster), REPORTS, HEARTBEATS, *args)
         try:
             return self.call("EVALSHA", digest, *tail)
         except LinkError as error:

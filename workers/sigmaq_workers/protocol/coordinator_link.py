@@ -10,7 +10,7 @@ import redis
 from sigmaq.errors import InputError
 from sigmaq_workers.protocol.connection import (
     CELERY_PREFIX,
-    MEMBERS,
+    HEARTBEATS,
     REPORTS,
     Connection,
     cluster_key,
@@ -103,8 +103,8 @@ class CoordinatorLink:
     def reset(
         self, cluster: str, epoch: int, lease: float, roster: Mapping[str, list[int]]
     ) -> None:
-        seats = encode({member: _text(machines) for member, machines in roster.items()})
-        about = epoch, self.connection.server(), encode(cluster), repr(lease), seats
+        leases = encode({worker: _text(machines) for worker, machines in roster.items()})
+        about = epoch, self.connection.server(), encode(cluster), repr(lease), leases
         if not self.connection.run("reset", cluster, *about):
             raise StaleError(f"another coordinator has published to cluster {cluster!r}")
 
@@ -127,13 +127,13 @@ class CoordinatorLink:
         return [Marks(*map(int, row)) if all(row) else None for row in rows]
 
     def hellos(self) -> dict[str, Hello]:
-        heard = _readable(decode_hello, self.connection.call("HVALS", MEMBERS))
-        return {hello.member: hello for hello in heard}
+        heard = _readable(decode_hello, self.connection.call("HVALS", HEARTBEATS))
+        return {hello.id: hello for hello in heard}
 
-    def expel(self, cluster: str, epoch: int, member: str, queue: str, last: Hello | None) -> bool:
+    def expel(self, cluster: str, epoch: int, worker: str, queue: str, last: Hello | None) -> bool:
         """Take a worker out, unless it has been heard from since `last`."""
         last_hello = encode(last) if last else b""
-        whom = member, CELERY_PREFIX + queue, last_hello
+        whom = worker, CELERY_PREFIX + queue, last_hello
         return bool(self.connection.run("leave", cluster, epoch, *whom))
 
     def read(self, limit: int) -> Page:
@@ -179,8 +179,8 @@ def _fields(update: Update) -> dict[str, str]:
     for grade, lane in enumerate(update.lanes):
         for first in range(0, len(lane), _PAGE):
             fields[f"order:{grade}:{first // _PAGE}"] = _text(lane[first : first + _PAGE])
-    for member, machines in update.joined.items():
-        fields[f"member:{member}"] = _text(machines)
+    for worker, machines in update.joined.items():
+        fields[f"member:{worker}"] = _text(machines)
     if update.speeds is not None:
         ranked = sorted(update.speeds.items(), key=lambda machine: (-machine[1], machine[0]))
         fields["speeds"] = _text(ranked)

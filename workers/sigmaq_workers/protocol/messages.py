@@ -18,7 +18,7 @@ class StaleError(Exception):
 class Hello(NamedTuple):
     """A worker process's heartbeat."""
 
-    member: str  # new for each life, so that liveness never hangs on a name
+    id: str  # new for each life, so that liveness never hangs on a name
     name: str
     cluster: str
     speeds: list[float]
@@ -39,6 +39,7 @@ class Assignment(NamedTuple):
     task_count: int
     duration: float | None
     action: dict[str, Any]
+    submitter: str = ""  # the name of the token that submitted the job
 
 
 class Start(NamedTuple):
@@ -83,7 +84,7 @@ class Report(NamedTuple):
     epoch: int
     seq: int
     at: float
-    member: str
+    worker: str
     kind: Literal["turn", "synced", "left"]
     ended: list[Outcome]
     started: list[Start]
@@ -99,13 +100,13 @@ def decode_hello(raw: bytes) -> Hello:
 
 
 def decode_report(raw: bytes) -> Report:
-    cluster, epoch, seq, at, member, kind, ended, started, progress = orjson.loads(raw)
+    cluster, epoch, seq, at, worker, kind, ended, started, progress = orjson.loads(raw)
     return Report(
         cluster,
         epoch,
         seq,
         at,
-        member,
+        worker,
         kind,
         [Outcome(Start(*start), end, Ending(*ending)) for start, end, ending in ended],
         [Start(*start) for start in started],

@@ -20,10 +20,10 @@ class ExpelledError(Exception):
     """The worker's lease ran out, and its attempts were given to others."""
 
 
-class Seat(NamedTuple):
+class Lease(NamedTuple):
     """A worker's place in one epoch of its cluster."""
 
-    member: str
+    worker: str
     epoch: int
     machines: list[int]
 
@@ -33,7 +33,7 @@ class Standing(NamedTuple):
 
     epoch: int
     machines: list[int]
-    lease: float
+    lease_seconds: float
     seq: int
     recorded: int
     queued: int
@@ -66,29 +66,31 @@ class WorkerLink:
     def beat(
         self, hello: Hello, epoch: int, seq: int, progress: Sequence[Progress] = ()
     ) -> Standing | None:
-        """Renew the lease. None until the coordinator has given this worker a seat."""
+        """Renew the lease. None until the coordinator has given this worker one."""
         known = epoch, seq, self.connection.server()
-        about = hello.member, int(hello.admitted), encode(hello), encode(progress)[1:-1]
+        about = hello.id, int(hello.admitted), encode(hello), encode(progress)[1:-1]
         reply = self.connection.run("beat", self._cluster, *known, *about)
         if reply == b"expelled":
             raise ExpelledError
         return Standing(*orjson.loads(reply)) if reply else None
 
-    def sync(self, seat: Seat, outcomes: Iterable[bytes], grants: Sequence[Grant]) -> int:
+    def sync(self, lease: Lease, outcomes: Iterable[bytes], grants: Sequence[Grant]) -> int:
         started = encode([grant.start for grant in grants])[1:-1]
         running = encode([(grant.start.machine, grant.grade, grant.expected) for grant in grants])
         told = b",".join(outcomes), started, running
-        seq: int | None = self.connection.run("sync", self._cluster, seat.epoch, seat.member, *told)
+        seq: int | None = self.connection.run(
+            "sync", self._cluster, lease.epoch, lease.worker, *told
+        )
         if seq is None:
             raise StaleError
         return seq
 
     def claim(
-        self, seat: Seat, seq: int, machine: int, ticket: int, outcome: bytes, wants_work: bool
+        self, lease: Lease, seq: int, machine: int, ticket: int, outcome: bytes, wants_work: bool
     ) -> Claim:
         """Report `outcome`, if any, and take the next task. Safe to repeat with the same ticket."""
-        known = seat.epoch, seq, self.connection.server()
-        asked = seat.member, machine, ticket, outcome, int(wants_work)
+        known = lease.epoch, seq, self.connection.server()
+        asked = lease.worker, machine, ticket, outcome, int(wants_work)
         reply = self.connection.run("claim", self._cluster, *known, *asked)
         if reply is None:
             raise StaleError
@@ -101,5 +103,5 @@ class WorkerLink:
         grant = Grant(assignment, start, int(grade), detail.decode())
         return Claim(int(seq), int(recorded), grant, None)
 
-    def leave(self, member: str, epoch: int, queue: str) -> None:
-        self.connection.run("leave", self._cluster, epoch, member, CELERY_PREFIX + queue)
+    def leave(self, worker: str, epoch: int, queue: str) -> None:
+        self.connection.run("leave", self._cluster, epoch, worker, CELERY_PREFIX + queue)

@@ -1,15 +1,15 @@
 -- A worker renews its lease and learns how things stand.
-local known_epoch, known_seq, server, member, admitted, hello, progress = unpack(ARGV)
+local known_epoch, known_seq, server, worker, admitted, hello, progress = unpack(ARGV)
 
 local epoch = trusted_epoch(known_epoch, known_seq, server)
-local machines = epoch and get('member:' .. member)
+local machines = epoch and get('member:' .. worker)
 if epoch and not machines and admitted == '1' then
-  redis.call('HDEL', members, member)
+  redis.call('HDEL', heartbeats, worker)
   return 'expelled'
 end
-if redis.call('HSET', members, member, hello) == 1 then summon_coordinator() end
+if redis.call('HSET', heartbeats, worker, hello) == 1 then summon_coordinator() end
 if not machines then return false end
 
-if progress ~= '' and epoch == known_epoch then report(member, 'turn', '', '', progress) end
+if progress ~= '' and epoch == known_epoch then report(worker, 'turn', '', '', progress) end
 local head = redis.call('HMGET', state, 'lease', 'seq', 'recorded', 'queued', 'doomed')
 return string.format('[%s,%s,%s,%s,%s,%s,%s]', epoch, machines, unpack(head))

@@ -1,11 +1,11 @@
 -- A machine reports its last attempt and takes its next, in one step.
 -- The choice follows the rule in sigmaq/scheduling/dispatch.py.
-local epoch, known_seq, server, member, machine, ticket, outcome, wants_work = unpack(ARGV)
+local epoch, known_seq, server, worker, machine, ticket, outcome, wants_work = unpack(ARGV)
 local GRADES, LOOKAHEAD, GRACE_SECONDS, GRACE_SHARE = 8, 256, 0.05, 0.1
 
 if trusted_epoch(epoch, known_seq, server) ~= epoch then return false end
 local enrolled, last_ticket, speed, fastest, caps, seq, recorded = unpack(redis.call(
-  'HMGET', state, 'member:' .. member, 'ticket:' .. machine, 'speed:' .. machine,
+  'HMGET', state, 'member:' .. worker, 'ticket:' .. machine, 'speed:' .. machine,
   'fastest', 'caps', 'seq', 'recorded'))
 if not enrolled then return false end
 
@@ -137,7 +137,7 @@ else
 end
 if key or outcome ~= '' then
   local started = key and '[' .. key .. ',' .. machine .. ',' .. stamp .. ']' or ''
-  seq = report(member, 'turn', outcome, started, '')
+  seq = report(worker, 'turn', outcome, started, '')
 end
 local retry_in = retry_at and retry_at < math.huge and tostring(retry_at - now) or ''
 return {seq, recorded, stamp, run or '', free or retry_in}

@@ -13,7 +13,7 @@
 --   order:G:PAGE, cursor:G       a grade's subjobs in order, and how many are used up
 --   queue:S, task:S:N, queued    a subjob's first and last task, each task, and the count of all
 --   doomed                       subjobs whose running attempts must be killed
-local state, reports, members = KEYS[1], KEYS[2], KEYS[3]
+local state, reports, heartbeats = KEYS[1], KEYS[2], KEYS[3]
 local PAGE = 16
 
 local clock = redis.call('TIME')
@@ -25,11 +25,11 @@ local function set(...) redis.call('HSET', state, ...) end
 local function unset(...) return redis.call('HDEL', state, ...) end
 local function add(field, amount) return redis.call('HINCRBY', state, field, amount) end
 
-local function report(member, kind, ended, started, progress)
+local function report(worker, kind, ended, started, progress)
   local seq = add('seq', 1)
   local head = redis.call('HMGET', state, 'name', 'epoch')
   redis.call('XADD', reports, '*', 'report', string.format(
-    '[%s,%s,%d,%s,"%s","%s",[', head[1], head[2], seq, stamp, member, kind)
+    '[%s,%s,%d,%s,"%s","%s",[', head[1], head[2], seq, stamp, worker, kind)
     .. ended .. '],[' .. started .. '],[' .. progress .. ']]')
   return seq
 end

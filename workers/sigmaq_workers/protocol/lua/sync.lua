@@ -1,7 +1,7 @@
 -- A worker enters an epoch by telling what it has finished and what it is running.
-local epoch, member, ended, started, running = unpack(ARGV)
+local epoch, worker, ended, started, running = unpack(ARGV)
 
-local machines = get('epoch') == epoch and get('member:' .. member)
+local machines = get('epoch') == epoch and get('member:' .. worker)
 if not machines then return false end
 for _, machine in ipairs(cjson.decode(machines)) do release(machine) end
 for _, entry in ipairs(cjson.decode(running)) do
@@ -9,4 +9,4 @@ for _, entry in ipairs(cjson.decode(running)) do
   add('busy:' .. grade, 1)
   set('run:' .. machine, grade .. ' ', 'free:' .. machine, free)
 end
-return report(member, 'synced', ended, started, '')
+return report(worker, 'synced', ended, started, '')

@@ -1,4 +1,4 @@
-"""Seats workers that announce themselves, and reaps those whose lease has run out."""
+"""Gives a lease to each worker that announces itself, and ends those that have run out."""
 
 import logging
 import time
@@ -20,7 +20,7 @@ class _Watch:
     silence: float = 0.0
 
 
-class Membership:
+class Leases:
     """Silence is counted only while this coordinator listens, so that no worker is blamed for an
     absence of the coordinator's or Redis's, and no two clocks are compared."""
 
@@ -33,16 +33,16 @@ class Membership:
         hellos, lease = self._context.link.hellos(), self._context.settings.lease
         now = time.monotonic()
         listened, self._looked_at = min(now - self._looked_at, lease / 4), now
-        seated = {
+        joined = {
             id: w for each in self._ledger.clusters.values() for id, w in each.workers.items()
         }
-        known: dict[str, Hello | WorkerRecord] = {**hellos, **seated}
+        known: dict[str, Hello | WorkerRecord] = {**hellos, **joined}
         self._watches = {id: self._watches.get(id) or _Watch(None) for id in known}
         for id, watch in self._watches.items():
             hello = hellos.get(id)
             if hello and hello != watch.last:
                 watch.last, watch.silence = hello, 0.0
-                if id not in seated:
+                if id not in joined:
                     self._welcome(hello)
             else:
                 watch.silence += listened
@@ -53,9 +53,9 @@ class Membership:
     def _welcome(self, hello: Hello) -> None:
         cluster = self._ledger.cluster(hello.cluster)
         if hello.admitted:
-            return  # it lost its seat: the cluster's state tells it so, and it comes back anew
+            return  # it lost its lease: the cluster's state tells it so, and it comes back anew
         machines = dict(zip(cluster.free_numbers(len(hello.speeds)), hello.speeds, strict=True))
-        about = hello.member, hello.cluster, hello.name, hello.queue, hello.allows
+        about = hello.id, hello.cluster, hello.name, hello.queue, hello.allows
         worker = WorkerRecord(*about, self._context.clock.now(), machines)
         with self._context.transaction() as connection:
             topology.add_worker(connection, worker, [*cluster.speeds.values(), *hello.speeds])

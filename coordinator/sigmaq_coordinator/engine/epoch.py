@@ -8,7 +8,7 @@ from sigmaq_coordinator.engine.collector import Collector
 from sigmaq_coordinator.engine.context import Context
 from sigmaq_coordinator.engine.doorbell import Doorbell, StreamWatcher
 from sigmaq_coordinator.engine.intake import Intake
-from sigmaq_coordinator.engine.membership import PASSES_PER_LEASE, Membership
+from sigmaq_coordinator.engine.leases import PASSES_PER_LEASE, Leases
 from sigmaq_coordinator.engine.planner import Planner
 from sigmaq_coordinator.engine.publisher import Publisher
 from sigmaq_coordinator.engine.recorder import Recorder
@@ -19,7 +19,7 @@ from sigmaq_workers.protocol.wakeups import Waker
 _SLOWEST_AUDIT_SECONDS = 1.0
 
 
-class Term:
+class Epoch:
     def __init__(self, context: Context, covered: list[Notice], doorbell: Doorbell) -> None:
         self._context, self._doorbell, self._ledger = context, doorbell, context.ledger
         settings, self._resources = context.settings, ExitStack()
@@ -27,7 +27,7 @@ class Term:
         self._waker = keep(closing(Waker(settings.redis)))
         self._intake = Intake(context, covered)
         self._collector = Collector(context, self._intake)
-        self._membership = Membership(context)
+        self._leases = Leases(context)
         self._planner = keep(closing(Planner(context, doorbell.ring)))
         self._publisher = Publisher(context, self._waker)
         recorder = Recorder(context.database, settings.policy.algorithm, context.clock)
@@ -57,7 +57,7 @@ class Term:
         if not page.more and any(ledger.clusters[c].collected < seq for c, seq in reported.items()):
             raise StaleError("Redis lost reports")
         if auditing or page.summoned:
-            self._membership.review()
+            self._leases.review()
         if page.summoned and not auditing:
             self._publisher.audit()
         ledger.needs_plan |= ledger.timers.advance(context.clock.now())
