@@ -232,7 +232,8 @@ class Ledger:
         elif subjob.job.stopping:
             self._end_task(subjob, position, "cancelled")
         else:
-            self._retry_or_fail(subjob, position, attempt, final=ending.cause == "refused")
+            final = ending.cause in ("refused", "permanent")
+            self._retry_or_fail(subjob, position, attempt, final)
 
     def _retry_or_fail(
         self, subjob: Subjob, position: int, attempt: AttemptRecord, final: bool

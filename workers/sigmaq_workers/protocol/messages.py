@@ -5,6 +5,12 @@ from typing import Any, Literal, NamedTuple
 import orjson
 
 EndState = Literal["succeeded", "failed", "cancelled", "lost"]
+Cause = Literal[
+    "refused",  # the worker's allow-list forbids it
+    "unfit",  # this worker could not start it, though another may
+    "permanent",  # no retry can mend it
+    "handed_back",  # the worker is stopping; this draws on no budget
+]
 
 
 class LinkError(Exception):
@@ -56,8 +62,7 @@ class Ending(NamedTuple):
     state: EndState
     exit_code: int | None = None
     error: str | None = None
-    # A refusal is never retried, and a hand-back draws on no budget.
-    cause: Literal["refused", "handed_back"] | None = None
+    cause: Cause | None = None
     result: str | None = None  # JSON text
     stdout: str = ""
     stderr: str = ""
