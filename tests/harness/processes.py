@@ -10,7 +10,9 @@ SIGMAQ = [sys.executable, "-P", "-m", "sigmaq_cli"]
 
 
 def clean_env(**extra):
-    return {k: v for k, v in os.environ.items() if not k.startswith("SIGMAQ_")} | extra
+    """A user's environment: none of our settings, and Python's output buffered as usual."""
+    dropped = ("SIGMAQ_", "PYTHONUNBUFFERED")
+    return {k: v for k, v in os.environ.items() if not k.startswith(dropped)} | extra
 
 
 def need(found, what):
