@@ -14,7 +14,8 @@ from sigmaq_db.bulk import insert_rows
 from sigmaq_db.database import Database
 from sigmaq_db.models import Action, Batch, Job, Subjob, Task
 
-_ACTION_FIELDS = ("command", "call", "args", "kwargs", "env", "cwd", "timeout")
+_ACTION_FIELDS = ("command", "call", "args", "kwargs", "env", "cwd", "timeout", "grace")
+_UNSET: tuple[object, ...] = (None, [], {})  # 0 is a value
 _QUICK_TASKS = 500  # so few are written before the clock has moved much
 _BY_KEY = select(Batch.id, Batch.digest).where(Batch.idempotency_key == bindparam("key"))
 _STAMP = update(Batch).where(Batch.id == bindparam("batch")).values(submitted_at=bindparam("now"))
@@ -129,7 +130,11 @@ def _action_rows(subjobs: list[tuple[int, model.Subjob]]) -> Iterator[Any]:
     for subjob_id, subjob in subjobs:
         for number, task in enumerate(subjob.tasks):
             if not isinstance(task, float):
-                spec = {name: value for name in _ACTION_FIELDS if (value := getattr(task, name))}
+                spec = {
+                    name: value
+                    for name in _ACTION_FIELDS
+                    if (value := getattr(task, name)) not in _UNSET
+                }
                 text = orjson.dumps(spec).decode()
                 yield subjob_id, number, text, model.history_label(task), task.retries
 

@@ -103,6 +103,9 @@ class Task:
     timeout: fields.Timeout | None = Field(
         default=None, description="Seconds after which an attempt is stopped and fails."
     )
+    grace: Seconds | None = Field(
+        default=None, description="Seconds from SIGTERM to SIGKILL when it is stopped; else 5."
+    )
     retries: fields.Retries = Field(default=0, description="Further attempts after a failure.")
 
     @model_validator(mode="after")

@@ -38,6 +38,7 @@ Kind = Annotated[str | None, _option("--kind", "LABEL", "A label to learn durati
 Release = Annotated[float | None, _time("--release", "Start no sooner than this from now.")]
 Due = Annotated[float | None, _time("--due", "Finishing sooner than this gains nothing.")]
 TaskTimeout = Annotated[float | None, _time("--task-timeout", "Kill an attempt after this long.")]
+Grace = Annotated[float | None, _time("--grace", "From SIGTERM to SIGKILL. Default: 5s.")]
 Retries = Annotated[int | None, _option("--retries", None, "Further attempts for a failed task.")]
 Env = Annotated[
     list[str] | None,
@@ -70,6 +71,7 @@ def submit(
     release: Release = None,
     due: Due = None,
     task_timeout: TaskTimeout = None,
+    grace: Grace = None,
     retries: Retries = None,
     env: Env = None,
     cwd: Cwd = None,
@@ -99,7 +101,8 @@ def submit(
     _refuse_conflicts(given)
     if on:
         job = {"name": name, "weight": weight, "release": release, "due": due}
-        task = {"duration": duration, "kind": kind, "timeout": task_timeout, "retries": retries}
+        task = {"duration": duration, "kind": kind, "retries": retries}
+        task |= {"timeout": task_timeout, "grace": grace}
         place = {"env": command_job.read_environment(env or []), "cwd": cwd and str(cwd.absolute())}
         body = command_job.workload(words or [], on, job | {"fail_fast": fail_fast}, task | place)
         if cluster:

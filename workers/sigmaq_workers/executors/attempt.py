@@ -7,6 +7,7 @@ import time
 from sigmaq_workers.executors.output import CappedOutput
 from sigmaq_workers.protocol.messages import Assignment, Ending
 
+DEFAULT_GRACE_SECONDS = 5.0
 CANCELLED = Ending("cancelled", error="the job was stopped")
 HANDED_BACK = Ending("lost", error="the worker shut down", cause="handed_back")
 
@@ -18,6 +19,7 @@ class Attempt:
         self.began = time.monotonic()
         self._timeout = assignment.action.get("timeout")
         self._deadline = math.inf if self._timeout is None else self.began + self._timeout
+        self.grace: float = assignment.action.get("grace", DEFAULT_GRACE_SECONDS)
         self._stopped_as: Ending | None = None
         # Held until `stop`. A bare lock costs a tenth of an Event, and there is one for each task.
         self._going = threading.Lock()

@@ -26,7 +26,7 @@ def task_environment(secrets: Collection[str]) -> dict[str, str]:
 
 
 @dataclass
-class Site:
+class Host:
     """What the executors of one worker share."""
 
     cluster: str
@@ -46,15 +46,15 @@ class Site:
 
 
 class Executor:
-    def __init__(self, site: Site, slot: int, speed: float) -> None:
-        self._site, self._slot, self._speed = site, slot, speed
+    def __init__(self, host: Host, slot: int, speed: float) -> None:
+        self._host, self._slot, self._speed = host, slot, speed
         self._warm: WarmChild | None = None
 
     def run(self, attempt: Attempt, machine: int) -> Ending:
         action = attempt.assignment.action
         if "command" not in action and "call" not in action:
             return attempt.sleep((attempt.assignment.duration or 0) / self._speed) or _SUCCEEDED
-        if refusal := self._site.permissions.refusal(action):
+        if refusal := self._host.permissions.refusal(action):
             return Ending("failed", error=refusal, cause="refused")
         run = self._run_command if "command" in action else self._run_call
         try:
@@ -76,7 +76,7 @@ class Executor:
         return {
             "SIGMAQ_JOB_ID": str(assignment.job),
             "SIGMAQ_JOB_NAME": assignment.job_name,
-            "SIGMAQ_CLUSTER": self._site.cluster,
+            "SIGMAQ_CLUSTER": self._host.cluster,
             "SIGMAQ_MACHINE": str(machine),
             "SIGMAQ_TASK_INDEX": str(assignment.task),
             "SIGMAQ_TASK_COUNT": str(assignment.task_count),
@@ -84,20 +84,20 @@ class Executor:
         }
 
     def _run_command(self, attempt: Attempt, identity: dict[str, str]) -> Ending:
-        action, site = attempt.assignment.action, self._site
+        action, host = attempt.assignment.action, self._host
         command = action["command"]
         argv = ["/bin/sh", "-c", command] if isinstance(command, str) else command
-        env = {**site.env, **action.get("env", {}), **identity}
-        ending = Child(argv, env, action.get("cwd"), site.guardian(), self._slot).watch(attempt)
+        env = {**host.env, **action.get("env", {}), **identity}
+        ending = Child(argv, env, action.get("cwd"), host.guardian(), self._slot).watch(attempt)
         assert ending  # only a warm child speaks
         return ending
 
     def _run_call(self, attempt: Attempt, identity: dict[str, str]) -> Ending:
-        site, cwd = self._site, attempt.assignment.action.get("cwd")
+        host, cwd = self._host, attempt.assignment.action.get("cwd")
         while True:
             if not (self._warm and self._warm.cwd == cwd and self._warm.alive):
                 self.close()
-                self._warm = WarmChild(site.permissions, site.env, cwd, site.guardian(), self._slot)
+                self._warm = WarmChild(host.permissions, host.env, cwd, host.guardian(), self._slot)
             if ending := self._warm.call(attempt, identity):
                 return ending
             self.close()

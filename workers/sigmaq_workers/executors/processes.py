@@ -15,7 +15,6 @@ from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.protocol.messages import Ending
 
 _POLL_SECONDS = 0.1
-_TERM_GRACE_SECONDS = 1.0
 _CHUNK_BYTES = 1 << 16
 _DRAIN_CHUNKS = 32  # more than a pipe holds, yet an end to a descendant that never stops printing
 
@@ -113,7 +112,7 @@ class Child:
 
     def kill(self, attempt: Attempt) -> None:
         guardian.signal_group(self.process.pid, signal.SIGTERM)
-        deadline = time.monotonic() + _TERM_GRACE_SECONDS
+        deadline = time.monotonic() + attempt.grace
         while self.process.poll() is None and time.monotonic() < deadline:
             if self._collect(attempt, 0.01):
                 break

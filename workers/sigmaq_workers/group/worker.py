@@ -9,7 +9,7 @@ from pathlib import Path
 from uuid import uuid4
 
 from sigmaq_workers.executors.attempt import CANCELLED, HANDED_BACK, Attempt
-from sigmaq_workers.executors.executor import Executor, Site, task_environment
+from sigmaq_workers.executors.executor import Executor, Host, task_environment
 from sigmaq_workers.executors.permissions import Permissions
 from sigmaq_workers.group.machine import Machine
 from sigmaq_workers.group.session import Session
@@ -44,12 +44,12 @@ class Worker:
         self.queue = f"worker.{uuid4().hex}"
         self._settings, self._spawn = settings, spawn
         self._session = Session()
-        self._site = Site(
+        self._host = Host(
             settings.cluster, settings.permissions, task_environment(settings.secrets)
         )
         self._link = self._new_link()
         self._machines = [
-            Machine(slot, self._session, self._new_link(), Executor(self._site, slot, speed))
+            Machine(slot, self._session, self._new_link(), Executor(self._host, slot, speed))
             for slot, speed in enumerate(settings.speeds)
         ]
         self._hello = self._introduction()
@@ -198,7 +198,7 @@ class Worker:
         for machine in self._machines:
             if not machine.running:
                 machine.executor.close()
-        self._site.close()
+        self._host.close()
 
     def _running(self) -> list[tuple[Grant, Attempt]]:
         return [running for machine in self._machines if (running := machine.running)]
