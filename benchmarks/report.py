@@ -1,6 +1,15 @@
-"""Markdown tables for the benchmarks' figures."""
+"""Markdown tables for the benchmarks' figures, and the checks that fail a run."""
 
 from collections.abc import Iterable, Sequence
+
+
+class BenchmarkError(Exception):
+    """A wrong result, or a missing input. The run exits with 1."""
+
+
+def check(holds: bool, complaint: str) -> None:
+    if not holds:
+        raise BenchmarkError(complaint)
 
 
 def table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -12,8 +21,8 @@ def table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) 
         print(_line(row), flush=True)
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
+def milliseconds(seconds: float, digits: int = 1) -> str:
+    return f"{1000 * seconds:,.{digits}f} ms"
 
 
 def _line(cells: Sequence[object]) -> str:

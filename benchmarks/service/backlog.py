@@ -6,31 +6,29 @@ import statistics
 import threading
 import time
 from functools import partial
-from pathlib import Path
+from itertools import chain
 
 import psutil
 
-from benchmarks.report import table, verdict
-from benchmarks.service.rig import deployed, milliseconds, seconds_to_record, timed, wait_until_idle
+from benchmarks.measuring import peak_megabytes, timed
+from benchmarks.report import check, milliseconds, table
+from benchmarks.service.rig import deployed, seconds_to_record, wait_until_idle
 from tests.harness.deployment import job
 from tests.harness.waiting import wait_for
 
 PROBE_TASKS = 20_000
 
 
-def large_submission(folder):
-    body = (folder / "workloads/google-10000.json").read_bytes()
+def large_submission(file):
+    body = file.read_bytes()
     with deployed() as deployment:
         http = deployment.start().coordinator.http
-        process, answers, planned = (
-            psutil.Process(deployment.coordinator.pid),
-            [],
-            threading.Event(),
-        )
+        answers = []
+        planned = threading.Event()
 
         def keep_asking():
             while not planned.wait(0.05):
-                answers.append(timed(lambda: deployment.get("/v1/jobs", limit=1)))
+                answers.append(timed(deployment.get, "/v1/jobs", limit=1).seconds)
 
         asker = threading.Thread(target=keep_asking)
         asker.start()
@@ -41,20 +39,16 @@ def large_submission(folder):
         took = time.perf_counter() - began
         planned.set()
         asker.join()
-        yield (
-            "google-10000 committed, and planned",
-            f"{committed:.1f} s, {took:.1f} s",
-            "10 s",
-            verdict(took <= 10),
-        )
+        yield "google-10000 committed, and planned", f"{committed:.1f} s, {took:.1f} s"
+        check(bool(answers), "no status request was answered during the submission")
         slowest = f"{len(answers)} answered, the slowest in {milliseconds(max(answers))}"
-        yield "status requests meanwhile", slowest, "answered", verdict(bool(answers))
+        yield "status requests meanwhile", slowest
 
         cluster = json.loads(body)["clusters"][0]
         deployment.start_worker(cluster["name"], cluster["machines"])
         yield from one_more_job(deployment, cluster["name"])
-        peak = _peak_memory(process)
-        yield "the coordinator's peak memory", f"{peak / 1e6:,.0f} MB", "1 GB", verdict(peak < 1e9)
+        peak = peak_megabytes(deployment.coordinator.pid)
+        yield "the coordinator's peak memory", f"{peak:,.0f} MB"
 
 
 def one_more_job(deployment, cluster):
@@ -66,30 +60,15 @@ def one_more_job(deployment, cluster):
         accepted.append(time.perf_counter() - began)
         wait_for(partial(_is_published, deployment, cluster, job_id))
         published.append(time.perf_counter() - began)
-    for what, times, target in [
-        ("accepted", accepted, 0.05),
-        ("in the published order", published, 1),
-    ]:
-        figures = (
-            f"median {milliseconds(statistics.median(times))}, worst {milliseconds(max(times))}"
-        )
-        yield (
-            f"one more job, {what}",
-            figures,
-            f"{1000 * target:,.0f} ms",
-            verdict(max(times) <= target),
-        )
+    for what, times in [("accepted", accepted), ("in the published order", published)]:
+        median, worst = milliseconds(statistics.median(times)), milliseconds(max(times))
+        yield f"one more job, {what}", f"median {median}, worst {worst}"
 
 
 def _is_published(deployment, cluster, job_id):
     subjob = deployment.value(f"SELECT id FROM subjobs WHERE job_id = {job_id}")
     queued = deployment.redis.call("HEXISTS", f"sigmaq:cluster:{cluster}", f"queue:{subjob}")
     return queued or deployment.state(job_id) != "queued"
-
-
-def _peak_memory(process):
-    status = Path(f"/proc/{process.pid}/status").read_text()
-    return 1024 * int(status.split("VmHWM:")[1].split()[0])
 
 
 def _costs(deployment):
@@ -102,7 +81,7 @@ def _costs(deployment):
     wait_until_idle(process)
     last, rng = deployment.value("SELECT max(job_id) FROM job_status"), random.Random(0)
     query = "SELECT * FROM job_status WHERE job_id = :id"
-    look_ups = [timed(lambda: deployment.sql(query, id=rng.randint(1, last))) for _ in range(2000)]
+    look_ups = [timed(deployment.sql, query, id=rng.randint(1, last)).seconds for _ in range(2000)]
     return statistics.median(rates), statistics.median(look_ups)
 
 
@@ -134,9 +113,9 @@ def growth():
             ["a task", "a `job_status` look-up"], small, large, strict=True
         ):
             figures = f"{after / before:.2f} × ({1e6 * after:.0f} µs against {1e6 * before:.0f})"
-            yield f"{case}: {what}", figures, "1.5 ×", verdict(after <= 1.5 * before)
+            yield f"{case}: {what}", figures
 
 
-def run(arguments):
-    parts = large_submission(arguments.data), growth()
-    table("Backlog", ["measure", "measured", "target", ""], (row for part in parts for row in part))
+def run(options):
+    rows = chain(large_submission(options.data.workload("google-10000")), growth())
+    table("Backlog", ["measure", "figure"], rows)

@@ -1,26 +1,17 @@
 """A real trace on real workers, against its plan and against plain Celery."""
 
-import json
-import subprocess
 import time
 
 import redis
 
 import sigmaq
-from benchmarks.report import table, verdict
+from benchmarks.report import table
 from benchmarks.service import plain_celery
 from benchmarks.service.plain_celery import PRIORITIES
-from benchmarks.service.rig import deployed
-from tests.harness.processes import SIGMAQ
+from benchmarks.service.rig import deployed, sigmaq_run
 from tests.harness.waiting import wait_for
 
 SCALE = 0.005
-
-
-def sigmaq_run(path, *flags):
-    done = subprocess.run([*SIGMAQ, "run", path, *map(str, flags), "--json"], capture_output=True)
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
 
 
 def celery_objective(workload, with_priorities):
@@ -66,23 +57,12 @@ def batch(path):
     measured, predicted = runs["cc-tspt"]["objective"], runs["cc-tspt"]["predicted"]
     excess = measured / predicted - 1
     figures = f"{excess:+.1%} ({measured:,.0f} against {predicted:,.0f})"
-    yield (
-        "yahoo-live, cc-tspt: measured against predicted",
-        figures,
-        "3%",
-        verdict(abs(excess) <= 0.03),
-    )
-    yield "the same file, auto: measured", f"{runs['auto']['objective']:,.0f}", "", ""
+    yield "yahoo-live, cc-tspt: measured against predicted", figures
+    yield "the same file, auto: measured", f"{runs['auto']['objective']:,.0f}"
     for with_priorities, how in [(False, "first come"), (True, "weights as priorities")]:
         theirs = celery_objective(sigmaq.load(path), with_priorities)
-        yield (
-            f"plain Celery, {how}, against cc-tspt",
-            f"{theirs / measured:.1f} × ({theirs:,.0f})",
-            "",
-            "",
-        )
+        yield f"plain Celery, {how}, against cc-tspt", f"{theirs / measured:.1f} × ({theirs:,.0f})"
 
 
-def run(arguments):
-    rows = batch(arguments.data / "workloads/yahoo-live.json")
-    table("A live batch", ["measure", "measured", "target", ""], rows)
+def run(options):
+    table("A live batch", ["measure", "figure"], batch(options.data.workload("yahoo-live")))

@@ -7,14 +7,8 @@ import time
 import psutil
 
 import sigmaq
-from benchmarks.report import table, verdict
-from benchmarks.service.rig import (
-    cpu_seconds,
-    deployed,
-    milliseconds,
-    percentile,
-    seconds_to_record,
-)
+from benchmarks.report import check, milliseconds, table
+from benchmarks.service.rig import cpu_seconds, deployed, percentile, seconds_to_record
 from tests.harness.deployment import TOKEN, job
 
 CLIENTS, SUBMITTING_SECONDS = 8, 30
@@ -34,14 +28,8 @@ def first_start():
             delays.append(
                 deployment.value(f"SELECT started_at FROM jobs WHERE id = {job_id}") - sent
             )
-    median, slow = statistics.median(delays), percentile(delays, 0.99)
-    yield (
-        "submission to first start, median",
-        milliseconds(median),
-        "25 ms",
-        verdict(median <= 0.025),
-    )
-    yield "the same, 99th percentile", milliseconds(slow), "100 ms", verdict(slow <= 0.1)
+    yield "submission to first start, median", milliseconds(statistics.median(delays))
+    yield "the same, 99th percentile", milliseconds(percentile(delays, 0.99))
 
 
 def _keep_submitting(url, until):
@@ -69,7 +57,7 @@ def submissions():
     what = (
         f"one-job submissions from {CLIENTS} clients for {SUBMITTING_SECONDS} s, accepted and run"
     )
-    yield what, f"{rate:,.0f} a second", "200", verdict(rate >= 200)
+    yield what, f"{rate:,.0f} a second"
 
 
 def wide():
@@ -81,19 +69,15 @@ def wide():
         deployment.submit(*(job(f"job {number}", **tasks) for number in range(20)))
         deployment.wait_until_settled(600)
         took = time.perf_counter() - began
-        whole = deployment.value("SELECT sum(tasks_done) FROM job_status") == 10_000
-        yield (
-            "20 clusters of 50 machines, 10 s of work for each",
-            f"{took:.1f} s",
-            "completes",
-            verdict(whole),
-        )
+        done = deployment.value("SELECT sum(tasks_done) FROM job_status")
+        check(done == 10_000, f"{done:,} of 10,000 tasks were done on 20 clusters")
+        yield "20 clusters of 50 machines, 10 s of work for each", f"{took:.1f} s"
         time.sleep(3)
         processes = psutil.Process().children(recursive=True)
         before, seconds = cpu_seconds(processes), 30
         time.sleep(seconds)
         share = (cpu_seconds(processes) - before) / seconds
-    yield "that stack idle, all 22 processes", f"{share:.1%} of a core", "5%", verdict(share < 0.05)
+    yield "that stack idle, all 22 processes", f"{share:.1%} of a core"
 
 
 def distant():
@@ -102,7 +86,7 @@ def distant():
         deployment.start_worker("far", 8, redis=deployment.start_proxy(delay=0.025).url)
         seconds_to_record(deployment, job(far=[0.2] * 16))
         busy = 20 / seconds_to_record(deployment, job(far=[1.0] * 160))
-    yield "1 s tasks, 50 ms round trip to Redis", f"{busy:.1%} busy", "90%", verdict(busy >= 0.9)
+    yield "1 s tasks, 50 ms round trip to Redis", f"{busy:.1%} busy"
 
 
 def client_start():
@@ -114,13 +98,9 @@ def client_start():
             assert deployment.cli("jobs").returncode == 0
             times.append(time.perf_counter() - began)
     median = statistics.median(times)
-    yield "`sigmaq jobs`, start to exit", milliseconds(median), "400 ms", verdict(median < 0.4)
+    yield "`sigmaq jobs`, start to exit", milliseconds(median)
 
 
 def run(_):
     parts = first_start, submissions, wide, distant, client_start
-    table(
-        "Responsiveness",
-        ["measure", "measured", "target", ""],
-        (r for part in parts for r in part()),
-    )
+    table("Responsiveness", ["measure", "figure"], (row for part in parts for row in part()))

@@ -1,12 +1,16 @@
 """What the service's benchmarks share."""
 
+import json
 import statistics
+import subprocess
 import tempfile
 import time
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+from benchmarks.report import check
 from tests.harness.deployment import Deployment
+from tests.harness.processes import SIGMAQ
 from tests.harness.waiting import wait_for
 
 DEFAULT_LEASE = 10
@@ -29,10 +33,12 @@ def seconds_to_record(deployment, *jobs):
     return time.perf_counter() - began
 
 
-def timed(action):
-    began = time.perf_counter()
-    action()
-    return time.perf_counter() - began
+def sigmaq_run(path, *flags):
+    """The report of `sigmaq run`."""
+    command = [*SIGMAQ, "run", path, *map(str, flags), "--json"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    check(done.returncode == 0, f"`sigmaq run` exited with {done.returncode}: {done.stderr}")
+    return json.loads(done.stdout)
 
 
 def wait_until_idle(process):
@@ -46,7 +52,3 @@ def cpu_seconds(processes):
 
 def percentile(values, share):
     return statistics.quantiles(values, n=100, method="inclusive")[round(100 * share) - 1]
-
-
-def milliseconds(seconds):
-    return f"{1000 * seconds:,.1f} ms"

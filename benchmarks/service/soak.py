@@ -8,7 +8,7 @@ from contextlib import closing, suppress
 
 import httpx
 
-from benchmarks.report import table, verdict
+from benchmarks.report import check, table
 from benchmarks.service.rig import deployed
 from tests.harness.deployment import job
 from tests.harness.invariants import check_invariants
@@ -106,15 +106,21 @@ def _report(title, deployment, recoveries):
         ("jobs that succeeded", jobs, all_jobs, jobs == all_jobs),
         ("recorded successes", successes, TASKS, successes == TASKS),
         ("tasks that really ran", len(set(runs)), TASKS, len(set(runs)) == TASKS),
-        ("objective from `task_runs`, relative error", f"{error:.0e}", "1e-6", error <= 1e-6),
+        (
+            "objective from `task_runs`, relative error",
+            f"{error:.0e}",
+            "at most 1e-6",
+            error <= 1e-6,
+        ),
     ]
-    rows = [(*row, verdict(met)) for *row, met in checks]
-    rows.append(("repeated runs", len(runs) - len(set(runs)), "", ""))
+    rows = [(what, found) for what, found, _, _ in checks]
+    rows.append(("repeated runs", len(runs) - len(set(runs))))
     for fault, times in sorted(recoveries.items()):
         figures = f"median {statistics.median(times):.1f} s, worst {max(times):.1f} s"
-        rows.append((f"recovery: {fault} ({len(times)} times)", figures, "", ""))
-    table(title, ["measure", "measured", "target", ""], rows)
-    assert all(met for *_, met in checks)
+        rows.append((f"recovery: {fault} ({len(times)} times)", figures))
+    table(title, ["measure", "figure"], rows)
+    for what, found, expected, holds in checks:
+        check(holds, f"{what}: {found}, and it should be {expected}")
 
 
 def _soak(title, database, seed):
@@ -124,8 +130,13 @@ def _soak(title, database, seed):
         _report(title, deployment, soak.recoveries)
 
 
-def run(arguments):
-    if not arguments.postgres:
-        return _soak("Soak on SQLite", None, arguments.seed)
+def add_options(parser):
+    parser.add_argument("--seed", type=int, default=0, help="of the work and the faults")
+    parser.add_argument("--postgres", action="store_true", help="keep the record in PostgreSQL")
+
+
+def run(options):
+    if not options.postgres:
+        return _soak("Soak on SQLite", None, options.seed)
     with closing(PostgresServer()) as postgres:
-        return _soak("Soak on PostgreSQL", postgres.new_database(), arguments.seed)
+        return _soak("Soak on PostgreSQL", postgres.new_database(), options.seed)

@@ -1,14 +1,15 @@
-"""Tasks a second that do nothing, on four machines: sigmaq, plain Celery and Dask, in turns."""
+"""No-op tasks a second on four machines: sigmaq, plain Celery and Dask."""
 
 import logging
 import statistics
 import time
 from collections import defaultdict
+from pathlib import Path
 
 import psutil
 import redis
 
-from benchmarks.report import table, verdict
+from benchmarks.report import table
 from benchmarks.service import plain_celery
 from benchmarks.service.rig import cpu_seconds, deployed, seconds_to_record
 from tests.harness.deployment import job
@@ -98,7 +99,11 @@ def plot(rates, path):
     figure.savefig(path, dpi=130)
 
 
-def run(arguments):
+def add_options(parser):
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the chart to this file")
+
+
+def run(options):
     contenders = {
         CALLABLES: lambda: sigmaq_rate({"call": "chores:nothing"}),
         SIMULATED: lambda: sigmaq_rate(0.0),
@@ -114,18 +119,9 @@ def run(arguments):
     rows = [(n, f"{rates[n]:,.0f}", f"{min(s):,.0f} to {max(s):,.0f}") for n, s in samples.items()]
     table("Throughput", ["system", "tasks a second", f"range of {ROUNDS}"], rows)
 
-    def ratio(ours, theirs, target):
-        value = rates[ours] / rates[theirs]
-        judged = (f"{target} ×", verdict(value >= target)) if target else ("", "")
-        return f"{ours} ÷ {theirs}", f"{value:.1f} ×", *judged
-
-    pairs = [
-        (CALLABLES, CELERY, 3),
-        (CALLABLES, DASK, 3),
-        (CALLABLES, DRAINING, None),
-        (SIMULATED, CELERY, 5),
-    ]
-    table("Ratios", ["ratio", "measured", "target", ""], [ratio(*pair) for pair in pairs])
+    pairs = [(CALLABLES, CELERY), (CALLABLES, DASK), (CALLABLES, DRAINING), (SIMULATED, CELERY)]
+    ratios = [(f"{a} ÷ {b}", f"{rates[a] / rates[b]:.1f} ×") for a, b in pairs]
+    table("Ratios", ["ratio", "figure"], ratios)
     table("Processor time", ["process", "for each callable"], processor_time())
-    if arguments.plot:
-        plot(rates, arguments.plot)
+    if options.plot:
+        plot(rates, options.plot)

@@ -1,16 +1,16 @@
-"""The real service against the simulator. Run as `python -m benchmarks.online_replay DIR`.
+"""The real service's flow time under arrivals, against the simulator's.
 
-Takes two slices of each of DIR/workloads/*-online.json, and scales each to last a minute.
+Takes two slices of each online file, and scales each to last a minute.
 """
 
 import json
-import subprocess
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.report import table, verdict
+from benchmarks.data import ONLINE
+from benchmarks.report import milliseconds, table
+from benchmarks.service.rig import sigmaq_run
 from sigmaq import simulate
 
 JOBS, MACHINES, SECONDS = 150, 8, 60
@@ -47,29 +47,16 @@ def compare(file: Path, cut: Callable[[dict], dict]) -> list[str]:
     with TemporaryDirectory() as folder:
         path = Path(folder, "slice.json")
         path.write_text(json.dumps(data))
-        command = [sys.executable, "-m", "sigmaq_cli", "run", str(path), "--replay", "--json"]
-        command += ["--time-scale", str(scale)]
-        output = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
-    live, expected = json.loads(output)["weighted_mean_flow"], simulated.weighted_mean_flow
-    off = live / expected - 1
-    figures = [f"{1000 * scale * flow:,.0f} ms" for flow in (live, expected)] + [f"{off:+.1%}"]
-    return [
-        file.stem,
-        cut.__name__.replace("_", " "),
-        *figures,
-        "within 10%",
-        verdict(abs(off) <= 0.1),
-    ]
+        live = sigmaq_run(path, "--replay", "--time-scale", scale)["weighted_mean_flow"]
+    expected = simulated.weighted_mean_flow
+    flows = [milliseconds(scale * flow, digits=0) for flow in (live, expected)]
+    return [file.stem, cut.__name__.replace("_", " "), *flows, f"{live / expected - 1:+.1%}"]
 
 
-def main(folder: str) -> None:
-    files = sorted(Path(folder, "workloads").glob("*-online.json"))
+def run(options) -> None:
+    files = [options.data.workload(name) for name in ONLINE]
     table(
         "Weighted mean flow of `run --replay` and `simulate`",
-        ["file", "slice", "live", "simulated", "off by", "target", ""],
+        ["file", "slice", "live", "simulated", "off by"],
         (compare(file, cut) for cut in (busy_middle, first_jobs) for file in files),
     )
-
-
-if __name__ == "__main__":
-    main(sys.argv[1]) if sys.argv[1:] else sys.exit(__doc__)

@@ -1,0 +1,1 @@
+"""What sigmaq achieves and costs. `python -m benchmarks --help` lists the benchmarks."""

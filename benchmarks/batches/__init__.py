@@ -1,0 +1,1 @@
+"""Planning a batch, with no server. Times are wall-clock, with the kernels loaded."""
