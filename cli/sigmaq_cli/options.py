@@ -1,9 +1,11 @@
 """Options that several commands share."""
 
+import functools
+import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple, TypeVar, cast
 
 import typer
 
@@ -87,3 +89,42 @@ ReserveOption = Annotated[
 MaxWaitOption = Annotated[
     float | None, seconds("--max-wait", "A job that has waited this long goes to the front.")
 ]
+
+
+class Planning(NamedTuple):
+    """The coordinator's planning options, under the names of their flags."""
+
+    algorithm: AlgorithmOption = "auto"
+    lease: LeaseOption = 10.0
+    time_limit: SearchOption = 2.0
+    reserve: ReserveOption = True
+    max_wait: MaxWaitOption = None
+
+
+Command = TypeVar("Command", bound=Callable[..., None])
+
+
+def with_planning(without: Collection[str] = ()) -> Callable[[Command], Command]:
+    """Show a command's keyword-only `planning` to Typer as one option for each of its fields.
+
+    The fields in `without` get no option, and keep their defaults.
+    """
+    fields = {
+        name: field.replace(kind=field.KEYWORD_ONLY)
+        for name, field in inspect.signature(Planning).parameters.items()
+        if name not in without
+    }
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def gathering(**given: Any) -> None:
+            planning = Planning(**{name: given.pop(name) for name in fields})
+            command(planning=planning, **given)
+
+        parameters: list[inspect.Parameter] = []
+        for name, parameter in inspect.signature(command).parameters.items():
+            parameters += fields.values() if name == "planning" else [parameter]
+        gathering.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        return cast(Command, gathering)
+
+    return decorate

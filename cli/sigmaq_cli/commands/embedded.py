@@ -16,13 +16,11 @@ from sigmaq_cli.options import (
     AlgorithmOption,
     ClusterOptions,
     JsonFlag,
-    LeaseOption,
-    MaxWaitOption,
+    Planning,
     PortOption,
-    ReserveOption,
-    SearchOption,
     WorkloadFile,
     setting,
+    with_planning,
 )
 from sigmaq_cli.output import figure, note, print_fields, print_json
 
@@ -34,6 +32,7 @@ if TYPE_CHECKING:
 _LISTED_FAILURES = 10
 
 
+@with_planning(without={"algorithm", "lease"})  # --algorithm leads its help
 def run(
     file: WorkloadFile,
     algorithm: AlgorithmOption = "auto",
@@ -43,9 +42,8 @@ def run(
     replay: Annotated[bool, setting("--replay", "Submit each job at its release.")] = False,
     state: Annotated[Path | None, setting("--state", "Keep the database in this folder.")] = None,
     cluster: ClusterOptions = None,
-    time_limit: SearchOption = 2.0,
-    reserve: ReserveOption = True,
-    max_wait: MaxWaitOption = None,
+    *,
+    planning: Planning,
     as_json: JsonFlag = False,
 ) -> None:
     """Start everything, run a workload on real workers, report, and stop.
@@ -56,20 +54,20 @@ def run(
     from tempfile import TemporaryDirectory
 
     from sigmaq_cli.progress import progress
-    from sigmaq_cli.stack.embedded import Planning, claimed, embedded_stack
+    from sigmaq_cli.stack.embedded import claimed, embedded_stack
     from sigmaq_cli.stack.measuring import measure
 
     if not 0 < time_scale < math.inf:
         raise InputError(f"--time-scale is {time_scale}, but must be a positive number")
     workload = load_workload(file, cluster)
     workload.require_clusters()
-    wait = None if max_wait is None else max_wait * time_scale
-    settings = Planning(algorithm, time_limit, reserve, wait)
+    max_wait = None if planning.max_wait is None else planning.max_wait * time_scale
+    planning = planning._replace(algorithm=algorithm, max_wait=max_wait)
     with ExitStack() as resources:
         folder = state or Path(resources.enter_context(TemporaryDirectory(prefix="sigmaq-")))
         resources.enter_context(claimed(folder))
         note(f"starting a coordinator and workers for {len(workload.clusters)} clusters")
-        launched = embedded_stack(folder, token_urlsafe(32), workload.clusters, settings)
+        launched = embedded_stack(folder, token_urlsafe(32), workload.clusters, planning)
         stack = resources.enter_context(launched)
         with progress() as show:
             measured = measure(stack, workload, algorithm, time_scale, replay, show)
@@ -80,15 +78,13 @@ def run(
         raise typer.Exit(1)
 
 
+@with_planning()
 def up(
     cluster: ClusterOptions = None,
     state: Annotated[Path, setting("--state", "Holds sigmaq.db and token.")] = Path(".sigmaq"),
     port: PortOption = DEFAULT_PORT,
-    algorithm: AlgorithmOption = "auto",
-    lease: LeaseOption = 10.0,
-    time_limit: SearchOption = 2.0,
-    reserve: ReserveOption = True,
-    max_wait: MaxWaitOption = None,
+    *,
+    planning: Planning,
     as_json: JsonFlag = False,
 ) -> None:
     """Start a coordinator and a worker for each cluster, and keep them running until Ctrl-C.
@@ -96,18 +92,17 @@ def up(
     Example: sigmaq up --cluster eu=8 --cluster us=2,1,1
     """
     from sigmaq.formats import parse_cluster
-    from sigmaq_cli.stack.embedded import Planning, claimed, embedded_stack
+    from sigmaq_cli.stack.embedded import claimed, embedded_stack
     from sigmaq_cli.tokens import admin_token
 
     clusters = [parse_cluster(text) for text in cluster or [f"local={os.cpu_count() or 1}"]]
     if len({each.name for each in clusters}) < len(clusters):
         raise InputError("--cluster names a cluster twice: give each once")
-    settings = Planning(algorithm, time_limit, reserve, max_wait, lease)
     with suppress(KeyboardInterrupt), claimed(state):
         token = admin_token(state / "token")
         write_privately(state / "token", token + "\n")
         with (
-            embedded_stack(state, token, clusters, settings, port) as stack,
+            embedded_stack(state, token, clusters, planning, port) as stack,
             advertised(Local(stack.url, token)),
         ):
             _introduce(stack, token, clusters, as_json)

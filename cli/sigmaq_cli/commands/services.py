@@ -12,16 +12,7 @@ import typer
 from sigmaq.client.local import DEFAULT_PORT
 from sigmaq.errors import InputError
 from sigmaq_cli import logs
-from sigmaq_cli.options import (
-    AlgorithmOption,
-    LeaseOption,
-    MaxWaitOption,
-    PortOption,
-    ReserveOption,
-    SearchOption,
-    seconds,
-    setting,
-)
+from sigmaq_cli.options import Planning, PortOption, seconds, setting, with_planning
 
 log = logging.getLogger("sigmaq")
 
@@ -38,6 +29,7 @@ LogLevel = Annotated[
 LogJson = Annotated[bool, setting("--log-json", "Log JSON lines.")]
 
 
+@with_planning()
 def coordinator(
     redis: RedisOption,
     database: Annotated[
@@ -45,11 +37,8 @@ def coordinator(
     ] = "sigmaq.db",
     host: Annotated[str, setting("--host", "The address to listen on.")] = "127.0.0.1",
     port: PortOption = DEFAULT_PORT,
-    algorithm: AlgorithmOption = "auto",
-    lease: LeaseOption = 10.0,
-    time_limit: SearchOption = 2.0,
-    reserve: ReserveOption = True,
-    max_wait: MaxWaitOption = None,
+    *,
+    planning: Planning,
     token_file: Annotated[
         Path,
         setting("--token-file", "Holds the administrator's token, unless SIGMAQ_TOKEN is set."),
@@ -76,8 +65,9 @@ def coordinator(
     from sigmaq_coordinator.service import Coordinator
     from sigmaq_coordinator.settings import Settings
 
-    policy = Policy(algorithm, reserve, max_wait)
-    service = Coordinator(Settings(database, redis, token, policy, lease, time_limit))
+    policy = Policy(planning.algorithm, planning.reserve, planning.max_wait)
+    settings = Settings(database, redis, token, policy, planning.lease, planning.time_limit)
+    service = Coordinator(settings)
     source = "SIGMAQ_TOKEN" if os.environ.get("SIGMAQ_TOKEN", "").strip() else f"in {token_file}"
     log.info("listening on %s; the administrator's token is %s", url_of(listener), source)
     serve(service, listener)

@@ -10,28 +10,18 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
 
 from sigmaq.client.api import Api
 from sigmaq.errors import InputError, SigmaqError, UnreachableError
 from sigmaq.model import Cluster
 from sigmaq_cli.listening import listen, url_of
+from sigmaq_cli.options import Planning
 from sigmaq_cli.output import note
 from sigmaq_cli.stack.supervisor import Service, Supervisor
 
 _SIGMAQ = (sys.executable, "-P", "-m", "sigmaq_cli")
 _START_SECONDS = 600.0  # compiling on a slow machine included
 _POLL_SECONDS = 0.05
-
-
-class Planning(NamedTuple):
-    """The coordinator's settings, under the names of its flags."""
-
-    algorithm: str
-    time_limit: float
-    reserve: bool
-    max_wait: float | None
-    lease: float | None = None
 
 
 @dataclass(frozen=True)
