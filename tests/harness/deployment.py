@@ -13,7 +13,7 @@ from tests.harness.servers import RedisServer
 from tests.harness.waiting import free_port, wait_for
 
 TOKEN = "token-of-the-test-administrator"
-_CALLABLES = str(Path(__file__).with_name("callables"))
+CALLABLES = str(Path(__file__).with_name("callables"))
 
 
 def job(name="job", **tasks_and_settings):
@@ -82,7 +82,7 @@ class Deployment:
         shape = ["--machines", size] if isinstance(size, int) else ["--speeds", _commas(size)]
         allowed = ["--allow-commands", "--allow-module", "chores"] if allow else []
         argv = [*SIGMAQ, "worker", "--cluster", cluster, *shape, *allowed, *flags]
-        env = clean_env(SIGMAQ_REDIS=redis or self.redis.url, PYTHONPATH=_CALLABLES) | (env or {})
+        env = clean_env(SIGMAQ_REDIS=redis or self.redis.url, PYTHONPATH=CALLABLES) | (env or {})
         process = self.own(Process(argv, self._log("worker"), env, self.folder).start())
         if wait:
             self.wait_for_machines(cluster, before + (size if isinstance(size, int) else len(size)))

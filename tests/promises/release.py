@@ -1,0 +1,38 @@
+"""The released commit, taken from git history."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.harness.processes import clean_env, need
+
+COMMIT = "11a7e5d99278a918a42573c6bbcc5e959dee0402"
+ROOT = Path(__file__).parents[2]
+UNCOMPILED = Path(__file__).with_name("uncompiled")
+
+_PACKAGES = ["sigmaq", "sigmaq_cli", "sigmaq_coordinator", "sigmaq_db", "sigmaq_workers"]
+
+
+class Release:
+    def __init__(self, folder):
+        need(shutil.which("git"), "git")
+        archive = subprocess.run(["git", "archive", COMMIT], cwd=ROOT, capture_output=True)
+        need(archive.returncode == 0, f"commit {COMMIT} in the history (git fetch --unshallow)")
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        self._paths = [folder, folder / ".typing"]  # its links give the folders their import names
+        script = f"for name in {_PACKAGES}: print(__import__(name).__file__)"
+        for file in self.python("-c", script).splitlines():
+            assert Path(file).is_relative_to(folder), f"{file} is not the release's"
+
+    def env(self, *more_paths):
+        """What makes a process import the release, ahead of the checkout."""
+        return {"PYTHONPATH": os.pathsep.join(map(str, [*self._paths, *more_paths]))}
+
+    def python(self, *arguments, env=None):
+        argv = [sys.executable, "-P", *map(str, arguments)]
+        env = clean_env(**self.env()) | (env or {})
+        done = subprocess.run(argv, env=env, capture_output=True, text=True, timeout=120)
+        assert done.returncode == 0, done.stderr
+        return done.stdout

@@ -1,0 +1,171 @@
+"""The upgrade in docs/reliability.md, from the released commit, with work unfinished."""
+
+import json
+from collections import Counter
+
+import pytest
+
+from tests.harness.deployment import CALLABLES, TOKEN, job
+from tests.harness.processes import SIGMAQ, Process, clean_env
+from tests.harness.tasks import counted, gated, lines
+from tests.harness.waiting import wait_for
+from tests.promises.release import ROOT, UNCOMPILED
+
+CLUSTERS = ("eu", "us")
+MACHINES = 2
+
+
+class Upgrade:
+    """A deployment that starts as the release's. Its client stays the release's throughout."""
+
+    def __init__(self, deployment, release):
+        self.deployment = deployment
+        self.release = release
+        self.ids = {}
+        deployment.lease = 10
+        deployment.start_redis()
+        deployment.start_coordinator(
+            "--algorithm", "cc-tspt", env=release.env(UNCOMPILED), wait=False
+        )
+        self.released_workers = [
+            deployment.start_worker(
+                cluster, MACHINES, "--name", "released", env=release.env(CALLABLES), wait=False
+            )
+            for cluster in CLUSTERS
+        ]
+        deployment.coordinator.wait_until_ready()
+        for cluster in CLUSTERS:
+            deployment.wait_for_machines(cluster, MACHINES)
+        self.client_env = release.env() | {
+            "SIGMAQ_URL": deployment.coordinator.url,
+            "SIGMAQ_TOKEN": TOKEN,
+        }
+        created = self.ask("token", "create", "user", "--role", "submit")
+        self.client_env["SIGMAQ_TOKEN"] = created["token"]
+
+    def ask(self, *arguments):
+        done = self.deployment.cli(*arguments, "--json", env=self.client_env)
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
+
+    def submit(self, *jobs):
+        """The first job's name is the idempotency key."""
+        file = self.deployment.folder / "work.json"
+        file.write_text(json.dumps({"jobs": jobs}))
+        accepted = self.ask("submit", file, "--idempotency-key", jobs[0]["name"].replace(" ", "-"))
+        self.ids |= {each["name"]: each["id"] for each in accepted["jobs"]}
+        return accepted
+
+    def attempts(self, name):
+        return self.deployment.attempts(self.ids[name])
+
+    def wait_for_attempts(self, name, *states):
+        wait_for(lambda: self.attempts(name) == list(states), what=f"{name} to have {states}")
+
+    def open(self, gate):
+        (self.deployment.folder / gate).touch()
+
+    def start_waiting_for(self, name):
+        argv = [*SIGMAQ, "wait", self.ids[name]]
+        log = self.deployment.folder / "wait.log"
+        return self.deployment.own(Process(argv, log, clean_env(**self.client_env)).start())
+
+    def start_todays_coordinator(self):
+        """At the released one's address, and with its flags."""
+        del self.deployment.coordinator.env["PYTHONPATH"]
+        self.deployment.coordinator.start().wait_until_ready()
+
+
+QUEUED = [job("queued", eu=[counted(count=4)]), job("cancelled in the queue", eu=[counted()])]
+
+
+def leave_work_unfinished(upgrade):
+    upgrade.submit(
+        job(
+            "finished", eu=[{"call": "chores:later", "args": ["kept"]}, {"command": "echo printed"}]
+        ),
+        job("failed", us=[{"command": "exit 3"}]),
+    )
+    upgrade.deployment.wait_until_settled()
+    upgrade.submit(
+        job("running", eu=[gated("upgraded"), gated("replacing")]),
+        job("ends meanwhile", us=[gated("away")]),
+        job("cancelled as it ran", us=[gated("never")]),
+    )
+    wait_for(lambda: len(lines(upgrade.deployment.folder)) == 4)
+    upgrade.wait_for_attempts("running", "running", "running")
+    upgrade.wait_for_attempts("cancelled as it ran", "running")
+    upgrade.submit(*QUEUED)
+    upgrade.ask("cancel", upgrade.ids["cancelled as it ran"], upgrade.ids["cancelled in the queue"])
+    upgrade.submit(job("backing off", us=[{"command": "[ -e upgraded ]", "retries": 20}]))
+    wait_for(lambda: upgrade.attempts("backing off")[-1:] == ["failed"])
+
+
+def replace_the_workers(upgrade):
+    for worker in upgrade.released_workers:
+        worker.popen.terminate()
+    wait_for(lambda: all("stopping" in worker.output for worker in upgrade.released_workers))
+    upgrade.open("replacing")
+    assert [worker.popen.wait(60) for worker in upgrade.released_workers] == [0, 0]
+    for cluster in CLUSTERS:
+        upgrade.deployment.wait_for_machines(cluster, 0)
+        upgrade.deployment.start_worker(cluster, MACHINES, "--name", "today")
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("database_url")
+def test_the_releases_client_workers_and_database_carry_on(deployment, release):
+    upgrade = Upgrade(deployment, release)
+    leave_work_unfinished(upgrade)
+    ids = upgrade.ids
+    ended = "SELECT * FROM job_status WHERE name IN ('finished', 'failed') ORDER BY job_id"
+    ended_before = [row._asdict() for row in deployment.sql(ended)]
+
+    assert deployment.coordinator.terminate() == 0
+    assert upgrade.attempts("queued") == []
+    assert deployment.state(ids["backing off"]) in ("queued", "running")
+    upgrade.open("away")
+
+    upgrade.start_todays_coordinator()
+    waiting = upgrade.start_waiting_for("running")
+    upgrade.wait_for_attempts("ends meanwhile", "succeeded")
+    upgrade.open("upgraded")
+    upgrade.wait_for_attempts("running", "succeeded", "running")
+
+    replace_the_workers(upgrade)
+    deployment.wait_until_settled()
+    assert waiting.popen.wait(60) == 0, waiting.output
+
+    assert {each["name"]: each["state"] for each in upgrade.ask("jobs")["jobs"]} == {
+        "finished": "succeeded",
+        "failed": "failed",
+        "running": "succeeded",
+        "ends meanwhile": "succeeded",
+        "cancelled as it ran": "cancelled",
+        "queued": "succeeded",
+        "cancelled in the queue": "cancelled",
+        "backing off": "succeeded",
+    }
+    for before, after in zip(ended_before, deployment.sql(ended), strict=True):
+        assert before.items() <= after._asdict().items()
+    assert upgrade.attempts("running") == ["succeeded"] * 2
+    assert upgrade.attempts("queued") == ["succeeded"] * 4
+    assert upgrade.attempts("cancelled as it ran") == ["cancelled"]
+    assert upgrade.attempts("cancelled in the queue") == []
+    assert set(upgrade.attempts("backing off")) == {"failed", "succeeded"}
+    starts = Counter(lines(deployment.folder))
+    assert list(starts.values()) == [1] * 8, starts
+
+    queued = ids["queued"]
+    assert upgrade.submit(*QUEUED)["jobs"][0]["id"] == queued
+    release.python(ROOT / "tests/promises/users_program.py", env=upgrade.client_env)
+    assert deployment.value("SELECT worker FROM task_runs WHERE job = 'new'") == "today"
+    for command, words in [
+        (["status", ids["failed"]], "exit code 3"),
+        (["explain", queued], "succeeded"),
+        (["logs", ids["finished"]], "printed"),
+        (["results", ids["finished"]], "kept"),
+        (["clusters"], "eu"),
+    ]:
+        done = deployment.cli(*command, env=upgrade.client_env)
+        assert words in done.stdout, done.stderr
