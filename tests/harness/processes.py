@@ -10,8 +10,8 @@ SIGMAQ = [sys.executable, "-P", "-m", "sigmaq_cli"]
 
 
 def clean_env(**extra):
-    """A user's environment: none of our settings, and Python's output buffered as usual."""
-    dropped = ("SIGMAQ_", "PYTHONUNBUFFERED")
+    """A user's environment: none of our settings, output buffered, and bytecode kept."""
+    dropped = ("SIGMAQ_", "PYTHONUNBUFFERED", "PYTHONDONTWRITEBYTECODE")
     return {k: v for k, v in os.environ.items() if not k.startswith(dropped)} | extra
 
 
