@@ -7,7 +7,7 @@ import numpy as np
 from sigmaq.backlog.columns import copied
 from sigmaq.backlog.fleet import Running
 from sigmaq.backlog.tables import Tables
-from sigmaq.scheduling.dispatch import overdue_after
+from sigmaq.scheduling.dispatch.rule import overdue_after
 from sigmaq.scheduling.instance import Floats
 
 OVERRUN = 1.5  # an overdue task is expected to last this many times as long as it has so far

@@ -93,18 +93,27 @@ def improve(
 
 def warm_up(policy: Policy, announce: Callable[[], object] | None = None) -> None:
     """Load the policy's kernels. `announce` is called first if any has to be compiled."""
-    one, zero, pair = np.ones(1), np.zeros(1, np.int64), np.arange(2)
-    instance = Instance(one, one, one, pair, zero, zero, one, pair, one, pair, one, one)
+    one, zero, span = np.ones(1), np.zeros(1, np.int64), np.arange(2)
+    instance = Instance(
+        weight=one,
+        due=one,
+        arrival=one,
+        first_subjob=span,
+        job=zero,
+        cluster=zero,
+        release=one,
+        first_task=span,
+        duration=one,
+        first_machine=span,
+        speed=one,
+        free_at=one,
+    )
     with announcing(announce):
         solving.warm_up(policy.algorithm)
         measures = measure(instance)
         ORDERINGS["cc-atspt"](instance, measures)  # for bounds
         forecast(instance._replace(release=0 * one), measures, zero, None)
         timetable = forecast(instance, measures, zero, None)
-        mixed = instance._replace(
-            first_machine=2 * pair, speed=np.array([1.0, 2.0]), free_at=np.zeros(2)
-        )
-        forecast(mixed, measure(mixed), zero, None)
         if policy.reserves:
             recent = Recent(np.ones((1, len(Arrival._fields))), 1.0, 1.0)
             grade_subjobs(instance, measures, zero, timetable, recent, zero)

@@ -10,6 +10,7 @@ from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.bounds import BatchBounds, remaining_bound
 from sigmaq.planning.forecast import forecast
 from sigmaq.planning.reserve import Reserve
+from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.measures import Measures
 from sigmaq.scheduling.placement import Timetable
@@ -38,12 +39,7 @@ class ClusterOrder:
 
     @cached_property
     def grades(self) -> Ints:
-        reserve = self._decision.reserve
-        return (
-            np.zeros(len(self.members), np.int64)
-            if reserve is None
-            else reserve.grade[self.members]
-        )
+        return self._decision.grade[self.members]
 
     @cached_property
     def finish(self) -> Floats:
@@ -60,6 +56,18 @@ class Decision:
     guarantee: float | None = None  # only for a lone batch of which nothing has started
     proven: float = 0.0  # a bound on the instance's objective that came with the order
 
+    @cached_property
+    def grade(self) -> Ints:
+        """By the instance's subjob."""
+        return np.zeros_like(self.sequence) if self.reserve is None else self.reserve.grade
+
+    @cached_property
+    def caps(self) -> Ints:
+        """By the instance's cluster, and by grade."""
+        if self.reserve is not None:
+            return self.reserve.caps
+        return self.snapshot.machines.sizes[self.snapshot.clusters, None].repeat(GRADES, axis=1)
+
     @property
     def clusters(self) -> dict[str, ClusterOrder]:
         """Every known cluster's order, empty where nothing is pending."""
@@ -70,11 +78,10 @@ class Decision:
     def waiting(self) -> dict[str, ClusterOrder]:
         """The orders of the clusters that have pending tasks."""
         machines, clusters = self.snapshot.machines, self.snapshot.clusters
-        table = machines.sizes[clusters, None] if self.reserve is None else self.reserve.caps
         spans = pairwise(self.measures.first_member.tolist())
         orders = {}
         for number, (first, last), caps in zip(
-            clusters.tolist(), spans, table.tolist(), strict=True
+            clusters.tolist(), spans, self.caps.tolist(), strict=True
         ):
             distinct = caps[: caps.index(caps[-1]) + 1]  # small clusters have fewer grades
             orders[machines.names[number]] = ClusterOrder(self, self.sequence[first:last], distinct)

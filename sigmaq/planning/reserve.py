@@ -15,7 +15,7 @@ import numpy as np
 
 from sigmaq.backlog.arrivals import Arrival, Recent
 from sigmaq.scheduling.compiling import kernel
-from sigmaq.scheduling.dispatch import GRADES
+from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.measures import Measures
 from sigmaq.scheduling.placement import Timetable

@@ -127,11 +127,11 @@ def warm_up(
 ) -> None:
     """Load the algorithm's kernels. `announce` is called first if any has to be compiled."""
     with announcing(announce):
-        _rehearse(algorithm, offline)
+        _solve_sample(algorithm, offline)
 
 
 @cache
-def _rehearse(algorithm: Algorithm, offline: bool) -> None:
+def _solve_sample(algorithm: Algorithm, offline: bool) -> None:
     """Solve an instance whose bound is never met, so that every stage has its turn."""
     zeros, duration = np.zeros(6), np.array([7.0, 5, 4, 4, 6, 3, 5, 5, 3, 2, 9, 1])
     instance = Instance(

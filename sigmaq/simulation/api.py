@@ -55,15 +55,17 @@ def simulate(
     workload = as_workload(workload)
     workload.require_clusters()
     jobs = workload.jobs
-    simulator = Simulator(workload.clusters, Policy(algorithm, reserve, max_wait, seed))
-    simulator.run(
+    submissions = [
         Submission(
             job,
-            [_true_durations(job, subjob) for subjob in job.subjobs],
-            _error(job, noise, seed) if estimates else None,
+            durations=[_true_durations(job, subjob) for subjob in job.subjobs],
+            error=_error(job, noise, seed) if estimates else None,
         )
         for job in jobs
-    )
+    ]
+    policy = Policy(algorithm, reserve=reserve, max_wait=max_wait, seed=seed)
+    simulator = Simulator(workload.clusters, submissions, policy)
+    simulator.run()
 
     completion = {job.name: simulator.completion[job.name] for job in jobs}
     lateness = [j.weight * max(completion[j.name] - j.due, 0.0) for j in jobs if j.due is not None]

@@ -16,9 +16,9 @@ from sigmaq.backlog.backlog import Backlog
 from sigmaq.backlog.jobs import NewJob
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.deciding import decide, improve, is_lone_batch
-from sigmaq.planning.decision import ClusterOrder, Decision
+from sigmaq.planning.decision import Decision
 from sigmaq.scheduling.policy import Policy
-from sigmaq.simulation.site import Site
+from sigmaq.simulation.dispatcher import Dispatcher
 
 # In steps, each about the work of placing one task.
 ALLOWANCE, STEPS_PER_EVENT = 2_000_000_000, 2_500
@@ -27,11 +27,15 @@ _EFFORT = {"auto": 3, "cc-lp": 5}  # of a plan, against one ordering's
 
 
 class Pacer:
-    def __init__(self, backlog: Backlog, policy: Policy, sites: Mapping[str, Site]) -> None:
-        self._backlog, self._policy, self._sites = backlog, policy, sites
+    def __init__(
+        self, backlog: Backlog, policy: Policy, dispatcher: Dispatcher, clusters: Mapping[str, int]
+    ) -> None:
+        self._backlog = backlog
+        self._policy = policy
+        self._dispatcher = dispatcher
+        self._clusters = clusters  # their numbers, the same in the backlog and the dispatcher
         self._credit = ALLOWANCE
         self._decisions: list[Decision] = []  # the latest, once there is one
-        self._orders: dict[str, ClusterOrder] = {}
         self._standing: dict[str, tuple[list[float], list[int]]] = {}
         self.plans = self.slotted = 0
 
@@ -46,12 +50,12 @@ class Pacer:
         """So many jobs have arrived or finished."""
         self._credit = min(self._credit + STEPS_PER_EVENT * jobs, ALLOWANCE)
 
-    def review(self, now: float, released: bool) -> dict[str, Site]:
+    def review(self, now: float, released: bool) -> list[int]:
         """Plan if that is due. Returns the clusters that were planned anew."""
         due = now >= self.next_review and self._backlog.replan_due(now)
-        return self._plan(now) if due or (released and self._credit > ALLOWANCE / 2) else {}
+        return self._plan(now) if due or (released and self._credit > ALLOWANCE / 2) else []
 
-    def admit(self, jobs: Sequence[NewJob], now: float) -> dict[str, Site]:
+    def admit(self, jobs: Sequence[NewJob], now: float) -> list[int]:
         """Find the arrivals their places. Returns the clusters that were planned anew."""
         self.earn(len(jobs))
         needless = self._credit < ALLOWANCE / 2 and self._have_room(jobs)
@@ -60,9 +64,9 @@ class Pacer:
         self.slotted += 0 if needless else len(jobs)
         for job in jobs:
             self._slot_in(job, needless)
-        return {}
+        return []
 
-    def _plan(self, now: float, search: bool = False) -> dict[str, Site]:
+    def _plan(self, now: float, search: bool = False) -> list[int]:
         snapshot, policy = self._backlog.snapshot(now), self._policy
         decision = decide(snapshot, policy, self._decisions)
         self._credit -= _EFFORT.get(policy.algorithm, 1) * _cost(snapshot)
@@ -71,32 +75,33 @@ class Pacer:
             steps = min(SEARCH_STEPS_PER_TASK * tasks, MOST_SEARCH_STEPS)
             decision = improve(snapshot, policy, decision, None, steps=steps) or decision
             self._credit -= steps
-        self._decisions, self._standing, self.plans = [decision], {}, self.plans + 1
+        self._decisions = [decision]
+        self._standing = {}
+        self.plans += 1
         self._backlog.adopt(decision.grades())
-        self._orders = decision.waiting()
-        for name, order in self._orders.items():
-            subjobs, scales, grades = order.subjobs, order.scales, order.grades
-            dispatcher = self._sites[name].dispatcher
-            dispatcher.publish(subjobs.tolist(), scales.tolist(), grades.tolist(), order.caps)
-        return {name: self._sites[name] for name in self._orders}
+        self._dispatcher.publish(decision)
+        planned: list[int] = snapshot.clusters.tolist()
+        return planned
 
     def _have_room(self, jobs: Sequence[NewJob]) -> bool:
         """Whether the arrivals start at once under any order, and leave machines to spare."""
-        subjobs, tasks = Counter[str](), Counter[str]()
+        subjobs, tasks = Counter[int](), Counter[int]()
         for job in jobs:
             for subjob in job.subjobs:
-                subjobs[subjob.cluster] += 1
-                tasks[subjob.cluster] += len(subjob.durations)
+                subjobs[self._clusters[subjob.cluster]] += 1
+                tasks[self._clusters[subjob.cluster]] += len(subjob.durations)
+        dispatcher = self._dispatcher
         return all(
-            self._sites[name].dispatcher.waiting == subjobs[name] and self._sites[name].idle > count
-            for name, count in tasks.items()
+            dispatcher.waiting(cluster) == subjobs[cluster] and dispatcher.idle[cluster] > count
+            for cluster, count in tasks.items()
         )
 
     def _slot_in(self, job: NewJob, has_room: bool) -> None:
         """Place the job as far down each order as there are subjobs with less load for weight."""
         scales = [self._backlog.scale(subjob.key) for subjob in job.subjobs]
+        power = self._dispatcher.power
         load = sum(
-            sum(self._backlog.queue(subjob.key)[1]) * scale / self._sites[subjob.cluster].power
+            sum(self._backlog.queue(subjob.key)[1]) * scale / power[self._clusters[subjob.cluster]]
             for subjob, scale in zip(job.subjobs, scales, strict=True)
         )
         key = float(self._keys(np.float64(load), np.float64(job.weight)))
@@ -105,14 +110,14 @@ class Pacer:
             place = bisect(keys, key)
             grade = grades[min(place, len(grades) - 1)] if grades else 0
             rank = place - 1 / (2 + math.log1p(key))  # between its neighbours, rising with the key
-            self._sites[subjob.cluster].dispatcher.insert(subjob.key, scale, grade, rank)
+            self._dispatcher.insert(subjob.key, scale, grade, rank)
 
     def _standing_order(self, cluster: str) -> tuple[list[float], list[int]]:
         """The keys of the cluster's last order, sorted, and its grades."""
         if cluster not in self._standing:
             decision = self._decisions[0]
             self._standing[cluster] = [], []
-            if order := self._orders.get(cluster):
+            if order := decision.waiting().get(cluster):
                 instance, max_wait = decision.snapshot.instance, self._policy.max_wait
                 load = np.bincount(instance.job, decision.measures.load)
                 keys = self._keys(load, instance.weight)

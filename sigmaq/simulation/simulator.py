@@ -4,7 +4,7 @@ import heapq
 import math
 from collections import deque
 from collections.abc import Iterable, Sequence
-from itertools import count, groupby
+from itertools import groupby
 from typing import NamedTuple
 
 from sigmaq.backlog.backlog import Backlog
@@ -12,8 +12,8 @@ from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq.model import Cluster, Job
 from sigmaq.scheduling.policy import Policy
 from sigmaq.scheduling.schedule import Placement
+from sigmaq.simulation.dispatcher import Dispatcher
 from sigmaq.simulation.pacing import Pacer
-from sigmaq.simulation.site import Site
 
 
 class Submission(NamedTuple):
@@ -22,106 +22,139 @@ class Submission(NamedTuple):
     error: float | None  # the factor on what the planner is told, or None to tell it nothing
 
 
-class _Open(NamedTuple):
+class _Subjob(NamedTuple):
     job: int
-    name: str
+    job_name: str
+    cluster: int
     durations: list[float]
 
 
 class Simulator:
-    def __init__(self, clusters: Iterable[Cluster], policy: Policy) -> None:
-        self._sites = {c.name: Site(c.name, c.machine_speeds) for c in clusters}
+    """Jobs and subjobs are numbered in the order of their jobs' releases."""
+
+    def __init__(
+        self, clusters: Sequence[Cluster], submissions: Iterable[Submission], policy: Policy
+    ) -> None:
+        self._names = [cluster.name for cluster in clusters]
+        numbers = {name: number for number, name in enumerate(self._names)}
+        self._submissions = sorted(submissions, key=lambda each: each.job.release)
+        self._subjobs = [
+            _Subjob(key, job.name, numbers[subjob.cluster], durations)
+            for key, (job, truth, _) in enumerate(self._submissions)
+            for subjob, durations in zip(job.subjobs, truth, strict=True)
+        ]
         self._backlog = Backlog(policy)
-        for site in self._sites.values():
-            self._backlog.set_machines(site.name, dict(enumerate(site.speeds)), online=True)
-        self.pacer = Pacer(self._backlog, policy, self._sites)
+        for cluster in clusters:
+            speeds = dict(enumerate(cluster.machine_speeds))
+            self._backlog.set_machines(cluster.name, speeds, online=True)
+        self._dispatcher = Dispatcher(
+            clusters,
+            subjob_clusters=[subjob.cluster for subjob in self._subjobs],
+            subjob_sizes=[len(subjob.durations) for subjob in self._subjobs],
+        )
+        self.pacer = Pacer(self._backlog, policy, self._dispatcher, numbers)
         self.placements: list[Placement] = []
         self.completion: dict[str, float] = {}
 
-        self._keys = count()
-        self._subjobs: dict[int, _Open] = {}
+        self._subjob_keys = iter(range(len(self._subjobs)))
         self._unfinished: dict[int, int] = {}  # tasks, by job
         self._pending = 0
+        self._retry_at = [math.inf] * len(clusters)
         # Heaps, by time.
-        self._ends: list[tuple[float, int, int, int, Site]] = []  # subjob, position, machine
-        self._calls: list[tuple[float, str, bool]] = []  # a cluster to wake; whether to plan first
+        self._ends: list[tuple[float, int, int, int]] = []  # subjob, position, machine
+        self._releases: list[tuple[float, int]] = []  # subjob
+        self._retries: list[tuple[float, int]] = []  # cluster
 
-    def run(self, submissions: Iterable[Submission]) -> None:
-        by_release = sorted(submissions, key=lambda each: each.job.release)
-        batches = deque((at, list(b)) for at, b in groupby(by_release, lambda s: s.job.release))
-        ends, calls, now = self._ends, self._calls, 0.0
+    def run(self) -> None:
+        jobs = enumerate(self._submissions)
+        batches = deque((at, dict(b)) for at, b in groupby(jobs, lambda pair: pair[1].job.release))
+        ends, releases, retries = self._ends, self._releases, self._retries
+        now = 0.0
         while batches or self._unfinished:
             review = self.pacer.next_review if self._pending else math.inf
             now = min(
                 ends[0][0] if ends else math.inf,
-                calls[0][0] if calls else math.inf,
+                releases[0][0] if releases else math.inf,
+                retries[0][0] if retries else math.inf,
                 batches[0][0] if batches else math.inf,
                 max(review, now),
             )
             assert now < math.inf, "a task is stranded"
-            awake: dict[str, Site] = {}
+            awake: list[int] = []  # clusters
             while ends and ends[0][0] <= now:
-                _, subjob, position, machine, site = heapq.heappop(ends)
-                self._finish(subjob, position, now)
-                site.free(machine)
-                awake[site.name] = site
+                _, subjob, position, machine = heapq.heappop(ends)
+                awake.append(self._finish(subjob, position, machine, now))
             released = False
-            while calls and calls[0][0] <= now:
-                _, name, is_release = heapq.heappop(calls)
-                awake[name], released = self._sites[name], released or is_release
+            while releases and releases[0][0] <= now:
+                _, subjob = heapq.heappop(releases)
+                self._dispatcher.make_ready(subjob)
+                awake.append(self._subjobs[subjob].cluster)
+                released = True
+            while retries and retries[0][0] <= now:
+                awake.append(heapq.heappop(retries)[1])
             if batches and batches[0][0] <= now:
-                awake |= self._submit(batches.popleft()[1], now)
+                awake += self._submit(batches.popleft()[1], now)
             elif self._pending:
-                awake |= self.pacer.review(now, released)
-            for site in awake.values():
-                self._dispatch(site, now)
+                awake += self.pacer.review(now, released)
+            for cluster in dict.fromkeys(awake) if len(awake) > 1 else awake:
+                self._dispatch(cluster, now)
 
-    def _submit(self, batch: Sequence[Submission], now: float) -> dict[str, Site]:
-        number = next(self._keys)
-        jobs = [self._open(submission, number, now) for submission in batch]
+    def _submit(self, batch: dict[int, Submission], now: float) -> list[int]:
+        """Returns the clusters that may have something new to start."""
+        jobs = [self._open(key, next(iter(batch)), each, now) for key, each in batch.items()]
         self._backlog.add(jobs)
-        awake = {}
+        awake = []
         for job in jobs:
             for subjob in job.subjobs:
-                site = awake[subjob.cluster] = self._sites[subjob.cluster]
-                site.dispatcher.enqueue(
-                    subjob.key, *self._backlog.queue(subjob.key), subjob.release
-                )
-                if subjob.release > now:
-                    heapq.heappush(self._calls, (subjob.release, site.name, True))
-        return awake | self.pacer.admit(jobs, now)
+                ready = subjob.release <= now
+                self._dispatcher.enqueue(subjob.key, *self._backlog.queue(subjob.key), ready)
+                if not ready:
+                    heapq.heappush(self._releases, (subjob.release, subjob.key))
+                awake.append(self._subjobs[subjob.key].cluster)
+        return awake + self.pacer.admit(jobs, now)
 
-    def _open(self, submission: Submission, batch: int, now: float) -> NewJob:
+    def _open(self, key: int, batch: int, submission: Submission, now: float) -> NewJob:
         job, truth, error = submission
-        key, subjobs = next(self._keys), []
-        for subjob, durations in zip(job.subjobs, truth, strict=True):
-            stated = [None if error is None else duration * error for duration in durations]
-            release = max(subjob.release, now)
-            new = NewSubjob(next(self._keys), subjob.cluster, release, stated, subjob.kinds())
-            self._subjobs[new.key] = _Open(key, job.name, durations)
-            subjobs.append(new)
+        subjobs = [
+            NewSubjob(
+                key=next(self._subjob_keys),
+                cluster=subjob.cluster,
+                release=max(subjob.release, now),
+                durations=[None if error is None else each * error for each in durations],
+                kinds=subjob.kinds(),
+            )
+            for subjob, durations in zip(job.subjobs, truth, strict=True)
+        ]
         self._unfinished[key] = tasks = sum(map(len, truth))
         self._pending += tasks
-        return NewJob(key, batch, job.weight, now, now, job.due, subjobs)
+        return NewJob(
+            key, batch, job.weight, submitted=now, release=now, due=job.due, subjobs=subjobs
+        )
 
-    def _dispatch(self, site: Site, now: float) -> None:
-        called_at = site.retry_at
-        for machine, (subjob, position) in site.claims(now):
-            _, name, durations = self._subjobs[subjob]
-            end = now + durations[position] / site.speeds[machine]
-            self._backlog.started(subjob, position, machine, now)
+    def _dispatch(self, cluster: int, now: float) -> None:
+        dispatcher, name = self._dispatcher, self._names[cluster]
+        starts, retry_at = dispatcher.serve(cluster, now)
+        for machine, key, task in starts:
+            subjob, position = self._subjobs[key], dispatcher.positions[task]
+            _, number, speed = dispatcher.machines[machine]
+            end = now + subjob.durations[position] / speed
+            self._backlog.started(key, position, number, now)
             self._pending -= 1
-            heapq.heappush(self._ends, (end, subjob, position, machine, site))
-            self.placements.append(Placement(name, site.name, position, machine, now, end))
-        if called_at != site.retry_at < math.inf:
-            heapq.heappush(self._calls, (site.retry_at, site.name, False))
+            heapq.heappush(self._ends, (end, key, position, machine))
+            self.placements.append(Placement(subjob.job_name, name, position, number, now, end))
+        if self._retry_at[cluster] != retry_at < math.inf:
+            heapq.heappush(self._retries, (retry_at, cluster))
+        self._retry_at[cluster] = retry_at
 
-    def _finish(self, subjob: int, position: int, now: float) -> None:
-        job, name, _ = self._subjobs[subjob]
-        self._backlog.finished(subjob, position, now)
+    def _finish(self, key: int, position: int, machine: int, now: float) -> int:
+        """Returns the machine's cluster."""
+        job, name, cluster, _ = self._subjobs[key]
+        self._backlog.finished(key, position, now)
+        self._dispatcher.free(machine)
         self._unfinished[job] -= 1
         if not self._unfinished[job]:
             del self._unfinished[job]
             self._backlog.remove(job)
             self.completion[name] = now
             self.pacer.earn(1)
+        return cluster

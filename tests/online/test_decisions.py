@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 
 from sigmaq.backlog.backlog import Backlog
-from sigmaq.planning import rehearsal
+from sigmaq.formats import parse_workload
+from sigmaq.planning import forecast
 from sigmaq.planning.deciding import decide, improve
 from sigmaq.planning.reserve import Reserve
-from sigmaq.scheduling.dispatch import GRADES
+from sigmaq.scheduling.dispatch.state import GRADES
+from sigmaq.scheduling.placement import list_lpt
 from sigmaq.scheduling.policy import ALGORITHMS, Policy
-from sigmaq.simulation.site import Site
+from sigmaq.simulation.dispatcher import Dispatcher
 from tests.library import reference
 from tests.library.workloads import draw, workload
 from tests.online.builders import AUTO, backlog_of, job, submit
@@ -23,23 +25,29 @@ UNIX_TIME = 1_800_000_000.0
 
 def dispatched(data, jobs, backlog, decision):
     """Each job's finish when machines follow the decision, looking for work every second."""
-    finish = {}
-    for cluster in data["clusters"]:
-        site, ends = Site(cluster["name"], cluster["speeds"]), {}
-        own = {s.key: (j, s) for j in jobs for s in j.subjobs if s.cluster == site.name}
-        for key, (owner, subjob) in own.items():
-            site.dispatcher.enqueue(key, *backlog.queue(key), max(owner.release, subjob.release))
-        order, now = decision.clusters[site.name], 0
-        site.dispatcher.publish(order.subjobs, order.scales, order.grades, order.caps)
-        while site.dispatcher.waiting:
-            for machine in [machine for machine, end in ends.items() if end <= now]:
-                site.free(machine)
-                del ends[machine]
-            for machine, (key, position) in site.claims(now):
-                owner, subjob = own[key]
-                ends[machine] = now + subjob.durations[position] / site.speeds[machine]
+    clusters, numbers = parse_workload(data).clusters, decision.snapshot.machines.names
+    subjobs = [(owner, subjob) for owner in jobs for subjob in owner.subjobs]
+    places = [numbers.index(subjob.cluster) for _, subjob in subjobs]
+    dispatcher = Dispatcher(clusters, places, [len(subjob.durations) for _, subjob in subjobs])
+    releases = {subjob.key: max(owner.release, subjob.release) for owner, subjob in subjobs}
+    for key in releases:
+        dispatcher.enqueue(key, *backlog.queue(key), ready=False)
+    dispatcher.publish(decision)
+    now, ends, finish = 0, {}, {}
+    while any(map(dispatcher.waiting, places)):
+        for key in [key for key, release in releases.items() if release <= now]:
+            dispatcher.make_ready(key)
+            del releases[key]
+        for machine in [machine for machine, end in ends.items() if end <= now]:
+            dispatcher.free(machine)
+            del ends[machine]
+        for cluster in range(len(clusters)):
+            for machine, key, task in dispatcher.serve(cluster, now)[0]:
+                owner, subjob = subjobs[key]
+                work = subjob.durations[dispatcher.positions[task]]
+                ends[machine] = now + work / dispatcher.machines[machine].speed
                 finish[owner.key] = max(finish.get(owner.key, 0), ends[machine])
-            now = min([*ends.values(), math.floor(now) + 1])
+        now = min([*ends.values(), math.floor(now) + 1])
     return [finish[each.key] for each in jobs]
 
 
@@ -60,6 +68,7 @@ def test_the_forecast_is_what_dispatch_does_with_releases_and_caps(seed):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_dispatch_is_list_lpt_for_a_batch_on_mixed_speeds(seed):
+    """Which is what lets a forecast take List-LPT as a shortcut."""
     data, backlog = draw(seed, mixed=True, late=False, extreme=False, zeros=False), Backlog()
     for cluster in data["clusters"]:  # powers of two, so that ties are exact
         cluster["speeds"] = [4 if speed == 3 else speed for speed in cluster["speeds"]]
@@ -69,6 +78,20 @@ def test_dispatch_is_list_lpt_for_a_batch_on_mixed_speeds(seed):
     placed = reference.list_lpt(data, orders).items()
     ends = [max(end for task, (*_, end) in placed if task[0] == f"j{j.key}") for j in jobs]
     assert dispatched(data, jobs, backlog, decision) == ends == decision.forecast()[1].tolist()
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_shortcut_holds_while_machines_are_busy(seed):
+    data, backlog = draw(seed, mixed=seed % 2, late=False, extreme=False, zeros=False), Backlog()
+    submit(backlog, data)
+    decision, rng = decide(backlog.snapshot(0.0), AUTO), np.random.default_rng(seed)
+    instance = decision.snapshot.instance
+    busy = instance._replace(
+        free_at=rng.uniform(0, 5, len(instance.speed)), duration=instance.duration * math.pi
+    )
+    ordered = busy, decision.measures, decision.sequence
+    played = forecast.play_out(*ordered, reserve=None)
+    assert played.completion.tolist() == list_lpt(*ordered).completion.tolist()
 
 
 @pytest.mark.parametrize("seed", range(28))
@@ -112,11 +135,12 @@ def test_forecasts_cover_running_tasks_offline_clusters_and_gaps_in_machine_indi
     assert decide(backlog.snapshot(101.0), AUTO).upcoming("a", 5) == [(2, 7, 101, 121)]
 
 
-def test_the_quick_forecast_for_large_backlogs_is_list_lpt_once_all_is_released(monkeypatch):
-    monkeypatch.setattr(rehearsal, "MOST_STEPS", 0)
-    backlog = backlog_of(a=[4.0, 1.0, 2.0])
-    backlog.add([job(1, release=1.0, a=[16.0, 8.0, 6.0, 3.0]), job(2, release=1.0, a=[2.0])])
-    assert decide(backlog.snapshot(0.0), Policy("fifo")).forecast()[1].tolist() == [6.5, 6]
+def test_a_long_forecast_stops_leaving_tasks_to_faster_machines(monkeypatch):
+    backlog = backlog_of(a=[8.0, 1.0])
+    backlog.add([job(1, release=1.0, a=[8.0, 8.0]), job(2, release=10.0, a=[8.0, 8.0])])
+    assert decide(backlog.snapshot(0.0), Policy("fifo")).forecast()[1].tolist() == [3, 12]
+    monkeypatch.setattr(forecast, "MOST_COMPARISONS", 1)
+    assert decide(backlog.snapshot(0.0), Policy("fifo")).forecast()[1].tolist() == [3, 18]
 
 
 def test_a_job_released_later_holds_no_machine_now():

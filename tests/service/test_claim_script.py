@@ -1,10 +1,15 @@
-"""The Lua script that workers run makes the same choices as the simulator's dispatcher."""
+"""The script that workers run makes the same choices as the compiled dispatch rule."""
 
+import hashlib
+import math
 import random
 
+import numpy as np
 import pytest
 
-from sigmaq.scheduling.dispatch import Dispatcher
+from sigmaq.scheduling.dispatch import rule
+from sigmaq.scheduling.dispatch.state import GRADES, LOOKAHEAD, NONE, new_dispatch
+from sigmaq_workers.protocol import connection
 from sigmaq_workers.protocol.coordinator_link import CoordinatorLink, Update
 from sigmaq_workers.protocol.messages import Ending, Outcome, encode, task_entry, task_prefix
 from sigmaq_workers.protocol.worker_link import Lease, WorkerLink
@@ -18,39 +23,103 @@ def redis(tmp_path_factory):
     server.kill()
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_the_script_and_the_dispatcher_agree(redis, seed):
-    """Durations are days, so the time that the test itself takes decides nothing."""
-    rng, cluster = random.Random(seed), f"cluster {seed}"
-    speeds = {n: float(rng.choice([1, 1, 2, 4])) for n in rng.sample(range(9), rng.randint(1, 6))}
-    queues = {
-        subjob: sorted((rng.uniform(1e5, 1e7) for _ in range(rng.randint(1, 5))), reverse=True)
-        for subjob in range(1, rng.randint(2, 40))
-    }
-    coordinator, worker = CoordinatorLink(redis.url), WorkerLink(redis.url, cluster, 5)
-    dispatcher, lease = Dispatcher(speeds), Lease("worker", 1, list(speeds))
-    coordinator.reset(cluster, 1, 10.0, {"worker": list(speeds)})
-    loads = []
-    for subjob, bases in queues.items():
-        dispatcher.enqueue(subjob, range(len(bases)), bases, 0.0)
-        prefix = task_prefix(subjob, "job", len(bases))
-        loads.append((subjob, [task_entry(prefix, n, 1, b, b, b"{}") for n, b in enumerate(bases)]))
+@pytest.fixture
+def set_clock(redis, monkeypatch):
+    """The scripts as they are, but reading whole seconds from a key."""
+    original = connection._script
 
-    outcomes, granted = {}, 0
+    def script(name):
+        source = original(name)[0]
+        assert source.count(b"redis.call('TIME')") == 1
+        source = source.replace(b"redis.call('TIME')", b"{redis.call('GET', 'clock'), 0}")
+        return source, hashlib.sha1(source).hexdigest()
+
+    monkeypatch.setattr(connection, "_script", script)
+    link = CoordinatorLink(redis.url).connection
+    link.call("SET", "clock", 0)
+    return lambda now: link.call("SET", "clock", now)
+
+
+class Twins:
+    """One cluster, both in Redis and in the compiled rule's tables."""
+
+    def __init__(self, url, cluster, speeds, queues):
+        self.cluster, self.speeds, self.version = cluster, dict(enumerate(speeds)), 0
+        self.coordinator, self.worker = CoordinatorLink(url), WorkerLink(url, cluster, 5)
+        self.coordinator.reset(cluster, 1, 10.0, {"worker": list(self.speeds)})
+        self.first_task = np.cumsum([0, *map(len, queues)])
+        sizes, owners = np.array([0, len(speeds)]), np.zeros(len(queues), np.int64)
+        self.state = new_dispatch(sizes, np.array(speeds), owners, self.first_task)
+        self.state.tasks["work"] = np.concatenate(queues)
+        self.state.subjobs["ready"] = True
+        self.loads = [(subjob, entries(subjob, bases)) for subjob, bases in enumerate(queues)]
+        self.outcomes, self.ticket = {}, 0
+
+    def publish(self, order, scales, grades, caps):
+        lanes = [[] for _ in caps]
+        for rank, (subjob, scale, grade) in enumerate(zip(order, scales, grades, strict=True)):
+            lanes[grade].append((rank, subjob, scale))
+        self.version += 1
+        update = Update(lanes, caps, self.loads, speeds=self.speeds)
+        self.coordinator.publish(self.cluster, 1, self.version, update)
+        self.loads = []
+        if (left := self.state.subjobs["first_task"][order] != NONE).any():
+            columns = (np.array(column)[left] for column in (order, scales, grades))
+            all_caps = np.array([caps + caps[-1:] * (GRADES - len(caps))])
+            rule.publish(self.state, *columns, np.array([0, left.sum()]), all_caps)
+
+    def claim(self, machine, now):
+        """Both answers: the subjob and task taken, or else the time to ask again."""
+        row = self.state.machines["number"].tolist().index(machine)
+        rule.vacate(self.state, row)
+        subjob, task = rule.claim(self.state, row, float(now))
+        expected = (subjob, task - self.first_task[subjob])
+        if task == NONE:
+            expected = pytest.approx(self.state.clusters[0].retry_at, abs=1e-5)
+
+        self.ticket += 1
+        lease, outcome = Lease("worker", 1, list(self.speeds)), self.outcomes.pop(machine, b"")
+        answer = self.worker.claim(lease, 0, machine, self.ticket, outcome, True)
+        if not answer.grant:
+            return math.inf if answer.retry_in is None else now + answer.retry_in, expected
+        self.outcomes[machine] = _success(answer.grant)
+        return (answer.grant.start.subjob, answer.grant.start.task), expected
+
+
+def entries(subjob, bases):
+    prefix = task_prefix(subjob, "job", len(bases))
+    return [task_entry(prefix, task, 1, base, base, b"{}") for task, base in enumerate(bases)]
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_the_script_and_the_rule_agree(redis, set_clock, seed):
+    """Tasks end early and late. Times are exact in binary and in six decimals, so ties are too."""
+    rng = random.Random(seed)
+    speeds = [float(rng.choice([1, 1, 2, 4])) for _ in range(rng.randint(1, 6))]
+    queues = [
+        sorted((float(rng.randint(0, 24)) for _ in range(rng.randint(1, 5))), reverse=True)
+        for _ in range(rng.randint(1, 40))
+    ]
+    twins, now = Twins(redis.url, f"cluster {seed}", speeds, queues), 0
     for step in range(120):
         if step % 30 == 0:
-            update = _random_order(rng, dispatcher, list(queues), len(speeds))
-            update.loads, update.speeds, loads = loads, speeds, []
-            coordinator.publish(cluster, 1, step // 30 + 1, update)
-        machine = rng.choice(list(speeds))
-        if machine in outcomes:
-            dispatcher.release(machine)
-        expected = dispatcher.claim(machine, 0.0)
-        grant = worker.claim(lease, 0, machine, step + 1, outcomes.pop(machine, b""), True).grant
-        assert (grant and (grant.start.subjob, grant.start.task)) == expected
-        if grant:
-            outcomes[machine], granted = _success(grant), granted + 1
-    assert granted
+            lower = sorted(rng.randint(1, len(speeds)) for _ in range(rng.randint(0, 3)))
+            caps = [len(speeds), *reversed(lower)]
+            twins.publish(
+                order=rng.sample(range(len(queues)), len(queues)),
+                scales=[rng.choice([0.5, 1.0, 2.0]) for _ in queues],
+                grades=[rng.randrange(len(caps)) for _ in queues],
+                caps=caps,
+            )
+        set_clock(now := now + rng.choice([0, 0, 1, 2, 7]))
+        answer, expected = twins.claim(rng.randrange(len(speeds)), now)
+        assert answer == expected
+
+
+def test_both_look_equally_far_ahead(redis, set_clock):
+    twins = Twins(redis.url, "far", [1.0, 1024.0], [[1.0] * 300])
+    twins.publish(order=[0], scales=[1.0], grades=[0], caps=[2])
+    assert twins.claim(0, 0) == ((0, LOOKAHEAD), (0, LOOKAHEAD))
 
 
 def test_a_grant_stands_until_its_machine_reports_it(redis):
@@ -69,15 +138,3 @@ def test_a_grant_stands_until_its_machine_reports_it(redis):
 
 def _success(grant):
     return encode(Outcome(grant.start, grant.start.at, Ending("succeeded")))
-
-
-def _random_order(rng, dispatcher, subjobs, machines):
-    rng.shuffle(subjobs)
-    caps = [machines, *sorted(rng.randint(1, machines) for _ in range(rng.randint(0, 3)))[::-1]]
-    grades = [rng.randrange(len(caps)) for _ in subjobs]
-    scales = [rng.uniform(0.5, 2) for _ in subjobs]
-    dispatcher.publish(subjobs, scales, grades, caps)
-    lanes = [[] for _ in caps]
-    for rank, (subjob, scale, grade) in enumerate(zip(subjobs, scales, grades, strict=True)):
-        lanes[grade].append((rank, subjob, scale))
-    return Update(lanes, caps)

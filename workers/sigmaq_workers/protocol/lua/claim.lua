@@ -1,5 +1,5 @@
 -- A machine reports its last attempt and takes its next, in one step.
--- The choice follows the rule in sigmaq/scheduling/dispatch.py.
+-- The choice follows the rule in sigmaq/scheduling/dispatch/.
 local epoch, known_seq, server, worker, machine, ticket, outcome, wants_work = unpack(ARGV)
 local GRADES, LOOKAHEAD, GRACE_SECONDS, GRACE_SHARE = 8, 256, 0.05, 0.1
 
