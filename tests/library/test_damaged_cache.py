@@ -1,0 +1,61 @@
+"""A kernel gives the right answer whatever has become of its cache."""
+
+import importlib
+import sys
+
+import pytest
+
+from sigmaq.scheduling.compiling import announcing
+
+SOURCE = """
+from sigmaq.scheduling.compiling import kernel
+
+@kernel
+def triple(number):
+    return 3 * number
+"""
+
+
+def empty(path):
+    path.write_bytes(b"")
+
+
+def cut(path):
+    path.write_bytes(path.read_bytes()[:-40])
+
+
+def scramble_the_middle(path):
+    content = bytearray(path.read_bytes())
+    middle = len(content) // 2
+    content[middle : middle + 16] = b"\xff" * 16
+    path.write_bytes(content)
+
+
+def replace_with_a_folder(path):
+    path.unlink()
+    path.mkdir()
+
+
+def compiles(source):
+    """Load the kernel anew, check its answer, and say whether it had to be compiled."""
+    sys.modules.pop(source.stem, None)
+    module = importlib.import_module(source.stem)
+    announced = []
+    with announcing(lambda: announced.append(True)):
+        assert module.triple(14) == 42
+    return bool(announced)
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", [empty, cut, scramble_the_middle, replace_with_a_folder])
+def test_a_damaged_cache_is_compiled_again(tmp_path, monkeypatch, suffix, damage):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.syspath_prepend(tmp_path)
+    source = tmp_path / "tripling.py"
+    source.write_text(SOURCE)
+    assert compiles(source)
+    assert not compiles(source)
+    (cached,) = tmp_path.rglob(f"*.{suffix}")
+    damage(cached)
+    assert compiles(source)
+    assert compiles(source) == (damage is replace_with_a_folder)
