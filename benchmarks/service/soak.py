@@ -1,36 +1,51 @@
-"""20,000 tasks while workers, Redis and the coordinator are killed and paused at random."""
+"""Tasks run while processes are killed and paused, and Redis refuses commands and fails over."""
 
+import csv
 import random
+import shutil
 import statistics
+import tempfile
 import time
 from collections import defaultdict
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
 
 import httpx
 
-from benchmarks.report import check, table
-from benchmarks.service.rig import deployed
-from tests.harness.deployment import job
+from benchmarks.report import BenchmarkError, check, table
+from tests.harness import redis_faults
+from tests.harness.deployment import Deployment, job
 from tests.harness.invariants import check_invariants
 from tests.harness.servers import PostgresServer
 from tests.harness.tasks import counted, lines
 from tests.harness.waiting import wait_for
 
-BATCHES, JOBS_IN_A_BATCH, TASKS_AT_A_SITE = 50, 10, 20
-SITES, LEASE = ("eu", "us"), 2.0
-TASKS = BATCHES * JOBS_IN_A_BATCH * len(SITES) * TASKS_AT_A_SITE
+SITES = ("eu", "us")
+LEASE = 2.0
+JOBS_IN_A_BATCH = 10
+TASKS_AT_A_SITE = 20
+TASKS_IN_A_BATCH = JOBS_IN_A_BATCH * len(SITES) * TASKS_AT_A_SITE
+DATABASES = {"sqlite": "SQLite", "postgresql": "PostgreSQL"}
 
 
 class Soak:
     def __init__(self, deployment, seed):
-        self.deployment, self.rng = deployment, random.Random(seed)
-        deployment.start()
-        self.workers = [deployment.start_worker(site, 4) for site in SITES for _ in range(2)]
+        self.deployment = deployment
+        self.rng = random.Random(seed)
+        deployment.start_redis(*redis_faults.OPTIONS)
+        self.address = deployment.start_proxy()  # it stays the same through failovers
+        deployment.start_coordinator(redis=self.address.url)
+        self.workers = [
+            deployment.start_worker(site, 4, redis=self.address.url)
+            for site in SITES
+            for _ in range(2)
+        ]
+        self.old_primary = None
         self.recoveries = defaultdict(list)
 
-    def run(self):
+    def run(self, batches):
         """Each batch is submitted just before a fault, so that every fault meets running work."""
-        for number in range(BATCHES):
+        for number in range(batches):
             self._submit(number)
             time.sleep(self.rng.uniform(0, 0.5))
             self._fault()
@@ -54,16 +69,52 @@ class Soak:
         wait_for(accepted, 120)
 
     def _fault(self):
-        deployment, rng = self.deployment, self.rng
-        victims = {"worker": rng.choice(self.workers), "Redis": deployment.redis}
-        victims["coordinator"] = deployment.coordinator
-        name, how = rng.choice(list(victims)), rng.choice(["kill", "pause"])
-        getattr(victims[name], how)()
-        time.sleep(rng.uniform(0.1, 1.5 * LEASE))
-        victims[name].start() if how == "kill" else victims[name].resume()
+        faults = [self._kill, self._pause, self._refuse, self._fail_over]
+        (fault,) = self.rng.choices(faults, weights=[3, 3, 2, 1])
+        began = time.time()
+        name = fault(self.rng.uniform(0.1, 1.5 * LEASE))
         mended = time.time()
-        wait_for(lambda: self._flowing(mended), 120, f"work to resume after: {how} {name}")
-        self.recoveries[f"{how} {name}"].append(time.time() - mended)
+        with (self.deployment.folder / "faults.log").open("a") as log:
+            print(f"{began:.3f} {mended:.3f} {name}", file=log)
+        wait_for(lambda: self._flowing(mended), 120, f"work to resume after: {name}")
+        self.recoveries[name].append(time.time() - mended)
+
+    def _victim(self):
+        victims = {
+            "worker": self.rng.choice(self.workers),
+            "Redis": self.deployment.redis,
+            "coordinator": self.deployment.coordinator,
+        }
+        return self.rng.choice(list(victims.items()))
+
+    def _kill(self, seconds):
+        name, victim = self._victim()
+        check(victim.running, f"a {name} ended by itself")
+        victim.kill()
+        time.sleep(seconds)
+        victim.start()
+        return f"kill {name}"
+
+    def _pause(self, seconds):
+        name, victim = self._victim()
+        victim.pause()
+        time.sleep(seconds)
+        victim.resume()
+        return f"pause {name}"
+
+    def _refuse(self, seconds):
+        error = self.rng.choice(list(redis_faults.ERRORS))
+        with redis_faults.answering(self.deployment.redis, error):
+            time.sleep(seconds)
+        return f"Redis answers {error}"
+
+    def _fail_over(self, seconds):
+        if self.old_primary:
+            self.old_primary.kill()
+        self.old_primary = redis_faults.fail_over(
+            self.deployment, self.address, lag=lambda: time.sleep(seconds / 3)
+        )
+        return "Redis fails over"
 
     def _flowing(self, since):
         """Whether each site that has work has recorded a success that started after `since`."""
@@ -95,17 +146,23 @@ def _objective_error(deployment):
     )
 
 
-def _report(title, deployment, recoveries):
+def _report(title, soak, batches):
+    deployment, recoveries = soak.deployment, soak.recoveries
     check_invariants(deployment.sql)
     jobs = deployment.value("SELECT count(*) FROM job_status WHERE state = 'succeeded'")
     successes = deployment.value("SELECT count(*) FROM task_runs WHERE state = 'succeeded'")
-    faults, runs = sum(map(len, recoveries.values())), lines(deployment.folder)
-    error, all_jobs = _objective_error(deployment), BATCHES * JOBS_IN_A_BATCH
+    faults = sum(map(len, recoveries.values()))
+    runs = lines(deployment.folder)
+    error = _objective_error(deployment)
+    all_jobs = batches * JOBS_IN_A_BATCH
+    tasks = batches * TASKS_IN_A_BATCH
+    ended = sum(not process.running for process in [*soak.workers, deployment.coordinator])
     checks = [
-        ("faults", faults, "at least 50", faults >= 50),
+        ("faults", faults, f"at least {batches}", faults >= batches),
+        ("processes that ended by themselves", ended, 0, not ended),
         ("jobs that succeeded", jobs, all_jobs, jobs == all_jobs),
-        ("recorded successes", successes, TASKS, successes == TASKS),
-        ("tasks that really ran", len(set(runs)), TASKS, len(set(runs)) == TASKS),
+        ("recorded successes", successes, tasks, successes == tasks),
+        ("tasks that really ran", len(set(runs)), tasks, len(set(runs)) == tasks),
         (
             "objective from `task_runs`, relative error",
             f"{error:.0e}",
@@ -123,20 +180,57 @@ def _report(title, deployment, recoveries):
         check(holds, f"{what}: {found}, and it should be {expected}")
 
 
-def _soak(title, database, seed):
-    with deployed(database, LEASE) as deployment:
-        soak = Soak(deployment, seed)
-        soak.run()
-        _report(title, deployment, soak.recoveries)
+def _save_attempts(deployment):
+    """The database itself goes with its server."""
+    rows = deployment.sql(
+        "SELECT s.cluster, a.* FROM attempts a JOIN subjobs s ON s.id = a.subjob_id "
+        "ORDER BY s.cluster, a.machine, a.started_at"
+    )
+    with (deployment.folder / "attempts.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([rows[0]._fields, *rows] if rows else [])
+
+
+def _soak(database, seed, batches):
+    title = f"Soak on {DATABASES[database]}, seed {seed}"
+    folder = Path(tempfile.mkdtemp(prefix="sigmaq-soak-"))
+    with ExitStack() as resources:
+        url = None
+        if database == "postgresql":
+            url = resources.enter_context(closing(PostgresServer())).new_database()
+        deployment = resources.enter_context(closing(Deployment(folder, url, LEASE)))
+        try:
+            soak = Soak(deployment, seed)
+            soak.run(batches)
+            _report(title, soak, batches)
+        except Exception as error:
+            with suppress(Exception):
+                _save_attempts(deployment)
+            raise BenchmarkError(
+                f"{title}: {error!r}. Its logs, faults and attempts are in {folder}"
+            ) from error
+    shutil.rmtree(folder)
 
 
 def add_options(parser):
-    parser.add_argument("--seed", type=int, default=0, help="of the work and the faults")
-    parser.add_argument("--postgres", action="store_true", help="keep the record in PostgreSQL")
+    parser.add_argument(
+        "--seed", type=int, nargs="+", default=[0], help="of the work and the faults; one run each"
+    )
+    parser.add_argument(
+        "--database", choices=DATABASES, nargs="+", default=["sqlite"], help="one run each"
+    )
+    parser.add_argument(
+        "--tasks", type=int, default=20_000, help=f"in a run, in steps of {TASKS_IN_A_BATCH}"
+    )
 
 
 def run(options):
-    if not options.postgres:
-        return _soak("Soak on SQLite", None, options.seed)
-    with closing(PostgresServer()) as postgres:
-        return _soak("Soak on PostgreSQL", postgres.new_database(), options.seed)
+    batches = max(1, round(options.tasks / TASKS_IN_A_BATCH))
+    failures = []
+    for seed in options.seed:
+        for database in options.database:
+            try:
+                _soak(database, seed, batches)
+            except BenchmarkError as error:
+                print(f"\n{error}", flush=True)
+                failures.append(str(error))
+    check(not failures, "\n".join(failures))

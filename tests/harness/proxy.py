@@ -13,7 +13,8 @@ class Proxy:
     """
 
     def __init__(self, port, delay=0.0):
-        self._target, self._delay = port, delay
+        self.target = port  # of new connections
+        self._delay = delay
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.url = f"redis://127.0.0.1:{self._listener.getsockname()[1]}/0"
         self.on_request = lambda data: None
@@ -40,7 +41,7 @@ class Proxy:
             while True:
                 client, _ = self._listener.accept()
                 try:
-                    server = socket.create_connection(("127.0.0.1", self._target))
+                    server = socket.create_connection(("127.0.0.1", self.target))
                 except OSError:
                     client.close()
                     continue
