@@ -6,8 +6,10 @@ import resource
 import signal
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 
-from sigmaq.errors import SigmaqError
+from sigmaq.errors import InputError, SigmaqError
+from sigmaq.signals import on_stop
 from sigmaq_workers.group.worker import Worker, WorkerSettings
 from sigmaq_workers.protocol.coordinator_link import CoordinatorLink
 from sigmaq_workers.protocol.messages import LinkError
@@ -16,20 +18,21 @@ from sigmaq_workers.protocol.wakeups import TURN, celery_app, worker_queue
 log = logging.getLogger(__name__)
 
 _SPARE_THREADS = 2  # so that a check-in is heard while every machine is busy
-_FILES_A_MACHINE, _SPARE_FILES = 12, 256
+_FILES_A_MACHINE = 12
+_OWN_FILES = 32
 _EXIT_SECONDS = 2.0
 _DONE = signal.SIGUSR2
 
 
 def run_worker(settings: WorkerSettings) -> None:
-    """Serve until SIGTERM or SIGINT, then finish or hand back running tasks."""
+    """Serve until a signal says to stop, then finish or hand back running tasks."""
+    _allow_open_files(len(settings.speeds))
     _check_login(settings.redis)
-    _allow_open_files(_FILES_A_MACHINE * len(settings.speeds) + _SPARE_FILES)
 
     def spawn(turn: Callable[[], None]) -> None:
         controller.pool.apply_async(turn, callback=lambda _: None)
 
-    worker = Worker(settings, spawn)
+    worker = Worker(settings, spawn)  # first, so that tasks keep their own Celery's variables
     app = celery_app(settings.redis)
     app.conf.task_queues = [worker_queue(worker.queue)]
     app.conf.task_default_queue = worker.queue
@@ -42,6 +45,7 @@ def run_worker(settings: WorkerSettings) -> None:
     controller = app.WorkController(
         hostname=f"sigmaq@{worker.queue}",
         pool_cls="threads",
+        consumer_cls="sigmaq_workers.group.consumer:PatientConsumer",
         concurrency=len(settings.speeds) + _SPARE_THREADS,
         ready_callback=lambda _: _begin(worker),
         without_mingle=True,
@@ -58,8 +62,7 @@ def _begin(worker: Worker) -> None:
         raise SystemExit(0)  # Celery takes this as a warm shutdown
 
     signal.signal(_DONE, finish)
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: worker.request_stop())
+    on_stop(lambda *_: worker.request_stop())
     threading.Thread(target=_serve, args=(worker,), name="heartbeat", daemon=True).start()
 
 
@@ -85,8 +88,16 @@ def _check_login(url: str) -> None:
         link.connection.close()
 
 
-def _allow_open_files(needed: int) -> None:
+def _allow_open_files(machines: int) -> None:
+    needed = _FILES_A_MACHINE * machines + _OWN_FILES
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if soft != resource.RLIM_INFINITY and soft < needed:
-        raised = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (raised, hard))
+    if soft == resource.RLIM_INFINITY or soft >= needed:
+        return None
+    with suppress(ValueError, OSError):
+        return resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+    limit = soft if hard == resource.RLIM_INFINITY else hard
+    raise InputError(
+        f"{machines} machines need {needed} open files, and the limit is {limit}: raise it "
+        "(ulimit -n, or LimitNOFILE under systemd), or give this worker at most "
+        f"{max(0, limit - _OWN_FILES) // _FILES_A_MACHINE} machines"
+    )

@@ -9,10 +9,9 @@ from typing import Any
 
 import redis
 from redis.backoff import NoBackoff
-from redis.connection import parse_url
 from redis.retry import Retry
 
-from sigmaq.errors import InputError
+from sigmaq_workers.protocol.address import url_options
 from sigmaq_workers.protocol.messages import LinkError
 
 REPORTS = "sigmaq:reports"
@@ -24,17 +23,6 @@ Command = tuple[Any, ...]
 
 def cluster_key(cluster: str) -> str:
     return f"sigmaq:cluster:{cluster}"
-
-
-def url_options(url: str) -> dict[str, Any]:
-    try:
-        return dict(parse_url(url))  # type: ignore[no-untyped-call]
-    except ValueError:
-        # The parser's own message can quote the password.
-        raise InputError(
-            "--redis must look like redis://[USER:PASSWORD@]HOST:PORT/DB, rediss://… or "
-            "unix:///PATH, with special characters in the password percent-encoded"
-        ) from None
 
 
 @cache
@@ -61,7 +49,7 @@ class Connection:
             self.close()
 
     def server(self) -> str:
-        """The run id, which tells a restart from a broken link; empty if INFO is denied."""
+        """The run id, which tells a restart from a broken link; empty without INFO."""
         if self._server is None:
             self._server = self.info("server").get("run_id", "")
         return self._server
@@ -70,7 +58,8 @@ class Connection:
         try:
             text = self.call("INFO", section).decode(errors="replace")
         except LinkError as error:
-            if isinstance(error.__cause__, redis.exceptions.NoPermissionError):
+            denied = isinstance(error.__cause__, redis.exceptions.NoPermissionError)
+            if denied or "unknown command" in str(error):  # some hosts rename it
                 return {}
             raise
         return dict(re.findall(r"^(\w+):(.*?)\r$", text, re.MULTILINE))
@@ -83,8 +72,9 @@ class Connection:
             self._socket.send_packed_command(self._socket.pack_commands(commands), False)
             return [self._socket.read_response() for _ in commands]
         except (redis.RedisError, OSError) as error:
-            if len(commands) > 1 or not isinstance(error, redis.ResponseError):
-                self.close()  # replies may still be on their way
+            # Replies may still be on their way, and after a failover the address leads elsewhere.
+            if len(commands) > 1 or not isinstance(error, redis.exceptions.NoScriptError):
+                self.close()
             raise LinkError(f"Redis: {error}") from error
 
     def run(self, script: str, cluster: str, *args: Any) -> Any:

@@ -97,8 +97,8 @@ class CoordinatorLink:
             )
 
     def time(self) -> float:
-        seconds, microseconds = self.connection.call("TIME")
-        return int(seconds) + int(microseconds) / 1e6
+        """Redis's clock. This fails while Redis refuses writes."""
+        return float(self.connection.run("time", ""))
 
     def reset(
         self, cluster: str, epoch: int, lease: float, roster: Mapping[str, list[int]]

@@ -4,18 +4,21 @@ A message names no work, so losing or repeating one is harmless.
 """
 
 import logging
-import ssl
+import os
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 import redis
-from celery import Celery
 from kombu import Exchange, Queue
 from kombu.exceptions import KombuError
 
-from sigmaq_workers.protocol.connection import CELERY_PREFIX, url_options
+from sigmaq_workers.protocol.address import url_options
+from sigmaq_workers.protocol.connection import CELERY_PREFIX
+
+if TYPE_CHECKING:
+    from celery import Celery
 
 log = logging.getLogger(__name__)
 
@@ -23,19 +26,32 @@ TURN = "sigmaq.turn"
 _SOCKET_TIMEOUT = 5.0
 _NOBODY = "nobody"
 _SEND_ERRORS = (KombuError, redis.RedisError, OSError)
+_CELERY_VARIABLES = ("CELERY_", "C_", "FORKED_BY_MULTIPROCESSING")
 
 
-def celery_app(url: str) -> Celery:
+def load_celery() -> "type[Celery]":
+    """Celery, deaf to the variables that another program's Celery is set up with.
+
+    It reads them on import and at each use, and they outrank its configuration, so they leave this
+    process's environment. Copy that for tasks first.
+    """
+    for name in [name for name in os.environ if name.startswith(_CELERY_VARIABLES)]:
+        del os.environ[name]
+    from celery import Celery
+
+    return Celery  # type: ignore[no-any-return]
+
+
+def celery_app(url: str) -> "Celery":
     options = url_options(url)
-    broker = _broker_url(options)
-    app = Celery("sigmaq", backend="disabled", set_as_current=False, fixups=[])
+    app = load_celery()("sigmaq", backend="disabled", set_as_current=False, fixups=[])
+    app.set_default()  # or Celery makes its own, which imports any celeryconfig.py in reach
     app.conf.update(
-        # These two, unlike `broker_url`, outrank a CELERY_BROKER_URL meant for another program.
-        broker_read_url=broker,
-        broker_write_url=broker,
+        broker_url=_broker_url(options),
         broker_use_ssl=_tls_options(options),
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
+        broker_channel_error_retry=True,
         broker_transport_options={
             "global_keyprefix": CELERY_PREFIX,
             "ack_emulation": False,  # leases do this job; redelivery would only repeat wake-ups
@@ -111,5 +127,4 @@ def _broker_url(options: dict[str, Any]) -> str:
 def _tls_options(options: dict[str, Any]) -> dict[str, Any] | None:
     if options.get("connection_class") is not redis.SSLConnection:
         return None
-    given = {name: value for name, value in options.items() if name.startswith("ssl_")}
-    return {"ssl_cert_reqs": ssl.CERT_REQUIRED, **given}
+    return {name: value for name, value in options.items() if name.startswith("ssl_")}

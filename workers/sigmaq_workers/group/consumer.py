@@ -1,0 +1,21 @@
+"""Celery's consumer, made to outlast whatever Redis does."""
+
+import time
+from typing import Any
+
+from celery.worker.consumer import Consumer
+
+_RECONNECT_SECONDS = 1.0
+
+
+class PatientConsumer(Consumer):  # type: ignore[misc]
+    """It only hears wake-ups, which heartbeats make good, so no error is worth a worker's tasks."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.channel_errors = (Exception,)
+
+    def on_connection_error_after_connected(self, error: Exception) -> None:
+        super().on_connection_error_after_connected(error)
+        # A Redis that connects and then refuses would be asked again at once, without end.
+        time.sleep(_RECONNECT_SECONDS)
