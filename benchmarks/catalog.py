@@ -44,4 +44,5 @@ BENCHMARKS = [
     Benchmark("arrivals.estimates"),
     Benchmark("arrivals.replay"),
     Benchmark("arrivals.planner"),
+    Benchmark("versions.release"),
 ]

@@ -2,18 +2,11 @@
 
 import time
 from collections.abc import Iterator
-from itertools import count
 
+from benchmarks.arrivals.backlogs import POLICY, SINGLES, Feeder, decide, warm_up
 from benchmarks.measuring import timed
 from benchmarks.report import milliseconds, table
-from sigmaq.backlog.backlog import Backlog
-from sigmaq.backlog.jobs import NewJob, NewSubjob
-from sigmaq.formats import load
-from sigmaq.planning.deciding import decide, warm_up
-from sigmaq.scheduling.policy import Policy
-
-POLICY = Policy("auto")
-SINGLES = 8  # jobs that come one at a time after the batch, so that there is a reserve to size
+from sigmaq import load
 
 
 def cost(action, *arguments):
@@ -22,23 +15,16 @@ def cost(action, *arguments):
 
 
 def steps(workload, size: int) -> Iterator[tuple[str, str]]:
-    backlog, keys = Backlog(POLICY), count()
-    for cluster in workload.clusters:
-        backlog.set_machines(cluster.name, dict(enumerate(cluster.machine_speeds)), True)
-
-    def submitted(job, at):
-        parts = [NewSubjob(next(keys), s.cluster, at, s.durations()) for s in job.subjobs]
-        return NewJob(next(keys), at, job.weight, at, at, None, parts)
-
-    batch = [submitted(job, 0) for job in workload.jobs[:size]]
+    feeder = Feeder(workload)
+    backlog = feeder.backlog
+    batch = feeder.batch(size)
     _, took = cost(backlog.add, batch)
     yield "add the batch", took
     first, took = cost(decide, backlog.snapshot(0), POLICY)
     yield "decide for the batch", took
     _, took = cost(first.batch_bound, 0)
     yield "bound the batch", took
-    for at, job in enumerate(workload.jobs[-SINGLES:], 1):
-        backlog.add([submitted(job, at)])
+    feeder.add_singles()
     snapshot, took = cost(backlog.snapshot, SINGLES)
     yield "snapshot", took
     decision, took = cost(decide, snapshot, POLICY, [first])
