@@ -1,6 +1,6 @@
 """`auto`'s flow time at other loads and cluster sizes, over the best baseline's."""
 
-from benchmarks.arrivals.simulating import BASELINES, simulated
+from benchmarks.arrivals.simulating import best_baseline, simulated
 from benchmarks.data import ONLINE
 from benchmarks.report import table
 
@@ -8,7 +8,7 @@ SHAPES = [(0.5, 32), (0.95, 32), (0.8, 4), (0.8, 128)]
 
 
 def against_best(file, load, machines):
-    flow, best = min((simulated(file, a, load, machines).flow, a) for a in BASELINES)
+    flow, best = best_baseline(file, load, machines)
     return f"{simulated(file, 'auto', load, machines).flow / flow:.3f} ({best})"
 
 

@@ -32,3 +32,8 @@ def simulated(file: Path, algorithm: str, load=LOAD, machines=MACHINES, **option
     warm_up(Policy(algorithm))
     result, seconds = timed(simulate, parse_workload(data), algorithm, **options)
     return Outcome(result.weighted_mean_flow, result.makespan, seconds)
+
+
+def best_baseline(file: Path, *shape) -> tuple[float, str]:
+    """The least flow among the baselines, and whose it is. `shape` is a load and a size."""
+    return min((simulated(file, algorithm, *shape).flow, algorithm) for algorithm in BASELINES)
