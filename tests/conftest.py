@@ -5,6 +5,14 @@ from tests.harness.invariants import check_invariants
 from tests.harness.servers import PostgresServer
 
 
+@pytest.fixture(scope="session", autouse=True)
+def compiled_kernels(tmp_path_factory, worker_id):
+    if worker_id != "master":  # alone, a process compiles only what its tests need
+        from tests.harness.kernels import compile_together
+
+        compile_together(tmp_path_factory.getbasetemp().parent)
+
+
 @pytest.fixture(autouse=True)
 def own_state_folder(tmp_path_factory, monkeypatch):
     """Keeps tests from finding the user's own `sigmaq up`, or each other's."""

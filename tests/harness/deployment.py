@@ -7,6 +7,7 @@ import psutil
 from sqlalchemy import text
 
 from sigmaq_db.database import Database
+from tests.harness import forking
 from tests.harness.processes import SIGMAQ, Process, alive, clean_env
 from tests.harness.proxy import Proxy
 from tests.harness.servers import RedisServer
@@ -31,6 +32,11 @@ class CoordinatorProcess(Process):
         self.url = f"http://127.0.0.1:{port}"
         headers = {"Authorization": f"Bearer {TOKEN}"}
         self.http = httpx.Client(base_url=self.url, headers=headers, timeout=120, trust_env=False)
+
+    def _launch(self, log):
+        if forking.can_serve(self.env):
+            return forking.Forked(self.argv[len(SIGMAQ) :], self.log, self.env, self.cwd)
+        return super()._launch(log)
 
     def wait_until_ready(self):
         def ready():

@@ -39,9 +39,12 @@ class Process:
 
     def start(self):
         with self.log.open("ab") as log:
-            options = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-            self.popen = subprocess.Popen(self.argv, env=self.env, cwd=self.cwd, **options)
+            self.popen = self._launch(log)
         return self
+
+    def _launch(self, log):
+        options = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+        return subprocess.Popen(self.argv, env=self.env, cwd=self.cwd, **options)
 
     @property
     def pid(self):

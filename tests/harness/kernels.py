@@ -1,0 +1,22 @@
+"""Compiles the kernels once, where each test process would otherwise do so at the same time."""
+
+import fcntl
+from contextlib import suppress
+
+from sigmaq.planning.deciding import warm_up
+from sigmaq.scheduling.api import prepare
+from sigmaq.scheduling.policy import Policy
+
+
+def compile_together(shared_folder):
+    """Take each half that no other process has taken, then wait for the other, then finish."""
+
+    def take(name, load, mode=fcntl.LOCK_EX):
+        with (shared_folder / f"{name}.lock").open("w") as lock, suppress(BlockingIOError):
+            fcntl.flock(lock, mode)
+            load()
+
+    for mode in (fcntl.LOCK_EX | fcntl.LOCK_NB, fcntl.LOCK_EX):
+        take("search", lambda: prepare("auto"), mode)
+        take("forecast", lambda: warm_up(Policy("fifo")), mode)
+    take("rest", lambda: warm_up(Policy("auto")))
