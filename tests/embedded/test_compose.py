@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import yaml
 
 import sigmaq
@@ -49,6 +50,7 @@ def test_compose_accepts_the_file_and_insists_on_secrets(tmp_path):
     assert "set SIGMAQ_TOKEN" in config(**SECRETS | {"SIGMAQ_TOKEN": ""}).stderr
 
 
+@pytest.mark.long
 def test_each_services_own_command_environment_and_health_check_work(postgres, deployment):
     redis, port = deployment.start_redis("--requirepass", SECRETS["REDIS_PASSWORD"]), free_port()
     ours, checks = {name: each for name, each in services().items() if "build" in each}, []

@@ -22,6 +22,7 @@ def call(*argv, **options):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.long
 def test_an_installed_copy_runs(tmp_path, source):
     copy, venv, home = tmp_path / "copy", tmp_path / "venv", tmp_path / "home"
     for folder in [*FOLDERS, "sigmaq"]:

@@ -38,7 +38,11 @@ def output_of(argv, folder, env):
     ("page", "promised"),
     [
         ("README.md", ["task 2 at eu", "cancelled", "lower bound", "[3.0, 3.0]", "succeeded"]),
-        ("docs/quickstart.md", ["task 1 at us", "400,000 words in 8 shards", "measured objective"]),
+        pytest.param(
+            "docs/quickstart.md",
+            ["task 1 at us", "400,000 words in 8 shards", "measured objective"],
+            marks=pytest.mark.long,
+        ),
     ],
 )
 def test_a_pages_examples_run(tmp_path, env, page, promised):
@@ -54,6 +58,7 @@ def test_a_pages_examples_run(tmp_path, env, page, promised):
     assert [words for words in promised if words not in printed] == []
 
 
+@pytest.mark.long
 def test_the_demo_shows_a_gain_and_a_query_that_works(tmp_path, env):
     printed = output_of([sys.executable, "examples/demo.py"], tmp_path, env)
     assert float(re.search(r"is ([\d.]+) times lower", printed)[1]) > 1.5

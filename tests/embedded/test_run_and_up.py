@@ -49,7 +49,7 @@ def write(folder, *jobs):
     return workload
 
 
-@pytest.mark.parametrize("algorithm", ["cc-tspt", "cc-lp"])
+@pytest.mark.parametrize("algorithm", ["cc-tspt", pytest.param("cc-lp", marks=pytest.mark.long)])
 def test_run_reports_what_happened_in_workload_seconds(command, tmp_path, algorithm):
     workload = write(
         tmp_path, job("a", eu=[30, 20, 10], us=[40], weight=2), job("b", us=[20, 20], due=500)
@@ -106,7 +106,14 @@ def test_bad_input_starts_and_stores_nothing(command, tmp_path):
     assert not (tmp_path / "kept").exists()
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "stop",
+    [
+        signal.SIGINT,
+        pytest.param(signal.SIGTERM, marks=pytest.mark.long),
+        pytest.param(signal.SIGKILL, marks=pytest.mark.long),
+    ],
+)
 def test_no_process_is_left_behind(background, tmp_path, stop):
     write(tmp_path, job(eu=[gated()]))
     running = background("run", "work.json", "--algorithm", "fifo")
@@ -120,6 +127,7 @@ def test_no_process_is_left_behind(background, tmp_path, stop):
     assert "Traceback" not in running.output
 
 
+@pytest.mark.long
 def test_up_is_private_found_by_clients_and_keeps_its_work(background, command, tmp_path):
     stack = background("up", "--cluster", "eu=1", "--port", "0", "--state", "state")
     wait_for(lambda: "Ready" in stack.output, 300)

@@ -21,6 +21,7 @@ def restart(coordinator):
 
 
 @pytest.mark.usefixtures("database_url")
+@pytest.mark.long
 def test_releases_survive_a_restart_and_wait_outside_redis(deployment):
     deployment.start(eu=2)
     far = [job(f"far {number}", eu=[1.0], release="1h", weight=9) for number in range(2000)]
@@ -86,7 +87,10 @@ def outlast_an_absence(deployment, leave, come_back):
     assert "lost its lease" not in deployment.coordinator.output
 
 
-@pytest.mark.parametrize(("leave", "come_back"), [("kill", "start"), ("pause", "resume")])
+@pytest.mark.parametrize(
+    ("leave", "come_back"),
+    [("kill", "start"), pytest.param("pause", "resume", marks=pytest.mark.long)],
+)
 def test_workers_go_on_while_the_coordinator_is_away(deployment, leave, come_back):
     outlast_an_absence(
         deployment,
@@ -101,6 +105,7 @@ def own_postgres():
         yield server
 
 
+@pytest.mark.long
 def test_workers_go_on_while_the_database_is_away(own_postgres, deployment):
     def leave():
         own_postgres.stop()
@@ -117,7 +122,7 @@ def start_with_planner(deployment, statement):
     patches.mkdir()
     (patches / "sitecustomize.py").write_text(
         "import os\n"
-        "import sigmaq.planning.policy as planning\n"
+        "import sigmaq.planning.deciding as planning\n"
         "decide = planning.decide\n"
         "def patched(snapshot, policy, *rest):\n"
         f"    {statement}\n"
@@ -137,6 +142,7 @@ def test_an_algorithm_that_fails_does_not_stop_the_queue(deployment):
     assert "auto failed, so this plan is by wspt" in deployment.coordinator.output
 
 
+@pytest.mark.long
 def test_a_slow_plan_blocks_neither_reports_nor_leases(deployment):
     start_with_planner(deployment, "while os.path.exists('slow'): open('planning', 'w').close()")
     deployment.start_worker("eu", 2)

@@ -26,6 +26,7 @@ def finish_second_attempt(deployment, job_id):
     assert len(lines(deployment.folder)) == 2
 
 
+@pytest.mark.long
 def test_a_long_task_runs_once_beside_an_idle_worker(deployment):
     deployment.start(eu=1).start_worker("eu", 1)
     (job_id,) = deployment.submit(job(eu=[counted(3 * deployment.lease)]))
@@ -55,6 +56,7 @@ def test_a_task_whose_own_process_is_killed_runs_again(deployment):
     finish_second_attempt(deployment, job_id)
 
 
+@pytest.mark.long
 def test_a_task_that_kills_its_worker_fails_and_spares_its_neighbours(deployment):
     deployment.start(eu=3)
     worker = deployment.workers["eu"]
@@ -77,6 +79,7 @@ def test_a_task_that_kills_its_worker_fails_and_spares_its_neighbours(deployment
 
 
 @pytest.mark.parametrize("shift", [600, -600])
+@pytest.mark.long
 def test_a_workers_wall_clock_does_not_matter(deployment, shift):
     shifted = deployment.folder / "shifted"
     shifted.mkdir()
@@ -98,6 +101,7 @@ def test_a_workers_wall_clock_does_not_matter(deployment, shift):
     assert attempt.finished_at == pytest.approx(time.time(), abs=120)
 
 
+@pytest.mark.long
 def test_a_worker_restarted_under_its_name_does_not_hide_its_lost_attempt(deployment):
     deployment.lease = 5
     deployment.start(eu=1)
@@ -120,6 +124,7 @@ def test_two_workers_under_one_name_are_different_machines(deployment):
     assert len(lines(deployment.folder)) == 6
 
 
+@pytest.mark.long
 def test_a_callable_that_holds_the_gil_keeps_its_lease(deployment):
     deployment.start(eu=1)
     task = {"call": "chores:hold_the_gil", "args": [int(3 * deployment.lease)]}

@@ -2,7 +2,7 @@
 
 import gc
 
-import sigmaq_cli.main
+import sigmaq_cli.main  # noqa: F401
 import sigmaq_coordinator.server  # noqa: F401
 from sigmaq.planning.deciding import warm_up
 from sigmaq.scheduling.policy import Policy

@@ -59,6 +59,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+@pytest.mark.long
 def test_compiling_is_announced_once_per_installation(tmp_path):
     script = (
         "from sigmaq.scheduling.api import prepare; prepare('cc-tspt', lambda: print('compiling'))"

@@ -6,7 +6,6 @@ import re
 import resource
 import subprocess
 import sys
-from pathlib import Path
 
 import httpx
 import psutil
@@ -168,6 +167,7 @@ def test_inputs_past_a_limit_are_refused_under_a_memory_cap(deployment):
     assert deployment.value("SELECT count(*) FROM job_status") == 1
 
 
+@pytest.mark.long
 def test_a_million_tasks_are_one_submission(deployment):
     deployment.start(eu=1)
     (job_id,) = deployment.submit(job(eu=[{"duration": 60, "count": 10**6}]))
@@ -176,13 +176,25 @@ def test_a_million_tasks_are_one_submission(deployment):
     assert deployment.redis.call("HLEN", "sigmaq:cluster:eu") < 5000
 
 
-@pytest.mark.usefixtures("database_url")
-def test_generated_requests_draw_no_server_error(deployment):
+def send_generated_requests(deployment, *limits):
     deployment.start().start_worker("eu", 1, allow=False)  # it must not run generated commands
     deployment.submit(job(eu=[0.0, 1000.0]))
-    options = "--checks not_a_server_error --max-examples 25 --seed 1 --phases examples,fuzzing"
-    fuzzer = [Path(sys.executable).with_name("schemathesis"), "run", *options.split()]
+    options = "--checks not_a_server_error --seed 1 --phases examples,fuzzing"
+    fuzzer = [sys.executable, "-m", "schemathesis.cli", "run", *options.split(), *limits]
     target = [f"{deployment.coordinator.url}/openapi.json", "-H", f"Authorization: Bearer {TOKEN}"]
     done = subprocess.run([*fuzzer, *target], cwd=deployment.folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-5000:]
     assert deployment.coordinator.http.get("/readyz").is_success
+
+
+def test_a_few_generated_requests_draw_no_server_error(deployment):
+    takes_a_workload = "/(batches|previews)$"  # whose schema is slow to generate from
+    send_generated_requests(
+        deployment, "--max-examples=2", "--exclude-path-regex", takes_a_workload
+    )
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("database_url")
+def test_many_generated_requests_draw_no_server_error(deployment):
+    send_generated_requests(deployment, "--max-examples=25")
