@@ -176,25 +176,14 @@ def test_a_million_tasks_are_one_submission(deployment):
     assert deployment.redis.call("HLEN", "sigmaq:cluster:eu") < 5000
 
 
-def send_generated_requests(deployment, *limits):
+@pytest.mark.long
+@pytest.mark.usefixtures("database_url")
+def test_generated_requests_draw_no_server_error(deployment):
     deployment.start().start_worker("eu", 1, allow=False)  # it must not run generated commands
     deployment.submit(job(eu=[0.0, 1000.0]))
-    options = "--checks not_a_server_error --seed 1 --phases examples,fuzzing"
-    fuzzer = [sys.executable, "-m", "schemathesis.cli", "run", *options.split(), *limits]
+    options = "--checks not_a_server_error --max-examples 25 --seed 1 --phases examples,fuzzing"
+    fuzzer = [sys.executable, "-m", "schemathesis.cli", "run", *options.split()]
     target = [f"{deployment.coordinator.url}/openapi.json", "-H", f"Authorization: Bearer {TOKEN}"]
     done = subprocess.run([*fuzzer, *target], cwd=deployment.folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-5000:]
     assert deployment.coordinator.http.get("/readyz").is_success
-
-
-def test_a_few_generated_requests_draw_no_server_error(deployment):
-    takes_a_workload = "/(batches|previews)$"  # whose schema is slow to generate from
-    send_generated_requests(
-        deployment, "--max-examples=2", "--exclude-path-regex", takes_a_workload
-    )
-
-
-@pytest.mark.long
-@pytest.mark.usefixtures("database_url")
-def test_many_generated_requests_draw_no_server_error(deployment):
-    send_generated_requests(deployment, "--max-examples=25")
