@@ -17,7 +17,7 @@ STUBBORN = """
 @pytest.mark.parametrize("how", ["cancel", "timeout", "kill the worker"])
 def test_no_descendant_survives(deployment, how):
     deployment.start(eu=1)
-    task = {"command": STUBBORN} | ({"timeout": 2} if how == "timeout" else {})
+    task = {"command": STUBBORN, "grace": 0.5} | ({"timeout": 2} if how == "timeout" else {})
     (job_id,) = deployment.submit(job(eu=[task]))
     wait_for(lambda: len(lines(deployment.folder, "pids")) == 3)
     if how == "cancel":

@@ -34,7 +34,7 @@ def fail(message):
 
 
 def unserialisable():
-    return {1, 2}
+    return {"rows": [object()]}
 
 
 def odd_text():

@@ -15,7 +15,8 @@ HANDED_BACK = Ending("lost", error="the worker shut down", cause="handed_back")
 class Attempt:
     def __init__(self, assignment: Assignment) -> None:
         self.assignment = assignment
-        self.stdout, self.stderr = CappedOutput(), CappedOutput()
+        self.stdout = CappedOutput()
+        self.stderr = CappedOutput()
         self.began = time.monotonic()
         self._timeout = assignment.action.get("timeout")
         self._deadline = math.inf if self._timeout is None else self.began + self._timeout
@@ -30,6 +31,10 @@ class Attempt:
         if self._stopped_as is None:
             self._stopped_as = ending
             self._going.release()
+
+    def forget_output(self) -> None:
+        self.stdout = CappedOutput()
+        self.stderr = CappedOutput()
 
     def interruption(self) -> Ending | None:
         if self._stopped_as is None and time.monotonic() >= self._deadline:

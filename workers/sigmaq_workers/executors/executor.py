@@ -1,54 +1,36 @@
 """Runs one machine's attempts, of whichever kind."""
 
+import errno
 import os
-import threading
-from collections.abc import Collection
-from dataclasses import dataclass, field
-from uuid import uuid4
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 from sigmaq_workers.executors.attempt import Attempt
-from sigmaq_workers.executors.calls import WarmChild
-from sigmaq_workers.executors.permissions import Permissions
-from sigmaq_workers.executors.processes import Child, Guardian
+from sigmaq_workers.executors.calls import Call, Purpose, WarmChild
+from sigmaq_workers.executors.child.errors import storable
+from sigmaq_workers.executors.host import Host
+from sigmaq_workers.executors.processes import Child
 from sigmaq_workers.protocol.messages import Ending
 
 _SUCCEEDED = Ending("succeeded", 0)
-
-
-def task_environment(secrets: Collection[str]) -> dict[str, str]:
-    """The worker's environment without the service's settings, or any copy of its secrets."""
-    return {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith("SIGMAQ_")
-        and not any(value == secret or f":{secret}@" in value for secret in secrets)
-    }
-
-
-@dataclass
-class Host:
-    """What the executors of one worker share."""
-
-    cluster: str
-    permissions: Permissions
-    env: dict[str, str]
-    _guardian: Guardian | None = None
-    _lock: threading.Lock = field(default_factory=threading.Lock)
-
-    def guardian(self) -> Guardian:
-        with self._lock:
-            self._guardian = self._guardian or Guardian(uuid4().hex, self.env)
-            return self._guardian
-
-    def close(self) -> None:
-        if self._guardian:
-            self._guardian.close()
+# A shell's exit codes for a program that it could not start.
+_NOT_EXECUTABLE = 126
+_NOT_FOUND = 127
+_SHORTAGES = {
+    errno.EAGAIN: "processes",
+    errno.EMFILE: "open files",
+    errno.ENFILE: "open files",
+    errno.ENOMEM: "memory",
+}
 
 
 class Executor:
     def __init__(self, host: Host, slot: int, speed: float) -> None:
-        self._host, self._slot, self._speed = host, slot, speed
-        self._warm: WarmChild | None = None
+        self._host = host
+        self._slot = str(slot)
+        self._speed = speed
+        self._pool = host.new_pool()
 
     def run(self, attempt: Attempt, machine: int) -> Ending:
         action = attempt.assignment.action
@@ -60,16 +42,15 @@ class Executor:
         try:
             ending = run(attempt, self._identity(attempt, machine))
         except OSError as error:
-            code = 127 if isinstance(error, FileNotFoundError) else 126  # as shells do
-            return Ending("failed", code, f"could not start: {error}")
+            if error.errno in _SHORTAGES:
+                self._pool.retire()
+            return _could_not_start(error, self._folder(action))
         if attempt.stdout.size or attempt.stderr.size:
             return ending._replace(stdout=attempt.stdout.text(), stderr=attempt.stderr.text())
         return ending
 
     def close(self) -> None:
-        if self._warm:
-            self._warm.close()
-            self._warm = None
+        self._pool.retire()
 
     def _identity(self, attempt: Attempt, machine: int) -> dict[str, str]:
         assignment = attempt.assignment
@@ -78,26 +59,96 @@ class Executor:
             "SIGMAQ_JOB_NAME": assignment.job_name,
             "SIGMAQ_CLUSTER": self._host.cluster,
             "SIGMAQ_MACHINE": str(machine),
+            "SIGMAQ_SLOT": self._slot,
             "SIGMAQ_TASK_INDEX": str(assignment.task),
             "SIGMAQ_TASK_COUNT": str(assignment.task_count),
             "SIGMAQ_ATTEMPT": str(assignment.attempt),
         }
 
     def _run_command(self, attempt: Attempt, identity: dict[str, str]) -> Ending:
-        action, host = attempt.assignment.action, self._host
+        action = attempt.assignment.action
         command = action["command"]
         argv = ["/bin/sh", "-c", command] if isinstance(command, str) else command
-        env = {**host.env, **action.get("env", {}), **identity}
-        ending = Child(argv, env, action.get("cwd"), host.guardian(), self._slot).watch(attempt)
-        assert ending  # only a warm child speaks
+        child = self._spawn(argv, action, identity)
+        child.watch(attempt)
+        ending = child.finish(attempt)
+        if ending.exit_code in (_NOT_EXECUTABLE, _NOT_FOUND):
+            usual = "not found" if ending.exit_code == _NOT_FOUND else "not executable"
+            reason = attempt.stderr.last_line() or f"a program is {usual}"
+            return ending._replace(error=storable(f"{ending.error}: {reason}"), cause="unfit")
         return ending
 
     def _run_call(self, attempt: Attempt, identity: dict[str, str]) -> Ending:
-        host, cwd = self._host, attempt.assignment.action.get("cwd")
+        assignment = attempt.assignment
+        action = assignment.action
+        module = action["call"].partition(":")[0]
+        purpose = Purpose(
+            package=module.partition(".")[0],
+            submitter=assignment.submitter,
+            cwd=action.get("cwd"),
+            env=action.get("env", {}),
+        )
+        call = Call(attempt, purpose, module, identity)
         while True:
-            if not (self._warm and self._warm.cwd == cwd and self._warm.alive):
-                self.close()
-                self._warm = WarmChild(host.permissions, host.env, cwd, host.guardian(), self._slot)
-            if ending := self._warm.call(attempt, identity):
+            child = self._pool.take(call) or self._new_child(call)
+            try:
+                ending = child.run(call)
+            except BaseException:
+                child.close()
+                raise
+            self._pool.put(child)
+            if ending and not (child.import_failed and self._retire_rivals(purpose, ending)):
                 return ending
-            self.close()
+            attempt.forget_output()
+
+    def _retire_rivals(self, purpose: Purpose, ending: Ending) -> bool:
+        """An idle child of the same package may hold the port, lock or GPU that an import needs."""
+        return not ending.cause and self._pool.retire(
+            lambda child: child.purpose.package == purpose.package
+        )
+
+    def _new_child(self, call: Call) -> WarmChild:
+        host = self._host
+        action = call.attempt.assignment.action
+        self._pool.make_room(host.children_per_machine())
+        folder = str(Path(host.folder, action.get("cwd", "")))
+        # A task's own folder would let it put any file in the place of an allowed module.
+        own_folder = [folder] if "cwd" in action and host.permissions.any_module else []
+        setup = {
+            "allowed": list(host.permissions.modules),
+            "import_path": [*own_folder, host.folder],
+            "folder": folder,
+            "entered": self._folder(action) is not None,
+        }
+        return WarmChild(
+            call.purpose, setup, lambda argv, fds: self._spawn(argv, action, call.identity, fds)
+        )
+
+    def _spawn(
+        self,
+        argv: Sequence[str],
+        action: dict[str, Any],
+        identity: dict[str, str],
+        pass_fds: Sequence[int] = (),
+    ) -> Child:
+        env = {**self._host.env, **action.get("env", {}), **identity}
+        return Child(argv, env, self._folder(action), self._host.guardian(), pass_fds)
+
+    def _folder(self, action: dict[str, Any]) -> str | None:
+        """By name, as the worker's folder may have been replaced. None is the folder that the
+        worker is in, for when that name leads nowhere."""
+        if "cwd" in action:
+            return str(Path(self._host.folder, action["cwd"]))
+        return self._host.folder if os.access(self._host.folder, os.X_OK) else None
+
+
+def _could_not_start(error: OSError, folder: str | None) -> Ending:
+    if error.errno in _SHORTAGES:
+        reason = f"the worker is out of {_SHORTAGES[error.errno]} ({error.strerror})"
+    elif error.filename:
+        kind = "folder" if error.filename == folder else "program"
+        reason = f"the {kind} {error.filename}: {error.strerror}"
+    else:
+        reason = str(error)
+    code = _NOT_FOUND if isinstance(error, FileNotFoundError) else _NOT_EXECUTABLE
+    return Ending("failed", code, storable(f"could not start: {reason}"), "unfit")

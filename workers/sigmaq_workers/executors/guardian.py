@@ -7,6 +7,10 @@ import os
 import signal
 import sys
 from contextlib import suppress
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import psutil
 
 # In each task's environment. Descendants inherit it, even those that leave the process group.
 MARK = "SIGMAQ_OWNER"
@@ -18,20 +22,29 @@ def signal_group(group: int, number: signal.Signals) -> None:
         os.killpg(group, number)
 
 
+def marked(prefix: str) -> "list[psutil.Process]":
+    """Every process whose mark starts with `prefix`."""
+    import psutil
+
+    found = []
+    for pid in psutil.pids():
+        with suppress(psutil.Error, OSError):
+            process = psutil.Process(pid)
+            if process.environ().get(MARK, "").startswith(prefix):
+                found.append(process)
+    return found
+
+
 def kill_marked(prefix: str) -> None:
-    """Kill every process whose mark starts with `prefix`, again while they keep forking."""
+    """Kill them, and again while they keep forking."""
     import psutil
 
     for _ in range(_SWEEPS):
-        found = False
-        for pid in psutil.pids():
-            with suppress(psutil.Error, OSError):
-                process = psutil.Process(pid)
-                if process.environ().get(MARK, "").startswith(prefix):
-                    found = True
-                    process.kill()
-        if not found:
+        if not (processes := marked(prefix)):
             return
+        for process in processes:
+            with suppress(psutil.Error, OSError):
+                process.kill()
 
 
 def main() -> None:

@@ -25,3 +25,6 @@ class CappedOutput:
         gap = f"\n[output truncated: {left_out:,} bytes left out]\n" if left_out > 0 else ""
         kept = self._head + gap.encode() + self._tail
         return kept.decode(errors="replace").replace("\0", "\ufffd")  # PostgreSQL refuses NUL
+
+    def last_line(self) -> str:
+        return self.text().strip().rpartition("\n")[2]

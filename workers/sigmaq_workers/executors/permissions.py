@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from sigmaq_workers.executors.runner import EVERY_MODULE, module_allowed
+from sigmaq_workers.executors.child.resolving import EVERY_MODULE, module_allowed
 
 # Through these a task could run code of its own choosing in anything that a callable starts.
-_LOADER_PREFIXES = ("LD_", "DYLD_", "PYTHON", "BASH_")
+_LOADER_PREFIXES = ("LD_", "DYLD_", "PYTHON", "__PYVENV_", "BASH_")
 _LOADER_NAMES = {"PATH", "ENV", "SHELL", "HOME", "IFS", "GCONV_PATH", "NODE_OPTIONS", "PERL5OPT"}
 
 

@@ -1,5 +1,7 @@
 """Children that can be killed whole, even after their worker has died."""
 
+import itertools
+import math
 import os
 import select
 import signal
@@ -8,13 +10,17 @@ import sys
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import IO, cast
+
+import psutil
 
 from sigmaq_workers.executors import guardian
 from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.protocol.messages import Ending
 
 _POLL_SECONDS = 0.1
+_EXIT_POLL_SECONDS = 0.01
 _CHUNK_BYTES = 1 << 16
 _DRAIN_CHUNKS = 32  # more than a pipe holds, yet an end to a descendant that never stops printing
 
@@ -23,7 +29,8 @@ class Guardian:
     """The worker's end of the process that cleans up after it."""
 
     def __init__(self, owner: str, env: Mapping[str, str]) -> None:
-        self.owner = owner
+        self._owner = owner
+        self._serials = itertools.count()
         self._process = subprocess.Popen(
             [sys.executable, "-P", guardian.__file__, owner],
             stdin=subprocess.PIPE,
@@ -33,6 +40,9 @@ class Guardian:
             start_new_session=True,
         )
         self._pipe = cast(IO[bytes], self._process.stdin)
+
+    def new_mark(self) -> str:
+        return f"{self._owner}/{next(self._serials)}/"
 
     def tell(self, group: int) -> None:
         """Add a process group to those that must not outlive the worker; negative removes it."""
@@ -53,10 +63,10 @@ class Child:
         env: Mapping[str, str],
         cwd: str | None,
         keeper: Guardian,
-        slot: int,
         pass_fds: Sequence[int] = (),
     ) -> None:
-        self._keeper, self._mark = keeper, f"{keeper.owner}/{slot}/"
+        self._keeper = keeper
+        self._mark = keeper.new_mark()
         self.process = subprocess.Popen(
             argv,
             stdin=subprocess.DEVNULL,
@@ -75,49 +85,66 @@ class Child:
         for descriptor in self._open:
             self._poller.register(descriptor, select.POLLIN)
 
-    def listen_to(self, descriptor: int) -> None:
-        self._poller.register(descriptor, select.POLLIN)
+    @cached_property
+    def handle(self) -> psutil.Process:
+        return psutil.Process(self.process.pid)
 
-    def watch(self, attempt: Attempt) -> Ending | None:
-        """Collect output until the child speaks on the descriptor that is listened to (None),
-        exits, or is interrupted and killed."""
-        while True:
-            if ending := attempt.interruption():
-                self.kill(attempt)
-                return ending
+    def listen_to(self, descriptor: int, event: int) -> None:
+        self._poller.register(descriptor, event)
+
+    def stop_listening(self, descriptor: int) -> None:
+        self._poller.unregister(descriptor)
+
+    def watch(self, attempt: Attempt) -> bool:
+        """Collect output until a descriptor that is listened to is ready (True), or until the
+        child exits or the attempt is interrupted, after which `finish` is due."""
+        while not attempt.interruption():
+            seconds = attempt.patience(_POLL_SECONDS)
             if not self._open:
-                with suppress(subprocess.TimeoutExpired):
-                    self.process.wait(attempt.patience(_POLL_SECONDS))
-            if self._collect(attempt, attempt.patience(_POLL_SECONDS) if self._open else 0):
-                return None
+                self._wait_silently(seconds)
+            if self._collect(attempt, seconds if self._open else 0):
+                return True
             if self.process.poll() is not None:
-                return self.finish(attempt)
+                break
+        return False
 
-    def drain(self, attempt: Attempt) -> None:
+    def drain(self, attempt: Attempt | None) -> bool:
+        """Collect what has been printed so far, for nobody if there is no attempt. True means that
+        a descriptor that is listened to is ready."""
         for _ in range(_DRAIN_CHUNKS):
-            before = attempt.stdout.size + attempt.stderr.size
-            self._collect(attempt, 0)
-            if attempt.stdout.size + attempt.stderr.size == before:
-                return
+            events = self._poller.poll(0)
+            if not events:
+                return False
+            ready = self._read(attempt, events)
+            if ready and len(events) == 1:
+                return True
+        return ready
+
+    def wait(self, attempt: Attempt | None, seconds: float) -> None:
+        """Give the child this long to exit."""
+        deadline = time.monotonic() + seconds
+        while self.process.poll() is None and (left := deadline - time.monotonic()) > 0:
+            if self._open:
+                self._collect(attempt, min(left, _EXIT_POLL_SECONDS))
+            else:
+                self._wait_silently(min(left, _POLL_SECONDS))
+            if attempt and attempt.interruption():
+                break
+        self.drain(attempt)
 
     def finish(self, attempt: Attempt) -> Ending:
-        """Clear up after a child that has exited, and say how it ended."""
-        self.drain(attempt)
+        """See the child to its end, clear up, and say how it ended."""
+        self.wait(attempt, math.inf)
+        if self.process.returncode is None and (ending := attempt.interruption()):
+            self._terminate(attempt)
+            self.close(sweep=True)
+            return ending
         code = self.close(sweep=self.process.returncode != 0)
         if code == -signal.SIGKILL:
             return Ending("lost", code, "the task's process was killed (SIGKILL)")
         if code < 0:
             return Ending("failed", code, f"ended by signal {-code} ({signal.strsignal(-code)})")
         return Ending("failed", code, f"exit code {code}") if code else Ending("succeeded", 0)
-
-    def kill(self, attempt: Attempt) -> None:
-        guardian.signal_group(self.process.pid, signal.SIGTERM)
-        deadline = time.monotonic() + attempt.grace
-        while self.process.poll() is None and time.monotonic() < deadline:
-            if self._collect(attempt, 0.01):
-                break
-        self.drain(attempt)
-        self.close(sweep=True)
 
     def close(self, sweep: bool) -> int:
         """Kill the group. With `sweep`, also search for descendants that have left it."""
@@ -130,14 +157,54 @@ class Child:
             pipe.close()
         return code
 
-    def _collect(self, attempt: Attempt, seconds: float) -> bool:
-        spoke = False
-        for descriptor, _ in self._poller.poll(seconds * 1000):
+    def _terminate(self, attempt: Attempt) -> None:
+        """SIGTERM, and the attempt's grace for every descendant: a shell exits long before the
+        program that it ran has saved its work."""
+        group = self.process.pid
+        deadline = time.monotonic() + attempt.grace
+        guardian.signal_group(group, signal.SIGTERM)
+        guardian.signal_group(group, signal.SIGCONT)  # a stopped process handles nothing
+        for process in guardian.marked(self._mark):
+            with suppress(psutil.Error, OSError):
+                if os.getpgid(process.pid) != group:
+                    process.terminate()
+        living = self._descendants()
+        while living and (left := deadline - time.monotonic()) > 0:
+            self._collect(attempt, min(left, _EXIT_POLL_SECONDS))
+            # A handler may start a process of its own, so the last to end is followed by a search.
+            living = list(filter(_is_alive, living)) or self._descendants()
+        self.drain(attempt)
+
+    def _descendants(self) -> list[psutil.Process]:
+        found = guardian.marked(self._mark)
+        for pid in psutil.pids():
+            with suppress(psutil.Error, OSError):
+                if os.getpgid(pid) == self.process.pid:
+                    found.append(psutil.Process(pid))
+        return list(filter(_is_alive, found))
+
+    def _wait_silently(self, seconds: float) -> None:
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(seconds)
+
+    def _collect(self, attempt: Attempt | None, seconds: float) -> bool:
+        return self._read(attempt, self._poller.poll(seconds * 1000))
+
+    def _read(self, attempt: Attempt | None, events: list[tuple[int, int]]) -> bool:
+        ready = False
+        for descriptor, _ in events:
             if descriptor not in self._open:
-                spoke = True
-            elif chunk := os.read(descriptor, _CHUNK_BYTES):
-                (attempt.stdout if descriptor == self._stdout else attempt.stderr).write(chunk)
-            else:
+                ready = True
+            elif not (chunk := os.read(descriptor, _CHUNK_BYTES)):
                 self._open.remove(descriptor)
                 self._poller.unregister(descriptor)
-        return spoke
+            elif attempt:
+                (attempt.stdout if descriptor == self._stdout else attempt.stderr).write(chunk)
+        return ready
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False

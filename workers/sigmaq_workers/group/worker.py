@@ -9,7 +9,8 @@ from pathlib import Path
 from uuid import uuid4
 
 from sigmaq_workers.executors.attempt import CANCELLED, HANDED_BACK, Attempt
-from sigmaq_workers.executors.executor import Executor, Host, task_environment
+from sigmaq_workers.executors.executor import Executor
+from sigmaq_workers.executors.host import Host, task_environment
 from sigmaq_workers.executors.permissions import Permissions
 from sigmaq_workers.group.machine import Machine
 from sigmaq_workers.group.session import Session

@@ -1,0 +1,63 @@
+"""A worker's executors, with real children and no service around them."""
+
+import itertools
+import json
+from pathlib import Path
+from textwrap import dedent
+
+from sigmaq_workers.executors.attempt import Attempt
+from sigmaq_workers.executors.executor import Executor
+from sigmaq_workers.executors.host import Host
+from sigmaq_workers.executors.permissions import Permissions
+from sigmaq_workers.protocol.messages import Assignment
+from tests.harness.processes import clean_env
+
+CALLABLES = Path(__file__).with_name("callables")
+_JOBS = itertools.count(1)
+
+
+def attempt(action, *, job=None, task=0, count=1, number=1, submitter="someone"):
+    """An attempt at a new job, unless `job` is given."""
+    assignment = Assignment(
+        subjob=1,
+        task=task,
+        attempt=number,
+        job=job or next(_JOBS),
+        job_name="a job",
+        task_count=count,
+        duration=None,
+        action={"timeout": 60, **action},
+        submitter=submitter,
+    )
+    return Attempt(assignment)
+
+
+class Machine:
+    """The one machine of a worker that was started in the current folder."""
+
+    def __init__(self, modules=("*",), slot=0, **options):
+        env = clean_env(PYTHONPATH=str(CALLABLES))
+        self.host = Host("eu", Permissions(commands=True, modules=modules), env, **options)
+        self.executor = Executor(self.host, slot, speed=1)
+
+    def run(self, action, **assignment):
+        return self.executor.run(attempt(action, **assignment), machine=7)
+
+    def call(self, call, *args, of=None, **action):
+        return self.run({"call": call, "args": list(args), **action}, **(of or {}))
+
+    def result(self, call, *args, **action):
+        ending = self.call(call, *args, **action)
+        assert ending.state == "succeeded", ending
+        return json.loads(ending.result or "null")
+
+    def close(self):
+        self.executor.close()
+        self.host.close()
+
+
+def write(path, text):
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(dedent(text))
+    return path

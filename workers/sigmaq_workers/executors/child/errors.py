@@ -1,0 +1,61 @@
+"""An exception as a short error, and as a traceback."""
+
+from __future__ import annotations
+
+import os
+import sys
+import traceback
+from contextlib import suppress
+
+_MAX_ERROR_LENGTH = 1000
+_MAX_GROUP_DEPTH = 3
+_MAX_GROUP_MEMBERS = 10
+_MACHINERY = (os.path.dirname(__file__), "<frozen importlib")
+
+
+def storable(text: str) -> str:
+    """Short, and free of the lone surrogates and NULs that JSON or a database would refuse."""
+    if len(text) > _MAX_ERROR_LENGTH:
+        text = text[: _MAX_ERROR_LENGTH - 1] + "…"
+    return text.encode(errors="replace").decode().replace("\0", "\ufffd")
+
+
+def summary(error: BaseException) -> str:
+    """The type and the message, and after them a group's members and any notes."""
+    lines = [_headline(error, _MAX_GROUP_DEPTH)]
+    with suppress(Exception):  # there may be none, and they may be anything
+        lines += [str(note) for note in error.__notes__]
+    return storable("\n".join(lines))
+
+
+def _headline(error: BaseException, depth: int) -> str:
+    kind = type(error)
+    name = kind.__qualname__
+    if kind.__module__ not in ("builtins", "__main__"):
+        name = f"{kind.__module__}.{name}"
+    try:
+        message = str(error).strip()
+    except Exception:
+        message = "(its message could not be made)"
+    if isinstance(error, BaseExceptionGroup) and depth:
+        members = error.exceptions[:_MAX_GROUP_MEMBERS]
+        message += ": " + "; ".join(_headline(member, depth - 1) for member in members)
+    return f"{name}: {message}" if message else name
+
+
+def print_traceback(error: BaseException) -> None:
+    """Without sigmaq's own frames, and to the real stream, whatever became of `sys.stderr`."""
+    with suppress(Exception):
+        report = traceback.TracebackException.from_exception(error)
+        report.stack[:] = [f for f in report.stack if not f.filename.startswith(_MACHINERY)]
+        flush_output()
+        with open(2, "w", encoding="utf-8", errors="backslashreplace", closefd=False) as stream:
+            stream.writelines(report.format())
+
+
+def flush_output() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        try:  # noqa: SIM105  `suppress` costs more than the flush, on every call
+            stream.flush()
+        except Exception:
+            pass

@@ -1,0 +1,139 @@
+"""Threads and processes that a call leaves running, and that could disturb the next one.
+
+What an import starts is welcome. So are an idle pool, and a library's own housekeeping thread:
+both are often started on first use, by an object that is meant to stay.
+"""
+
+from __future__ import annotations
+
+import os
+import resource
+import sys
+import time
+from _thread import get_ident
+from contextlib import suppress
+
+from sigmaq_workers.executors.child import TYPE_CHECKING
+from sigmaq_workers.executors.child.code import is_installed
+
+if TYPE_CHECKING:
+    from types import FrameType
+
+_SETTLING_SECONDS = 0.02  # a pool's thread is still busy for a moment after it gives its result
+_RUNS_OTHERS_CODE = {"Timer.run", "_WorkItem.run", "scheduler.run"}
+
+
+class Threads:
+    def __init__(self) -> None:
+        self.welcome = {get_ident()}
+
+    def running(self) -> set[int]:
+        return set(sys._current_frames())
+
+    def any_stray(self) -> bool:
+        if not self._any_busy():
+            return False
+        deadline = time.monotonic() + _SETTLING_SECONDS
+        while time.monotonic() < deadline:
+            time.sleep(_SETTLING_SECONDS / 100)
+            if not self._any_busy():
+                return False
+        return True
+
+    def _any_busy(self) -> bool:
+        frames = sys._current_frames()
+        del frames[get_ident()]  # or this frame would hold itself
+        if len(self.welcome) > 1:
+            self.welcome &= {get_ident(), *frames}  # a later thread may get an ended one's number
+        return bool(frames) and any(
+            thread not in self.welcome and not _is_housekeeping(frame)
+            for thread, frame in frames.items()
+        )
+
+
+def _is_housekeeping(top: FrameType) -> bool:
+    """Whether the thread runs a library's code alone."""
+    frame: FrameType | None = top
+    in_a_library = False
+    while frame:
+        code = frame.f_code
+        if not is_installed(code.co_filename) or code.co_qualname in _RUNS_OTHERS_CODE:
+            return False
+        in_a_library |= frame.f_globals.get("__name__") != "threading"
+        frame = frame.f_back
+    return in_a_library
+
+
+class Processes:
+    def __init__(self) -> None:
+        self.welcome: set[int] = set()
+        self._pid = os.getpid()
+        self._outputs = {_output(self._pid, 1), _output(self._pid, 2)} - {None}
+        self._reaped = _reaped()
+        self._running: set[int] = set()
+        self._strangers = {self._pid}
+
+    def running(self) -> set[int]:
+        """The other processes that share this one's session or its output."""
+        reaped = _reaped()
+        if reaped != self._reaped or self._running or _has_children():
+            self._reaped = reaped
+            pids = _pids()
+            self._strangers &= pids
+            self._running = {pid for pid in pids - self._strangers if self._is_attached(pid)}
+            self._strangers = pids - self._running
+        return self._running
+
+    def any_stray(self) -> bool:
+        running = self.running()
+        return bool(running) and bool(running - self.welcome - _idle_helpers())
+
+    def _is_attached(self, pid: int) -> bool:
+        with suppress(OSError):
+            if os.getsid(pid) == self._pid:
+                return True
+        return _output(pid, 1) in self._outputs or _output(pid, 2) in self._outputs
+
+
+def _reaped() -> int:
+    """A number that rises whenever a child is waited for. Such a child may have left its own."""
+    return resource.getrusage(resource.RUSAGE_CHILDREN).ru_minflt
+
+
+def _has_children() -> bool:
+    try:
+        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+    except ChildProcessError:
+        return False
+    except AttributeError:  # macOS has it from Python 3.13
+        pass
+    return True
+
+
+def _pids() -> set[int]:
+    if sys.platform == "linux":
+        return {int(name) for name in os.listdir("/proc") if name.isdigit()}
+    import psutil
+
+    return set(psutil.pids())
+
+
+def _output(pid: int, descriptor: int) -> str | None:
+    try:
+        return os.readlink(f"/proc/{pid}/fd/{descriptor}")
+    except OSError:
+        return None
+
+
+def _idle_helpers() -> set[int]:
+    """What `multiprocessing` and `ProcessPoolExecutor` start on first use, and keep."""
+    pids = set()
+    with suppress(KeyError, AttributeError):
+        pids.add(sys.modules["multiprocessing.resource_tracker"]._resource_tracker._pid)
+    with suppress(KeyError, AttributeError):
+        pids.add(sys.modules["multiprocessing.forkserver"]._forkserver._forkserver_pid)
+    with suppress(KeyError, AttributeError):
+        for manager in list(sys.modules["concurrent.futures.process"]._threads_wakeups):
+            if not manager.pending_work_items:
+                pids.update(manager.processes)
+    return pids

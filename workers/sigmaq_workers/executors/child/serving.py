@@ -1,0 +1,158 @@
+"""The child's life: a request, a call, a reply, until the worker closes the pipe."""
+
+from __future__ import annotations
+
+import _signal  # type: ignore[import-not-found]
+import os
+import sys
+from _contextvars import copy_context
+from collections.abc import Coroutine
+from contextlib import suppress
+
+from sigmaq_workers.executors.child import TYPE_CHECKING, errors, results, wire
+from sigmaq_workers.executors.child.code import LoadedCode
+from sigmaq_workers.executors.child.resolving import MissingError, RefusedError, resolve
+from sigmaq_workers.executors.child.warmth import Warmth
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any, NoReturn
+
+    from sigmaq_workers.executors.child.wire import Message
+
+
+class Stopped(SystemExit):
+    """SIGTERM, raised in the call so that its `finally` and `with` blocks run."""
+
+
+def serve(requests: int, replies: int, own_imports: set[str]) -> None:
+    os.set_inheritable(requests, False)
+    os.set_inheritable(replies, False)
+    inbox = wire.Inbox(requests)
+    _raise_on_sigterm()
+    try:
+        server = Server(inbox.wait(), own_imports)
+        wire.send(replies, {"ready": True})
+        with suppress(EOFError, BrokenPipeError):
+            while True:
+                wire.send(replies, server.answer(inbox.wait()))
+        server.close()
+    except Stopped:
+        _end_by_sigterm()
+    except (EOFError, BrokenPipeError):
+        pass
+
+
+class Server:
+    def __init__(self, setup: Message, own_imports: set[str]) -> None:
+        self._pid = os.getpid()
+        self._allowed = setup["allowed"]
+        self._folder = setup["folder"]
+        self._folder_identity = _identity_of(os.curdir if setup["entered"] else self._folder)
+        with suppress(OSError):  # held open, so that a new folder cannot get this one's number
+            os.open(os.curdir, os.O_RDONLY)
+        self._code = LoadedCode()
+        self._code.install()
+        self._make_way(own_imports, setup["import_path"])
+        sys.path[:0] = setup["import_path"]
+        self._warmth = Warmth(self._code)
+        self._warmth.install()
+
+    def answer(self, request: Message) -> Message:
+        if _identity_of(self._folder) != self._folder_identity:
+            return {"outdated": "folder"}
+        if request["check_code"] and self._code.changed():
+            return {"outdated": "code"}
+        warmth = self._warmth
+        warmth.enter(request["identity"])
+        marks = warmth.marks
+        reply = copy_context().run(self._attempt, request)
+        errors.flush_output()
+        if os.getpid() != self._pid:  # a fork has come back from the function
+            os._exit(reply.get("exit_code", 0))
+        if not warmth.restore():
+            reply["retire"] = True
+        if warmth.marks != marks:
+            reply["marked"] = True
+        if warmth.bound:
+            reply["bound"] = warmth.bound
+        return reply
+
+    def close(self) -> None:
+        self._warmth.loop.close()
+
+    def _make_way(self, own_imports: set[str], folders: list[str]) -> None:
+        """Forget each module that was imported for the child's sake and that the user has too."""
+        names = {name.partition(".")[0] for name in own_imports}
+        names -= {"sigmaq_workers", *sys.builtin_module_names}
+        taken = {name for name in names if self._code.search(name, folders)}
+        for name in own_imports:
+            if name.partition(".")[0] in taken:
+                del sys.modules[name]
+
+    def _attempt(self, request: Message) -> Message:
+        function = None
+        try:
+            function = resolve(request["call"], self._allowed)
+            return self._call(function, request)
+        except Stopped:
+            raise
+        except BaseException as error:
+            reply = _failure(error)
+        if function is None and request["call"].partition(":")[0] not in sys.modules:
+            reply |= {"retire": True, "import_failed": True}  # half an import may be left
+        return reply
+
+    def _call(self, function: Callable[..., Any], request: Message) -> Message:
+        result = function(*request["args"], **request["kwargs"])
+        if result is not None and isinstance(result, Coroutine):
+            result = self._warmth.loop.run(result)
+        return {} if result is None else {"result": results.encode(result)}
+
+
+def _failure(error: BaseException) -> Message:
+    if isinstance(error, RefusedError):
+        return {"exit_code": None, "error": str(error), "cause": "refused"}
+    if isinstance(error, results.UnstorableError):
+        return {"exit_code": 1, "error": errors.storable(str(error)), "cause": "permanent"}
+    if isinstance(error, MissingError) and (cause := error.__cause__):
+        errors.print_traceback(cause)
+        text = errors.storable(f"{error}: {errors.summary(cause)}")
+        return {"exit_code": 1, "error": text, "cause": "unfit"}
+    if isinstance(error, SystemExit):
+        if error.code in (None, 0):
+            return {}
+        code = error.code % 256 if isinstance(error.code, int) else 1
+        return {"exit_code": code or 1, "error": errors.summary(error)}
+    errors.print_traceback(error)
+    return {"exit_code": 1, "error": errors.summary(error)}
+
+
+def _identity_of(folder: str) -> tuple[int, int] | None:
+    try:
+        status = os.stat(folder)
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _raise_on_sigterm() -> None:
+    def stop(number: int, frame: object) -> None:
+        raise Stopped(128 + number)
+
+    def forget() -> None:  # a pool ends its workers with SIGTERM, and expects them to die of it
+        if _signal.getsignal(_signal.SIGTERM) is stop:
+            _signal.signal(_signal.SIGTERM, _signal.SIG_DFL)
+
+    _signal.signal(_signal.SIGTERM, stop)
+    os.register_at_fork(after_in_child=forget)
+
+
+def _end_by_sigterm() -> NoReturn:
+    import atexit
+
+    atexit._run_exitfuncs()
+    errors.flush_output()
+    _signal.signal(_signal.SIGTERM, _signal.SIG_DFL)
+    _signal.raise_signal(_signal.SIGTERM)
+    os._exit(128 + _signal.SIGTERM)  # the signal is blocked

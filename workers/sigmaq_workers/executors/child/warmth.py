@@ -1,0 +1,169 @@
+"""The line between what stays and what goes: an import's effects stay, and a call's are undone."""
+
+from __future__ import annotations
+
+import _contextvars
+import importlib
+import os
+import sys
+import warnings
+from _thread import allocate_lock
+from contextlib import suppress
+
+from sigmaq_workers.executors.child import TYPE_CHECKING, seeds, settings
+from sigmaq_workers.executors.child.code import LoadedCode
+from sigmaq_workers.executors.child.leftovers import Processes, Threads
+from sigmaq_workers.executors.child.loop import EventLoop
+from sigmaq_workers.executors.child.state import ProcessState, Setting
+from sigmaq_workers.executors.child.variables import Variables
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from contextvars import ContextVar
+    from typing import Any
+
+_UNSET = object()
+
+
+class Warmth:
+    def __init__(self, code: LoadedCode) -> None:
+        self.loop = EventLoop()
+        self.bound: dict[str, str] = {}  # the identity variables that imports have read
+        self.marks = 0  # how many imports have changed the process
+        self._code = code
+        self._spoilt = False
+        self._identity: dict[str, str] = {}
+        self._importing = allocate_lock()
+        self._threads = Threads()
+        self._processes = Processes()
+        self._generators: list[seeds.SharedGenerator] = []
+        self._imported_context: dict[ContextVar[Any], Any] = {}
+        self._variables = variables = Variables()
+        self._environ = Setting(variables.python.copy, variables.restore)
+        self._exported = Setting(variables.exported.copy, variables.restore_exported)
+        self._path = settings.items(sys, "path")
+        # Many libraries add to these on import, and do other modules no harm by it.
+        self._minor = [settings.items(warnings, "filters"), settings.items(sys, "meta_path")]
+        self._state = ProcessState(
+            [
+                *settings.of_signals(),
+                self._environ,
+                self._exported,
+                self._path,
+                *self._minor,
+                *settings.of_the_process(),
+                *settings.of_the_interpreter(),
+            ],
+            settings.OF_MODULES,
+        )
+
+    def install(self) -> None:
+        self._variables.install()
+        for name in seeds.STATE_FUNCTIONS.keys() & sys.modules.keys():
+            self._note_module(name)
+        # Every import of a new module passes through here, by statement or by `import_module`.
+        machinery = importlib._bootstrap
+        find_and_load = machinery._find_and_load  # type: ignore[attr-defined]
+
+        def watched(name: str, import_: Any) -> Any:
+            if name in sys.modules:
+                return find_and_load(name, import_)
+            finish = self._begin_import() if self._importing.acquire(blocking=False) else None
+            try:
+                module = find_and_load(name, import_)
+                self._note_module(name)
+                return module
+            finally:
+                if finish:
+                    finish()
+
+        machinery._find_and_load = watched  # type: ignore[attr-defined]
+
+    def enter(self, identity: dict[str, str]) -> None:
+        """Set the variables that say which task this is."""
+        for name, text in identity.items():
+            if self._identity.get(name) != text:
+                key, value = name.encode(), os.fsencode(text)
+                self._variables.put(key, value)
+                self._environ.expected[key] = self._exported.expected[key] = value
+        self._identity = identity
+
+    def restore(self) -> bool:
+        """Undo the call that has just ended. False means that the child is unfit for another."""
+        if self._imported_context:
+            for variable, value in self._imported_context.items():
+                variable.set(value)
+            self._imported_context.clear()
+        if not self._state.restore() or self._spoilt:
+            return False
+        for generator in self._generators:
+            generator.restore()
+        warnings._filters_mutated()  # type: ignore[attr-defined]  # "once" means once a call
+        if faulthandler := sys.modules.get("faulthandler"):
+            faulthandler.cancel_dump_traceback_later()
+        return self.loop.restore() and not (
+            self._threads.any_stray() or self._processes.any_stray()
+        )
+
+    def _note_module(self, name: str) -> None:
+        module = sys.modules.get(name)
+        with suppress(Exception):  # anything may stand in `sys.modules`, under any name
+            self._code.note_module(module)
+            if name in seeds.STATE_FUNCTIONS:
+                self._generators.append(seeds.SharedGenerator(module))
+
+    def _begin_import(self) -> Callable[[], None] | None:
+        """Look at the process before an outermost import. The result looks again after it."""
+        try:
+            state = self._state.read()
+        except Exception:  # the call has broken something, which must not fail its import
+            self._spoilt = True
+            return None
+        environ = self._variables.python.copy()
+        borrowed_path = [entry for entry in sys.path if entry not in self._path.expected]
+        modules = set(sys.modules) if borrowed_path else set()
+        context = _contextvars.copy_context()
+        threads = self._threads.running()
+        processes = self._processes.running()
+        for generator in self._generators:
+            generator.before_import()
+        self._variables.start_counting()
+
+        def finish() -> None:
+            try:
+                self._note_reads(self._variables.stop_counting(), environ)
+                if borrowed_path:
+                    self._note_loans(set(sys.modules) - modules, borrowed_path)
+                changed = [s for s in self._state.keep_changes(state) if s not in self._minor]
+                for variable, value in _contextvars.copy_context().items():
+                    if context.get(variable, _UNSET) is not value:
+                        self._imported_context[variable] = value
+                new_threads = self._threads.running() - threads
+                new_processes = self._processes.running() - processes
+                self._threads.welcome |= new_threads
+                self._processes.welcome |= new_processes
+                seeded = [each for each in self._generators if each.after_import()]
+                self.marks += bool(changed or new_threads or new_processes or seeded)
+            except Exception:
+                self._spoilt = True
+            finally:
+                self._importing.release()
+
+        return finish
+
+    def _note_reads(self, names: list[bytes], environ: dict[bytes, bytes]) -> None:
+        """A module keeps what it read, so later calls must have the same value."""
+        for key in names:
+            if environ.get(key) != self._environ.expected.get(key):  # the call itself set it
+                self._spoilt = True
+            elif (name := os.fsdecode(key)) in self._identity:
+                self.bound[name] = self._identity[name]
+
+    def _note_loans(self, modules: set[str], folders: list[str]) -> None:
+        """A module from a folder that the call put on the path is not the next call's to find."""
+        packages = {name for name in modules if "." not in name}
+        places = [os.path.abspath(folder) for folder in folders]
+        for name in packages:
+            inner = [os.path.join(place, name) for place in places]
+            if self._code.search(name, places) or any(map(os.path.isdir, inner)):
+                self._spoilt = True

@@ -1,0 +1,84 @@
+"""What the machines of one worker share."""
+
+import os
+import resource
+import threading
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+from uuid import uuid4
+
+import psutil
+
+from sigmaq_workers.executors.permissions import Permissions
+from sigmaq_workers.executors.pool import Pool
+from sigmaq_workers.executors.processes import Guardian
+
+IDLE_SECONDS = 60.0
+_ROUNDS_PER_IDLE_TIME = 12
+_MOST_CHILDREN = 8  # for each machine
+_DESCRIPTORS_PER_CHILD = 4
+_SHARE_OF_DESCRIPTORS = 0.5
+_SCARCE_MEMORY_PERCENT = 80
+
+
+def task_environment(secrets: Collection[str]) -> dict[str, str]:
+    """The worker's environment without the service's settings, or any copy of its secrets."""
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith("SIGMAQ_")
+        and not any(value == secret or f":{secret}@" in value for secret in secrets)
+    }
+
+
+class Host:
+    def __init__(
+        self,
+        cluster: str,
+        permissions: Permissions,
+        env: dict[str, str],
+        idle_seconds: float = IDLE_SECONDS,
+    ) -> None:
+        self.cluster = cluster
+        self.permissions = permissions
+        # Buffered output would show late, and be lost when its process is killed.
+        self.env = env | {"PYTHONUNBUFFERED": "1"}
+        self.folder = os.curdir
+        with suppress(FileNotFoundError):
+            self.folder = str(Path.cwd())
+        self._idle_seconds = idle_seconds
+        self._pools: list[Pool] = []
+        self._guardian: Guardian | None = None
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
+        threading.Thread(target=self._retire_idle, name="retire-idle", daemon=True).start()
+
+    def new_pool(self) -> Pool:
+        self._pools.append(Pool())
+        return self._pools[-1]
+
+    def children_per_machine(self) -> int:
+        """How many warm children each machine can afford at present."""
+        if psutil.virtual_memory().percent > _SCARCE_MEMORY_PERCENT:
+            return 1
+        limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if limit == resource.RLIM_INFINITY:
+            return _MOST_CHILDREN
+        affordable = limit * _SHARE_OF_DESCRIPTORS / _DESCRIPTORS_PER_CHILD / len(self._pools)
+        return max(1, min(int(affordable), _MOST_CHILDREN))
+
+    def guardian(self) -> Guardian:
+        with self._lock:
+            self._guardian = self._guardian or Guardian(uuid4().hex, self.env)
+            return self._guardian
+
+    def close(self) -> None:
+        self._closed.set()
+        if self._guardian:
+            self._guardian.close()
+
+    def _retire_idle(self) -> None:
+        while not self._closed.wait(self._idle_seconds / _ROUNDS_PER_IDLE_TIME):
+            for pool in self._pools:
+                pool.retire_idle(self._idle_seconds)

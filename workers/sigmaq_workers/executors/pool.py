@@ -1,0 +1,52 @@
+"""One machine's warm children, so that jobs which take turns on it each stay warm."""
+
+import threading
+import time
+from collections.abc import Callable
+
+from sigmaq_workers.executors.calls import Call, WarmChild
+
+
+class Pool:
+    """It holds idle children only, so another thread may retire any of them."""
+
+    def __init__(self) -> None:
+        self._idle: list[WarmChild] = []  # the last used comes last
+        self._lock = threading.Lock()
+
+    def take(self, call: Call) -> WarmChild | None:
+        with self._lock:
+            suited = [child for child in self._idle if child.suits(call)]
+            if not suited:
+                return None
+            if len(suited) > 1:
+                suited.sort(key=lambda child: (child.has_begun(call), call.module in child.modules))
+            self._idle.remove(suited[-1])
+            return suited[-1]
+
+    def put(self, child: WarmChild) -> None:
+        if not child.closed:
+            with self._lock:
+                self._idle.append(child)
+
+    def make_room(self, capacity: int) -> None:
+        """For one more. A run of children that are each used once must not drive out the rest."""
+        with self._lock:
+            kept = list(self._idle)
+        while kept and len(kept) >= capacity:
+            used_once = [child for child in kept if child.calls == 1]
+            kept.remove(used_once[0] if 2 * len(used_once) >= capacity else kept[0])
+        self.retire(lambda child: child not in kept)
+
+    def retire_idle(self, seconds: float) -> None:
+        now = time.monotonic()
+        self.retire(lambda child: now - child.used_at >= seconds)
+
+    def retire(self, unwanted: Callable[[WarmChild], bool] = lambda _: True) -> bool:
+        """Close the unwanted children, and say whether there were any."""
+        with self._lock:
+            leaving = [child for child in self._idle if unwanted(child)]
+            self._idle = [child for child in self._idle if child not in leaving]
+        for child in leaving:
+            child.close()
+        return bool(leaving)
