@@ -17,6 +17,7 @@ from sigmaq_cli.commands.simulate import simulate
 from sigmaq_cli.commands.submit import submit
 from sigmaq_cli.commands.wait import wait
 from sigmaq_cli.help import Command, Group
+from sigmaq_cli.options import forget_service_links
 from sigmaq_cli.output import note, say
 
 PANELS: dict[str, list[Callable[..., None]]] = {
@@ -104,6 +105,7 @@ def _start_quickly() -> None:
 
 def main() -> None:
     _start_quickly()
+    forget_service_links()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -19,6 +19,12 @@ def setting(flag: str, help: str, **extra: Any) -> Any:
     return typer.Option(flag, help=help, envvar=f"SIGMAQ_{name}", **extra)
 
 
+def forget_service_links() -> None:
+    """Kubernetes sets SIGMAQ_PORT=tcp://… in every pod beside a Service named sigmaq."""
+    if os.environ.get("SIGMAQ_PORT", "").startswith(("tcp://", "udp://", "sctp://")):
+        del os.environ["SIGMAQ_PORT"]
+
+
 def seconds(flag: str, help: str, least: float = 0.0) -> Any:
     """A setting that takes a time, such as 90 or 1h30m."""
     return setting(flag, help, parser=_time_parser(least), metavar="TIME")

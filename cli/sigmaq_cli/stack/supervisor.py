@@ -63,10 +63,13 @@ class Supervisor:
                 now,
             ]
             if not restart or len(service.deaths) > _MOST_RESTARTS:
-                tail = self._log.read_text(errors="replace").splitlines()[-_LOG_TAIL_LINES:]
-                raise SigmaqError("\n  ".join([f"{service.name} stopped. The log ends:", *tail]))
+                raise self.failure(f"{service.name} stopped")
             note(f"{service.name} stopped with code {process.returncode}; starting it again")
             self.start(service)
+
+    def failure(self, what: str) -> SigmaqError:
+        tail = self._log.read_text(errors="replace").splitlines()[-_LOG_TAIL_LINES:]
+        return SigmaqError("\n  ".join([f"{what}. The log ends:", *tail]))
 
     def stop(self, names: Iterable[str]) -> None:
         processes = [self._running.pop(name)[1] for name in names if name in self._running]
