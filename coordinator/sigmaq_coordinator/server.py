@@ -1,21 +1,28 @@
 """The coordinator's process."""
 
 import gc
-import signal
+import logging
+import os
 import socket
 import sys
+import threading
 
 import uvicorn
 
+from sigmaq.errors import SigmaqError
+from sigmaq.signals import on_stop
 from sigmaq_coordinator.api.app import create_app
 from sigmaq_coordinator.service import Coordinator
 
+log = logging.getLogger(__name__)
+
 _STOP_SECONDS = 5
+_ABORT_SECONDS = 30
 _KEEP_ALIVE_SECONDS = 75  # longer than clients and proxies keep an idle connection
 
 
 def serve(coordinator: Coordinator, listener: socket.socket) -> None:
-    """Serve until SIGTERM or SIGINT."""
+    """Serve until a signal says to stop, or any thread dies."""
     app = create_app(coordinator)
     _tune_interpreter()
     config = uvicorn.Config(
@@ -28,13 +35,33 @@ def serve(coordinator: Coordinator, listener: socket.socket) -> None:
     )
     server = uvicorn.Server(config)
     # uvicorn raises the signal again once it has stopped, which by default would skip `finally`.
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, server.handle_exit)
+    on_stop(server.handle_exit)
+    deaths = _stop_when_a_thread_dies(server)
     coordinator.start()
     try:
         server.run([listener])
     finally:
         coordinator.stop()
+    if deaths:
+        raise SigmaqError(deaths[0])
+
+
+def _stop_when_a_thread_dies(server: uvicorn.Server) -> list[str]:
+    """Returns the list in which each death is then described."""
+    deaths: list[str] = []
+
+    def stop(death: threading.ExceptHookArgs) -> None:
+        name = death.thread.name if death.thread else "unknown"
+        # The error's text goes only to the log, which hides secrets.
+        deaths.append(f"the {name} thread died of {death.exc_type.__name__}; the log has more")
+        log.critical("stopping, as the %s thread died", name, exc_info=death.exc_value)
+        server.should_exit = True
+        abort = threading.Timer(_ABORT_SECONDS, os._exit, [1])  # a hung thread can block the exit
+        abort.daemon = True
+        abort.start()
+
+    threading.excepthook = stop
+    return deaths
 
 
 def _tune_interpreter() -> None:

@@ -13,14 +13,18 @@ from sigmaq_coordinator.engine.context import Context
 from sigmaq_coordinator.engine.doorbell import Doorbell
 from sigmaq_coordinator.engine.epoch import Epoch
 from sigmaq_coordinator.engine.loading import load_ledger
+from sigmaq_coordinator.engine.screening import Quarantine
 from sigmaq_coordinator.metrics import Metrics
 from sigmaq_coordinator.settings import Settings
+from sigmaq_coordinator.watchdog import Watchdog
 from sigmaq_db import counters, notices
-from sigmaq_db.database import Connection
+from sigmaq_db.database import Connection, DatabaseError
 from sigmaq_db.leadership import Leadership
 from sigmaq_db.migrate import open_database
+from sigmaq_db.probing import WriteProbe
 from sigmaq_workers.protocol.coordinator_link import CoordinatorLink
 from sigmaq_workers.protocol.messages import LinkError, StaleError
+from sigmaq_workers.protocol.wakeups import load_celery
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +32,7 @@ _SLOWEST_RENEWAL_SECONDS = 1.0
 _RETRY_SECONDS = (0.05, 0.1, 0.25, 0.5, 1.0)
 _STEADY_SECONDS = 5.0
 _STOP_SECONDS = 5.0
+_STALLED = "the planning engine is stuck, perhaps on the database; the log shows where"
 
 
 class Coordinator:
@@ -36,17 +41,28 @@ class Coordinator:
         self._link = CoordinatorLink(settings.redis, timeout=max(2.0, settings.lease / 2))
         self.database = open_database(settings.database)
         self.clock, self.metrics = Clock(), Metrics(self.database)
-        self.trouble: str | None = "the planner is warming up"  # None once it is ready
+        self.write_probe = WriteProbe(self.database)
+        self._trouble: str | None = "the planner is warming up"  # None once it is ready
         self.planning = False
         self._doorbell, self._stopping = Doorbell(), threading.Event()
+        self._quarantine = Quarantine()
+        engine = threading.Thread(target=self._serve, name="engine", daemon=True)
+        self.watchdog = Watchdog(engine, settings.lease)
         self._threads = [
-            threading.Thread(target=self._serve, name="engine", daemon=True),
+            engine,
+            threading.Thread(target=self._watch, name="watchdog", daemon=True),
             threading.Thread(target=self._contend, name="leadership", daemon=True),
         ]
         self._leadership = Leadership(self.database, settings.lease)
         self._warm, self._renewing = threading.Event(), threading.Lock()
 
+    @property
+    def trouble(self) -> str | None:
+        """Why work cannot move, if it cannot."""
+        return _STALLED if self.watchdog.stalled else self._trouble or self.database.trouble
+
     def start(self) -> None:
+        load_celery()  # it changes the environment, which is safe only before there are threads
         with suppress(LinkError):  # the engine reports it, and keeps trying
             self._link.check_server()
             self.clock.observe(self._link.time())
@@ -77,22 +93,32 @@ class Coordinator:
         """On its own thread, so that no long pass of the engine can cost it the lock."""
         self._warm.wait()
         while not self._stopping.wait(min(self.settings.lease / 4, _SLOWEST_RENEWAL_SECONDS)):
-            self._renew()
+            with suppress(DatabaseError):  # the engine meets it too, and reports it
+                self._renew()
+
+    def _watch(self) -> None:
+        self._warm.wait()
+        self.watchdog.watch(self._stopping)
 
     def _renew(self) -> bool:
         with self._renewing:
-            if self._leadership.hold() != self.planning:
-                self.planning = not self.planning
-                self.metrics.planning.set(self.planning)
-                log.info("planning" if self.planning else "no longer planning")
-                self._doorbell.ring()
-            return self.planning
+            held = False
+            try:
+                held = self._leadership.hold()
+            finally:
+                if held != self.planning:
+                    self.planning = held
+                    self.metrics.planning.set(held)
+                    log.info("planning" if held else "no longer planning")
+                    self._doorbell.ring()
+            return held
 
     def _serve(self) -> None:
         warm_up(self.settings.policy, self._announce_compiling)
         self._warm.set()
         failures = 0
         while not self._stopping.is_set():
+            self.watchdog.feed()
             began = time.monotonic()
             try:
                 # Asked anew, or on waking from a pause it would take its successor's epoch.
@@ -120,9 +146,11 @@ class Coordinator:
             ledger=ledger,
             epoch=epoch,
         )
-        Epoch(context, covered, self._doorbell).run(
-            lambda: self.planning and not self._stopping.is_set(), self._ready
-        )
+        Epoch(context, covered, self._doorbell, self._quarantine).run(self._going, self._ready)
+
+    def _going(self) -> bool:
+        self.watchdog.feed()
+        return self.planning and not self._stopping.is_set()
 
     def _stand_by(self) -> None:
         self.clock.observe(self._link.time())
@@ -131,19 +159,19 @@ class Coordinator:
             self._link.nudge()
 
     def _ready(self) -> None:
-        if self.trouble:
+        if self._trouble:
             log.info(
                 "ready" if self.planning else "ready, standing by for the planning coordinator"
             )
-        self.trouble = None
+        self._trouble = None
 
     def _announce_compiling(self, *_: object) -> None:
-        self.trouble = "the planner is compiling, which happens once for each installation"
-        log.info(self.trouble)
+        self._trouble = "the planner is compiling, which happens once for each installation"
+        log.info(self._trouble)
 
     def _report(self, error: Exception) -> None:
         expected = isinstance(error, LinkError | StaleError | SigmaqError)
         trouble = str(error) if expected else "the planner failed; see the coordinator's log"
-        if trouble != self.trouble:
+        if trouble != self._trouble:
             log.warning("%s; rebuilding from SQL", trouble, exc_info=not expected)
-        self.trouble = trouble
+        self._trouble = trouble

@@ -63,12 +63,12 @@ def _insert(model: type[Base]) -> str:
 
 def _copy(connection: Connection, model: type[Base], rows: Iterable[Sequence[Any]]) -> None:
     import psycopg
-    from sqlalchemy.exc import OperationalError
+    from sqlalchemy.exc import DBAPIError
 
     driver: Any = connection.connection.driver_connection
     try:
         with driver.cursor() as cursor, cursor.copy(f"COPY {_target(model)} FROM STDIN") as copy:
             for row in rows:
                 copy.write_row(row)
-    except psycopg.OperationalError as error:
-        raise OperationalError("COPY", None, error) from error
+    except psycopg.Error as error:
+        raise DBAPIError.instance("COPY", None, error, psycopg.Error) from error

@@ -1,13 +1,13 @@
 """Ids and the epoch. An id is never reused, so a late report cannot land on another job."""
 
-from sqlalchemy import Connection, bindparam, case, text, update
+from sqlalchemy import Connection, bindparam, case, select, text, update
 
 from sigmaq.errors import SigmaqError
 from sigmaq_db.models import Counter
 
 # A paused coordinator must not hold the epoch's row for ever.
 _LIMIT_IDLING = text("SELECT set_config('idle_in_transaction_session_timeout', :limit, true)")
-_LOCK_EPOCH = text("UPDATE counters SET value = value WHERE name = 'epoch' RETURNING value")
+_LOCK_EPOCH = select(Counter.value).where(Counter.name == "epoch").with_for_update()
 _ALLOCATE = (
     update(Counter)
     .where(Counter.name != "epoch")
@@ -17,8 +17,8 @@ _ALLOCATE = (
             {"job": bindparam("jobs"), "subjob": bindparam("subjobs")}, value=Counter.name, else_=1
         )
     )
-    .returning(Counter.name, Counter.value)
 )
+_LAST = select(Counter.name, Counter.value)
 
 
 class DeposedError(SigmaqError):
@@ -27,12 +27,16 @@ class DeposedError(SigmaqError):
 
 def allocate(connection: Connection, jobs: int, subjobs: int) -> tuple[int, int, int]:
     """A batch id, and the first of so many job ids and subjob ids."""
-    last = dict(connection.execute(_ALLOCATE, {"jobs": jobs, "subjobs": subjobs}).all())
+    connection.execute(_ALLOCATE, {"jobs": jobs, "subjobs": subjobs})
+    last = dict(connection.execute(_LAST).all())  # RETURNING needs SQLite 3.35
     return last["batch"], last["job"] - jobs + 1, last["subjob"] - subjobs + 1
 
 
 def lock_jobs(connection: Connection, patience: float = 5.0) -> int:
-    """Take the lock under which jobs change state, and return the current epoch."""
+    """Take the lock under which jobs change state, and return the current epoch.
+
+    On SQLite a write holds the whole database already.
+    """
     if connection.dialect.name == "postgresql":
         connection.execute(_LIMIT_IDLING, {"limit": str(int(patience * 1000))})
     epoch: int = connection.execute(_LOCK_EPOCH).scalar_one()

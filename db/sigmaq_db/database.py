@@ -1,7 +1,9 @@
 """Connections and transactions, the same on SQLite and PostgreSQL."""
 
+import math
 import os
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -10,7 +12,13 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from sqlalchemy import URL, Connection, create_engine, event, make_url
-from sqlalchemy.exc import ArgumentError, DBAPIError, InterfaceError, OperationalError
+from sqlalchemy.exc import (
+    ArgumentError,
+    DBAPIError,
+    InterfaceError,
+    InternalError,
+    OperationalError,
+)
 from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 
 from sigmaq.errors import InputError, SigmaqError
@@ -20,7 +28,10 @@ __all__ = ["Connection", "Database", "DatabaseError", "translated_errors"]
 _T = TypeVar("_T")
 
 _BUSY_SECONDS = 120
-_POSTGRESQL_OPTIONS = {
+_TROUBLE_SECONDS = 3.0
+_FORBIDDEN = "42501"  # PostgreSQL's SQLSTATEs
+_VALUE_TOO_LARGE = "54000"
+_POSTGRESQL_OPTIONS: dict[str, int | str] = {
     "connect_timeout": 5,
     "keepalives_idle": 10,
     "keepalives_interval": 5,
@@ -40,6 +51,8 @@ class Database:
         # SQLite's own waiting polls, and can starve a writer; a lock hands over at once.
         self._writer: AbstractContextManager[Any] = nullcontext()
         self._gathering = threading.Lock()
+        self._trouble = ""
+        self._trouble_at = -math.inf
         self._waiting: deque[tuple[Callable[[Connection], Any], Future[Any]]] = deque()
         options: dict[str, Any] = {"pool_size": 10, "max_overflow": 40, "hide_parameters": True}
         if self.is_sqlite:
@@ -47,13 +60,24 @@ class Database:
             _create_privately(Path(str(self.url.database)))
             connect_args = {"timeout": _BUSY_SECONDS, "isolation_level": None}
             self.engine = create_engine(self.url, connect_args=connect_args, **options)
+            self.engine.dialect.insert_returning = False  # the same SQL on 3.34, which lacks it
             event.listen(self.engine, "connect", _configure_sqlite)
             return
         given = {k: v for k, v in _POSTGRESQL_OPTIONS.items() if k not in self.url.query}
+        given["client_encoding"] = "utf8"  # whatever the server's, or PGCLIENTENCODING, says
         try:
             self.engine = create_engine(self.url, connect_args=given, pool_pre_ping=True, **options)
         except ImportError:
             raise InputError("PostgreSQL needs psycopg: install the `postgres` extra") from None
+
+    @property
+    def trouble(self) -> str | None:
+        """Why a write has just failed. Only time clears it, as a full disk may take a small one."""
+        return self._trouble if time.monotonic() < self._trouble_at + _TROUBLE_SECONDS else None
+
+    def note_trouble(self, cause: str) -> None:
+        self._trouble = cause
+        self._trouble_at = time.monotonic()
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
@@ -68,11 +92,18 @@ class Database:
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """One transaction, on disk when it returns."""
-        with translated_errors(), self._writer, self.engine.begin() as connection:
-            if self.is_sqlite:
-                # Upgrading a read transaction would fail where this waits.
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
-            yield connection
+        try:
+            with translated_errors(), self._writer, self.engine.begin() as connection:
+                if self.is_sqlite:
+                    # Upgrading a read transaction would fail where this waits.
+                    connection.exec_driver_sql("BEGIN IMMEDIATE")
+                yield connection
+        except DatabaseError as error:
+            self.note_trouble(str(error))
+            if not isinstance(error.__cause__, PoolTimeoutError):
+                # Sessions stay read-only once they are, and the address may lead elsewhere by now.
+                self.engine.dispose()
+            raise
 
     def write_together(self, work: Callable[[Connection], _T]) -> _T:
         """Like `write`, but on SQLite, which has one writer, those that wait share a commit."""
@@ -112,12 +143,22 @@ def translated_errors() -> Iterator[None]:
     except PoolTimeoutError as error:
         raise DatabaseError("database: every connection is busy") from error
     except DBAPIError as error:
-        outage = (
-            isinstance(error, OperationalError | InterfaceError) or error.connection_invalidated
-        )
-        if not outage and type(error.orig).__name__ != "DatabaseError":  # SQLite's damaged file
+        if not _is_outage(error):
             raise
         raise DatabaseError(f"database: {str(error.orig).splitlines()[0]}") from error
+
+
+def _is_outage(error: DBAPIError) -> bool:
+    """Whether the database is at fault, and not the statement or its values."""
+    code = getattr(error.orig, "sqlstate", None)
+    if code == _VALUE_TOO_LARGE:
+        return False
+    return (
+        isinstance(error, OperationalError | InterfaceError | InternalError)
+        or error.connection_invalidated
+        or code == _FORBIDDEN
+        or type(error.orig).__name__ == "DatabaseError"  # SQLite's damaged file
+    )
 
 
 def _apart(connection: Connection, work: Callable[[Connection], Any]) -> Any:

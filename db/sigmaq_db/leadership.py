@@ -30,6 +30,7 @@ class Leadership:
                 self._held = self._hold_file() if self._database.is_sqlite else self._hold_session()
         except DatabaseError:
             self.release()
+            raise
         return self._held
 
     def release(self) -> None:
@@ -42,13 +43,15 @@ class Leadership:
         self._file = self._session = None
 
     def _hold_file(self) -> bool:
-        if self._file is None:
-            path = Path(str(self._database.url.database)).resolve()
-            self._file = os.open(f"{path}.lock", os.O_CREAT | os.O_RDWR, 0o600)
+        path = f"{Path(str(self._database.url.database)).resolve()}.lock"
         try:
+            if self._file is None:
+                self._file = os.open(path, os.O_CREAT | os.O_RDWR, 0o600)
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             return False
+        except OSError as error:
+            raise DatabaseError(f"database: cannot lock {path}: {error.strerror}") from error
         return True
 
     def _hold_session(self) -> bool:

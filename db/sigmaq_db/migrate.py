@@ -1,6 +1,8 @@
 """Bringing a database to this release's schema."""
 
+import sqlite3
 from pathlib import Path
+from typing import Any
 
 from alembic import command
 from alembic.config import Config
@@ -14,6 +16,9 @@ from sigmaq_db.models import Base
 
 VERSION_TABLE = "sigmaq_schema"  # not Alembic's default, which another program may be using
 _MIGRATION_LOCK = 0x5167_6D61_0001
+_OLDEST_SQLITE = (3, 34)
+_OLDEST_POSTGRESQL = (14,)
+_ENCODINGS = ("UTF8", "SQL_ASCII")  # the second stores whatever bytes it is given
 
 
 def open_database(url: str) -> Database:
@@ -21,6 +26,7 @@ def open_database(url: str) -> Database:
     database = Database(url)
     try:
         with database.read() as connection:
+            _check_server(connection)
             current = _is_current(connection)
         database.use_write_ahead_log()
         if not current:
@@ -37,6 +43,26 @@ def alembic_config(connection: Connection) -> Config:
     folder = str(Path(__file__).with_name("migrations"))
     config.set_main_option("script_location", folder.replace("%", "%%"))
     return config
+
+
+def _check_server(connection: Connection) -> None:
+    if connection.dialect.name == "sqlite":
+        _check_version("SQLite", sqlite3.sqlite_version_info, _OLDEST_SQLITE)
+        return
+    _check_version("PostgreSQL", connection.dialect.server_version_info or (), _OLDEST_POSTGRESQL)
+    encoding = connection.scalar(select(func.current_setting("server_encoding")))
+    if encoding not in _ENCODINGS:
+        raise InputError(
+            f"the database's encoding is {encoding}, which cannot hold all that tasks print. Make "
+            "one with `createdb --encoding UTF8 --locale C --template template0`, and move any "
+            "data there with pg_dump. Nothing was changed"
+        )
+
+
+def _check_version(name: str, found: tuple[Any, ...], oldest: tuple[int, ...]) -> None:
+    if found < oldest:
+        found_text, oldest_text = (".".join(map(str, each)) for each in (found, oldest))
+        raise InputError(f"{name} {found_text} is too old: sigmaq needs {oldest_text} or newer")
 
 
 def _is_current(connection: Connection) -> bool:

@@ -16,7 +16,7 @@ _PREDICT = """
     UPDATE batches SET algorithm = ?, predicted = ?, lower_bound = ?, guarantee = ?
     WHERE id = ? AND algorithm IS NULL"""
 _LATEST = select(Plan.__table__).order_by(Plan.id.desc()).limit(1)
-_ADD = insert(Plan).returning(Plan.id)
+_ADD = insert(Plan)
 _STRIP = update(Plan).where(Plan.id.between(bindparam("first"), bindparam("last")))
 _STRIP = _STRIP.where(Plan.detail.is_not(None)).values(detail=None)
 _FORGET = delete(Plan).where(Plan.id <= bindparam("last"))
@@ -48,7 +48,8 @@ class Prediction(NamedTuple):
 
 
 def add_plan(connection: Connection, plan: PlanRecord) -> None:
-    plan_id = connection.execute(_ADD, plan._asdict() | {"detail": _detail(plan)}).scalar_one()
+    added = connection.execute(_ADD, plan._asdict() | {"detail": _detail(plan)})
+    (plan_id,) = added.inserted_primary_key  # type: ignore[misc]
     connection.execute(_STRIP, {"first": plan_id - 8, "last": plan_id - 1})  # ids may have gaps
     connection.execute(_FORGET, {"last": plan_id - _KEPT})
 

@@ -10,7 +10,7 @@ from sigmaq_coordinator.api import schemas
 from sigmaq_coordinator.api.access import ADMIN_NAME, Admin, Reader
 from sigmaq_coordinator.api.parameters import NameInPath
 from sigmaq_coordinator.service import Coordinator
-from sigmaq_db import pruning, tokens, topology
+from sigmaq_db import pruning, tokens
 from sigmaq_db.queries import clusters
 
 probes = APIRouter(tags=["operations"])
@@ -19,18 +19,19 @@ router = APIRouter(tags=["operations"])
 
 @probes.get("/healthz")
 async def health(request: Request) -> schemas.Health:
-    """The process is up. No token is needed."""
-    return schemas.Health(planning=request.app.state.coordinator.planning)
+    """The process is up, and its engine has not hung. No token is needed."""
+    coordinator: Coordinator = request.app.state.coordinator
+    if coordinator.watchdog.hung:
+        raise HTTPException(503, "the engine has hung: the coordinator's log shows where")
+    return schemas.Health(planning=coordinator.planning)
 
 
 @probes.get("/readyz")
 def readiness(request: Request) -> schemas.Health:
-    """The planner is warm, and the database and Redis answer. No token is needed."""
+    """The planner is warm, and the database and Redis take writes. No token is needed."""
     coordinator: Coordinator = request.app.state.coordinator
-    if coordinator.trouble:
+    if coordinator.trouble or coordinator.write_probe.trouble():
         raise HTTPException(503, "not ready: the coordinator's log and /v1/overview say why")
-    with coordinator.database.read() as connection:
-        topology.cluster_names(connection)
     return schemas.Health(planning=coordinator.planning)
 
 

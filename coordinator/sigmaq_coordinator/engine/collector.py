@@ -5,6 +5,7 @@ from collections import Counter
 
 from sigmaq_coordinator.engine.context import Context
 from sigmaq_coordinator.engine.intake import Intake
+from sigmaq_coordinator.engine.screening import Quarantine, is_addressed, mended, pieces
 from sigmaq_db import progress, topology
 from sigmaq_db.database import Connection
 from sigmaq_db.open_work import JobRecord
@@ -17,7 +18,8 @@ _PAGE = 1000
 
 
 class Collector:
-    def __init__(self, context: Context, intake: Intake) -> None:
+    def __init__(self, context: Context, intake: Intake, quarantine: Quarantine) -> None:
+        self._quarantine = quarantine
         self._context, self._intake, self._ledger = context, intake, context.ledger
 
     def read(self) -> Page:
@@ -25,20 +27,42 @@ class Collector:
 
     def collect(self, page: Page, tidy: bool) -> None:
         """Commit the page. With `tidy`, commit even if there are only notices to clear."""
-        context, intake = self._context, self._intake
-        wanted = page.reports or intake.amendments_wait or self._ledger.can_settle()
+        context, intake, quarantine = self._context, self._intake, self._quarantine
+        now = context.clock.now()
+        reports = [
+            quarantine.screened(mended(report, self._ledger, now))
+            for report in filter(is_addressed, page.reports)
+        ]
+        wanted = reports or intake.amendments_wait or self._ledger.can_settle()
         if wanted or (tidy and intake.has_notices_to_clear):
-            with context.transaction() as connection:
-                intake.amend(connection)
-                for report in page.reports:
-                    self._apply(connection, report)
-                changes, closed = self._ledger.take_changes(context.clock.now())
-                progress.record(connection, changes)
-            self._observe(page, closed)
+            if quarantine.searching:
+                self._commit_piece_by_piece(reports)
+            else:
+                with quarantine.watching():
+                    self._commit(reports)
+            self._observe(reports)
         if page.last_id:
-            heard = {report.cluster for report in page.reports} & self._ledger.clusters.keys()
+            heard = {report.cluster for report in reports} & self._ledger.clusters.keys()
             marks = {name: self._ledger.clusters[name].collected for name in heard}
             context.link.acknowledge(page.last_id, context.epoch, marks)
+
+    def _commit(self, reports: list[Report]) -> None:
+        with self._context.transaction() as connection:
+            self._intake.amend(connection)
+            for report in reports:
+                self._apply(connection, report)
+            changes, closed = self._ledger.take_changes(self._context.clock.now())
+            progress.record(connection, changes)
+        self._observe_jobs(closed)
+
+    def _commit_piece_by_piece(self, reports: list[Report]) -> None:
+        self._commit([])  # a failure that needs no report must not be blamed on one
+        for report in reports:
+            for piece, alone in pieces(report):
+                with self._quarantine.watching(piece):
+                    self._commit([alone])
+            self._commit([report])
+        self._quarantine.searching = False
 
     def _apply(self, connection: Connection, report: Report) -> None:
         ledger = self._ledger
@@ -65,18 +89,21 @@ class Collector:
             ledger.remove_worker(worker, report.at)
             topology.remove_worker(connection, worker.id)
 
-    def _observe(self, page: Page, closed: list[JobRecord]) -> None:
+    def _observe(self, reports: list[Report]) -> None:
         metrics = self._context.metrics
-        if page.reports:
-            metrics.report_lag.observe(max(0.0, self._context.clock.now() - page.reports[0].at))
+        if reports:
+            metrics.report_lag.observe(max(0.0, self._context.clock.now() - reports[0].at))
         ends = Counter(
             (report.cluster, outcome.ending.state)
-            for report in page.reports
+            for report in reports
             if report.kind == "turn"
             for outcome in report.ended
         )
         for labels, count in ends.items():
             metrics.attempts.labels(*labels).inc(count)
+
+    def _observe_jobs(self, closed: list[JobRecord]) -> None:
+        metrics = self._context.metrics
         for job in closed:
             level = logging.DEBUG if job.state == "succeeded" else logging.INFO
             log.log(level, "job %s", job.state, extra={"job": job.id})

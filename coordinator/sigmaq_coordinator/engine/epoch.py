@@ -12,6 +12,7 @@ from sigmaq_coordinator.engine.leases import PASSES_PER_LEASE, Leases
 from sigmaq_coordinator.engine.planner import Planner
 from sigmaq_coordinator.engine.publisher import Publisher
 from sigmaq_coordinator.engine.recorder import Recorder
+from sigmaq_coordinator.engine.screening import Quarantine
 from sigmaq_db.notices import Notice
 from sigmaq_workers.protocol.messages import StaleError
 from sigmaq_workers.protocol.wakeups import Waker
@@ -20,13 +21,15 @@ _SLOWEST_AUDIT_SECONDS = 1.0
 
 
 class Epoch:
-    def __init__(self, context: Context, covered: list[Notice], doorbell: Doorbell) -> None:
+    def __init__(
+        self, context: Context, covered: list[Notice], doorbell: Doorbell, quarantine: Quarantine
+    ) -> None:
         self._context, self._doorbell, self._ledger = context, doorbell, context.ledger
         settings, self._resources = context.settings, ExitStack()
         keep = self._resources.enter_context
         self._waker = keep(closing(Waker(settings.redis)))
         self._intake = Intake(context, covered)
-        self._collector = Collector(context, self._intake)
+        self._collector = Collector(context, self._intake, quarantine)
         self._leases = Leases(context)
         self._planner = keep(closing(Planner(context, doorbell.ring)))
         self._publisher = Publisher(context, self._waker)

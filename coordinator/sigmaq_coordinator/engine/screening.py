@@ -1,0 +1,141 @@
+"""Keeps any one report from stopping the collector.
+
+What is plainly unfit for the record is mended. Anything else shows by failing a commit, which ends
+the epoch. The next epoch commits that page piece by piece to find the culprit, and the one after
+records a failure in its place or, if that will not go in either, leaves it out: the worker's sync
+then closes the attempt as lost.
+"""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeVar, get_args
+
+from sigmaq_coordinator.state.ledger import Ledger
+from sigmaq_db.database import DatabaseError
+from sigmaq_workers.protocol.messages import (
+    Ending,
+    EndState,
+    Outcome,
+    Progress,
+    Report,
+    StaleError,
+    Start,
+)
+
+log = logging.getLogger(__name__)
+
+Piece = Outcome | Start | Progress
+_Printed = TypeVar("_Printed", Ending, Progress)
+
+_END_STATES = get_args(EndState)
+_EXIT_CODES = range(-(2**63), 2**63)
+_CLOCK_SLACK_SECONDS = 86_400.0
+_NO_EPOCH = -1
+
+
+class Quarantine:
+    """The pieces of reports that would not commit. It outlives epochs."""
+
+    def __init__(self) -> None:
+        self.searching = False
+        self._causes: dict[str, list[str]] = {}
+
+    @contextmanager
+    def watching(self, piece: Piece | None = None) -> Iterator[None]:
+        """Around the commit of a whole page, or of one piece."""
+        try:
+            yield
+        except (DatabaseError, StaleError):
+            raise  # no report's fault
+        except Exception as error:
+            self.searching = True
+            if piece is not None:
+                cause = type(getattr(error, "orig", error)).__name__
+                self._causes.setdefault(_key(piece), []).append(cause)
+                log.error("set aside a report that cannot be recorded: %s", _key(piece))
+            raise
+
+    def screened(self, report: Report) -> Report:
+        if not self._causes:
+            return report
+        outcomes = map(self._stand_in, report.ended)
+        return report._replace(
+            ended=[outcome for outcome in outcomes if outcome],
+            started=[each for each in report.started if _key(each) not in self._causes],
+            progress=[each for each in report.progress if _key(each) not in self._causes],
+        )
+
+    def _stand_in(self, outcome: Outcome) -> Outcome | None:
+        match self._causes.get(_key(outcome)):
+            case None:
+                return outcome
+            case [cause]:
+                error = f"its outcome could not be recorded ({cause}): see the coordinator's log"
+                return outcome._replace(ending=Ending("failed", error=error))
+        return None
+
+
+def pieces(report: Report) -> Iterator[tuple[Piece, Report]]:
+    """Each piece in a report of its own, which does not count as having collected the whole."""
+    bare = report._replace(epoch=_NO_EPOCH, ended=[], started=[], progress=[])
+    yield from ((each, bare._replace(ended=[each])) for each in report.ended)
+    yield from ((each, bare._replace(started=[each])) for each in report.started)
+    yield from ((each, bare._replace(progress=[each])) for each in report.progress)
+
+
+def is_addressed(report: Report) -> bool:
+    """Whether it says where it is from. Redis's scripts write that part, so others are foreign."""
+    names = isinstance(report.cluster, str) and isinstance(report.worker, str)
+    return names and isinstance(report.seq, int)
+
+
+def mended(report: Report, ledger: Ledger, now: float) -> Report:
+    """With times that the views can show, and text and numbers that both databases can hold."""
+    latest = now + _CLOCK_SLACK_SECONDS
+    at = report.at if _between(0.0, report.at, latest) else now
+
+    def start(given: Start) -> Start:
+        subjob = ledger.subjobs.get(given.subjob) if isinstance(given.subjob, int) else None
+        earliest = subjob.job.record.submitted_at - _CLOCK_SLACK_SECONDS if subjob else 0.0
+        return given if _between(earliest, given.at, latest) else given._replace(at=at)
+
+    def outcome(given: Outcome) -> Outcome:
+        ended_at = given.at if isinstance(given.at, int | float) else at  # the ledger bounds it
+        return Outcome(start(given.start), ended_at, _mended_ending(given.ending))
+
+    return report._replace(
+        at=at,
+        ended=[outcome(each) for each in report.ended],
+        started=[start(each) for each in report.started],
+        progress=[_without_nul(each) for each in report.progress],
+    )
+
+
+def _mended_ending(ending: Ending) -> Ending:
+    if ending.state not in _END_STATES:
+        return Ending("failed", error="its worker reported an end of an unknown kind")
+    code = ending.exit_code
+    if code is not None and not (isinstance(code, int) and code in _EXIT_CODES):
+        ending = ending._replace(exit_code=None)
+    return _without_nul(ending)
+
+
+def _without_nul(record: _Printed) -> _Printed:
+    for name, value in zip(record._fields, record, strict=True):
+        if isinstance(value, str) and "\0" in value:
+            record = record._replace(**{name: value.replace("\0", "\ufffd")})  # type: ignore[arg-type]
+    return record
+
+
+def _between(least: float, value: object, most: float) -> bool:
+    return isinstance(value, int | float) and least <= value <= most
+
+
+def _key(piece: Piece) -> str:
+    """Its time is left out, as mending can change that from one reading to the next."""
+    start = piece if isinstance(piece, Start) else piece.start
+    return (
+        f"{type(piece).__name__.lower()} of attempt {start.attempt!r} at task {start.task!r} "
+        f"of subjob {start.subjob!r}, on machine {start.machine!r}"
+    )
