@@ -55,7 +55,10 @@ def _without_own_cluster(clusters: list[str] | None) -> list[str] | None:
 
 
 WorkloadFile = Annotated[
-    Path, typer.Argument(metavar="FILE", help="A JSON, YAML or CSV workload; - for standard input.")
+    Path,
+    typer.Argument(
+        metavar="FILE", help="A JSON, YAML, CSV or .xlsx workload; - for standard input."
+    ),
 ]
 ClusterOptions = Annotated[
     list[str] | None,

@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable, Iterable
 from functools import cached_property
 
+from sigmaq.formats.delimited import Exact
+
 _DIGITS = re.compile(r"[0-9.,]+")
 _EITHER = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1.234 and 1,234 have two readings each
 _SPACED = re.compile(r"(?<=[0-9])[ '’\xa0\u202f\u2009](?=[0-9]{3}(?![0-9]))")
@@ -23,7 +25,7 @@ class Numbers:
 
     def plain(self, cell: str, whole: bool = False) -> str:
         """Raises ValueError where the rest of the file leaves two readings open."""
-        if cell.isdigit():
+        if cell.isdigit() or isinstance(cell, Exact):
             return cell
         return _DIGITS.sub(lambda found: self._rewrite(found[0], whole), _SPACED.sub("", cell))
 
@@ -45,7 +47,8 @@ class Numbers:
     @cached_property
     def _marks(self) -> set[str]:
         """The decimal marks of the file's other numbers. Read only once one is in doubt."""
-        numbers = (digits for cell in self._cells() for digits in _DIGITS.findall(cell))
+        typed = (cell for cell in self._cells() if not isinstance(cell, Exact))
+        numbers = (digits for cell in typed for digits in _DIGITS.findall(cell))
         return {mark for digits in numbers if (mark := _mark_of(digits))}
 
 

@@ -1,115 +1,135 @@
 """A CSV workload's shape: its delimiter, its header and its rows."""
 
-import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import islice
 
 from sigmaq import limits
-from sigmaq.errors import InputError, TooLargeError
-from sigmaq.text.wording import quote, suggest
+from sigmaq.errors import InputError
+from sigmaq.formats import delimited
+from sigmaq.formats.csv_columns import Header, read_heading, trimmed
+from sigmaq.formats.delimited import DELIMITERS, LINES_SEARCHED, PADDING, Row
+from sigmaq.text.wording import listing, quote
 
-COLUMNS = (
-    *("job", "cluster", "duration", "weight", "release", "due", "count", "command"),
-    *("kind", "call", "cwd", "timeout", "retries"),
-)
-_REMARKS = re.compile(r"#.*|(note|comment|remark|description)s?")  # columns for people only
-_DELIMITERS = ",;\t|"
-_LINES_SEARCHED = 100  # for the header, under a title or notes
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
-_PADDING = " \t\n\xa0\u202f\u200b\ufeff"
+_YAML_KEY = re.compile(r"(?<!Unnamed): ")  # pandas calls a nameless column "Unnamed: 0"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Table:
-    text: str
+    heading: Row
     delimiter: str
-    header_line: int
-    columns: list[str]
+    body: Callable[[], Iterable[Row]]  # the rows under the header, anew at each call
+    most_rows: int
+    _has_index: bool = False
+
+    @cached_property
+    def header(self) -> Header:
+        try:
+            return Header(self.heading.cells)
+        except ValueError as problem:
+            raise InputError(f"line {self.heading.line}: {problem}") from None
+
+    @cached_property
+    def columns(self) -> set[str]:
+        return {heading.column for heading in map(read_heading, self.heading.cells) if heading}
 
     def rows(self) -> Iterator[tuple[int, dict[str, str]]]:
         """Each row's first line, and its filled cells by column."""
-        self._check_header()
-        lines = islice(_lines(self.text), self.header_line, None)
-        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=True)
-        line = self.header_line + 1
-        try:
-            for cells in reader:
-                if row := self._row([cell.strip(_PADDING) for cell in cells], line):
-                    yield line, row
-                line = self.header_line + reader.line_num + 1
-        except csv.Error as error:
-            if "field limit" in str(error):
-                raise TooLargeError(
-                    f"line {line}: a cell has over {limits.MAX_TEXT_LENGTH:,} characters, "
-                    "or its quote is never closed"
-                ) from None
-            raise InputError(
-                f"line {line}: a quote is not closed, or text follows it. "
-                'Quote the whole cell, and write each " inside it as ""'
-            ) from None
+        positions = self.header.positions.items()
+        width = len(self.heading.cells)
+        is_regular = all(self.heading.cells)
+        for line, written in self.body():
+            cells = [cell.strip(PADDING) if type(cell) is str else cell for cell in written]
+            if len(cells) != width or not is_regular or cells[0].startswith("#"):
+                cells += [""] * (width - len(cells))
+                if self._is_comment(cells, line):
+                    continue
+            row = {column: cells[position] for column, position in positions if cells[position]}
+            if row and not self._repeats_header(cells):
+                yield line, row
 
-    def _row(self, cells: list[str], line: int) -> dict[str, str] | None:
-        row = {column: cell for column, cell in zip(self.columns, cells, strict=False) if cell}
-        if "" in row or any(cells[len(self.columns) :]):
-            if cells[0].startswith("#"):
-                return None
+    def notes(self) -> list[str]:
+        """What was left out of the rows read so far."""
+        names = [listing(self.header.ignored)] if self.header.ignored else []
+        names += ["the unnamed one at the start"] * self._has_index
+        return [f"ignored columns: {' and '.join(names)}"] if names else []
+
+    def _is_comment(self, cells: list[str], line: int) -> bool:
+        """Raises InputError for a cell without a column, unless it is a row index or a comment."""
+        names = self.heading.cells
+        start = next(position for position, name in enumerate(names) if name)
+        filled = [position for position, cell in enumerate(cells) if cell]
+        strays = [at for at in filled if at >= len(names) or (at > start and not names[at])]
+        if cells[0].startswith("#") and (strays or len(filled) == 1 or start):
+            return True
+        if strays:
             raise InputError(
-                f"line {line}: a cell has no column in the header. "
-                f"Put quotes around any value that holds {quote(self.delimiter)}"
+                f"line {line}: a cell has no column in the header. Name its column, "
+                f"or put quotes around any value that holds {quote(self.delimiter)}"
             )
-        is_comment = len(row) == 1 and cells[0].startswith("#")
-        is_header = row.get("cluster", "").lower() == "cluster" and _names(cells) == self.columns
-        if is_comment or is_header:  # joined files repeat their header
-            return None
-        return {column: cell for column, cell in row.items() if column in COLUMNS}
+        self._has_index |= any(cells[:start])
+        return False
 
-    def _check_header(self) -> None:
-        at = f"line {self.header_line}"
-        for index, column in enumerate(self.columns):
-            if _REMARKS.fullmatch(column):
-                continue
-            if column and column not in COLUMNS:
-                raise InputError(
-                    f"{at}: unknown column {quote(column)}: {suggest(column, COLUMNS)}\n"
-                    "To have a column ignored, start its name with #."
-                )
-            if column and column in self.columns[:index]:
-                raise InputError(f"{at}: the column {quote(column)} is repeated: keep one")
-        for column in ("job", "cluster"):
-            if column not in self.columns:
-                raise InputError(f"{at}: the header lacks the column {quote(column)}")
+    def _repeats_header(self, cells: list[str]) -> bool:
+        """As joined files do."""
+        position = self.header.positions["cluster"]
+        names = self.heading.cells
+        return cells[position].lower() == names[position].lower() and all(
+            cell.lower() == name.lower() for cell, name in zip(cells, names, strict=False)
+        )
 
 
 def find_table(text: str) -> Table | None:
+    def body(delimiter: str, after: int) -> Iterator[Row]:
+        return delimited.quoted_rows(islice(_lines(text), after, None), delimiter, after + 1)
+
+    most_rows = text.count("\n") + 1
+    return _first_with_header(
+        Table(
+            heading=Row(number, trimmed(delimited.split(start, delimiter))),
+            delimiter=delimiter,
+            body=partial(body, delimiter, number),
+            most_rows=most_rows,
+        )
+        for number, line in enumerate(islice(_lines(text), LINES_SEARCHED), 1)
+        for start in [line[: delimited.LONGEST_HEADER]]
+        for delimiter in DELIMITERS
+    )
+
+
+def find_sheet_table(rows: list[list[str]]) -> Table | None:
+    def body(after: int) -> Iterator[Row]:
+        return (Row(index + 1, rows[index]) for index in range(after, len(rows)))
+
+    return _first_with_header(
+        Table(Row(number, trimmed(cells)), ",", partial(body, number), most_rows=len(rows))
+        for number, cells in enumerate(rows[:LINES_SEARCHED], 1)
+    )
+
+
+def _first_with_header(tables: Iterable[Table]) -> Table | None:
     """The table under the first line that is a header or, failing that, comes near to one."""
     near = None
-    for number, line in enumerate(islice(_lines(text), _LINES_SEARCHED), 1):
-        for delimiter in _DELIMITERS:
-            names = _names(next(csv.reader([line[:4096]], delimiter=delimiter), []))
-            if len(set(names) & set(COLUMNS)) >= 2 and not _is_remark(names):
-                table = Table(text, delimiter, number, names)
-                if "job" in names and "cluster" in names:
-                    return table
-                near = near or table
+    for table in tables:
+        if len(table.columns) >= 2 and not _is_remark(table.heading.cells):
+            if {"job", "cluster"} <= table.columns:
+                return table
+            near = near or table
     return near
 
 
 def _is_remark(names: list[str]) -> bool:
     """Such as `# columns: job, cluster, duration` or `command: [cut, job, cluster, due]`."""
-    return (names[0].startswith("#") and names[0].lstrip("# ") != "") or any(
-        ": " in name for name in names
-    )
-
-
-def _names(cells: list[str]) -> list[str]:
-    return [cell.strip(_PADDING + '"').lower() for cell in cells]
+    is_comment = names[0].startswith("#") and names[0].lstrip("# ") != ""
+    return is_comment or any(map(_YAML_KEY.search, names))
 
 
 def _lines(text: str) -> Iterator[str]:
     """Lines, without the copy of the whole text that splitting would make."""
     for found in _LINE.finditer(text):
         if found.end() - found.start() > limits.MAX_LINE_LENGTH:
-            raise TooLargeError(f"a line has over {limits.MAX_LINE_LENGTH:,} characters")
+            raise delimited.line_too_long()
         yield found[0]

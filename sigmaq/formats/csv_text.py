@@ -1,25 +1,26 @@
 """A CSV workload's meaning: each row is a task, or `count` of them, of a job at a cluster."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from unicodedata import normalize
 
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
+from sigmaq.formats.csv_columns import COLUMNS
 from sigmaq.formats.csv_numbers import Numbers
 from sigmaq.formats.csv_table import Table
+from sigmaq.formats.delimited import PADDING, Unusable
+from sigmaq.formats.sizes import passed_limit
 from sigmaq.model.validation import Place
 from sigmaq.text.seconds import NUMBER, read_seconds
 from sigmaq.text.wording import quote
 
-_TIMES = ("duration", "release", "due", "timeout")
-_WHOLE = ("count", "retries")
-_NUMERIC = (*_TIMES, *_WHOLE, "weight")
+_NUMERIC = [name for name, column in COLUMNS.items() if column.holds != "text"]
 
 
 class _Stated(NamedTuple):
-    value: float
+    value: Any
     line: int
 
 
@@ -43,15 +44,15 @@ class Sheet:
         self._table = table
         self._numbers = Numbers(table.delimiter, self._numeric_cells)
         self._jobs: dict[str, _Job] = {}
-        for count, (line, row) in enumerate(table.rows(), 1):
+        self._clusters: set[str] = set()
+        self._tasks = 0.0
+        if table.most_rows > limits.MAX_JOBS:
+            _check_rows(table)
+        for line, row in table.rows():
             self._add(row, line)
-            if count > limits.MAX_TASKS or len(self._jobs) > limits.MAX_JOBS:
-                raise TooLargeError(
-                    f"line {line}: past the limit of {limits.MAX_JOBS:,} jobs "
-                    f"or {limits.MAX_TASKS:,} tasks: split the file"
-                )
+            _check_sizes(line, jobs=self._jobs, tasks=self._tasks, clusters=self._clusters)
         if not self._jobs:
-            raise InputError(f"no rows follow the header on line {table.header_line}")
+            raise InputError(f"no rows follow the header on line {table.heading.line}")
 
     def data(self) -> dict[str, Any]:
         return {"jobs": [_describe(name, job) for name, job in self._jobs.items()]}
@@ -68,35 +69,36 @@ class Sheet:
         return list(job.subjobs.values())[s].lines[t]
 
     def _add(self, cells: dict[str, str], line: int) -> None:
-        for column in ("job", "cluster"):
-            if column not in cells:
-                raise InputError(
-                    f"line {line}: the {column} is empty. Fill it in on every row, "
-                    "and remove rows of totals or units"
-                )
-        # An accent typed in two ways must not split a job in two.
-        name, cluster = normalize("NFC", cells.pop("job")), normalize("NFC", cells.pop("cluster"))
+        _check_cells(cells, line)
+        name = _name(cells.pop("job"))
+        cluster = _name(cells.pop("cluster"))
         job = self._jobs.get(name) or self._jobs.setdefault(name, _Job())
         subjob = job.subjobs.get(cluster) or job.subjobs.setdefault(cluster, _Subjob())
         task: dict[str, Any] = {}
         for column, cell in cells.items():
             try:
-                if column in ("weight", "due", "release"):
-                    stated = subjob.stated if column == "release" else job.stated
-                    _state(stated, column, _Stated(self._number(column, cell), line))
+                value = self._value(column, cell)
+                if (owner := COLUMNS[column].owner) == "task":
+                    task[column] = value
                 else:
-                    task[column] = self._number(column, cell) if column in _NUMERIC else cell
+                    _state((job if owner == "job" else subjob).stated, column, _Stated(value, line))
             except ValueError as rule:
                 raise InputError(
                     f"line {line}: job {quote(name)}: {column} is {quote(cell)}, but {rule}"
                 ) from None
         subjob.tasks.append(task["duration"] if task.keys() == {"duration"} else task)
         subjob.lines.append(line)
+        self._clusters.add(cluster)
+        self._tasks += task.get("count", 1)
 
-    def _number(self, column: str, cell: str) -> float:
-        plain = self._numbers.plain(cell, whole=column in _WHOLE)
-        if column in _TIMES:
-            return read_seconds(plain)
+    def _value(self, column: str, cell: str) -> Any:
+        holds = COLUMNS[column].holds
+        if holds == "text":
+            return str(cell)
+        plain = self._numbers.plain(cell, whole=holds == "whole")
+        if holds == "time":
+            unit = self._table.header.seconds_per_unit.get(column)
+            return read_seconds(plain) * (unit if unit and NUMBER.fullmatch(plain) else 1)
         if not NUMBER.fullmatch(plain):
             raise ValueError("must be a number")
         value = float(plain)
@@ -107,16 +109,70 @@ class Sheet:
         return (row[column] for _, row in rows for column in _NUMERIC if column in row)
 
 
+def _check_rows(table: Table) -> None:
+    """Count a long file's rows first: to keep them takes several times the time and memory.
+
+    What is in doubt is left out, so the counts are never too high.
+    """
+    positions = table.header.positions
+    job_at = positions["job"]
+    cluster_at = positions["cluster"]
+    count_at = positions.get("count")
+    width = max(job_at, cluster_at, count_at or 0) + 1
+    heading = table.heading.cells[cluster_at].lower()
+    jobs: set[int] = set()
+    clusters: set[str] = set()
+    tasks = 0
+    for line, cells in table.body():
+        cells += [""] * (width - len(cells))
+        job = cells[job_at].strip(PADDING)
+        cluster = cells[cluster_at].strip(PADDING)
+        if job and cluster and cluster.lower() != heading and not cells[0].startswith("#"):
+            jobs.add(hash(_name(job)))
+            clusters.add(_name(cluster))
+            count = "" if count_at is None else cells[count_at]
+            tasks += int(count) if count.isdecimal() and len(count) < 20 else 1
+            _check_sizes(line, jobs=jobs, tasks=tasks, clusters=clusters)
+
+
+def _check_sizes(line: int, *, jobs: Sized, tasks: float, clusters: Sized) -> None:
+    if passed := passed_limit(jobs=len(jobs), tasks=tasks, clusters=len(clusters)):
+        raise TooLargeError(f"line {line}: {passed}: split the file")
+
+
+def _check_cells(cells: dict[str, str], line: int) -> None:
+    for column in ("job", "cluster"):
+        if column not in cells:
+            raise InputError(
+                f"line {line}: the {column} is empty. Fill it in on every row, "
+                "and remove rows of totals or units"
+            )
+    for column, cell in cells.items():
+        if isinstance(cell, Unusable):
+            raise InputError(
+                f"line {line}: the {column} is {cell}: "
+                "open the workbook in a spreadsheet, check the cell, and save it"
+            )
+
+
+def _name(cell: str) -> str:
+    """An accent typed in two ways must not split a job in two."""
+    return normalize("NFC", str(cell))
+
+
 def _state(stated: dict[str, _Stated], column: str, new: _Stated) -> None:
     first = stated.setdefault(column, new)
     if first.value != new.value:
-        scope = "at each cluster" if column == "release" else "for all its rows"
-        raise ValueError(f"line {first.line} says {first.value:g}: a job has one {column} {scope}")
+        scope = "at each cluster" if COLUMNS[column].owner == "subjob" else "for all its rows"
+        said = f"{first.value:g}" if column in _NUMERIC else quote(first.value)
+        raise ValueError(f"line {first.line} says {said}: a job has one {column} {scope}")
 
 
 def _describe(name: str, job: _Job) -> dict[str, Any]:
     """A job's release is the earliest on its rows; a later one holds for its cluster alone."""
-    releases = {c: s.stated["release"].value for c, s in job.subjobs.items() if s.stated}
+    releases = {
+        c: s.stated["release"].value for c, s in job.subjobs.items() if "release" in s.stated
+    }
     release = min(releases.values(), default=0.0)
     subjobs = [
         {"cluster": cluster, "tasks": subjob.tasks}

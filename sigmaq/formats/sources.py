@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
@@ -38,6 +38,16 @@ _NAME_THE_PAGE = (
 _END_OF_FILE = "\x1a"  # left by DOS tools such as `copy`
 
 
+class Workbook(NamedTuple):
+    """A file that starts as workbooks do, still unread."""
+
+    data: bytes
+
+
+def display_name(path: str | Path) -> str:
+    return "standard input" if str(path) == "-" else str(path)
+
+
 @contextmanager
 def naming(path: str | Path) -> Iterator[None]:
     """Start the message of any InputError with the file's name."""
@@ -45,39 +55,55 @@ def naming(path: str | Path) -> Iterator[None]:
         yield
     except InputError as error:
         kind = TooLargeError if isinstance(error, TooLargeError) else InputError
-        raise kind(f"{'standard input' if str(path) == '-' else path}: {error}") from None
+        raise kind(f"{display_name(path)}: {error}") from None
 
 
-def read_text(path: str | Path, encoding: str | None = None) -> str:
+def read_whole(path: str | Path, encoding: str | None = None) -> str | Workbook:
     """A whole file, with line ends as \\n. `encoding` applies if it is not in Unicode."""
-    data = bytearray()
     with _open(path) as stream:
-        while chunk := stream.read(_CHUNK):
-            data += chunk
-            if len(data) > limits.MAX_BODY_BYTES:
-                raise too_many_bytes(limits.MAX_BODY_BYTES)
+        data = _read_bytes(stream)
+    if data.startswith(_WORKBOOKS):
+        return Workbook(bytes(data))
     text = decode(data, _fallback(encoding), _NAME_THE_PAGE)
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix(_END_OF_FILE)
 
 
-def read_lines(path: str | Path, encoding: str | None = None) -> Iterator[str]:
-    """A log's lines. Stray bytes, which old logs have in their comments, are spelt as \\xe9."""
-    fallback, size = _fallback(encoding) or "utf-8", 0
+@contextmanager
+def open_log(path: str | Path, encoding: str | None = None) -> Iterator[Iterator[str] | Workbook]:
+    """A log's lines, with their ends. One that is over the limit comes in several pieces."""
+    fallback = _fallback(encoding) or "utf-8"
     with _open(path) as stream:
+        if stream.peek(8).startswith(_WORKBOOKS):
+            yield Workbook(bytes(_read_bytes(stream)))
+            return
         marked = _marked_encoding(stream.peek(4)) or "utf-8"
         text = io.TextIOWrapper(stream, marked, errors="surrogateescape")
         try:
-            while line := text.readline(limits.MAX_LINE_LENGTH + 1):
-                size += len(line)
-                if size > limits.MAX_LOG_BYTES:
-                    raise too_many_bytes(limits.MAX_LOG_BYTES)
-                if len(line) > limits.MAX_LINE_LENGTH:
-                    raise TooLargeError(f"a line has over {limits.MAX_LINE_LENGTH:,} characters")
-                yield line.rstrip("\n" + _END_OF_FILE) if line.isascii() else _mend(line, fallback)
-        except UnicodeError:
-            raise _damaged(marked) from None
+            yield _pieces(text, fallback)
         finally:
             text.detach()
+
+
+def _pieces(text: io.TextIOWrapper, fallback: str) -> Iterator[str]:
+    """Stray bytes, which old logs have in their comments, are spelt as \\xe9."""
+    size = 0
+    try:
+        while piece := text.readline(limits.MAX_LINE_LENGTH + 1):
+            size += len(piece)
+            if size > limits.MAX_LOG_BYTES:
+                raise too_many_bytes(limits.MAX_LOG_BYTES)
+            yield (piece if piece.isascii() else _mend(piece, fallback)).rstrip(_END_OF_FILE)
+    except UnicodeError:
+        raise _damaged(text.encoding) from None
+
+
+def _read_bytes(stream: Any) -> bytearray:
+    data = bytearray()
+    while chunk := stream.read(_CHUNK):
+        data += chunk
+        if len(data) > limits.MAX_BODY_BYTES:
+            raise too_many_bytes(limits.MAX_BODY_BYTES)
+    return data
 
 
 def decode(data: bytes | bytearray, fallback: str | None = None, way_out: str = "") -> str:
@@ -133,8 +159,6 @@ def _open(path: str | Path) -> Iterator[Any]:
             if not hasattr(stream, "peek"):
                 stream = io.BufferedReader(stream)
             start = stream.peek(8)
-            if start.startswith(_WORKBOOKS):
-                raise InputError("it is a workbook or a zip archive: save it as CSV, or unpack it")
             for magic, decompress in _DECOMPRESSORS.items():
                 if start.startswith(magic):
                     stream = stack.enter_context(decompress(stream))
@@ -162,4 +186,4 @@ def _mend(line: str, fallback: str) -> str:
         line = data.decode()
     except UnicodeDecodeError:
         line = data.decode(fallback, "backslashreplace")
-    return line.lstrip("\ufeff").rstrip("\n" + _END_OF_FILE)
+    return line.lstrip("\ufeff")

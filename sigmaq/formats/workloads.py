@@ -1,8 +1,10 @@
 """The ways in to a workload: a file, a request body, or plain data."""
 
+import io
+import logging
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,16 +13,26 @@ from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
 from sigmaq.formats.bulk import collector_paused
 from sigmaq.formats.clusters import with_clusters
-from sigmaq.formats.csv_table import find_table
+from sigmaq.formats.csv_table import Table, find_sheet_table, find_table
 from sigmaq.formats.csv_text import Sheet
 from sigmaq.formats.json_text import read_json
-from sigmaq.formats.sources import decode, naming, read_text, too_many_bytes
+from sigmaq.formats.sources import (
+    Workbook,
+    decode,
+    display_name,
+    naming,
+    read_whole,
+    too_many_bytes,
+)
 from sigmaq.model import Cluster, Workload, validate
 from sigmaq.model.validation import FieldError, Place
 
 _SUFFIXES = {".json": "json", ".yaml": "yaml", ".yml": "yaml", ".csv": "csv", ".tsv": "csv"}
 _JSON_START = re.compile(r'\s*(\[|\{\s*["}])')
 _LONGEST_SEARCHED = 16 * 2**20  # characters; finding a line in more would delay the refusal
+_HEAD = 2**20  # characters that are enough to tell a format by
+
+_log = logging.getLogger(__name__)
 
 Source = Workload | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -28,17 +40,21 @@ Source = Workload | Mapping[str, Any] | str | os.PathLike[str]
 def load(
     path: str | Path, clusters: Sequence[Cluster] | None = None, *, encoding: str | None = None
 ) -> Workload:
-    """Read a JSON, YAML or CSV workload, compressed or not. "-" is standard input.
+    """Read a JSON, YAML, CSV or .xlsx workload, compressed or not. "-" is standard input.
 
     `clusters` are added to the file's, and replace those of the same name. `encoding`, or else
-    SIGMAQ_ENCODING, names the code page of a file that is not in Unicode.
+    SIGMAQ_ENCODING, names the code page of a file that is not in Unicode. What is left out, such
+    as an unknown column, is logged as a warning.
     """
+    notes: list[str] = []
     with naming(path), collector_paused():
-        text = read_text(path, encoding)
-        if not text or text.isspace():
-            raise InputError("it is empty")
-        kind = _format_of(Path(path), text)
-        workload = _load_csv(text) if kind == "csv" else _load_document(text, kind)
+        content = read_whole(path, encoding)
+        if isinstance(content, Workbook):
+            workload = _load_workbook(content, notes)
+        else:
+            workload = _load_text(content, Path(path), notes)
+    for note in notes:
+        _log.warning("%s: %s", display_name(path), note)
     return with_clusters(workload, clusters or ())
 
 
@@ -73,12 +89,53 @@ def _format_of(path: Path, text: str) -> str:
     return "csv" if find_table(text) else "yaml"
 
 
-def _load_csv(text: str) -> Workload:
-    if not (table := find_table(text)):
+def _load_text(text: str, path: Path, notes: list[str]) -> Workload:
+    if not text or text.isspace():
+        raise InputError("it is empty")
+    with _unless_a_log(io.StringIO(text[:_HEAD])):
+        kind = _format_of(path, text)
+        return _load_table(find_table(text), notes) if kind == "csv" else _load_document(text, kind)
+
+
+def _load_workbook(workbook: Workbook, notes: list[str]) -> Workload:
+    from sigmaq.formats.workbooks import Worksheet, read_sheet
+
+    def table_of(sheet: Worksheet) -> Table | None:
+        """CSV that a spreadsheet opened with the wrong delimiter lies whole in the first column."""
+        return find_sheet_table(sheet.rows) or find_table("".join(sheet.lines()))
+
+    def has_header(sheet: Worksheet) -> bool:
+        table = table_of(sheet)
+        return table is not None and {"job", "cluster"} <= table.columns
+
+    sheet = read_sheet(workbook, has_header, notes)
+    with _unless_a_log(sheet.lines()):
+        return _load_table(table_of(sheet), notes)
+
+
+def _load_table(table: Table | None, notes: list[str]) -> Workload:
+    if not table:
         raise InputError("there is no header: the rows need one such as job,cluster,duration")
     sheet = Sheet(table)
-    with _with_line(sheet.find_line, keep_place=False):
-        return parse_workload(sheet.data())
+    notes += table.notes()
+    try:
+        with _with_line(sheet.find_line, keep_place=False):
+            return parse_workload(sheet.data())
+    except InputError as error:  # an ignored column may be the one that is missed
+        raise type(error)("\n".join([str(error), *table.notes()])) from None
+
+
+@contextmanager
+def _unless_a_log(lines: Iterable[str]) -> Iterator[None]:
+    """Say what a refused file is, rather than how it fails to be a workload."""
+    try:
+        yield
+    except InputError:
+        from sigmaq.formats.logs.recognition import other_format
+
+        if advice := other_format(lines, expected=None):
+            raise InputError(f"it is not a workload; {advice}") from None
+        raise
 
 
 def _load_document(text: str, kind: str) -> Workload:

@@ -2,6 +2,7 @@ import pytest
 
 from sigmaq import InputError
 from sigmaq.formats import load
+from sigmaq.formats.logs import Options, convert
 
 
 @pytest.fixture
@@ -12,6 +13,11 @@ def save(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture
+def converted(save):
+    return lambda text, source, **options: convert(save(text), source, Options(**options))
 
 
 @pytest.fixture

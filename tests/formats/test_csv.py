@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 
 from sigmaq.formats import load
@@ -65,6 +68,53 @@ def test_a_files_other_numbers_settle_its_decimal_mark(save, delimiter, cells, d
     assert workload.jobs[0].subjobs[0].tasks == durations
 
 
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("id,job,cluster,duration,account,date\n1,a,eu,45,x,y", '"id", "account", "date"'),
+        (",job,cluster,duration\n0,a,eu,45", "the unnamed one at the start"),
+        ("Unnamed: 0,job,cluster,duration\n0,a,eu,45", '"Unnamed: 0"'),
+        ("Job ID,Job Name,Cluster,Duration\n7,a,eu,45", '"Job ID"'),
+        (",job,cluster,duration,notes\n,a,eu,45,x", None),
+    ],
+)
+def test_other_columns_are_ignored_and_named(save, caplog, text, note):
+    path = save(text)
+    assert load(path).to_dict()["jobs"] == [
+        {"name": "a", "subjobs": [{"cluster": "eu", "tasks": [45]}]}
+    ]
+    assert caplog.messages == ([f"{path}: ignored columns: {note}"] if note else [])
+
+
+def test_the_command_line_names_ignored_columns_in_one_line(save):
+    path = save("job,cluster,duration,owner\na,eu,1,x")
+    command = [sys.executable, "-m", "sigmaq_cli", "plan", path]  # it stops at the unknown cluster
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.stderr.splitlines()[0] == f'{path}: ignored columns: "owner"'
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "seconds"),
+    [
+        ("Job Name,Cluster,Duration (min)", "45", 2700),
+        ("job_name,cluster_name,duration_hours", "1.5", 5400),
+        ("JobName,Cluster ID,Estimated duration [ms]", "250", 0.25),
+        ("job,cluster,Task duration in days", "1", 86_400),
+        ("job,cluster,duration (min)", "45s", 45),
+        ("job,cluster,duration (hh:mm:ss)", "0:01:30", 90),
+    ],
+)
+def test_headers_in_words_and_with_units(save, header, cell, seconds):
+    job = load(save(f"{header}\na,eu,{cell}")).jobs[0]
+    assert (job.name, job.subjobs[0].cluster, job.subjobs[0].tasks) == ("a", "eu", [seconds])
+
+
+def test_a_tasks_times(save):
+    text = "job,cluster,command,timeout,grace\na,eu,ls,5m,30s"
+    task = load(save(text)).jobs[0].subjobs[0].tasks[0]
+    assert (task.timeout, task.grace) == (300, 30)
+
+
 def test_a_later_release_holds_for_its_cluster(save):
     job = load(save("job,cluster,duration,release\na,eu,1,9\na,us,1,5\na,ap,1,\n")).jobs[0]
     assert (job.release, [subjob.release for subjob in job.subjobs]) == (5, [9, 0, 0])
@@ -91,11 +141,19 @@ def test_accents_do_not_split_a_job(save):
         ('job,cluster,command\na,eu,"x\nb,eu,y', "line 2: a quote is not closed"),
         ("job,cluster,duraton\na,eu,1", 'unknown column "duraton": did you mean "duration"?'),
         ("job,cluster,duration,Duration\na,eu,1,2", 'the column "duration" is repeated'),
+        ("job,cluster,duration,wieght\na,eu,1,2", 'did you mean "weight"?'),
+        ("job,cluster,duration,cmd\na,eu,1,ls", 'did you mean "command"?'),
+        ("job,cluster,duration,deu\na,eu,1,2", 'did you mean "due"?'),
+        ("job,cluster,command,env\na,eu,ls,A=1", 'CSV has no column "env"'),
+        ("job,cluster,duration (weeks)\na,eu,1", "the unit of the column"),
+        ("job,cluster,duration (s),duration (h)\na,eu,1,1", "is repeated"),
+        ("job,cluster,length\na,eu,1", 'ignored columns: "length"'),
+        ("job,cluster,duration,\na,eu,1,5", "line 2: a cell has no column"),
         ("job,duration\na,1", 'lacks the column "cluster"'),
         ("job,cluster,duration\n", "no rows follow"),
         ("a,eu,1\n", "there is no header"),
     ],
-    ids=range(17),
+    ids=range(25),
 )
 def test_refusals(refusal, text, message):
     assert message in refusal(text, "jobs.csv")

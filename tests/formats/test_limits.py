@@ -9,7 +9,7 @@ import pytest
 
 from sigmaq import Task, limits
 from sigmaq.errors import TooLargeError
-from sigmaq.formats import json_text, parse_json_workload
+from sigmaq.formats import json_text, load, parse_json_workload
 
 
 def body(tasks):
@@ -56,6 +56,35 @@ def test_refusals_need_little_memory(refusal, make, message):
     finally:
         tracemalloc.stop()
     assert gc.isenabled()
+
+
+def swf(row):
+    return f"{row} {row * 100} 0 5 1 -1 -1 -1 -1 -1 1 1 1 -1 1 {row} -1 -1\n"
+
+
+@pytest.mark.parametrize(
+    ("limit", "noun"), [("MAX_JOBS", "jobs"), ("MAX_TASKS", "tasks"), ("MAX_CLUSTERS", "clusters")]
+)
+def test_reading_stops_at_the_row_that_passes_a_limit(refusal, converted, monkeypatch, limit, noun):
+    monkeypatch.setattr(limits, limit, 10)
+    rows = "".join(f"j{row},c{row},1\n" for row in range(11))
+    message = refusal(f'job,cluster,duration\n{rows}"never read', kind=TooLargeError)
+    assert f"line 12: past the limit of 10 {noun}" in message
+    log = "".join(map(swf, range(11))) + "never read"
+    with pytest.raises(TooLargeError, match=f"line 11: past the limit of 10 {noun}.*--max-jobs 10"):
+        converted(log, "swf")
+    assert len(converted(log, "swf", max_jobs=10, machines=1).workload.jobs) == 10
+
+
+def test_rows_that_form_one_job_count_as_one(converted, save, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_JOBS", 2)
+    assert len(converted("".join(map(swf, range(9))), "swf", batch_window=500).workload.jobs) == 2
+    assert len(load(save("job,cluster,duration\na,eu,1\n b ,eu,1\nb,eu,1\n" * 9)).jobs) == 2
+
+
+def test_a_csvs_counts_add_up(refusal):
+    text = "job,cluster,duration,count\n" + "a,eu,1,3e6\n" * 3
+    assert "line 3: past the limit of 5,000,000 tasks" in refusal(text, kind=TooLargeError)
 
 
 def test_decompression_stops_at_the_limit(refusal, monkeypatch):

@@ -1,14 +1,17 @@
 import gzip
 import json
+import re
 import subprocess
 import sys
 from collections import Counter
+from pathlib import Path
 
 import pytest
 
 from sigmaq import Cluster, InputError
-from sigmaq.formats import parse_workload
-from sigmaq.formats.logs import Options, convert
+from sigmaq.formats import load, parse_workload
+from sigmaq.formats.logs.catalogue import FORMATS
+from tests.formats.helpers import jobs, machines, said
 
 
 def swf_row(job, submit, seconds, cpus, user=1, partition=1, wait=-1, status=1):
@@ -42,22 +45,6 @@ XDMOD = (
 )
 EAGLE = "50 3 2  1 2 3e0\n60.5 0 0\n150 1 74 74\n"
 COFLOW = "4 2\n1 0 1 3 2 0:128.0 3:64\n2 1500 2 0 1 1 1:256\n"
-
-
-@pytest.fixture
-def converted(save):
-    return lambda text, source, **options: convert(save(text), source, Options(**options))
-
-
-def jobs(conversion):
-    return {
-        job.name: (job.release, {subjob.cluster: subjob.durations() for subjob in job.subjobs})
-        for job in conversion.workload.jobs
-    }
-
-
-def machines(conversion):
-    return {cluster.name: cluster.machines for cluster in conversion.workload.clusters}
 
 
 def test_swf(converted):
@@ -98,6 +85,38 @@ def test_repeated_job_numbers_stay_apart(converted):
         ("1", (0, {"partition-1": [2]})),
         ("1~2", (500, {"partition-1": [1]})),
     ]
+
+
+def test_swf_counts_nodes_where_it_has_no_processors(converted):
+    rows = swf_row(1, 0, 100, 4) + swf_row(2, 1000, 100, 8)
+    assert machines(converted("; MaxNodes: 8\n" + rows, "swf")) == {"partition-1": 8}
+    for header in ("; MaxNodes: 8\n; MaxProcs: 16\n", "; MaxProcs: 16\n; MaxNodes: 8\n"):
+        assert machines(converted(header + rows, "swf")) == {"partition-1": 16}
+
+
+SLICES = (
+    swf_row(1, 0, 30, 2, status=2)
+    + swf_row(2, 500, 7, 1)
+    + swf_row(1, -1, 20, 2, status=2)
+    + swf_row(1, -1, 50, 2, status=3)
+)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "; Preemption: Yes\n" + SLICES,
+        SLICES,
+        "; Preemption: Double\n" + swf_row(1, 0, 100, 2) + SLICES,
+        "; Preemption: Double\n" + SLICES + swf_row(1, 0, 100, 2),
+    ],
+    ids=range(4),
+)
+def test_a_preempted_job_counts_once(converted, text):
+    assert jobs(converted(text, "swf")) == {
+        "1": (0, {"partition-1": [100, 100]}),
+        "2": (500, {"partition-1": [7]}),
+    }
 
 
 def test_a_huge_machine_is_scaled_down_and_keeps_its_work(converted):
@@ -192,7 +211,11 @@ def test_tardiness(converted):
         ("sacct", SACCT + "15|x\n", "line 10: expected 9 fields, but found 2"),
         ("sacct", SACCT.replace("01:30|", "soon|"), 'line 4: elapsed is "soon"'),
         ("sacct", SACCT.replace("2026-01-01T00:00:00", "01/02/26"), 'line 2: submit is "01/02/26"'),
-        ("sacct", "JobID|State\n1|FAILED", "line 1: there is no submit column. Export with: sacct"),
+        (
+            "sacct",
+            "JobID|State\n1|FAILED",
+            "line 1: there is no elapsed column. Export with: sacct",
+        ),
         ("sacct", "1|2|3\n", "line 1: there is no header"),
         ("eagle", EAGLE + "9 3 1 1 1", "line 4: 3 durations are promised, but 2 follow"),
         ("eagle", "9 1 1 -1", 'line 1: a duration is "-1", but must be at least 0'),
@@ -210,6 +233,55 @@ def test_malformed_lines_are_named(converted, source, text, message):
     with pytest.raises(InputError) as caught:
         converted(text, source, machines=1)
     assert message in str(caught.value)
+
+
+SAMPLES = {
+    "swf": SWF,
+    "sacct": SACCT,
+    "pbs": "01/02/2026 09:00:00;E;1.a;queue=q ctime=5 start=5 end=9 Resource_List.ncpus=1\n",
+    "joblog": "Seq\tHost\tStarttime\tJobRuntime\tCommand\n1\t:\t1770000000.5\t2.5\tls\n",
+    "eagle": EAGLE,
+    "coflow": COFLOW,
+    "open-shop": "2 3\n5 7\n1 1\n0 4\n",
+    "tardiness": "2\n5 7\n3 1\n0 9\n",
+}
+
+
+@pytest.mark.parametrize("actual", FORMATS)
+def test_a_file_given_to_the_wrong_reader_is_told_its_format(converted, refusal, actual):
+    advice = f"--from {actual}"
+    for name in ("log", "log.csv", "log.json"):
+        assert advice in refusal(SAMPLES[actual], name)
+    for source in FORMATS:
+        try:
+            told = said(converted(SAMPLES[actual], source, machines=1))
+        except InputError as error:
+            told = str(error)
+        assert (advice in told) == ("looks like" in told) == (source != actual)
+
+
+@pytest.mark.parametrize("source", FORMATS)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "job,cluster,duration\na,eu,1\n",
+        "jobs: [{name: a, subjobs: [{cluster: eu, tasks: [1]}]}]",
+        '{"jobs": [{"name": "a", "subjobs": [{"cluster": "eu", "tasks": [1]}]}]}',
+    ],
+    ids=["csv", "yaml", "json"],
+)
+def test_a_workload_is_no_log(converted, save, text, source):
+    assert load(save(text)).jobs
+    with pytest.raises(InputError, match="looks like a workload"):
+        converted(text, source, machines=1)
+
+
+def test_the_help_and_the_manual_list_every_format():
+    shown = run_convert("--help", text="").stdout
+    manual = (Path(__file__).parents[2] / "docs" / "logs.md").read_text()
+    for name in FORMATS:
+        assert re.search(rf"^ *{name} +a job is", shown, re.MULTILINE)
+        assert f"\n### {name}\n" in manual
 
 
 def run_convert(*arguments, text):

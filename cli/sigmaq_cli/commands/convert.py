@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from sigmaq.limits import MAX_CLUSTERS, MAX_MACHINES
+from sigmaq.text.wording import counted
 from sigmaq_cli.options import ClusterOptions, SeedOption, setting
 from sigmaq_cli.output import note, print_json
 
@@ -20,10 +21,7 @@ def _positive(value: float | None) -> float | None:
     return value
 
 
-Source = Annotated[
-    Literal["swf", "sacct", "eagle", "coflow", "open-shop", "tardiness"],
-    setting("--from", "The file's format."),
-]
+Source = Annotated[str, setting("--from", "The file's format: see above.", metavar="FORMAT")]
 Machines = Annotated[
     int | None,
     setting("--machines", "Machines at each site. Default: from the log.", min=1, max=MAX_MACHINES),
@@ -42,13 +40,13 @@ Sites = Annotated[
 ]
 SiteBy = Annotated[
     Literal["partition", "queue", "cluster", "none"] | None,
-    setting("--site-by", "swf, sacct: what makes a site. Default: partition."),
+    setting("--site-by", "swf, sacct, pbs: what makes a site. Default: partition."),
 ]
 BatchWindow = Annotated[
     str | None,
     setting(
         "--batch-window",
-        "swf, sacct: a user's rows within this time form one job. Default: 60s for swf, else 0.",
+        "swf, sacct, pbs: a user's rows within this time form one job. Default: 0; 60s for swf.",
         metavar="TIME",
     ),
 ]
@@ -56,7 +54,7 @@ CpusPerMachine = Annotated[
     int | None,
     setting(
         "--cpus-per-machine",
-        "swf, sacct: CPUs that one machine stands for. Default: 1, or more for a very large log.",
+        "swf, sacct, pbs: CPUs that one machine stands for. Default: 1, or more for a huge log.",
         min=1,
         max=10**9,
     ),
@@ -68,6 +66,10 @@ Bandwidth = Annotated[
 Columns = Annotated[
     str | None,
     setting("--columns", "sacct without a header: its -o list. Default: Open XDMoD's."),
+]
+TimeFormat = Annotated[
+    str | None,
+    setting("--time-format", "sacct: how times are written, such as '%d/%m/%Y %H:%M'."),
 ]
 MaxJobs = Annotated[int | None, setting("--max-jobs", "Read only this many logged jobs.", min=1)]
 SkipMalformed = Annotated[
@@ -87,6 +89,7 @@ def convert(
     cpus_per_machine: CpusPerMachine = None,
     bandwidth: Bandwidth = None,
     columns: Columns = None,
+    time_format: TimeFormat = None,
     max_jobs: MaxJobs = None,
     seed: SeedOption = 0,
     skip_malformed: SkipMalformed = False,
@@ -97,6 +100,8 @@ def convert(
     \b
     swf        a job is a user's burst of rows, a site a partition, a task a CPU
     sacct      a job is a Slurm job or array, a site a partition, a task a CPU
+    pbs        a job is a PBS or Torque job or array, a site a queue, a task a CPU
+    joblog     a job is a call of GNU parallel, a site a host, a task a command
     eagle      a job is a line, with its tasks spread over synthetic sites
     coflow     a job is a coflow, a site a range of ports, a task a reducer
     open-shop  a job is a row, a site a column with one machine
@@ -116,6 +121,7 @@ def convert(
         cpus_per_machine=cpus_per_machine,
         bandwidth=bandwidth,
         columns=columns,
+        time_format=time_format,
         max_jobs=max_jobs,
         seed=seed,
         skip_malformed=skip_malformed,
@@ -133,12 +139,8 @@ def _summarise(conversion: "Conversion") -> None:
         "cluster": len(clusters),
         "machine": sum(len(cluster.machine_speeds) for cluster in clusters),
     }
-    note(", ".join(_counted(count, noun) for noun, count in sizes.items()))
+    note(", ".join(counted(count, noun) for noun, count in sizes.items()))
     for reason, count in conversion.skipped.items():
-        note(f"skipped {_counted(count, 'row')}: {reason}")
+        note(f"skipped {counted(count, 'row')}: {reason}")
     for line in conversion.notes:
         note(line)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -27,7 +27,7 @@ Words = Annotated[
     list[str] | None,
     typer.Argument(
         metavar="FILE | -- COMMAND",
-        help="A JSON, YAML or CSV workload (- for standard input) or, with --on, a command.",
+        help="A JSON, YAML, CSV or .xlsx workload (- for standard input) or, with --on, a command.",
     ),
 ]
 On = Annotated[list[str] | None, _option("--on", "CLUSTER=N", "Run N tasks there. Repeatable.")]

@@ -16,7 +16,9 @@ def site_cpus(sites: Sites, span: float, log: Log) -> tuple[dict[str, int], str]
     if load is None:
         widest = max(run.cpus for runs in sites.values() for run in runs)
         if len(sites) == 1 and log.stated_cpus.get("", 0) >= widest:  # or the header is wrong
-            return dict.fromkeys(sites, log.stated_cpus[""]), "as the header's MaxProcs says"
+            return dict.fromkeys(
+                sites, log.stated_cpus[""]
+            ), f"as the header's {log.stated_by} says"
         if all(site in log.stated_cpus for site in sites):
             return {site: log.stated_cpus[site] for site in sites}, "one for each port"
         if any(run.start and run.start > run.submit for runs in sites.values() for run in runs):

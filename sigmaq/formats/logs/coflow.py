@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from sigmaq import limits
-from sigmaq.formats.logs.log import Log, Run, SkippedRow, number, whole
+from sigmaq.formats.logs.log import Log, Run, SkippedRow, are_numbers, first_rows, number, whole
 from sigmaq.text.wording import quote
 
 _SITES = 10
@@ -36,6 +36,11 @@ def read_coflow(log: Log) -> Iterator[Run]:
     yield from log.rows(parse)
     if found != promised:
         log.notes.append(f"the first line promises {promised:,} coflows, but {found:,} follow")
+
+
+def looks_like_coflow(head: list[str]) -> bool:
+    sizes, *rows = first_rows(head) or [[]]
+    return len(sizes) == 2 and are_numbers(sizes) and any(":" in cells[-1] for cells in rows)
 
 
 def _read_header(log: Log) -> tuple[int, int]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,38 +11,15 @@ from sigmaq.errors import InputError
 from sigmaq.formats.bulk import collector_paused
 from sigmaq.formats.clusters import with_clusters
 from sigmaq.formats.logs.capacity import Sites, site_cpus, work
-from sigmaq.formats.logs.coflow import read_coflow
-from sigmaq.formats.logs.eagle import read_eagle
-from sigmaq.formats.logs.instances import read_open_shop, read_tardiness
+from sigmaq.formats.logs.catalogue import FORMATS, Trace
 from sigmaq.formats.logs.jobs import describe, gather, machine_size, submitted, unique_names
-from sigmaq.formats.logs.log import Log, Options, Run
-from sigmaq.formats.logs.sacct import read_sacct
-from sigmaq.formats.logs.swf import read_swf
-from sigmaq.formats.sources import naming, read_lines
+from sigmaq.formats.logs.log import Log, Options, Run, head_of
+from sigmaq.formats.logs.recognition import other_format
+from sigmaq.formats.sources import Workbook, naming, open_log
 from sigmaq.model import Workload, validate
-from sigmaq.text.wording import quote, suggest
+from sigmaq.text.wording import counted, quote, suggest
 
-_INSTANCES = {"open-shop": read_open_shop, "tardiness": read_tardiness}
-_TRACES: dict[str, Callable[[Log], Iterator[Run]]] = {
-    "swf": read_swf,
-    "sacct": read_sacct,
-    "eagle": read_eagle,
-    "coflow": read_coflow,
-}
-_FORMATS_BY_OPTION = {
-    "machines": [*_TRACES, "tardiness"],
-    "load": [*_TRACES],
-    "max_jobs": [*_TRACES],
-    "skip_malformed": [*_TRACES],
-    "sites": ["eagle", "coflow"],
-    "site_by": ["swf", "sacct"],
-    "batch_window": ["swf", "sacct"],
-    "cpus_per_machine": ["swf", "sacct"],
-    "columns": ["sacct"],
-    "bandwidth": ["coflow"],
-}
 _MANY_JOBS = 10_000
-_SWF_BATCH_WINDOW = 60.0  # swf cannot mark an array, so one shows only as a burst of rows
 
 
 @dataclass(frozen=True)
@@ -54,30 +31,53 @@ class Conversion:
 
 def convert(path: str | Path, source: str, options: Options | None = None) -> Conversion:
     """Read `path`, which is in the format `source`, such as "swf"."""
-    if source not in (known := [*_TRACES, *_INSTANCES]):
-        raise InputError(f"unknown format {quote(source)}: {suggest(source, known)}")
+    if source not in FORMATS:
+        raise InputError(f"unknown format {quote(source)}: {suggest(source, FORMATS)}")
     options = options or Options()
-    log = Log(read_lines(path, options.encoding), options)
-    for name, formats in _FORMATS_BY_OPTION.items():
-        if getattr(options, name) and source not in formats:
-            log.notes.append(f"--{name.replace('_', '-')} does not apply to {source}")
-    with naming(path), collector_paused():
-        data = _INSTANCES[source](log) if source in _INSTANCES else _read_trace(log, source)
-        workload = validate(Workload, data)
+    notes = list(_idle_options(options, source))
+    with naming(path), collector_paused(), open_log(path, options.encoding) as content:
+        log = Log(_lines(content, source, notes), options)
+        log.notes += notes
+        workload = _read(log, source)
     names = [cluster.name for cluster in workload.clusters]
     for cluster in options.clusters:
         if cluster.name not in names:
             hint = suggest(cluster.name, names)
             raise InputError(f"--cluster: the log has no site {quote(cluster.name)}: {hint}")
     skipped = dict(log.skipped.most_common())
-    return Conversion(with_clusters(workload, options.clusters), skipped, log.notes)
+    return Conversion(with_clusters(workload, options.clusters), skipped, log.all_notes())
 
 
-def _read_trace(log: Log, source: str) -> dict[str, Any]:
-    window = log.options.batch_window
-    if window is None:
-        window = _SWF_BATCH_WINDOW if source == "swf" else 0
-    jobs = gather(_TRACES[source](log), log, window)
+def _idle_options(options: Options, source: str) -> Iterator[str]:
+    of_some_formats = frozenset[str]().union(*(form.options for form in FORMATS.values()))
+    for name in sorted(of_some_formats - FORMATS[source].options):
+        if getattr(options, name):
+            yield f"--{name.replace('_', '-')} does not apply to {source}"
+
+
+def _lines(content: Iterable[str] | Workbook, source: str, notes: list[str]) -> Iterable[str]:
+    if not isinstance(content, Workbook):
+        return content
+    from sigmaq.formats.workbooks import read_sheet
+
+    recognises = FORMATS[source].recognises
+    return read_sheet(content, lambda sheet: recognises(head_of(sheet.lines())), notes).lines()
+
+
+def _read(log: Log, source: str) -> Workload:
+    form = FORMATS[source]
+    advice = other_format(log.head, expected=source)
+    try:
+        data = _read_trace(log, form) if isinstance(form, Trace) else form.read(log)
+    except InputError as error:
+        raise type(error)(f"{advice}. As {source}: {error}" if advice else str(error)) from None
+    log.notes += [advice] if advice else []
+    return validate(Workload, data)
+
+
+def _read_trace(log: Log, form: Trace) -> dict[str, Any]:
+    window = form.batch_window if log.options.batch_window is None else log.options.batch_window
+    jobs = gather(form.read(log), log, window)
     if not jobs:
         reasons = "".join(f"; skipped {count:,}: {why}" for why, count in log.skipped.items())
         raise InputError(f"no row holds work to replay{reasons}")
@@ -99,9 +99,15 @@ def _read_trace(log: Log, source: str) -> dict[str, Any]:
     capacity = {names[site]: float(count) for site, count in machines.items()}
     capacity |= {cluster.name: sum(cluster.machine_speeds) for cluster in log.options.clusters}
     stretch = _stretch(work(runs) / size / sum(capacity.values()), span, log)
+    described = describe(jobs, names, size, stretch)
+    if repeats := [job["name"] for job in described if "~" in job["name"]]:
+        log.notes.append(
+            f"{counted(len(repeats), 'job')} with the id of an earlier one, as after a requeue, "
+            f"kept apart under names such as {repeats[0]}"
+        )
     return {
         "clusters": [{"name": names[site], "machines": machines[site]} for site in ordered],
-        "jobs": describe(jobs, names, size, stretch),
+        "jobs": described,
     }
 
 

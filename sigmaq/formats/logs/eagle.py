@@ -5,7 +5,7 @@ from itertools import accumulate
 from random import Random
 
 from sigmaq import limits
-from sigmaq.formats.logs.log import Log, Run, SkippedRow, number, whole
+from sigmaq.formats.logs.log import Log, Run, SkippedRow, are_numbers, first_rows, number, whole
 
 _SITES = 10
 
@@ -26,6 +26,14 @@ def read_eagle(log: Log) -> Iterator[Run]:
     if len(sites) > 1:
         log.notes.append(f"the trace has no sites, so these are synthetic (--sites {len(sites)})")
     return log.rows(parse)
+
+
+def looks_like_eagle(head: list[str]) -> bool:
+    rows = first_rows(head)
+    return bool(rows) and all(
+        len(cells) >= 3 and are_numbers(cells) and float(cells[1]) == len(cells) - 3
+        for cells in rows
+    )
 
 
 def _parse(cells: list[str]) -> tuple[float, list[float]]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from sigmaq import limits
 from sigmaq.errors import InputError
-from sigmaq.formats.logs.log import Log, number, whole
+from sigmaq.formats.logs.log import Log, are_numbers, first_rows, number, whole
 
 Data = dict[str, Any]
 
@@ -22,6 +22,13 @@ def read_open_shop(log: Log) -> Data:
     return {"clusters": [{"name": f"m{m}", "machines": 1} for m in range(machines)], "jobs": jobs}
 
 
+def looks_like_open_shop(head: list[str]) -> bool:
+    sizes, *rows = first_rows(head) or [[]]
+    if len(sizes) != 2 or not are_numbers(sizes) or not rows:
+        return False
+    return all(len(cells) == float(sizes[0]) and are_numbers(cells) for cells in rows)
+
+
 def _open_shop_size(cells: list[str]) -> tuple[int, int]:
     if len(cells) != 2:
         raise ValueError(f"expected two numbers, `machines jobs`, but found {len(cells)} fields")
@@ -34,6 +41,11 @@ def _open_shop_row(cells: list[str], machines: int) -> list[Data]:
         raise ValueError(f"expected a time for each of {machines} machines, but found {len(cells)}")
     times = [number(cell, "a time", most=limits.MAX_SECONDS) for cell in cells]
     return [{"cluster": f"m{m}", "tasks": [time]} for m, time in enumerate(times) if time]
+
+
+def looks_like_tardiness(head: list[str]) -> bool:
+    cells = " ".join(head).split()
+    return bool(cells) and are_numbers(cells) and len(cells) == 1 + 3 * float(cells[0])
 
 
 def read_tardiness(log: Log) -> Data:

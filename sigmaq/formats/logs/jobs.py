@@ -1,34 +1,62 @@
 """From a log's runs to a workload's jobs."""
 
+import marshal
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from functools import lru_cache
+from itertools import islice
 from typing import Any
 
 from sigmaq import limits
 from sigmaq.errors import TooLargeError
 from sigmaq.formats.logs.log import Log, Run
+from sigmaq.formats.sizes import passed_limit
 
 _SPARE_TASKS = 1_000_000  # tasks beyond one a row, past which a simulation is no longer quick
+_PACKED_AT_ONCE = 10_000
 
 
 def gather(runs: Iterable[Run], log: Log, window: float) -> list[list[Run]]:
     """Each job's runs, in order of submission."""
+    # Until the log is known to be within the limits, its runs are kept in a sixth of the memory.
+    taken = map(tuple, _within_limits(runs, log, window))
+    packed = []
+    while some := list(islice(taken, _PACKED_AT_ONCE)):
+        packed.append(marshal.dumps(some))
     parts: dict[str, list[Run]] = defaultdict(list)
-    for count, run in enumerate(runs, 1):
-        if len(parts) == log.options.max_jobs and run.job not in parts:
-            log.notes.append(f"stopped at line {log.line_number:,} (--max-jobs)")
-            break
-        if count > limits.MAX_TASKS:
-            raise TooLargeError(
-                f"line {log.line_number}: past the limit of {limits.MAX_TASKS:,} tasks: "
-                f"take the start of the log with --max-jobs {len(parts) - 1}"
-            )
-        parts[run.job].append(run)
+    for data in packed:
+        for run in map(Run._make, marshal.loads(data)):
+            parts[run.job].append(run)
     jobs = sorted(parts.values(), key=submitted)
     return _join_batches(jobs, window) if window else jobs
+
+
+def _within_limits(runs: Iterable[Run], log: Log, window: float) -> Iterator[Run]:
+    """The runs up to --max-jobs. The counts are the least that the workload could come to."""
+    logged: set[int] = set()
+    sites: set[str] = set()
+    batch_starts: dict[str, float] = {}
+    size = log.options.cpus_per_machine
+    jobs = tasks = 0
+    for run in runs:
+        if (key := hash(run.job)) not in logged:
+            if len(logged) == log.options.max_jobs:
+                log.notes.append(f"stopped at line {log.line_number:,} (--max-jobs)")
+                return
+            logged.add(key)
+            if not (window and run.user):
+                jobs += 1
+            elif run.submit > batch_starts.get(run.user, -math.inf) + window:
+                batch_starts[run.user] = run.submit
+                jobs += 1
+        sites.add(run.site)
+        tasks += math.ceil(run.cpus / size) if size else 1
+        if passed := passed_limit(jobs=jobs, tasks=tasks, clusters=len(sites)):
+            way_out = f"take the start of the log with --max-jobs {len(logged) - 1}"
+            raise TooLargeError(f"line {log.line_number}: {passed}: {way_out}")
+        yield run
 
 
 def submitted(job: list[Run]) -> float:

@@ -5,13 +5,20 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from itertools import chain, islice
+from typing import Any, NamedTuple, TypeVar
 
+from sigmaq import limits
 from sigmaq.errors import InputError
+from sigmaq.formats.delimited import line_too_long
 from sigmaq.model import Cluster
+from sigmaq.text.seconds import NUMBER
 from sigmaq.text.wording import quote
 
 T = TypeVar("T")
+
+_HEAD_LINES = 1000
+_HEAD_CHARACTERS = 2**20
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,7 @@ class Options:
     seed: int = 0
     skip_malformed: bool = False
     encoding: str | None = None
+    time_format: str | None = None
 
 
 class Run(NamedTuple):
@@ -45,6 +53,11 @@ class Run(NamedTuple):
     user: str | None = None
 
 
+class Line(NamedTuple):
+    number: int
+    text: str
+
+
 class SkippedRow(Exception):
     """A well-formed row holds no work to replay. The message is the reason."""
 
@@ -52,20 +65,32 @@ class SkippedRow(Exception):
 class Log:
     """Lines that hold data, and what became known while they were read."""
 
-    def __init__(self, lines: Iterable[str], options: Options) -> None:
+    def __init__(self, pieces: Iterable[str], options: Options) -> None:
+        """A reader takes one of `lines`, `every_line` and `pieces`, which share their source."""
         self.options = options
         self.skipped: Counter[str] = Counter()
         self.notes: list[str] = []
         self.site_names: dict[str, str] = {}  # by Run.site, where that is only a number
         self.stated_cpus: dict[str, int] = {}  # by Run.site, or "" for the whole installation
+        self.stated_by = ""  # the header's field that gave the whole installation's
         self.line_number = 0
-        self.lines = self._filled(lines)
+        rest = iter(pieces)
+        start = _start_of(rest)
+        self.head = head_of(start)
+        self.pieces = chain(start, rest)
+        self.every_line = _numbered(self.pieces)
+        self.lines = self._filled()
+        self._doubts: Counter[str] = Counter()
+        self._first_lines: dict[str, int] = {}
+        self._seen: set[int] = set()
 
-    def rows(self, parse: Callable[[str], Iterable[T]], lines: Iterable[str] = ()) -> Iterator[T]:
-        """What `parse` makes of each line. It raises ValueError if one is malformed."""
-        for line in lines or self.lines:
+    def rows(
+        self, parse: Callable[[Any], Iterable[T]], rows: Iterable[Any] | None = None
+    ) -> Iterator[T]:
+        """What `parse` makes of each row, by default a line. A malformed one is a ValueError."""
+        for row in self.lines if rows is None else rows:
             try:
-                parsed = list(parse(line))
+                parsed = list(parse(row))
             except SkippedRow as reason:
                 self.skipped[str(reason)] += 1
             except ValueError as problem:
@@ -76,6 +101,25 @@ class Log:
                 self.skipped["malformed"] += 1
             else:
                 yield from parsed
+
+    def doubt(self, note: str) -> None:
+        """Note something about the current row. Rows with the same note share a line."""
+        self._doubts[note] += 1
+        self._first_lines.setdefault(note, self.line_number)
+
+    def all_notes(self) -> list[str]:
+        doubts = []
+        for note, count in self._doubts.items():
+            others = f" and {count - 1:,} more" if count > 1 else ""
+            doubts.append(f"line {self._first_lines[note]}{others}: {note}")
+        return [*doubts, *self.notes]
+
+    def skip_repeat(self, *identity: object) -> None:
+        """Exports that overlap hold some rows twice."""
+        key = hash(identity)  # of 64 bits, and far smaller than the row
+        if key in self._seen:
+            raise SkippedRow("repeat of an earlier row")
+        self._seen.add(key)
 
     def first_line(self) -> str:
         for line in self.lines:
@@ -95,10 +139,48 @@ class Log:
     def error(self, problem: str) -> InputError:
         return InputError(f"line {self.line_number}: {problem}")
 
-    def _filled(self, lines: Iterable[str]) -> Iterator[str]:
-        for self.line_number, line in enumerate(lines, 1):
-            if line and not line.isspace() and not line.lstrip().startswith("#"):
-                yield line
+    def _filled(self) -> Iterator[str]:
+        for line in self.every_line:
+            self.line_number = line.number
+            if holds_data(line.text):
+                yield line.text
+
+
+def holds_data(line: str) -> bool:
+    return line.lstrip()[:1] not in ("", "#")
+
+
+def head_of(pieces: Iterable[str]) -> list[str]:
+    """The first lines, by which a format and its layout are told."""
+    return [piece[:_HEAD_CHARACTERS].rstrip("\n") for piece in _start_of(iter(pieces))]
+
+
+def first_rows(head: list[str], comment: str = "#") -> list[list[str]]:
+    """The fields of the first few lines that hold data, in a format that splits them by spaces."""
+    rows = (line.split() for line in head if holds_data(line))
+    return list(islice((cells for cells in rows if not cells[0].startswith(comment)), 5))
+
+
+def are_numbers(cells: Iterable[str]) -> bool:
+    return all(map(NUMBER.fullmatch, cells))
+
+
+def _start_of(pieces: Iterator[str]) -> list[str]:
+    start = []
+    size = 0
+    for piece in islice(pieces, _HEAD_LINES):
+        start.append(piece)
+        size += len(piece)
+        if size >= _HEAD_CHARACTERS:
+            break
+    return start
+
+
+def _numbered(pieces: Iterable[str]) -> Iterator[Line]:
+    for number, piece in enumerate(pieces, 1):
+        if len(piece) > limits.MAX_LINE_LENGTH:
+            raise line_too_long()
+        yield Line(number, piece.removesuffix("\n"))
 
 
 def number(text: str, field: str, least: float = 0, most: float = math.inf) -> float:

@@ -1,206 +1,197 @@
 """Slurm's accounting records, as `sacct` prints them."""
 
-import csv
 import re
-from collections.abc import Callable, Iterator
-from datetime import UTC, datetime
-from itertools import chain
+from collections.abc import Iterator
+from functools import partial
+from itertools import count
 
 from sigmaq import limits
 from sigmaq.errors import InputError
-from sigmaq.formats.logs.log import Log, Run, SkippedRow, number
+from sigmaq.formats.logs import sacct_json
+from sigmaq.formats.logs.log import Log, Run, SkippedRow, holds_data, number
+from sigmaq.formats.logs.sacct_columns import (
+    COMMAND,
+    NO_VALUE,
+    SCHEMA,
+    listed_columns,
+    xdmod_columns,
+)
+from sigmaq.formats.logs.sacct_ids import JobIds
+from sigmaq.formats.logs.tables.headers import find_header
+from sigmaq.formats.logs.tables.readings import Record
+from sigmaq.formats.logs.tables.table import Table
+from sigmaq.formats.logs.times import Calendar, clock_seconds
 from sigmaq.text.wording import quote
 
-Record = dict[str, str]
-Splitter = Callable[[str], list[str]]
-
-_COMMAND = (
-    "sacct -a -X -P -S START -o JobID,Cluster,Partition,User,Submit,Start,Elapsed,NCPUS,State"
-)
-_NEEDED = (("jobid", "jobidraw"), ("submit", "start"), ("elapsed", "elapsedraw", "end"))
-_XDMOD = (
-    "jobid,jobidraw,cluster,partition,qos,account,group,gid,user,uid,submit,eligible,start,end,"
-    "elapsed,exitcode,state,nnodes,ncpus,reqcpus,reqmem,reqtres,alloctres,timelimit,nodelist,jobname"
-)
-_FREE_TEXT = ("jobname", "submitline", "constraints", "comment")  # sacct does not escape `|`
 _SITE_COLUMNS = {
     "partition": ["cluster", "partition"],
     "queue": ["cluster", "qos"],
     "cluster": ["cluster"],
     "none": [],
 }
-_NO_VALUE = ("", "unknown", "none", "invalid", "n/a")
-_UNFINISHED = ("RUNNING", "SUSPENDED", "R", "S")
-
-_HEADER = re.compile(r"\bjobid(raw)?\b", re.IGNORECASE)
-_JOB_ID = re.compile(r"(\d+)(?:([_+])(?:\d+|\[([\d,:-]+)(?:%\d+)?\]?))?(\..+)?\+?")
-_ELAPSED = re.compile(r"(?:(\d{1,5})-)?(?:(\d{1,6}):)?(\d{1,2}):(\d\d(?:\.\d+)?)")
-_INDICES = re.compile(r"(\d+)(?:-(\d+)(?::([1-9]\d*))?)?")
+_CPU_COLUMNS = ("alloccpus", "ncpus", "alloctres", "reqcpus")
+_MULTIPLES = {"K": 2**10, "M": 2**20}  # sacct shortens 2048 to 2K
 _TRES_CPUS = re.compile(r"(?:^|,)cpu=([^,]+)")
+_CUT_IN_SECONDS = re.compile(r"(\d+-\d\d:\d\d):?\d?\+")  # ten days or more, at the default width
+_BARE_ROW = re.compile(r"\d+[\w.+\[\]-]*[|, ].*\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d")
+_WIDEN = "Export with -P"
 
 
 def read_sacct(log: Log) -> Iterator[Run]:
-    first = log.first_line()
-    has_header = _HEADER.search(first) is not None
-    if has_header:
-        with log.located():
-            columns, split = _read_header(first, log)
-    else:
-        columns = _columns_without_header(first, log)
-        split = _delimited("|", columns)
-    _require_columns(columns, log)
-
-    def parse(line: str) -> Iterator[Run]:
-        if not has_header or line != first:  # joined files repeat their header
-            yield from _runs(dict(zip(columns, split(line), strict=True)), log)
-
-    return log.rows(parse, () if has_header else chain([first], log.lines))
+    reader = _Reader(log)
+    if sacct_json.is_json(log.head):
+        return log.rows(lambda job: reader.runs(sacct_json.record(job)), sacct_json.jobs(log))
+    table = Table(log, SCHEMA, partial(_columns_without_header, log))
+    _check_columns(table.keys(), log)
+    return table.rows(reader.runs)
 
 
-def _read_header(header: str, log: Log) -> tuple[list[str], Splitter]:
-    if delimiter := re.search(r'[^\w "]+', header):
-        columns = [name.lower() for name in _cells(header, delimiter[0])]
-        return columns, _delimited(delimiter[0], columns)
-    columns = header.lower().split()
-    spans = [dashes.span() for dashes in re.finditer("-+", next(log.lines, ""))]
-    if len(spans) != len(columns):
-        raise log.error(f"expected dashes under the header, or `|` between fields: {_COMMAND}")
-    return columns, lambda line: [line[start:end].strip() for start, end in spans]
+def looks_like_sacct(head: list[str]) -> bool:
+    if sacct_json.is_json(head):
+        return sacct_json.is_from_slurm(head)
+    if found := find_header(head, SCHEMA):
+        _, header = found
+        return bool(header.known & {"jobid", "jobidraw", "elapsed", "elapsedraw", "submit"})
+    return _BARE_ROW.match(next(filter(holds_data, head), "")[:4096]) is not None
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    """sacct never quotes, but a spreadsheet that saved its output does."""
-    try:
-        quoted = delimiter in (",", ";", "\t")
-        cells = next(csv.reader([line], delimiter=delimiter)) if quoted else line.split(delimiter)
-    except csv.Error as error:
-        raise ValueError(error) from None
-    return [cell.strip() for cell in cells]
-
-
-def _delimited(delimiter: str, columns: list[str]) -> Splitter:
-    free = next((columns.index(name) for name in _FREE_TEXT if name in columns), None)
-
-    def split(line: str) -> list[str]:
-        cells = _cells(line, delimiter)
-        if (extra := len(cells) - len(columns)) > 0 and free is not None:
-            cells[free : free + extra + 1] = [delimiter.join(cells[free : free + extra + 1])]
-        if len(cells) != len(columns):
-            raise ValueError(f"expected {len(columns)} fields, but found {len(cells)}")
-        return cells
-
-    return split
-
-
-def _columns_without_header(first: str, log: Log) -> list[str]:
-    """The columns that the user names, or else those that some release of Open XDMoD asks for."""
-    cells = first.split("|")
+def _columns_without_header(log: Log, first: str) -> list[str]:
     if log.options.columns:
-        named = [name.partition("%")[0].strip() for name in log.options.columns.lower().split(",")]
-        return [*named, ""] if cells[len(named) :] == [""] else named  # `sacct -p` ends with `|`
-    columns = _XDMOD.split(",")
-    dated = [index for index, cell in enumerate(cells) if re.match(r"\d{4}-\d\d-\d\dT", cell)]
-    if len(cells) < 20 or dated[:1] not in ([8], [9], [10]):
-        raise log.error(
-            "there is no header, and these are not Open XDMoD's columns. Name them with "
-            f"--columns, as given to sacct -o, or export again with: {_COMMAND}"
-        )
-    for added_later in ("qos", "jobidraw")[: columns.index("submit") - dated[0]]:
-        columns.remove(added_later)
-    return [*columns[: columns.index("ncpus") + 1], "jobname"]  # releases differ after ncpus
+        return listed_columns(log.options.columns)
+    if columns := xdmod_columns(first):
+        return columns
+    raise ValueError(
+        "there is no header, and these are not Open XDMoD's columns. Name them with "
+        f"--columns, as given to sacct -o, or export again with: {COMMAND}"
+    )
 
 
-def _require_columns(columns: list[str], log: Log) -> None:
-    for choices in _NEEDED:
-        if not any(name in columns for name in choices):
-            raise log.error(f"there is no {choices[0]} column. Export with: {_COMMAND}")
-    if not {"elapsed", "elapsedraw", "start"} & set(columns):
-        raise log.error(f"there is no elapsed column. Export with: {_COMMAND}")
-    for column in _SITE_COLUMNS[log.options.site_by or "none"][-1:]:
-        if column not in columns:
-            raise InputError(f"--site-by {log.options.site_by} needs a {column} column")
-    if not {"alloccpus", "ncpus", "alloctres", "reqcpus"} & set(columns):
+def _check_columns(keys: set[str], log: Log) -> None:
+    for key in _SITE_COLUMNS[log.options.site_by or "none"][-1:]:
+        if key not in keys:
+            raise InputError(f"--site-by {log.options.site_by} needs a {key} column")
+    if not keys & {"jobid", "jobidraw"}:
+        log.notes.append("there is no JobID column, so each row is a job: export with -X")
+    if "submit" not in keys:
+        when = "when it started" if keys & {"start", "end"} else "at time 0"
+        log.notes.append(f"there is no Submit column, so each job is released {when}")
+    if keys.isdisjoint(_CPU_COLUMNS):
         log.notes.append("there is no NCPUS column, so each row counts as one CPU")
 
 
-def _runs(record: Record, log: Log) -> Iterator[Run]:
-    text = record.get("jobid") or record.get("jobidraw", "")
-    if not (found := _JOB_ID.fullmatch(text)):
-        raise ValueError(f"JobID is {quote(text)}, but must be like 123, 123_4 or 123.batch")
-    name, joint, indices, step = found.groups()
-    if step:
-        raise SkippedRow("job step")
-    state = record.get("state", "").upper()
-    start = _moment(record, "start")
-    if state in ("PENDING", "PD") or (start is None and "start" in record):
-        raise SkippedRow("never started")
-    if state in _UNFINISHED:
-        raise SkippedRow("still running")
-    submit = _moment(record, "submit") if "submit" in record else start
-    if submit is None:
-        raise SkippedRow("unknown submit time")
-    seconds, cpus = _seconds(record, start), _cpus(record)
-    if not seconds:
-        raise SkippedRow("unknown run time" if seconds is None else "zero run time")
-    if not cpus:
-        raise SkippedRow("no CPUs allocated")
+class _Reader:
+    def __init__(self, log: Log) -> None:
+        self._log = log
+        self._ids = JobIds(log)
+        self._calendar = Calendar(log.options.time_format, log.head)
+        self._serials = count()
 
-    # The parts of an array or heterogeneous job form one job. Other equal ids are reused numbers.
-    job = f"{name}\0{record.get('cluster') if joint else log.line_number}"
-    cpus *= _array_size(indices) if indices else 1
-    user = record.get("user") or record.get("uid") or None
-    yield Run(job, submit, _site(record, log), seconds, cpus, start, user)
+    def runs(self, record: Record) -> Iterator[Run]:
+        job = self._ids.read(record)
+        state = record.get("state", "").upper()
+        start = self._moment(record, "start")
+        if _is_state(state, "PENDING", "PD") or (start is None and "start" in record):
+            raise SkippedRow("never started")
+        if _is_state(state, "RUNNING", "R") or _is_state(state, "SUSPENDED", "S"):
+            raise SkippedRow("still running")
+        seconds = self._seconds(record, start)
+        submit = self._submit(record, start, seconds or 0)
+        cpus = _cpus(record)
+        if submit is None:
+            raise SkippedRow("unknown submit time")
+        if not seconds:
+            raise SkippedRow("unknown run time" if seconds is None else "zero run time")
+        if not cpus:
+            raise SkippedRow("no CPUs allocated")
+        site = self._site(record)
+        if job.text and submit:
+            self._log.skip_repeat(job.text, site, submit, start, seconds, cpus)
 
+        # The parts of an array or heterogeneous job form one job. Other equal ids stay apart.
+        scope = record.get("cluster") if job.is_part else next(self._serials)
+        yield Run(
+            job=f"{job.number}\0{scope}",
+            submit=submit,
+            site=site,
+            seconds=seconds,
+            cpus=cpus * job.elements(),
+            start=start,
+            user=self._label(record, "user") or record.get("uid") or None,
+        )
 
-def _site(record: Record, log: Log) -> str:
-    site_by = log.options.site_by or "partition"
-    parts = [record.get(column, "").partition(",")[0] for column in _SITE_COLUMNS[site_by]]
-    return "/".join(filter(None, parts)) or "default"
+    def _site(self, record: Record) -> str:
+        keys = _SITE_COLUMNS[self._log.options.site_by or "partition"]
+        parts = [self._label(record, key).partition(",")[0] for key in keys]
+        return "/".join(filter(None, parts)) or "default"
 
+    def _label(self, record: Record, key: str) -> str:
+        label = record.get(key, "")
+        if label.endswith("+"):
+            self._log.doubt(
+                f"{SCHEMA.columns[key].name} names such as {quote(label)} look cut short, "
+                f"and any that start alike are merged. {_WIDEN}"
+            )
+        return label
 
-def _moment(record: Record, column: str) -> float | None:
-    text = record.get(column, "")
-    if text.lower() in _NO_VALUE:
+    def _moment(self, record: Record, key: str) -> float | None:
+        text = record.get(key, "")
+        return None if text.lower() in NO_VALUE else self._calendar.read(_whole(text, key), key)
+
+    def _submit(self, record: Record, start: float | None, seconds: float) -> float | None:
+        if "submit" in record:
+            return self._moment(record, "submit")
+        if "start" in record:
+            return start
+        if "end" in record:
+            end = self._moment(record, "end")
+            return None if end is None else end - seconds
+        return 0.0
+
+    def _seconds(self, record: Record, start: float | None) -> float | None:
+        raw = record.get("elapsedraw", "")
+        if _is_usable(raw):
+            return number(raw, "elapsedraw", most=limits.MAX_SECONDS)
+        text = record.get("elapsed", "")
+        if _is_usable(text):
+            return clock_seconds(text, "elapsed")
+        end = self._moment(record, "end")
+        if end is not None and start is not None and end >= start:
+            return end - start
+        if cut := _CUT_IN_SECONDS.fullmatch(text):
+            self._log.doubt(f"Elapsed is cut short, and is read to the minute. {_WIDEN}")
+            return clock_seconds(f"{cut[1]}:00", "elapsed")
+        _whole(text or raw, "elapsed")
         return None
-    if text.isdigit():
-        return number(text, column, most=limits.MAX_SECONDS)
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        raise ValueError(
-            f"{column} is {quote(text)}, but must be like 2026-01-31T09:00:00, or Unix seconds"
-        ) from None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def _seconds(record: Record, start: float | None) -> float | None:
-    if raw := record.get("elapsedraw"):
-        return number(raw, "elapsedraw", most=limits.MAX_SECONDS)
-    text = record.get("elapsed", "")
-    if text.lower() in _NO_VALUE:
-        end = _moment(record, "end")
-        return None if end is None or start is None or end < start else end - start
-    if not (found := _ELAPSED.fullmatch(text)):
-        raise ValueError(f"elapsed is {quote(text)}, but must be [DAYS-][HH:]MM:SS")
-    days, hours, minutes, seconds = (float(part or 0) for part in found.groups())
-    return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+def _is_state(state: str, name: str, code: str) -> bool:
+    is_cut = state.endswith("+") and len(state) > 2
+    return state in (name, code) or (is_cut and name.startswith(state[:-1]))
+
+
+def _is_usable(text: str) -> bool:
+    return text.lower() not in NO_VALUE and not text.endswith("+")
+
+
+def _whole(text: str, key: str) -> str:
+    if text.endswith("+"):
+        raise ValueError(f"{key} is {quote(text)}, which is cut short. {_WIDEN}")
+    return text
 
 
 def _cpus(record: Record) -> int:
-    tres = _TRES_CPUS.search(record.get("alloctres", ""))
-    text = record.get("alloccpus") or record.get("ncpus") or (tres[1] if tres else "")
-    text = text or record.get("reqcpus") or "1"
-    scale = 1024 if text.endswith("K") else 1  # sacct shortens 2048 to 2K
-    return round(scale * number(text.removesuffix("K"), "ncpus", most=1e9))
-
-
-def _array_size(indices: str) -> int:
-    size = 0
-    for part in indices.split(","):
-        if not (found := _INDICES.fullmatch(part)):
-            raise ValueError(f"the array indices {quote(indices)} must be like 1-5,8")
-        first, last, stride = int(found[1]), int(found[2] or found[1]), int(found[3] or 1)
-        size += abs(last - first) // stride + 1
-    if size > limits.MAX_TASKS:
-        raise ValueError(f"the array {quote(indices)} has over {limits.MAX_TASKS:,} elements")
-    return size
+    cut = None
+    for key in _CPU_COLUMNS:
+        text = record.get(key, "")
+        if key == "alloctres" and (found := _TRES_CPUS.search(text)):
+            text = found[1]
+        elif key == "alloctres" and not text.endswith("+"):
+            continue
+        if _is_usable(text):
+            multiple = _MULTIPLES.get(text[-1], 1)
+            return round(multiple * number(text[:-1] if multiple > 1 else text, "ncpus", most=1e9))
+        if text.endswith("+"):
+            cut = key
+    if cut:
+        _whole(record[cut], cut)
+    return 1

@@ -1,53 +1,124 @@
 """The Standard Workload Format of the Parallel Workloads Archive."""
 
 import re
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from sigmaq import limits
 from sigmaq.errors import InputError
-from sigmaq.formats.logs.log import Log, Run, SkippedRow, number, whole
+from sigmaq.formats.logs.log import Log, Run, SkippedRow, are_numbers, first_rows, number, whole
 
 _FIELDS = 18
 _SITE_FIELDS = {"partition": 15, "queue": 14, "none": None}
-_HEADER = re.compile(r";\s*(MaxProcs|Partition|Queue)\s*:\s*(\d{1,9})\s*(.*)", re.IGNORECASE)
-_PARTIAL_STATUSES = (2, 3, 4)  # slices of a preempted job, which also has a row of its own
+_HEADER = re.compile(r";\s*(\w+)\s*:\s*(?:(\d{1,9})\s*)?(.*)")
+_SLICE_TO_CONTINUE = 2  # statuses
+_LAST_SLICE = (3, 4)
+_PART = "part of a preempted job"
 
 
 def read_swf(log: Log) -> Iterator[Run]:
-    site_by = log.options.site_by or "partition"
-    if site_by not in _SITE_FIELDS:
-        raise InputError(f"swf has no {site_by}: --site-by must be partition, queue or none")
-    return log.rows(partial(_parse, log, site_by))
+    reader = _Reader(log)
+    return chain(log.rows(reader.parse), reader.leftovers())
 
 
-def _parse(log: Log, site_by: str, line: str) -> Iterator[Run]:
-    cells = line.split()
-    if cells[0].startswith(";"):
-        _read_header(log, site_by, line.strip())
-        return
-    if len(cells) < _FIELDS:
-        raise ValueError(f"expected {_FIELDS} fields, but found {len(cells)}")
-    name = str(whole(cells[0], "field 1 (job number)", -1))
-    submit, wait = _known(cells, 2, "submit time"), _known(cells, 3, "wait time")
-    seconds, cpus = _known(cells, 4, "run time"), _known(cells, 5, "processors")
-    cpus = cpus or _known(cells, 8, "requested processors")
+def looks_like_swf(head: list[str]) -> bool:
+    rows = first_rows(head, comment=";")
+    return bool(rows) and all(
+        len(cells) >= _FIELDS and len(cells) == len(rows[0]) and are_numbers(cells[:_FIELDS])
+        for cells in rows
+    )
 
-    if _known(cells, 11, "status") in _PARTIAL_STATUSES:
-        raise SkippedRow("part of a preempted job")
-    if submit is None:
-        raise SkippedRow("unknown submit time")
-    if not seconds:
-        raise SkippedRow("unknown run time" if seconds is None else "zero run time")
-    if not cpus:
-        raise SkippedRow("unknown processor count")
 
-    field = _SITE_FIELDS[site_by]
-    site = "default" if field is None or cells[field] == "-1" else f"{site_by}-{cells[field]}"
-    start = None if wait is None else submit + wait
-    user = None if cells[11] == "-1" else f"user-{cells[11]}"
-    # The line number keeps rows apart in logs whose job numbers repeat.
-    yield Run(f"{name}\0{log.line_number}", submit, site, seconds, max(1, round(cpus)), start, user)
+class _Reader:
+    """A preempted job has a row for each slice, and in some logs one for the whole as well."""
+
+    def __init__(self, log: Log) -> None:
+        self._log = log
+        self._site_by = log.options.site_by or "partition"
+        if self._site_by not in _SITE_FIELDS:
+            raise InputError(
+                f"swf has no {self._site_by}: --site-by must be partition, queue or none"
+            )
+        self._only_slices = False
+        self._whole: set[int] = set()
+        self._slices: dict[int, list[Run]] = {}
+
+    def parse(self, line: str) -> Iterator[Run]:
+        cells = line.split()
+        if cells[0].startswith(";"):
+            self._read_header(line.strip())
+            return
+        if len(cells) < _FIELDS:
+            raise ValueError(f"expected {_FIELDS} fields, but found {len(cells)}")
+        job = whole(cells[0], "field 1 (job number)", -1)
+        status = _known(cells, 11, "status")
+        if status != _SLICE_TO_CONTINUE and status not in _LAST_SLICE:
+            self._whole.add(job)
+            yield self._run(job, cells)
+        elif job in self._whole:
+            raise SkippedRow(_PART)
+        else:
+            earlier = self._slices.get(job, [])
+            self._slices[job] = [*earlier, self._run(job, cells, earlier[0] if earlier else None)]
+            if self._only_slices and status in _LAST_SLICE:
+                yield from _joined(self._slices.pop(job))
+
+    def leftovers(self) -> Iterator[Run]:
+        for job, slices in self._slices.items():
+            if job in self._whole:
+                self._log.skipped[_PART] += len(slices)
+            else:
+                yield from _joined(slices)
+
+    def _run(self, job: int, cells: list[str], first_slice: Run | None = None) -> Run:
+        submit = first_slice.submit if first_slice else _known(cells, 2, "submit time")
+        wait = _known(cells, 3, "wait time")
+        seconds = _known(cells, 4, "run time")
+        cpus = _known(cells, 5, "processors") or _known(cells, 8, "requested processors")
+        if submit is None:
+            raise SkippedRow("unknown submit time")
+        if not seconds:
+            raise SkippedRow("unknown run time" if seconds is None else "zero run time")
+        if not cpus:
+            raise SkippedRow("unknown processor count")
+        field = _SITE_FIELDS[self._site_by]
+        place = "-1" if field is None else cells[field]
+        return Run(
+            # The line number keeps rows apart in logs whose job numbers repeat.
+            job=first_slice.job if first_slice else f"{job}\0{self._log.line_number}",
+            submit=submit,
+            site="default" if place == "-1" else f"{self._site_by}-{place}",
+            seconds=seconds,
+            cpus=max(1, round(cpus)),
+            start=None if wait is None else submit + wait,
+            user=None if cells[11] == "-1" else f"user-{cells[11]}",
+        )
+
+    def _read_header(self, line: str) -> None:
+        if not (found := _HEADER.match(line)):
+            return
+        label, digits, rest = found.groups()
+        label = label.lower()
+        log = self._log
+        if label == "preemption":
+            self._only_slices = rest.lower().startswith("yes")
+        elif not digits:
+            return
+        elif label == "maxprocs" or (label == "maxnodes" and log.stated_by != "MaxProcs"):
+            log.stated_cpus[""] = int(digits)
+            log.stated_by = "MaxProcs" if label == "maxprocs" else "MaxNodes"
+        elif label == self._site_by and rest:
+            log.site_names[f"{label}-{int(digits)}"] = rest
+
+
+def _joined(slices: list[Run]) -> Iterable[Run]:
+    """Slices ran one after another, so those of one shape are one long run."""
+    runs: dict[tuple[str, int], Run] = {}
+    for run in slices:
+        shape = run.site, run.cpus
+        first = runs.get(shape)
+        runs[shape] = first._replace(seconds=first.seconds + run.seconds) if first else run
+    return runs.values()
 
 
 def _known(cells: list[str], field: int, meaning: str) -> float | None:
@@ -55,12 +126,3 @@ def _known(cells: list[str], field: int, meaning: str) -> float | None:
     most = limits.MAX_SECONDS
     value = number(cells[field - 1], f"field {field} ({meaning})", -most, most)
     return value if value >= 0 else None
-
-
-def _read_header(log: Log, site_by: str, line: str) -> None:
-    if found := _HEADER.match(line):
-        label, value, rest = found[1].lower(), int(found[2]), found[3]
-        if label == "maxprocs":
-            log.stated_cpus[""] = value
-        elif label == site_by and rest:
-            log.site_names[f"{site_by}-{value}"] = rest

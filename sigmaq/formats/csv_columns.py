@@ -1,0 +1,170 @@
+"""The columns of a CSV workload, and the ways in which a header may name them."""
+
+import re
+from dataclasses import dataclass, field
+from difflib import SequenceMatcher
+from typing import Literal, NamedTuple
+
+from sigmaq.formats.delimited import PADDING
+from sigmaq.model import Job, Subjob, Task
+from sigmaq.text.seconds import read_seconds
+from sigmaq.text.wording import quote
+
+
+class Column(NamedTuple):
+    owner: Literal["row", "job", "subjob", "task"]  # whose key it is; a row's say where it belongs
+    holds: Literal["text", "time", "number", "whole"]
+
+
+COLUMNS = {
+    "job": Column("row", "text"),
+    "cluster": Column("row", "text"),
+    "weight": Column("job", "number"),
+    "due": Column("job", "time"),
+    "release": Column("subjob", "time"),
+    "duration": Column("task", "time"),
+    "count": Column("task", "whole"),
+    "command": Column("task", "text"),
+    "kind": Column("task", "text"),
+    "call": Column("task", "text"),
+    "cwd": Column("task", "text"),
+    "timeout": Column("task", "time"),
+    "grace": Column("task", "time"),
+    "retries": Column("task", "whole"),
+}
+
+# To ignore one of these would change what runs.
+_KEYS_WITHOUT_A_COLUMN = {
+    *Job.model_fields,
+    *Subjob.model_fields,
+    *Task.__dataclass_fields__,
+} - {*COLUMNS, "name", "subjobs", "tasks"}
+_SHORTENED = {"cmd": "command", "retry": "retries", "dur": "duration"}
+_REMARKS = re.compile(r"#.*|(note|comment|remark|description)s?", re.DOTALL)  # for people only
+_UNITS = {
+    "ms": r"ms|msecs?|millis(econds?)?",
+    "s": r"s|secs?|seconds?|h?h:mm:ss",
+    "m": r"m|mins?|minutes?",
+    "h": r"h|hrs?|hours?",
+    "d": r"d|days?",
+}
+_BRACKETED = re.compile(r"(.*?)\s*[(\[](.*)[)\]]", re.DOTALL)
+_LEADING = ("job", "task", "estimated", "est", "expected")
+_TRAILING = ("name", "time", "date", "id")
+_NEAR = 0.75  # one wrong letter in four
+
+
+class Heading(NamedTuple):
+    """What one cell of a header says."""
+
+    column: str
+    unit: str = ""  # as written
+    looseness: int = 0  # of the headings for one column, the least loose counts
+
+
+@dataclass
+class Header:
+    """Raises ValueError for a header that would be misread."""
+
+    cells: list[str]
+    positions: dict[str, int] = field(init=False, default_factory=dict)
+    seconds_per_unit: dict[str, float] = field(init=False, default_factory=dict)
+    ignored: list[str] = field(init=False, default_factory=list)
+
+    def __post_init__(self) -> None:
+        headings = [(read_heading(cell), position) for position, cell in enumerate(self.cells)]
+        known = [(heading, position) for heading, position in headings if heading]
+        chosen: dict[str, Heading] = {}
+        for heading, position in sorted(known, key=lambda pair: pair[0].looseness):
+            if heading.column not in chosen:
+                chosen[heading.column] = heading
+                self._take(heading, position)
+            elif chosen[heading.column].looseness == heading.looseness:
+                raise ValueError(f"the column {quote(heading.column)} is repeated: keep one")
+        for position, cell in enumerate(self.cells):
+            is_for_people = not cell or _REMARKS.fullmatch(cell.lower())
+            if position not in self.positions.values() and not is_for_people:
+                self._ignore(cell)
+        for column in ("job", "cluster"):
+            if column not in self.positions:
+                raise ValueError(f"the header lacks the column {quote(column)}")
+
+    def _take(self, heading: Heading, position: int) -> None:
+        self.positions[heading.column] = position
+        if heading.unit and COLUMNS[heading.column].holds == "time":
+            if not (unit := _unit(heading.unit)):
+                raise ValueError(
+                    f"the unit of the column {quote(self.cells[position])} is unknown: "
+                    "use ms, s, min, h or days"
+                )
+            self.seconds_per_unit[heading.column] = read_seconds(f"1{unit}")
+
+    def _ignore(self, cell: str) -> None:
+        way_out = "To have a column ignored, start its name with #."
+        words, _ = _words(cell)
+        if "_".join(words) in _KEYS_WITHOUT_A_COLUMN:
+            raise ValueError(f"CSV has no column {quote(cell)}: use YAML or JSON for it\n{way_out}")
+        for column in COLUMNS:
+            if column not in self.positions and _is_near(words, column):
+                raise ValueError(
+                    f"unknown column {quote(cell)}: did you mean {quote(column)}?\n{way_out}"
+                )
+        self.ignored.append(cell)
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    return [cell.strip(PADDING + '"') for cell in cells]
+
+
+def read_heading(cell: str) -> Heading | None:
+    """`Job Name` names the column job, and `duration_min` names duration, in minutes."""
+    if cell.startswith("#"):
+        return None
+    words, unit = _words(cell)
+    if "_".join(words) in COLUMNS:
+        return Heading("_".join(words), unit)
+    if len(words) > 1 and words[0] in _LEADING and words[1] in COLUMNS:
+        words = words[1:]
+    name = "".join(words)
+    for column in COLUMNS:
+        for looseness, ending in enumerate(("", *_TRAILING), 1):
+            if name == column.replace("_", "") + ending and _suits(ending, column):
+                return Heading(column, unit, looseness)
+    return None
+
+
+def _suits(ending: str, column: str) -> bool:
+    """A `Due Date` is the due time, but a `Job Date` is not the job."""
+    if ending in ("time", "date"):
+        return COLUMNS[column].holds == "time"
+    return not ending or COLUMNS[column].owner == "row"
+
+
+def _words(cell: str) -> tuple[list[str], str]:
+    """A heading's words, and apart from them its unit."""
+    text = cell[:200].lower()
+    if bracketed := _BRACKETED.fullmatch(text):
+        return re.findall(r"[^\W_]+", bracketed[1]), bracketed[2].strip()
+    words = re.findall(r"[^\W_]+", text)
+    if len(words) < 2 or not _unit(words[-1]) or not _may_be_time(words):
+        return words, ""
+    unit = words.pop()
+    return words[:-1] if words[-1] == "in" else words, unit
+
+
+def _may_be_time(words: list[str]) -> bool:
+    return not any(word in COLUMNS and COLUMNS[word].holds != "time" for word in words[-2:])
+
+
+def _unit(text: str) -> str | None:
+    text = text.removeprefix("in ").rstrip(".")
+    return next((unit for unit, forms in _UNITS.items() if re.fullmatch(forms, text)), None)
+
+
+def _is_near(words: list[str], column: str) -> bool:
+    name = "_".join(words)
+    if _SHORTENED.get(name) == column or sorted(name) == sorted(column):
+        return True
+    # A word that is much longer or shorter is another word: `account` is no slip for `count`.
+    is_as_long = abs(len(name) - len(column)) <= 1 + (len(column) >= 8)
+    return is_as_long and SequenceMatcher(a=name, b=column).ratio() >= _NEAR

@@ -1,0 +1,86 @@
+"""The formats that `convert` reads. A new one needs its module and an entry here."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from sigmaq.formats.logs import coflow, eagle, instances, joblog, pbs, sacct, swf
+from sigmaq.formats.logs.log import Log, Run
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Format:
+    title: str  # follows "it looks like"
+    recognises: Callable[[list[str]], bool]  # given the first lines
+    options: frozenset[str] = frozenset()  # those that apply, of the ones that do not always
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trace(_Format):
+    """A record of what ran, from which jobs and the sites' sizes are worked out."""
+
+    read: Callable[[Log], Iterator[Run]]
+    batch_window: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Instance(_Format):
+    """A file that states a whole workload."""
+
+    read: Callable[[Log], dict[str, Any]]
+
+
+_OF_TRACES = frozenset({"machines", "load", "max_jobs", "skip_malformed"})
+_OF_SCHEDULERS = _OF_TRACES | {"site_by", "batch_window", "cpus_per_machine"}
+
+# A file is said to look like the first that recognises it, so bare numbers come last.
+FORMATS: dict[str, Trace | Instance] = {
+    "sacct": Trace(
+        title="the output of Slurm's sacct",
+        read=sacct.read_sacct,
+        recognises=sacct.looks_like_sacct,
+        options=_OF_SCHEDULERS | {"columns", "time_format"},
+    ),
+    "pbs": Trace(
+        title="a PBS accounting log",
+        read=pbs.read_pbs,
+        recognises=pbs.looks_like_pbs,
+        options=_OF_SCHEDULERS,
+    ),
+    "joblog": Trace(
+        title="a joblog of GNU parallel",
+        read=joblog.read_joblog,
+        recognises=joblog.looks_like_joblog,
+        options=_OF_TRACES | {"site_by"},
+    ),
+    "coflow": Trace(
+        title="a coflow trace",
+        read=coflow.read_coflow,
+        recognises=coflow.looks_like_coflow,
+        options=_OF_TRACES | {"sites", "bandwidth"},
+    ),
+    "eagle": Trace(
+        title="a trace of the Hawk and Eagle simulators",
+        read=eagle.read_eagle,
+        recognises=eagle.looks_like_eagle,
+        options=_OF_TRACES | {"sites"},
+    ),
+    "swf": Trace(
+        title="a log in the Standard Workload Format",
+        read=swf.read_swf,
+        recognises=swf.looks_like_swf,
+        options=_OF_SCHEDULERS,
+        batch_window=60.0,  # swf cannot mark an array, so one shows only as a burst of rows
+    ),
+    "open-shop": Instance(
+        title="an open-shop instance",
+        read=instances.read_open_shop,
+        recognises=instances.looks_like_open_shop,
+    ),
+    "tardiness": Instance(
+        title="a weighted-tardiness instance",
+        read=instances.read_tardiness,
+        recognises=instances.looks_like_tardiness,
+        options=frozenset({"machines"}),
+    ),
+}

@@ -1,0 +1,111 @@
+"""Slurm's job ids: arrays, heterogeneous jobs and steps, even when cut short or made decimals."""
+
+import re
+from typing import NamedTuple
+
+from sigmaq import limits
+from sigmaq.formats.logs.log import Log, SkippedRow
+from sigmaq.formats.logs.sacct_columns import OF_JOBS_ONLY
+from sigmaq.formats.logs.tables.readings import Record
+from sigmaq.text.wording import quote
+
+_ID = re.compile(
+    r"(?P<number>\d+)(?:(?P<joint>[_+])(?:\d*|\[(?P<indices>[\d,:.-]*)(?:%\d*)?\]?))?(?P<step>\..*)?"
+)
+_INDICES = re.compile(r"(\d+)(?:-(\d+)(?::([1-9]\d*))?)?")
+_STEP_NAMES = ("batch", "extern")
+_WIDEN = "Export with -P, or with -o JobID%30"
+
+
+class JobId(NamedTuple):
+    number: str
+    text: str = ""  # empty unless it is known in full
+    is_part: bool = False  # of an array or a heterogeneous job
+    indices: str | None = None  # where one row stands for several elements
+
+    def elements(self) -> int:
+        if self.indices is None:
+            return 1
+        if not self.text:
+            raise ValueError(f"the array indices {quote(self.indices)} are cut short. {_WIDEN}")
+        size = sum(_range_size(part, self.indices) for part in self.indices.split(","))
+        if size > limits.MAX_TASKS:
+            raise ValueError(
+                f"the array {quote(self.indices)} has over {limits.MAX_TASKS:,} elements"
+            )
+        return size
+
+
+class JobIds:
+    """Reads ids in order, since a step follows its job."""
+
+    def __init__(self, log: Log) -> None:
+        self._log = log
+        self._previous = ""  # the last job's id
+        self._has_whole_numbers = False
+
+    def read(self, record: Record) -> JobId:
+        """Raises SkippedRow for a step."""
+        if "jobid" not in record and "jobidraw" not in record:
+            if _looks_like_step(record):
+                raise SkippedRow("job step")
+            return JobId(f"j{self._log.line_number}")
+        text = record.get("jobid") or record.get("jobidraw", "")
+        if not (found := _ID.fullmatch(text.removesuffix("+"))):
+            raise ValueError(f"JobID is {quote(text)}, but must be like 123, 123_4 or 123.batch")
+        if self._is_step(found, text, record):
+            raise SkippedRow("job step")
+        is_cut = text.endswith("+")
+        if is_cut and not found["joint"]:
+            self._log.doubt(f"JobID is cut short, so an array's parts stay apart. {_WIDEN}")
+        self._previous = text.removesuffix(".0")
+        self._has_whole_numbers |= not found["step"]
+        return JobId(
+            number=found["number"],
+            text="" if is_cut else text,
+            is_part=bool(found["joint"]),
+            indices=found["indices"],
+        )
+
+    def _is_step(self, found: re.Match[str], text: str, record: Record) -> bool:
+        if found["step"] == ".0" and not (found["joint"] or self._has_whole_numbers):
+            return self._is_step_zero(found["number"], record)
+        if found["step"]:
+            return True
+        if text.endswith("+"):
+            return self._is_cut_step(text, record)
+        # A spreadsheet takes the step 123.0 for the number 123.
+        return text == self._previous and bool(_looks_like_step(record))
+
+    def _is_step_zero(self, number: str, record: Record) -> bool:
+        """pandas writes the job 123 as 123.0, once it has taken the column for decimals."""
+        looks = _looks_like_step(record)
+        if looks or (looks is None and number == self._previous):
+            return True
+        self._log.doubt("a JobID that ends in .0 was taken for a job's, written as a decimal")
+        return False
+
+    def _is_cut_step(self, text: str, record: Record) -> bool:
+        raw = record.get("jobidraw", "")
+        if "." in raw or raw.isdigit():
+            return "." in raw
+        if (looks := _looks_like_step(record)) is not None:
+            return looks
+        is_step = f"{self._previous}.".startswith(text[:-1]) and not self._previous.endswith("+")
+        taken = "a step" if is_step else "a job"
+        self._log.doubt(f"JobID is cut short, so the row is ambiguous; taken for {taken}. {_WIDEN}")
+        return is_step
+
+
+def _looks_like_step(record: Record) -> bool | None:
+    """What the other columns say, if anything."""
+    if owners := [record[key] for key in OF_JOBS_ONLY if key in record]:
+        return not any(owners)
+    return True if record.get("jobname") in _STEP_NAMES else None
+
+
+def _range_size(part: str, indices: str) -> int:
+    if not (found := _INDICES.fullmatch(part)):
+        raise ValueError(f"the array indices {quote(indices)} must be like 1-5,8")
+    first, last, stride = found.groups()
+    return abs(int(last or first) - int(first)) // int(stride or 1) + 1
