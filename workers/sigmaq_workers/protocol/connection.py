@@ -28,7 +28,10 @@ def cluster_key(cluster: str) -> str:
 @cache
 def _script(name: str) -> tuple[bytes, str]:
     folder = files(__package__) / "lua"
-    source = (folder / "prelude.lua").read_bytes() + (folder / f"{name}.lua").read_bytes()
+    prelude, body, epilogue = (
+        (folder / f"{part}.lua").read_bytes() for part in ("prelude", name, "epilogue")
+    )
+    source = b"%blocal function main()\n%bend\n%b" % (prelude, body, epilogue)
     return source, hashlib.sha1(source, usedforsecurity=False).hexdigest()
 
 

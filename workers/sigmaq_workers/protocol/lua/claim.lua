@@ -21,7 +21,7 @@ speed = tonumber(speed)
 
 local function faster_machines()
   local found = {}
-  if speed >= tonumber(fastest) then return found end
+  if not speed or speed >= tonumber(fastest) then return found end -- none before the first update
   for _, other in ipairs(cjson.decode(get('speeds'))) do
     if other[2] <= speed then break end
     local free, overdue = string.match(get('free:' .. other[1]) or '', '(%S+) (%S+)')

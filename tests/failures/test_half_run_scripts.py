@@ -1,0 +1,43 @@
+"""Redis undoes nothing when a script fails, and a claim asked again must not pass for answered."""
+
+from contextlib import closing
+
+import pytest
+
+from sigmaq_workers.protocol.coordinator_link import CoordinatorLink
+from sigmaq_workers.protocol.messages import Ending, LinkError, Outcome, StaleError, Start, encode
+from sigmaq_workers.protocol.worker_link import Lease, WorkerLink
+
+LEASE = Lease("worker", 1, [0])
+OUTCOME = Outcome(Start(1, 0, 1, 0, 10.0), 11.0, Ending("succeeded"))
+
+
+@pytest.fixture
+def links(deployment):
+    """An epoch that has begun, and whose first update has yet to come."""
+    url = deployment.start_redis().url
+    coordinator, worker = CoordinatorLink(url), WorkerLink(url, "eu", 5)
+    with closing(coordinator.connection), closing(worker.connection):
+        coordinator.reset("eu", LEASE.epoch, 10.0, {LEASE.worker: LEASE.machines})
+        yield coordinator, worker
+
+
+def report(worker):
+    return worker.claim(LEASE, 0, 0, 1, encode(OUTCOME), True)
+
+
+def test_an_outcome_reported_before_the_epoch_s_first_update_is_kept(links):
+    coordinator, worker = links
+    assert report(worker).grant is None
+    assert report(worker).grant is None
+    assert [each.ended for each in coordinator.read(10).reports] == [[OUTCOME]]
+
+
+def test_a_claim_that_fails_halfway_forces_a_new_epoch(deployment, links):
+    _, worker = links
+    deployment.redis.call("ACL SETUSER", "default", "-xadd")
+    with pytest.raises(LinkError, match=r"(?i)permission|can't run"):
+        report(worker)
+    deployment.redis.call("ACL SETUSER", "default", "+xadd")
+    with pytest.raises(StaleError):
+        report(worker)
