@@ -41,6 +41,7 @@ class Soak:
             for _ in range(2)
         ]
         self.old_primary = None
+        self.earlier_joins = {}  # of the workers that have been restarted
         self.recoveries = defaultdict(list)
 
     def run(self, batches):
@@ -91,6 +92,8 @@ class Soak:
         name, victim = self._victim()
         check(victim.running, f"a {name} ended by itself")
         victim.kill()
+        if victim in self.workers:
+            self.earlier_joins[victim] = _joins(victim)
         time.sleep(seconds)
         victim.start()
         return f"kill {name}"
@@ -104,6 +107,9 @@ class Soak:
 
     def _refuse(self, seconds):
         error = self.rng.choice(list(redis_faults.ERRORS))
+        if error == "NOAUTH":  # a worker that meets it while starting gives up, as it should
+            restarted = self.earlier_joins.items()
+            wait_for(lambda: all(_joins(worker) > joins for worker, joins in restarted), 120)
         with redis_faults.answering(self.deployment.redis, error):
             time.sleep(seconds)
         return f"Redis answers {error}"
@@ -128,6 +134,10 @@ class Soak:
 
     def _unfinished(self):
         return self.deployment.value("SELECT count(*) FROM jobs WHERE settled_at IS NULL")
+
+
+def _joins(worker):
+    return worker.output.count("joined cluster")
 
 
 def _objective_error(deployment):

@@ -18,7 +18,8 @@ from sigmaq_workers.protocol.wakeups import TURN, celery_app, worker_queue
 log = logging.getLogger(__name__)
 
 _SPARE_THREADS = 2  # so that a check-in is heard while every machine is busy
-_FILES_A_MACHINE = 12
+_FILES_A_MACHINE = 12  # a connection, a warm child's pipes, and those of a child that is starting
+_ROOM_FOR_WARM_CHILDREN = 6  # times as many, where the hard limit allows
 _OWN_FILES = 32
 _EXIT_SECONDS = 2.0
 _DONE = signal.SIGUSR2
@@ -90,12 +91,16 @@ def _check_login(url: str) -> None:
 
 def _allow_open_files(machines: int) -> None:
     needed = _FILES_A_MACHINE * machines + _OWN_FILES
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if soft == resource.RLIM_INFINITY or soft >= needed:
-        return None
-    with suppress(ValueError, OSError):
-        return resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
-    limit = soft if hard == resource.RLIM_INFINITY else hard
+    limit, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if limit == resource.RLIM_INFINITY:
+        return
+    for wanted in (needed, _ROOM_FOR_WARM_CHILDREN * needed):
+        allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+        with suppress(ValueError, OSError):  # macOS has a cap that it does not report
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(limit, allowed), hard))
+            limit = max(limit, allowed)
+    if limit >= needed:
+        return
     raise InputError(
         f"{machines} machines need {needed} open files, and the limit is {limit}: raise it "
         "(ulimit -n, or LimitNOFILE under systemd), or give this worker at most "
