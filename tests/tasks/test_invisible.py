@@ -1,6 +1,7 @@
 """A call gives in a warm child what it gives in a new one."""
 
 import json
+import os
 import random
 import runpy
 
@@ -37,8 +38,15 @@ def test_each_mess_is_undone_and_the_child_stays(machine):
         assert machine.result("untidy:pid") == pid, mess
 
 
+@pytest.mark.parametrize("swap", ["os:umask", "signal:alarm"])
+def test_even_the_shortest_call_is_undone(machine, swap):
+    assert 63 not in {machine.result(swap, 63) for _ in range(40)}  # each gives the value before
+
+
 @pytest.mark.parametrize("mess", RETIRING)
 def test_a_mess_that_cannot_be_undone_retires_the_child(machine, mess):
+    if mess.startswith("nice") and os.nice(0) == 19:
+        pytest.skip("nothing is nicer than this test")
     clean = observed(machine.call("untidy:look"))
     pid = machine.result("untidy:pid")
     assert (machine.call("untidy:do", mess).state == "failed") == (mess == "crash")

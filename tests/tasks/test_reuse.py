@@ -114,11 +114,13 @@ def test_tasks_see_their_slot_and_other_programs_celery_settings(machines, monke
     )
 
 
-def test_a_child_that_died_while_idle_costs_no_attempt(machine):
-    pid = machine.result("os:getpid")
+@pytest.mark.parametrize("on_import", ["", "POOL = multiprocessing.Pool(1)"])
+def test_a_child_that_died_while_idle_costs_no_attempt(machine, on_import):
+    write("app.py", f"import multiprocessing, os\n{on_import}\npid = os.getpid")
+    pid = machine.result("app:pid", of={"job": 10**6, "count": 2})
     os.kill(pid, signal.SIGKILL)
     wait_for(lambda: not alive(pid))
-    assert machine.result("os:getpid") != pid
+    assert machine.result("app:pid", of={"job": 10**6, "count": 2}) != pid
 
 
 def test_an_idle_child_is_retired_and_exits_as_a_script_does(machines):

@@ -81,6 +81,7 @@ RETIRING = {
     "close descriptors": "os.close(0); os.close(2)",
     "mask": "signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])",
     "nice": "os.nice(1)",
+    "nice from C": "__import__('ctypes').CDLL(None).nice(1)",
     "thread": "threading.Thread(target=haunt, daemon=True).start()",
     "timer thread": "later = threading.Timer(60, print); later.daemon = True; later.start()",
     "process": "subprocess.Popen(['/bin/sh', '-c', HAUNT])",

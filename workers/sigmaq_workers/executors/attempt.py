@@ -43,6 +43,8 @@ class Attempt:
 
     def patience(self, seconds: float) -> float:
         """`seconds`, or less if the deadline is nearer."""
+        if self._timeout is None:
+            return seconds
         return max(0.0, min(seconds, self._deadline - time.monotonic()))
 
     def sleep(self, seconds: float) -> Ending | None:

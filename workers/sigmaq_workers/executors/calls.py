@@ -4,7 +4,7 @@ import os
 import select
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,32 +14,35 @@ import psutil
 from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.executors.child import wire
 from sigmaq_workers.executors.child.errors import storable
+from sigmaq_workers.executors.child.identity import Identity, as_variables
 from sigmaq_workers.executors.processes import Child
 from sigmaq_workers.protocol.messages import Ending
 
 _SCRIPT = str(Path(wire.__file__).with_name("__main__.py"))
 _EXIT_SECONDS = 1.0  # for `atexit` and the like
 _REMEMBERED_JOBS = 256
-_WEIGHING_SECONDS = 0.01  # too short for much to leak, and long enough for weighing to cost little
+_LONG_ENOUGH_TO_LEAK_SECONDS = 0.005  # the child is weighed after every such call
+_WEIGHING_SECONDS = 0.1  # and this often among shorter ones
 _SPARE_BYTES = 256 << 20
 _SPARE_DESCRIPTORS = 128
 _RETURNED_NOTHING = Ending("succeeded", 0)
 
 
-class Purpose(NamedTuple):
-    """Calls share a child only if all of this is equal."""
+class Call:
+    __slots__ = ("attempt", "identity", "job", "module", "package", "purpose")
 
-    package: str
-    submitter: str
-    cwd: str | None
-    env: Mapping[str, str]
-
-
-class Call(NamedTuple):
-    attempt: Attempt
-    purpose: Purpose
-    module: str
-    identity: dict[str, str]
+    def __init__(self, attempt: Attempt, identity: Identity) -> None:
+        assignment = attempt.assignment
+        action = assignment.action
+        self.attempt = attempt
+        self.identity = identity
+        self.module: str = action["call"].partition(":")[0]
+        self.package = self.module.partition(".")[0]
+        # Calls share a child only if all of this is equal.
+        self.purpose = self.package, assignment.submitter, action.get("cwd"), action.get("env")
+        # A job goes on with the code that it began with. A further attempt does not, since the
+        # edit may be what mends it.
+        self.job = assignment.job if assignment.attempt == 1 and assignment.task_count > 1 else None
 
 
 class Size(NamedTuple):
@@ -50,18 +53,20 @@ class Size(NamedTuple):
 class WarmChild:
     def __init__(
         self,
-        purpose: Purpose,
+        first: Call,
         setup: dict[str, Any],
         spawn: Callable[[Sequence[str], Sequence[int]], Child],
     ) -> None:
-        self.purpose = purpose
+        self.package = first.package
         self.calls = 0
         self.modules: set[str] = set()
+        self.jobs: dict[int, None] = {}  # those that have begun here, oldest first
         self.closed = False
         self.import_failed = False
         self.used_at = time.monotonic()
         self._setup: dict[str, Any] | None = setup  # until the child has it
-        self._jobs: dict[int, None] = {}
+        self._purpose = first.purpose
+        self._has_background = False
         self._code_is_old = False
         self._sole_module: str | None = None
         self._bound: dict[str, str] = {}
@@ -83,49 +88,50 @@ class WarmChild:
 
     def suits(self, call: Call) -> bool:
         return (
-            self.purpose == call.purpose
+            self._purpose == call.purpose
             and self._sole_module in (None, call.module)
-            and (not self._bound or self._bound.items() <= call.identity.items())
-            and (not self._code_is_old or self.has_begun(call))
+            and (not self._bound or self._bound.items() <= as_variables(call.identity).items())
+            and (not self._code_is_old or call.job in self.jobs)
         )
-
-    def has_begun(self, call: Call) -> bool:
-        """Whether the call's job has run here, and so should go on with this child's code.
-
-        A further attempt does not: the edit may be what mends it.
-        """
-        assignment = call.attempt.assignment
-        return assignment.job in self._jobs and assignment.attempt == 1
 
     def run(self, call: Call) -> Ending | None:
         """None means that nothing has run, and that the call needs another child."""
         attempt = call.attempt
-        new = self._setup is not None
-        if new:
-            if failure := self._start(attempt):
-                return failure
-        elif self._child.drain(None):  # its pipe has closed: it has died while idle
-            self.close()
-            return None
+        if self._setup and (failure := self._start(self._setup, attempt)):
+            return failure
+        if self._has_background:
+            self._child.drain(None)  # what it printed between calls is no task's
+            if self._child.process.poll() is not None:  # its forks keep the pipe from breaking
+                self.close()
+                return None
         action = attempt.assignment.action
         request = {
             "call": action["call"],
-            "args": action.get("args", ()),
-            "kwargs": action.get("kwargs", {}),
+            "args": action.get("args"),
+            "kwargs": action.get("kwargs"),
             "identity": call.identity,
-            "check_code": not (new or self.has_begun(call)),
+            "check_code": self.calls > 0 and call.job not in self.jobs,
         }
-        reply = self._exchange(request, attempt)
-        if isinstance(reply, Ending):
-            return reply
+        try:
+            reply = self._exchange(request, attempt)
+        except BrokenPipeError:  # it has died while idle
+            if not self.calls:
+                return self._failure_to_start(attempt)
+            self.close()
+            return None
+        if reply is None:
+            self._hang_up()
+            return self._child.finish(attempt)
         if "outdated" in reply:
             self._code_is_old = True
-            if reply["outdated"] == "folder" or not self._jobs:
+            if reply["outdated"] == "folder" or not self.jobs:
                 self.close()
             return None
         self._child.drain(attempt)
         self._note(call, reply)
-        if "retire" in reply or self._is_swollen():
+        now = self.used_at = time.monotonic()
+        due = now > self._weigh_at or now - attempt.began > _LONG_ENOUGH_TO_LEAK_SECONDS
+        if "retire" in reply or (due and self._is_swollen()):
             self._end(attempt, attempt.patience(max(attempt.grace, _EXIT_SECONDS)))
         return _ending(reply) if reply else _RETURNED_NOTHING
 
@@ -133,57 +139,57 @@ class WarmChild:
         if not self.closed:
             self._end(None, _EXIT_SECONDS)
 
-    def _start(self, attempt: Attempt) -> Ending | None:
-        setup, self._setup = self._setup or {}, None
-        ending = self._exchange(setup, attempt)
-        if not isinstance(ending, Ending):
-            return None
+    def _start(self, setup: dict[str, Any], attempt: Attempt) -> Ending | None:
+        self._setup = None
+        with suppress(BrokenPipeError):
+            if self._exchange(setup, attempt):
+                return None
+        return self._failure_to_start(attempt)
+
+    def _failure_to_start(self, attempt: Attempt) -> Ending:
+        self._hang_up()
+        ending = self._child.finish(attempt)
         if attempt.interruption():
             return ending
         reason = attempt.stderr.text().strip() or ending.error or "it exited"
         error = storable(f"could not start Python: {reason}")
         return Ending("failed", ending.exit_code, error, "unfit")
 
-    def _exchange(self, request: dict[str, Any], attempt: Attempt) -> dict[str, Any] | Ending:
-        """The child's reply or, if it ends without one, how it ended."""
+    def _exchange(self, request: dict[str, Any], attempt: Attempt) -> dict[str, Any] | None:
+        """The child's reply, or None if it ends or must be stopped without one."""
         child = self._child
-        with suppress(BrokenPipeError, EOFError):
-            if self._send(wire.pack(request), attempt):
-                while child.watch(attempt):
-                    if (reply := self._inbox.read()) is not None:
-                        return reply
-        self._hang_up()
-        return child.finish(attempt)
-
-    def _send(self, message: bytes, attempt: Attempt) -> bool:
-        """A child that does not read must not hold up the attempt's timeout."""
-        unsent = memoryview(message)
+        unsent = wire.pack(request)
+        # A child that does not read must not hold up the attempt's timeout.
         while unsent := unsent[os.write(self._requests, unsent) :]:
-            self._child.listen_to(self._requests, select.POLLOUT)
-            has_room = self._child.watch(attempt)
-            self._child.stop_listening(self._requests)
+            child.listen_to(self._requests, select.POLLOUT)
+            has_room = child.watch(attempt)
+            child.stop_listening(self._requests)
             if not has_room:
-                return False
-        return True
+                return None
+        try:
+            while child.watch(attempt):
+                if (reply := self._inbox.read()) is not None:
+                    return reply
+        except EOFError:
+            pass
+        return None
 
     def _note(self, call: Call, reply: dict[str, Any]) -> None:
         self.calls += 1
         self.modules.add(call.module)
-        self.used_at = time.monotonic()
-        assignment = call.attempt.assignment
-        if assignment.task_count > 1:
-            self._jobs[assignment.job] = None
-            if len(self._jobs) > _REMEMBERED_JOBS:
-                del self._jobs[next(iter(self._jobs))]
-        if "marked" in reply:  # what its imports did to the process is not for other modules
-            self._sole_module = call.module
-        self._bound = reply.get("bound", self._bound)
-        self.import_failed = "import_failed" in reply
+        if call.job and call.job not in self.jobs:
+            self.jobs[call.job] = None
+            if len(self.jobs) > _REMEMBERED_JOBS:
+                del self.jobs[next(iter(self.jobs))]
+        if reply:
+            if "marked" in reply:  # what its imports did to the process is not for other modules
+                self._sole_module = call.module
+            self._bound = reply.get("bound", self._bound)
+            self._has_background |= "background" in reply
+            self.import_failed = "import_failed" in reply
 
     def _is_swollen(self) -> bool:
         """Growth counts from the end of the first call, which loads what is meant to stay."""
-        if self.used_at < self._weigh_at:
-            return False
         self._weigh_at = self.used_at + _WEIGHING_SECONDS
         try:
             size = Size(self._child.handle.memory_info().rss, self._child.handle.num_fds())

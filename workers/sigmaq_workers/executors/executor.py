@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from sigmaq_workers.executors.attempt import Attempt
-from sigmaq_workers.executors.calls import Call, Purpose, WarmChild
+from sigmaq_workers.executors.calls import Call, WarmChild
 from sigmaq_workers.executors.child.errors import storable
+from sigmaq_workers.executors.child.identity import Identity, as_variables
 from sigmaq_workers.executors.host import Host
 from sigmaq_workers.executors.processes import Child
 from sigmaq_workers.protocol.messages import Ending
@@ -28,7 +29,7 @@ _SHORTAGES = {
 class Executor:
     def __init__(self, host: Host, slot: int, speed: float) -> None:
         self._host = host
-        self._slot = str(slot)
+        self._slot = slot
         self._speed = speed
         self._pool = host.new_pool()
 
@@ -52,20 +53,20 @@ class Executor:
     def close(self) -> None:
         self._pool.retire()
 
-    def _identity(self, attempt: Attempt, machine: int) -> dict[str, str]:
+    def _identity(self, attempt: Attempt, machine: int) -> Identity:
         assignment = attempt.assignment
-        return {
-            "SIGMAQ_JOB_ID": str(assignment.job),
-            "SIGMAQ_JOB_NAME": assignment.job_name,
-            "SIGMAQ_CLUSTER": self._host.cluster,
-            "SIGMAQ_MACHINE": str(machine),
-            "SIGMAQ_SLOT": self._slot,
-            "SIGMAQ_TASK_INDEX": str(assignment.task),
-            "SIGMAQ_TASK_COUNT": str(assignment.task_count),
-            "SIGMAQ_ATTEMPT": str(assignment.attempt),
-        }
+        return (
+            assignment.job,
+            assignment.job_name,
+            self._host.cluster,
+            machine,
+            self._slot,
+            assignment.task,
+            assignment.task_count,
+            assignment.attempt,
+        )
 
-    def _run_command(self, attempt: Attempt, identity: dict[str, str]) -> Ending:
+    def _run_command(self, attempt: Attempt, identity: Identity) -> Ending:
         action = attempt.assignment.action
         command = action["command"]
         argv = ["/bin/sh", "-c", command] if isinstance(command, str) else command
@@ -78,17 +79,8 @@ class Executor:
             return ending._replace(error=storable(f"{ending.error}: {reason}"), cause="unfit")
         return ending
 
-    def _run_call(self, attempt: Attempt, identity: dict[str, str]) -> Ending:
-        assignment = attempt.assignment
-        action = assignment.action
-        module = action["call"].partition(":")[0]
-        purpose = Purpose(
-            package=module.partition(".")[0],
-            submitter=assignment.submitter,
-            cwd=action.get("cwd"),
-            env=action.get("env", {}),
-        )
-        call = Call(attempt, purpose, module, identity)
+    def _run_call(self, attempt: Attempt, identity: Identity) -> Ending:
+        call = Call(attempt, identity)
         while True:
             child = self._pool.take(call) or self._new_child(call)
             try:
@@ -97,15 +89,13 @@ class Executor:
                 child.close()
                 raise
             self._pool.put(child)
-            if ending and not (child.import_failed and self._retire_rivals(purpose, ending)):
+            if ending and not (child.import_failed and self._retire_rivals(call, ending)):
                 return ending
             attempt.forget_output()
 
-    def _retire_rivals(self, purpose: Purpose, ending: Ending) -> bool:
+    def _retire_rivals(self, call: Call, ending: Ending) -> bool:
         """An idle child of the same package may hold the port, lock or GPU that an import needs."""
-        return not ending.cause and self._pool.retire(
-            lambda child: child.purpose.package == purpose.package
-        )
+        return not ending.cause and self._pool.retire(lambda child: child.package == call.package)
 
     def _new_child(self, call: Call) -> WarmChild:
         host = self._host
@@ -121,17 +111,17 @@ class Executor:
             "entered": self._folder(action) is not None,
         }
         return WarmChild(
-            call.purpose, setup, lambda argv, fds: self._spawn(argv, action, call.identity, fds)
+            call, setup, lambda argv, fds: self._spawn(argv, action, call.identity, fds)
         )
 
     def _spawn(
         self,
         argv: Sequence[str],
         action: dict[str, Any],
-        identity: dict[str, str],
+        identity: Identity,
         pass_fds: Sequence[int] = (),
     ) -> Child:
-        env = {**self._host.env, **action.get("env", {}), **identity}
+        env = {**self._host.env, **action.get("env", {}), **as_variables(identity)}
         return Child(argv, env, self._folder(action), self._host.guardian(), pass_fds)
 
     def _folder(self, action: dict[str, Any]) -> str | None:

@@ -16,11 +16,12 @@ class Pool:
 
     def take(self, call: Call) -> WarmChild | None:
         with self._lock:
+            if len(self._idle) == 1:
+                return self._idle.pop() if self._idle[0].suits(call) else None
             suited = [child for child in self._idle if child.suits(call)]
             if not suited:
                 return None
-            if len(suited) > 1:
-                suited.sort(key=lambda child: (child.has_begun(call), call.module in child.modules))
+            suited.sort(key=lambda child: (call.job in child.jobs, call.module in child.modules))
             self._idle.remove(suited[-1])
             return suited[-1]
 

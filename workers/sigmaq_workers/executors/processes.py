@@ -102,23 +102,19 @@ class Child:
             seconds = attempt.patience(_POLL_SECONDS)
             if not self._open:
                 self._wait_silently(seconds)
-            if self._collect(attempt, seconds if self._open else 0):
+                seconds = 0
+            if self._read(attempt, self._poller.poll(seconds * 1000)):
                 return True
             if self.process.poll() is not None:
                 break
         return False
 
-    def drain(self, attempt: Attempt | None) -> bool:
-        """Collect what has been printed so far, for nobody if there is no attempt. True means that
-        a descriptor that is listened to is ready."""
+    def drain(self, attempt: Attempt | None) -> None:
+        """Collect what has been printed so far, for nobody if there is no attempt."""
         for _ in range(_DRAIN_CHUNKS):
             events = self._poller.poll(0)
-            if not events:
-                return False
-            ready = self._read(attempt, events)
-            if ready and len(events) == 1:
-                return True
-        return ready
+            if not events or (self._read(attempt, events) and len(events) == 1):
+                return
 
     def wait(self, attempt: Attempt | None, seconds: float) -> None:
         """Give the child this long to exit."""

@@ -30,7 +30,7 @@ _SECOND_NS = 10**9
 _FINE_TICK_NS = 10**7
 _COARSE_TICK_NS = 2 * _SECOND_NS
 _UNSETTLED = ()  # a stamp that no file has
-_SWEEP_SHARE = 0.02  # of the child's time, at most
+_SWEEP_SHARE = 0.01  # of the child's time, at most
 _LONGEST_SWEEP_GAP_SECONDS = 1.0
 _ENTRY_BYTES = 16  # a folder's size for each name that takes as long to list as one takes to probe
 

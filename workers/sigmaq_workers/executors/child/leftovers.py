@@ -25,7 +25,8 @@ _RUNS_OTHERS_CODE = {"Timer.run", "_WorkItem.run", "scheduler.run"}
 
 class Threads:
     def __init__(self) -> None:
-        self.welcome = {get_ident()}
+        self.welcome: set[int] = set()
+        self.any_kept = False
 
     def running(self) -> set[int]:
         return set(sys._current_frames())
@@ -41,14 +42,13 @@ class Threads:
         return True
 
     def _any_busy(self) -> bool:
+        if len(sys._current_frames()) == 1 and not self.welcome:
+            return False
         frames = sys._current_frames()
         del frames[get_ident()]  # or this frame would hold itself
-        if len(self.welcome) > 1:
-            self.welcome &= {get_ident(), *frames}  # a later thread may get an ended one's number
-        return bool(frames) and any(
-            thread not in self.welcome and not _is_housekeeping(frame)
-            for thread, frame in frames.items()
-        )
+        self.any_kept = bool(frames)
+        self.welcome &= frames.keys()  # a later thread may get an ended one's number
+        return not all(_is_housekeeping(frames[thread]) for thread in frames.keys() - self.welcome)
 
 
 def _is_housekeeping(top: FrameType) -> bool:
@@ -67,6 +67,7 @@ def _is_housekeeping(top: FrameType) -> bool:
 class Processes:
     def __init__(self) -> None:
         self.welcome: set[int] = set()
+        self.any_kept = False
         self._pid = os.getpid()
         self._outputs = {_output(self._pid, 1), _output(self._pid, 2)} - {None}
         self._reaped = _reaped()
@@ -86,7 +87,8 @@ class Processes:
 
     def any_stray(self) -> bool:
         running = self.running()
-        return bool(running) and bool(running - self.welcome - _idle_helpers())
+        self.any_kept = bool(running)
+        return self.any_kept and bool(running - self.welcome - _idle_helpers())
 
     def _is_attached(self, pid: int) -> bool:
         with suppress(OSError):

@@ -24,7 +24,9 @@ class MissingError(Exception):
 
 
 def module_allowed(module: str, allowed: Sequence[str]) -> bool:
-    return any(name in (EVERY_MODULE, module) or module.startswith(f"{name}.") for name in allowed)
+    if module in allowed or EVERY_MODULE in allowed:
+        return True
+    return any(module.startswith(f"{name}.") for name in allowed)
 
 
 def resolve(call: str, allowed: Sequence[str]) -> Callable[..., Any]:

@@ -8,6 +8,7 @@ import sys
 from _contextvars import copy_context
 from collections.abc import Coroutine
 from contextlib import suppress
+from time import monotonic
 
 from sigmaq_workers.executors.child import TYPE_CHECKING, errors, results, wire
 from sigmaq_workers.executors.child.code import LoadedCode
@@ -66,14 +67,17 @@ class Server:
         warmth = self._warmth
         warmth.enter(request["identity"])
         marks = warmth.marks
+        began = monotonic()
         reply = copy_context().run(self._attempt, request)
         errors.flush_output()
         if os.getpid() != self._pid:  # a fork has come back from the function
             os._exit(reply.get("exit_code", 0))
-        if not warmth.restore():
+        if not warmth.restore(began):
             reply["retire"] = True
         if warmth.marks != marks:
             reply["marked"] = True
+        if warmth.has_background:
+            reply["background"] = True
         if warmth.bound:
             reply["bound"] = warmth.bound
         return reply
@@ -104,7 +108,7 @@ class Server:
         return reply
 
     def _call(self, function: Callable[..., Any], request: Message) -> Message:
-        result = function(*request["args"], **request["kwargs"])
+        result = function(*request["args"] or (), **request["kwargs"] or {})
         if result is not None and isinstance(result, Coroutine):
             result = self._warmth.loop.run(result)
         return {} if result is None else {"result": results.encode(result)}

@@ -1,6 +1,6 @@
 """What a call can change in its process, and how each is put back.
 
-All of it is read after every call, so each reading is as few system calls as it can be.
+These are read after every call, so each reading is kept as cheap as it can be.
 """
 
 from __future__ import annotations
@@ -28,20 +28,17 @@ _TIMERS = (_signal.ITIMER_REAL, _signal.ITIMER_VIRTUAL, _signal.ITIMER_PROF)
 _LIMITED = ("AS", "CORE", "CPU", "DATA", "FSIZE", "MEMLOCK", "NOFILE", "NPROC", "STACK")
 _LIMITS = [getattr(resource, f"RLIMIT_{name}") for name in _LIMITED]
 _STREAM_STATE = attrgetter("closed", "encoding", "errors", "line_buffering", "write_through")
+_STREAMS = ("stdin", "stdout", "stderr", "__stdin__", "__stdout__", "__stderr__")
 _HOOKS = ("excepthook", "displayhook", "unraisablehook", "breakpointhook")
 
 
-def of_signals() -> list[Setting]:
-    return [
+def of_the_kernel() -> list[Setting]:
+    """Python's functions that change these are listed in tripwire.py."""
+    settings = [
         Setting(_timers, _set_timers),  # first, as one may be about to fire
         Setting(lambda: tuple(map(_signal.getsignal, _SIGNALS)), _set_handlers),
         # Unblocking a signal would deliver it, if it is pending.
         Setting(partial(_signal.pthread_sigmask, _signal.SIG_BLOCK, ())),
-    ]
-
-
-def of_the_process() -> list[Setting]:
-    settings = [
         Setting(_folder, os.chdir),
         Setting(_umask, os.umask),
         Setting(lambda: tuple(map(resource.getrlimit, _LIMITS)), _set_limits),
@@ -57,11 +54,10 @@ def of_the_process() -> list[Setting]:
     return settings
 
 
-def of_the_interpreter() -> list[Setting]:
+def of_python() -> list[Setting]:
     streams = sys.stdin, sys.stdout, sys.stderr
     return [
-        _attributes(sys, "stdin", "stdout", "stderr", "__stdin__", "__stdout__", "__stderr__"),
-        _attributes(sys, *_HOOKS, "dont_write_bytecode"),
+        _attributes(sys, *_STREAMS, *_HOOKS, "dont_write_bytecode"),
         _attributes(os, "environ", "environb"),
         _attributes(builtins, "print", "open", "input", "__import__"),
         Setting(lambda: tuple(map(_STREAM_STATE, streams))),
@@ -177,8 +173,7 @@ def _of_logging(logging: Any) -> list[Setting]:
 
 
 def _of_decimal(decimal: Any) -> list[Setting]:
-    def write(context: str) -> None:
-        decimal.setcontext(contexts[context].copy())
+    contexts: dict[str, Any] = {}
 
     def read() -> str:
         context = decimal.getcontext()
@@ -187,7 +182,9 @@ def _of_decimal(decimal: Any) -> list[Setting]:
             contexts[text] = context.copy()
         return text
 
-    contexts: dict[str, Any] = {}
+    def write(text: str) -> None:
+        decimal.setcontext(contexts[text].copy())
+
     return [Setting(read, write)]
 
 

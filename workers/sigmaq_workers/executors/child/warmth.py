@@ -12,9 +12,11 @@ from contextlib import suppress
 
 from sigmaq_workers.executors.child import TYPE_CHECKING, seeds, settings
 from sigmaq_workers.executors.child.code import LoadedCode
+from sigmaq_workers.executors.child.identity import NAMES, Identity
 from sigmaq_workers.executors.child.leftovers import Processes, Threads
 from sigmaq_workers.executors.child.loop import EventLoop
 from sigmaq_workers.executors.child.state import ProcessState, Setting
+from sigmaq_workers.executors.child.tripwire import Tripwire
 from sigmaq_workers.executors.child.variables import Variables
 
 if TYPE_CHECKING:
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 _UNSET = object()
+_IDENTITY_KEYS = [name.encode() for name in NAMES]
 
 
 class Warmth:
@@ -32,7 +35,7 @@ class Warmth:
         self.marks = 0  # how many imports have changed the process
         self._code = code
         self._spoilt = False
-        self._identity: dict[str, str] = {}
+        self._identity: tuple[object, ...] = (None,) * len(NAMES)
         self._importing = allocate_lock()
         self._threads = Threads()
         self._processes = Processes()
@@ -44,21 +47,21 @@ class Warmth:
         self._path = settings.items(sys, "path")
         # Many libraries add to these on import, and do other modules no harm by it.
         self._minor = [settings.items(warnings, "filters"), settings.items(sys, "meta_path")]
+        self._wire = Tripwire()
+        self._kernel_state = ProcessState(settings.of_the_kernel(), {})
         self._state = ProcessState(
-            [
-                *settings.of_signals(),
-                self._environ,
-                self._exported,
-                self._path,
-                *self._minor,
-                *settings.of_the_process(),
-                *settings.of_the_interpreter(),
-            ],
+            [self._environ, self._exported, self._path, *self._minor, *settings.of_python()],
             settings.OF_MODULES,
         )
 
+    @property
+    def has_background(self) -> bool:
+        """Whether a thread or a process has been let stay."""
+        return self._threads.any_kept or self._processes.any_kept
+
     def install(self) -> None:
         self._variables.install()
+        self._wire.install()
         for name in seeds.STATE_FUNCTIONS.keys() & sys.modules.keys():
             self._note_module(name)
         # Every import of a new module passes through here, by statement or by `import_module`.
@@ -79,31 +82,33 @@ class Warmth:
 
         machinery._find_and_load = watched  # type: ignore[attr-defined]
 
-    def enter(self, identity: dict[str, str]) -> None:
+    def enter(self, identity: Identity) -> None:
         """Set the variables that say which task this is."""
-        for name, text in identity.items():
-            if self._identity.get(name) != text:
-                key, value = name.encode(), os.fsencode(text)
+        for key, old, new in zip(_IDENTITY_KEYS, self._identity, identity, strict=True):
+            if new != old:
+                value = os.fsencode(new) if isinstance(new, str) else b"%a" % new
                 self._variables.put(key, value)
                 self._environ.expected[key] = self._exported.expected[key] = value
         self._identity = identity
 
-    def restore(self) -> bool:
-        """Undo the call that has just ended. False means that the child is unfit for another."""
+    def restore(self, began: float) -> bool:
+        """Undo the call that began then. False means that the child is unfit for another."""
+        thorough = self._wire.calls_for_a_look(began)
         if self._imported_context:
             for variable, value in self._imported_context.items():
                 variable.set(value)
             self._imported_context.clear()
-        if not self._state.restore() or self._spoilt:
+        if not self._state.restore() or (thorough and not self._kernel_state.restore()):
             return False
+        self._wire.tripped = False
         for generator in self._generators:
             generator.restore()
         warnings._filters_mutated()  # type: ignore[attr-defined]  # "once" means once a call
         if faulthandler := sys.modules.get("faulthandler"):
             faulthandler.cancel_dump_traceback_later()
-        return self.loop.restore() and not (
-            self._threads.any_stray() or self._processes.any_stray()
-        )
+        if self._spoilt or not self.loop.restore() or self._threads.any_stray():
+            return False
+        return not (thorough and self._processes.any_stray())
 
     def _note_module(self, name: str) -> None:
         module = sys.modules.get(name)
@@ -116,6 +121,7 @@ class Warmth:
         """Look at the process before an outermost import. The result looks again after it."""
         try:
             state = self._state.read()
+            kernel_state = self._kernel_state.read()
         except Exception:  # the call has broken something, which must not fail its import
             self._spoilt = True
             return None
@@ -135,6 +141,7 @@ class Warmth:
                 if borrowed_path:
                     self._note_loans(set(sys.modules) - modules, borrowed_path)
                 changed = [s for s in self._state.keep_changes(state) if s not in self._minor]
+                changed += self._kernel_state.keep_changes(kernel_state)
                 for variable, value in _contextvars.copy_context().items():
                     if context.get(variable, _UNSET) is not value:
                         self._imported_context[variable] = value
@@ -156,8 +163,8 @@ class Warmth:
         for key in names:
             if environ.get(key) != self._environ.expected.get(key):  # the call itself set it
                 self._spoilt = True
-            elif (name := os.fsdecode(key)) in self._identity:
-                self.bound[name] = self._identity[name]
+            elif key in _IDENTITY_KEYS:
+                self.bound[key.decode()] = str(self._identity[_IDENTITY_KEYS.index(key)])
 
     def _note_loans(self, modules: set[str], folders: list[str]) -> None:
         """A module from a folder that the call put on the path is not the next call's to find."""

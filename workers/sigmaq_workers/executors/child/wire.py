@@ -15,12 +15,13 @@ if TYPE_CHECKING:
 
     Message = dict[str, Any]
 
+_PLAIN_FORMAT = 2  # later ones spend time looking for objects that occur twice
 _LENGTH_BYTES = 8
 _CHUNK_BYTES = 1 << 16
 
 
 def pack(message: Message) -> bytes:
-    body = marshal.dumps(message)
+    body = marshal.dumps(message, _PLAIN_FORMAT)
     return len(body).to_bytes(_LENGTH_BYTES) + body
 
 
@@ -29,19 +30,24 @@ class Inbox:
 
     def __init__(self, descriptor: int) -> None:
         self.descriptor = descriptor
-        self._received = bytearray()
+        self._chunks: list[bytes] = []
+        self._missing = 0
 
     def read(self) -> Message | None:
         """Read once, and return the message if that completes it. Raises EOFError."""
-        received = self._received
         if not (chunk := os.read(self.descriptor, _CHUNK_BYTES)):
             raise EOFError
-        received += chunk
-        if len(received) < _LENGTH_BYTES + int.from_bytes(received[:_LENGTH_BYTES]):
+        if not self._missing:  # a pipe does not split the first few bytes of a write
+            self._missing = int.from_bytes(chunk[:_LENGTH_BYTES])
+            chunk = chunk[_LENGTH_BYTES:]
+        self._missing -= len(chunk)
+        if self._missing:
+            self._chunks.append(chunk)
             return None
-        message: Message = marshal.loads(received[_LENGTH_BYTES:])
-        received.clear()
-        return message
+        if self._chunks:
+            chunk = b"".join([*self._chunks, chunk])
+            self._chunks.clear()
+        return marshal.loads(chunk)  # type: ignore[no-any-return]
 
     def wait(self) -> Message:
         while (message := self.read()) is None:
