@@ -16,7 +16,7 @@ def service(tmp_path_factory):
     deployed = Deployment(tmp_path_factory.mktemp("warmth"), lease=10)
     try:
         deployed.start()
-        deployed.start_worker("one", 1, "--allow-module", "*")
+        deployed.start_worker("one", 1, "--allow-module", "*", env={"CELERY_RESULT_BACKEND": "x"})
         deployed.start_worker("two", 2, "--allow-module", "*")
         yield deployed
         check_invariants(deployed.sql)
@@ -77,6 +77,10 @@ def test_one_job_does_not_harm_the_next(service):
     )
     run(service, {"call": "messy:harm"})
     assert attempts(service, run(service, {"call": "messy:look"}))[0]["stdout"] == "None 0\n"
+
+
+def test_tasks_get_another_programs_celery_settings(service):
+    assert results(service, {"call": "os:getenv", "args": ["CELERY_RESULT_BACKEND"]}) == ["x"]
 
 
 def test_a_result_that_cannot_be_stored_is_not_retried(service):

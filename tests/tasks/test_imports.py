@@ -131,3 +131,9 @@ def test_a_seed_from_an_import_starts_every_call_and_a_calls_own_ends_with_it(ma
     assert (first == random.Random(1).random()) == (module == "random")
     machine.result("used:seed")
     assert len({first, *(machine.result("used:draw") for _ in range(3))}) == 4
+
+
+def test_a_warning_on_import_names_the_importer(machine):
+    write("old.py", "import warnings\nwarnings.warn('going', stacklevel=2)")
+    write("app.py", "def use():\n    import old")
+    assert "app.py:2: UserWarning: going" in machine.call("app:use").stderr

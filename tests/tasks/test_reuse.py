@@ -105,13 +105,10 @@ def test_a_copy_of_the_whole_environment_on_import_costs_no_warmth(machine):
     assert machine.result("app:pid") == machine.result("app:pid")
 
 
-def test_tasks_see_their_slot_and_other_programs_celery_settings(machines, monkeypatch):
-    monkeypatch.setenv("CELERY_RESULT_BACKEND", "theirs")
+def test_tasks_see_their_slot(machines):
     machine = machines(slot=3)
     assert machine.result("os:getenv", "SIGMAQ_SLOT") == "3"
-    assert (
-        machine.run({"command": "echo $SIGMAQ_SLOT $CELERY_RESULT_BACKEND"}).stdout == "3 theirs\n"
-    )
+    assert machine.run({"command": "echo $SIGMAQ_SLOT"}).stdout == "3\n"
 
 
 @pytest.mark.parametrize("on_import", ["", "POOL = multiprocessing.Pool(1)"])

@@ -10,8 +10,9 @@ from typing import Any
 
 from sigmaq.errors import InputError
 from sigmaq.text.wording import quote
+from sigmaq_workers.executors.child import identity
 
-_NAMES = "SIGMAQ_(?:JOB_ID|JOB_NAME|CLUSTER|MACHINE|TASK_INDEX|TASK_COUNT|ATTEMPT)"
+_NAMES = f"(?:{'|'.join(identity.NAMES)})"
 _TASK_VARIABLE = re.compile(rf"(\${_NAMES}(?![A-Za-z0-9_])|\$\{{{_NAMES}\}})")
 _SHELLS = {"sh", "ash", "bash", "dash", "ksh", "zsh", "csh", "tcsh", "fish"}
 _LONGEST_NAME = 60

@@ -132,7 +132,8 @@ class Child:
         """See the child to its end, clear up, and say how it ended."""
         self.wait(attempt, math.inf)
         if self.process.returncode is None and (ending := attempt.interruption()):
-            self._terminate(attempt)
+            if attempt.grace:
+                self._terminate(attempt)
             self.close(sweep=True)
             return ending
         code = self.close(sweep=self.process.returncode != 0)

@@ -80,6 +80,8 @@ class Warmth:
                 if finish:
                     finish()
 
+        # A module's warnings name its importer, by passing over frames from this file.
+        watched.__code__ = watched.__code__.replace(co_filename=find_and_load.__code__.co_filename)
         machinery._find_and_load = watched  # type: ignore[attr-defined]
 
     def enter(self, identity: Identity) -> None:
