@@ -48,7 +48,20 @@ class Threads:
         del frames[get_ident()]  # or this frame would hold itself
         self.any_kept = bool(frames)
         self.welcome &= frames.keys()  # a later thread may get an ended one's number
-        return not all(_is_housekeeping(frames[thread]) for thread in frames.keys() - self.welcome)
+        others = frames.keys() - self.welcome
+        if others & _awaited_by_work():
+            return True
+        return not all(_is_housekeeping(frames[thread]) for thread in others)
+
+
+def _awaited_by_work() -> set[int]:
+    """Pools' threads that look idle, but have yet to pick up what was just submitted."""
+    queues = getattr(sys.modules.get("concurrent.futures.thread"), "_threads_queues", {})
+    return {
+        thread.ident
+        for thread, queue in list(queues.items())
+        if thread.is_alive() and not queue.empty()
+    }
 
 
 def _is_housekeeping(top: FrameType) -> bool:
