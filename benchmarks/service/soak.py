@@ -123,14 +123,21 @@ class Soak:
         return "Redis fails over"
 
     def _flowing(self, since):
-        """Whether each site that has work has recorded a success that started after `since`."""
+        """Whether each site that has work has recorded a success that started after `since`.
+
+        With none queued, whether the coordinator is ready: it still has ends to record.
+        """
         fresh = self.deployment.sql(
             "SELECT DISTINCT s.cluster FROM attempts a JOIN subjobs s ON s.id = a.subjob_id "
             "WHERE a.finished_at > :since AND a.started_at > :since AND a.state = 'succeeded'",
             since=since,
         )
         waiting = self.deployment.sql("SELECT cluster FROM cluster_status WHERE tasks_queued > 0")
-        return set(waiting) <= set(fresh)
+        return set(waiting) <= set(fresh) if waiting else self._ready()
+
+    def _ready(self):
+        with suppress(httpx.TransportError):
+            return self.deployment.coordinator.http.get("/readyz").is_success
 
     def _unfinished(self):
         return self.deployment.value("SELECT count(*) FROM jobs WHERE settled_at IS NULL")

@@ -70,7 +70,7 @@ def test_a_released_database_opens_whole_and_its_work_goes_on(deployment, databa
     for view, rows in views(deployment.sql).items():
         assert [{name: row[name] for name in expected[view][0]} for row in rows] == expected[view]
 
-    deployment.start().start_worker("eu", 1)
+    deployment.start().start_worker("eu", 1, wait=False)  # the fixture's own may go first
     deployment.wait_until_settled()
     assert deployment.sql("SELECT name, state FROM job_status ORDER BY job_id") == [
         ("succeeded", "succeeded"),

@@ -1,6 +1,6 @@
 """Clusters' load, and what their machines have been doing."""
 
-from sqlalchemy import Connection, bindparam, func, select, text
+from sqlalchemy import Connection, bindparam, case, func, select, text
 
 from sigmaq_db import topology
 from sigmaq_db.models import Attempt, Job, Subjob, Task
@@ -13,8 +13,9 @@ _SPANS = (
     .add_columns(Attempt.started_at.label("start"), Attempt.finished_at.label("end"))
     .join_from(Attempt, Subjob)
 )
+_DURATION = case((Task.duration < 1e-200, 0.0), else_=Task.duration)  # PostgreSQL refuses underflow
 _RUNNING = (
-    _SPANS.add_columns((Attempt.started_at + Task.duration / Attempt.speed).label("expected_end"))
+    _SPANS.add_columns((Attempt.started_at + _DURATION / Attempt.speed).label("expected_end"))
     .outerjoin(Task, (Task.subjob_id == Attempt.subjob_id) & (Task.number == Attempt.task))
     .where(Attempt.finished_at.is_(None))
 )
