@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sigmaq.backlog.arrivals import Recent
 from sigmaq.backlog.columns import copied
@@ -41,6 +42,14 @@ class Snapshot:
     running_grade: Ints  # by the instance's machine
     untouched: bool  # no task of any open job has started
     recent: Recent | None
+
+    @property
+    def stalled(self) -> NDArray[np.bool_]:
+        """By the instance's job: whether it has pending tasks at a cluster that is offline."""
+        instance, offline = self.instance, ~self.machines.online[self.clusters]
+        stalled = np.zeros(len(instance.weight), bool)
+        stalled[instance.job[offline[instance.cluster]]] = True
+        return stalled
 
 
 def take_snapshot(

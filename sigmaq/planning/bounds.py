@@ -3,7 +3,8 @@
 import numpy as np
 
 from sigmaq.backlog.snapshot import Snapshot
-from sigmaq.scheduling.instance import Instance, Ints
+from sigmaq.planning.parts import select
+from sigmaq.scheduling.instance import Instance
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import cc_atspt
 
@@ -49,22 +50,4 @@ class BatchBounds:
         jobs = (self._batch == batch).nonzero()[0]
         if len(jobs) < 2:
             return float(self._alone[jobs].sum())
-        return _bound(_select(self._instance, jobs))
-
-
-def _select(instance: Instance, jobs: Ints) -> Instance:
-    """The instance with only these jobs, which are in rising order."""
-    kept = np.isin(instance.job, jobs)
-    sizes = np.diff(instance.first_task)
-    job = jobs.searchsorted(instance.job[kept])
-    return instance._replace(
-        weight=instance.weight[jobs],
-        due=instance.due[jobs],
-        arrival=instance.arrival[jobs],
-        first_subjob=job.searchsorted(np.arange(len(jobs) + 1)),
-        job=job,
-        cluster=instance.cluster[kept],
-        release=instance.release[kept],
-        first_task=np.append(0, sizes[kept].cumsum()),
-        duration=instance.duration[kept.repeat(sizes)],
-    )
+        return _bound(select(self._instance, jobs))

@@ -12,6 +12,7 @@ from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.bounds import with_running_tasks
 from sigmaq.planning.decision import Decision
 from sigmaq.planning.forecast import forecast
+from sigmaq.planning.parts import joined, part
 from sigmaq.planning.reserve import Reserve, grade_subjobs
 from sigmaq.scheduling import solve as solving
 from sigmaq.scheduling.budget import Budget
@@ -30,31 +31,11 @@ _CANDIDATES = ("cc-tspt", "cc-atspt", "wspt")
 
 def decide(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision] = ()) -> Decision:
     """A quick decision. For `auto`, keeping to the order of any of `previous` is a candidate."""
-    algorithm = policy.algorithm
-    instance = with_running_tasks(snapshot) if algorithm == "auto" else snapshot.instance
-    measures = measure(instance)
-    blank = Decision(snapshot, measures, measures.members)
-    if not len(instance.job):
-        return blank
-    if algorithm == "cc-lp":
-        return _front(_round_lp(blank), policy)
-
-    names: Sequence[str] = [algorithm]
-    if algorithm == "auto":
-        names = _CANDIDATES if 1 < len(instance.weight) <= QUICK_JOBS else _CANDIDATES[:1]
-    orderings = [ORDERINGS[name](instance, measures) for name in names]
-    sequences = [sequence_of(instance, ordering.jobs) for ordering in orderings]
-    proven = max(ordering.lower_bound for ordering in orderings)
-    guaranteed = names[0] in ("cc-tspt", "cc-atspt") and is_lone_batch(snapshot)
-    guarantee = tspt_guarantee(instance, measures) if guaranteed else None
-    if algorithm == "auto" and len(instance.weight) > 1:
-        sequences[:0] = [_carry_over(earlier, snapshot, sequences[0]) for earlier in previous]
-    candidates = [
-        _front(Decision(snapshot, measures, sequence, None, guarantee, proven), policy)
-        for sequence in {sequence.tobytes(): sequence for sequence in sequences}.values()
-    ]
-    best = min(candidates, key=attrgetter("objective")) if len(candidates) > 1 else candidates[0]
-    return _with_reserve(best, policy)
+    stalled = snapshot.stalled
+    if stalled.all() or not stalled.any():
+        return _with_reserve(_order(snapshot, policy, previous), policy)
+    ahead, behind = (_order(part(snapshot, jobs), policy, previous) for jobs in (~stalled, stalled))
+    return _with_reserve(_join(snapshot, ahead, behind), policy)
 
 
 def improve(
@@ -66,29 +47,16 @@ def improve(
     steps: int | None = None,
 ) -> Decision | None:
     """A better decision than the one made for this snapshot, if `auto` can find one."""
-    if policy.algorithm != "auto" or len(snapshot.job_rows) < 2:
+    if policy.algorithm != "auto":
         return None
-    solution = solving.solve(
-        with_running_tasks(snapshot),
-        "auto",
-        time_limit=time_limit,
-        steps=steps,
-        seed=policy.seed,
-        starts=[np.split(decision.sequence, decision.measures.first_member[1:-1])],
-        should_stop=should_stop,
-    )
-    # With releases ahead, dispatch departs from the schedule that the guarantee was earned for.
-    guaranteed = is_lone_batch(snapshot) and not snapshot.instance.release.any()
-    found = Decision(
-        snapshot,
-        decision.measures,
-        np.concatenate(solution.orders),
-        guarantee=solution.guarantee if guaranteed else None,
-        proven=max(decision.proven, solution.lower_bound),
-    )
-    found, standing = _front(found, policy), replace(decision, reserve=None)
-    better = found.objective < standing.objective * (1 - 1e-9)
-    return _with_reserve(found, policy) if better else None
+    stalled = snapshot.stalled
+    if stalled.all() or not stalled.any():
+        found = _search(replace(decision, reserve=None), policy, time_limit, should_stop, steps)
+    else:
+        ahead, behind = (_kept(decision, part(snapshot, jobs)) for jobs in (~stalled, stalled))
+        found = _search(ahead, policy, time_limit, should_stop, steps)
+        found = found and _join(snapshot, found, behind)
+    return found and _with_reserve(found, policy)
 
 
 def warm_up(policy: Policy, announce: Callable[[], object] | None = None) -> None:
@@ -122,6 +90,76 @@ def warm_up(policy: Policy, announce: Callable[[], object] | None = None) -> Non
 def is_lone_batch(snapshot: Snapshot) -> bool:
     batch = snapshot.jobs.batch
     return snapshot.untouched and bool((batch == batch[0]).all())
+
+
+def _order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision]) -> Decision:
+    algorithm = policy.algorithm
+    instance = with_running_tasks(snapshot) if algorithm == "auto" else snapshot.instance
+    measures = measure(instance)
+    blank = Decision(snapshot, measures, measures.members)
+    if not len(instance.job):
+        return blank
+    if algorithm == "cc-lp":
+        return _front(_round_lp(blank), policy)
+
+    names: Sequence[str] = [algorithm]
+    if algorithm == "auto":
+        names = _CANDIDATES if 1 < len(instance.weight) <= QUICK_JOBS else _CANDIDATES[:1]
+    orderings = [ORDERINGS[name](instance, measures) for name in names]
+    sequences = [sequence_of(instance, ordering.jobs) for ordering in orderings]
+    proven = max(ordering.lower_bound for ordering in orderings)
+    guaranteed = names[0] in ("cc-tspt", "cc-atspt") and is_lone_batch(snapshot)
+    guarantee = tspt_guarantee(instance, measures) if guaranteed else None
+    if algorithm == "auto" and len(instance.weight) > 1:
+        sequences[:0] = [_carry_over(earlier, snapshot, sequences[0]) for earlier in previous]
+    candidates = [
+        _front(Decision(snapshot, measures, sequence, None, guarantee, proven), policy)
+        for sequence in {sequence.tobytes(): sequence for sequence in sequences}.values()
+    ]
+    return min(candidates, key=attrgetter("objective")) if len(candidates) > 1 else candidates[0]
+
+
+def _search(
+    decision: Decision,
+    policy: Policy,
+    time_limit: float | None,
+    should_stop: Callable[[], bool] | None,
+    steps: int | None,
+) -> Decision | None:
+    snapshot = decision.snapshot
+    if len(snapshot.job_rows) < 2:
+        return None
+    solution = solving.solve(
+        with_running_tasks(snapshot),
+        "auto",
+        time_limit=time_limit,
+        steps=steps,
+        seed=policy.seed,
+        starts=[np.split(decision.sequence, decision.measures.first_member[1:-1])],
+        should_stop=should_stop,
+    )
+    # With releases ahead, dispatch departs from the schedule that the guarantee was earned for.
+    guaranteed = is_lone_batch(snapshot) and not snapshot.instance.release.any()
+    found = Decision(
+        snapshot,
+        decision.measures,
+        np.concatenate(solution.orders),
+        guarantee=solution.guarantee if guaranteed else None,
+        proven=max(decision.proven, solution.lower_bound),
+    )
+    found = _front(found, policy)
+    return found if found.objective < decision.objective * (1 - 1e-9) else None
+
+
+def _kept(decision: Decision, snapshot: Snapshot) -> Decision:
+    """The decision's order, for a part of its snapshot."""
+    measures = measure(with_running_tasks(snapshot))
+    return Decision(snapshot, measures, _carry_over(decision, snapshot, measures.members))
+
+
+def _join(snapshot: Snapshot, ahead: Decision, behind: Decision) -> Decision:
+    sequence = joined(snapshot.instance, snapshot.stalled, ahead.sequence, behind.sequence)
+    return Decision(snapshot, measure(with_running_tasks(snapshot)), sequence)
 
 
 def _round_lp(blank: Decision) -> Decision:
@@ -160,7 +198,7 @@ def _front(decision: Decision, policy: Policy) -> Decision:
 
 def _with_reserve(decision: Decision, policy: Policy) -> Decision:
     snapshot, recent = decision.snapshot, decision.snapshot.recent
-    if not policy.reserves or recent is None:
+    if not policy.reserves or recent is None or not len(decision.sequence):
         return decision
     grades, caps = grade_subjobs(
         with_running_tasks(snapshot),
@@ -171,7 +209,8 @@ def _with_reserve(decision: Decision, policy: Policy) -> Decision:
         snapshot.clusters,
     )
     if policy.max_wait is not None:
-        grades[_starved(snapshot, policy.max_wait)[0]] = 0
+        starved, _ = _starved(snapshot, policy.max_wait)
+        grades[starved & ~snapshot.stalled[snapshot.instance.job]] = 0
     if not grades.any():
         return decision
     reserve = Reserve(grades, caps, snapshot.running_grade, float(recent.lapses_in))

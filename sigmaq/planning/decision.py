@@ -114,10 +114,9 @@ class Decision:
 
     def forecast(self) -> tuple[Ints, Floats]:
         """Each open job's key and finish: NaN if it waits at a cluster that is offline."""
-        snapshot, instance = self.snapshot, self.snapshot.instance
+        snapshot = self.snapshot
         finish = snapshot.now + self._completion
-        offline = ~snapshot.machines.online[snapshot.clusters[instance.cluster]]
-        finish[snapshot.job_rows[instance.job[offline]]] = np.nan
+        finish[snapshot.job_rows[snapshot.stalled]] = np.nan
         return snapshot.jobs.key, finish
 
     @cached_property

@@ -90,6 +90,27 @@ def test_weights_draining_and_forecasts(deployment):
     assert started(deployment, "eu") == ["running", "large", "small"]
 
 
+def test_jobs_that_need_a_site_that_is_down_yield_until_it_is_back(deployment):
+    deployment.start(eu=1, us=1)
+    deployment.submit(job("running", eu=[gated()]))
+    wait_for(lambda: lines(deployment.folder))
+    deployment.post("/v1/clusters/us/drain")
+    deployment.submit(
+        job("drained", eu=[0.01], us=[0.01], weight=100),
+        job("unstaffed", eu=[0.01], asia=[0.01], weight=10),
+        job("local", eu=[0.1]),
+        clusters=[{"name": "asia", "machines": 1}],
+    )
+    wait_until_first(deployment, "local", "eu")
+    deployment.post("/v1/clusters/us/resume")
+    wait_until_first(deployment, "drained", "eu")
+    (deployment.folder / "gate").touch()
+    wait_for(lambda: len(started(deployment, "eu")) == 4)
+    assert started(deployment, "eu") == ["running", "drained", "local", "unstaffed"]
+    deployment.start_worker("asia", 1)
+    deployment.wait_until_settled()
+
+
 def test_max_wait_brings_a_large_job_to_the_front(deployment):
     deployment.start("--algorithm", "wspt", "--max-wait", "3", eu=1)
     deployment.submit(job("running", eu=[gated()]))

@@ -1,0 +1,46 @@
+"""Planning the jobs that can finish apart from those that wait at an offline cluster."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.scheduling.instance import Instance, Ints
+
+
+def select(instance: Instance, jobs: Ints) -> Instance:
+    """The instance with only these jobs, which are in rising order."""
+    kept = np.isin(instance.job, jobs)
+    sizes = np.diff(instance.first_task)
+    job = jobs.searchsorted(instance.job[kept])
+    return instance._replace(
+        weight=instance.weight[jobs],
+        due=instance.due[jobs],
+        arrival=instance.arrival[jobs],
+        first_subjob=job.searchsorted(np.arange(len(jobs) + 1)),
+        job=job,
+        cluster=instance.cluster[kept],
+        release=instance.release[kept],
+        first_task=np.append(0, sizes[kept].cumsum()),
+        duration=instance.duration[kept.repeat(sizes)],
+    )
+
+
+def part(snapshot: Snapshot, chosen: NDArray[np.bool_]) -> Snapshot:
+    """The snapshot with only the chosen jobs' pending tasks."""
+    kept = chosen[snapshot.instance.job]
+    return replace(
+        snapshot,
+        instance=select(snapshot.instance, chosen.nonzero()[0]),
+        job_rows=snapshot.job_rows[chosen],
+        subjob_keys=snapshot.subjob_keys[kept],
+        scales=snapshot.scales[kept],
+    )
+
+
+def joined(instance: Instance, stalled: NDArray[np.bool_], ahead: Ints, behind: Ints) -> Ints:
+    """One sequence from those of the two parts, with the stalled jobs last at every cluster."""
+    last = stalled[instance.job]
+    sequence: Ints = np.concatenate([(~last).nonzero()[0][ahead], last.nonzero()[0][behind]])
+    return sequence[instance.cluster[sequence].argsort(kind="stable")]
