@@ -37,6 +37,7 @@ def test_work_resumes_after_three_quick_restarts(deployment):
     wait_for(lambda: any(c["cmd"] == "brpop" for c in deployment.redis.call("CLIENT LIST")))
 
 
+@pytest.mark.long
 def test_work_resumes_after_a_stall_that_closes_nothing(deployment):
     deployment.start_redis()
     proxy = deployment.start_proxy()
@@ -91,6 +92,7 @@ def test_work_finishes_in_a_redis_that_is_full(deployment):
     finish_without_repeats(deployment, job_id)
 
 
+@pytest.mark.long
 def test_an_evicting_redis_draws_a_warning_and_loses_nothing(deployment):
     deployment.start_redis("--maxmemory-policy", "allkeys-random", "--maxmemory", "8mb")
     job_id = start_busy(deployment.start(eu=2))
@@ -101,6 +103,7 @@ def test_an_evicting_redis_draws_a_warning_and_loses_nothing(deployment):
     assert "maxmemory-policy is allkeys-random" in deployment.coordinator.output
 
 
+@pytest.mark.long
 def test_redis_returns_to_the_same_size(deployment):
     deployment.start(eu=4)
 
@@ -187,6 +190,7 @@ def test_a_message_that_cannot_be_read_blocks_nothing(deployment):
     assert "cannot be read" in deployment.coordinator.output
 
 
+@pytest.mark.long
 def test_an_idle_service_logs_nothing_and_still_wakes(deployment):
     deployment.lease = 60
     deployment.start(eu=1)
