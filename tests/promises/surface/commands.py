@@ -2,7 +2,7 @@
 
 from typer.main import get_command
 
-from tests.promises.surface.facts import REQUIRES, Fact, about
+from tests.promises.surface.facts import ANY_VALUE, CHOICE, REQUIRES, Fact, about
 
 
 def command_facts(app):
@@ -29,9 +29,9 @@ def _claims(parameter):
     if getattr(parameter, "is_flag", False):
         yield "switch"
     elif choices := parameter.type_descriptor.choices:
-        yield from (f"choice {choice}" for choice in choices)
+        yield from (f"{CHOICE} {choice}" for choice in choices)
     else:
-        yield "value"
+        yield ANY_VALUE
     if parameter.multiple or parameter.nargs == -1:
         yield "repeats"
     if parameter.default is not None:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 REQUIRES = "requires"
 MAY_BE = "may be"
+CHOICE = "choice"
+ANY_VALUE = "value"
 _SEPARATOR = " | "
 
 
@@ -32,12 +34,16 @@ def breaks(promised, current):
     for fact in promised - current:
         if Fact(fact.subject) not in current:
             found.add(f"{fact.subject} is gone")
-        elif not fact.is_demand:
+        elif not (fact.is_demand or _is_widened(fact, current)):
             found.add(f"{fact.subject} has lost: {fact.claim}")
     for fact in current - promised:
         if fact.is_demand and Fact(fact.subject) in promised:
             found.add(f"{fact.subject} newly {fact.claim}")
     return sorted(found)
+
+
+def _is_widened(fact, current):
+    return fact.claim.startswith(CHOICE) and Fact(fact.subject, ANY_VALUE) in current
 
 
 def read(path):

@@ -2,7 +2,7 @@
 
 import json
 
-from tests.promises.surface.facts import MAY_BE, REQUIRES, Fact, about
+from tests.promises.surface.facts import CHOICE, MAY_BE, REQUIRES, Fact, about
 
 
 def route_facts(description):
@@ -70,6 +70,6 @@ class _Walk:
         if "type" in schema:
             yield f"{'takes' if self._is_request else MAY_BE} {schema['type']}"
         for value in [schema["const"]] if "const" in schema else schema.get("enum", []):
-            yield f"choice {value}"
+            yield f"{CHOICE} {value}"
         if self._is_request and schema.get("default") is not None:
             yield f"default {json.dumps(schema['default'])}"
