@@ -10,6 +10,7 @@ from tests.harness import redis_faults
 from tests.harness.deployment import job
 from tests.harness.tasks import counted, gated, lines
 from tests.harness.waiting import wait_for
+from tests.service.test_security import secured_redis
 
 # What /v1/overview must say of each. A full Redis takes sigmaq's writes, so it is no trouble.
 SIGNS = {
@@ -115,6 +116,17 @@ def test_a_renamed_info_and_another_program_s_url_options_do_no_harm(deployment)
     wait_for(lambda: "JSONDecodeError" in deployment.workers["eu"].output)
     run_a_job(deployment)
     assert deployment.workers["eu"].running
+
+
+@pytest.mark.long
+def test_a_tls_url_that_was_written_for_celery_works(deployment):
+    url = secured_redis(deployment, "tls")
+    unchecked = url.partition("?")[0] + "?ssl_cert_reqs=CERT_NONE"
+    deployment.start_coordinator(redis=f"{url}&ssl_cert_reqs=CERT_REQUIRED")
+    worker = deployment.start_worker("eu", 1, redis=unchecked)
+    run_a_job(deployment)
+    assert "could not wake" not in deployment.coordinator.output
+    assert "consumer" not in worker.output
 
 
 @pytest.mark.parametrize(
