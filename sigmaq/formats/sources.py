@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import sys
 import zlib
 from collections.abc import Callable, Iterator
@@ -35,6 +36,7 @@ _NAME_THE_PAGE = (
     ", or name its code page, which a file does not record: SIGMAQ_ENCODING=cp1252 for Windows "
     "in Western Europe and the Americas"
 )
+_COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")  # left by `grep --color`
 _END_OF_FILE = "\x1a"  # left by DOS tools such as `copy`
 
 
@@ -92,6 +94,7 @@ def _pieces(text: io.TextIOWrapper, fallback: str) -> Iterator[str]:
             size += len(piece)
             if size > limits.MAX_LOG_BYTES:
                 raise too_many_bytes(limits.MAX_LOG_BYTES)
+            piece = _COLOUR.sub("", piece) if "\x1b" in piece else piece
             yield (piece if piece.isascii() else _mend(piece, fallback)).rstrip(_END_OF_FILE)
     except UnicodeError:
         raise _damaged(text.encoding) from None
@@ -186,4 +189,4 @@ def _mend(line: str, fallback: str) -> str:
         line = data.decode()
     except UnicodeDecodeError:
         line = data.decode(fallback, "backslashreplace")
-    return line.lstrip("\ufeff")
+    return line.lstrip("\ufeff").replace("\xa0", " ")  # as in text copied from a web page

@@ -50,6 +50,9 @@ SAVED = {
     "-p": delimited(TABLE, end="|"),
     **{f"--delimiter {mark}": delimited(TABLE, mark) for mark in [",", ";", "\t", "^|^", "@", " "]},
     "aligned": aligned(TABLE),
+    "from a web page": aligned(TABLE).replace(" ", "\xa0"),
+    "grep --color": delimited(TABLE).replace("10", "\x1b[01;31m\x1b[K10\x1b[m"),
+    "a line break": aligned(TABLE).replace("my fit", "my\nfit"),
     "no dashes": aligned(TABLE, dashes=False),
     "to the left": "".join("".join(f"{cell:21}" for cell in row) + "\n" for row in TABLE),
     "spaces squeezed": "".join(" ".join(filter(None, row)) + "\n" for row in TABLE),
@@ -136,6 +139,18 @@ def test_a_row_with_two_equal_readings_is_refused(converted):
     assert converted(text, "sacct", skip_malformed=True).skipped == {"malformed": 1}
 
 
+def test_a_column_that_is_not_read_can_settle_a_row(converted):
+    text = (
+        "JobID|JobName|Account|Partition|Comment|Elapsed\n1|a|lab|cpu||01:00\n2|a|lab|gpu|b|c|01:00"
+    )
+    assert jobs(converted(text, "sacct"))["2"] == (0, {"gpu": [60]})
+
+
+def test_a_label_that_may_be_free_text_is_named(converted):
+    text = "JobName|JobID|Elapsed|Comment|Partition\na|1|01:00|b|c\nd|cpu\na|2|01:00|b|cpu"
+    assert 'Partition is "c", as in no other row' in said(converted(text, "sacct"))
+
+
 def test_lists_between_commas(converted):
     text = (
         "JobID,NodeList,AllocTRES,Partition,Elapsed\n7_[1,3],n[1,2],billing=9,cpu=2,mem=1G,a,01:00"
@@ -196,6 +211,20 @@ def test_missing_columns_are_named(converted):
     conversion = converted(delimited([row[2:] for row in TABLE]), "sacct")
     assert list(jobs(conversion).values()) == list(EXPECTED.values())
     assert "there is no JobID column" in said(conversion)
+
+
+def test_counts_from_a_spreadsheet(converted):
+    def read(cpus, job=1):
+        return converted(f"JobID;ElapsedRaw;NCPUS\n{job};3.600;{cpus}", "sacct")
+
+    for cpus in ("1.024", "1,024", "1 024", "1K", "1024.0"):
+        assert jobs(read(cpus)) == {"1": (0, {"default": [3600] * 1024})}
+    assert "line 2: there is no NCPUS" in said(read("NaN"))
+    for cpus in ("2.000", "1.5"):
+        with pytest.raises(InputError, match="line 2: ncpus is"):
+            read(cpus)
+    with pytest.raises(InputError, match='JobID is "#REF!"'):
+        read(1, job="#REF!")
 
 
 def test_each_run_of_a_requeued_job_counts(converted):

@@ -99,6 +99,13 @@ def test_a_small_workbook_cannot_take_all_memory(refusal, corner):
     assert "the workbook is too large" in refusal(xlsx(A=cells), kind=TooLargeError)
 
 
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a limit on memory")
+def test_nor_can_one_long_text_in_many_cells(refusal):
+    cells = '<row><c t="s"><v>0</v></c></row>' * 10_000
+    assert "too large" in refusal(xlsx(A=cells, shared="x" * 2**20), kind=TooLargeError)
+
+
 def test_logs_in_workbooks(converted, refusal):
     submit = timed(46_083.375, "date")
     elapsed = timed(600 / 86_400, "h:mm:ss")

@@ -1,6 +1,7 @@
 """What the converters share: their options, and a log read line by line."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,6 +20,8 @@ T = TypeVar("T")
 
 _HEAD_LINES = 1000
 _HEAD_CHARACTERS = 2**20
+_SPREADSHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A)")  # which is no comment
+_GROUPED = re.compile(r"[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*")
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class Log:
         self.every_line = _numbered(self.pieces)
         self.lines = self._filled()
         self._doubts: Counter[str] = Counter()
-        self._first_lines: dict[str, int] = {}
+        self._first_doubts: dict[str, tuple[int, str]] = {}
         self._seen: set[int] = set()
 
     def rows(
@@ -102,16 +105,20 @@ class Log:
             else:
                 yield from parsed
 
-    def doubt(self, note: str) -> None:
-        """Note something about the current row. Rows with the same note share a line."""
+    def doubt(self, note: str, example: str = "") -> None:
+        """Note something about the current row, with `example` in place of any {}.
+
+        Rows with the same note share a line, which shows the first of them.
+        """
         self._doubts[note] += 1
-        self._first_lines.setdefault(note, self.line_number)
+        self._first_doubts.setdefault(note, (self.line_number, example))
 
     def all_notes(self) -> list[str]:
         doubts = []
         for note, count in self._doubts.items():
+            line, example = self._first_doubts[note]
             others = f" and {count - 1:,} more" if count > 1 else ""
-            doubts.append(f"line {self._first_lines[note]}{others}: {note}")
+            doubts.append(f"line {line}{others}: {note.format(quote(example))}")
         return [*doubts, *self.notes]
 
     def skip_repeat(self, *identity: object) -> None:
@@ -147,7 +154,7 @@ class Log:
 
 
 def holds_data(line: str) -> bool:
-    return line.lstrip()[:1] not in ("", "#")
+    return line.lstrip()[:1] not in ("", "#") or _SPREADSHEET_ERROR.match(line) is not None
 
 
 def head_of(pieces: Iterable[str]) -> list[str]:
@@ -194,6 +201,15 @@ def number(text: str, field: str, least: float = 0, most: float = math.inf) -> f
         bound = f"at least {least:,.0f}" if value < least else f"at most {most:,.0f}"
         raise ValueError(f"{field} is {quote(text)}, but must be {bound}")
     return value
+
+
+def ungrouped(text: str, field: str) -> str:
+    """A whole number without the marks that a spreadsheet puts between thousands."""
+    if not (found := _GROUPED.fullmatch(text)):
+        return text
+    if found[1] in ".," and text.partition(found[1])[2] == "000":
+        raise ValueError(f"{field} is {quote(text)}, whose mark could be for thousands or decimals")
+    return text.replace(found[1], "")
 
 
 def whole(text: str, field: str, least: float = 0, most: float = math.inf) -> int:

@@ -4,11 +4,12 @@ import re
 from collections.abc import Iterator
 from functools import partial
 from itertools import count
+from unicodedata import normalize
 
 from sigmaq import limits
 from sigmaq.errors import InputError
 from sigmaq.formats.logs import sacct_json
-from sigmaq.formats.logs.log import Log, Run, SkippedRow, holds_data, number
+from sigmaq.formats.logs.log import Log, Run, SkippedRow, holds_data, number, ungrouped, whole
 from sigmaq.formats.logs.sacct_columns import (
     COMMAND,
     NO_VALUE,
@@ -35,6 +36,14 @@ _TRES_CPUS = re.compile(r"(?:^|,)cpu=([^,]+)")
 _CUT_IN_SECONDS = re.compile(r"(\d+-\d\d:\d\d):?\d?\+")  # ten days or more, at the default width
 _BARE_ROW = re.compile(r"\d+[\w.+\[\]-]*[|, ].*\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d")
 _WIDEN = "Export with -P"
+
+
+def _however_cut(state: str) -> set[str]:
+    return {state, *(f"{state[:length]}+" for length in range(2, len(state)))}
+
+
+_PENDING = {"PD", *_however_cut("PENDING")}
+_UNFINISHED = {"R", "S", *_however_cut("RUNNING"), *_however_cut("SUSPENDED")}
 
 
 def read_sacct(log: Log) -> Iterator[Run]:
@@ -75,8 +84,6 @@ def _check_columns(keys: set[str], log: Log) -> None:
     if "submit" not in keys:
         when = "when it started" if keys & {"start", "end"} else "at time 0"
         log.notes.append(f"there is no Submit column, so each job is released {when}")
-    if keys.isdisjoint(_CPU_COLUMNS):
-        log.notes.append("there is no NCPUS column, so each row counts as one CPU")
 
 
 class _Reader:
@@ -90,9 +97,9 @@ class _Reader:
         job = self._ids.read(record)
         state = record.get("state", "").upper()
         start = self._moment(record, "start")
-        if _is_state(state, "PENDING", "PD") or (start is None and "start" in record):
+        if state in _PENDING or (start is None and "start" in record):
             raise SkippedRow("never started")
-        if _is_state(state, "RUNNING", "R") or _is_state(state, "SUSPENDED", "S"):
+        if state in _UNFINISHED:
             raise SkippedRow("still running")
         seconds = self._seconds(record, start)
         submit = self._submit(record, start, seconds or 0)
@@ -101,8 +108,11 @@ class _Reader:
             raise SkippedRow("unknown submit time")
         if not seconds:
             raise SkippedRow("unknown run time" if seconds is None else "zero run time")
-        if not cpus:
+        if cpus == 0:
             raise SkippedRow("no CPUs allocated")
+        if cpus is None:
+            self._log.doubt("there is no NCPUS, so the row counts as one CPU")
+            cpus = 1
         site = self._site(record)
         if job.text and submit:
             self._log.skip_repeat(job.text, site, submit, start, seconds, cpus)
@@ -125,17 +135,20 @@ class _Reader:
         return "/".join(filter(None, parts)) or "default"
 
     def _label(self, record: Record, key: str) -> str:
-        label = record.get(key, "")
+        if not (label := record.get(key)):
+            return ""
+        label = normalize("NFC", label.strip())
         if label.endswith("+"):
             self._log.doubt(
-                f"{SCHEMA.columns[key].name} names such as {quote(label)} look cut short, "
-                f"and any that start alike are merged. {_WIDEN}"
+                f"{SCHEMA.columns[key].name} names such as {{}} look cut short, "
+                f"and any that start alike are merged. {_WIDEN}",
+                example=label,
             )
         return label
 
     def _moment(self, record: Record, key: str) -> float | None:
         text = record.get(key, "")
-        return None if text.lower() in NO_VALUE else self._calendar.read(_whole(text, key), key)
+        return None if text.lower() in NO_VALUE else self._calendar.read(_uncut(text, key), key)
 
     def _submit(self, record: Record, start: float | None, seconds: float) -> float | None:
         if "submit" in record:
@@ -150,7 +163,7 @@ class _Reader:
     def _seconds(self, record: Record, start: float | None) -> float | None:
         raw = record.get("elapsedraw", "")
         if _is_usable(raw):
-            return number(raw, "elapsedraw", most=limits.MAX_SECONDS)
+            return number(ungrouped(raw, "elapsedraw"), "elapsedraw", most=limits.MAX_SECONDS)
         text = record.get("elapsed", "")
         if _is_usable(text):
             return clock_seconds(text, "elapsed")
@@ -160,38 +173,35 @@ class _Reader:
         if cut := _CUT_IN_SECONDS.fullmatch(text):
             self._log.doubt(f"Elapsed is cut short, and is read to the minute. {_WIDEN}")
             return clock_seconds(f"{cut[1]}:00", "elapsed")
-        _whole(text or raw, "elapsed")
+        _uncut(text or raw, "elapsed")
         return None
-
-
-def _is_state(state: str, name: str, code: str) -> bool:
-    is_cut = state.endswith("+") and len(state) > 2
-    return state in (name, code) or (is_cut and name.startswith(state[:-1]))
 
 
 def _is_usable(text: str) -> bool:
     return text.lower() not in NO_VALUE and not text.endswith("+")
 
 
-def _whole(text: str, key: str) -> str:
+def _uncut(text: str, key: str) -> str:
     if text.endswith("+"):
         raise ValueError(f"{key} is {quote(text)}, which is cut short. {_WIDEN}")
     return text
 
 
-def _cpus(record: Record) -> int:
+def _cpus(record: Record) -> int | None:
     cut = None
     for key in _CPU_COLUMNS:
-        text = record.get(key, "")
+        if not (text := record.get(key)):
+            continue
         if key == "alloctres" and (found := _TRES_CPUS.search(text)):
             text = found[1]
         elif key == "alloctres" and not text.endswith("+"):
             continue
         if _is_usable(text):
-            multiple = _MULTIPLES.get(text[-1], 1)
-            return round(multiple * number(text[:-1] if multiple > 1 else text, "ncpus", most=1e9))
+            if multiple := _MULTIPLES.get(text[-1]):
+                return round(multiple * number(text[:-1], "ncpus", most=1e6))
+            return whole(ungrouped(text, "ncpus"), "ncpus", most=1e9)
         if text.endswith("+"):
             cut = key
     if cut:
-        _whole(record[cut], cut)
-    return 1
+        _uncut(record[cut], cut)
+    return None

@@ -7,7 +7,7 @@ from sigmaq.formats.logs.tables.headers import Schema
 from sigmaq.formats.logs.tables.readings import Column, Record
 
 COMMAND = "sacct -a -X -P -S START -o JobID,Cluster,Partition,User,Submit,Start,Elapsed,NCPUS,State"
-NO_VALUE = ("", "unknown", "none", "invalid", "n/a", "na", "nan", "nat", "<na>")
+NO_VALUE = {"", "unknown", "none", "invalid", "n/a", "na", "nan", "nat", "<na>"}
 OF_JOBS_ONLY = ("partition", "user")  # sacct leaves these empty for a step
 
 _XDMOD = (
@@ -59,6 +59,8 @@ _COLUMNS = [
     _free("WorkDir", usual=r"/.*"),
     *map(_free, ["Comment", "AdminComment", "SystemComment", "Extra", "WCKey", "Container"]),
     *map(_free, ["StdIn", "StdOut", "StdErr", "Licenses", "Reservation", "McsLabel"]),
+    Column("Account", is_label=True),
+    Column("Group", is_label=True),
     Column("Eligible", form=re.compile(f"(?:{_MOMENT})?", re.IGNORECASE), marks=" "),
     Column("ExitCode", form=re.compile(r"(?:\d+:[\d:]+)?")),
     Column("NodeList", form=re.compile(r"[\w.,\[\]+-]*|None [a-z+]+"), marks=", "),
@@ -69,7 +71,7 @@ _COLUMNS = [
         for way in ["In", "Out"]
         for measure in ["Ave", "Tot", "Max", "MaxNode", "MaxTask", "Min", "MinNode", "MinTask"]
     ),
-    *map(Column, ["Account", "Group", "NNodes", "Timelimit", "ReqMem", "MaxRSS", "CPUTime"]),
+    *map(Column, ["NNodes", "Timelimit", "ReqMem", "MaxRSS", "CPUTime"]),
 ]
 
 

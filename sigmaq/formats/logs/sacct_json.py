@@ -12,6 +12,7 @@ from sigmaq.text.wording import quote
 _START = re.compile(r'\s*(\{\s*["}]|\[\s*[{\]])')
 _SLURM = re.compile(r'"(job_id|submission|slurm)"\s*:|openapi/', re.IGNORECASE)
 _UNSET = (0xFFFFFFFE, 0xFFFFFFFF)  # Slurm's NO_VAL and INFINITE
+_NO_JOB = (None, 0, "0", "")
 _MOMENTS = {"submit": "submission", "start": "start", "end": "end"}
 
 
@@ -81,10 +82,10 @@ def _at(node: Any, *keys: str) -> Any:
 
 def _job_id(job: object) -> str:
     own = _at(job, "job_id")
-    if array := _at(job, "array", "job_id"):
+    if (array := _at(job, "array", "job_id")) not in _NO_JOB:
         index = _at(job, "array", "task_id")
         return f"{array}_{own if index is None else index}"
-    if leader := _at(job, "het", "job_id"):
+    if (leader := _at(job, "het", "job_id")) not in _NO_JOB:
         offset = _at(job, "het", "job_offset")
         return f"{leader}+{own if offset is None else offset}"
     return str(own)

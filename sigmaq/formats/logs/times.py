@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from datetime import UTC, datetime
+from datetime import datetime
 
 from sigmaq import limits
 from sigmaq.formats.logs.log import number
@@ -13,6 +13,7 @@ _CLOCK = re.compile(
 )
 _UNIX = re.compile(r"\d{1,11}(\.0*)?|\d{9,11}\.\d+")  # but not a spreadsheet's count of days
 _YEAR_LAST = re.compile(r"(?<![\d:./-])(\d\d?)([./-])(\d\d?)\2(\d{4}|\d\d)(?!\d)")
+_EPOCH = datetime(1970, 1, 1)
 _NO_YEAR = datetime(4, 1, 1)  # a leap year
 _SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%D": "%m/%d/%y", "%R": "%H:%M", "%e": "%d"}
 _WAY_OUT = "Export again with SLURM_TIME_FORMAT=standard, or give --time-format, such as"
@@ -21,7 +22,7 @@ _WAY_OUT = "Export again with SLURM_TIME_FORMAT=standard, or give --time-format,
 def clock_seconds(text: str, field: str) -> float:
     if not (found := _CLOCK.fullmatch(text)):
         raise ValueError(f"{field} is {quote(text)}, but must be [DAYS-][HH:]MM:SS")
-    days, hours, minutes, seconds = (float(part or 0) for part in found.groups())
+    days, hours, minutes, seconds = map(float, found.groups("0"))
     return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
 
 
@@ -38,13 +39,13 @@ class Calendar:
         self._has_clear_dates = False
 
     def read(self, text: str, field: str) -> float:
-        if not self._format.strip("%s") and _UNIX.fullmatch(text):
+        if self._format in ("", "%s") and _UNIX.fullmatch(text):
             return number(text, field, most=limits.MAX_SECONDS)
         try:
             moment = self._in_format(text) if self._format else self._in_any_format(text)
         except ValueError as rule:
             raise ValueError(f"{field} is {quote(text)}, but {rule}") from None
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
 
     def _in_format(self, text: str) -> datetime:
         try:

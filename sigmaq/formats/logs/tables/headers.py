@@ -27,7 +27,7 @@ class Schema:
     is_certain: Callable[[Record], bool] = lambda _: False  # such a reading has no rival
 
     def column(self, name: str) -> Column:
-        return self.columns.get(re.sub(r'[\s_"\ufeff]', "", name).lower(), Column(name))
+        return self.columns.get(re.sub(r'[\s_"\0\ufeff]', "", name).lower(), Column(name))
 
 
 class Header(NamedTuple):

@@ -15,8 +15,10 @@ Span = tuple[int, int]
 class Layout(ABC):
     def __init__(self, columns: Sequence[Column]) -> None:
         self.columns = columns
-        self._known = [(c.key, at) for at, c in enumerate(columns) if c.is_read or c.is_hint]
-        self._landmarks = [(at, column) for at, column in enumerate(columns) if column.is_landmark]
+        self._known = [(c.key, at) for at, c in enumerate(columns) if c.is_recorded or c.is_hint]
+        self._landmarks = [
+            (at, c.form.fullmatch) for at, c in enumerate(columns) if c.form and c.is_landmark
+        ]
 
     @abstractmethod
     def readings(self, text: str) -> list[Reading]:
@@ -35,8 +37,8 @@ class Layout(ABC):
         """Whether a line is at least the start of a row, rather than some of a row's free text."""
         cells = self.cells(text)
         fitting = 0
-        for order, (at, column) in enumerate(self._landmarks):
-            if at < len(cells) > 1 and column.accepts(unquoted(cells[at]).strip(PADDING)):
+        for order, (at, fits) in enumerate(self._landmarks):
+            if at < len(cells) > 1 and fits(unquoted(cells[at]).strip(PADDING)):
                 fitting += 1
                 if not order or fitting > 1:
                     return True
@@ -74,7 +76,7 @@ class Delimited(Layout):
         return found
 
     def _has_its_landmarks(self, cells: list[str]) -> bool:
-        return all(column.accepts(cells[at].strip(PADDING)) for at, column in self._landmarks)
+        return all(fits(cells[at].strip(PADDING)) for at, fits in self._landmarks)
 
     def _raw_cells(self, text: str) -> list[str]:
         return self._trimmed([unquoted(cell) for cell in text.split(self._delimiter)])

@@ -29,6 +29,10 @@ class Column:
         return self.name.lower()
 
     @property
+    def is_recorded(self) -> bool:
+        return self.is_read or self.is_label
+
+    @property
     def is_landmark(self) -> bool:
         """Whether its values tell a row from other text."""
         return self.form is not None and not self.is_label and not self.form.fullmatch("")
@@ -50,7 +54,7 @@ class Reading(NamedTuple):
 def readings(
     cells: list[str], columns: Sequence[Column], delimiter: str, gaps: bool = False
 ) -> list[Reading]:
-    """Those that differ in a column that is read. With `gaps`, an empty value has no cell."""
+    """Those that differ in a recorded column. With `gaps`, an empty value has no cell."""
     if len(cells) < len(columns) and not gaps:
         return []
     # By how many cells are dealt out: the values read so far, each with its least surprise.
@@ -71,11 +75,11 @@ def readings(
                 if column.accepts(text):
                     added = _surprise(column, text, end - start)
                     for values, surprise in ways.items():
-                        longer = (*values, text) if column.is_read else values
+                        longer = (*values, text) if column.is_recorded else values
                         total = surprise + added
                         following[end][longer] = min(total, following[end].get(longer, total))
         dealt = following
-    keys = [column.key for column in columns if column.is_read]
+    keys = [column.key for column in columns if column.is_recorded]
     return [
         Reading(dict(zip(keys, values, strict=True)), surprise)
         for values, surprise in dealt.get(len(cells), {}).items()

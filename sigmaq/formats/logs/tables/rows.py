@@ -24,6 +24,11 @@ class Row:
     layout: Layout  # a new one for each header
     readings: list[Reading] = field(default_factory=list)
     has_line_break: bool = False
+    may_go_on: bool = False  # the next row was put together from a line that could be this one's
+
+    @property
+    def is_plain(self) -> bool:
+        return len(self.readings) == 1 and not self.has_line_break
 
 
 class Rows:
@@ -47,6 +52,8 @@ class Rows:
                 if held and may_continue and not row.readings:
                     held.has_line_break = True
                     continue
+                if held and not is_start:
+                    held.may_go_on = True
             if held:
                 yield held
             held = row

@@ -1,6 +1,6 @@
 """A log in columns, as one record for each row. A row with several readings is never hidden."""
 
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import TypeVar
@@ -24,7 +24,7 @@ class Table:
         self._log = log
         self._schema = schema
         self._labels = [key for key, column in schema.columns.items() if column.is_label]
-        self._seen: dict[str, set[str]] = defaultdict(set)
+        self._seen: dict[str, Counter[str]] = defaultdict(Counter)  # in plain rows
         self.layout = self._first_layout(name_columns)  # that of the current row
         if problem := schema.lacks(self.keys()):
             raise log.error(problem)
@@ -53,11 +53,11 @@ class Table:
     def _delayed(self) -> Iterator[Row]:
         waiting: deque[Row] = deque()
         for row in Rows(self._log.every_line, self.layout, self._schema):
-            if len(row.readings) == 1:
+            if row.is_plain:
                 record = row.readings[0].record
                 for key in self._labels:
                     if label := record.get(key):
-                        self._seen[key].add(label)
+                        self._seen[key][label] += 1
             waiting.append(row)
             if len(waiting) > _ROWS_AHEAD:
                 yield waiting.popleft()
@@ -68,18 +68,35 @@ class Table:
         self.layout = row.layout
         if row.has_line_break:
             self._log.doubt("the row was taken to go on after a line break in its free text")
+        if row.is_plain and not row.may_go_on:
+            return row.readings[0].record
         if not row.readings:
             return row.layout.as_written(row.line.text)
+        record = self._chosen(row)
+        if (row.has_line_break or row.may_go_on) and not self._schema.is_certain(record):
+            for key in filter(self._is_read, self._unseen(record, own=int(row.is_plain))):
+                name = self._schema.columns[key].name
+                note = f"{name} is {{}}, as in no other row, and could be part of free text"
+                self._log.doubt(note, example=record[key])
+        return record
+
+    def _chosen(self, row: Row) -> Record:
         for reading in row.readings:
             if len(row.readings) == 1 or self._schema.is_certain(reading.record):
                 return reading.record
         return self._likeliest(row.readings)
 
     def _likeliest(self, readings: list[Reading]) -> Record:
-        best, rival, *_ = sorted(readings, key=self._unlikeliness)
-        key = next(
-            key for key, value in best.record.items() if value != rival.record.get(key, value)
+        best, *others = sorted(readings, key=self._unlikeliness)
+        differences = (
+            (other, key)
+            for other in others
+            for key, value in best.record.items()
+            if self._is_read(key) and value != other.record.get(key, value)
         )
+        if not (difference := next(differences, None)):
+            return best.record
+        rival, key = difference
         name = self._schema.columns[key].name
         if self._unlikeliness(best) == self._unlikeliness(rival):
             raise ValueError(
@@ -87,18 +104,21 @@ class Table:
                 f"{quote(best.record[key])} or {quote(rival.record[key])}. "
                 "Export again without the columns of free text"
             )
-        if self._unseen(best) < self._unseen(rival):
+        if len(self._unseen(best.record)) < len(self._unseen(rival.record)):
             choice = "the reading that agrees with other rows"
         else:
-            choice = f"the likelier reading, {quote(best.record[key])},"
-        self._log.doubt(
-            f"free text holds the delimiter, so {name} is ambiguous; {choice} was taken"
-        )
+            choice = "the likelier reading, {},"
+        note = f"free text holds the delimiter, so {name} is ambiguous; {choice} was taken"
+        self._log.doubt(note, example=best.record[key])
         return best.record
 
     def _unlikeliness(self, reading: Reading) -> tuple[int, int]:
-        return self._unseen(reading), reading.surprise
+        return len(self._unseen(reading.record)), reading.surprise
 
-    def _unseen(self, reading: Reading) -> int:
-        record = reading.record
-        return sum(record[key] not in self._seen[key] for key in self._labels if key in record)
+    def _unseen(self, record: Record, own: int = 0) -> list[str]:
+        """The columns whose label no other row has. `own` is 1 if the record was counted."""
+        labels = (key for key in self._labels if key in record)
+        return [key for key in labels if self._seen[key][record[key]] <= own]
+
+    def _is_read(self, key: str) -> bool:
+        return self._schema.columns[key].is_read
