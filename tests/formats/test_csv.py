@@ -88,7 +88,8 @@ def test_other_columns_are_ignored_and_named(save, caplog, text, note):
 
 def test_the_command_line_names_ignored_columns_in_one_line(save):
     path = save("job,cluster,duration,owner\na,eu,1,x")
-    command = [sys.executable, "-m", "sigmaq_cli", "plan", path]  # it stops at the unknown cluster
+    stop_before_planning = ["--cluster", "eu=1", "--cluster", "eu=2"]
+    command = [sys.executable, "-m", "sigmaq_cli", "plan", path, *stop_before_planning]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.stderr.splitlines()[0] == f'{path}: ignored columns: "owner"'
 

@@ -70,7 +70,9 @@ def _read(log: Log, source: str) -> Workload:
     try:
         data = _read_trace(log, form) if isinstance(form, Trace) else form.read(log)
     except InputError as error:
-        raise type(error)(f"{advice}. As {source}: {error}" if advice else str(error)) from None
+        raise type(error)(
+            f"{advice}\nRead as {source}: {error}" if advice else str(error)
+        ) from None
     log.notes += [advice] if advice else []
     return validate(Workload, data)
 

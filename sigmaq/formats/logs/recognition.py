@@ -13,14 +13,15 @@ _WORKLOAD = re.compile(r"""\bsubjobs["']?\s*:""")
 def other_format(lines: Iterable[str], expected: str | None) -> str | None:
     """Advice, if the lines look like something else than `expected`, a log's format or None."""
     head = head_of(lines)
-    if _is_workload("\n".join(head)):
-        return expected and "it looks like a workload, which `sigmaq plan` takes as it is"
     if expected and FORMATS[expected].recognises(head):
         return None
+    if _is_workload("\n".join(head)):
+        return expected and "it looks like a workload, which `sigmaq plan` takes as it is"
     for name, form in FORMATS.items():
         if form.recognises(head):
-            command = "use" if expected else "make a workload of it with `sigmaq convert FILE"
-            return f"it looks like {form.title}: {command} --from {name}{'' if expected else '`'}"
+            command = f"`sigmaq convert FILE --from {name}`"
+            way_out = f"use --from {name}" if expected else f"make a workload of it with {command}"
+            return f"it looks like {form.title}: {way_out}"
     return None
 
 
