@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from sigmaq.backlog.columns import copied, floats
+from sigmaq.backlog.fleet import Fleet
 from sigmaq.backlog.jobs import NewJob
 from sigmaq.backlog.tables import Tables
 from sigmaq.scheduling.instance import Floats
@@ -31,7 +32,11 @@ class Arrival(NamedTuple):
 class Recent(NamedTuple):
     arrivals: Floats  # a row for each, with the columns of `Arrival`
     seconds: float  # over which they came
+    gap: float  # the mean seconds between submissions
     lapses_in: float  # seconds, unless more come
+    age: float  # seconds since the stream began
+    soonest_end: float  # seconds before which no schedule could have finished the stream's work
+    goes_on: float  # seconds: a young stream is taken to last until it fills the window
 
 
 class Arrivals:
@@ -39,14 +44,28 @@ class Arrivals:
         self._submissions: deque[tuple[float, int]] = deque()  # its time, its cells
         self._cells = floats()
         self._alone = True  # the latest submission broke a silence
+        self._began = self._soonest_end = -math.inf
+        self._count = 0  # submissions since the stream began
+        self._drained: dict[int, float] = {}  # by cluster: when, if no machine had stood idle
 
-    def record(self, batch: Sequence[NewJob], tables: Tables) -> None:
+    def record(self, batch: Sequence[NewJob], tables: Tables, fleet: Fleet) -> None:
         time, cells = batch[0].submitted, len(self._cells)
         self._alone = time >= self.lapses_at and len(self._submissions) >= LEAST_SUBMISSIONS
+        if self._alone or not self._submissions:
+            self._began, self._count = time, 0
+        self._count += 1
         sample = batch[:: math.ceil(len(batch) / SAMPLE)]
+        copies = len(batch) / len(sample)
         for job in sample:
-            for arrival in _describe(job, len(batch) / len(sample), tables):
+            entries = tables.job_entries[job.key].subjobs
+            for entry, arrival in zip(entries, _describe(job, copies, tables), strict=True):
                 self._cells.extend(arrival)
+                power, fastest = fleet.power(arrival.cluster)
+                opens = max(self._drained.get(arrival.cluster, time), time)
+                drained = self._drained[arrival.cluster] = opens + copies * arrival.work / power
+                longest = tables.tasks.base[entry.first_task] * tables.subjobs.scale[entry.row]
+                alone = max(job.release, entry.given.release) + longest / fastest
+                self._soonest_end = max(self._soonest_end, drained, alone)
         self._submissions.append((time, len(self._cells) - cells))
         if len(self._submissions) > WINDOW:
             del self._cells[: self._submissions.popleft()[1]]
@@ -66,8 +85,17 @@ class Arrivals:
             return None
         # The newest submission is what is being planned, and no evidence that more will follow.
         cells = copied(self._cells)[: len(self._cells) - self._submissions[-1][1]]
-        rows = cells.reshape(-1, len(Arrival._fields))
-        return Recent(rows, now - self._submissions[0][0], self.lapses_at - now)
+        seconds = now - self._submissions[0][0]
+        gap = seconds / len(self._submissions)
+        return Recent(
+            arrivals=cells.reshape(-1, len(Arrival._fields)),
+            seconds=seconds,
+            gap=gap,
+            lapses_in=self.lapses_at - now,
+            age=now - self._began,
+            soonest_end=max(self._soonest_end - now, 0.0),
+            goes_on=max(WINDOW - self._count, 0) * gap,
+        )
 
 
 def _describe(job: NewJob, copies: float, tables: Tables) -> list[Arrival]:

@@ -7,6 +7,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from sigmaq.backlog.account import Account, Statement
 from sigmaq.backlog.arrivals import Arrivals
 from sigmaq.backlog.columns import overwrite
 from sigmaq.backlog.estimates import estimate
@@ -29,6 +30,8 @@ class Backlog:
         self.history = History()
         self._policy = policy or Policy("auto")
         self._tables, self._fleet, self._arrivals = Tables(self.history), Fleet(), Arrivals()
+        self._account = Account()
+        self._unplanned: set[int] = set()  # open jobs that no snapshot has held
         self._grades: Mapping[int, int] = {}  # by subjob
         self._planned_at = -math.inf
         self._planned_work = self._slip = 0.0  # slip: the work done beyond its estimates since
@@ -43,9 +46,11 @@ class Backlog:
     def add(self, jobs: Sequence[NewJob]) -> None:
         for job in jobs:
             self._tables.add(job, [self._fleet.number(subjob.cluster) for subjob in job.subjobs])
-        if self._policy.reserves:
+            self._unplanned.add(job.key)
+        if self._policy.algorithm == "auto":
             for _, batch in groupby(jobs, attrgetter("batch")):
-                self._arrivals.record(list(batch), self._tables)
+                self._arrivals.record(list(batch), self._tables, self._fleet)
+                self._account.fade()
 
     def remove(self, job: int) -> None:
         tables = self._tables
@@ -54,6 +59,7 @@ class Backlog:
                 for position in range(len(entry.given.durations)):
                     self._fleet.vacate((entry.given.key, position))
         tables.remove(job)
+        self._unplanned.discard(job)
         if tables.wants_sweep():
             self._fleet.renumber(tables.sweep())
 
@@ -119,14 +125,17 @@ class Backlog:
         tables, fleet = self._tables, self._fleet
         running, recent = fleet.running(), self._arrivals.recent(now)
         estimates = estimate(tables, running, self.history.typical, now)
-        snapshot = take_snapshot(tables, fleet.machines(), running, estimates, recent, now)
+        machines = fleet.machines()
+        funds = self._account.settle(now, len(machines.names), len(self._unplanned))
+        snapshot = take_snapshot(tables, machines, running, estimates, recent, funds, now)
+        self._unplanned.clear()
 
         overwrite(tables.subjobs.scale, estimates.scale)
         fleet.set_alarms(running, running.start + ALARM * estimates.seconds + DRIFT_SECONDS)
         self._planned_at, self._drift_at = now, fleet.first_alarm()
         self._planned_work = float(snapshot.instance.duration.sum() + estimates.seconds.sum())
         self._drifted, self._slip = False, 0.0
-        self.next_deadline = self._arrivals.lapses_at if recent else math.inf
+        self.next_deadline = math.inf
         if self._policy.max_wait is not None:
             limits = snapshot.jobs.release[snapshot.job_rows] + self._policy.max_wait
             self.next_deadline = float(
@@ -134,9 +143,15 @@ class Backlog:
             )
         return snapshot
 
-    def adopt(self, grades: Mapping[int, int]) -> None:
-        """Note the published grades by subjob, so that running tasks count against the caps."""
+    def adopt(self, grades: Mapping[int, int], statement: Statement | None) -> None:
+        """Note the published reserve: its grades by subjob, and its entries for the account."""
         self._grades = grades
+        if statement:
+            self._account.enter(statement)
+        if statement and grades:
+            later = math.nextafter(statement.time, math.inf)  # however the sum is rounded
+            lapse = max(statement.time + statement.lapses_in, later)
+            self.next_deadline = min(self.next_deadline, lapse)
 
     def _stop(self, subjob: int, position: int, pending: bool) -> None:
         self._fleet.vacate((subjob, position))

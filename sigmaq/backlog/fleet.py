@@ -76,6 +76,11 @@ class Fleet:
     def speed(self, cluster: int, machine: int) -> float:
         return self._speeds[cluster].get(machine, 1.0)
 
+    def power(self, cluster: int) -> tuple[float, float]:
+        """The cluster's total speed, and that of its fastest machine."""
+        speeds = self._speeds[cluster].values()
+        return sum(speeds) or 1.0, max(speeds, default=1.0)
+
     def occupy(
         self,
         task: tuple[int, int],

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sigmaq.backlog.account import Funds
 from sigmaq.backlog.arrivals import Recent
 from sigmaq.backlog.columns import copied
 from sigmaq.backlog.estimates import Estimates
@@ -42,6 +43,7 @@ class Snapshot:
     running_grade: Ints  # by the instance's machine
     untouched: bool  # no task of any open job has started
     recent: Recent | None
+    funds: Funds
 
     @property
     def stalled(self) -> NDArray[np.bool_]:
@@ -58,6 +60,7 @@ def take_snapshot(
     running: Running,
     estimates: Estimates,
     recent: Recent | None,
+    funds: Funds,
     now: float,
 ) -> Snapshot:
     subjobs, table = tables.subjobs, tables.jobs
@@ -114,6 +117,7 @@ def take_snapshot(
         running_grade=grade[machine_rows],
         untouched=len(pending) == tables.open_tasks,
         recent=recent,
+        funds=funds,
     )
 
 

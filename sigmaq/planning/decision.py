@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from sigmaq.backlog.account import Statement
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.bounds import BatchBounds, remaining_bound
 from sigmaq.planning.forecast import forecast
@@ -55,6 +56,8 @@ class Decision:
     reserve: Reserve | None = None
     guarantee: float | None = None  # only for a lone batch of which nothing has started
     proven: float = 0.0  # a bound on the instance's objective that came with the order
+    searched: bool = False  # the order comes from local search
+    statement: Statement | None = None  # for the reserve's account
 
     @cached_property
     def grade(self) -> Ints:

@@ -2,19 +2,21 @@
 
 Tasks are never preempted, so a subjob that fills a cluster makes more urgent arrivals wait. Each
 machine that it leaves free has a gain, the waiting that it would have spared the recent arrivals,
-and a cost, the delay to this subjob and to all behind it. The subjob's grade rises while the gain
-is the greater. The reserve therefore shrinks by itself as queues grow or arrivals thin out.
+and a cost, the delay to this subjob and to all behind it. The cost is certain and the gain is not,
+so the reserve spends only what its account holds, and lapses when that runs out.
 """
 
-import math
 from functools import cache
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sigmaq.backlog.arrivals import Arrival, Recent
-from sigmaq.scheduling.compiling import kernel
+from sigmaq.backlog.account import Holds, Statement
+from sigmaq.backlog.arrivals import Recent
+from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.planning import grading
+from sigmaq.planning.bounds import with_running_tasks
 from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.measures import Measures
@@ -22,60 +24,62 @@ from sigmaq.scheduling.placement import Timetable
 
 LARGEST_SHARE = 0.38  # of a cluster's machines
 CLUMPING = 2.0  # the gain is worked out for arrivals one at a time, but they queue up too
-KNOCK_ON = 3.0  # likewise for the cost: each later arrival that is delayed delays others
-ALIKE = 0.5  # arrivals whose tasks are this long, against the subjob's, would only take its place
 CRITICAL = 4  # a delay costs less, by this power, the sooner a subjob ends before its job does
-JUDGED = 24  # subjobs at the head of each order; the rest take the highest of their grades
-MUCH_SHORTER = 0.25  # only tasks this much shorter may use what those ahead of them leave
-LEAST_SHARE = 0.2  # of a cluster that a subjob counts on, however much urgent work arrives
-
-_CLUSTER, _WEIGHT, _WORK, _TASKS, _SHARE, _URGENCY = range(len(Arrival._fields))
+ALLOWANCE = 0.005  # the share of each job's flow that the reserve may lose
+MISSED = 0.02  # and of the time that one free machine would have saved it
+OVERRUN = 0.045  # the share of its least length by which the reserve may draw a stream out
+_TINY = 1e-12
 
 
 class Reserve(NamedTuple):
     grade: Ints  # by subjob
     caps: Ints  # by cluster and grade: the most machines that may run that grade and above
     running_grade: Ints  # by machine
-    lapses_in: float  # seconds after which the caps are lifted, unless more work arrives
+    lapses_in: float  # seconds after which the caps are lifted, unless a new plan renews them
 
 
-class _Queued(NamedTuple):
-    """By subjob."""
-
-    stake: Floats  # what a second's delay costs
-    urgency: Floats  # its job's weight over its job's remaining work
-    finish: Floats
-    grade: Ints
-
-
-class _Stream(NamedTuple):
-    """Recent arrivals, grouped by cluster."""
-
-    rows: Floats
-    first: Ints  # by cluster
-    last: Ints  # by cluster
-    seconds: float
-
-
-def grade_subjobs(
-    instance: Instance,
+def keep_back(
+    snapshot: Snapshot,
+    recent: Recent,
     measures: Measures,
     sequence: Ints,
     timetable: Timetable,
-    recent: Recent,
-    clusters: Ints,
-) -> tuple[Ints, Ints]:
-    """Each subjob's grade and each cluster's caps, given the timetable without a reserve.
+    exempt: NDArray[np.bool_],
+) -> tuple[Reserve | None, Statement]:
+    """The reserve, if any, given the timetable without one; and the entries for its account."""
+    funds, instance = snapshot.funds, with_running_tasks(snapshot)
+    # Nothing that happens at its other clusters brings a stalled job's end nearer.
+    instance = instance._replace(weight=np.where(snapshot.stalled, 0.0, instance.weight))
+    is_new = snapshot.job_rows >= len(snapshot.jobs.key) - funds.new_jobs
+    found_held = is_new[instance.job] * funds.held[snapshot.clusters[instance.cluster]]
+    work = np.add.reduceat(instance.duration, instance.first_task[:-1])
+    queued = _describe(instance, timetable, work, found_held, exempt)
+    allowance = float(_allowances(instance, timetable, work) @ is_new)
+    balance = funds.balance + allowance
+    stream = grading.Stream(
+        rows=recent.arrivals[recent.arrivals[:, 0].argsort(kind="stable")],
+        seconds=float(recent.seconds),
+        confidence=CLUMPING * funds.confidence,
+        solvent=bool(balance > _TINY),
+        gap=float(recent.gap),
+    )
+    finish = np.maximum.reduceat(queued.finish[sequence], measures.first_member[:-1])
+    leeway = _leeway(snapshot, recent, measures, finish)
+    sites = _sites(snapshot, measures.first_member, stream, leeway)
 
-    `clusters` are the numbers that the instance's clusters have in `recent`.
-    """
-    rows = recent.arrivals[recent.arrivals[:, _CLUSTER].argsort(kind="stable")]
-    first, last = rows[:, _CLUSTER].searchsorted([clusters, clusters + 1])
-    caps = np.array([_caps(high - low) for low, high in pairwise(instance.first_machine.tolist())])
-    queued = _describe(instance, timetable)
-    stream = _Stream(rows, first, last, float(recent.seconds))
-    _grade(instance, measures.first_member, sequence, queued, stream, caps, np.empty(GRADES))
-    return queued.grade, caps
+    verdicts = grading.Verdicts(np.zeros_like(sequence), *np.zeros((3, len(sequence))))
+    scratch = grading.Scratch(np.empty(GRADES), *np.empty((2, sites.caps.max())))
+    grading.grade(instance, sequence, timetable, queued, sites, stream, verdicts, scratch)
+
+    sooner = np.maximum.reduceat(verdicts.saved, instance.first_subjob[:-1])
+    saved = float(instance.weight @ np.maximum(sooner, 0.0))
+    holds = _holds(snapshot, timetable, sites.caps, verdicts)
+    graded = instance.cluster[verdicts.grade > 0]
+    lapses_in = float(leeway[graded].min(initial=recent.lapses_in))
+    lapses_in = _affordable(holds, balance + saved, stream.gap, lapses_in)
+    reserve = Reserve(verdicts.grade, sites.caps, snapshot.running_grade, lapses_in)
+    statement = Statement(snapshot.now, allowance, saved, holds, lapses_in)
+    return reserve if len(graded) else None, statement
 
 
 @cache
@@ -86,96 +90,91 @@ def _caps(machines: int) -> list[int]:
     return [machines] + [machines - min(max(n, g + 1), most) for g, n in enumerate(spaced)]
 
 
-def _describe(instance: Instance, timetable: Timetable) -> _Queued:
-    job, starts, tiny = instance.job, instance.first_task[:-1], 1e-12
-    finish = np.maximum.reduceat(timetable.end, starts)
-    critical = (finish / (np.maximum(timetable.completion, instance.due) + tiny)[job]) ** CRITICAL
-    stake = critical * (instance.weight / np.maximum(np.bincount(job, critical), 1.0))[job]
-    work = np.bincount(job, np.add.reduceat(instance.duration, starts))
-    return _Queued(stake, (instance.weight / (work + tiny))[job], finish, np.zeros_like(job))
-
-
-@kernel
-def _grade(
+def _describe(
     instance: Instance,
-    first_member: Ints,
-    sequence: Ints,
-    queued: _Queued,
-    stream: _Stream,
-    all_caps: Ints,
-    gain: Floats,
-) -> None:
-    for cluster in range(len(all_caps)):
-        caps, begin, end = all_caps[cluster], first_member[cluster], first_member[cluster + 1]
-        machines, behind, speed, highest = caps[0], 0.0, 0.0, 0
-        for machine in range(instance.first_machine[cluster], instance.first_machine[cluster + 1]):
-            speed += instance.speed[machine] / machines
-        for rank in range(begin, end):
-            behind += queued.stake[sequence[rank]]
-
-        for rank in range(begin, min(end, begin + JUDGED)):
-            subjob = sequence[rank]
-            task, stake = instance.first_task[subjob], queued.stake[subjob]
-            longest, urgency = instance.duration[task], queued.urgency[subjob]
-            urgent_load, later_weight = _weigh(stream, cluster, urgency, longest, speed, caps, gain)
-            usable = max(machines - urgent_load, LEAST_SHARE * machines)
-            behind -= stake
-            # Each machine withheld slows the whole queue, and those who will join it meanwhile.
-            cost = (behind + KNOCK_ON * later_weight * queued.finish[subjob]) / usable
-            cost += stake / min(usable, instance.first_task[subjob + 1] - task)
-            grade = 0
-            while grade + 1 < GRADES and caps[grade + 1] < caps[grade]:
-                withheld = (caps[grade] - caps[grade + 1]) * machines / caps[grade + 1]
-                if CLUMPING * gain[grade + 1] <= max(cost, 0.0) * withheld:
-                    break
-                grade += 1
-            for ahead in range(begin, rank):
-                other = sequence[ahead]
-                if longest >= MUCH_SHORTER * instance.duration[instance.first_task[other]]:
-                    grade = max(grade, queued.grade[other])
-            queued.grade[subjob], highest = grade, max(highest, grade)
-        for rank in range(begin + JUDGED, end):
-            queued.grade[sequence[rank]] = highest
+    timetable: Timetable,
+    work: Floats,
+    found_held: Ints,
+    exempt: NDArray[np.bool_],
+) -> grading.Queued:
+    job, starts = instance.job, instance.first_task[:-1]
+    finish = np.maximum.reduceat(timetable.end, starts)
+    completion = np.maximum(timetable.completion, instance.due)[job]
+    critical = (finish / (completion + _TINY)) ** CRITICAL
+    return grading.Queued(
+        stake=critical * (instance.weight / np.maximum(np.bincount(job, critical), 1.0))[job],
+        urgency=(instance.weight / (np.bincount(job, work) + _TINY))[job],
+        finish=finish,
+        slack=completion - finish,
+        last_start=np.maximum.reduceat(timetable.start, starts),
+        found_held=found_held,
+        exempt=exempt,
+    )
 
 
-@kernel
-def _weigh(
-    stream: _Stream,
-    cluster: int,
-    urgency: float,
-    longest: float,
-    speed: float,
-    caps: Ints,
-    gain: Floats,
-) -> tuple[float, float]:
-    """Fill in each grade's gain a second over the grade below, for one subjob.
+def _allowances(instance: Instance, timetable: Timetable, work: Floats) -> Floats:
+    """By job: what it lets the reserve risk."""
+    flow = np.maximum(timetable.completion - np.maximum(instance.arrival, 0.0), 0.0)
+    speed = instance.speed.sum() / len(instance.speed)
+    alone = np.maximum.reduceat(instance.release + work / speed, instance.first_subjob[:-1])
+    missed = np.maximum(timetable.completion - alone, 0.0)
+    allowances: Floats = instance.weight * (ALLOWANCE * flow + MISSED * missed)
+    return allowances
 
-    Returns the machines that more urgent arrivals keep busy, and the others' weight a second.
-    """
-    rows, length = stream.rows, longest / speed
-    # The wait for one of its tasks to end. Tasks that start together tend to end together, so
-    # this falls more slowly than the number of machines grows.
-    wait = length * min(0.5, 1 / math.sqrt(caps[0]))
-    urgent_work = later_weight = 0.0
-    for grade in range(GRADES):
-        gain[grade] = 0.0
-    for row in range(stream.first[cluster], stream.last[cluster]):
-        weight, work, tasks = rows[row, _WEIGHT], rows[row, _WORK] / speed, rows[row, _TASKS]
-        if rows[row, _URGENCY] <= urgency or not wait > 0:
-            later_weight += weight * rows[row, _SHARE]
-            continue
-        urgent_work += work
-        # A job waits for its slowest subjob, which the smaller ones are less likely to be.
-        stake = weight * math.sqrt(rows[row, _SHARE]) / stream.seconds
-        pace, before = tasks / (work + 1e-12), 0.0
-        stake *= max(1 - 1 / (pace * ALIKE * length), 0.0)
-        for grade in range(1, GRADES):
-            # Its last task starts after `delay`: `free` machines at once, one more each `wait`.
-            free = caps[0] - caps[grade]
-            rate, queue = free * pace + 1 / wait, max(tasks - free, 0.0)
-            delay = min(2 * queue / (rate + math.sqrt(rate**2 + 2 * pace * queue / wait)), length)
-            gain[grade] += stake * (wait if grade == 1 else before - delay)
-            before = delay
-            if not queue:
-                break
-    return urgent_work / stream.seconds, later_weight / stream.seconds
+
+def _leeway(snapshot: Snapshot, recent: Recent, measures: Measures, finish: Floats) -> Floats:
+    """By cluster: for how long caps may stand before they put the stream's end at risk."""
+    instance, sizes = snapshot.instance, snapshot.machines.sizes[snapshot.clusters]
+    end = max(recent.soonest_end, recent.goes_on)
+    overrun = OVERRUN * (recent.age + end)
+    # Caps delay the last task by no more than the time for which they stand. That is harmless
+    # while the stream goes on, but a busy cluster never gets back the capacity that they waste.
+    drained = np.add.reduceat(instance.free_at, instance.first_machine[:-1]) / sizes
+    drained += np.bincount(instance.cluster, measures.load)
+    leeway = np.minimum(
+        end + overrun - finish, (recent.soonest_end + overrun - drained) / LARGEST_SHARE
+    )
+    return np.where(snapshot.machines.online[snapshot.clusters], leeway, 0.0)
+
+
+def _sites(
+    snapshot: Snapshot, first_member: Ints, stream: grading.Stream, leeway: Floats
+) -> grading.Sites:
+    instance, clusters = snapshot.instance, snapshot.clusters
+    sizes = snapshot.machines.sizes[clusters]
+    first, last = stream.rows[:, 0].searchsorted([clusters, clusters + 1])
+    return grading.Sites(
+        first_member=first_member,
+        first_arrival=first,
+        last_arrival=last,
+        caps=np.array([_caps(size) for size in sizes.tolist()]),
+        speed=np.add.reduceat(instance.speed, instance.first_machine[:-1]) / sizes,
+        leeway=leeway,
+    )
+
+
+def _holds(
+    snapshot: Snapshot, timetable: Timetable, caps: Ints, verdicts: grading.Verdicts
+) -> Holds:
+    start = timetable.start[snapshot.instance.first_task[:-1]]
+    held = (verdicts.until > start).nonzero()[0]
+    cluster = snapshot.instance.cluster[held]
+    return Holds(
+        cluster=snapshot.clusters[cluster],
+        machines=caps[cluster, 0] - caps[cluster, verdicts.grade[held]],
+        start=start[held],
+        end=verdicts.until[held],
+        rate=verdicts.rate[held],
+    )
+
+
+def _affordable(holds: Holds, balance: float, least: float, most: float) -> float:
+    """The seconds, from `least` to `most`, after which the holds have used up the balance."""
+    balance = max(balance, 0.0)
+    if most <= least or holds.cost(most) <= balance:
+        return most
+    times = np.concatenate([holds.start, holds.end])
+    order = times.argsort()
+    rate = np.concatenate([holds.rate, -holds.rate])[order].cumsum()
+    spent = np.append(0.0, (rate[:-1] * np.diff(times[order])).cumsum())
+    return min(max(float(np.interp(balance, spent, times[order])), least), most)

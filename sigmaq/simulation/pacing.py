@@ -15,7 +15,8 @@ import numpy as np
 from sigmaq.backlog.backlog import Backlog
 from sigmaq.backlog.jobs import NewJob
 from sigmaq.backlog.snapshot import Snapshot
-from sigmaq.planning.deciding import decide, improve, is_lone_batch
+from sigmaq.planning.choosing import is_lone_batch
+from sigmaq.planning.deciding import decide, improve
 from sigmaq.planning.decision import Decision
 from sigmaq.scheduling.policy import Policy
 from sigmaq.simulation.dispatcher import Dispatcher
@@ -78,7 +79,7 @@ class Pacer:
         self._decisions = [decision]
         self._standing = {}
         self.plans += 1
-        self._backlog.adopt(decision.grades())
+        self._backlog.adopt(decision.grades(), decision.statement)
         self._dispatcher.publish(decision)
         planned: list[int] = snapshot.clusters.tolist()
         return planned

@@ -173,8 +173,10 @@ def test_forecasts_count_running_tasks_against_the_caps():
         backlog.remove(key)
     backlog.add([job(10, at=10.0, a=[5.0] * 4)])
     decision = decide(backlog.snapshot(10.0), AUTO)
-    backlog.adopt(decision.grades())
+    backlog.adopt(decision.grades(), decision.statement)
     assert (decision.clusters["a"].caps, decision.clusters["a"].grades.tolist()) == ([4, 3], [1])
     for machine in range(3):
         backlog.started(100, machine, machine, 10.0)
-    assert decide(backlog.snapshot(10.0), AUTO).forecast()[1].tolist() == [20]
+    decision = decide(backlog.snapshot(10.0), AUTO)
+    assert decision.reserve.lapses_in > 0
+    assert decision.forecast()[1].tolist() == pytest.approx([15 + decision.reserve.lapses_in])

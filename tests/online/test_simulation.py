@@ -94,7 +94,7 @@ def test_a_lone_batch_has_every_machine(earlier):
 
 def test_the_reserve_is_given_back_when_arrivals_stop():
     jobs = {f"short{n}": {"a": [0.1], "release": n} for n in range(10)}
-    result = simulated(workload({"a": 8}, **jobs, long={"a": [1000] * 8, "release": 10}))
+    result = simulated(workload({"a": 8}, **jobs, long={"a": [5000] * 8, "release": 10}))
     starts = sorted(placed.start for placed in result.placements if placed.job == "long")
     assert (starts[0], starts[-1]) == (10, 18)  # eight mean gaps after the last arrival
 

@@ -65,7 +65,7 @@ class Epoch:
             self._publisher.audit()
         ledger.needs_plan |= ledger.timers.advance(context.clock.now())
         if plan := self._planner.step():
-            ledger.backlog.adopt(plan.decision.grades())
+            ledger.backlog.adopt(plan.decision.grades(), plan.decision.statement)
             self._publisher.adopt(plan.decision.clusters)
         self._publisher.publish()
         if plan:

@@ -1,0 +1,78 @@
+"""What the reserve has cost and saved, which limits what it may cost next.
+
+Every amount is in weighted seconds of flow. Old entries fade, so that neither an old success nor
+an old loss rules a workload that has since changed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sigmaq.scheduling.instance import Floats, Ints
+
+MEMORY = 1024  # submissions, over which an entry fades to 1/e
+MOST_CONFIDENCE = 2.0
+
+
+class Holds(NamedTuple):
+    """Stretches of time in which a plan keeps machines from a subjob that could use them."""
+
+    cluster: Ints
+    machines: Ints
+    start: Floats  # seconds from the plan
+    end: Floats
+    rate: Floats  # the cost of a second
+
+    def cost(self, seconds: float) -> float:
+        """Up to so long after the plan."""
+        return float(self.rate @ np.maximum(np.minimum(self.end, seconds) - self.start, 0.0))
+
+
+class Statement(NamedTuple):
+    """What one plan adds to the account."""
+
+    time: float
+    allowance: float  # what the jobs that are new in this plan let the reserve risk
+    saved: float  # for them, by the holds that they found
+    holds: Holds
+    lapses_in: float  # seconds for which the holds may stand
+
+
+class Funds(NamedTuple):
+    """The account as a plan finds it."""
+
+    balance: float
+    confidence: float  # the factor on expected gains: above 1 once savings exceed costs
+    held: Ints  # by cluster: the machines that were being kept back
+    new_jobs: int  # so many of the open jobs, the last ones, have come since the last plan
+
+
+class Account:
+    def __init__(self) -> None:
+        self._allowed = self._saved = self._spent = 0.0
+        self._standing: Statement | None = None
+
+    def fade(self) -> None:
+        """Another submission has come."""
+        kept = 1 - 1 / MEMORY
+        self._allowed *= kept
+        self._saved *= kept
+        self._spent *= kept
+
+    def enter(self, statement: Statement) -> None:
+        self._allowed += statement.allowance
+        self._saved += statement.saved
+        self._standing = statement
+
+    def settle(self, now: float, clusters: int, new_jobs: int) -> Funds:
+        """Pay for the last plan's holds, which end here."""
+        held = np.zeros(clusters, np.int64)
+        if self._standing and len(self._standing.holds.rate):
+            holds, seconds = self._standing.holds, now - self._standing.time
+            self._spent += holds.cost(seconds)
+            current = (holds.start <= seconds) & (seconds < holds.end)
+            np.maximum.at(held, holds.cluster[current], holds.machines[current])
+        self._standing = None
+        income, outlay = self._allowed + self._saved, self._allowed + self._spent
+        confidence = min(income / outlay, MOST_CONFIDENCE) if outlay else 1.0
+        return Funds(income - self._spent, confidence, held, new_jobs)

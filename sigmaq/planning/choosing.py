@@ -1,0 +1,114 @@
+"""The order that a policy gives a snapshot's subjobs, before any reserve."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from operator import attrgetter
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.planning.bounds import with_running_tasks
+from sigmaq.planning.decision import Decision
+from sigmaq.scheduling import solve as solving
+from sigmaq.scheduling.budget import Budget
+from sigmaq.scheduling.guarantees import tspt_guarantee
+from sigmaq.scheduling.instance import Floats, Ints
+from sigmaq.scheduling.lp1.dual import solve_dual
+from sigmaq.scheduling.measures import measure
+from sigmaq.scheduling.orderings import ORDERINGS, sequence_by, sequence_of
+from sigmaq.scheduling.policy import Policy
+
+QUICK_JOBS = 2_000  # above this, `decide` tries one ordering and leaves the rest to `improve`
+REPLAN_GAP, REPLAN_ROUNDS = 0.01, 200  # how nearly `cc-lp` solves LP1 for work already under way
+_CANDIDATES = ("cc-tspt", "cc-atspt", "wspt")
+
+
+def choose_order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision]) -> Decision:
+    algorithm = policy.algorithm
+    instance = with_running_tasks(snapshot) if algorithm == "auto" else snapshot.instance
+    measures = measure(instance)
+    blank = Decision(snapshot, measures, measures.members)
+    if not len(instance.job):
+        return blank
+    if algorithm == "cc-lp":
+        return starved_first(_round_lp(blank), policy)
+
+    names: Sequence[str] = [algorithm]
+    lone = is_lone_batch(snapshot)
+    all_local = len(instance.job) == len(instance.weight)
+    if algorithm == "auto" and snapshot.recent and all_local and not lone:
+        # This is Smith's rule. What beats it in a forecast does so only if nothing more arrives.
+        names, instance = ["cc-tspt"], snapshot.instance
+        previous = [earlier for earlier in previous if earlier.searched]
+    elif algorithm == "auto":
+        names = _CANDIDATES if 1 < len(instance.weight) <= QUICK_JOBS else _CANDIDATES[:1]
+    orderings = [ORDERINGS[name](instance, measures) for name in names]
+    guaranteed = names[0] in ("cc-tspt", "cc-atspt") and lone
+    blank = replace(
+        blank,
+        guarantee=tspt_guarantee(instance, measures) if guaranteed else None,
+        proven=max(ordering.lower_bound for ordering in orderings),
+    )
+    options = [replace(blank, sequence=sequence_of(instance, each.jobs)) for each in orderings]
+    if algorithm == "auto" and len(instance.weight) > 1:
+        fresh = options[0].sequence
+        options[:0] = [
+            replace(blank, sequence=carry_over(each, snapshot, fresh), searched=each.searched)
+            for each in previous
+        ]
+    distinct = {option.sequence.tobytes(): option for option in options}
+    candidates = [starved_first(option, policy) for option in distinct.values()]
+    return min(candidates, key=attrgetter("objective")) if len(candidates) > 1 else candidates[0]
+
+
+def is_lone_batch(snapshot: Snapshot) -> bool:
+    batch = snapshot.jobs.batch
+    return snapshot.untouched and bool((batch == batch[0]).all())
+
+
+def starvation(snapshot: Snapshot, max_wait: float) -> tuple[NDArray[np.bool_], Floats]:
+    """By subjob: whether its job has waited too long, and since when it has waited."""
+    release = snapshot.jobs.release[snapshot.job_rows][snapshot.instance.job]
+    return release + max_wait <= snapshot.now, release
+
+
+def starved_first(decision: Decision, policy: Policy) -> Decision:
+    """Put the jobs that have waited too long first, the oldest foremost."""
+    if policy.max_wait is None:
+        return decision
+    starved, release = starvation(decision.snapshot, policy.max_wait)
+    if not starved.any():
+        return decision
+    sequence, cluster = decision.sequence, decision.snapshot.instance.cluster
+    key = np.where(starved, release, np.inf)[sequence]
+    return replace(
+        decision, sequence=sequence[np.lexsort((key, cluster[sequence]))], guarantee=None
+    )
+
+
+def carry_over(earlier: Decision, snapshot: Snapshot, fresh: Ints) -> Ints:
+    """An earlier order, with each subjob that it lacks at the place that `fresh` gives it."""
+    keys, old_keys = snapshot.subjob_keys, earlier.snapshot.subjob_keys[earlier.sequence]
+    if not len(old_keys):
+        return fresh
+    by_key = old_keys.argsort()
+    rank = by_key[np.minimum(old_keys.searchsorted(keys, sorter=by_key), len(by_key) - 1)]
+    known = old_keys[rank] == keys
+    kept, sequence = sequence_by(snapshot.instance, rank), fresh.copy()
+    sequence[known[fresh]] = kept[known[kept]]
+    return sequence
+
+
+def _round_lp(blank: Decision) -> Decision:
+    """CC-LP. Only a batch, which is planned once, is worth solving LP1 exactly for."""
+    instance, measures = blank.snapshot.instance, blank.measures
+    if is_lone_batch(blank.snapshot) and len(instance.weight) > 1:
+        solution = solving.solve(instance, "cc-lp")
+        guarantee = None if instance.release.any() else solution.guarantee
+        sequence = np.concatenate(solution.orders)
+        return replace(blank, sequence=sequence, guarantee=guarantee, proven=solution.lower_bound)
+    proven = ORDERINGS["cc-atspt"](instance, measures).lower_bound
+    bracket = solve_dual(instance, measures, proven, REPLAN_GAP, REPLAN_ROUNDS, Budget())
+    sequence = sequence_by(instance, bracket.point[instance.job] - measures.solo / 2)
+    return replace(blank, sequence=sequence, proven=bracket.lower)
