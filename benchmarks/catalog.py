@@ -41,6 +41,7 @@ BENCHMARKS = [
     Benchmark("arrivals.baselines"),
     Benchmark("arrivals.flow"),
     Benchmark("arrivals.shapes"),
+    Benchmark("arrivals.logs"),
     Benchmark("arrivals.estimates"),
     Benchmark("arrivals.replay"),
     Benchmark("arrivals.planner"),
