@@ -16,6 +16,7 @@ from sigmaq_cli.commands import admin, control, convert, embedded, planning, ser
 from sigmaq_cli.commands.simulate import simulate
 from sigmaq_cli.commands.submit import submit
 from sigmaq_cli.commands.wait import wait
+from sigmaq_cli.commands.workers import workers
 from sigmaq_cli.help import Command, Group
 from sigmaq_cli.options import forget_service_links
 from sigmaq_cli.output import note, say
@@ -31,7 +32,7 @@ PANELS: dict[str, list[Callable[..., None]]] = {
         simulate,
         convert.convert,
     ],
-    "Operate": [admin.clusters, admin.drain, admin.resume, admin.prune],
+    "Operate": [admin.clusters, workers, admin.drain, admin.resume, admin.prune],
 }
 
 

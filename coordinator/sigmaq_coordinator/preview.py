@@ -46,7 +46,9 @@ def preview(coordinator: Coordinator, workload: Workload) -> Row:
             {"id": id, "name": ledger.jobs[id].record.name, "seconds": delays[id]}
             for id in delayed[:_LISTED_DELAYS]
         ],
-        "clusters_without_workers": sorted(n for n in used if not ledger.clusters[n].workers),
+        "clusters_without_workers": sorted(
+            n for n in used if not ledger.clusters[n].fit.workers_in_use()
+        ),
     }
 
 
@@ -64,5 +66,16 @@ def _as_new_jobs(workload: Workload, now: float) -> list[NewJob]:
             for each in job.subjobs
         ]
         due = None if job.due is None else now + job.due
-        jobs.append(NewJob(id, _UNUSED_IDS, job.weight, now, now + job.release, due, subjobs))
+        release = now + job.release
+        jobs.append(
+            NewJob(
+                id,
+                _UNUSED_IDS,
+                job.weight,
+                submitted=now,
+                release=release,
+                due=due,
+                subjobs=subjobs,
+            )
+        )
     return jobs

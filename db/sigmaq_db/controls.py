@@ -1,7 +1,6 @@
 """What users do to jobs after submitting them."""
 
 from collections.abc import Collection
-from types import SimpleNamespace
 from typing import Any
 
 from sqlalchemy import Connection, func, insert, literal, select, update
@@ -10,7 +9,8 @@ from sigmaq.errors import ConflictError, InputError, NotFoundError
 from sigmaq_db import counters, notices
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.models import UNFINISHED, Action, Job, Subjob, Task
-from sigmaq_db.submissions import Accepted, Origin, job_row, open_batch, subjob_row
+from sigmaq_db.rows import JobRow, SubjobRow
+from sigmaq_db.submissions import Accepted, Origin, open_batch
 
 
 def missing_job(job_id: int) -> NotFoundError:
@@ -55,13 +55,30 @@ def retry(connection: Connection, job_id: int, origin: Origin, now: float) -> Ac
         raise ConflictError(f"every task of job {job_id} succeeded, so there is nothing to retry")
     batch, new_id, first_subjob = counters.allocate(connection, 1, len(left))
     open_batch(connection, batch, origin, now)
-    settings = SimpleNamespace(**old._asdict() | {"release": 0.0, "due": None})
-    tasks = sum(subjob.tasks for subjob in left)
-    insert_rows(connection, Job, [job_row(new_id, batch, settings, tasks, retry_of=job_id)])
-    for subjob_id, (source, cluster, count, queued, work) in enumerate(left, first_subjob):
-        row = subjob_row(subjob_id, new_id, cluster, 0.0, count, queued, work or 0.0)
-        insert_rows(connection, Subjob, [row])
-        _copy_unfinished_tasks(connection, source, subjob_id)
+    job = JobRow(
+        id=new_id,
+        batch_id=batch,
+        name=old.name,
+        weight=old.weight,
+        release=0.0,
+        due=None,
+        fail_fast=old.fail_fast,
+        retry_of=job_id,
+        tasks_total=sum(subjob.tasks for subjob in left),
+    )
+    insert_rows(connection, Job, [job])
+    for subjob_id, source in enumerate(left, first_subjob):
+        subjob = SubjobRow(
+            id=subjob_id,
+            job_id=new_id,
+            cluster=source.cluster,
+            release=0.0,
+            task_count=source.task_count,
+            tasks_queued=source.tasks,
+            work_queued=source.work or 0.0,
+        )
+        insert_rows(connection, Subjob, [subjob])
+        _copy_unfinished_tasks(connection, source.id, subjob_id)
     return Accepted(batch, [(new_id, old.name)])
 
 

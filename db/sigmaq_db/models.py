@@ -83,6 +83,10 @@ class Worker(Base):
     queue: Mapped[str]
     allows: Mapped[list[str]] = mapped_column(JSON)
     joined_at: Mapped[float]
+    protocol: Mapped[int] = mapped_column(server_default=text("1"))
+    version: Mapped[str | None]
+    resting_until: Mapped[float | None]
+    rest_reason: Mapped[str | None]
 
 
 class Machine(Base):
@@ -96,6 +100,7 @@ class Machine(Base):
 
 class Batch(Base):
     __tablename__ = "batches"
+    __table_args__ = (_partial("ix_batches_from_job", "from_job IS NOT NULL", "from_job"),)
 
     id: Mapped[int] = _given_key()
     submitted_at: Mapped[float]
@@ -106,6 +111,7 @@ class Batch(Base):
     predicted: Mapped[float | None]
     lower_bound: Mapped[float | None]
     guarantee: Mapped[float | None]
+    from_job: Mapped[int | None]  # the job whose task submitted it, by the client's word
 
 
 class Job(Base):
@@ -185,6 +191,7 @@ class Attempt(Base):
         CheckConstraint("(state = 'running') = (finished_at IS NULL)", name="finish"),
         CheckConstraint("finished_at >= started_at", name="duration"),
         _partial("uq_attempts_success", "state = 'succeeded'", "subjob_id", "task", unique=True),
+        _partial("ix_attempts_failed", "state = 'failed'", "worker_id", "finished_at"),
         _CLUSTERED,
     )
 

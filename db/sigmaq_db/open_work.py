@@ -12,6 +12,8 @@ from sigmaq_db.models import Action, Attempt, Base, Batch, Job, Subjob, Task
 
 _HISTORY = 20_000
 
+AttemptKey = tuple[int, int, int]  # subjob, task, attempt
+
 
 class ActionRecord(NamedTuple):
     spec: bytes
@@ -38,6 +40,10 @@ class AttemptRecord(NamedTuple):
     exit_code: int | None = None
     error: str | None = None
     charged: bool = False
+
+    @property
+    def key(self) -> AttemptKey:
+        return self.subjob_id, self.task, self.number
 
 
 @dataclass(slots=True)
@@ -70,6 +76,7 @@ class JobRecord:
     started_at: float | None
     finished_at: float | None
     submitted_at: float
+    submitted_by: str
     planned: bool  # whether its batch has a prediction
     subjobs: list[SubjobRecord] = field(default_factory=list)
 
@@ -136,7 +143,9 @@ def _queries(by_batch: bool) -> _Queries:
     subjob_columns = _columns(Subjob, SubjobRecord)
     planned = Batch.algorithm.is_not(None)
     return _Queries(
-        select(*job_columns, Batch.submitted_at, planned).join(Batch).where(wanted),
+        select(*job_columns, Batch.submitted_at, Batch.submitted_by, planned)
+        .join(Batch)
+        .where(wanted),
         select(Subjob.job_id, *subjob_columns).join(Job).where(wanted).order_by(Subjob.id),
         select(Action.__table__).where(Action.subjob_id.in_(subjob_ids)),
         select(Task.subjob_id, Task.number, Task.duration, Task.action)
@@ -150,10 +159,11 @@ def _queries(by_batch: bool) -> _Queries:
 
 
 def _load(connection: Connection, queries: _Queries, scope: dict[str, Any]) -> list[JobRecord]:
-    jobs = {row[0]: JobRecord(*row) for row in connection.execute(queries.jobs, scope)}
+    jobs = {row.id: JobRecord(*row) for row in connection.execute(queries.jobs, scope)}
     subjobs = {}
     for job_id, *columns in connection.execute(queries.subjobs, scope):
-        subjobs[columns[0]] = subjob = SubjobRecord(*columns)
+        subjob = SubjobRecord(*columns)
+        subjobs[subjob.id] = subjob
         jobs[job_id].subjobs.append(subjob)
     actions = {
         (subjob_id, number): ActionRecord(spec.encode(), kind, retries)
@@ -167,5 +177,5 @@ def _load(connection: Connection, queries: _Queries, scope: dict[str, Any]) -> l
             subjob.actions.append(SIMULATED if action is None else actions[subjob_id, action])
     if any(job.started_at is not None for job in jobs.values()):
         for row in connection.execute(queries.attempts, scope):
-            subjobs[row[0]].attempts.append(AttemptRecord(*row))
+            subjobs[row.subjob_id].attempts.append(AttemptRecord(*row))
     return sorted(jobs.values(), key=lambda job: job.id)

@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 
 from sigmaq_db.bulk import insert_rows, overwrite, run_many
 from sigmaq_db.models import Attempt, Output
-from sigmaq_db.open_work import AttemptRecord
+from sigmaq_db.open_work import AttemptKey, AttemptRecord
 
 _END_TASK = "UPDATE tasks SET state = ? WHERE subjob_id = ? AND number = ? AND state = 'pending'"
 _CANCEL_TASKS = "UPDATE tasks SET state = 'cancelled' WHERE subjob_id = ? AND state = 'pending'"
@@ -20,6 +20,7 @@ _COUNT_JOB = """
                     finished_at = coalesce(finished_at, ?), error = ?,
                     tasks_done = ?, tasks_failed = ?, started_at = ?, settled_at = ?
     WHERE id = ? AND settled_at IS NULL"""
+_REST_WORKER = "UPDATE workers SET resting_until = ?, rest_reason = ? WHERE id = ?"
 
 
 class SubjobCounts(NamedTuple):
@@ -43,17 +44,33 @@ class JobCounts(NamedTuple):
     id: int
 
 
-AttemptKey = tuple[int, int, int]  # subjob, task, attempt
+class TaskEnd(NamedTuple):
+    state: str
+    subjob: int
+    task: int
+
+
+class Printed(NamedTuple):
+    result: str | None
+    stdout: str
+    stderr: str
+
+
+class Resting(NamedTuple):
+    until: float | None
+    reason: str | None
+    worker: str
 
 
 @dataclass
 class Changes:
     attempts: dict[AttemptKey, AttemptRecord] = field(default_factory=dict)
-    outputs: dict[AttemptKey, tuple[str | None, str, str]] = field(default_factory=dict)
-    ended_tasks: list[tuple[str, int, int]] = field(default_factory=list)  # state, subjob, task
+    outputs: dict[AttemptKey, Printed] = field(default_factory=dict)
+    ended_tasks: list[TaskEnd] = field(default_factory=list)
     abandoned_subjobs: list[int] = field(default_factory=list)
     subjobs: list[SubjobCounts] = field(default_factory=list)
     jobs: list[JobCounts] = field(default_factory=list)
+    rests: list[Resting] = field(default_factory=list)
 
 
 def record(connection: Connection, changes: Changes) -> None:
@@ -65,3 +82,4 @@ def record(connection: Connection, changes: Changes) -> None:
     run_many(connection, _CANCEL_TASKS, [(subjob,) for subjob in changes.abandoned_subjobs])
     run_many(connection, _COUNT_SUBJOB, changes.subjobs)
     run_many(connection, _COUNT_JOB, changes.jobs)
+    run_many(connection, _REST_WORKER, changes.rests)

@@ -13,6 +13,7 @@ from sigmaq_db import counters, notices, topology
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.database import Database
 from sigmaq_db.models import Action, Batch, Job, Subjob, Task
+from sigmaq_db.rows import BatchRow, JobRow, SubjobRow
 
 _ACTION_FIELDS = ("command", "call", "args", "kwargs", "env", "cwd", "timeout", "grace")
 _UNSET: tuple[object, ...] = (None, [], {})  # 0 is a value
@@ -27,6 +28,7 @@ class Origin(NamedTuple):
     submitter: str
     key: str | None = None
     digest: str | None = None
+    from_job: int | None = None
 
 
 class Accepted(NamedTuple):
@@ -68,21 +70,16 @@ def once(database: Database, origin: Origin, store: Callable[[Connection], Accep
 
 
 def open_batch(connection: Connection, batch: int, origin: Origin, now: float) -> None:
-    row = batch, now, origin.submitter, _scoped_key(origin), origin.digest, None, None, None, None
+    row = BatchRow(
+        id=batch,
+        submitted_at=now,
+        submitted_by=origin.submitter,
+        idempotency_key=_scoped_key(origin),
+        digest=origin.digest,
+        from_job=origin.from_job,
+    )
     insert_rows(connection, Batch, [row])
     notices.post(connection, "batch", batch)
-
-
-def job_row(id: int, batch: int, job: Any, tasks: int, retry_of: int | None = None) -> Any:
-    """A new job's columns, from anything that has a job's settings."""
-    settings = job.name, job.weight, job.release, job.due, job.fail_fast
-    return id, batch, *settings, retry_of, "queued", None, tasks, 0, 0, None, None, None
-
-
-def subjob_row(
-    id: int, job: int, cluster: str, release: float, task_count: int, queued: int, work: float
-) -> Any:
-    return id, job, cluster, release, task_count, queued, 0, 0, 0, work, None
 
 
 def _scoped_key(origin: Origin) -> str | None:
@@ -112,13 +109,29 @@ def _store_jobs(
         for subjob in job.subjobs:
             subjob_id, durations = first_subjob + len(numbered), subjob.durations()
             numbered.append((subjob_id, subjob))
-            count, work = len(durations), sum(filter(None, durations), 0.0)
-            release = max(job.release, subjob.release)
-            subjobs.append(
-                subjob_row(subjob_id, job_id, subjob.cluster, release, count, count, work)
+            row = SubjobRow(
+                id=subjob_id,
+                job_id=job_id,
+                cluster=subjob.cluster,
+                release=max(job.release, subjob.release),
+                task_count=len(durations),
+                tasks_queued=len(durations),
+                work_queued=sum(filter(None, durations), 0.0),
             )
-            total += count
-        jobs.append(job_row(job_id, batch, job, total))
+            subjobs.append(row)
+            total += row.task_count
+        jobs.append(
+            JobRow(
+                id=job_id,
+                batch_id=batch,
+                name=job.name,
+                weight=job.weight,
+                release=job.release,
+                due=job.due,
+                fail_fast=job.fail_fast,
+                tasks_total=total,
+            )
+        )
     insert_rows(connection, Job, jobs)
     insert_rows(connection, Subjob, subjobs)
     insert_rows(connection, Action, _action_rows(numbered))

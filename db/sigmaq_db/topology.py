@@ -33,7 +33,11 @@ class WorkerRecord(NamedTuple):
     queue: str
     allows: list[str]
     joined_at: float
+    protocol: int
+    version: str | None
     machines: dict[int, float]  # speeds by number, in the worker's own order
+    resting_until: float | None = None
+    rest_reason: str | None = None
 
 
 def cluster_names(connection: Connection) -> list[str]:
@@ -49,7 +53,7 @@ def workers(connection: Connection) -> list[WorkerRecord]:
     for machine in connection.execute(select(Machine.__table__).order_by(Machine.number)):
         machines[machine.worker_id][machine.number] = machine.speed
     rows = connection.execute(select(Worker.__table__).order_by(Worker.joined_at))
-    return [WorkerRecord._make((*row, machines[row.id])) for row in rows]
+    return [WorkerRecord(**row._asdict(), machines=machines[row.id]) for row in rows]
 
 
 def declare_new(connection: Connection, workload: model.Workload) -> None:
@@ -85,7 +89,8 @@ def add_worker(connection: Connection, worker: WorkerRecord, cluster_speeds: lis
     connection.execute(_CREATE, {"name": worker.cluster})
     undeclared = (Cluster.name == worker.cluster) & (Cluster.declared_machines == 0)
     connection.execute(update(Cluster).where(undeclared).values(speeds=cluster_speeds))
-    connection.execute(insert(Worker).values(worker[:-1]))
+    columns = {column.name: getattr(worker, column.name) for column in Worker.__table__.columns}
+    connection.execute(insert(Worker).values(columns))
     rows = [(worker.cluster, number, worker.id, speed) for number, speed in worker.machines.items()]
     insert_rows(connection, Machine, rows)
 

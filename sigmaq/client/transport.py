@@ -1,5 +1,7 @@
 """Connections to a coordinator: through which proxy, and trusting whom."""
 
+import os
+import re
 import ssl
 from contextlib import suppress
 from ipaddress import ip_address
@@ -12,6 +14,8 @@ from sigmaq.errors import InputError
 
 def open_http(url: str, token: str) -> httpx.Client:
     headers = {"Authorization": f"Bearer {token}"} if token else {}
+    if re.fullmatch("[1-9][0-9]{0,17}", job := os.environ.get("SIGMAQ_JOB_ID", "")):
+        headers["Sigmaq-From-Job"] = job
     try:
         address = httpx.URL(url)
         transport = httpx.HTTPTransport(_trust(address), proxy=proxy_for(address))

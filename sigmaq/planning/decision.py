@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.measures import Measures
 from sigmaq.scheduling.placement import Timetable
+
+
+class PlannedTask(NamedTuple):
+    job: int
+    machine: int
+    start: float
+    end: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,8 +135,8 @@ class Decision:
         first_task = self.snapshot.instance.first_task[:-1]
         return self.snapshot.now + np.maximum.reduceat(self.timetable.end, first_task)
 
-    def upcoming(self, cluster: str, limit: int) -> list[tuple[int, int, float, float]]:
-        """The job, machine, start and end of the first tasks that the cluster will start."""
+    def upcoming(self, cluster: str, limit: int) -> list[PlannedTask]:
+        """The first tasks that the cluster will start."""
         snapshot, instance, timetable = self.snapshot, self.snapshot.instance, self.timetable
         names = [snapshot.machines.names[number] for number in snapshot.clusters]
         if cluster not in names:
@@ -139,12 +147,12 @@ class Decision:
         tasks = tasks[timetable.start[tasks].argsort(kind="stable")[:limit]]
         machines = snapshot.machine_rows[instance.first_machine[number] + timetable.machine[tasks]]
         return list(
-            zip(
+            map(
+                PlannedTask,
                 snapshot.jobs.key[snapshot.job_rows[instance.job[owner[tasks]]]].tolist(),
                 snapshot.machines.indices[machines].tolist(),
                 (snapshot.now + timetable.start[tasks]).tolist(),
                 (snapshot.now + timetable.end[tasks]).tolist(),
-                strict=True,
             )
         )
 

@@ -35,7 +35,16 @@ def test_clusters_show_their_load_order_and_workers(busy, visit):
     )
     page.get_by_role("link", name=re.compile(r"^us\b")).click()
     expect(page.locator(".figures")).to_contain_text("1 at speed 2, 1 at speed 1")
-    expect(page.get_by_role("table", name="Workers")).to_contain_text("0–1--allow-commands")
+    expect(page.get_by_role("table", name="Workers")).to_contain_text(
+        re.compile(r"up0 of 2\d+\d\.\d\S*0–1--allow-commands")
+    )
+
+
+def test_a_workers_last_failure_is_shown(service, visit):
+    (failed,) = service.submit(job("broken", us=[{"command": "exit 42"}]))
+    service.wait_for_state(failed, "failed")
+    workers = visit("#/cluster?name=us").get_by_role("table", name="Workers")
+    expect(workers).to_contain_text(re.compile("Last failure at .*exit code 42"))
 
 
 def test_the_timeline_colours_jobs_and_leads_to_them(busy, visit):

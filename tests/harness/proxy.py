@@ -1,3 +1,4 @@
+import math
 import queue
 import socket
 import threading
@@ -15,6 +16,8 @@ class Proxy:
     def __init__(self, port, delay=0.0):
         self.target = port  # of new connections
         self._delay = delay
+        self.bytes_a_second = math.inf  # towards the server, on each connection
+        self.largest_burst = 0  # bytes that a client has sent without a reply between them
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.url = f"redis://127.0.0.1:{self._listener.getsockname()[1]}/0"
         self.on_request = lambda data: None
@@ -48,12 +51,19 @@ class Proxy:
                 link = _Link(client, server, self._stalled)
                 self._links.append(link)
                 _background(self._pump, link, client, server, self._admit_request)
-                _background(self._pump, link, server, client, lambda link, _: not link.deaf)
+                _background(self._pump, link, server, client, self._admit_reply)
 
     def _admit_request(self, link, data):
+        time.sleep(len(data) / self.bytes_a_second)
+        link.burst += len(data)
+        self.largest_burst = max(self.largest_burst, link.burst)
         verdict = self.on_request(data)
         link.deaf |= verdict == "lose reply"
         return verdict != "lose"
+
+    def _admit_reply(self, link, _):
+        link.burst = 0
+        return not link.deaf
 
     def _pump(self, link, source, sink, admit):
         in_flight = queue.SimpleQueue()
@@ -68,6 +78,7 @@ class Proxy:
 class _Link:
     def __init__(self, client, server, dead):
         self.ends, self.dead, self.deaf = (client, server), dead, False
+        self.burst = 0
         for end in self.ends:
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 

@@ -67,7 +67,7 @@ class Upgrade:
 
     def start_waiting_for(self, name):
         argv = [*SIGMAQ, "wait", self.ids[name]]
-        log = self.deployment.folder / "wait.log"
+        log = self.deployment.folder / f"wait-{name}.log"
         return self.deployment.own(Process(argv, log, clean_env(**self.client_env)).start())
 
     def start_todays_coordinator(self):
@@ -128,9 +128,16 @@ def test_the_releases_client_workers_and_database_carry_on(deployment, release):
 
     upgrade.start_todays_coordinator()
     waiting = upgrade.start_waiting_for("running")
+    waiting_for_queued = upgrade.start_waiting_for("queued")
     upgrade.wait_for_attempts("ends meanwhile", "succeeded")
     upgrade.open("upgraded")
     upgrade.wait_for_attempts("running", "succeeded", "running")
+
+    listed = json.loads(deployment.cli("workers", "--json").stdout)["workers"]
+    assert [(each["name"], each["state"]) for each in listed] == [("released", "needs_upgrade")] * 2
+    assert "workers need an upgrade" in upgrade.ask("explain", ids["queued"])["summary"]
+    assert "worker released gets no tasks" in deployment.coordinator.output
+    wait_for(lambda: "workers need an upgrade" in waiting_for_queued.output)
 
     replace_the_workers(upgrade)
     deployment.wait_until_settled()
@@ -155,6 +162,10 @@ def test_the_releases_client_workers_and_database_carry_on(deployment, release):
     assert set(upgrade.attempts("backing off")) == {"failed", "succeeded"}
     starts = Counter(lines(deployment.folder))
     assert list(starts.values()) == [1] * 8, starts
+
+    assert deployment.sql("SELECT DISTINCT worker FROM task_runs WHERE job = 'queued'") == [
+        ("today",)
+    ]
 
     queued = ids["queued"]
     assert upgrade.submit(*QUEUED)["jobs"][0]["id"] == queued

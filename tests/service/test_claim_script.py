@@ -10,8 +10,8 @@ import pytest
 from sigmaq.scheduling.dispatch import rule
 from sigmaq.scheduling.dispatch.state import GRADES, LOOKAHEAD, NONE, new_dispatch
 from sigmaq_workers.protocol import connection
-from sigmaq_workers.protocol.coordinator_link import CoordinatorLink, Update
-from sigmaq_workers.protocol.messages import Ending, Outcome, encode, task_entry, task_prefix
+from sigmaq_workers.protocol.coordinator_link import CoordinatorLink, MachineEntry, Update
+from sigmaq_workers.protocol.messages import Ending, EntryWriter, Outcome
 from sigmaq_workers.protocol.worker_link import Lease, WorkerLink
 from tests.harness.servers import RedisServer
 
@@ -60,7 +60,8 @@ class Twins:
         for rank, (subjob, scale, grade) in enumerate(zip(order, scales, grades, strict=True)):
             lanes[grade].append((rank, subjob, scale))
         self.version += 1
-        update = Update(lanes, caps, self.loads, speeds=self.speeds)
+        machines = [MachineEntry(number, speed, "worker") for number, speed in self.speeds.items()]
+        update = Update(lanes, caps, self.loads, machines=machines)
         self.coordinator.publish(self.cluster, 1, self.version, update)
         self.loads = []
         if (left := self.state.subjobs["first_task"][order] != NONE).any():
@@ -78,7 +79,7 @@ class Twins:
             expected = pytest.approx(self.state.clusters[0].retry_at, abs=1e-5)
 
         self.ticket += 1
-        lease, outcome = Lease("worker", 1, list(self.speeds)), self.outcomes.pop(machine, b"")
+        lease, outcome = Lease("worker", 1, list(self.speeds)), self.outcomes.pop(machine, None)
         answer = self.worker.claim(lease, 0, machine, self.ticket, outcome, True)
         if not answer.grant:
             return math.inf if answer.retry_in is None else now + answer.retry_in, expected
@@ -86,9 +87,13 @@ class Twins:
         return (answer.grant.start.subjob, answer.grant.start.task), expected
 
 
-def entries(subjob, bases):
-    prefix = task_prefix(subjob, "job", len(bases))
-    return [task_entry(prefix, task, 1, base, base, b"{}") for task, base in enumerate(bases)]
+def entries(subjob, bases, needs=None):
+    writer = EntryWriter(subjob, "job", len(bases), "submitter")
+    alike = {"attempt": 1, "action": b"{}", "failures": 0}
+    return [
+        writer.entry(task=task, base=base, duration=base, need=needs[task] if needs else 0, **alike)
+        for task, base in enumerate(bases)
+    ]
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -125,16 +130,35 @@ def test_both_look_equally_far_ahead(redis, set_clock):
 def test_a_grant_stands_until_its_machine_reports_it(redis):
     coordinator, worker = CoordinatorLink(redis.url), WorkerLink(redis.url, "eu", 5)
     coordinator.reset("eu", 1, 10.0, {"worker": [0]})
-    tasks = [task_entry(task_prefix(1, "job", 2), n, 1, 1.0, 1.0, b"{}") for n in range(2)]
-    coordinator.publish("eu", 1, 1, Update([[(0, 1, 1.0)]], [1], [(1, tasks)], speeds={0: 1.0}))
+    loads, machines = [(1, entries(1, [1.0, 1.0]))], [MachineEntry(0, 1.0, "worker")]
+    coordinator.publish("eu", 1, 1, Update([[(0, 1, 1.0)]], [1], loads, machines=machines))
 
     def claim(ticket, outcome):
         return worker.claim(Lease("worker", 1, [0]), 0, 0, ticket, outcome, True).grant
 
-    first = claim(1, b"")
-    assert [claim(ticket, b"").start.task for ticket in (1, 2)] == [0, 0]
+    first = claim(1, None)
+    assert [claim(ticket, None).start.task for ticket in (1, 2)] == [0, 0]
     assert [claim(ticket, _success(first)).start.task for ticket in (3, 3, 4)] == [1, 1, 1]
 
 
+def test_a_barred_worker_neither_takes_a_task_nor_is_left_one(redis):
+    coordinator, link = CoordinatorLink(redis.url), WorkerLink(redis.url, "bars", 5)
+    machines = [MachineEntry(0, 1.0, "slow"), MachineEntry(1, 100.0, "fast")]
+    coordinator.reset("bars", 1, 10.0, {"slow": [0], "fast": [1]})
+    loads = [(1, entries(1, [9e5])), (2, entries(2, [9e5] * 4, needs=[0, 1, 0, 1]))]
+    update = Update([[(0, 1, 1.0), (1, 2, 1.0)]], [2], loads, machines=machines)
+    update.bars = {"fast": {1: True, 2: [0]}}
+    assert coordinator.publish("bars", 1, 1, update).idle == [1, 0]
+
+    def take_all(machine):
+        lease, outcome, taken = Lease(machine.worker, 1, [machine.number]), None, []
+        while grant := link.claim(lease, 0, machine.number, len(taken) + 1, outcome, True).grant:
+            outcome = _success(grant)
+            taken.append((grant.start.subjob, grant.start.task))
+        return taken
+
+    assert list(map(take_all, machines)) == [[(1, 0), (2, 0), (2, 2)], [(2, 1), (2, 3)]]
+
+
 def _success(grant):
-    return encode(Outcome(grant.start, grant.start.at, Ending("succeeded")))
+    return Outcome(grant.start, grant.start.at, Ending("succeeded")).encoded()

@@ -14,9 +14,10 @@ from sigmaq.formats import parse_workload
 from sigmaq.scheduling.policy import Policy
 from sigmaq_coordinator.engine.loading import load_ledger
 from sigmaq_coordinator.settings import Settings
-from sigmaq_db import controls, counters, progress, submissions, topology
+from sigmaq_db import controls, counters, models, progress, rows, submissions, topology
 from sigmaq_db.database import Database
 from sigmaq_db.leadership import Leadership
+from sigmaq_db.open_work import AttemptRecord
 from sigmaq_workers.protocol.messages import Ending, Outcome, Start
 from tests.harness.deployment import job
 from tests.harness.invariants import check_invariants
@@ -176,3 +177,16 @@ def test_a_write_that_fails_leaves_no_trace_and_spares_those_beside_it(database)
     with database.read() as connection:
         assert topology.cluster_names(connection) == [f"site {number}" for number in kept]
     assert kept == [1, 2, 4, 5, 7, 8]
+
+
+@pytest.mark.parametrize(
+    ("row", "model"),
+    [
+        (rows.BatchRow, models.Batch),
+        (rows.JobRow, models.Job),
+        (rows.SubjobRow, models.Subjob),
+        (AttemptRecord, models.Attempt),
+    ],
+)
+def test_rows_have_their_tables_columns_in_order(row, model):
+    assert list(row._fields) == model.__table__.columns.keys()

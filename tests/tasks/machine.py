@@ -8,8 +8,8 @@ from textwrap import dedent
 from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.executors.executor import Executor
 from sigmaq_workers.executors.host import Host
-from sigmaq_workers.executors.permissions import Permissions
 from sigmaq_workers.protocol.messages import Assignment
+from sigmaq_workers.protocol.needs import Permissions
 from tests.harness.processes import clean_env
 
 CALLABLES = Path(__file__).with_name("callables")

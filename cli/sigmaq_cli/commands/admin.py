@@ -140,6 +140,8 @@ def _cluster_row(cluster: dict[str, Any]) -> list[object]:
     )
     if cluster["draining"]:
         state = "draining" if busy else "drained"
+    elif online and all(worker.get("state") == "needs_upgrade" for worker in cluster["workers"]):
+        state = "needs upgrade"
     else:
         state = "up" if online else "no workers"
     load = busy, f"{cluster['tasks_queued']:,}", spell_seconds(work) if work else "-"

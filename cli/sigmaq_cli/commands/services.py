@@ -101,9 +101,9 @@ def worker(
     """
     from sigmaq.formats import parse_cluster
     from sigmaq.model import Cluster
-    from sigmaq_workers.executors.permissions import Permissions
     from sigmaq_workers.group.process import run_worker
     from sigmaq_workers.group.worker import WorkerSettings
+    from sigmaq_workers.protocol.needs import Permissions
 
     if (machines is None) == (speeds is None):
         raise InputError("give either --machines N or --speeds 2,1,1")

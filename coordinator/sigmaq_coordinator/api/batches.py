@@ -11,7 +11,7 @@ from sigmaq.formats import parse_json_workload
 from sigmaq_coordinator.api import schemas
 from sigmaq_coordinator.api.access import Reader, Submitter
 from sigmaq_coordinator.api.answers import accepted_response, json_response
-from sigmaq_coordinator.api.parameters import Id, IdempotencyKey
+from sigmaq_coordinator.api.parameters import FromJob, Id, IdempotencyKey
 from sigmaq_coordinator.preview import preview
 from sigmaq_db import submissions
 from sigmaq_db.queries import batches
@@ -33,14 +33,17 @@ _WORKLOAD_BODY = {
     "/batches", status_code=201, response_model=schemas.Accepted, openapi_extra=_WORKLOAD_BODY
 )
 async def submit(
-    request: Request, caller: Submitter, idempotency_key: IdempotencyKey = None
+    request: Request,
+    caller: Submitter,
+    idempotency_key: IdempotencyKey = None,
+    from_job: FromJob = None,
 ) -> Any:
     """Accept a workload, all or nothing. The answer comes once it is on disk."""
     coordinator = caller.coordinator
 
     def accept(body: bytes) -> Response:
         digest = hashlib.sha256(body).hexdigest() if idempotency_key else None
-        origin = submissions.Origin(caller.name, idempotency_key or None, digest)
+        origin = submissions.Origin(caller.name, idempotency_key or None, digest, from_job)
         workload = parse_json_workload(body)
         accepted = submissions.submit(coordinator.database, workload, origin, coordinator.clock.now)
         coordinator.announce()

@@ -9,6 +9,7 @@ from sigmaq.model import Cluster
 from sigmaq_coordinator.api import schemas
 from sigmaq_coordinator.api.access import Admin, Caller, Reader
 from sigmaq_coordinator.api.parameters import NameInPath
+from sigmaq_coordinator.explain.workers import clusters_with_workers
 from sigmaq_db import plans, topology
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import clusters, jobs
@@ -22,7 +23,7 @@ _TIMELINE_ATTEMPTS = 3000
 def list_clusters(caller: Reader) -> Any:
     """Each cluster's machines, workers and load."""
     with caller.coordinator.database.read() as connection:
-        return {"clusters": clusters.clusters(connection)}
+        return {"clusters": clusters_with_workers(connection, caller.coordinator.clock.now())}
 
 
 @router.put("/clusters/{name:path}", response_model=schemas.Cluster)
@@ -33,7 +34,7 @@ def declare_cluster(name: NameInPath, body: schemas.Machines, caller: Admin) -> 
     cluster = Cluster(name=name, machines=body.machines, speeds=body.speeds)
     with caller.coordinator.amending() as connection:
         topology.declare(connection, cluster)
-        return _named(connection, name)
+        return _named(caller, connection, name)
 
 
 @router.post("/clusters/{name:path}/drain", response_model=schemas.Cluster)
@@ -80,8 +81,9 @@ def get_timeline(caller: Reader, seconds: Annotated[float, Query(gt=0, le=1e9)] 
 def _set_draining(caller: Caller, name: str, draining: bool) -> Any:
     with caller.coordinator.amending() as connection:
         topology.set_draining(connection, name, draining)
-        return _named(connection, name)
+        return _named(caller, connection, name)
 
 
-def _named(connection: Connection, name: str) -> Any:
-    return next(cluster for cluster in clusters.clusters(connection) if cluster["name"] == name)
+def _named(caller: Caller, connection: Connection, name: str) -> Any:
+    found = clusters_with_workers(connection, caller.coordinator.clock.now())
+    return next(cluster for cluster in found if cluster["name"] == name)

@@ -18,7 +18,8 @@ from sigmaq_coordinator.api.parameters import (
     Offset,
     id_ranges,
 )
-from sigmaq_coordinator.explain import explain, obstacles
+from sigmaq_coordinator.explain.clusters import obstacles
+from sigmaq_coordinator.explain.jobs import explain
 from sigmaq_db import controls, submissions
 from sigmaq_db.queries import jobs
 
@@ -40,8 +41,16 @@ def list_jobs(
     offset: Offset = 0,
 ) -> Any:
     """Jobs, newest first. `name` matches any part of a name, and `state` may be repeated."""
-    bounds, submitter = (min_id, max_id, id_ranges(ids)), caller.name if mine else None
-    wanted = jobs.JobFilter(state or (), name, batch, cluster, *bounds, submitter)
+    wanted = jobs.JobFilter(
+        states=state or (),
+        name=name,
+        batch=batch,
+        cluster=cluster,
+        min_id=min_id,
+        max_id=max_id,
+        ids=id_ranges(ids),
+        submitter=caller.name if mine else None,
+    )
     with caller.coordinator.database.read() as connection:
         found, total = jobs.jobs(connection, wanted, limit, offset)
     return {"jobs": found, "total": total}
@@ -95,7 +104,7 @@ def list_results(id: Id, caller: Reader, limit: Limit = 100, offset: Offset = 0)
 def explain_job(id: Id, caller: Reader) -> Any:
     """Where the job stands in each cluster's order, and what holds it back."""
     with caller.coordinator.database.read() as connection:
-        return explain(connection, id, caller.coordinator.clock.now())
+        return explain(connection, id, caller.coordinator.clock.now(), caller.coordinator.trouble)
 
 
 @router.post("/jobs/{id}/cancel", response_model=schemas.JobDetail)

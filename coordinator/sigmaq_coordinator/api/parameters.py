@@ -26,6 +26,15 @@ IdempotencyKey = Annotated[
         description="Repeating a request with the same key gives the first answer again.",
     ),
 ]
+FromJob = Annotated[
+    int | None,
+    Header(
+        alias="Sigmaq-From-Job",
+        ge=1,
+        le=LARGEST_ID,
+        description="The job whose task is submitting, so that `explain` can tell a deadlock.",
+    ),
+]
 
 
 def id_ranges(ids: str | None) -> list[tuple[int, int]]:

@@ -13,7 +13,18 @@ from sigmaq_db.tokens import Role
 JobState = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 AttemptState = Literal["running", "succeeded", "failed", "cancelled", "lost"]
 Reason = Literal[
-    "done", "running", "no_workers", "draining", "not_released", "retrying", "reserved", "queued"
+    "done",
+    "running",
+    "no_workers",
+    "draining",
+    "not_released",
+    "retrying",
+    "reserved",
+    "queued",
+    "unfit",
+    "needs_upgrade",
+    "deadlock",
+    "not_ready",
 ]
 Time = Annotated[datetime, BeforeValidator(lambda seconds: datetime.fromtimestamp(seconds, UTC))]
 
@@ -230,8 +241,17 @@ class Explanation(BaseModel):
 class Worker(BaseModel):
     name: str
     machines: list[int]
+    speeds: list[float]
+    machines_busy: int
     allows: list[str]
     joined_at: Time
+    version: str | None = Field(description="Null for the first release, which did not say.")
+    state: Literal["up", "resting", "needs_upgrade"]
+    trouble: str | None = Field(description="Why it gets no tasks, unless it is up.")
+    resting_until: Time | None
+    recent_failures: int = Field(description="Attempts that failed on it in the last hour.")
+    last_error: str | None
+    last_failed_at: Time | None
 
 
 class Cluster(BaseModel):

@@ -75,14 +75,20 @@ class Collector:
             cluster.collected = max(cluster.collected, report.seq)
         if not (worker := cluster.workers.get(report.worker)):
             return  # its attempts were given to others
+        if not current and report.kind == "turn" and ledger.attempts.follows_a_gap(worker, report):
+            return  # the worker's sync has all of it, in order
+        if report.kind == "announced":
+            if current:
+                ledger.worker_announced(worker, report.started)
+            return
         for outcome in report.ended:
-            ledger.end(worker, outcome, report.at)
+            ledger.attempts.end(worker, outcome, report.at)
         for start in report.started:
-            ledger.start(worker, start)
+            ledger.attempts.start(worker, start)
         for output in report.progress:
-            ledger.show_progress(worker, output)
+            ledger.attempts.show_progress(worker, output)
         if report.kind == "synced" and current:
-            ledger.confirm(worker, report.started, report.at)
+            ledger.worker_synced(worker, report.started, report.at)
         # An earlier epoch's `left` no longer holds: the worker has a lease in this one.
         elif report.kind == "left" and current:
             log.info("worker %s left", worker.name, extra={"cluster": cluster.name})

@@ -60,10 +60,10 @@ class Epoch:
         if not page.more and any(ledger.clusters[c].collected < seq for c, seq in reported.items()):
             raise StaleError("Redis lost reports")
         if auditing or page.summoned:
-            self._leases.review()
+            self._leases.review(caught_up=not page.more)
         if page.summoned and not auditing:
             self._publisher.audit()
-        ledger.needs_plan |= ledger.timers.advance(context.clock.now())
+        ledger.advance(context.clock.now())
         if plan := self._planner.step():
             ledger.backlog.adopt(plan.decision.grades(), plan.decision.statement)
             self._publisher.adopt(plan.decision.clusters)
@@ -74,7 +74,7 @@ class Epoch:
             return 0.0
         return min(
             self._audit_at - time.monotonic(),
-            ledger.timers.next_at() - context.clock.now(),
+            ledger.next_timer() - context.clock.now(),
             self._planner.seconds_to_next_step(),
         )
 

@@ -7,17 +7,19 @@ from dataclasses import dataclass
 from sigmaq_coordinator.engine.context import Context
 from sigmaq_db import topology
 from sigmaq_db.topology import WorkerRecord
-from sigmaq_workers.protocol.messages import Hello
+from sigmaq_workers.protocol.messages import PROTOCOL, Hello
 
 log = logging.getLogger(__name__)
 
 PASSES_PER_LEASE = 8
+_LEASES_TO_SYNC = 2  # a worker that keeps its cluster waiting for longer is taken out
 
 
 @dataclass
 class _Watch:
-    last: Hello | None
+    last: bytes = b""  # its latest heartbeat
     silence: float = 0.0
+    unsynced: float = 0.0  # seconds for which its cluster has waited for it
 
 
 class Leases:
@@ -25,45 +27,72 @@ class Leases:
     absence of the coordinator's or Redis's, and no two clocks are compared."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self._ledger = context, context.ledger
+        self._context = context
+        self._ledger = context.ledger
         self._watches: dict[str, _Watch] = {}
         self._looked_at = time.monotonic()
+        for cluster in self._ledger.clusters.values():
+            for worker in cluster.workers.values():
+                _warn_if_outdated(worker)
 
-    def review(self) -> None:
-        hellos, lease = self._context.link.hellos(), self._context.settings.lease
+    def review(self, caught_up: bool) -> None:
+        """`caught_up` says that no worker's sync can be waiting unread."""
+        heard, lease = self._context.link.heartbeats(), self._context.settings.lease
         now = time.monotonic()
-        listened, self._looked_at = min(now - self._looked_at, lease / 4), now
-        joined = {
-            id: w for each in self._ledger.clusters.values() for id, w in each.workers.items()
-        }
-        known: dict[str, Hello | WorkerRecord] = {**hellos, **joined}
-        self._watches = {id: self._watches.get(id) or _Watch(None) for id in known}
+        listened = min(now - self._looked_at, lease / 4)
+        self._looked_at = now
+        clusters = self._ledger.clusters.values()
+        joined = {id: worker for cluster in clusters for id, worker in cluster.workers.items()}
+        unsynced = {id for cluster in clusters for id in cluster.unsynced if caught_up}
+        known = {id: heartbeat.hello for id, heartbeat in heard.items()} | joined
+        self._watches = {id: self._watches.get(id) or _Watch() for id in known}
         for id, watch in self._watches.items():
-            hello = hellos.get(id)
-            if hello and hello != watch.last:
-                watch.last, watch.silence = hello, 0.0
+            text = heard[id].text if id in heard else b""
+            watch.silence += listened
+            watch.unsynced += listened if id in unsynced else 0.0
+            if text and text != watch.last:
+                watch.last = text
+                watch.silence = 0.0
                 if id not in joined:
-                    self._welcome(hello)
-            else:
-                watch.silence += listened
-                if watch.silence >= lease:
-                    self._expel(id, known[id], hello)
-                    watch.silence = 0.0
+                    self._welcome(heard[id].hello)
+            if watch.silence >= lease:
+                self._expel(known[id], "lost its lease", unless_changed=text)
+                watch.silence = 0.0
+            elif watch.unsynced >= _LEASES_TO_SYNC * lease:
+                self._expel(known[id], "did not say what it had run, and lost its lease")
+                watch.unsynced = 0.0
 
     def _welcome(self, hello: Hello) -> None:
         cluster = self._ledger.cluster(hello.cluster)
         if hello.admitted:
             return  # it lost its lease: the cluster's state tells it so, and it comes back anew
-        machines = dict(zip(cluster.free_numbers(len(hello.speeds)), hello.speeds, strict=True))
-        about = hello.id, hello.cluster, hello.name, hello.queue, hello.allows
-        worker = WorkerRecord(*about, self._context.clock.now(), machines)
+        worker = WorkerRecord(
+            id=hello.id,
+            cluster=hello.cluster,
+            name=hello.name,
+            queue=hello.queue,
+            allows=hello.allows,
+            joined_at=self._context.clock.now(),
+            protocol=hello.protocol,
+            version=hello.version,
+            machines=dict(zip(cluster.free_numbers(len(hello.speeds)), hello.speeds, strict=True)),
+        )
         with self._context.transaction() as connection:
-            topology.add_worker(connection, worker, [*cluster.speeds.values(), *hello.speeds])
+            topology.add_worker(connection, worker, [*cluster.speeds().values(), *hello.speeds])
         self._ledger.add_worker(worker)
         log.info("worker %s joined", worker.name, extra={"cluster": cluster.name})
+        _warn_if_outdated(worker)
 
-    def _expel(self, id: str, worker: Hello | WorkerRecord, last: Hello | None) -> None:
-        context = self._context
-        if context.link.expel(worker.cluster, context.epoch, id, worker.queue, last):
-            log.warning("worker %s lost its lease", worker.name, extra={"cluster": worker.cluster})
-            context.metrics.leases_lost.labels(worker.cluster).inc()
+    def _expel(
+        self, worker: Hello | WorkerRecord, why: str, unless_changed: bytes | None = None
+    ) -> None:
+        context, cluster = self._context, worker.cluster
+        if context.link.expel(cluster, context.epoch, worker.id, worker.queue, unless_changed):
+            log.warning("worker %s %s", worker.name, why, extra={"cluster": cluster})
+            context.metrics.leases_lost.labels(cluster).inc()
+
+
+def _warn_if_outdated(worker: WorkerRecord) -> None:
+    if worker.protocol != PROTOCOL:
+        message = "worker %s gets no tasks: it needs an upgrade to the coordinator's release"
+        log.warning(message, worker.name, extra={"cluster": worker.cluster})

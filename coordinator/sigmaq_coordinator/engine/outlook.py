@@ -5,7 +5,7 @@ from bisect import bisect_left
 from collections import Counter
 from typing import NamedTuple
 
-from sigmaq.planning.decision import Decision
+from sigmaq.planning.decision import Decision, PlannedTask
 
 _LEAST_TASKS, _MOST_TASKS = 300, 3000
 _TASKS_A_MACHINE = 3
@@ -13,7 +13,7 @@ _DEEPEST = 50_000  # further into one plan, finding the place would delay real w
 
 
 class Outlook(NamedTuple):
-    tasks: list[tuple[int, int, float, float]]  # job, machine, start, end
+    tasks: list[PlannedTask]
     passed: Counter[int]  # by job, the tasks that the plan starts before these
     renew_at: float  # when half of these will have started, if more follow
 
@@ -22,11 +22,12 @@ def outlook(decision: Decision, cluster: str, machines: int, since: float) -> Ou
     size = limit = min(max(_LEAST_TASKS, _TASKS_A_MACHINE * machines), _MOST_TASKS)
     while True:
         tasks = decision.upcoming(cluster, limit)
-        first = bisect_left(tasks, since, key=lambda task: task[2])
+        first = bisect_left(tasks, since, key=lambda task: task.start)
         more = len(tasks) == limit < _DEEPEST
         if first + size <= len(tasks) or not more:
             break
         limit = min(4 * limit, _DEEPEST)
-    shown, passed = tasks[first : first + size], Counter(task[0] for task in tasks[:first])
+    shown = tasks[first : first + size]
+    passed = Counter(task.job for task in tasks[:first])
     follow = more or first + size < len(tasks)
-    return Outlook(shown, passed, shown[size // 2][2] if follow else math.inf)
+    return Outlook(shown, passed, shown[size // 2].start if follow else math.inf)

@@ -8,8 +8,9 @@ from sigmaq.planning.decision import ClusterOrder
 from sigmaq_coordinator.engine.context import Context
 from sigmaq_coordinator.engine.window import Window
 from sigmaq_coordinator.state.clusters import Cluster
+from sigmaq_coordinator.state.work import Stage
 from sigmaq_db.topology import WorkerRecord
-from sigmaq_workers.protocol.coordinator_link import Update
+from sigmaq_workers.protocol.coordinator_link import Bars, MachineEntry, Update
 from sigmaq_workers.protocol.messages import StaleError
 from sigmaq_workers.protocol.wakeups import Waker
 
@@ -34,20 +35,25 @@ class _Published:
     version: int = 0
     window: Window | None = None
     order: _Order = field(default_factory=lambda: _Order([], [], []))
+    bars: dict[str, Bars] = field(default_factory=dict)
 
 
 class Publisher:
     def __init__(self, context: Context, waker: Waker) -> None:
-        self._context, self._waker, self._ledger = context, waker, context.ledger
+        self._context = context
+        self._waker = waker
+        self._ledger = context.ledger
         self._published: dict[str, _Published] = {}
 
     def adopt(self, orders: Mapping[str, ClusterOrder]) -> None:
         self._begin_new_clusters()
         for name, published in self._published.items():
-            order = orders.get(name)
-            window = Window(self._ledger, order) if order and len(order.subjobs) else None
+            cluster, order = self._ledger.clusters[name], orders.get(name)
+            pending = order and len(order.subjobs)
+            window = Window(self._ledger, cluster.fit, order) if order and pending else None
             if window or published.window:
-                published.window, self._ledger.clusters[name].outdated = window, True
+                published.window = window
+                cluster.outdated = True
 
     def publish(self) -> None:
         self._begin_new_clusters()
@@ -60,10 +66,10 @@ class Publisher:
         """Check that Redis holds what was published. Returns each cluster's latest report."""
         names, latest = list(self._published), {}
         for name, marks in zip(names, self._context.link.marks(names), strict=True):
-            expected = self._context.epoch, self._published[name].version
             if (
                 not marks
-                or marks[:2] != expected
+                or marks.epoch != self._context.epoch
+                or marks.version != self._published[name].version
                 or marks.seq < self._ledger.clusters[name].collected
             ):
                 raise StaleError(f"Redis lost the state of cluster {name!r}")
@@ -85,20 +91,23 @@ class Publisher:
 
     def _update(self, cluster: Cluster, published: _Published) -> None:
         context, update = self._context, Update(lanes=[], caps=[0])
-        cluster.outdated, cluster.starts = False, 0
+        cluster.outdated = False
+        cluster.starts = 0
         self._describe_machines(cluster, published, update)
-        update.doomed = list(cluster.closing)
+        update.doomed = [subjob for subjob in cluster.closing if self._may_run(subjob)]
         update.dropped = [subjob for subjob, seq in cluster.closing.items() if seq is None]
         standing = self._standing(published.order)
         if published.window and cluster.working and not cluster.unsynced:
             first = not standing.subjobs
-            published.window.fill(update, len(cluster.speeds), context.clock.now(), first)
+            published.window.fill(update, len(cluster.speeds()), context.clock.now(), first)
             cluster.outdated = first and published.window.refill_after is not None
+        self._describe_bars(cluster, published, update)
         order = _Order.of(update)
         may_start = _may_start(cluster, update, standing, order)
         if order == standing and not (may_start or update.dropped):
             return  # most plans leave most clusters as they were
-        published.version, published.order = published.version + 1, order
+        published.version += 1
+        published.order = order
         receipt = context.link.publish(cluster.name, context.epoch, published.version, update)
         cluster.closing.update(dict.fromkeys(update.dropped, receipt.seq))
         check_in = cluster.workers.keys() if update.dropped else update.joined.keys()
@@ -107,16 +116,32 @@ class Publisher:
     def _standing(self, order: _Order) -> _Order:
         """What is left of a published order."""
         known = self._ledger.subjobs
-        left = [each for each in order.subjobs if each[0] in known and known[each[0]].queued]
+        left = [(id, grade) for id, grade in order.subjobs if id in known and known[id].queued]
         return order._replace(subjobs=left)
 
     def _describe_machines(self, cluster: Cluster, published: _Published, update: Update) -> None:
         before, now = published.workers, cluster.workers
         if before.keys() != now.keys():
-            update.speeds = cluster.speeds
+            update.machines = [
+                MachineEntry(number, speed, worker.id)
+                for worker in now.values()
+                for number, speed in worker.machines.items()
+            ]
             update.joined = {id: list(now[id].machines) for id in now.keys() - before.keys()}
             update.vacated = [n for id in before.keys() - now.keys() for n in before[id].machines]
             published.workers = dict(now)
+
+    def _describe_bars(self, cluster: Cluster, published: _Published, update: Update) -> None:
+        known = self._ledger.subjobs
+        bars = cluster.fit.bars(known[entry.subjob] for lane in update.lanes for entry in lane)
+        for worker in cluster.workers.keys() & (bars.keys() | published.bars.keys()):
+            if bars.get(worker) != published.bars.get(worker):
+                update.bars[worker] = bars.get(worker, {})
+        published.bars = bars
+
+    def _may_run(self, id: int) -> bool:
+        subjob = self._ledger.subjobs[id]
+        return subjob.may_be_running or subjob.tally[Stage.LOADED] > 0
 
     def _wake(self, cluster: Cluster, idle: set[int], check_in: Collection[str]) -> None:
         for id, worker in cluster.workers.items():
@@ -129,5 +154,5 @@ def _may_start(cluster: Cluster, update: Update, before: _Order, after: _Order) 
     """Whether a machine that found nothing to take might now. A new order alone does not change
     that, unless speeds differ: then it changes what a slow machine leaves to a faster one."""
     gained = update.loads or set(after.subjobs).difference(before.subjobs)
-    reshaped = update.speeds is not None or after.caps != before.caps
-    return bool(gained) or reshaped or len(set(cluster.speeds.values())) > 1
+    reshaped = update.machines is not None or after.caps != before.caps or bool(update.bars)
+    return bool(gained) or reshaped or len(set(cluster.speeds().values())) > 1

@@ -4,7 +4,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -55,7 +55,14 @@ class Recorder:
     def record(self, batch: list[Plan]) -> None:
         latest = batch[-1]
         finishes = finishes_of(latest.decision)
-        predictions = [each for plan in batch for each in self._predictions(plan)]
+        predictions = [
+            each
+            for plan in batch
+            if plan.new_batches
+            for each in self._predictions(
+                plan, finishes if plan is latest else finishes_of(plan.decision)
+            )
+        ]
         record = self._describe(latest, len(finishes), since=-math.inf)
         moved = [pair for pair in finishes.items() if self._moved(*pair, latest.planned_at)]
         first, *rest = list(chunks(moved, _FORECASTS_AT_ONCE)) or [[]]
@@ -107,9 +114,10 @@ class Recorder:
             return finish != before
         return abs(finish - before) > max(0.01, 1e-5 * (finish - now))
 
-    def _predictions(self, plan: Plan) -> Iterable[plans.Prediction]:
+    def _predictions(
+        self, plan: Plan, finishes: Mapping[int, float | None]
+    ) -> Iterable[plans.Prediction]:
         decision = plan.decision
-        finishes = finishes_of(decision) if plan.new_batches else {}
         for batch, jobs in plan.new_batches.items():
             predicted = sum(_cost(job, finishes.get(job.id)) for job in jobs)
             if not math.isfinite(predicted):
@@ -134,14 +142,20 @@ class Recorder:
                 "queued": [queued[subjob] - ahead.passed.get(job, 0) for job, subjob in pairs],
                 "finish": order.finish.round(3).tolist(),
                 "capped": order.jobs[order.grades > 0].tolist(),
-                "upcoming": ahead.tasks,
+                "upcoming": list(map(tuple, ahead.tasks)),
             }
             renew_at = min(renew_at, ahead.renew_at)
         rest = max(_LEAST_OUTLOOK_SECONDS, _OUTLOOK_REST * (time.monotonic() - began))
         self._renew_at = max(renew_at, self._clock.now() + rest)
-        quality = decision.objective, decision.lower_bound, decision.guarantee
         return plans.PlanRecord(
-            plan.planned_at, self._algorithm, jobs, *quality, plan.seconds, detail
+            planned_at=plan.planned_at,
+            algorithm=self._algorithm,
+            jobs=jobs,
+            objective=decision.objective,
+            lower_bound=decision.lower_bound,
+            guarantee=decision.guarantee,
+            planning_seconds=plan.seconds,
+            detail=detail,
         )
 
 

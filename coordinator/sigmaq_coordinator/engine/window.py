@@ -5,25 +5,41 @@ is written to Redis once however many plans it lives through.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sigmaq.planning.decision import ClusterOrder
+from sigmaq_coordinator.state.fit import Fit
 from sigmaq_coordinator.state.ledger import Ledger
-from sigmaq_coordinator.state.work import Stage, Subjob, TaskQueue
-from sigmaq_workers.protocol.coordinator_link import Update
-from sigmaq_workers.protocol.messages import task_entry, task_prefix
+from sigmaq_coordinator.state.work import Stage, Subjob, TaskQueue, Tries
+from sigmaq_workers.protocol.coordinator_link import OrderEntry, Update
+from sigmaq_workers.protocol.messages import EntryWriter
 
 _LEAST_TASKS = 4096
 _TASKS_PER_MACHINE = 64
 _FIRST_TASKS_PER_MACHINE = 8
 _BYTES_PER_TASK = 2048  # a task with large arguments takes the room of several
 _BLOCK = 512
+_UNTRIED = Tries()
+
+
+class _Share(NamedTuple):
+    """The part of a subjob that some workers may take."""
+
+    loaded: int
+    waiting: int
+    positions: NDArray[np.bool_] | None  # None for all
 
 
 class Window:
-    def __init__(self, ledger: Ledger, order: ClusterOrder) -> None:
-        self._ledger, self._order = ledger, order
+    """Workers that may take different tasks each get a full window of their own."""
+
+    def __init__(self, ledger: Ledger, fit: Fit, order: ClusterOrder) -> None:
+        self._ledger = ledger
+        self._fit = fit
+        self._order = order
         self._lanes = [np.flatnonzero(order.grades == grade) for grade in range(len(order.caps))]
         self.refill_after: int | None = None  # so many starts; None if the whole order is in
 
@@ -36,56 +52,79 @@ class Window:
         )
         self.refill_after = None
         update.caps = list(self._order.caps)
-        update.lanes = [self._lane(g, update, size, machines, now) for g in range(len(self._lanes))]
+        update.lanes = []
+        viewpoints = self._fit.viewpoints()
+        for grade in range(len(self._lanes)):
+            seen = [self._lane(grade, each, update, size, machines, now) for each in viewpoints]
+            update.lanes.append(seen[0] if len(seen) == 1 else sorted(set().union(*seen)))
 
     def _lane(
-        self, grade: int, update: Update, size: int, least: int, now: float
-    ) -> list[tuple[int, int, float]]:
-        lane, spent, in_front, room, tasks = [], 0, True, size, 0
-        for entry in self._entries(grade):
-            subjob = self._ledger.subjobs.get(entry[1])
-            if not (subjob and subjob.queued):
-                spent += in_front  # a task that comes back brings a new plan with it
-                continue
-            in_front = False
-            if subjob.release_at > now:
+        self, grade: int, worker: str | None, update: Update, room: int, least: int, now: float
+    ) -> list[OrderEntry]:
+        lane, tasks = [], 0
+        for entry, subjob in self._queued(grade):
+            if subjob.release_at > now or not (share := self._share(worker, subjob)):
                 continue
             lane.append(entry)
-            tasks += subjob.tally[Stage.LOADED]
-            room -= subjob.tally[Stage.LOADED] * _room_of_each(subjob)
-            if subjob.tally[Stage.WAITING] and (room > 0 or tasks < least):
-                wanted = max(room // _room_of_each(subjob), least - tasks, 1)
-                loaded = self._load(subjob, wanted)
-                update.loads.append((entry[1], loaded))
-                tasks, room = tasks + len(loaded), room - len(loaded) * _room_of_each(subjob)
-            if subjob.tally[Stage.WAITING] or (room <= 0 and tasks >= least):
-                self.refill_after = min(self.refill_after or size, max(1, tasks // 4))
+            each = 1 + subjob.largest_action // _BYTES_PER_TASK
+            wanted = max(-(-room // each), least - tasks) - share.loaded
+            entries = self._load(subjob, share, wanted) if share.waiting and wanted > 0 else []
+            if entries:
+                update.loads.append((entry.subjob, entries))
+            tasks += share.loaded + len(entries)
+            room -= (share.loaded + len(entries)) * each
+            if room <= 0 and tasks >= least:
+                self.refill_after = min(self.refill_after or tasks, max(1, tasks // 4))
                 break
-        self._lanes[grade] = self._lanes[grade][spent:]
         return lane
 
-    def _entries(self, grade: int) -> Iterator[tuple[int, int, float]]:
-        order, lane = self._order, self._lanes[grade]
+    def _queued(self, grade: int) -> Iterator[tuple[OrderEntry, Subjob]]:
+        order, lane, in_front = self._order, self._lanes[grade], True
         for first in range(0, len(lane), _BLOCK):
             ranks = lane[first : first + _BLOCK]
             columns = ranks, order.subjobs[ranks], order.scales[ranks]
-            yield from zip(*(column.tolist() for column in columns), strict=True)
+            for entry in map(OrderEntry, *(column.tolist() for column in columns)):
+                subjob = self._ledger.subjobs.get(entry.subjob)
+                if subjob and subjob.queued:
+                    in_front = False
+                    yield entry, subjob
+                elif in_front:  # a task that comes back brings a new plan with it
+                    self._lanes[grade] = self._lanes[grade][1:]
 
-    def _load(self, subjob: Subjob, wanted: int) -> list[bytes]:
+    def _share(self, worker: str | None, subjob: Subjob) -> _Share | None:
+        needs = None if worker is None else self._fit.needs_open_to(worker, subjob)
+        if needs is None or len(needs) == len(subjob.needs.all()):
+            return _Share(subjob.tally[Stage.LOADED], subjob.tally[Stage.WAITING], None)
+        if not needs:
+            return None
+        positions = subjob.needs.among(needs)
+        tally = np.bincount(np.array(subjob.stages)[positions], minlength=len(Stage))
+        return _Share(int(tally[Stage.LOADED]), int(tally[Stage.WAITING]), positions)
+
+    def _load(self, subjob: Subjob, share: _Share, wanted: int) -> list[bytes]:
         record, job = subjob.record, subjob.job.record
         if subjob.queue is None:
             subjob.queue = TaskQueue(*self._ledger.backlog.queue(record.id))
-        prefix, entries = task_prefix(job.id, job.name, record.task_count), list[bytes]()
-        for position, base in subjob.queue.hand_out(subjob.returned):
+        if share.positions is None:
+            queue = subjob.queue.hand_out(subjob.returned)
+        else:
+            queue = subjob.queue.among(share.positions & (np.array(subjob.stages) == Stage.WAITING))
+        writer = EntryWriter(job.id, job.name, record.task_count, job.submitted_by)
+        needs, entries = subjob.needs, list[bytes]()
+        for position, base in queue:
             if subjob.stages[position] == Stage.WAITING:
                 subjob.move(position, Stage.LOADED)
-                task = record.numbers[position], subjob.next_attempt(position), base
-                what = record.durations[position], record.actions[position].spec
-                entries.append(task_entry(prefix, *task, *what))
+                tries = subjob.tries.get(position, _UNTRIED)
+                entry = writer.entry(
+                    task=record.numbers[position],
+                    attempt=tries.attempts + 1,
+                    base=base,
+                    need=needs.number(position),
+                    duration=record.durations[position],
+                    action=record.actions[position].spec,
+                    failures=tries.failures,
+                )
+                entries.append(entry)
                 if len(entries) == wanted:
                     break
         return entries
-
-
-def _room_of_each(subjob: Subjob) -> int:
-    return 1 + len(subjob.record.actions[0].spec) // _BYTES_PER_TASK

@@ -1,26 +1,20 @@
-"""Every transition of jobs, tasks and attempts. Events go in; changes for SQL come out.
+"""All unfinished work, and the transitions of its jobs. Events go in; changes for SQL come out.
 
-    attempt   running → succeeded | failed | cancelled | lost
-    task      pending → succeeded | failed | cancelled
-    job       queued → running → succeeded | failed;  queued, running → cancelled
-
-An event that does not fit the present state is late or repeated, and changes nothing.
+queued → running → succeeded | failed;  queued, running → cancelled
 """
 
-import logging
 from collections.abc import Collection, Iterable, Sequence
 
 from sigmaq.backlog.backlog import Backlog
-from sigmaq_coordinator.state import retries
+from sigmaq_coordinator.state.attempts import Attempts
 from sigmaq_coordinator.state.clusters import Cluster
+from sigmaq_coordinator.state.health import Rest
 from sigmaq_coordinator.state.timers import Timers
-from sigmaq_coordinator.state.work import Job, Stage, Subjob, Tries
-from sigmaq_db.open_work import AttemptRecord, JobRecord
+from sigmaq_coordinator.state.work import Job, Subjob
+from sigmaq_db.open_work import JobRecord
 from sigmaq_db.progress import Changes
 from sigmaq_db.topology import ClusterRecord, WorkerRecord
-from sigmaq_workers.protocol.messages import Ending, Outcome, Progress, Start
-
-log = logging.getLogger(__name__)
+from sigmaq_workers.protocol.messages import Start
 
 
 class Ledger:
@@ -30,11 +24,12 @@ class Ledger:
         self.jobs: dict[int, Job] = {}
         self.subjobs: dict[int, Subjob] = {}
         self.timers = Timers(self.clusters, probation=lease)
+        self.attempts = Attempts(self)
         self.unplanned: dict[int, list[Job]] = {}  # batches with no prediction yet
         self.needs_plan = True
+        self.changes = Changes()
+        self.touched: set[Subjob] = set()  # those whose counts have changed
         self._stopping: dict[int, Job] = {}
-        self._changes = Changes()
-        self._touched: set[Subjob] = set()
 
     # Clusters and workers
 
@@ -46,39 +41,55 @@ class Ledger:
     def set_clusters(self, records: Iterable[ClusterRecord]) -> None:
         for record in records:
             cluster = self.cluster(record.name)
-            cluster.assumed_speeds, cluster.draining = record.speeds, record.draining
-            self._machines_changed(cluster)
+            cluster.assumed_speeds = record.speeds
+            cluster.draining = record.draining
+            self.machines_changed(cluster)
 
     def add_worker(self, worker: WorkerRecord) -> None:
         cluster = self.cluster(worker.cluster)
         cluster.workers[worker.id] = worker
-        self._machines_changed(cluster)
+        cluster.fit.add(worker)
+        if worker.resting_until is not None:
+            cluster.fit.health.resting[worker.id] = Rest(worker.resting_until)
+        self.machines_changed(cluster)
+
+    def worker_announced(self, worker: WorkerRecord, starts: Collection[Start]) -> None:
+        self.attempts.expect(worker, starts)
+        self.clusters[worker.cluster].stop_waiting_for(worker.id)
+
+    def worker_synced(self, worker: WorkerRecord, running: Collection[Start], now: float) -> None:
+        self.attempts.confirm(worker, running, now)
+        self.clusters[worker.cluster].stop_waiting_for(worker.id)
 
     def remove_worker(self, worker: WorkerRecord, now: float) -> None:
-        """The worker is gone, and so are the attempts that it held."""
-        held = sorted(self._held_by(worker), key=lambda found: found[2].started_at)
-        suspects = [found for found in held if retries.is_suspect(found[0].tries.get(found[1]))]
-        spared = {attempt for _, _, attempt in suspects[:-1]}
-        for subjob, position, attempt in held:
-            ending = Ending("lost", error=f"worker {worker.name} stopped answering")
-            self._end(subjob, position, attempt.started_at, now, ending, attempt not in spared)
+        self.attempts.lose(worker, now)
         cluster = self.clusters[worker.cluster]
         del cluster.workers[worker.id]
-        cluster.unsynced.discard(worker.id)
-        self._machines_changed(cluster)
+        cluster.fit.remove(worker.id, now)
+        cluster.stop_waiting_for(worker.id)
+        self.machines_changed(cluster)
 
-    def confirm(self, worker: WorkerRecord, running: Collection[Start], now: float) -> None:
-        """The worker has named all that it runs: any other attempt of its never reached it."""
-        named = {start[:3] for start in running}
-        for subjob, position, attempt in self._held_by(worker):
-            if attempt[:3] not in named:
-                ending = Ending("lost", error="the task never reached its worker")
-                self._end(subjob, position, attempt.started_at, now, ending, charged=False)
-        cluster = self.clusters[worker.cluster]
-        cluster.unsynced.discard(worker.id)
-        cluster.outdated = True
+    def machines_changed(self, cluster: Cluster) -> None:
+        if speeds := cluster.speeds(cluster.fit.workers_in_use()):
+            cluster.assumed_speeds = list(speeds.values())
+        planned = speeds or dict(enumerate(cluster.assumed_speeds))
+        cluster.working = bool(speeds) and not cluster.draining
+        self.backlog.set_machines(cluster.name, planned, cluster.working)
+        cluster.outdated = self.needs_plan = True
 
-    # Users' requests
+    # Time
+
+    def next_timer(self) -> float:
+        return min([self.timers.next_at(), *(c.fit.next_change for c in self.clusters.values())])
+
+    def advance(self, now: float) -> None:
+        self.needs_plan |= self.timers.advance(now)
+        for cluster in self.clusters.values():
+            if cluster.fit.next_change <= now:
+                cluster.fit.advance(now)
+                self.machines_changed(cluster)
+
+    # Jobs
 
     def add_jobs(self, records: Sequence[JobRecord], now: float) -> None:
         jobs = [Job(record) for record in records]
@@ -95,7 +106,7 @@ class Ledger:
                 if subjob.release_at > now:
                     releases.add((subjob.release_at, subjob.record.cluster))
                 if subjob.record.attempts:
-                    self._restore_attempts(subjob)
+                    self.attempts.restore(subjob)
         self.timers.await_releases(releases)
         self.needs_plan |= bool(jobs)
 
@@ -104,54 +115,18 @@ class Ledger:
         job = self.jobs.get(job_id)
         if job is None or job.stopping:
             return
-        job.record.weight, self.needs_plan = weight, True
+        job.record.weight = weight
+        self.needs_plan = True
         if finished_at is None:
             self.backlog.reweight(job_id, weight)
         else:
-            job.record.state, job.record.finished_at = state, finished_at
-            self.backlog.remove(job_id)
-            self._stop(job)
+            self.end_early(job, state, finished_at)
 
-    # Workers' reports
-
-    def start(self, worker: WorkerRecord, start: Start) -> None:
-        subjob = self.subjobs.get(start.subjob)
-        if subjob is None or (position := subjob.position(start.task)) is None:
-            return
-        taken = subjob.stages[position] >= Stage.RUNNING
-        if taken or start.attempt < subjob.next_attempt(position):
-            return
-        key, speed = start[:3], worker.machines[start.machine]
-        attempt = AttemptRecord(
-            *key, worker.id, worker.name, start.machine, speed, "running", start.at
-        )
-        self._occupy(subjob, position, attempt)
-        self._changes.attempts[key] = attempt
-        self._touched.add(subjob)
-        cluster, job = self.clusters[worker.cluster], subjob.job.record
-        cluster.starts += 1
-        if retries.is_suspect(subjob.tries.get(position)):
-            self.timers.watch_suspect(cluster, start.at)
-        if job.started_at is None or start.at < job.started_at:
-            job.started_at = start.at
-        if job.state == "queued":
-            job.state = "running"
-
-    def end(self, worker: WorkerRecord, outcome: Outcome, reported_at: float) -> None:
-        start, ending = outcome.start, outcome.ending
-        if not (found := self._running(worker, start)):
-            self.start(worker, start)  # Redis may have lost that report
-            if not (found := self._running(worker, start)):
-                return
-        if ending.result or ending.stdout or ending.stderr:
-            self._changes.outputs[start[:3]] = ending.result, ending.stdout, ending.stderr
-        charged = ending.state != "succeeded" and ending.cause != "handed_back"
-        # A worker's interval can drift ahead of Redis's clock, but no end follows its own report.
-        self._end(*found, start.at, min(outcome.at, reported_at), ending, charged)
-
-    def show_progress(self, worker: WorkerRecord, progress: Progress) -> None:
-        if self._running(worker, progress.start):
-            self._changes.outputs[progress.start[:3]] = None, progress.stdout, progress.stderr
+    def end_early(self, job: Job, state: str, finished_at: float) -> None:
+        job.record.state = state
+        job.record.finished_at = finished_at
+        self.backlog.remove(job.record.id)
+        self._stop(job)
 
     # Changes for SQL
 
@@ -160,129 +135,26 @@ class Ledger:
 
     def take_changes(self, now: float) -> tuple[Changes, list[JobRecord]]:
         """Close the jobs that are through, and return all that changed, with those jobs."""
-        changes, closed = self._changes, []
-        changes.subjobs = [subjob.counts() for subjob in self._touched]
-        for job in {subjob.job for subjob in self._touched}.union(self._stopping.values()):
+        changes, closed = self.changes, []
+        changes.subjobs = [subjob.counts() for subjob in self.touched]
+        for job in {subjob.job for subjob in self.touched}.union(self._stopping.values()):
             through = self._has_stopped(job) if job.stopping else job.at_rest
             if through:
                 self._close(job)
                 closed.append(job.record)
             changes.jobs.append(job.counts(now if through else None))
-        self._changes, self._touched = Changes(), set()
+        self.changes = Changes()
+        self.touched = set()
         return changes, closed
-
-    def _machines_changed(self, cluster: Cluster) -> None:
-        if speeds := cluster.speeds:
-            cluster.assumed_speeds = list(speeds.values())
-        planned = speeds or dict(enumerate(cluster.assumed_speeds))
-        self.backlog.set_machines(cluster.name, planned, cluster.working)
-        cluster.outdated = self.needs_plan = True
-
-    def _held_by(self, worker: WorkerRecord) -> list[tuple[Subjob, int, AttemptRecord]]:
-        return [
-            (subjob, position, attempt)
-            for subjob in self.subjobs.values()
-            for position, attempt in subjob.running.items()
-            if attempt.worker_id == worker.id
-        ]
-
-    def _running(self, worker: WorkerRecord, start: Start) -> tuple[Subjob, int] | None:
-        subjob = self.subjobs.get(start.subjob)
-        if subjob is None or (position := subjob.position(start.task)) is None:
-            return None
-        attempt = subjob.running.get(position)
-        if attempt and attempt.number == start.attempt and attempt.worker_id == worker.id:
-            return subjob, position
-        return None
-
-    def _occupy(self, subjob: Subjob, position: int, attempt: AttemptRecord) -> None:
-        subjob.move(position, Stage.RUNNING)
-        subjob.running[position] = attempt
-        if not subjob.job.stopping:
-            self.backlog.started(attempt.subjob_id, position, attempt.machine, attempt.started_at)
-
-    def _restore_attempts(self, subjob: Subjob) -> None:
-        latest: dict[int, AttemptRecord] = {}
-        for attempt in subjob.record.attempts:
-            position = subjob.position(attempt.task) or 0
-            latest[position] = attempt
-            if attempt.state != "running":
-                subjob.tries.setdefault(position, Tries()).count(attempt)
-        for position, attempt in latest.items():
-            if attempt.state == "running":
-                self._occupy(subjob, position, attempt)
-            else:
-                self._requeue(subjob, position, attempt)
-
-    def _end(
-        self, subjob: Subjob, position: int, start: float, end: float, ending: Ending, charged: bool
-    ) -> None:
-        record, end, running = subjob.record, max(start, end), subjob.running.pop(position)
-        attempt = AttemptRecord(
-            *running[:7], ending.state, start, end, ending.exit_code, ending.error, charged
-        )
-        self._changes.attempts[attempt[:3]] = attempt
-        self._touched.add(subjob)
-        record.last_ended_at = max(end, record.last_ended_at or end)
-        if ending.state == "succeeded":
-            record.tasks_done += 1
-            self._end_task(subjob, position, "succeeded")
-            if not subjob.job.stopping:
-                self.backlog.finished(record.id, position, end)
-        elif subjob.job.stopping:
-            self._end_task(subjob, position, "cancelled")
-        else:
-            final = ending.cause in ("refused", "permanent")
-            self._retry_or_fail(subjob, position, attempt, final)
-
-    def _retry_or_fail(
-        self, subjob: Subjob, position: int, attempt: AttemptRecord, final: bool
-    ) -> None:
-        record, job = subjob.record, subjob.job.record
-        about = {"job": job.id, "cluster": record.cluster, "task": attempt.task}
-        log.info(
-            "attempt %s: %s",
-            attempt.state,
-            attempt.error,
-            extra=about | {"attempt": attempt.number},
-        )
-        tries = subjob.tries.setdefault(position, Tries())
-        tries.count(attempt)
-        if not (final or retries.exhausted(tries, record.actions[position].retries)):
-            self.backlog.returned(record.id, position)
-            self._requeue(subjob, position, attempt)
-            return
-        record.tasks_failed += 1
-        self._end_task(subjob, position, "failed")
-        self.backlog.dropped(record.id, position)
-        why = f"lost {tries.losses} times: " if attempt.state == "lost" else ""
-        job.error = job.error or f"task {attempt.task} on {record.cluster}: {why}{attempt.error}"
-        if job.fail_fast:
-            job.state, job.finished_at = "failed", attempt.finished_at
-            self.backlog.remove(job.id)
-            self._stop(subjob.job)
-
-    def _requeue(self, subjob: Subjob, position: int, last: AttemptRecord) -> None:
-        tries, ended_at = subjob.tries[position], last.finished_at or 0.0
-        if last.state == "lost" and retries.is_suspect(tries):
-            self.timers.hold_suspect(subjob, position)
-        else:
-            wait = retries.backoff(tries) if last.state == "failed" else 0.0
-            self.timers.back_off(subjob, position, ended_at + wait)
-
-    def _end_task(self, subjob: Subjob, position: int, state: str) -> None:
-        subjob.move(position, Stage.ENDED)
-        subjob.tries.pop(position, None)
-        task = subjob.record.numbers[position]
-        self._changes.ended_tasks.append((state, subjob.record.id, task))
 
     def _stop(self, job: Job) -> None:
         job.stopping = self.needs_plan = True
         self._stopping[job.record.id] = job
-        self._touched.update(job.subjobs)
+        self.touched.update(job.subjobs)
         for subjob in job.subjobs:
             cluster = self.clusters[subjob.record.cluster]
-            cluster.closing[subjob.record.id], cluster.outdated = None, True
+            cluster.closing[subjob.record.id] = None
+            cluster.outdated = True
 
     def _has_stopped(self, job: Job) -> bool:
         for subjob in job.subjobs:
@@ -296,12 +168,13 @@ class Ledger:
         record = job.record
         del self.jobs[record.id]
         self.unplanned.pop(record.batch_id, None)  # too late to call it a prediction
-        for subjob in record.subjobs:
-            del self.subjobs[subjob.id]
+        for subjob in job.subjobs:
+            del self.subjobs[subjob.record.id]
+            self.clusters[subjob.record.cluster].fit.forget(subjob)
         if self._stopping.pop(record.id, None):
-            for subjob in record.subjobs:
-                del self.clusters[subjob.cluster].closing[subjob.id]
-                self._changes.abandoned_subjobs.append(subjob.id)
+            for stopped in record.subjobs:
+                del self.clusters[stopped.cluster].closing[stopped.id]
+                self.changes.abandoned_subjobs.append(stopped.id)
             return
         self.backlog.remove(record.id)
         record.state = "failed" if record.error else "succeeded"

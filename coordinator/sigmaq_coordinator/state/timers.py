@@ -6,27 +6,28 @@ from collections.abc import Mapping
 from itertools import count
 
 from sigmaq_coordinator.state.clusters import Cluster
-from sigmaq_coordinator.state.work import Stage, Subjob
+from sigmaq_coordinator.state.work import Stage, Task
 
 
 class Timers:
     def __init__(self, clusters: Mapping[str, Cluster], probation: float) -> None:
-        self._clusters, self._probation = clusters, probation
+        self._clusters = clusters
+        self._probation = probation
         self._releases: list[tuple[float, str]] = []
-        self._backoffs: list[tuple[float, int, Subjob, int]] = []
+        self._backoffs: list[tuple[float, int, Task]] = []
         self._arrivals = count()
 
     def await_releases(self, releases: set[tuple[float, str]]) -> None:
         for release in releases:
             heapq.heappush(self._releases, release)
 
-    def back_off(self, subjob: Subjob, position: int, until: float) -> None:
-        subjob.move(position, Stage.HELD)
-        heapq.heappush(self._backoffs, (until, next(self._arrivals), subjob, position))
+    def back_off(self, task: Task, until: float) -> None:
+        task.move(Stage.HELD)
+        heapq.heappush(self._backoffs, (until, next(self._arrivals), task))
 
-    def hold_suspect(self, subjob: Subjob, position: int) -> None:
-        subjob.move(position, Stage.HELD)
-        self._clusters[subjob.record.cluster].suspects.append((subjob, position))
+    def hold_suspect(self, task: Task) -> None:
+        task.move(Stage.HELD)
+        self._clusters[task.subjob.record.cluster].suspects.append(task)
 
     def watch_suspect(self, cluster: Cluster, now: float) -> None:
         cluster.next_suspect_at = now + self._probation
@@ -43,19 +44,21 @@ class Timers:
         while self._releases and self._releases[0][0] <= now:
             self._clusters[heapq.heappop(self._releases)[1]].outdated = True
         while self._backoffs and self._backoffs[0][0] <= now:
-            self._free(*heapq.heappop(self._backoffs)[2:])
+            *_, task = heapq.heappop(self._backoffs)
+            self._free(task)
         for cluster in self._with_suspects():
-            if cluster.next_suspect_at <= now and self._free(*cluster.suspects.popleft()):
+            if cluster.next_suspect_at <= now and self._free(cluster.suspects.popleft()):
                 self.watch_suspect(cluster, now)
         return True
 
     def _with_suspects(self) -> list[Cluster]:
         return [each for each in self._clusters.values() if each.suspects and each.working]
 
-    def _free(self, subjob: Subjob, position: int) -> bool:
-        if subjob.stages[position] != Stage.HELD or subjob.job.stopping:
+    def _free(self, task: Task) -> bool:
+        subjob, position = task
+        if task.stage != Stage.HELD or subjob.job.stopping:
             return False
-        subjob.move(position, Stage.WAITING)
+        task.move(Stage.WAITING)
         subjob.returned.append(position)
         self._clusters[subjob.record.cluster].outdated = True
         return True

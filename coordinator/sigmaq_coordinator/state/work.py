@@ -5,8 +5,14 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from sigmaq.backlog.jobs import NewJob, NewSubjob
+from sigmaq_coordinator.state.health import Label
+from sigmaq_coordinator.state.needs import Needs
 from sigmaq_db.open_work import AttemptRecord, JobRecord, SubjobRecord
 from sigmaq_db.progress import JobCounts, SubjobCounts
 
@@ -17,8 +23,9 @@ class Stage(IntEnum):
     WAITING = 0  # may be loaded into Redis
     LOADED = 1
     HELD = 2  # backing off before its next attempt
-    RUNNING = 3
-    ENDED = 4
+    OWED = 3  # a worker has run it in an earlier epoch, and is about to say how that went
+    RUNNING = 4
+    ENDED = 5
 
 
 @dataclass(slots=True)
@@ -57,6 +64,11 @@ class TaskQueue:
             self._taken += 1
             yield self._positions[self._taken - 1], self._bases[self._taken - 1]
 
+    def among(self, wanted: NDArray[np.bool_]) -> Iterator[tuple[int, float]]:
+        """Those that are `wanted`, by position, out of turn. `hand_out` still gives them."""
+        for index in wanted[self._positions].nonzero()[0]:
+            yield self._positions[index], self._bases[index]
+
 
 class Job:
     __slots__ = ("record", "stopping", "subjobs")
@@ -68,28 +80,45 @@ class Job:
 
     @property
     def at_rest(self) -> bool:
-        return not any(subjob.queued or subjob.running for subjob in self.subjobs)
+        return not any(subjob.queued or subjob.may_be_running for subjob in self.subjobs)
 
     def for_planning(self) -> NewJob:
         job, origin = self.record, self.record.submitted_at
         subjobs = [subjob.for_planning() for subjob in self.subjobs if subjob.stages]
         due = None if job.due is None else origin + job.due
-        return NewJob(job.id, job.batch_id, job.weight, origin, origin + job.release, due, subjobs)
+        return NewJob(
+            key=job.id,
+            batch=job.batch_id,
+            weight=job.weight,
+            submitted=origin,
+            release=origin + job.release,
+            due=due,
+            subjobs=subjobs,
+        )
 
     def counts(self, settled_at: float | None) -> JobCounts:
         job = self.record
-        done = sum(subjob.tasks_done for subjob in job.subjobs)
-        failed = sum(subjob.tasks_failed for subjob in job.subjobs)
-        outcome = job.state, job.finished_at, job.error
-        return JobCounts(*outcome, done, failed, job.started_at, settled_at, job.id)
+        return JobCounts(
+            state=job.state,
+            finished_at=job.finished_at,
+            error=job.error,
+            tasks_done=sum(subjob.tasks_done for subjob in job.subjobs),
+            tasks_failed=sum(subjob.tasks_failed for subjob in job.subjobs),
+            started_at=job.started_at,
+            settled_at=settled_at,
+            id=job.id,
+        )
 
 
 class Subjob:
     """Tasks are known by position, which counts those that were pending when it was read."""
 
     __slots__ = (
+        "_largest_action",
+        "_needs",
         "job",
         "queue",
+        "ran_on",
         "record",
         "release_at",
         "returned",
@@ -104,17 +133,36 @@ class Subjob:
         self.job, self.record = job, record
         self.release_at = job.record.submitted_at + record.release
         self.stages = bytearray(len(record.numbers))
-        self.tally = [len(record.numbers), 0, 0, 0, 0]  # tasks at each stage
+        self.tally = [len(record.numbers)] + [0] * (len(Stage) - 1)  # tasks at each stage
         self.work_queued = sum(filter(None, record.durations), 0.0)
         self.running: dict[int, AttemptRecord] = {}
         self.tries: dict[int, Tries] = {}
         self.queue: TaskQueue | None = None  # made when its first task is loaded
         self.returned: list[int] = []  # positions that are waiting again
+        self.ran_on: set[str] = set()  # workers that have started its tasks
+        self._needs: Needs | None = None
+        self._largest_action = 0
 
     @property
     def queued(self) -> int:
-        tally = self.tally
-        return 0 if self.job.stopping else tally[0] + tally[1] + tally[2]
+        return 0 if self.job.stopping else sum(self.tally[: Stage.RUNNING])
+
+    @property
+    def may_be_running(self) -> bool:
+        return bool(self.running or self.tally[Stage.OWED])
+
+    @property
+    def needs(self) -> Needs:
+        if self._needs is None:
+            self._needs = Needs(self.record.actions)
+        return self._needs
+
+    @property
+    def largest_action(self) -> int:
+        """In bytes."""
+        if not self._largest_action:
+            self._largest_action = max(len(action.spec) for action in self.record.actions)
+        return self._largest_action
 
     def position(self, task: int) -> int | None:
         numbers = self.record.numbers
@@ -129,10 +177,6 @@ class Subjob:
         if change := (stage < Stage.RUNNING) - (before < Stage.RUNNING):
             self.work_queued += change * (self.record.durations[position] or 0.0)
 
-    def next_attempt(self, position: int) -> int:
-        tries = self.tries.get(position)
-        return tries.attempts + 1 if tries else 1
-
     def for_planning(self) -> NewSubjob:
         record = self.record
         kinds = [action.kind for action in record.actions]
@@ -141,6 +185,46 @@ class Subjob:
 
     def counts(self) -> SubjobCounts:
         record, queued = self.record, self.queued
-        work = max(0.0, self.work_queued) if queued else 0.0
-        tasks = queued, len(self.running), record.tasks_done, record.tasks_failed
-        return SubjobCounts(*tasks, work, record.last_ended_at, record.id)
+        return SubjobCounts(
+            tasks_queued=queued,
+            tasks_running=len(self.running),
+            tasks_done=record.tasks_done,
+            tasks_failed=record.tasks_failed,
+            work_queued=max(0.0, self.work_queued) if queued else 0.0,
+            last_ended_at=record.last_ended_at,
+            id=record.id,
+        )
+
+
+class Task(NamedTuple):
+    subjob: Subjob
+    position: int
+
+    @property
+    def stage(self) -> int:
+        return self.subjob.stages[self.position]
+
+    @property
+    def attempt(self) -> AttemptRecord:
+        """The one that is running."""
+        return self.subjob.running[self.position]
+
+    @property
+    def tries(self) -> Tries | None:
+        return self.subjob.tries.get(self.position)
+
+    @property
+    def next_attempt(self) -> int:
+        tries = self.subjob.tries.get(self.position)
+        return tries.attempts + 1 if tries else 1
+
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        """What it shares with the tasks that are like it. A simulated task is like no other."""
+        record = self.subjob.record
+        if (kind := record.actions[self.position].kind) is None:
+            return ()
+        return (kind, record.id) if record.task_count > 1 else (kind,)
+
+    def move(self, stage: Stage) -> None:
+        self.subjob.move(self.position, stage)

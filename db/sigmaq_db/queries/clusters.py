@@ -35,7 +35,11 @@ def clusters(connection: Connection) -> list[Row]:
         group = [worker for worker in workers if worker.cluster == name]
         online = sorted(machine for worker in group for machine in worker.machines.items())
         speeds = [speed for _, speed in online] or assumed[name]
-        listed = [worker._asdict() | {"machines": list(worker.machines)} for worker in group]
+        listed = [
+            worker._asdict()
+            | {"machines": list(worker.machines), "speeds": list(worker.machines.values())}
+            for worker in group
+        ]
         found.append({"name": name, **status, "speeds": speeds, "workers": listed})
     return found
 

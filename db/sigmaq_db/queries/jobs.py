@@ -8,7 +8,7 @@ from sqlalchemy import Connection, Select, and_, bindparam, case, exists, func, 
 
 from sigmaq_db.bulk import chunks
 from sigmaq_db.controls import missing_job
-from sigmaq_db.models import Attempt, Batch, Cluster, Forecast, Job, Machine, Output, Subjob, Task
+from sigmaq_db.models import Attempt, Batch, Forecast, Job, Output, Subjob, Task
 
 Row = dict[str, Any]
 Page = tuple[list[Row], int]  # some rows, and how many there are in all
@@ -108,14 +108,10 @@ def totals(connection: Connection, ids: Ranges) -> Row:
     return rows(connection, query.where(_among(Job.id, ids)))[0]
 
 
-def stalled_clusters(connection: Connection, ids: Ranges) -> list[Row]:
-    """The clusters at which these jobs have tasks waiting, and none can start."""
-    online = exists().where(Machine.cluster == Cluster.name)
-    needed = exists().where(
-        Subjob.cluster == Cluster.name, Subjob.tasks_queued > 0, _among(Subjob.job_id, ids)
-    )
-    query = select(Cluster.name, online.label("online")).where(Cluster.draining | ~online, needed)
-    return rows(connection, query.order_by(Cluster.name))
+def wait_at(connection: Connection, ids: Ranges, cluster: str) -> bool:
+    """Whether any of these jobs has tasks waiting at the cluster."""
+    waiting = Subjob.cluster == cluster, Subjob.tasks_queued > 0, _among(Subjob.job_id, ids)
+    return bool(connection.scalar(select(exists().where(*waiting))))
 
 
 def jobs_by_id(connection: Connection, ids: Collection[int]) -> list[Row]:

@@ -4,6 +4,7 @@ import ctypes
 import os
 import signal
 import sys
+import time
 from os import system  # noqa: F401  what an allow-list must not reach
 from pathlib import Path
 
@@ -52,3 +53,13 @@ def hold_the_gil(seconds):
 def kill_the_worker():
     os.kill(os.getppid(), signal.SIGKILL)
     signal.pause()
+
+
+def nap(seconds):
+    time.sleep(seconds)
+
+
+def filler(size):
+    with Path("runs").open("a") as runs:
+        runs.write(f"{os.environ['SIGMAQ_TASK_INDEX']}\n")
+    return "x" * size

@@ -13,6 +13,7 @@ from sigmaq_workers.executors.child.identity import Identity, as_variables
 from sigmaq_workers.executors.host import Host
 from sigmaq_workers.executors.processes import Child
 from sigmaq_workers.protocol.messages import Ending
+from sigmaq_workers.protocol.needs import need_of
 
 _SUCCEEDED = Ending("succeeded", 0)
 # A shell's exit codes for a program that it could not start.
@@ -37,7 +38,7 @@ class Executor:
         action = attempt.assignment.action
         if "command" not in action and "call" not in action:
             return attempt.sleep((attempt.assignment.duration or 0) / self._speed) or _SUCCEEDED
-        if refusal := self._host.permissions.refusal(action):
+        if refusal := self._host.permissions.refusal(need_of(action)):
             return Ending("failed", error=refusal, cause="refused")
         run = self._run_command if "command" in action else self._run_call
         try:

@@ -10,9 +10,9 @@ from uuid import uuid4
 
 import psutil
 
-from sigmaq_workers.executors.permissions import Permissions
 from sigmaq_workers.executors.pool import Pool
 from sigmaq_workers.executors.processes import Guardian
+from sigmaq_workers.protocol.needs import Permissions
 
 IDLE_SECONDS = 60.0
 _ROUNDS_PER_IDLE_TIME = 12

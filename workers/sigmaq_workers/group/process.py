@@ -64,15 +64,20 @@ def _begin(worker: Worker) -> None:
 
     signal.signal(_DONE, finish)
     on_stop(lambda *_: worker.request_stop())
-    threading.Thread(target=_serve, args=(worker,), name="heartbeat", daemon=True).start()
+    for name, duty in [("heartbeat", lambda: _serve(worker)), ("courier", worker.courier.serve)]:
+        threading.Thread(target=_or_exit, args=(name, duty), name=name, daemon=True).start()
+
+
+def _or_exit(name: str, duty: Callable[[], None]) -> None:
+    try:
+        duty()
+    except BaseException:
+        log.exception("the %s failed", name)
+        os._exit(1)  # the guardian kills the tasks, and the lease returns them
 
 
 def _serve(worker: Worker) -> None:
-    try:
-        worker.serve()
-    except BaseException:
-        log.exception("the heartbeat failed")
-        os._exit(1)  # the guardian kills the tasks, and the lease returns them
+    worker.serve()
     signal.pthread_kill(threading.main_thread().ident or 0, _DONE)
     # Nothing is left to save, so a broker that does not answer must not hold up the exit.
     threading.Event().wait(_EXIT_SECONDS)

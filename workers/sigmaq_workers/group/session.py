@@ -3,13 +3,16 @@
 import threading
 from collections import deque
 
+from sigmaq_workers.protocol.messages import EncodedOutcome
 from sigmaq_workers.protocol.worker_link import Lease
 
 FIRST_LEASE_SECONDS = 3.0  # assumed until the coordinator's is known
+# With this much unrecorded the worker starts nothing more, which bounds what it adds to Redis.
+MOST_UNRECORDED_BYTES = 32 * 2**20
 
 
 class Session:
-    """Shared by the heartbeat and the machines, under `lock`.
+    """Shared by the heartbeat, the courier and the machines, under `lock`.
 
     Outcomes are kept until the coordinator has recorded them, so that a Redis that forgets them
     costs a resend and not a rerun.
@@ -17,29 +20,43 @@ class Session:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.lease: Lease | None = None  # None holds the machines back
+        self.offered: Lease | None = None  # the latest that a heartbeat has brought
+        self.lease: Lease | None = None  # the same once entered; None holds the machines back
         self.seq = 0
         self.lease_seconds = FIRST_LEASE_SECONDS
         self.accepting = True
         self.abandoned = threading.Event()  # the worker has given up on reaching Redis
         self.check_in = threading.Event()  # asks for a heartbeat now
-        self._outbox: deque[tuple[int, bytes]] = deque()
+        self._outbox: deque[tuple[int, EncodedOutcome]] = deque()  # each with its report's number
+        self._outbox_bytes = 0
 
     @property
     def timeout(self) -> float:
         """Short enough to replace a stalled connection before the lease runs out."""
         return max(0.5, self.lease_seconds / 3)
 
-    def sent(self, outcome: bytes, seq: int, recorded: int) -> None:
+    @property
+    def outbox_is_full(self) -> bool:
+        return self._outbox_bytes >= MOST_UNRECORDED_BYTES
+
+    def sent(self, outcome: EncodedOutcome | None, seq: int, recorded: int) -> None:
         if outcome:
             self._outbox.append((seq, outcome))
+            self._outbox_bytes += len(outcome.text)
         self.seq = max(self.seq, seq)
         while self._outbox and self._outbox[0][0] <= recorded:
-            self._outbox.popleft()
+            self._outbox_bytes -= len(self._outbox.popleft()[1].text)
 
-    def unrecorded(self) -> list[bytes]:
+    def unrecorded(self) -> list[EncodedOutcome]:
         return [outcome for _, outcome in self._outbox]
 
-    def enter(self, lease: Lease | None, seq: int = 0, resent: list[bytes] | None = None) -> None:
-        self.lease, self.seq = lease, seq
-        self._outbox = deque((seq, outcome) for outcome in resent or ())
+    def offer(self, lease: Lease | None) -> None:
+        self.offered = lease
+        self.lease = None
+
+    def enter(self, seq: int, resent: list[EncodedOutcome]) -> None:
+        """Take up the offered lease, having sent these outcomes by the report numbered `seq`."""
+        self.lease = self.offered
+        self.seq = seq
+        self._outbox = deque((seq, outcome) for outcome in resent)
+        self._outbox_bytes = sum(len(outcome.text) for outcome in resent)

@@ -5,17 +5,20 @@ import time
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib.metadata import version
 from pathlib import Path
 from uuid import uuid4
 
-from sigmaq_workers.executors.attempt import CANCELLED, HANDED_BACK, Attempt
+from sigmaq_workers.executors.attempt import CANCELLED, HANDED_BACK
 from sigmaq_workers.executors.executor import Executor
 from sigmaq_workers.executors.host import Host, task_environment
-from sigmaq_workers.executors.permissions import Permissions
-from sigmaq_workers.group.machine import Machine
+from sigmaq_workers.group.caution import Caution
+from sigmaq_workers.group.courier import Courier
+from sigmaq_workers.group.machine import Machine, Run
 from sigmaq_workers.group.session import Session
-from sigmaq_workers.protocol.messages import Hello, LinkError, Progress, StaleError, Start
-from sigmaq_workers.protocol.worker_link import ExpelledError, Grant, Lease, Standing, WorkerLink
+from sigmaq_workers.protocol.messages import PROTOCOL, Hello, LinkError
+from sigmaq_workers.protocol.needs import Permissions
+from sigmaq_workers.protocol.worker_link import ExpelledError, Lease, WorkerLink
 
 log = logging.getLogger(__name__)
 
@@ -43,21 +46,29 @@ class Worker:
         self, settings: WorkerSettings, spawn: Callable[[Callable[[], None]], None]
     ) -> None:
         self.queue = f"worker.{uuid4().hex}"
-        self._settings, self._spawn = settings, spawn
+        self._settings = settings
+        self._spawn = spawn
         self._session = Session()
         self._host = Host(
             settings.cluster, settings.permissions, task_environment(settings.secrets)
         )
         self._link = self._new_link()
+        caution = Caution()
         self._machines = [
-            Machine(slot, self._session, self._new_link(), Executor(self._host, slot, speed))
+            Machine(
+                slot, self._session, caution, self._new_link(), Executor(self._host, slot, speed)
+            )
             for slot, speed in enumerate(settings.speeds)
         ]
+        self.courier = Courier(
+            self._session,
+            self._new_link(),
+            self._machines,
+            on_entry=lambda: self._call(self._machines),  # for wake-ups that came before it
+        )
         self._hello = self._introduction()
         self._stop_at: float | None = None
         self._reachable = True
-        self._printed: dict[Start, int] = {}
-        self._progress_seq = self._recorded = 0
 
     def turn(self, numbers: Collection[int], check_in: bool) -> None:
         """The Celery task: one machine's turn runs here, and the others' in the same pool."""
@@ -85,16 +96,18 @@ class Worker:
         log.info("stopping: running tasks have %g s to finish", self._settings.grace)
         self._call(self._machines)
         self._beat_until_quiet(lambda: self._stop_at or 0.0)
-        give_up_at = time.monotonic() + _HAND_BACK_SECONDS
-        for _, attempt in self._running():
-            attempt.stop(HANDED_BACK)
+        grace = max((run.attempt.grace for run in self._running()), default=0.0)
+        give_up_at = time.monotonic() + grace + _HAND_BACK_SECONDS
+        for run in self._running():
+            run.attempt.stop(HANDED_BACK)
         self._beat_until_quiet(lambda: give_up_at)
         self._leave()
 
     def _beat_until_quiet(self, deadline: Callable[[], float]) -> None:
         next_beat = 0.0
         while time.monotonic() < deadline():
-            if not any(machine.running or machine.unreported for machine in self._machines):
+            busy = any(machine.running or machine.unreported for machine in self._machines)
+            if not busy and self._session.lease == self._session.offered:
                 return
             if time.monotonic() >= next_beat or self._session.check_in.is_set():
                 next_beat = self._beat() + time.monotonic()
@@ -108,8 +121,6 @@ class Worker:
             joined = self._renew()
         except ExpelledError:
             self._start_afresh()
-            return 0.0
-        except StaleError:
             return 0.0
         except LinkError as error:
             if self._reachable:
@@ -128,19 +139,22 @@ class Worker:
     def _renew(self) -> bool:
         session = self._session
         self._hello = self._hello._replace(beat=self._hello.beat + 1)
-        self._link.connection.set_timeout(session.timeout)
-        epoch, progress = session.lease.epoch if session.lease else 0, self._progress()
-        standing = self._link.beat(self._hello, epoch, session.seq, progress)
+        self._link.timeout = session.timeout
+        with session.lock:
+            epoch, seq = session.lease.epoch if session.lease else 0, session.seq
+        standing = self._link.beat(self._hello, epoch, seq)
         if standing is None:
             return False
         session.lease_seconds = standing.lease_seconds
+        if not self._hello.admitted:
+            machines = len(standing.machines)
+            log.info("joined cluster %s with %d machines", self._hello.cluster, machines)
+            self._hello = self._hello._replace(admitted=True)
         if standing.epoch == epoch:
-            self._recorded = standing.recorded
-            self._progress_seq = standing.seq if progress else self._progress_seq
             with session.lock:
-                session.sent(b"", standing.seq, standing.recorded)
+                session.sent(None, standing.seq, standing.recorded)
         else:
-            self._enter(standing)
+            self.courier.offer(Lease(self._hello.id, standing.epoch, standing.machines))
         for grant, attempt in self._running():
             if grant.start.subjob in standing.doomed:
                 attempt.stop(CANCELLED)
@@ -149,59 +163,33 @@ class Worker:
         self._call(machine for machine in self._machines if waiting or machine.unreported)
         return True
 
-    def _enter(self, standing: Standing) -> None:
-        session, lease = self._session, Lease(self._hello.id, standing.epoch, standing.machines)
-        if not self._hello.admitted:
-            log.info("joined cluster %s with %d machines", self._hello.cluster, len(lease.machines))
-        self._hello = self._hello._replace(admitted=True)
-        with session.lock:
-            session.lease = None
-            outcomes = session.unrecorded()
-            outcomes += [machine.unreported for machine in self._machines if machine.unreported]
-            grants = [grant for grant, _ in self._running()]
-        seq = self._link.sync(lease, outcomes, grants)
-        with session.lock:
-            session.enter(lease, seq, outcomes)
-        self._progress_seq = self._recorded = 0
-        self._call(self._machines)  # a wake-up may have come while there was no lease
-
-    def _progress(self) -> list[Progress]:
-        """New output of running tasks, one batch at a time so that none piles up in Redis."""
-        if self._recorded < self._progress_seq:
-            return []
-        running, before = self._running(), self._printed
-        self._printed = {grant.start: run.stdout.size + run.stderr.size for grant, run in running}
-        return [
-            Progress(grant.start, run.stdout.text(), run.stderr.text())
-            for grant, run in running
-            if self._printed[grant.start] != before.get(grant.start, 0)
-        ]
-
     def _start_afresh(self) -> None:
         log.warning("the lease ran out: killing this worker's tasks and joining again")
         with self._session.lock:
-            self._session.enter(None)
+            self._session.offer(None)
         while running := self._running():
-            for _, attempt in running:
-                attempt.stop(HANDED_BACK)
+            for run in running:
+                run.attempt.grace = 0.0  # its task may be running elsewhere by now
+                run.attempt.stop(HANDED_BACK)
             time.sleep(_POLL_SECONDS)
         with self._session.lock:
+            self._session.enter(seq=0, resent=[])
             for machine in self._machines:
-                machine.unreported = b""
+                machine.unreported = None
         self._hello = self._introduction()
 
     def _leave(self) -> None:
         session = self._session
         session.abandoned.set()
         with suppress(LinkError):  # the lease running out has the same effect
-            epoch = session.lease.epoch if session.lease else 0
+            epoch = session.offered.epoch if session.offered else 0
             self._link.leave(self._hello.id, epoch, self.queue)
         for machine in self._machines:
             if not machine.running:
                 machine.executor.close()
         self._host.close()
 
-    def _running(self) -> list[tuple[Grant, Attempt]]:
+    def _running(self) -> list[Run]:
         return [running for machine in self._machines if (running := machine.running)]
 
     def _call(self, machines: Iterable[Machine]) -> None:
@@ -211,8 +199,18 @@ class Worker:
 
     def _introduction(self) -> Hello:
         settings = self._settings
-        about = settings.name, settings.cluster, list(settings.speeds), settings.permissions.flags()
-        return Hello(uuid4().hex, *about, self.queue, admitted=False, beat=0)
+        return Hello(
+            id=uuid4().hex,
+            name=settings.name,
+            cluster=settings.cluster,
+            speeds=list(settings.speeds),
+            allows=settings.permissions.flags(),
+            queue=self.queue,
+            admitted=False,
+            beat=0,
+            protocol=PROTOCOL,
+            version=version("sigmaq"),
+        )
 
     def _new_link(self) -> WorkerLink:
         return WorkerLink(self._settings.redis, self._settings.cluster, self._session.timeout)

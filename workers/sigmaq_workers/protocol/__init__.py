@@ -9,4 +9,6 @@ Redis holds three kinds of key, and SQL can rebuild them all:
 
 An *epoch* is one life of that state. Whenever the coordinator doubts Redis it starts a new epoch,
 each worker tells it what ran and what is running, and only then are tasks handed out again.
+
+Every message is bounded: heartbeats are small, and all else goes in pieces.
 """

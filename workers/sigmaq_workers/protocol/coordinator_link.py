@@ -1,9 +1,9 @@
 """What the coordinator says to Redis."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import redis
 
@@ -31,21 +31,37 @@ _T = TypeVar("_T")
 
 _PAGE = 16  # as in prelude.lua
 _OLDEST_REDIS = 7
+_MOST_READ_BYTES = 8 * 2**20
+
+# What a worker may not take: anything, or else of some subjobs everything or certain needs.
+Bars = Literal[True] | Mapping[int, Literal[True] | Collection[int]]
+
+
+class OrderEntry(NamedTuple):
+    rank: int  # in the cluster's whole order
+    subjob: int
+    scale: float  # of its tasks' estimates
+
+
+class MachineEntry(NamedTuple):
+    number: int
+    speed: float
+    worker: str
 
 
 @dataclass
 class Update:
     """A cluster's next order, with the changes to its tasks and machines since the last."""
 
-    # For each grade, its subjobs as (rank in the whole order, id, scale of its estimates).
-    lanes: list[list[tuple[int, int, float]]]
+    lanes: list[list[OrderEntry]]  # by grade
     caps: list[int]
     loads: list[tuple[int, list[bytes]]] = field(default_factory=list)
     dropped: list[int] = field(default_factory=list)
     doomed: list[int] = field(default_factory=list)
-    speeds: Mapping[int, float] | None = None  # None when the machines have not changed
+    machines: list[MachineEntry] | None = None  # None when they have not changed
     joined: Mapping[str, list[int]] = field(default_factory=dict)
     vacated: list[int] = field(default_factory=list)
+    bars: dict[str, Bars] = field(default_factory=dict)  # by worker; empty ones lift the last
 
 
 class Receipt(NamedTuple):
@@ -59,6 +75,11 @@ class Marks(NamedTuple):
     epoch: int
     version: int
     seq: int
+
+
+class Heartbeat(NamedTuple):
+    hello: Hello
+    text: bytes  # as the worker wrote it
 
 
 class Page(NamedTuple):
@@ -112,6 +133,7 @@ class CoordinatorLink:
         changes = {
             "vacated": update.vacated,
             "dropped": update.dropped,
+            "unbarred": [worker for worker, bars in update.bars.items() if not bars],
             "loads": [(subjob, len(entries)) for subjob, entries in update.loads],
             "fields": _fields(update),
         }
@@ -126,22 +148,28 @@ class CoordinatorLink:
         rows = self.connection.call_many(commands) if commands else []
         return [Marks(*map(int, row)) if all(row) else None for row in rows]
 
-    def hellos(self) -> dict[str, Hello]:
-        heard = _readable(decode_hello, self.connection.call("HVALS", HEARTBEATS))
-        return {hello.id: hello for hello in heard}
+    def heartbeats(self) -> dict[str, Heartbeat]:
+        texts = self.connection.call("HVALS", HEARTBEATS)
+        heard = _readable(lambda text: Heartbeat(decode_hello(text), text), texts)
+        return {heartbeat.hello.id: heartbeat for heartbeat in heard}
 
-    def expel(self, cluster: str, epoch: int, worker: str, queue: str, last: Hello | None) -> bool:
-        """Take a worker out, unless it has been heard from since `last`."""
-        last_hello = encode(last) if last else b""
-        whom = worker, CELERY_PREFIX + queue, last_hello
-        return bool(self.connection.run("leave", cluster, epoch, *whom))
+    def expel(self, cluster: str, epoch: int, worker: str, queue: str, last: bytes | None) -> bool:
+        """Take a worker out, unless its latest heartbeat is no longer `last`, if that is given."""
+        unless = () if last is None else (last,)
+        reply = self.connection.run("leave", cluster, epoch, worker, CELERY_PREFIX + queue, *unless)
+        return bool(reply)
 
     def read(self, limit: int) -> Page:
-        entries = self.connection.call("XRANGE", REPORTS, "-", "+", "COUNT", limit)
-        reports = _readable(decode_report, (row[1] for _, row in entries if row[0] == b"report"))
-        last_id = entries[-1][0] if entries else None
-        kinds = {row[0] for _, row in entries}
-        return Page(reports, last_id, len(entries) == limit, b"nudge" in kinds, b"summon" in kinds)
+        last_id, more, *entries = self.connection.run("read", "", limit, _MOST_READ_BYTES)
+        kinds, texts = entries[::2], entries[1::2]
+        reports = (text for kind, text in zip(kinds, texts, strict=True) if kind == b"report")
+        return Page(
+            reports=_readable(decode_report, reports),
+            last_id=last_id or None,
+            more=bool(more),
+            nudged=b"nudge" in kinds,
+            summoned=b"summon" in kinds,
+        )
 
     def acknowledge(self, last_id: bytes, epoch: int, recorded: Mapping[str, int]) -> None:
         """Forget the reports that are now in SQL, and let workers do the same."""
@@ -178,12 +206,23 @@ def _fields(update: Update) -> dict[str, str]:
     fields = {"caps": _text(update.caps), "doomed": _text(update.doomed)}
     for grade, lane in enumerate(update.lanes):
         for first in range(0, len(lane), _PAGE):
-            fields[f"order:{grade}:{first // _PAGE}"] = _text(lane[first : first + _PAGE])
+            fields[f"lane:{grade}:{first // _PAGE}"] = _text(lane[first : first + _PAGE])
     for worker, machines in update.joined.items():
         fields[f"member:{worker}"] = _text(machines)
-    if update.speeds is not None:
-        ranked = sorted(update.speeds.items(), key=lambda machine: (-machine[1], machine[0]))
+    for worker, bars in update.bars.items():
+        if bars:
+            fields[f"barred:{worker}"] = _text(_as_tables(bars))
+    if update.machines is not None:
+        ranked = sorted(update.machines, key=lambda machine: (-machine.speed, machine.number))
         fields["speeds"] = _text(ranked)
-        fields["fastest"] = _text(ranked[0][1] if ranked else 0)
-        fields.update({f"speed:{number}": _text(speed) for number, speed in ranked})
+        fields["fastest"] = _text(ranked[0].speed if ranked else 0)
+        fields.update({f"speed:{machine.number}": _text(machine.speed) for machine in ranked})
     return fields
+
+
+def _as_tables(bars: Bars) -> object:
+    """In the form that a script can look things up in."""
+    return bars is True or {
+        str(subjob): needs is True or dict.fromkeys(map(str, needs), True)
+        for subjob, needs in bars.items()
+    }

@@ -4,12 +4,23 @@ from typing import Any, Literal, NamedTuple
 
 import orjson
 
+# Raised whenever a worker of the last one would run a task wrongly. A worker of another protocol
+# has its reports recorded, and is given no task.
+PROTOCOL = 2
+
 EndState = Literal["succeeded", "failed", "cancelled", "lost"]
 Cause = Literal[
     "refused",  # the worker's allow-list forbids it
     "unfit",  # this worker could not start it, though another may
     "permanent",  # no retry can mend it
     "handed_back",  # the worker is stopping; this draws on no budget
+]
+ReportKind = Literal[
+    "turn",  # what a machine has ended and started, or what running tasks have printed
+    "announced",  # `started` is all that the worker has run or runs, and their outcomes will follow
+    "resent",  # some of those outcomes
+    "synced",  # the last of them, and all that the worker is running
+    "left",
 ]
 
 
@@ -32,6 +43,8 @@ class Hello(NamedTuple):
     queue: str
     admitted: bool
     beat: int
+    protocol: int = 1  # the first sent neither of these
+    version: str | None = None
 
 
 class Assignment(NamedTuple):
@@ -46,6 +59,7 @@ class Assignment(NamedTuple):
     duration: float | None
     action: dict[str, Any]
     submitter: str = ""  # the name of the token that submitted the job
+    failures: int = 0  # how many of its retries the task has used
 
 
 class Start(NamedTuple):
@@ -54,6 +68,11 @@ class Start(NamedTuple):
     attempt: int
     machine: int
     at: float
+
+    @property
+    def key(self) -> tuple[int, int, int]:
+        """What tells one attempt from every other."""
+        return self.subjob, self.task, self.attempt
 
 
 class Ending(NamedTuple):
@@ -68,10 +87,18 @@ class Ending(NamedTuple):
     stderr: str = ""
 
 
+class EncodedOutcome(NamedTuple):
+    start: Start
+    text: bytes
+
+
 class Outcome(NamedTuple):
     start: Start
     at: float
     ending: Ending
+
+    def encoded(self) -> EncodedOutcome:
+        return EncodedOutcome(self.start, encode(self))
 
 
 class Progress(NamedTuple):
@@ -90,7 +117,7 @@ class Report(NamedTuple):
     seq: int
     at: float
     worker: str
-    kind: Literal["turn", "synced", "left"]
+    kind: ReportKind
     ended: list[Outcome]
     started: list[Start]
     progress: list[Progress]
@@ -101,7 +128,7 @@ def encode(message: Any) -> bytes:
 
 
 def decode_hello(raw: bytes) -> Hello:
-    return Hello(*orjson.loads(raw))
+    return Hello(*orjson.loads(raw)[: len(Hello._fields)])  # a later protocol may add fields
 
 
 def decode_report(raw: bytes) -> Report:
@@ -119,13 +146,25 @@ def decode_report(raw: bytes) -> Report:
     )
 
 
-def task_prefix(job: int, job_name: str, task_count: int) -> bytes:
-    """The part of `task_entry` that a subjob's tasks share."""
-    return orjson.dumps([job, job_name, task_count])[1:-1]
+class EntryWriter:
+    """Writes a subjob's tasks as Redis queues them: four numbers for the claim script, and then
+    the rest of an `Assignment`."""
 
+    def __init__(self, job: int, job_name: str, task_count: int, submitter: str) -> None:
+        self._job = orjson.dumps([job, job_name, task_count])[1:-1]
+        self._submitter = orjson.dumps(submitter)
 
-def task_entry(
-    prefix: bytes, task: int, attempt: int, base: float, duration: float | None, action: bytes
-) -> bytes:
-    """A queued task: three numbers for the claim script, then the rest of an `Assignment`."""
-    return b"%a %d %d %b,%b,%b" % (base, task, attempt, prefix, orjson.dumps(duration), action)
+    def entry(
+        self,
+        *,
+        task: int,
+        attempt: int,
+        base: float,
+        need: int,
+        duration: float | None,
+        action: bytes,
+        failures: int,
+    ) -> bytes:
+        head = b"%a %d %d %d " % (base, task, attempt, need)
+        stated = orjson.dumps(duration)
+        return b"%b%b,%b,%b,%b,%d" % (head, self._job, stated, action, self._submitter, failures)

@@ -1,19 +1,25 @@
 """What a worker says to Redis."""
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import orjson
 
 from sigmaq_workers.protocol.connection import CELERY_PREFIX, Connection
 from sigmaq_workers.protocol.messages import (
     Assignment,
+    EncodedOutcome,
     Hello,
+    LinkError,
     Progress,
+    ReportKind,
     StaleError,
     Start,
     encode,
 )
+
+_SLOWEST_LINK = 10_000  # bytes a second
 
 
 class ExpelledError(Exception):
@@ -60,38 +66,55 @@ class WorkerLink:
     """For one thread."""
 
     def __init__(self, url: str, cluster: str, timeout: float) -> None:
-        self.connection = Connection(url, timeout)
+        self.timeout = timeout  # for a small message
+        self._connection = Connection(url, timeout)
         self._cluster = cluster
+        self._seconds_per_byte = 0.0  # the link is taken to be fast until a message times out
 
-    def beat(
-        self, hello: Hello, epoch: int, seq: int, progress: Sequence[Progress] = ()
-    ) -> Standing | None:
+    def beat(self, hello: Hello, epoch: int, seq: int) -> Standing | None:
         """Renew the lease. None until the coordinator has given this worker one."""
-        known = epoch, seq, self.connection.server()
-        about = hello.id, int(hello.admitted), encode(hello), encode(progress)[1:-1]
-        reply = self.connection.run("beat", self._cluster, *known, *about)
+        about = hello.id, int(hello.admitted), encode(hello)
+        reply = self._run("beat", *about, known=(epoch, seq))
         if reply == b"expelled":
             raise ExpelledError
         return Standing(*orjson.loads(reply)) if reply else None
 
-    def sync(self, lease: Lease, outcomes: Iterable[bytes], grants: Sequence[Grant]) -> int:
-        started = encode([grant.start for grant in grants])[1:-1]
+    def announce(self, lease: Lease, starts: Sequence[Start]) -> None:
+        self._tell(lease, "announced", started=_items(starts))
+
+    def resend(self, lease: Lease, outcomes: Sequence[EncodedOutcome]) -> None:
+        self._tell(lease, "resent", ended=_joined(outcomes))
+
+    def sync(
+        self, lease: Lease, outcomes: Sequence[EncodedOutcome], grants: Sequence[Grant]
+    ) -> int:
+        ended, started = _joined(outcomes), _items([grant.start for grant in grants])
         running = encode([(grant.start.machine, grant.grade, grant.expected) for grant in grants])
-        told = b",".join(outcomes), started, running
-        seq: int | None = self.connection.run(
-            "sync", self._cluster, lease.epoch, lease.worker, *told
+        size = len(ended) + len(started) + len(running)
+        seq: int | None = self._run(
+            "sync", lease.epoch, lease.worker, ended, started, running, size=size
         )
         if seq is None:
             raise StaleError
         return seq
 
+    def show(self, lease: Lease, seq: int, outputs: Sequence[Progress], after: int) -> int:
+        """Returns the report's number, or 0 if SQL lacks the one numbered `after`."""
+        return self._tell(lease, "turn", seq=seq, after=after, progress=_items(outputs))
+
     def claim(
-        self, lease: Lease, seq: int, machine: int, ticket: int, outcome: bytes, wants_work: bool
+        self,
+        lease: Lease,
+        seq: int,
+        machine: int,
+        ticket: int,
+        outcome: EncodedOutcome | None,
+        wants_work: bool,
     ) -> Claim:
         """Report `outcome`, if any, and take the next task. Safe to repeat with the same ticket."""
-        known = lease.epoch, seq, self.connection.server()
-        asked = lease.worker, machine, ticket, outcome, int(wants_work)
-        reply = self.connection.run("claim", self._cluster, *known, *asked)
+        ended = outcome.text if outcome else b""
+        asked = lease.worker, machine, ticket, ended, int(wants_work)
+        reply = self._run("claim", *asked, known=(lease.epoch, seq), size=len(ended))
         if reply is None:
             raise StaleError
         seq, recorded, now, run, detail = reply
@@ -104,4 +127,47 @@ class WorkerLink:
         return Claim(int(seq), int(recorded), grant, None)
 
     def leave(self, worker: str, epoch: int, queue: str) -> None:
-        self.connection.run("leave", self._cluster, epoch, worker, CELERY_PREFIX + queue)
+        self._run("leave", epoch, worker, CELERY_PREFIX + queue)
+
+    def _tell(
+        self,
+        lease: Lease,
+        kind: ReportKind,
+        *,
+        seq: int = 0,
+        after: int = 0,
+        ended: bytes = b"",
+        started: bytes = b"",
+        progress: bytes = b"",
+    ) -> int:
+        size = len(ended) + len(started) + len(progress)
+        told = lease.worker, after, kind, ended, started, progress
+        number: int | None = self._run("tell", *told, known=(lease.epoch, seq), size=size)
+        if number is None:
+            raise StaleError
+        return number
+
+    def _run(
+        self, script: str, *args: Any, known: tuple[int, int] | None = None, size: int = 0
+    ) -> Any:
+        """`known`, the epoch and the latest report, lets a script tell that Redis has gone back in
+        time. A message of some `size` that times out gets longer, so that it passes any link."""
+        # Whole seconds, because each change of the timeout costs a new connection.
+        timeout = self.timeout + int(size * self._seconds_per_byte)
+        self._connection.set_timeout(timeout)
+        began = time.monotonic()
+        try:
+            marks = (*known, self._connection.server()) if known else ()
+            return self._connection.run(script, self._cluster, *marks, *args)
+        except LinkError:
+            if size and time.monotonic() - began >= timeout:
+                self._seconds_per_byte = min(2 * timeout / size, 1 / _SLOWEST_LINK)
+            raise
+
+
+def _items(messages: Sequence[Any]) -> bytes:
+    return encode(messages)[1:-1]
+
+
+def _joined(outcomes: Sequence[EncodedOutcome]) -> bytes:
+    return b",".join(outcome.text for outcome in outcomes)

@@ -1,5 +1,5 @@
 -- A worker renews its lease and learns how things stand.
-local known_epoch, known_seq, server, worker, admitted, hello, progress = unpack(ARGV)
+local known_epoch, known_seq, server, worker, admitted, hello = unpack(ARGV)
 
 local epoch = trusted_epoch(known_epoch, known_seq, server)
 local machines = epoch and get('member:' .. worker)
@@ -10,6 +10,7 @@ end
 if redis.call('HSET', heartbeats, worker, hello) == 1 then summon_coordinator() end
 if not machines then return false end
 
-if progress ~= '' and epoch == known_epoch then report(worker, 'turn', '', '', progress) end
-local head = redis.call('HMGET', state, 'lease', 'seq', 'recorded', 'queued', 'doomed')
-return string.format('[%s,%s,%s,%s,%s,%s,%s]', epoch, machines, unpack(head))
+local lease, seq, recorded, queued, doomed, barred = unpack(redis.call(
+  'HMGET', state, 'lease', 'seq', 'recorded', 'queued', 'doomed', 'barred:' .. worker))
+if barred == EVERYTHING then queued = 0 end
+return string.format('[%s,%s,%s,%s,%s,%s,%s]', epoch, machines, lease, seq, recorded, queued, doomed)

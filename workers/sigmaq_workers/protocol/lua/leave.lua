@@ -8,9 +8,9 @@ if queue ~= '' then redis.call('DEL', queue) end
 local machines = get('epoch') == epoch and get('member:' .. worker)
 if not machines then return 0 end
 
-unset('member:' .. worker)
+unset('member:' .. worker, 'barred:' .. worker, 'resume:' .. worker)
 for _, machine in ipairs(cjson.decode(machines)) do
-  release(machine)
+  release(machine, get('run:' .. machine))
   set('free:' .. machine, '0 0')
 end
 return report(worker, 'left', '', '', '')

@@ -7,14 +7,19 @@
 --   version                      counts the coordinator's updates
 --   seq, recorded                the latest report, and the latest that is in SQL
 --   member:ID                    a worker's machine numbers
+--   barred:ID, resume:ID         the tasks that it may not take, and where it last found another
 --   speeds, speed:M, fastest     the machines, fastest first; one machine's speed; the top speed
 --   ticket:M, run:M, free:M      a machine's last claim, its attempt, its end and overdue times
 --   caps, busy:G                 the limit on machines for each grade, and how many run it
---   order:G:PAGE, cursor:G       a grade's subjobs in order, and how many are used up
+--   lane:G:PAGE, cursor:G        a grade's subjobs in order, and how many are used up
 --   queue:S, task:S:N, queued    a subjob's first and last task, each task, and the count of all
 --   doomed                       subjobs whose running attempts must be killed
+--
+-- Workers of the first protocol run scripts of their own on this hash. They look for tasks under
+-- `order:`, which must stay empty, and need the other fields that they use to stay as they are.
 local state, reports, heartbeats = KEYS[1], KEYS[2], KEYS[3]
 local PAGE = 16
+local EVERYTHING = 'true' -- as `barred:ID`, which is otherwise {subjob: true or {need: true}}
 
 local clock = redis.call('TIME')
 local stamp = string.format('%s.%06d', clock[1], clock[2])
@@ -36,8 +41,7 @@ end
 
 local function summon_coordinator() redis.call('XADD', reports, '*', 'summon', '') end
 
-local function release(machine)
-  local run = get('run:' .. machine)
+local function release(machine, run)
   if run then add('busy:' .. string.match(run, '^%d+'), -1) end
   unset('run:' .. machine, 'free:' .. machine)
 end

@@ -33,15 +33,21 @@ add('queued', argument - 4)
 
 for grade = 0, #cjson.decode(get('caps')) - 1 do
   local page = 0
-  while unset('order:' .. grade .. ':' .. page) == 1 do page = page + 1 end
+  while unset('lane:' .. grade .. ':' .. page) == 1 do page = page + 1 end
   unset('cursor:' .. grade)
 end
 for field, value in pairs(update.fields) do set(field, value) end
+for _, worker in ipairs(update.unbarred) do unset('barred:' .. worker, 'resume:' .. worker) end
 
-local idle, queued = {}, tonumber(get('queued'))
-for _, machine in ipairs(cjson.decode(get('speeds'))) do
-  if #idle >= queued then break end
-  local busy = redis.call('HEXISTS', state, 'free:' .. machine[1]) == 1
-  if not busy then idle[#idle + 1] = machine[1] end
+-- A barred machine may find nothing, so it does not count towards those that the tasks need.
+local idle, wanted, bars = {}, tonumber(get('queued')), {}
+for _, entry in ipairs(cjson.decode(get('speeds'))) do
+  if wanted == 0 then break end
+  local machine, _, worker = unpack(entry)
+  if bars[worker] == nil then bars[worker] = get('barred:' .. worker) end
+  if bars[worker] ~= EVERYTHING and redis.call('HEXISTS', state, 'free:' .. machine) == 0 then
+    idle[#idle + 1] = machine
+    if not bars[worker] then wanted = wanted - 1 end
+  end
 end
 return {tonumber(get('seq')), idle}

@@ -2,9 +2,9 @@
 
 import { ApiError } from "../core/api.js";
 import { h } from "../core/dom.js";
-import { counted, figure } from "../core/format.js";
+import { NONE, counted, figure } from "../core/format.js";
 import { address } from "../core/route.js";
-import { empty, figures, heading, moment, muted } from "../parts/basics.js";
+import { badge, empty, figures, heading, moment, muted } from "../parts/basics.js";
 import { advice, backlog, condition, loadClusters, order } from "../parts/cluster.js";
 import { table } from "../parts/table.js";
 import { loadTimelines, timeline, timelineControls } from "../timeline/view.js";
@@ -12,6 +12,7 @@ import { loadTimelines, timeline, timelineControls } from "../timeline/view.js";
 const ORDER_LENGTH = 60;
 const TIMELINE_PIXELS = 640;
 const LISTED_SPEEDS = 4;
+const TONES = { up: "succeeded", resting: "lost", needs_upgrade: "failed" };
 
 export const title = ({ query }) => query.name ?? "Cluster";
 
@@ -51,6 +52,10 @@ export function view({ cluster, plan, timelines }, context) {
 function workerTable(workers, now) {
   const columns = [
     ["Worker", (worker) => worker.name, "text"],
+    ["State", ({ state }) => badge(state.replace("_", " "), TONES[state])],
+    ["Busy", (worker) => `${worker.machines_busy} of ${worker.machines.length}`, "number"],
+    ["Failures in the last hour", (worker) => figure(worker.recent_failures), "number"],
+    ["Version", (worker) => worker.version ?? NONE, "wide"],
     ["Machines", (worker) => ranges(worker.machines), "text"],
     [
       "Allows",
@@ -60,7 +65,15 @@ function workerTable(workers, now) {
     ],
     ["Joined", (worker) => moment(worker.joined_at, now), "number wide"],
   ];
-  return table("Workers", columns, workers, { key: (each) => `${each.name} ${each.machines[0]}` });
+  const key = (worker) => `${worker.name} ${worker.machines[0]}`;
+  return table("Workers", columns, workers, { key, below: (worker) => remarks(worker, now) });
+}
+
+function remarks({ trouble, resting_until, last_failed_at, last_error }, now) {
+  const rest = resting_until ? ["Rests until ", moment(resting_until, now), ", as "] : "Outdated: ";
+  const failure = ["Last failure at ", moment(last_failed_at, now), ": ", h("code", last_error)];
+  const lines = [trouble && h("p", rest, trouble), last_failed_at && h("p.muted", failure)];
+  return lines.some(Boolean) && lines;
 }
 
 function speeds(all) {

@@ -20,7 +20,7 @@ import {
 import { confirmed } from "../parts/confirm.js";
 import { table } from "../parts/table.js";
 
-const STALLED = ["no_workers", "draining"];
+const STALLED = ["not_ready", "no_workers", "draining", "needs_upgrade", "deadlock", "unfit"];
 
 export const title = ({ id }, data) => data?.job.name ?? `Job ${id}`;
 

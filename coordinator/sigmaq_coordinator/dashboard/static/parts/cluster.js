@@ -14,7 +14,9 @@ export async function loadClusters(get) {
 
 export function condition(cluster) {
   if (!cluster.machines_online) return badge("no workers", "failed");
-  return cluster.draining && badge("drained", "lost");
+  if (cluster.draining) return badge("drained", "lost");
+  const unused = cluster.workers.filter(({ state }) => state !== "up");
+  return unused.length > 0 && badge(`${counted(unused.length, "worker")} unused`, "lost");
 }
 
 /** What to do about a cluster that starts no tasks. */

@@ -1,37 +1,44 @@
 """Why a job waits, and when it will finish."""
 
 import math
-import shlex
 from typing import Any
 
 from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import counted
+from sigmaq_coordinator.explain.clusters import Hold, standstills
+from sigmaq_coordinator.explain.workers import clusters_with_workers, why_unfit
 from sigmaq_db import plans
 from sigmaq_db.database import Connection
-from sigmaq_db.queries import clusters, jobs
+from sigmaq_db.queries import jobs
 from sigmaq_db.queries.jobs import Row
 
 _NAMED_AHEAD = 3
-_STALLED = ("no_workers", "draining")
+_STALLED = ("not_ready", "no_workers", "draining", "needs_upgrade", "deadlock")
 
 
-def explain(connection: Connection, job_id: int, now: float) -> Row:
+def explain(connection: Connection, job_id: int, now: float, trouble: str | None) -> Row:
+    """`trouble` is why the coordinator is not ready, if it is not."""
     job, plan = jobs.job(connection, job_id), plans.latest_plan(connection)
-    status = {cluster["name"]: cluster for cluster in clusters.clusters(connection)}
+    status = {cluster["name"]: cluster for cluster in clusters_with_workers(connection, now)}
+    stalled = standstills(connection)
     sites = []
     for subjob in job["subjobs"]:
-        detail = plan.detail.get(subjob["cluster"], {}) if plan else {}
+        cluster = subjob["cluster"]
+        detail = plan.detail.get(cluster, {}) if plan else {}
         site = subjob | _place(connection, job_id, subjob, detail)
-        site["reason"], site["detail"] = _reason(
+        hold = _hold(
+            connection,
             site,
-            status[subjob["cluster"]],
+            status[cluster],
+            standstill=stalled.get(cluster),
             wait=job["submitted_at"] + subjob["release"] - now,
             capped=job_id in detail.get("capped", ()),
-            failed_before=jobs.awaits_retry(connection, subjob["id"]),
         )
-        if site["reason"] in _STALLED:
+        if trouble and hold.reason != "done":
+            hold = Hold("not_ready", f"the coordinator is not ready: {trouble}")
+        if hold.reason in _STALLED:
             site["predicted_finish_at"] = None
-        sites.append(site)
+        sites.append(site | hold._asdict())
     unfinished = [site for site in sites if site["reason"] != "done" and not job["finished_at"]]
     slowest = max(unfinished, key=lambda site: _lateness(site, job), default=None)
     return {
@@ -41,20 +48,6 @@ def explain(connection: Connection, job_id: int, now: float) -> Row:
         "predicted_finish_at": job["predicted_finish_at"],
         "summary": f"{slowest['cluster']}: {slowest['detail']}" if slowest else _outcome(job),
     }
-
-
-def obstacles(connection: Connection, ids: jobs.Ranges) -> list[str]:
-    stalled = jobs.stalled_clusters(connection, ids)
-    return [f"{each['name']}: {_why_stalled(each['name'], each['online'])}" for each in stalled]
-
-
-def _why_stalled(cluster: str, online: bool) -> str:
-    name = shlex.quote(cluster)
-    if online:
-        return f"the cluster is drained; `sigmaq resume {name}` starts tasks again"
-    start = f"sigmaq worker --redis URL --cluster {name} --machines N"
-    local = f"sigmaq up --cluster {name}=N"
-    return f"the cluster has no workers; start one with `{start}`, or on one machine `{local}`"
 
 
 def _place(connection: Connection, job_id: int, subjob: Row, detail: dict[str, Any]) -> Row:
@@ -77,31 +70,36 @@ def _place(connection: Connection, job_id: int, subjob: Row, detail: dict[str, A
     }
 
 
-def _reason(
-    site: Row, cluster: Row, wait: float, capped: bool, failed_before: bool
-) -> tuple[str, str]:
-    name, running, queued = cluster["name"], site["tasks_running"], site["tasks_queued"]
+def _hold(
+    connection: Connection,
+    site: Row,
+    cluster: Row,
+    standstill: Hold | None,
+    wait: float,
+    capped: bool,
+) -> Hold:
+    running, queued = site["tasks_running"], site["tasks_queued"]
     busy, online = cluster["machines_busy"], cluster["machines_online"]
     if not (queued or running):
-        return "done", "nothing is left to run"
+        return Hold("done", "nothing is left to run")
+    if standstill and (queued or standstill.reason == "deadlock"):
+        return standstill
     if not queued:
-        return "running", f"{counted(running, 'task')} running, none waiting"
-    if not online:
-        return "no_workers", _why_stalled(name, online=False)
-    if cluster["draining"]:
-        return "draining", _why_stalled(name, online=True)
+        return Hold("running", f"{counted(running, 'task')} running, none waiting")
     if wait > 0:
-        return "not_released", f"it is released in {spell_seconds(wait)}"
+        return Hold("not_released", f"it is released in {spell_seconds(wait)}")
     if running:
-        return "running", f"{counted(running, 'task')} running, {queued:,} waiting"
-    if failed_before:
-        return "retrying", "a task is waiting for its next attempt"
+        return Hold("running", f"{counted(running, 'task')} running, {queued:,} waiting")
+    if why := why_unfit(connection, cluster, site["id"]):
+        return Hold("unfit", why)
+    if jobs.awaits_retry(connection, site["id"]):
+        return Hold("retrying", "a task is waiting for its next attempt")
     if capped and busy < online:
-        return "reserved", "its tasks are long, and the idle machines are kept for short jobs"
+        return Hold("reserved", "its tasks are long, and the idle machines are kept for short jobs")
     if site["position"] is None:
-        return "queued", "it is waiting for the next plan"
+        return Hold("queued", "it is waiting for the next plan")
     ahead = f"{counted(site['position'] - 1, 'job')} ahead of it" if site["ahead"] else "it is next"
-    return "queued", f"{ahead}, and {busy:,} of {counted(online, 'machine')} busy"
+    return Hold("queued", f"{ahead}, and {busy:,} of {counted(online, 'machine')} busy")
 
 
 def _lateness(site: Row, job: Row) -> float:

@@ -1,0 +1,1 @@
+"""Why work waits, in words. It reads SQL alone, so any coordinator can say."""

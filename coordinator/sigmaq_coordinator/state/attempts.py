@@ -1,0 +1,274 @@
+"""The transitions of attempts and tasks, as workers report them.
+
+    attempt   running → succeeded | failed | cancelled | lost
+    task      pending → succeeded | failed | cancelled
+
+An event that does not fit the present state is late or repeated, and changes nothing.
+"""
+
+import logging
+from collections.abc import Collection, Iterable
+from typing import TYPE_CHECKING
+
+from sigmaq_coordinator.state import retries
+from sigmaq_coordinator.state.health import Label
+from sigmaq_coordinator.state.work import Stage, Subjob, Task, Tries
+from sigmaq_db.open_work import AttemptRecord
+from sigmaq_db.progress import Printed, Resting, TaskEnd
+from sigmaq_db.topology import WorkerRecord
+from sigmaq_workers.protocol.messages import Ending, Outcome, Progress, Report, Start
+
+if TYPE_CHECKING:
+    from sigmaq_coordinator.state.ledger import Ledger
+
+log = logging.getLogger(__name__)
+
+_UNSTARTED = ("unfit", "refused")
+_NEVER_ARRIVED = Ending("lost", error="the task never reached its worker")
+_OUTCOME_LOST = Ending("lost", error="its machine went on, and its outcome never came")
+
+
+class Attempts:
+    def __init__(self, ledger: "Ledger") -> None:
+        self._ledger = ledger
+        self._backlog = ledger.backlog
+
+    def restore(self, subjob: Subjob) -> None:
+        """Take up the attempts that SQL has of its pending tasks."""
+        latest: dict[int, AttemptRecord] = {}
+        for attempt in subjob.record.attempts:
+            position = subjob.position(attempt.task) or 0
+            latest[position] = attempt
+            if attempt.state != "running":
+                subjob.tries.setdefault(position, Tries()).count(attempt)
+        for position, attempt in latest.items():
+            if attempt.state == "running":
+                self._occupy(Task(subjob, position), attempt)
+            else:
+                self._requeue(Task(subjob, position), attempt)
+
+    def start(self, worker: WorkerRecord, start: Start) -> Task | None:
+        task = self._task(start)
+        if task is None or task.stage >= Stage.RUNNING or start.attempt < task.next_attempt:
+            return None
+        cluster = self._ledger.clusters[worker.cluster]
+        earlier = cluster.running.get(start.machine)
+        if earlier and earlier.attempt.started_at <= start.at:
+            self._end(earlier, start.at, _OUTCOME_LOST, charged=False)
+        attempt = AttemptRecord(
+            subjob_id=start.subjob,
+            task=start.task,
+            number=start.attempt,
+            worker_id=worker.id,
+            worker=worker.name,
+            machine=start.machine,
+            speed=worker.machines[start.machine],
+            state="running",
+            started_at=start.at,
+        )
+        self._occupy(task, attempt)
+        self._ledger.changes.attempts[attempt.key] = attempt
+        self._ledger.touched.add(task.subjob)
+        cluster.starts += 1
+        if retries.is_suspect(task.tries):
+            self._ledger.timers.watch_suspect(cluster, start.at)
+        job = task.subjob.job.record
+        if job.started_at is None or start.at < job.started_at:
+            job.started_at = start.at
+        if job.state == "queued":
+            job.state = "running"
+        return task
+
+    def end(self, worker: WorkerRecord, outcome: Outcome, reported_at: float) -> None:
+        start, ending = outcome.start, outcome.ending
+        # Redis may have lost the report of its start.
+        if not (task := self._running(worker, start) or self.start(worker, start)):
+            return
+        if ending.result or ending.stdout or ending.stderr:
+            printed = Printed(ending.result, ending.stdout, ending.stderr)
+            self._ledger.changes.outputs[start.key] = printed
+        # A worker's interval can drift ahead of Redis's clock, but no end follows its own report.
+        end = min(outcome.at, reported_at)
+        moves_on = self._judge_worker(worker, task, ending, end)
+        charged = not (moves_on or ending.state == "succeeded" or ending.cause == "handed_back")
+        if ending.state == "failed" and (ending.cause in _UNSTARTED or self._has_peers(worker)):
+            ending = ending._replace(error=f"{ending.error} (worker {worker.name})")
+        if start.at != task.attempt.started_at:  # the grant was given again, after a lost reply
+            task.subjob.running[task.position] = task.attempt._replace(started_at=start.at)
+        self._end(task, end, ending, charged)
+
+    def show_progress(self, worker: WorkerRecord, progress: Progress) -> None:
+        if self._running(worker, progress.start):
+            printed = Printed(None, progress.stdout, progress.stderr)
+            self._ledger.changes.outputs[progress.start.key] = printed
+
+    def follows_a_gap(self, worker: WorkerRecord, turn: Report) -> bool:
+        """Whether the turn's machine has an attempt running that the turn does not account for."""
+        running = self._ledger.clusters[worker.cluster].running
+        starts = [*(outcome.start for outcome in turn.ended), *turn.started]
+        known = running.get(starts[0].machine) if starts else None
+        return known is not None and known.attempt.key != starts[0].key
+
+    # A worker enters an epoch, or leaves
+
+    def expect(self, worker: WorkerRecord, starts: Iterable[Start]) -> None:
+        """The worker has run these attempts, so their tasks go to no other until it has synced."""
+        owed = self._ledger.clusters[worker.cluster].owed.setdefault(worker.id, [])
+        for start in starts:
+            task = self._task(start)
+            if task and task.stage in (Stage.WAITING, Stage.HELD):
+                task.move(Stage.OWED)
+                owed.append(task)
+
+    def confirm(self, worker: WorkerRecord, running: Collection[Start], now: float) -> None:
+        """The worker has named all that it runs: any other attempt of its never reached it."""
+        named = {start.key for start in running}
+        for task in self._held_by(worker):
+            if task.attempt.key not in named:
+                self._end(task, now, _NEVER_ARRIVED, charged=False)
+        self._stop_expecting(worker, now)
+
+    def lose(self, worker: WorkerRecord, now: float) -> None:
+        """The worker is gone, and so are the attempts that it held."""
+        held = sorted(self._held_by(worker), key=lambda task: task.attempt.started_at)
+        spared = [task for task in held if retries.is_suspect(task.tries)][:-1]
+        fit = self._ledger.clusters[worker.cluster].fit
+        ending = Ending("lost", error=f"worker {worker.name} stopped answering")
+        for task in held:
+            fit.could_start(worker.id, *task)
+            self._end(task, now, ending, charged=task not in spared)
+        self._stop_expecting(worker, now)
+
+    def _stop_expecting(self, worker: WorkerRecord, now: float) -> None:
+        for task in self._ledger.clusters[worker.cluster].owed.pop(worker.id, ()):
+            if task.stage == Stage.OWED:
+                self._ledger.timers.back_off(task, now)
+
+    def _has_peers(self, worker: WorkerRecord) -> bool:
+        return len(self._ledger.clusters[worker.cluster].workers) > 1
+
+    def _held_by(self, worker: WorkerRecord) -> list[Task]:
+        return [
+            Task(subjob, position)
+            for subjob in self._ledger.subjobs.values()
+            for position, attempt in subjob.running.items()
+            if attempt.worker_id == worker.id
+        ]
+
+    def _task(self, start: Start) -> Task | None:
+        subjob = self._ledger.subjobs.get(start.subjob)
+        if subjob is None or (position := subjob.position(start.task)) is None:
+            return None
+        return Task(subjob, position)
+
+    def _running(self, worker: WorkerRecord, start: Start) -> Task | None:
+        task = self._task(start)
+        attempt = task and task.subjob.running.get(task.position)
+        same = attempt and attempt.number == start.attempt and attempt.worker_id == worker.id
+        return task if same else None
+
+    def _occupy(self, task: Task, attempt: AttemptRecord) -> None:
+        subjob, position = task
+        subjob.move(position, Stage.RUNNING)
+        subjob.running[position] = attempt
+        self._ledger.clusters[subjob.record.cluster].running.setdefault(attempt.machine, task)
+        if not subjob.job.stopping:
+            self._backlog.started(attempt.subjob_id, position, attempt.machine, attempt.started_at)
+
+    def _judge_worker(self, worker: WorkerRecord, task: Task, ending: Ending, end: float) -> bool:
+        """Learn what the ending says of the worker. Returns whether the task moves to another."""
+        cluster = self._ledger.clusters[worker.cluster]
+        unstarted = ending.cause in _UNSTARTED
+        moves_on = unstarted and cluster.fit.could_not_start(worker.id, *task)
+        if unstarted or cluster.fit.could_start(worker.id, *task):
+            cluster.outdated = True
+        if ending.state == "succeeded":
+            cluster.fit.health.succeeded(worker.id, task.labels, end)
+        elif ending.state == "failed":
+            self._note_failure(worker, task, ending, end)
+        return moves_on
+
+    def _note_failure(self, worker: WorkerRecord, task: Task, ending: Ending, end: float) -> None:
+        cluster = self._ledger.clusters[worker.cluster]
+        health, lasted = cluster.fit.health, end - task.attempt.started_at
+
+        def outlasting(label: Label) -> list[str]:
+            return [
+                other.attempt.worker_id
+                for other in cluster.running.values()
+                if end - other.attempt.started_at > 2 * lasted and label in other.labels
+            ]
+
+        for id in health.failed(worker.id, task.labels, end, outlasting):
+            if rest := health.resting.get(id):
+                why = f"it fails tasks of job {task.subjob.job.record.id} that others do not"
+                message = "worker %s rests for %g s, as %s: %s"
+                about = {"cluster": cluster.name}
+                log.warning(message, worker.name, rest.seconds, why, ending.error, extra=about)
+                self._ledger.changes.rests.append(Resting(rest.until, why, id))
+            else:
+                self._ledger.changes.rests.append(Resting(None, None, id))
+            self._ledger.machines_changed(cluster)
+
+    def _end(self, task: Task, end: float, ending: Ending, charged: bool) -> None:
+        subjob, position = task
+        record, running = subjob.record, subjob.running.pop(position)
+        by_machine = self._ledger.clusters[record.cluster].running
+        if by_machine.get(running.machine) == task:
+            del by_machine[running.machine]
+        end = max(running.started_at, end)
+        attempt = running._replace(
+            state=ending.state,
+            finished_at=end,
+            exit_code=ending.exit_code,
+            error=ending.error,
+            charged=charged,
+        )
+        self._ledger.changes.attempts[attempt.key] = attempt
+        self._ledger.touched.add(subjob)
+        record.last_ended_at = max(end, record.last_ended_at or end)
+        if ending.state == "succeeded":
+            record.tasks_done += 1
+            self._end_task(task, "succeeded")
+            if not subjob.job.stopping:
+                self._backlog.finished(record.id, position, end)
+        elif subjob.job.stopping:
+            self._end_task(task, "cancelled")
+        else:
+            final = charged and ending.cause in ("refused", "permanent")
+            self._retry_or_fail(task, attempt, final)
+
+    def _retry_or_fail(self, task: Task, attempt: AttemptRecord, final: bool) -> None:
+        subjob, position = task
+        record, job = subjob.record, subjob.job.record
+        about = {"job": job.id, "cluster": record.cluster, "task": attempt.task}
+        about |= {"attempt": attempt.number, "worker": attempt.worker}
+        log.info("attempt %s: %s", attempt.state, attempt.error, extra=about)
+        tries = subjob.tries.setdefault(position, Tries())
+        tries.count(attempt)
+        if not (final or retries.exhausted(tries, record.actions[position].retries)):
+            self._backlog.returned(record.id, position)
+            self._requeue(task, attempt)
+            return
+        record.tasks_failed += 1
+        self._end_task(task, "failed")
+        self._backlog.dropped(record.id, position)
+        why = f"lost {tries.losses} times: " if attempt.state == "lost" else ""
+        job.error = job.error or f"task {attempt.task} on {record.cluster}: {why}{attempt.error}"
+        if job.fail_fast:
+            self._ledger.end_early(subjob.job, "failed", attempt.finished_at or 0.0)
+
+    def _requeue(self, task: Task, last: AttemptRecord) -> None:
+        tries, ended_at = task.subjob.tries[task.position], last.finished_at or 0.0
+        if last.state == "lost" and retries.is_suspect(tries):
+            self._ledger.timers.hold_suspect(task)
+        else:
+            wait = retries.backoff(tries) if last.state == "failed" and last.charged else 0.0
+            self._ledger.timers.back_off(task, ended_at + wait)
+
+    def _end_task(self, task: Task, state: str) -> None:
+        subjob, position = task
+        subjob.move(position, Stage.ENDED)
+        subjob.tries.pop(position, None)
+        ended = TaskEnd(state, subjob.record.id, subjob.record.numbers[position])
+        self._ledger.changes.ended_tasks.append(ended)

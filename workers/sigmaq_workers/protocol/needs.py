@@ -1,0 +1,71 @@
+"""What a task needs of a worker, and what a worker was started to allow.
+
+The coordinator sends tasks only where they are allowed, and each worker checks again for itself.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+from sigmaq_workers.executors.child.resolving import EVERY_MODULE, module_allowed
+
+# Through these a task could run code of its own choosing in anything that a callable starts.
+_LOADER_PREFIXES = ("LD_", "DYLD_", "PYTHON", "__PYVENV_", "BASH_")
+_LOADER_NAMES = {"PATH", "ENV", "SHELL", "HOME", "IFS", "GCONV_PATH", "NODE_OPTIONS", "PERL5OPT"}
+_COMMANDS, _MODULE = "--allow-commands", "--allow-module "
+
+
+class Need(NamedTuple):
+    """A worker that cannot start one task is taken to be unable to start any with the same need."""
+
+    program: str | None
+    call: str | None
+    cwd: str | None
+    loaders: tuple[tuple[str, str], ...]  # the variables that steer which code is loaded
+
+
+def need_of(action: dict[str, Any]) -> Need:
+    command, env = action.get("command"), action.get("env")
+    words = command.split(maxsplit=1) if isinstance(command, str) else command
+    return Need(
+        program=None if words is None else "".join(words[:1]),
+        call=action.get("call"),
+        cwd=action.get("cwd"),
+        loaders=tuple(pair for pair in env.items() if _steers_loading(pair[0])) if env else (),
+    )
+
+
+def _steers_loading(variable: str) -> bool:
+    return variable in _LOADER_NAMES or variable.startswith(_LOADER_PREFIXES)
+
+
+@dataclass(frozen=True)
+class Permissions:
+    commands: bool = False
+    modules: tuple[str, ...] = ()
+
+    @property
+    def any_module(self) -> bool:
+        return EVERY_MODULE in self.modules
+
+    def flags(self) -> list[str]:
+        return [_COMMANDS] * self.commands + [_MODULE + module for module in self.modules]
+
+    @classmethod
+    def from_flags(cls, flags: Collection[str]) -> Self:
+        modules = (flag.removeprefix(_MODULE) for flag in flags if flag.startswith(_MODULE))
+        return cls(_COMMANDS in flags, tuple(sorted(modules)))
+
+    def refusal(self, need: Need) -> str | None:
+        """Why this worker will not run such a task, if it will not."""
+        if need.program is not None and not self.commands:
+            return "this worker runs no commands: start it with --allow-commands"
+        if need.call is None:
+            return None
+        module = need.call.partition(":")[0]
+        if not module_allowed(module, self.modules):
+            return f"this worker may not call {module}: start it with --allow-module {module}"
+        if need.loaders and not (self.commands or self.any_module):
+            name, _ = need.loaders[0]
+            return f"setting {name} can run other code: start the worker with --allow-commands"
+        return None
