@@ -1,11 +1,9 @@
 """Redis undoes nothing when a script fails, and a claim asked again must not pass for answered."""
 
-from contextlib import closing
-
 import pytest
 
 from sigmaq_workers.protocol.coordinator_link import CoordinatorLink
-from sigmaq_workers.protocol.messages import Ending, LinkError, Outcome, StaleError, Start, encode
+from sigmaq_workers.protocol.messages import Ending, LinkError, Outcome, StaleError, Start
 from sigmaq_workers.protocol.worker_link import Lease, WorkerLink
 
 LEASE = Lease("worker", 1, [0])
@@ -17,13 +15,12 @@ def links(deployment):
     """An epoch that has begun, and whose first update has yet to come."""
     url = deployment.start_redis().url
     coordinator, worker = CoordinatorLink(url), WorkerLink(url, "eu", 5)
-    with closing(coordinator.connection), closing(worker.connection):
-        coordinator.reset("eu", LEASE.epoch, 10.0, {LEASE.worker: LEASE.machines})
-        yield coordinator, worker
+    coordinator.reset("eu", LEASE.epoch, 10.0, {LEASE.worker: LEASE.machines})
+    return coordinator, worker
 
 
 def report(worker):
-    return worker.claim(LEASE, 0, 0, 1, encode(OUTCOME), True)
+    return worker.claim(LEASE, 0, 0, 1, OUTCOME.encoded(), True)
 
 
 def test_an_outcome_reported_before_the_epoch_s_first_update_is_kept(links):
