@@ -20,6 +20,10 @@ MAX_MACHINES = 100_000  # in one cluster
 MAX_TOTAL_MACHINES = 1_000_000
 MAX_RETRIES = 1_000
 
+# One job's attached files, one pickled function, or the results of one job that another takes in.
+MAX_PARCEL_BYTES = 64 * 2**20
+MAX_ATTACHED_FILES = 10_000
+
 MAX_CANCELLED_AT_ONCE = 10_000  # jobs in one request
 
 # Characters.

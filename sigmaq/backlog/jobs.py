@@ -20,3 +20,4 @@ class NewJob(NamedTuple):
     release: float
     due: float | None
     subjobs: Sequence[NewSubjob]
+    parents: Sequence[int] = ()  # it starts once none of these is in the backlog

@@ -15,6 +15,7 @@ from pydantic.json_schema import SkipJsonSchema
 from sigmaq import limits
 from sigmaq.errors import InputError
 from sigmaq.model import fields
+from sigmaq.model.dependencies import check_dependencies
 from sigmaq.model.fields import Name, Seconds
 from sigmaq.model.validation import BRANCH, RuleError, explain
 from sigmaq.text.wording import quote, suggest
@@ -27,6 +28,10 @@ def _entries(description: str, most: int, least: int = 1, **options: Any) -> Any
     return Field(
         description=description, min_length=least, max_length=most, fail_fast=True, **options
     )
+
+
+def _optional(description: str, most: int) -> Any:
+    return _entries(description, most, least=0, default_factory=list)
 
 
 def _explained(model: type[_T]) -> type[_T]:
@@ -107,6 +112,9 @@ class Task:
         default=None, description="Seconds from SIGTERM to SIGKILL when it is stopped; else 5."
     )
     retries: fields.Retries = Field(default=0, description="Further attempts after a failure.")
+    inputs: fields.Inputs = Field(
+        default_factory=dict, description="Jobs that must succeed first, and whose results it gets."
+    )
 
     @model_validator(mode="after")
     def _has_one_form(self) -> Self:
@@ -122,6 +130,8 @@ class Task:
                 raise RuleError("needs a command, a call or, to be simulated, a duration")
         elif isinstance(self.command, list) and not self.command[0]:
             raise RuleError("is empty, but must name the program", "command", 0)
+        if self.inputs and (both := self.inputs.keys() & self.kwargs.keys()):
+            raise RuleError("is in kwargs too: keep one", "inputs", min(both))
         return self
 
 
@@ -187,6 +197,25 @@ class Job(_Model):
         default=False, description="Whether a task's final failure cancels the job's other tasks."
     )
     subjobs: list[Subjob] = _entries("One for each cluster that is used.", limits.MAX_CLUSTERS)
+    after: list[fields.Parent] = _optional(
+        "Jobs that must succeed first: names in this workload, or ids.", limits.MAX_JOBS
+    )
+    after_any: list[fields.Parent] = _optional(
+        "Jobs that must have ended first, however they ended.", limits.MAX_JOBS
+    )
+    files: list[fields.FilledText] = _optional(
+        "Files and folders that the client sends along. In a request, the digest of their parcel.",
+        limits.MAX_ATTACHED_FILES,
+    )
+
+    def parents(self) -> dict[str | int, bool]:
+        """Each job that this one waits for, and whether that one must succeed."""
+        found = dict.fromkeys(self.after_any, False) | dict.fromkeys(self.after, True)
+        for subjob in self.subjobs:
+            for task in subjob.tasks:
+                if not isinstance(task, float) and task.inputs:
+                    found |= dict.fromkeys(task.inputs.values(), True)
+        return found
 
     @model_validator(mode="after")
     def _has_one_subjob_a_cluster(self) -> Self:
@@ -226,11 +255,8 @@ class Cluster(_Model):
 class Workload(_Model):
     """Jobs, and the clusters that they run on."""
 
-    clusters: list[Cluster] = _entries(
-        "Clusters that the coordinator does not know yet.",
-        limits.MAX_CLUSTERS,
-        least=0,
-        default_factory=list,
+    clusters: list[Cluster] = _optional(
+        "Clusters that the coordinator does not know yet.", limits.MAX_CLUSTERS
     )
     jobs: list[Job] = _entries("Jobs, accepted all together or not at all.", limits.MAX_JOBS)
 
@@ -251,6 +277,11 @@ class Workload(_Model):
     def _has_unique_names(self) -> Self:
         _refuse_repeats([c.name for c in self.clusters], "clusters", "name", "declare it once")
         _refuse_repeats([job.name for job in self.jobs], "jobs", "name", "rename one")
+        return self
+
+    @model_validator(mode="after")
+    def _can_run_in_some_order(self) -> Self:
+        check_dependencies(self.jobs)
         return self
 
     @model_validator(mode="after")

@@ -85,6 +85,7 @@ class Ending(NamedTuple):
     result: str | None = None  # JSON text
     stdout: str = ""
     stderr: str = ""
+    retry_in: float | None = None  # the task itself asks for another attempt, whatever `retries` is
 
 
 class EncodedOutcome(NamedTuple):
