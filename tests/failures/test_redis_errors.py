@@ -16,7 +16,7 @@ from tests.service.test_security import secured_redis
 SIGNS = {
     "MISCONF": "MISCONF",
     "READONLY": "read",
-    "MASTERDOWN": "MASTER",
+    "MASTERDOWN": "replica",  # a write is refused as READONLY first
     "NOREPLICAS": "NOREPLICAS",
     "NOPERM": "permissions",
     "NOAUTH": "uthenticat",
