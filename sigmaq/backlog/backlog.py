@@ -47,6 +47,8 @@ class Backlog:
         for job in jobs:
             self._tables.add(job, [self._fleet.number(subjob.cluster) for subjob in job.subjobs])
             self._unplanned.add(job.key)
+        for job in jobs:
+            self._tables.link(job)
         if self._policy.algorithm == "auto":
             for _, batch in groupby(jobs, attrgetter("batch")):
                 self._arrivals.record(list(batch), self._tables, self._fleet)

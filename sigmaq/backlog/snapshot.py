@@ -1,6 +1,7 @@
 """The work that is left at one moment, as the planner reads it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from sigmaq.backlog.estimates import Estimates
 from sigmaq.backlog.fleet import Machines, Running
 from sigmaq.backlog.tables import Tables
 from sigmaq.scheduling.instance import Floats, Instance, Ints
+from sigmaq.scheduling.pipelines.graph import Edges
+from sigmaq.scheduling.pipelines.problem import Pipelines
 
 
 class OpenJobs(NamedTuple):
@@ -27,9 +30,12 @@ class OpenJobs(NamedTuple):
     busy_for: Floats  # seconds until its running tasks end
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Snapshot:
-    """`instance` holds the pending tasks and the clusters that they wait at, with `now` as 0."""
+    """`instance` holds the pending tasks and the clusters that they wait at, with `now` as 0.
+
+    Its jobs are those with pending tasks or, while any job waits for another, all open jobs.
+    """
 
     now: float
     instance: Instance
@@ -44,13 +50,22 @@ class Snapshot:
     untouched: bool  # no task of any open job has started
     recent: Recent | None
     funds: Funds
+    edges: Edges | None  # between the instance's jobs
 
-    @property
+    @cached_property
+    def pipelines(self) -> Pipelines | None:
+        if self.edges is None:
+            return None
+        return Pipelines(self.instance, self.edges, self.jobs.busy_for[self.job_rows])
+
+    @cached_property
     def stalled(self) -> NDArray[np.bool_]:
-        """By the instance's job: whether it has pending tasks at a cluster that is offline."""
+        """By the instance's job: whether it, or a job above it, waits at an offline cluster."""
         instance, offline = self.instance, ~self.machines.online[self.clusters]
         stalled = np.zeros(len(instance.weight), bool)
         stalled[instance.job[offline[instance.cluster]]] = True
+        if self.pipelines and stalled.any():
+            return self.pipelines.graph.down(stalled) > 0
         return stalled
 
 
@@ -82,7 +97,12 @@ def take_snapshot(
     pending = copied(tables.tasks.pending).view(bool).nonzero()[0]
     task_subjob = copied(tables.tasks.subjob)[pending]
     rows, first_task = _runs(task_subjob)
-    job_rows, first_subjob = _runs(owner[rows])
+    edges = _open_edges(tables, is_open)
+    if edges is None:
+        job_rows, first_subjob = _runs(owner[rows])
+    else:
+        job_rows = np.arange(len(open_rows))
+        first_subjob = owner[rows].searchsorted(np.arange(len(open_rows) + 1))
     cluster = copied(subjobs.cluster)[rows]
     wanted = np.zeros(len(machines.names), bool)
     wanted[cluster] = True
@@ -118,7 +138,15 @@ def take_snapshot(
         untouched=len(pending) == tables.open_tasks,
         recent=recent,
         funds=funds,
+        edges=edges,
     )
+
+
+def _open_edges(tables: Tables, is_open: NDArray[np.bool_]) -> Edges | None:
+    if not tables.waits.child:
+        return None
+    edges = Edges(copied(tables.waits.parent), copied(tables.waits.child)).among(is_open)
+    return edges if len(edges.child) else None
 
 
 def _runs(values: Ints) -> tuple[Ints, Ints]:

@@ -37,6 +37,13 @@ class Tasks:
         self.rank = ints()  # the inverse of `position` within each subjob
 
 
+class Waits:
+    """Rows of `Jobs`. A wait is over once either job is closed."""
+
+    def __init__(self) -> None:
+        self.parent, self.child = ints(), ints()
+
+
 class Kinds:
     def __init__(self) -> None:
         self.level = floats()
@@ -62,6 +69,7 @@ class JobEntry:
 class Tables:
     def __init__(self, history: History) -> None:
         self.jobs, self.subjobs, self.tasks, self.kinds = Jobs(), Subjobs(), Tasks(), Kinds()
+        self.waits = Waits()
         self.job_entries: dict[int, JobEntry] = {}
         self.entries: dict[int, Entry] = {}
         self.kind_rows: dict[Kind, int] = {}
@@ -92,6 +100,13 @@ class Tables:
             subjobs.family.append(families.setdefault(entry.kind, entry.row))
             subjobs.release.append(max(given.release, job.release))
         return record.subjobs
+
+    def link(self, job: NewJob) -> None:
+        """Make a job that has been added wait for those of its parents that are here."""
+        for key in job.parents:
+            if parent := self.job_entries.get(key):
+                self.waits.parent.append(parent.row)
+                self.waits.child.append(self.job_entries[job.key].row)
 
     def _add_subjob(self, given: NewSubjob) -> Entry:
         subjobs, tasks = self.subjobs, self.tasks
@@ -149,6 +164,10 @@ class Tables:
         job_rows, rows = keep_rows(self.jobs, open_jobs), keep_rows(subjobs, open_subjobs)
         used = np.bincount(copied(subjobs.kind), minlength=len(self.kinds.level)) > 0
         renumber(subjobs.kind, keep_rows(self.kinds, used))
+        waits = self.waits
+        keep_rows(waits, open_jobs[copied(waits.parent)] & open_jobs[copied(waits.child)])
+        renumber(waits.parent, job_rows)
+        renumber(waits.child, job_rows)
         renumber(subjobs.job, job_rows)
         renumber(subjobs.family, rows)
         renumber(self.tasks.subjob, rows)

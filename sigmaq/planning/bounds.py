@@ -7,6 +7,7 @@ from sigmaq.planning.parts import select
 from sigmaq.scheduling.instance import Instance
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import cc_atspt
+from sigmaq.scheduling.pipelines.problem import Pipelines
 
 
 def with_running_tasks(snapshot: Snapshot) -> Instance:
@@ -22,6 +23,9 @@ def remaining_bound(snapshot: Snapshot, proven: float) -> float:
     jobs = snapshot.jobs
     settled = np.maximum(jobs.busy_for, jobs.due - snapshot.now)
     settled[snapshot.job_rows] = 0.0
+    if pipelines := snapshot.pipelines:
+        instance = pipelines.instance
+        return float(instance.weight @ np.maximum(pipelines.earliest, instance.due))
     return float(jobs.weight @ settled) + _bound(with_running_tasks(snapshot), proven)
 
 
@@ -44,10 +48,16 @@ class BatchBounds:
             free_at=np.zeros_like(instance.free_at),
         )
         self._alone = instance.weight * measure(self._instance).floor
+        self._edges = snapshot.edges
         self._batch = jobs.batch[rows]
 
     def of(self, batch: int) -> float:
         jobs = (self._batch == batch).nonzero()[0]
         if len(jobs) < 2:
             return float(self._alone[jobs].sum())
+        edges = self._edges and self._edges.among(self._batch == batch)
+        if edges and len(edges.child):
+            instance = select(self._instance, jobs)
+            earliest = Pipelines(instance, edges, np.zeros(len(jobs))).earliest
+            return float(instance.weight @ np.maximum(earliest, instance.due))
         return _bound(select(self._instance, jobs))

@@ -17,6 +17,8 @@ from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.lp1.dual import solve_dual
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import ORDERINGS, sequence_by, sequence_of
+from sigmaq.scheduling.pipelines.problem import Pipelines
+from sigmaq.scheduling.pipelines.ranking import order_jobs
 from sigmaq.scheduling.policy import Policy
 
 QUICK_JOBS = 2_000  # above this, `decide` tries one ordering and leaves the rest to `improve`
@@ -31,6 +33,9 @@ def choose_order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision
     blank = Decision(snapshot, measures, measures.members)
     if not len(instance.job):
         return blank
+    if snapshot.pipelines:
+        options = _pipeline_options(blank, snapshot.pipelines, algorithm)
+        return _best(options, policy, previous)
     if algorithm == "cc-lp":
         return starved_first(_round_lp(blank), policy)
 
@@ -51,10 +56,23 @@ def choose_order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision
         proven=max(ordering.lower_bound for ordering in orderings),
     )
     options = [replace(blank, sequence=sequence_of(instance, each.jobs)) for each in orderings]
-    if algorithm == "auto" and len(instance.weight) > 1:
-        fresh = options[0].sequence
+    return _best(options, policy, previous)
+
+
+def _pipeline_options(blank: Decision, pipelines: Pipelines, algorithm: str) -> list[Decision]:
+    names: Sequence[str] = ["cc-tspt" if algorithm == "cc-lp" else algorithm]
+    if algorithm == "auto":
+        names = _CANDIDATES if len(pipelines.busy_for) <= QUICK_JOBS else _CANDIDATES[:1]
+    orders = [order_jobs(pipelines, name) for name in names]
+    return [replace(blank, sequence=sequence_of(pipelines.instance, jobs)) for jobs in orders]
+
+
+def _best(options: list[Decision], policy: Policy, previous: Sequence[Decision]) -> Decision:
+    first = options[0]
+    snapshot, fresh = first.snapshot, first.sequence
+    if policy.algorithm == "auto" and len(snapshot.job_rows) > 1:
         options[:0] = [
-            replace(blank, sequence=carry_over(each, snapshot, fresh), searched=each.searched)
+            replace(first, sequence=carry_over(each, snapshot, fresh), searched=each.searched)
             for each in previous
         ]
     distinct = {option.sequence.tobytes(): option for option in options}
@@ -69,7 +87,10 @@ def is_lone_batch(snapshot: Snapshot) -> bool:
 
 def starvation(snapshot: Snapshot, max_wait: float) -> tuple[NDArray[np.bool_], Floats]:
     """By subjob: whether its job has waited too long, and since when it has waited."""
-    release = snapshot.jobs.release[snapshot.job_rows][snapshot.instance.job]
+    release = snapshot.jobs.release[snapshot.job_rows]
+    if snapshot.pipelines:  # it is no use to go first without the jobs that it waits for
+        release = -snapshot.pipelines.graph.up(-release)
+    release = release[snapshot.instance.job]
     return release + max_wait <= snapshot.now, release
 
 

@@ -105,7 +105,7 @@ def _search(
     steps: int | None,
 ) -> Decision | None:
     snapshot = decision.snapshot
-    if len(snapshot.job_rows) < 2:
+    if len(snapshot.job_rows) < 2 or snapshot.pipelines:
         return None
     solution = solving.solve(
         with_running_tasks(snapshot),
@@ -145,7 +145,7 @@ def _join(snapshot: Snapshot, ahead: Decision, behind: Decision) -> Decision:
 
 def _with_reserve(decision: Decision, policy: Policy) -> Decision:
     snapshot, recent = decision.snapshot, decision.snapshot.recent
-    if not policy.reserves or recent is None or not len(decision.sequence):
+    if not policy.reserves or recent is None or snapshot.pipelines or not len(decision.sequence):
         return decision
     exempt = np.zeros(len(decision.sequence), bool)
     if policy.max_wait is not None:

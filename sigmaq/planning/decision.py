@@ -11,7 +11,7 @@ from sigmaq.backlog.account import Statement
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.bounds import BatchBounds, remaining_bound
 from sigmaq.planning.forecast import forecast
-from sigmaq.planning.reserve import Reserve
+from sigmaq.scheduling.dispatch.playing import Reserve, play_pipelines
 from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.measures import Measures
@@ -107,6 +107,8 @@ class Decision:
 
     @cached_property
     def timetable(self) -> Timetable:
+        if self.snapshot.pipelines:
+            return play_pipelines(self.snapshot.pipelines, self.sequence, self.reserve)
         return forecast(self.snapshot.instance, self.measures, self.sequence, self.reserve)
 
     @cached_property
@@ -124,7 +126,7 @@ class Decision:
         return self._batch_bounds.of(batch)
 
     def forecast(self) -> tuple[Ints, Floats]:
-        """Each open job's key and finish: NaN if it waits at a cluster that is offline."""
+        """Each open job's key and finish: NaN if it is stalled by a cluster that is offline."""
         snapshot = self.snapshot
         finish = snapshot.now + self._completion
         finish[snapshot.job_rows[snapshot.stalled]] = np.nan

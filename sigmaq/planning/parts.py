@@ -36,6 +36,7 @@ def part(snapshot: Snapshot, chosen: NDArray[np.bool_]) -> Snapshot:
         job_rows=snapshot.job_rows[chosen],
         subjob_keys=snapshot.subjob_keys[kept],
         scales=snapshot.scales[kept],
+        edges=snapshot.edges and snapshot.edges.among(chosen),
     )
 
 

@@ -7,7 +7,6 @@ so the reserve spends only what its account holds, and lapses when that runs out
 """
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +16,7 @@ from sigmaq.backlog.arrivals import Recent
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning import grading
 from sigmaq.planning.bounds import with_running_tasks
+from sigmaq.scheduling.dispatch.playing import Reserve
 from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.measures import Measures
@@ -29,13 +29,6 @@ ALLOWANCE = 0.005  # the share of each job's flow that the reserve may lose
 MISSED = 0.02  # and of the time that one free machine would have saved it
 OVERRUN = 0.045  # the share of its least length by which the reserve may draw a stream out
 _TINY = 1e-12
-
-
-class Reserve(NamedTuple):
-    grade: Ints  # by subjob
-    caps: Ints  # by cluster and grade: the most machines that may run that grade and above
-    running_grade: Ints  # by machine
-    lapses_in: float  # seconds after which the caps are lifted, unless a new plan renews them
 
 
 def keep_back(

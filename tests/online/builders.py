@@ -26,13 +26,17 @@ def backlog_of(policy=AUTO, **clusters):
     return backlog
 
 
-def job(key, *, at=0.0, batch=None, weight=1.0, release=0.0, due=None, kind=None, **tasks):
+def job(
+    key, *, at=0.0, batch=None, weight=1.0, release=0.0, due=None, kind=None, after=(), **tasks
+):
     """Tasks are durations by cluster. The subjobs' keys are 10 × key, then one more each."""
     subjobs = [
         NewSubjob(10 * key + n, cluster, at, durations, kind and [kind] * len(durations))
         for n, (cluster, durations) in enumerate(tasks.items())
     ]
-    return NewJob(key, key if batch is None else batch, weight, at, at + release, due, subjobs)
+    return NewJob(
+        key, key if batch is None else batch, weight, at, at + release, due, subjobs, after
+    )
 
 
 def submit(backlog, data, at=0.0):

@@ -9,9 +9,9 @@ import pytest
 
 from sigmaq.backlog.backlog import Backlog
 from sigmaq.formats import parse_workload
-from sigmaq.planning import forecast
 from sigmaq.planning.deciding import decide, improve
-from sigmaq.planning.reserve import Reserve
+from sigmaq.scheduling.dispatch import playing
+from sigmaq.scheduling.dispatch.playing import Reserve
 from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.placement import list_lpt
 from sigmaq.scheduling.policy import ALGORITHMS, Policy
@@ -90,7 +90,7 @@ def test_the_shortcut_holds_while_machines_are_busy(seed):
         free_at=rng.uniform(0, 5, len(instance.speed)), duration=instance.duration * math.pi
     )
     ordered = busy, decision.measures, decision.sequence
-    played = forecast.play_out(*ordered, reserve=None)
+    played = playing.play_out(*ordered, reserve=None)
     assert played.completion.tolist() == list_lpt(*ordered).completion.tolist()
 
 
@@ -139,7 +139,7 @@ def test_a_long_forecast_stops_leaving_tasks_to_faster_machines(monkeypatch):
     backlog = backlog_of(a=[8.0, 1.0])
     backlog.add([job(1, release=1.0, a=[8.0, 8.0]), job(2, release=10.0, a=[8.0, 8.0])])
     assert decide(backlog.snapshot(0.0), Policy("fifo")).forecast()[1].tolist() == [3, 12]
-    monkeypatch.setattr(forecast, "MOST_COMPARISONS", 1)
+    monkeypatch.setattr(playing, "MOST_COMPARISONS", 1)
     assert decide(backlog.snapshot(0.0), Policy("fifo")).forecast()[1].tolist() == [3, 18]
 
 

@@ -6,10 +6,11 @@ It is one file because a kernel may call only those of its own file.
 import math
 from typing import Any, TypeVar
 
+import numpy as np
 from numba.extending import register_jitable
 
 from sigmaq.scheduling.compiling import kernel
-from sigmaq.scheduling.dispatch.state import GRADES, NONE, Dispatch, Table
+from sigmaq.scheduling.dispatch.state import GRADES, NONE, Dispatch, Table, Waits
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.placement import Timetable
 
@@ -242,21 +243,119 @@ def play(
             while _least(subjobs, unreleased) <= now:
                 row, unreleased = unreleased, _pop(subjobs, unreleased)
                 make_ready(state, row)
-            if now >= lapses_in:
-                for grade in range(GRADES):
-                    cluster.caps[grade] = len(machines)
-            if cluster.comparisons >= comparisons:
-                cluster.lookahead = 0
+            _relax(cluster, len(machines), now >= lapses_in, comparisons)
             for start in range(serve(state, number, now)):
-                row, task = state.starts[start, 0], state.starts[start, 2]
-                job, end = instance.job[state.starts[start, 1]], machines[row].free
-                running = _push(machines, running, row, end)
-                out.machine[task] = machines[row].number
-                out.start[task] = now
-                out.end[task] = end
-                out.completion[job] = max(out.completion[job], end)
+                job = instance.job[state.starts[start, 1]]
+                running = _run(machines, running, state.starts, start, job, now, out)
             lapse = lapses_in if now < lapses_in else math.inf
             now = min(_least(machines, running), _least(subjobs, unreleased), lapse)
+
+
+@kernel
+def play_together(
+    state: Dispatch,
+    instance: Instance,
+    waits: Waits,
+    lapses_in: float,
+    comparisons: int,
+    out: Timetable,
+) -> None:
+    """`play` with one clock for all clusters, as pipelines need. No subjob is ready yet."""
+    machines, subjobs = state.machines, state.subjobs
+    running = unreleased = NONE  # heaps, by time
+    for row in range(len(machines)):
+        _count(state.clusters[machines[row].cluster], machines[row].grade, 1)
+        running = _push(machines, running, row, machines[row].free)
+    for job in range(len(waits.parents)):  # as if all waited for one more job, which has ended
+        waits.parents[job] += 1
+    for job in range(len(waits.parents)):
+        unreleased = _unblock(subjobs, unreleased, instance, waits, job, out.completion)
+    now, lapse = 0.0, lapses_in
+    while now < math.inf:
+        awake = np.int64(0)
+        while _least(machines, running) <= now:
+            row, running = running, _pop(machines, running)
+            make_idle(state, row)
+            awake = _wake(waits, awake, machines[row].cluster)
+        while _least(subjobs, unreleased) <= now:
+            row, unreleased = unreleased, _pop(subjobs, unreleased)
+            make_ready(state, row)
+            awake = _wake(waits, awake, subjobs[row].cluster)
+        if now >= lapse:
+            lapse = math.inf
+            for number in range(len(state.clusters)):
+                awake = _wake(waits, awake, number)
+        for place in range(awake):
+            number = waits.awake[place]
+            waits.is_awake[number] = False
+            _relax(state.clusters[number], len(machines), now >= lapses_in, comparisons)
+            for start in range(serve(state, number, now)):
+                job = instance.job[state.starts[start, 1]]
+                running = _run(machines, running, state.starts, start, job, now, out)
+                waits.tasks[job] -= 1
+                if not waits.tasks[job]:
+                    unreleased = _unblock(subjobs, unreleased, instance, waits, job, out.completion)
+        now = min(_least(machines, running), _least(subjobs, unreleased), lapse)
+
+
+@kernel
+def _unblock(
+    subjobs: Table, unreleased: int, instance: Instance, waits: Waits, job: int, completion: Floats
+) -> int:
+    """One thing less holds up the job. Pass on what follows, and return the heap of releases."""
+    waits.stack[0], size = job, 1
+    waits.parents[job] -= 1
+    while size:
+        size -= 1
+        job = waits.stack[size]
+        if waits.parents[job] > 0:
+            continue
+        if waits.tasks[job]:
+            for row in range(instance.first_subjob[job], instance.first_subjob[job + 1]):
+                opens = max(instance.release[row], waits.opens[job])
+                unreleased = _push(subjobs, unreleased, row, opens)
+            continue
+        completion[job] = max(completion[job], waits.opens[job])
+        for edge in range(waits.first_edge[job], waits.first_edge[job + 1]):
+            child = waits.child[edge]
+            waits.opens[child] = max(waits.opens[child], completion[job])
+            waits.parents[child] -= 1
+            if not waits.parents[child]:
+                waits.stack[size] = child
+                size += 1
+    return unreleased
+
+
+@kernel
+def _wake(waits: Waits, awake: Any, cluster: int) -> Any:
+    if waits.is_awake[cluster]:
+        return awake
+    waits.is_awake[cluster] = True
+    waits.awake[awake] = cluster
+    return awake + 1
+
+
+@kernel
+def _relax(cluster: Any, machines: int, lapsed: bool, comparisons: int) -> None:
+    if lapsed:
+        for grade in range(GRADES):
+            cluster.caps[grade] = machines
+    if cluster.comparisons >= comparisons:
+        cluster.lookahead = 0
+
+
+@kernel
+def _run(
+    machines: Table, running: int, starts: Ints, start: int, job: int, now: float, out: Timetable
+) -> int:
+    """Write down one of the `starts`, and return the heap of running machines."""
+    row, task = starts[start, 0], starts[start, 2]
+    end = machines[row].free
+    out.machine[task] = machines[row].number
+    out.start[task] = now
+    out.end[task] = end
+    out.completion[job] = max(out.completion[job], end)
+    return _push(machines, running, row, end)
 
 
 # Skew heaps of a table's rows, which need no room of their own. A heap is known by its top row.

@@ -72,6 +72,19 @@ class Dispatch(NamedTuple):
     starts: Ints  # the machine, subjob and task of each start in the latest `serve`
 
 
+class Waits(NamedTuple):
+    """What jobs still wait for, while pipelines are played out."""
+
+    first_edge: Ints  # by job
+    child: Ints  # by edge
+    parents: Ints  # by job: how many have an end that is not known yet
+    tasks: Ints  # by job: how many have not started
+    opens: Floats  # by job: the latest end of a parent so far
+    stack: Ints  # jobs whose end is known, and whose children have yet to hear of it
+    awake: Ints  # the clusters at which something has just happened
+    is_awake: NDArray[np.bool_]  # by cluster
+
+
 def new_dispatch(
     first_machine: Ints, speed: Floats, subjob_cluster: Ints, first_task: Ints
 ) -> Dispatch:

@@ -1,0 +1,84 @@
+"""What the planner makes of jobs that wait for others."""
+
+import math
+
+import pytest
+
+from sigmaq.planning.deciding import decide
+from sigmaq.scheduling.policy import ALGORITHMS, Policy
+from tests.online.builders import AUTO, backlog_of, job
+
+
+def decided(backlog, now=0.0, policy=AUTO):
+    return decide(backlog.snapshot(now), policy)
+
+
+def finishes(decision):
+    keys, times = decision.forecast()
+    return dict(zip(keys.tolist(), times.tolist(), strict=True))
+
+
+def order(decision, cluster):
+    return decision.clusters[cluster].jobs.tolist()
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_a_child_has_its_place_and_is_forecast_after_its_parents(algorithm):
+    policy = Policy(algorithm)
+    backlog = backlog_of(policy, a=1, b=1)
+    merge = job(1, batch=0, b=[1], after=[2, 3, 99])
+    backlog.add([merge, job(2, batch=0, a=[5]), job(3, batch=0, b=[2])])
+    decision = decided(backlog, policy=policy)
+    assert sorted(order(decision, "b")) == [1, 3]
+    assert finishes(decision) == {1: 6, 2: 5, 3: 2}
+    assert [(task.job, task.start) for task in decision.upcoming("b", 5)] == [(3, 0), (1, 5)]
+    assert decision.objective == 13
+    assert decision.lower_bound == decision.batch_bound(0) == pytest.approx(13)
+    assert decision.guarantee is None
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "cc-tspt", "cc-atspt", "cc-lp", "wspt"])
+def test_a_light_job_that_unlocks_a_heavy_one_is_urgent(algorithm):
+    policy = Policy(algorithm)
+    backlog = backlog_of(policy, a=1)
+    backlog.add([job(1, a=[2]), job(2, a=[3], weight=0.1), job(3, a=[1], weight=50, after=[2])])
+    assert order(decided(backlog, policy=policy), "a") == [2, 3, 1]
+
+
+def test_a_wait_passes_through_jobs_with_only_running_tasks_or_none():
+    backlog = backlog_of(a=2)
+    backlog.add([job(1, a=[10]), job(2, after=[1]), job(3, a=[1], after=[2]), job(4, after=[3])])
+    backlog.started(10, 0, 0, 0.0)
+    assert finishes(decided(backlog, 4.0)) == {1: 10, 2: 10, 3: 11, 4: 11}
+    backlog.remove(2)
+    assert finishes(decided(backlog, 4.0)) == {1: 10, 3: 5, 4: 5}
+    backlog.dropped(30, 0)
+    decision = decided(backlog, 4.0)
+    assert finishes(decision) == {1: 10, 3: 4, 4: 4}
+    assert decision.lower_bound == decision.objective == 6
+
+
+def test_waits_survive_the_removal_of_many_other_jobs():
+    backlog = backlog_of(a=4)
+    backlog.add([job(key, a=[1], after=[key - 1]) for key in range(2000)])
+    for key in [*range(1500), *range(1999, 1502, -1)]:
+        backlog.remove(key)
+    assert finishes(decided(backlog)) == {1500: 1, 1501: 2, 1502: 3}
+
+
+def test_a_pipeline_that_needs_a_site_that_is_down_has_no_forecast_and_yields():
+    backlog = backlog_of(a=1)
+    backlog.set_machines("down", {}, online=False)
+    backlog.add([job(1, a=[1], weight=0), job(2, down=[1], after=[1])])
+    backlog.add([job(3, a=[1], weight=99, after=[2]), job(4, a=[5])])
+    decision = decided(backlog)
+    assert order(decision, "a") == [4, 1, 3]
+    assert [key for key, time in finishes(decision).items() if math.isnan(time)] == [2, 3]
+
+
+def test_a_job_that_has_waited_too_long_takes_its_parents_to_the_front():
+    policy = Policy("auto", max_wait=60)
+    backlog = backlog_of(policy, a=1)
+    backlog.add([job(1, a=[50], after=[2]), job(2, a=[50], release=90)])
+    backlog.add([job(3, at=95, a=[1])])
+    assert order(decided(backlog, 100.0, policy), "a") == [2, 1, 3]
