@@ -11,6 +11,7 @@ import numpy as np
 from sigmaq.scheduling.instance import Floats, Ints
 
 MEMORY = 1024  # submissions, over which an entry fades to 1/e
+STAKED = 0.5  # the share of savings that may be spent again; the rest stays won
 MOST_CONFIDENCE = 2.0
 
 
@@ -75,4 +76,5 @@ class Account:
         self._standing = None
         income, outlay = self._allowed + self._saved, self._allowed + self._spent
         confidence = min(income / outlay, MOST_CONFIDENCE) if outlay else 1.0
-        return Funds(income - self._spent, confidence, held, new_jobs)
+        balance = self._allowed + STAKED * self._saved - self._spent
+        return Funds(balance, confidence, held, new_jobs)

@@ -15,6 +15,7 @@ from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.placement import Timetable
 
+KNOCK_ON = 2.0  # each later arrival that is delayed delays others
 ALIKE = 0.5  # arrivals whose tasks are this long, against the subjob's, would only take its place
 JUDGED = 24  # subjobs at the head of each order; the rest take the highest of their grades
 MUCH_SHORTER = 0.25  # only tasks this much shorter may use what those ahead of them leave
@@ -141,7 +142,7 @@ def _judge(
     urgent_load, later_weight = _weigh(instance, subjob, queued, sites, stream, scratch.gain)
     usable = max(caps[0] - urgent_load, LEAST_SHARE * caps[0])
     # Each machine withheld slows the whole queue, and those who will join it before it is gone.
-    others = (behind + later_weight * max(queued.finish[subjob], drained)) / usable
+    others = (behind + KNOCK_ON * later_weight * max(queued.finish[subjob], drained)) / usable
     own = queued.stake[subjob] / min(usable, tasks)
 
     inherited = out.grade[subjob]

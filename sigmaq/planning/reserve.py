@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from sigmaq.backlog.account import Holds, Statement
+from sigmaq.backlog.account import STAKED, Holds, Statement
 from sigmaq.backlog.arrivals import Recent
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning import grading
@@ -69,7 +69,7 @@ def keep_back(
     holds = _holds(snapshot, timetable, sites.caps, verdicts)
     graded = instance.cluster[verdicts.grade > 0]
     lapses_in = float(leeway[graded].min(initial=recent.lapses_in))
-    lapses_in = _affordable(holds, balance + saved, stream.gap, lapses_in)
+    lapses_in = _affordable(holds, balance + STAKED * saved, stream.gap, lapses_in)
     reserve = Reserve(verdicts.grade, sites.caps, snapshot.running_grade, lapses_in)
     statement = Statement(snapshot.now, allowance, saved, holds, lapses_in)
     return reserve if len(graded) else None, statement

@@ -104,10 +104,10 @@ def test_the_account_pays_for_the_time_held_and_forgets():
     holds = Holds(cluster=one, machines=3 * one, start=2.0 * one, end=9.0 * one, rate=10.0 * one)
     account.enter(Statement(time=100.0, allowance=10.0, saved=110.0, holds=holds, lapses_in=9.0))
     funds = account.settle(107.0, clusters=2, new_jobs=0)
-    assert (funds.balance, funds.confidence, funds.held.tolist()) == (70, 2, [0, 3])
+    assert (funds.balance, funds.confidence, funds.held.tolist()) == (15, 2, [0, 3])
     for _ in range(MEMORY):
         account.fade()
-    assert account.settle(200.0, 2, 0).balance == pytest.approx(70 / np.e, rel=0.01)
+    assert account.settle(200.0, 2, 0).balance == pytest.approx(15 / np.e, rel=0.01)
 
 
 @pytest.mark.parametrize("seed", range(3))
