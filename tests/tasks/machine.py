@@ -16,7 +16,7 @@ CALLABLES = Path(__file__).with_name("callables")
 _JOBS = itertools.count(1)
 
 
-def attempt(action, *, job=None, task=0, count=1, number=1, submitter="someone"):
+def attempt(action, *, job=None, task=0, count=1, number=1, failures=0, submitter="someone"):
     """An attempt at a new job, unless `job` is given."""
     assignment = Assignment(
         subjob=1,
@@ -28,6 +28,7 @@ def attempt(action, *, job=None, task=0, count=1, number=1, submitter="someone")
         duration=None,
         action={"timeout": 60, **action},
         submitter=submitter,
+        failures=failures,
     )
     return Attempt(assignment)
 

@@ -8,6 +8,7 @@ from sigmaq_workers.executors.output import CappedOutput
 from sigmaq_workers.protocol.messages import Assignment, Ending
 
 DEFAULT_GRACE_SECONDS = 5.0
+_HARD_LIMIT_GRACE_SECONDS = 1.0
 CANCELLED = Ending("cancelled", error="the job was stopped")
 HANDED_BACK = Ending("lost", error="the worker shut down", cause="handed_back")
 
@@ -21,10 +22,17 @@ class Attempt:
         self._timeout = assignment.action.get("timeout")
         self._deadline = math.inf if self._timeout is None else self.began + self._timeout
         self.grace: float = assignment.action.get("grace", DEFAULT_GRACE_SECONDS)
+        self._limit: float | None = None
+        self._limit_at = math.inf
         self._stopped_as: Ending | None = None
         # Held until `stop`. A bare lock costs a tenth of an Event, and there is one for each task.
         self._going = threading.Lock()
         self._going.acquire()
+
+    def limit(self, seconds: float | None) -> None:
+        """Set a Celery task's hard time limit, which runs from now beside the timeout."""
+        self._limit = seconds
+        self._limit_at = math.inf if seconds is None else time.monotonic() + seconds
 
     def stop(self, ending: Ending) -> None:
         """Ask, from the heartbeat's thread, for the attempt to end this way."""
@@ -39,6 +47,11 @@ class Attempt:
     def interruption(self) -> Ending | None:
         if self._stopped_as is None and time.monotonic() >= self._deadline:
             return Ending("failed", error=f"timed out after {self._timeout:g} s")
+        if self._limit and self._stopped_as is None and time.monotonic() >= self._limit_at:
+            if "grace" not in self.assignment.action:
+                self.grace = min(self.grace, _HARD_LIMIT_GRACE_SECONDS)
+            error = f"TimeLimitExceeded: the task ran for its time_limit of {self._limit:g} s"
+            return Ending("failed", error=error)
         return self._stopped_as
 
     def patience(self, seconds: float) -> float:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import psutil
 
 from sigmaq_workers.executors.attempt import Attempt
+from sigmaq_workers.executors.celery_calls import keep_limits
 from sigmaq_workers.executors.child import wire
 from sigmaq_workers.executors.child.errors import storable
 from sigmaq_workers.executors.child.identity import Identity, as_variables
@@ -119,6 +120,8 @@ class WarmChild:
                 return self._failure_to_start(attempt)
             self.close()
             return None
+        if reply and "time_limit" in reply:
+            reply = keep_limits(reply, attempt, self._exchange, self._child.process)
         if reply is None:
             self._hang_up()
             return self._child.finish(attempt)
@@ -215,5 +218,11 @@ class WarmChild:
 
 def _ending(reply: dict[str, Any]) -> Ending:
     if "error" in reply:
-        return Ending("failed", reply["exit_code"], reply["error"], reply.get("cause"))
+        return Ending(
+            "failed",
+            reply["exit_code"],
+            reply["error"],
+            reply.get("cause"),
+            retry_in=reply.get("retry_in"),
+        )
     return Ending("succeeded", 0, result=reply.get("result"))

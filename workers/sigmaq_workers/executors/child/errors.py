@@ -13,6 +13,14 @@ _MAX_GROUP_MEMBERS = 10
 _MACHINERY = (os.path.dirname(__file__), "<frozen importlib")
 
 
+class VerdictError(Exception):
+    """A call's error, with what its reply is to say besides, such as when to try again."""
+
+    def __init__(self, error: Exception, **reply: object) -> None:
+        self.error = error
+        self.reply = reply
+
+
 def storable(text: str) -> str:
     """Short, and free of the lone surrogates and NULs that JSON or a database would refuse."""
     if len(text) > _MAX_ERROR_LENGTH:

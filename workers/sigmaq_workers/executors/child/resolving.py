@@ -44,6 +44,8 @@ def resolve(call: str, allowed: Sequence[str]) -> Callable[..., Any]:
             target = getattr(target, name)
     except (AttributeError, ImportError) as error:
         raise MissingError(f"could not find {call}") from error
+    if (proxies := sys.modules.get("celery.local")) and isinstance(target, proxies.Proxy):
+        target = target._get_current_object()  # the proxy gives Celery as the task's module
     if restricted:
         home = str(getattr(target, "__module__", None))
         if not (home == module_name or _counts_as_allowed(home, allowed) or _offers(module, path)):

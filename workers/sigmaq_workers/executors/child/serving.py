@@ -8,6 +8,7 @@ import sys
 from _contextvars import copy_context
 from collections.abc import Coroutine
 from contextlib import suppress
+from functools import partial
 from time import monotonic
 
 from sigmaq_workers.executors.child import TYPE_CHECKING, errors, results, wire
@@ -31,8 +32,13 @@ def serve(requests: int, replies: int, own_imports: set[str]) -> None:
     os.set_inheritable(replies, False)
     inbox = wire.Inbox(requests)
     _raise_on_sigterm()
+
+    def ask(question: Message) -> Message:
+        wire.send(replies, question)
+        return inbox.wait()
+
     try:
-        server = Server(inbox.wait(), own_imports)
+        server = Server(inbox.wait(), own_imports, ask)
         wire.send(replies, {"ready": True})
         with suppress(EOFError, BrokenPipeError):
             while True:
@@ -45,8 +51,11 @@ def serve(requests: int, replies: int, own_imports: set[str]) -> None:
 
 
 class Server:
-    def __init__(self, setup: Message, own_imports: set[str]) -> None:
+    def __init__(
+        self, setup: Message, own_imports: set[str], ask: Callable[[Message], Message]
+    ) -> None:
         self._pid = os.getpid()
+        self._ask = ask
         self._allowed = setup["allowed"]
         self._folder = setup["folder"]
         self._folder_identity = _identity_of(os.curdir if setup["entered"] else self._folder)
@@ -108,6 +117,10 @@ class Server:
         return reply
 
     def _call(self, function: Callable[..., Any], request: Message) -> Message:
+        if "celery" in sys.modules and hasattr(function, "push_request"):
+            from sigmaq_workers.executors.child import celery_tasks
+
+            function = partial(celery_tasks.run, function, self._ask, self._warmth.as_import)
         result = function(*request["args"] or (), **request["kwargs"] or {})
         if result is not None and isinstance(result, Coroutine):
             result = self._warmth.loop.run(result)
@@ -115,6 +128,8 @@ class Server:
 
 
 def _failure(error: BaseException) -> Message:
+    if isinstance(error, errors.VerdictError):
+        return _failure(error.error) | error.reply
     if isinstance(error, RefusedError):
         return {"exit_code": None, "error": str(error), "cause": "refused"}
     if isinstance(error, results.UnstorableError):

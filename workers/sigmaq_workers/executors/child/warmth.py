@@ -84,6 +84,15 @@ class Warmth:
         watched.__code__ = watched.__code__.replace(co_filename=find_and_load.__code__.co_filename)
         machinery._find_and_load = watched  # type: ignore[attr-defined]
 
+    def as_import(self, set_up: Callable[[], object]) -> None:
+        """Run once-only set-up, whose effects are to stay."""
+        finish = self._begin_import() if self._importing.acquire(blocking=False) else None
+        try:
+            set_up()
+        finally:
+            if finish:
+                finish()
+
     def enter(self, identity: Identity) -> None:
         """Set the variables that say which task this is."""
         for key, old, new in zip(_IDENTITY_KEYS, self._identity, identity, strict=True):

@@ -1,0 +1,50 @@
+"""The worker's part in a call to a Celery task, whose child speaks before it has finished.
+
+The child states the task's time limits, and later lifts them. They are kept from here, since a
+task may be stuck in C, or use the process's timers itself. Each answer says which task this is.
+"""
+
+import signal
+import subprocess
+import threading
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+from sigmaq_workers.executors.attempt import Attempt
+from sigmaq_workers.protocol.messages import Assignment
+
+_Message = dict[str, Any]
+_ID_NAMESPACE = uuid.UUID("6f1d0c52-8a3b-4e0f-9c47-2b5e7d91a3c8")
+
+
+def keep_limits(
+    first: _Message,
+    attempt: Attempt,
+    exchange: Callable[[_Message, Attempt], _Message | None],
+    child: subprocess.Popen[bytes],
+) -> _Message | None:
+    """The child's last reply, or None if it ends or must be stopped without one."""
+    answer = {"id": _task_id(attempt.assignment), "retries": attempt.assignment.failures}
+    message: _Message | None = first
+    while message and "time_limit" in message:
+        attempt.limit(message["time_limit"])
+        timer = None
+        if seconds := message["soft_time_limit"]:
+            seconds = min(seconds, threading.TIMEOUT_MAX)
+            timer = threading.Timer(seconds, child.send_signal, [signal.SIGUSR1])
+            timer.start()
+        try:
+            message = exchange(answer, attempt)
+        except BrokenPipeError:
+            return None
+        finally:
+            if timer:  # no signal may follow the next answer
+                timer.cancel()
+                timer.join()
+    return message
+
+
+def _task_id(assignment: Assignment) -> str:
+    place = f"{assignment.job}/{assignment.subjob}/{assignment.task}/{assignment.job_name!a}"
+    return str(uuid.uuid5(_ID_NAMESPACE, place))

@@ -1,0 +1,41 @@
+"""What a Celery worker does for an app before its first task, short of reaching its broker."""
+
+import atexit
+import logging
+import os
+import sys
+from types import SimpleNamespace
+from typing import Any
+
+from celery import signals
+from celery.app import trace
+from celery.utils.nodenames import default_nodename
+
+HOSTNAME: str = default_nodename(None)
+
+
+def start(app: Any) -> None:
+    """In a worker's order: its imports, its own signals, logging, and then the pool's process."""
+    app.loader.init_worker()
+    trace.setup_worker_optimizations(app, HOSTNAME)
+    # Django's support for Celery reads these, to close connections between tasks.
+    worker = SimpleNamespace(app=app, hostname=HOSTNAME, pool_cls="solo", concurrency=1)
+    signals.celeryd_init.send(sender=HOSTNAME, instance=worker, conf=app.conf, options={})
+    signals.worker_init.send(sender=worker)
+    app.log.setup(os.environ.get("CELERY_WORKER_LOGLEVEL") or logging.INFO, hostname=HOSTNAME)
+    for handler in logging.root.handlers:
+        if getattr(handler, "stream", None) is sys.stderr:
+            handler.addFilter(_is_news)
+    app.loader.init_worker_process()
+    signals.worker_process_init.send(sender=HOSTNAME)
+    atexit.unregister(_shut_down)  # once, however many apps there are
+    atexit.register(_shut_down)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """Celery's line on how a task ended would repeat the attempt's own error and traceback."""
+    return not (record.name == trace.logger.name and hasattr(record, "data"))
+
+
+def _shut_down() -> None:
+    signals.worker_process_shutdown.send(sender=HOSTNAME, pid=os.getpid(), exitcode=0)
