@@ -13,7 +13,7 @@ from sigmaq.text.wording import quote
 
 class Column(NamedTuple):
     owner: Literal["row", "job", "subjob", "task"]  # whose key it is; a row's say where it belongs
-    holds: Literal["text", "time", "number", "whole"]
+    holds: Literal["text", "time", "number", "whole", "jobs", "inputs", "paths"]
 
 
 COLUMNS = {
@@ -21,6 +21,9 @@ COLUMNS = {
     "cluster": Column("row", "text"),
     "weight": Column("job", "number"),
     "due": Column("job", "time"),
+    "after": Column("job", "jobs"),
+    "after_any": Column("job", "jobs"),
+    "files": Column("job", "paths"),
     "release": Column("subjob", "time"),
     "duration": Column("task", "time"),
     "count": Column("task", "whole"),
@@ -31,6 +34,7 @@ COLUMNS = {
     "timeout": Column("task", "time"),
     "grace": Column("task", "time"),
     "retries": Column("task", "whole"),
+    "inputs": Column("task", "inputs"),
 }
 
 # To ignore one of these would change what runs.
@@ -39,6 +43,14 @@ _KEYS_WITHOUT_A_COLUMN = {
     *Subjob.model_fields,
     *Task.__dataclass_fields__,
 } - {*COLUMNS, "name", "subjobs", "tasks"}
+_DEPENDENCIES = re.compile(  # a heading's words, run together
+    r"(job|task|runs?|starts?|only)*"
+    r"(depend[a-z]*|deps?|parents?|predecessors?|prereq[a-z]*|upstream|needs|requires|follows"
+    r"|after(ok|notok|any|all|success)?|wait(s|ing)?(for|on)|(blocked|preceded)by"
+    r"|child(ren)?|successors?|downstream|before|blocks)"
+    r"(jobs?|tasks?|steps?|names?|ids?|list|[0-9]+)*"
+)
+_IDS = re.compile(r"(job|task|step|row)?(id|no|nr|number)")
 _SHORTENED = {"cmd": "command", "retry": "retries", "dur": "duration"}
 _REMARKS = re.compile(r"#.*|(note|comment|remark|description)s?", re.DOTALL)  # for people only
 _UNITS = {
@@ -89,8 +101,21 @@ class Header:
             if column not in self.positions:
                 raise ValueError(f"the header lacks the column {quote(column)}")
 
+    def id_positions(self) -> list[int]:
+        """Where an ignored column numbers the rows, as `Job ID` does beside `Job Name`."""
+        return [
+            position
+            for position, cell in enumerate(self.cells)
+            if cell in self.ignored and _IDS.fullmatch("".join(_words(cell)[0]))
+        ]
+
     def _take(self, heading: Heading, position: int) -> None:
         self.positions[heading.column] = position
+        if heading.column == "after" and (_unit(heading.unit) or "any" in heading.unit.split()):
+            raise ValueError(
+                f'the column {quote(self.cells[position])} is unclear: "after" lists jobs that '
+                'must succeed, "after_any" jobs that must end, and "release" is a delay'
+            )
         if heading.unit and COLUMNS[heading.column].holds == "time":
             if not (unit := _unit(heading.unit)):
                 raise ValueError(
@@ -104,6 +129,11 @@ class Header:
         words, _ = _words(cell)
         if "_".join(words) in _KEYS_WITHOUT_A_COLUMN:
             raise ValueError(f"CSV has no column {quote(cell)}: use YAML or JSON for it\n{way_out}")
+        if _DEPENDENCIES.fullmatch("".join(words)):
+            raise ValueError(
+                f"unknown column {quote(cell)}: list the jobs that a job waits for in one column "
+                f'named "after", or "after_any" if they need not succeed\n{way_out}'
+            )
         for column in COLUMNS:
             if column not in self.positions and _is_near(words, column):
                 raise ValueError(

@@ -51,6 +51,11 @@ class Table:
             if row and not self._repeats_header(cells):
                 yield line, row
 
+    def row_ids(self) -> set[str]:
+        positions = self.header.id_positions()
+        rows = self.body() if positions else ()
+        return {cells[at].strip(PADDING) for _, cells in rows for at in positions if at < len(cells)}
+
     def notes(self) -> list[str]:
         """What was left out of the rows read so far."""
         names = [listing(self.header.ignored)] if self.header.ignored else []

@@ -1,13 +1,15 @@
 """A CSV workload's meaning: each row is a task, or `count` of them, of a job at a cluster."""
 
-from collections.abc import Iterator, Sized
+from collections.abc import Callable, Iterator, Sized
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple
 from unicodedata import normalize
 
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
 from sigmaq.formats.csv_columns import COLUMNS
+from sigmaq.formats.csv_lists import Parent, Parents, read_paths
 from sigmaq.formats.csv_numbers import Numbers
 from sigmaq.formats.csv_table import Table
 from sigmaq.formats.delimited import PADDING, Unusable
@@ -16,7 +18,8 @@ from sigmaq.model.validation import Place
 from sigmaq.text.seconds import NUMBER, read_seconds
 from sigmaq.text.wording import quote
 
-_NUMERIC = [name for name, column in COLUMNS.items() if column.holds != "text"]
+_NUMERIC = [name for name, column in COLUMNS.items() if column.holds in ("time", "number", "whole")]
+_LISTS = {name for name, column in COLUMNS.items() if column.holds in ("jobs", "inputs", "paths")}
 
 
 class _Stated(NamedTuple):
@@ -35,6 +38,17 @@ class _Subjob:
 class _Job:
     subjobs: dict[str, _Subjob] = field(default_factory=dict)
     stated: dict[str, _Stated] = field(default_factory=dict)
+    lists: dict[str, dict[Parent, int]] = field(default_factory=dict)  # each entry's first line
+
+
+class _ListCell(NamedTuple):
+    """It can be read only when all the jobs' names are known."""
+
+    job: str
+    column: str
+    text: str
+    line: int
+    task: dict[str, Any]
 
 
 class Sheet:
@@ -46,6 +60,7 @@ class Sheet:
         self._jobs: dict[str, _Job] = {}
         self._clusters: set[str] = set()
         self._tasks = 0.0
+        self._list_cells: list[_ListCell] = []
         if table.most_rows > limits.MAX_JOBS:
             _check_rows(table)
         for line, row in table.rows():
@@ -53,6 +68,7 @@ class Sheet:
             _check_sizes(line, jobs=self._jobs, tasks=self._tasks, clusters=self._clusters)
         if not self._jobs:
             raise InputError(f"no rows follow the header on line {table.heading.line}")
+        self._read_lists()
 
     def data(self) -> dict[str, Any]:
         return {"jobs": [_describe(name, job) for name, job in self._jobs.items()]}
@@ -64,8 +80,11 @@ class Sheet:
             return None
         j, s, t = [*indices, 0, 0][:3]
         job = list(self._jobs.values())[j]
-        if stated := job.stated.get(str(place[-1])):
-            return stated.line
+        key = str(place[2]) if len(place) > 2 else ""
+        if key in job.stated:
+            return job.stated[key].line
+        if key in job.lists:
+            return list(job.lists[key].values())[s]
         return list(job.subjobs.values())[s].lines[t]
 
     def _add(self, cells: dict[str, str], line: int) -> None:
@@ -76,6 +95,9 @@ class Sheet:
         subjob = job.subjobs.get(cluster) or job.subjobs.setdefault(cluster, _Subjob())
         task: dict[str, Any] = {}
         for column, cell in cells.items():
+            if column in _LISTS:
+                self._list_cells.append(_ListCell(name, column, cell, line, task))
+                continue
             try:
                 value = self._value(column, cell)
                 if (owner := COLUMNS[column].owner) == "task":
@@ -83,13 +105,33 @@ class Sheet:
                 else:
                     _state((job if owner == "job" else subjob).stated, column, _Stated(value, line))
             except ValueError as rule:
-                raise InputError(
-                    f"line {line}: job {quote(name)}: {column} is {quote(cell)}, but {rule}"
-                ) from None
-        subjob.tasks.append(task["duration"] if task.keys() == {"duration"} else task)
+                raise _refusal(line, name, column, cell, rule) from None
+        is_bare = task.keys() == {"duration"} and "inputs" not in cells
+        subjob.tasks.append(task["duration"] if is_bare else task)
         subjob.lines.append(line)
         self._clusters.add(cluster)
         self._tasks += task.get("count", 1)
+
+    def _read_lists(self) -> None:
+        """A job's list is all that its rows give."""
+        parents = Parents(self._jobs, self._table.row_ids)
+        readers: dict[str, Callable[[str], Any]] = {
+            "jobs": cache(parents.listed),
+            "inputs": cache(parents.inputs),
+            "paths": cache(read_paths),
+        }
+        for cell in self._list_cells:
+            column = COLUMNS[cell.column]
+            try:
+                value = readers[column.holds](cell.text)
+            except ValueError as rule:
+                raise _refusal(cell.line, cell.job, cell.column, cell.text, rule) from None
+            if column.owner == "task":
+                cell.task[cell.column] = value
+            else:
+                lines = self._jobs[cell.job].lists.setdefault(cell.column, {})
+                for entry in value:
+                    lines.setdefault(entry, cell.line)
 
     def _value(self, column: str, cell: str) -> Any:
         holds = COLUMNS[column].holds
@@ -107,6 +149,10 @@ class Sheet:
     def _numeric_cells(self) -> Iterator[str]:
         rows = self._table.rows()
         return (row[column] for _, row in rows for column in _NUMERIC if column in row)
+
+
+def _refusal(line: int, job: str, column: str, cell: str, rule: ValueError) -> InputError:
+    return InputError(f"line {line}: job {quote(job)}: {column} is {quote(cell)}, but {rule}")
 
 
 def _check_rows(table: Table) -> None:
@@ -180,4 +226,5 @@ def _describe(name: str, job: _Job) -> dict[str, Any]:
         for cluster, subjob in job.subjobs.items()
     ]
     stated = {column: value for column, (value, _) in job.stated.items()}
-    return {"name": name, "release": release, **stated, "subjobs": subjobs}
+    lists = {column: list(entries) for column, entries in job.lists.items()}
+    return {"name": name, "release": release, **stated, **lists, "subjobs": subjobs}

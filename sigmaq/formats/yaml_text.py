@@ -5,6 +5,7 @@ So a cluster may be named `no`, `007` or `1e3`, and a duration of `1e3` is a tho
 
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from sigmaq import limits
@@ -21,16 +22,20 @@ _BOOLEANS = {"true": True, "false": False}
 _OLD_BOOLEANS = {"yes": True, "no": False, "on": True, "off": False}  # text since YAML 1.2
 _NOT_FINITE = {".nan": "nan", ".inf": "inf", "+.inf": "inf", "-.inf": "-inf"}
 _INTEGER = re.compile(r"[-+]?[0-9]{1,300}")
+_ID = re.compile(r"[1-9][0-9]{0,300}")
 _GROUPED = re.compile(r"[-+]?[0-9]+(_[0-9]+)+(\.[0-9]*)?")
 _PREFIXED = re.compile(r"0x[0-9a-fA-F]{1,200}|0o[0-7]{1,200}")
 _PADDED = re.compile(r"[-+]?0[0-9]+")
 
 
 def read_yaml(text: str) -> object:
-    return _typed(read_tree(text), _quantity, ())
+    tree = read_tree(text)
+    parent = partial(_parent, names=_job_names(tree))
+    readers = _READERS | dict.fromkeys(["after", "after_any", "inputs"], parent)
+    return _typed(tree, _quantity, (), readers)
 
 
-def _typed(node: Any, read: _Reader, place: Place) -> object:
+def _typed(node: Any, read: _Reader, place: Place, readers: dict[str, _Reader]) -> object:
     if isinstance(node, Unquoted):
         try:
             return read(str(node))
@@ -40,13 +45,25 @@ def _typed(node: Any, read: _Reader, place: Place) -> object:
         raise too_deep()
     if isinstance(node, list):
         read = _text if read is _optional_text else read
-        return [_typed(item, read, (*place, index)) for index, item in enumerate(node)]
+        return [_typed(item, read, (*place, index), readers) for index, item in enumerate(node)]
     if isinstance(node, dict):
-        readers = _READERS if read is _quantity else {}
+        readers = readers if read is _quantity else {}
         return {
-            key: _typed(item, readers.get(key, read), (*place, key)) for key, item in node.items()
+            key: _typed(item, readers.get(key, read), (*place, key), readers) for key, item in node.items()
         }
     return node
+
+
+def _job_names(tree: Any) -> set[str]:
+    jobs = tree.get("jobs") if isinstance(tree, dict) else None
+    names = (job.get("name") for job in jobs if isinstance(job, dict)) if type(jobs) is list else ()
+    return {name for name in names if isinstance(name, str)}
+
+
+def _parent(text: str, names: set[str]) -> object:
+    """A number is an earlier job's id only where no job in the file has that name."""
+    is_id = text not in names and _ID.fullmatch(text)
+    return int(text) if is_id else _text(text)
 
 
 def _text(text: str) -> str | None:
@@ -86,7 +103,7 @@ def _argument(text: str) -> object:
 
 
 _READERS: dict[str, _Reader] = {
-    **dict.fromkeys(["name", "cluster", "env"], _text),
+    **dict.fromkeys(["name", "cluster", "env", "files"], _text),
     **dict.fromkeys(["kind", "command", "call", "cwd"], _optional_text),
     **dict.fromkeys(["args", "kwargs"], _argument),
     "fail_fast": _flag,

@@ -134,6 +134,9 @@ def _rule(finding: ErrorDetails, patterns: Mapping[str, str]) -> str:
         return str(context["error"])
     if kind == "string_pattern_mismatch":
         return patterns[context["pattern"]]
+    if kind == "list_type" and isinstance(lone := finding["input"], str | int | float):
+        example = "" if "," in str(lone) else f", as [{quote(lone)}]"
+        return f"{_RULES[kind]}: put it in square brackets{example}"
     if kind == "float_type" and type(finding["input"]) is int:
         return _RULES["int_parsing_size"]
     return _RULES[kind].format(**context) if kind in _RULES else f"is refused: {finding['msg']}"
