@@ -54,7 +54,9 @@ class Table:
     def row_ids(self) -> set[str]:
         positions = self.header.id_positions()
         rows = self.body() if positions else ()
-        return {cells[at].strip(PADDING) for _, cells in rows for at in positions if at < len(cells)}
+        return {
+            cells[at].strip(PADDING) for _, cells in rows for at in positions if at < len(cells)
+        }
 
     def notes(self) -> list[str]:
         """What was left out of the rows read so far."""

@@ -49,7 +49,8 @@ def _typed(node: Any, read: _Reader, place: Place, readers: dict[str, _Reader]) 
     if isinstance(node, dict):
         readers = readers if read is _quantity else {}
         return {
-            key: _typed(item, readers.get(key, read), (*place, key), readers) for key, item in node.items()
+            key: _typed(item, readers.get(key, read), (*place, key), readers)
+            for key, item in node.items()
         }
     return node
 

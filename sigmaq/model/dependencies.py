@@ -25,10 +25,10 @@ def check_dependencies(jobs: Sequence["Job"]) -> None:
             if isinstance(parent, str) and parent not in places:
                 raise _refusal(jobs, places[name], parent, _unknown(parent, list(places)))
     try:
-        TopologicalSorter[str | int](waiting).prepare()  # type: ignore[arg-type]
+        TopologicalSorter[str | int](waiting).prepare()
     except CycleError as error:
         cycle = error.args[1][::-1]
-        raise _refusal(jobs, places[cycle[0]], cycle[1], _circular(cycle)) from None
+        raise _refusal(jobs, places[cycle[0]], cycle[1], circular(cycle)) from None
 
 
 def _unknown(parent: str, names: list[str]) -> str:
@@ -37,7 +37,7 @@ def _unknown(parent: str, names: list[str]) -> str:
     return f"no job here has that name: {suggest(parent, names[:_SEARCHED_NAMES])}"
 
 
-def _circular(cycle: list[str]) -> str:
+def circular(cycle: list[str]) -> str:
     names = [quote(name) for name in cycle[: _NAMED_IN_A_CYCLE + 2]]
     if len(cycle) > _NAMED_IN_A_CYCLE + 2:
         names[_NAMED_IN_A_CYCLE:] = [

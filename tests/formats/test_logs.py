@@ -240,6 +240,7 @@ SAMPLES = {
     "sacct": SACCT,
     "pbs": "01/02/2026 09:00:00;E;1.a;queue=q ctime=5 start=5 end=9 Resource_List.ncpus=1\n",
     "joblog": "Seq\tHost\tStarttime\tJobRuntime\tCommand\n1\t:\t1770000000.5\t2.5\tls\n",
+    "wfformat": '{"schemaVersion": "1.3", "workflow": {"tasks": [{"name": "a", "runtime": 1}]}}',
     "eagle": EAGLE,
     "coflow": COFLOW,
     "open-shop": "2 3\n5 7\n1 1\n0 4\n",

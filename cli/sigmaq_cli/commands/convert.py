@@ -36,11 +36,16 @@ Load = Annotated[
 ]
 Sites = Annotated[
     int | None,
-    setting("--sites", "eagle, coflow: how many sites. Default: 10.", min=1, max=MAX_CLUSTERS),
+    setting(
+        "--sites",
+        "eagle, coflow, wfformat: how many sites. Default: 10; 1 for wfformat.",
+        min=1,
+        max=MAX_CLUSTERS,
+    ),
 ]
 SiteBy = Annotated[
-    Literal["partition", "queue", "cluster", "none"] | None,
-    setting("--site-by", "swf, sacct, pbs: what makes a site. Default: partition."),
+    Literal["partition", "queue", "cluster", "host", "none"] | None,
+    setting("--site-by", "What makes a site. Default: as above."),
 ]
 BatchWindow = Annotated[
     str | None,
@@ -54,7 +59,7 @@ CpusPerMachine = Annotated[
     int | None,
     setting(
         "--cpus-per-machine",
-        "swf, sacct, pbs: CPUs that one machine stands for. Default: 1, or more for a huge log.",
+        "swf, sacct, pbs, wfformat: CPUs that a machine stands for. Default: 1; more if huge.",
         min=1,
         max=10**9,
     ),
@@ -102,6 +107,7 @@ def convert(
     sacct      a job is a Slurm job or array, a site a partition, a task a CPU
     pbs        a job is a PBS or Torque job or array, a site a queue, a task a CPU
     joblog     a job is a call of GNU parallel, a site a host, a task a command
+    wfformat   a job is a workflow's task, a site all its machines, a task a core
     eagle      a job is a line, with its tasks spread over synthetic sites
     coflow     a job is a coflow, a site a range of ports, a task a reducer
     open-shop  a job is a row, a site a column with one machine

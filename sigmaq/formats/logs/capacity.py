@@ -22,7 +22,7 @@ def site_cpus(sites: Sites, span: float, log: Log) -> tuple[dict[str, int], str]
         if all(site in log.stated_cpus for site in sites):
             return {site: log.stated_cpus[site] for site in sites}, "one for each port"
         if any(run.start and run.start > run.submit for runs in sites.values() for run in runs):
-            return {site: _peak(runs) for site, runs in sites.items()}, "the most in use at once"
+            return {site: peak(runs) for site, runs in sites.items()}, "the most in use at once"
         load = _LOAD
     cpus = {site: _for_load(runs, span, load) for site, runs in sites.items()}
     return cpus, f"enough for a load of {load:g}"
@@ -32,7 +32,7 @@ def work(runs: list[Run]) -> float:
     return sum(run.seconds * run.cpus for run in runs)
 
 
-def _peak(runs: list[Run]) -> int:
+def peak(runs: list[Run]) -> int:
     changes = []
     for run in runs:
         start = run.submit if run.start is None else run.start

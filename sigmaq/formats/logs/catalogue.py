@@ -4,7 +4,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from sigmaq.formats.logs import coflow, eagle, instances, joblog, pbs, sacct, swf
+from sigmaq.formats.logs import (
+    coflow,
+    eagle,
+    instances,
+    joblog,
+    pbs,
+    sacct,
+    swf,
+    wfformat,
+    wfformat_json,
+)
 from sigmaq.formats.logs.log import Log, Run
 
 
@@ -13,6 +23,7 @@ class _Format:
     title: str  # follows "it looks like"
     recognises: Callable[[list[str]], bool]  # given the first lines
     options: frozenset[str] = frozenset()  # those that apply, of the ones that do not always
+    sites_by: tuple[str, ...] = ()  # the values of --site-by
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,26 +43,37 @@ class Instance(_Format):
 
 _OF_TRACES = frozenset({"machines", "load", "max_jobs", "skip_malformed"})
 _OF_SCHEDULERS = _OF_TRACES | {"site_by", "batch_window", "cpus_per_machine"}
+_PARTS_OF_A_SCHEDULER = ("partition", "queue", "cluster", "none")
 
 # A file is said to look like the first that recognises it, so bare numbers come last.
 FORMATS: dict[str, Trace | Instance] = {
+    "wfformat": Instance(
+        title="a workflow in WfCommons' WfFormat",
+        read=wfformat.read_wfformat,
+        recognises=wfformat_json.looks_like_wfformat,
+        options=_OF_TRACES - {"load"} | {"sites", "site_by", "cpus_per_machine"},
+        sites_by=("host", "none"),
+    ),
     "sacct": Trace(
         title="the output of Slurm's sacct",
         read=sacct.read_sacct,
         recognises=sacct.looks_like_sacct,
         options=_OF_SCHEDULERS | {"columns", "time_format"},
+        sites_by=_PARTS_OF_A_SCHEDULER,
     ),
     "pbs": Trace(
         title="a PBS accounting log",
         read=pbs.read_pbs,
         recognises=pbs.looks_like_pbs,
         options=_OF_SCHEDULERS,
+        sites_by=_PARTS_OF_A_SCHEDULER,
     ),
     "joblog": Trace(
         title="a joblog of GNU parallel",
         read=joblog.read_joblog,
         recognises=joblog.looks_like_joblog,
         options=_OF_TRACES | {"site_by"},
+        sites_by=("host", "none"),
     ),
     "coflow": Trace(
         title="a coflow trace",
@@ -70,6 +92,7 @@ FORMATS: dict[str, Trace | Instance] = {
         read=swf.read_swf,
         recognises=swf.looks_like_swf,
         options=_OF_SCHEDULERS,
+        sites_by=("partition", "queue", "none"),
         batch_window=60.0,  # swf cannot mark an array, so one shows only as a burst of rows
     ),
     "open-shop": Instance(

@@ -34,6 +34,7 @@ def convert(path: str | Path, source: str, options: Options | None = None) -> Co
     if source not in FORMATS:
         raise InputError(f"unknown format {quote(source)}: {suggest(source, FORMATS)}")
     options = options or Options()
+    _check_site_by(options.site_by, source)
     notes = list(_idle_options(options, source))
     with naming(path), collector_paused(), open_log(path, options.encoding) as content:
         log = Log(_lines(content, source, notes), options)
@@ -46,6 +47,13 @@ def convert(path: str | Path, source: str, options: Options | None = None) -> Co
             raise InputError(f"--cluster: the log has no site {quote(cluster.name)}: {hint}")
     skipped = dict(log.skipped.most_common())
     return Conversion(with_clusters(workload, options.clusters), skipped, log.all_notes())
+
+
+def _check_site_by(site_by: str | None, source: str) -> None:
+    known = FORMATS[source].sites_by
+    if site_by and known and site_by not in known:
+        choices = f"{', '.join(known[:-1])} or {known[-1]}"
+        raise InputError(f"{source} has no {site_by}: --site-by must be {choices}")
 
 
 def _idle_options(options: Options, source: str) -> Iterator[str]:

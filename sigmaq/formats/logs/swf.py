@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from sigmaq import limits
-from sigmaq.errors import InputError
 from sigmaq.formats.logs.log import Log, Run, SkippedRow, are_numbers, first_rows, number, whole
 
 _FIELDS = 18
@@ -35,10 +34,6 @@ class _Reader:
     def __init__(self, log: Log) -> None:
         self._log = log
         self._site_by = log.options.site_by or "partition"
-        if self._site_by not in _SITE_FIELDS:
-            raise InputError(
-                f"swf has no {self._site_by}: --site-by must be partition, queue or none"
-            )
         self._only_slices = False
         self._whole: set[int] = set()
         self._slices: dict[int, list[Run]] = {}

@@ -1,0 +1,154 @@
+"""Recorded workflows as pipelines: a job for each step, and a weight on each workflow's end."""
+
+import math
+from collections import Counter, defaultdict
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+from statistics import fmean
+from typing import Any
+
+from sigmaq.errors import InputError
+from sigmaq.formats.logs.capacity import peak
+from sigmaq.formats.logs.jobs import describe, machine_size, unique_names
+from sigmaq.formats.logs.log import Log, Run
+from sigmaq.formats.logs.wfformat_json import Step, Workflow, workflows
+from sigmaq.model.dependencies import circular
+from sigmaq.text.wording import counted, quote
+
+_UNTIMED = 1.0  # seconds, where no step has a runtime
+_POOL = "default"
+
+
+def read_wfformat(log: Log) -> dict[str, Any]:
+    if log.options.sites and log.options.site_by == "host":
+        raise InputError("--sites and --site-by host both make the sites: keep one")
+    found = list(workflows(log))
+    if not found:
+        raise InputError("it is empty")
+    steps, ends = _steps(found, log)
+    runs = _runs(steps, log)
+    cores = _site_cores(runs, found, log)
+    size = log.options.cpus_per_machine or machine_size(runs, cores.values())
+    if size > 1:
+        log.notes.append(f"a machine stands for {size:,} CPUs (--cpus-per-machine)")
+    if wide := sum(run.cpus > size for run in runs):
+        log.notes.append(f"{counted(wide, 'job')} of several cores: a task for each machine")
+
+    sites = dict(zip(cores, unique_names(cores), strict=True))
+    jobs = describe([[run] for run in runs], sites, size, stretch=1.0)
+    names = {step.name: job["name"] for step, job in zip(steps, jobs, strict=True)}
+    for step, job in zip(steps, jobs, strict=True):
+        job["after"] = [names[parent] for parent in step.parents]
+        job["weight"] = int(step.name in ends)
+    clusters = [
+        {"name": sites[site], "machines": log.options.machines or math.ceil(count / size)}
+        for site, count in cores.items()
+    ]
+    return {"clusters": clusters, "jobs": jobs}
+
+
+def _steps(found: list[Workflow], log: Log) -> tuple[list[Step], set[str]]:
+    """All steps, with parents first and under unique names, and which of them end a workflow."""
+    steps: list[Step] = []
+    ends = set()
+    room = log.options.max_jobs or sum(len(workflow.steps) for workflow in found)
+    titles = unique_names(workflow.name for workflow in found)
+    for title, workflow in zip(titles, found, strict=True):
+        _fill_runtimes(workflow, log)
+        prefix = f"{title}/" if len(found) > 1 else ""
+        kept = [_prefixed(step, prefix) for step in _parents_first(workflow)[:room]]
+        room -= len(kept)
+        if len(kept) < len(workflow.steps):
+            log.notes.append(f"{title}: only its first {counted(len(kept), 'task')} (--max-jobs)")
+        parents = {parent for step in kept for parent in step.parents}
+        last = {step.name: None for step in kept if step.name not in parents}
+        if len(last) > 1:
+            # The NUL keeps it apart from any step of the same name.
+            end = Step(name=f"{title}\0", kind="", seconds=0.0, host=kept[-1].host, parents=last)
+            kept.append(end)
+            log.notes.append(f"added the job {quote(title)}, of no length, after its last tasks")
+        steps += kept
+        ends |= {kept[-1].name} if kept else set()
+    log.notes.append("only a workflow's last job has weight, so its cost is the time to its end")
+    return steps, ends
+
+
+def _prefixed(step: Step, prefix: str) -> Step:
+    parents = dict.fromkeys(prefix + parent for parent in step.parents)
+    return replace(step, name=prefix + step.name, parents=parents)
+
+
+def _parents_first(workflow: Workflow) -> list[Step]:
+    sorter = TopologicalSorter({name: step.parents for name, step in workflow.steps.items()})
+    try:
+        return [workflow.steps[name] for name in sorter.static_order()]
+    except CycleError as error:
+        raise InputError(
+            f"a task is its own ancestor, and {circular(error.args[1][::-1])}"
+        ) from None
+
+
+def _fill_runtimes(workflow: Workflow, log: Log) -> None:
+    by_kind = defaultdict(list)
+    for step in workflow.steps.values():
+        if step.seconds is not None:
+            by_kind[step.kind].append(step.seconds)
+    means = {kind: fmean(times) for kind, times in by_kind.items()}
+    overall = fmean([time for times in by_kind.values() for time in times] or [_UNTIMED])
+    untimed = [step for step in workflow.steps.values() if step.seconds is None]
+    for step in untimed:
+        step.seconds = round(means.get(step.kind, overall), 6)
+    if untimed:
+        given = "the mean of its kind, or else of all" if means else f"{_UNTIMED:g} s"
+        log.notes.append(
+            f"{counted(len(untimed), 'task')} without a runtime, such as "
+            f"{quote(untimed[0].name)}: each takes {given}"
+        )
+
+
+def _runs(steps: list[Step], log: Log) -> list[Run]:
+    """Each starts when its parents have ended, as it would with machines to spare."""
+    runs = []
+    finishes: dict[str, float] = {}
+    for step, site in zip(steps, _sites(steps, log), strict=True):
+        start = max((finishes[parent] for parent in step.parents), default=0.0)
+        seconds = step.seconds or 0.0
+        finishes[step.name] = start + seconds
+        runs.append(Run(step.name, 0.0, site, seconds, step.cores, start=start, user=step.kind))
+    return runs
+
+
+def _sites(steps: list[Step], log: Log) -> list[str]:
+    if log.options.site_by == "host":
+        hosts = Counter(step.host for step in steps if step.host)
+        if not hosts:
+            raise InputError("--site-by host needs tasks that say which machine ran them")
+        usual = max(hosts, key=hosts.__getitem__)
+        if unplaced := len(steps) - hosts.total():
+            log.notes.append(f"{counted(unplaced, 'task')} with no machine: put at {quote(usual)}")
+        return [step.host or usual for step in steps]
+    if (count := log.options.sites or 1) > 1:
+        log.notes.append(f"tasks are dealt in turn to synthetic sites (--sites {count})")
+        return [f"site-{index % count}" for index in range(len(steps))]
+    if len({step.host for step in steps} - {None}) > 1:
+        log.notes.append("the recorded machines form one site (--site-by host, --sites)")
+    return [_POOL] * len(steps)
+
+
+def _site_cores(runs: list[Run], found: list[Workflow], log: Log) -> dict[str, int]:
+    sites = defaultdict(list)
+    for run in runs:
+        sites[run.site].append(run)
+    hosts = {host: cores for workflow in found for host, cores in workflow.cores.items()}
+    if log.options.site_by == "host":
+        stated = {site: hosts.get(site) or 0 for site in sites}
+    else:
+        total = sum(filter(None, hosts.values())) if all(hosts.values()) else 0
+        stated = dict.fromkeys(sites, math.ceil(total / len(sites)))
+    if all(stated.values()):
+        origin = "the cores of the recorded machines"
+    else:
+        origin = "enough that no task waits for one, where the file gives no cores"
+    if not log.options.machines:
+        log.notes.append(f"machines: {origin} (--machines, --cluster)")
+    return {site: stated[site] or peak(sites[site]) for site in sites}
