@@ -95,7 +95,7 @@ def test_the_request_is_a_workers(offline):
         "headers": None,
         "timelimit": [None, None],
         "queue": "celery",
-        "starts": [1, "yes"],
+        "starts": ["celery", "shop", "process", "yes"],
     }
 
 
@@ -109,6 +109,7 @@ def test_an_id_is_one_tasks_through_all_its_attempts(offline):
 
 def test_every_way_to_define_a_task(offline):
     assert offline.result("add", 1, b=2) == 3
+    assert offline.result("negate", 1) == -1
     assert offline.result("report", "May") == ["wrapped", ["May", False]]
     assert offline.result("Report", "May") == ["wrapped", ["May", False]]
 

@@ -68,9 +68,19 @@ def failed(task_id, exception, **_):
     note(task_id, "task_failure", exception)
 
 
+@signals.celeryd_init.connect
+def configure(conf, **_):
+    starts.append(conf.task_default_queue)
+
+
+@signals.worker_init.connect
+def prepare(sender, **_):
+    starts.append(sender.app.main)
+
+
 @signals.worker_process_init.connect
 def connect(**_):
-    starts.append(os.getpid())
+    starts.append("process")
     os.environ["SHOP_CONNECTED"] = "yes"
 
 
@@ -91,7 +101,7 @@ def describe(self, *args, **kwargs):
         "current": current_task.name,
         "is_root": request.root_id == request.id,
         "queue": request.delivery_info["routing_key"],
-        "starts": [len(starts), os.environ.get("SHOP_CONNECTED")],
+        "starts": [*starts, os.environ.get("SHOP_CONNECTED")],
     }
 
 
@@ -212,6 +222,11 @@ def nested(self):
 @shared_task
 def add(a, b):
     return a + b
+
+
+@shared_task
+async def negate(number):
+    return -number
 
 
 class Report(Task):

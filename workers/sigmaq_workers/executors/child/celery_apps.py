@@ -4,7 +4,6 @@ import atexit
 import logging
 import os
 import sys
-from types import SimpleNamespace
 from typing import Any
 
 from celery import signals
@@ -14,12 +13,22 @@ from celery.utils.nodenames import default_nodename
 HOSTNAME: str = default_nodename(None)
 
 
+class _Worker:
+    """The sender of a worker's signals. Django's set-up reads it, as do monitoring libraries."""
+
+    hostname = HOSTNAME
+    pool_cls = "solo"
+    concurrency = 1
+
+    def __init__(self, app: Any) -> None:
+        self.app = app
+
+
 def start(app: Any) -> None:
     """In a worker's order: its imports, its own signals, logging, and then the pool's process."""
     app.loader.init_worker()
     trace.setup_worker_optimizations(app, HOSTNAME)
-    # Django's support for Celery reads these, to close connections between tasks.
-    worker = SimpleNamespace(app=app, hostname=HOSTNAME, pool_cls="solo", concurrency=1)
+    worker = _Worker(app)
     signals.celeryd_init.send(sender=HOSTNAME, instance=worker, conf=app.conf, options={})
     signals.worker_init.send(sender=worker)
     app.log.setup(os.environ.get("CELERY_WORKER_LOGLEVEL") or logging.INFO, hostname=HOSTNAME)
