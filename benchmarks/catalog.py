@@ -31,6 +31,7 @@ BENCHMARKS = [
     Benchmark("service.live"),
     Benchmark("service.responsiveness", needs_data=False),
     Benchmark("service.backlog"),
+    Benchmark("service.dependencies", needs_data=False),
     Benchmark("service.soak", needs_data=False),
     Benchmark("batches.named"),
     Benchmark("batches.search"),

@@ -1,4 +1,4 @@
-"""Tasks run while processes are killed and paused, and Redis refuses commands and fails over."""
+"""Pipelines run while processes are killed and paused, and Redis refuses commands and fails over."""
 
 import csv
 import random
@@ -13,6 +13,7 @@ from pathlib import Path
 import httpx
 
 from benchmarks.report import BenchmarkError, check, table
+from sigmaq.client.parcels import with_parcels
 from tests.harness import redis_faults
 from tests.harness.deployment import Deployment, job
 from tests.harness.invariants import check_invariants
@@ -26,6 +27,11 @@ JOBS_IN_A_BATCH = 10
 TASKS_AT_A_SITE = 20
 TASKS_IN_A_BATCH = JOBS_IN_A_BATCH * len(SITES) * TASKS_AT_A_SITE
 DATABASES = {"sqlite": "SQLite", "postgresql": "PostgreSQL"}
+# It fails unless it has all of its parent's results. They are long enough to travel as a parcel.
+STEP = """#!/bin/sh -e
+[ -z "$1" ] || [ "$(grep -o done "$SIGMAQ_INPUTS/parent.json" | wc -l)" -eq "$1" ]
+printf '"%100s"' "$SIGMAQ_JOB_ID done" > "$SIGMAQ_RESULT"
+"""
 
 
 class Soak:
@@ -40,6 +46,7 @@ class Soak:
             for site in SITES
             for _ in range(2)
         ]
+        self.latest_job = None
         self.old_primary = None
         self.earlier_joins = {}  # of the workers that have been restarted
         self.recoveries = defaultdict(list)
@@ -54,20 +61,34 @@ class Soak:
             self._fault()
 
     def _submit(self, number):
-        def tasks():
-            return [counted(round(self.rng.uniform(0.05, 0.3), 2), TASKS_AT_A_SITE)]
-
-        jobs = [
-            job(f"job {n}", weight=self.rng.choice([1, 2, 5, 10]), **{s: tasks() for s in SITES})
-            for n in range(JOBS_IN_A_BATCH)
-        ]
-        request = {"json": {"jobs": jobs}, "headers": {"Idempotency-Key": str(number)}}
+        script = self.deployment.folder / "step.sh"
+        script.write_text(f"{STEP}# batch {number}\n")  # a new parcel for every worker to fetch
+        jobs = [self._job(place, str(script)) for place in range(JOBS_IN_A_BATCH)]
+        request = {
+            "json": with_parcels({"jobs": jobs}),
+            "headers": {"Idempotency-Key": str(number)},
+        }
 
         def accepted():
             with suppress(httpx.TransportError):
                 return self.deployment.coordinator.http.post("/v1/batches", **request).is_success
 
         wait_for(accepted, 120)
+        self.latest_job = self.deployment.value("SELECT max(id) FROM jobs")
+
+    def _job(self, place, script):
+        """Half of the jobs take in the results of another, from this batch or the last."""
+        parents = [f"job {earlier}" for earlier in range(place)] + [self.latest_job]
+        parent = self.rng.choice(parents) if self.rng.random() < 0.5 else None
+
+        def tasks():
+            task = counted(round(self.rng.uniform(0.05, 0.3), 2), TASKS_AT_A_SITE)
+            task["command"] += "; step.sh" + (f" {len(SITES) * TASKS_AT_A_SITE}" if parent else "")
+            return [task | {"inputs": {"parent": parent} if parent else {}}]
+
+        weight = self.rng.choice([1, 2, 5, 10])
+        made = job(f"job {place}", weight=weight, **{site: tasks() for site in SITES})
+        return made | {"files": [script]}
 
     def _fault(self):
         faults = [self._kill, self._pause, self._refuse, self._fail_over]
@@ -188,6 +209,7 @@ def _report(title, soak, batches):
         ),
     ]
     rows = [(what, found) for what, found, _, _ in checks]
+    rows.append(("jobs that waited", deployment.value("SELECT count(*) FROM job_dependencies")))
     rows.append(("repeated runs", len(runs) - len(set(runs))))
     for fault, times in sorted(recoveries.items()):
         figures = f"median {statistics.median(times):.1f} s, worst {max(times):.1f} s"

@@ -9,6 +9,7 @@ from sigmaq.planning.deciding import decide
 from sigmaq_coordinator.engine.loading import load_ledger
 from sigmaq_coordinator.engine.recorder import finishes_of
 from sigmaq_coordinator.service import Coordinator
+from sigmaq_db.pipelines import readiness
 from sigmaq_db.queries.jobs import Row
 from sigmaq_db.topology import ClusterRecord
 
@@ -21,6 +22,8 @@ def preview(coordinator: Coordinator, workload: Workload) -> Row:
     now, policy = coordinator.clock.now(), coordinator.settings.policy
     with coordinator.database.read() as connection:
         ledger = load_ledger(connection, coordinator.settings, now)
+        earlier = {id for job in workload.jobs for id in job.parents() if isinstance(id, int)}
+        readiness.earlier_jobs(connection, earlier)
     workload.require_clusters(ledger.clusters)
     new = [cluster for cluster in workload.clusters if cluster.name not in ledger.clusters]
     ledger.set_clusters(ClusterRecord(each.name, each.machine_speeds, 0, False) for each in new)
@@ -54,7 +57,8 @@ def preview(coordinator: Coordinator, workload: Workload) -> Row:
 
 def _as_new_jobs(workload: Workload, now: float) -> list[NewJob]:
     subjob_ids, jobs = count(_UNUSED_IDS), []
-    for id, job in enumerate(workload.jobs, _UNUSED_IDS):
+    ids = {job.name: id for id, job in enumerate(workload.jobs, _UNUSED_IDS)}
+    for job in workload.jobs:
         subjobs = [
             NewSubjob(
                 next(subjob_ids),
@@ -66,16 +70,16 @@ def _as_new_jobs(workload: Workload, now: float) -> list[NewJob]:
             for each in job.subjobs
         ]
         due = None if job.due is None else now + job.due
-        release = now + job.release
         jobs.append(
             NewJob(
-                id,
-                _UNUSED_IDS,
-                job.weight,
+                key=ids[job.name],
+                batch=_UNUSED_IDS,
+                weight=job.weight,
                 submitted=now,
-                release=release,
+                release=now + job.release,
                 due=due,
                 subjobs=subjobs,
+                parents=[each if isinstance(each, int) else ids[each] for each in job.parents()],
             )
         )
     return jobs

@@ -15,6 +15,7 @@ from sigmaq_coordinator.engine.epoch import Epoch
 from sigmaq_coordinator.engine.loading import load_ledger
 from sigmaq_coordinator.engine.screening import Quarantine
 from sigmaq_coordinator.metrics import Metrics
+from sigmaq_coordinator.porter import deliver_parcels
 from sigmaq_coordinator.settings import Settings
 from sigmaq_coordinator.watchdog import Watchdog
 from sigmaq_db import counters, notices
@@ -68,6 +69,9 @@ class Coordinator:
             self.clock.observe(self._link.time())
         for thread in self._threads:
             thread.start()
+        # Nothing is lost when it stops, so nothing waits for it.
+        stores = self.settings.redis, self.database, self._stopping
+        threading.Thread(target=deliver_parcels, args=stores, name="porter", daemon=True).start()
 
     def stop(self) -> None:
         self._stopping.set()

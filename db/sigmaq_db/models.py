@@ -140,6 +140,37 @@ class Job(Base):
     started_at: Mapped[float | None]
     finished_at: Mapped[float | None]
     settled_at: Mapped[float | None]  # after a cancellation, when its last attempt had stopped
+    waiting_for: Mapped[int] = mapped_column(server_default=text("0"))  # parents not yet settled
+    cancelled_by: Mapped[int | None]  # the first cause, if it was cancelled for want of a parent
+
+
+class Dependency(Base):
+    __tablename__ = "dependencies"
+    __table_args__ = (_CLUSTERED,)
+
+    job_id: Mapped[int] = mapped_column(ForeignKey("jobs.id"), primary_key=True)
+    # It may have been pruned.
+    parent_id: Mapped[int] = mapped_column(primary_key=True, autoincrement=False, index=True)
+    needs_success: Mapped[bool]
+
+
+class Parcel(Base):
+    __tablename__ = "parcels"
+
+    digest: Mapped[str] = mapped_column(primary_key=True)
+    piece: Mapped[int] = _given_key()
+    last: Mapped[bool]
+    content: Mapped[bytes]
+
+
+class JobParcel(Base):
+    """A parcel is kept for as long as a job that needs it is."""
+
+    __tablename__ = "job_parcels"
+    __table_args__ = (_CLUSTERED,)
+
+    job_id: Mapped[int] = mapped_column(ForeignKey("jobs.id"), primary_key=True)
+    digest: Mapped[str] = mapped_column(primary_key=True, index=True)
 
 
 class Subjob(Base):
@@ -208,6 +239,7 @@ class Attempt(Base):
     exit_code: Mapped[int | None]
     error: Mapped[str | None]
     charged: Mapped[bool]  # whether it drew on the task's retries, or its budget of losses
+    retry_at: Mapped[float | None]  # when the task itself asked to run again
 
 
 class Output(Base):

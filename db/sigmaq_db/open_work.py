@@ -3,12 +3,14 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, fields
 from functools import cache
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Executable, and_, bindparam, select
 
 from sigmaq_db.bulk import chunks
 from sigmaq_db.models import Action, Attempt, Base, Batch, Job, Subjob, Task
+from sigmaq_db.pipelines import graph
 
 _HISTORY = 20_000
 
@@ -40,6 +42,7 @@ class AttemptRecord(NamedTuple):
     exit_code: int | None = None
     error: str | None = None
     charged: bool = False
+    retry_at: float | None = None
 
     @property
     def key(self) -> AttemptKey:
@@ -75,10 +78,12 @@ class JobRecord:
     error: str | None
     started_at: float | None
     finished_at: float | None
+    waiting_for: int
     submitted_at: float
     submitted_by: str
     planned: bool  # whether its batch has a prediction
     subjobs: list[SubjobRecord] = field(default_factory=list)
+    parents: tuple[int, ...] = ()  # only while it waits
 
 
 class _Queries(NamedTuple):
@@ -178,4 +183,7 @@ def _load(connection: Connection, queries: _Queries, scope: dict[str, Any]) -> l
     if any(job.started_at is not None for job in jobs.values()):
         for row in connection.execute(queries.attempts, scope):
             subjobs[row.subjob_id].attempts.append(AttemptRecord(*row))
+    waiting = [id for id, job in jobs.items() if job.waiting_for and job.finished_at is None]
+    for id, edges in groupby(sorted(graph.parents(connection, waiting)), lambda edge: edge.job_id):
+        jobs[id].parents = tuple(edge.parent_id for edge in edges)
     return sorted(jobs.values(), key=lambda job: job.id)

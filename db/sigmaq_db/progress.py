@@ -8,6 +8,8 @@ from sqlalchemy import Connection
 from sigmaq_db.bulk import insert_rows, overwrite, run_many
 from sigmaq_db.models import Attempt, Output
 from sigmaq_db.open_work import AttemptKey, AttemptRecord
+from sigmaq_db.pipelines import readiness
+from sigmaq_db.pipelines.inputs import Specs
 
 _END_TASK = "UPDATE tasks SET state = ? WHERE subjob_id = ? AND number = ? AND state = 'pending'"
 _CANCEL_TASKS = "UPDATE tasks SET state = 'cancelled' WHERE subjob_id = ? AND state = 'pending'"
@@ -17,7 +19,7 @@ _COUNT_SUBJOB = """
     WHERE id = ?"""
 _COUNT_JOB = """
     UPDATE jobs SET state = CASE WHEN finished_at IS NULL THEN ? ELSE state END,
-                    finished_at = coalesce(finished_at, ?), error = ?,
+                    finished_at = coalesce(finished_at, ?), error = coalesce(error, ?),
                     tasks_done = ?, tasks_failed = ?, started_at = ?, settled_at = ?
     WHERE id = ? AND settled_at IS NULL"""
 _REST_WORKER = "UPDATE workers SET resting_until = ?, rest_reason = ? WHERE id = ?"
@@ -73,7 +75,8 @@ class Changes:
     rests: list[Resting] = field(default_factory=list)
 
 
-def record(connection: Connection, changes: Changes) -> None:
+def record(connection: Connection, changes: Changes, now: float) -> dict[int, Specs]:
+    """Returns the waiting jobs that have become ready."""
     while_running = overwrite(Attempt, only_if="attempts.state = 'running'")
     insert_rows(connection, Attempt, changes.attempts.values(), while_running)
     outputs = (key + output for key, output in changes.outputs.items())
@@ -83,3 +86,7 @@ def record(connection: Connection, changes: Changes) -> None:
     run_many(connection, _COUNT_SUBJOB, changes.subjobs)
     run_many(connection, _COUNT_JOB, changes.jobs)
     run_many(connection, _REST_WORKER, changes.rests)
+    failed = [job.id for job in changes.jobs if job.state == "failed"]
+    readiness.cancel_descendants(connection, failed, now)
+    settled = [job.id for job in changes.jobs if job.settled_at is not None]
+    return readiness.release_children(connection, settled, now)

@@ -33,6 +33,8 @@ class JobRow(NamedTuple):
     started_at: None = None
     finished_at: None = None
     settled_at: None = None
+    waiting_for: int = 0
+    cancelled_by: None = None
 
 
 class SubjobRow(NamedTuple):

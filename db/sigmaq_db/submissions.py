@@ -1,6 +1,6 @@
 """Storing new work, all or nothing."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import orjson
@@ -9,10 +9,14 @@ from sqlalchemy.exc import IntegrityError
 
 from sigmaq import model
 from sigmaq.errors import ConflictError
+from sigmaq.model.submission import Submission, parcels_of
 from sigmaq_db import counters, notices, topology
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.database import Database
 from sigmaq_db.models import Action, Batch, Job, Subjob, Task
+from sigmaq_db.parcels import Shipment
+from sigmaq_db.pipelines import readiness
+from sigmaq_db.pipelines.graph import Edge
 from sigmaq_db.rows import BatchRow, JobRow, SubjobRow
 
 _ACTION_FIELDS = ("command", "call", "args", "kwargs", "env", "cwd", "timeout", "grace")
@@ -36,8 +40,14 @@ class Accepted(NamedTuple):
     jobs: list[tuple[int, str]]
 
 
+class _Numbered(NamedTuple):
+    id: int
+    subjob: model.Subjob
+    job: model.Job
+
+
 def submit(
-    database: Database, workload: model.Workload, origin: Origin, clock: Callable[[], float]
+    database: Database, workload: Submission, origin: Origin, clock: Callable[[], float]
 ) -> Accepted:
     subjobs = [subjob for job in workload.jobs for subjob in job.subjobs]
     large = sum(subjob.task_count for subjob in subjobs) > _QUICK_TASKS
@@ -46,14 +56,29 @@ def submit(
         with database.write() as connection:
             ids = counters.allocate(connection, len(workload.jobs), len(subjobs))
 
+    parents = [job.parents() for job in workload.jobs]
+    earlier = {parent for each in parents for parent in each if isinstance(parent, int)}
+
     def store(connection: Connection) -> Accepted:
+        if earlier:
+            counters.lock_jobs(connection)  # before any other lock, as the collector takes it
+            readiness.earlier_jobs(connection, earlier)  # nor may an id mean one of the new jobs
         topology.declare_new(connection, workload)
-        batch, *firsts = ids or counters.allocate(connection, len(workload.jobs), len(subjobs))
+        batch, first_job, first_subjob = ids or counters.allocate(
+            connection, len(workload.jobs), len(subjobs)
+        )
         open_batch(connection, batch, origin, clock())
-        jobs = _store_jobs(connection, workload, batch, *firsts)
+        job_ids = {job.name: id for id, job in enumerate(workload.jobs, first_job)}
+        rows = _store_jobs(connection, workload, batch, job_ids, first_subjob)
+        edges = [
+            Edge(row.id, _id_of(parent, job_ids), needs_success)
+            for row, each in zip(rows, parents, strict=True)
+            for parent, needs_success in each.items()
+        ]
+        readiness.add_edges(connection, edges, rows, clock())
         if large:  # completion counts from acceptance, which is now
             connection.execute(_STAMP, {"batch": batch, "now": clock()})
-        return Accepted(batch, jobs)
+        return Accepted(batch, [(row.id, row.name) for row in rows])
 
     return once(database, origin, store)
 
@@ -100,15 +125,27 @@ def _accepted_before(connection: Connection, origin: Origin) -> Accepted | None:
     return Accepted(batch.id, [(id, name) for id, name in connection.execute(jobs)])
 
 
+def _id_of(parent: str | int, job_ids: Mapping[str, int]) -> int:
+    return parent if isinstance(parent, int) else job_ids[parent]
+
+
 def _store_jobs(
-    connection: Connection, workload: model.Workload, batch: int, first_job: int, first_subjob: int
-) -> list[tuple[int, str]]:
-    jobs, subjobs, numbered = [], [], list[tuple[int, model.Subjob]]()
-    for job_id, job in enumerate(workload.jobs, first_job):
+    connection: Connection,
+    workload: Submission,
+    batch: int,
+    job_ids: Mapping[str, int],
+    first_subjob: int,
+) -> list[JobRow]:
+    jobs, subjobs, numbered = [], [], list[_Numbered]()
+    shipment = Shipment(workload.contents)
+    for job in workload.jobs:
+        job_id = job_ids[job.name]
+        for digest in parcels_of(job):
+            shipment.need(job_id, digest)
         total = 0
         for subjob in job.subjobs:
             subjob_id, durations = first_subjob + len(numbered), subjob.durations()
-            numbered.append((subjob_id, subjob))
+            numbered.append(_Numbered(subjob_id, subjob, job))
             row = SubjobRow(
                 id=subjob_id,
                 job_id=job_id,
@@ -134,26 +171,36 @@ def _store_jobs(
         )
     insert_rows(connection, Job, jobs)
     insert_rows(connection, Subjob, subjobs)
-    insert_rows(connection, Action, _action_rows(numbered))
+    insert_rows(connection, Action, _action_rows(numbered, job_ids, shipment))
     insert_rows(connection, Task, _task_rows(numbered))
-    return [(job_id, job.name) for job_id, job in enumerate(workload.jobs, first_job)]
+    shipment.store(connection)
+    return jobs
 
 
-def _action_rows(subjobs: list[tuple[int, model.Subjob]]) -> Iterator[Any]:
-    for subjob_id, subjob in subjobs:
+def _action_rows(
+    subjobs: list[_Numbered], job_ids: Mapping[str, int], shipment: Shipment
+) -> Iterator[Any]:
+    for subjob_id, subjob, job in subjobs:
         for number, task in enumerate(subjob.tasks):
             if not isinstance(task, float):
-                spec = {
-                    name: value
-                    for name in _ACTION_FIELDS
-                    if (value := getattr(task, name)) not in _UNSET
-                }
-                text = orjson.dumps(spec).decode()
-                yield subjob_id, number, text, model.history_label(task), task.retries
+                spec = shipment.spec(job_ids[job.name], _action(task, job, job_ids))
+                yield subjob_id, number, spec, model.history_label(task), task.retries
 
 
-def _task_rows(subjobs: list[tuple[int, model.Subjob]]) -> Iterator[Any]:
-    for subjob_id, subjob in subjobs:
+def _action(task: model.Task, job: model.Job, job_ids: Mapping[str, int]) -> dict[str, Any]:
+    action = {
+        name: value for name in _ACTION_FIELDS if (value := getattr(task, name)) not in _UNSET
+    }
+    if task.command or task.call:
+        if job.files:
+            (action["files"],) = job.files
+        if task.inputs:
+            action["inputs"] = {name: _id_of(each, job_ids) for name, each in task.inputs.items()}
+    return action
+
+
+def _task_rows(subjobs: list[_Numbered]) -> Iterator[Any]:
+    for subjob_id, subjob, _ in subjobs:
         index = 0
         for action, task in enumerate(subjob.tasks):
             if isinstance(task, float):

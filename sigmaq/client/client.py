@@ -10,6 +10,7 @@ from sigmaq.client import jobs as calls
 from sigmaq.client import waiting
 from sigmaq.client.api import Api, Document
 from sigmaq.client.discovery import find_coordinator
+from sigmaq.client.parcels import with_parcels
 from sigmaq.client.records import (
     Attempt,
     Batch,
@@ -115,7 +116,10 @@ class Client:
         return read(JobStatus, self._api.post(f"/v1/jobs/{_id(job)}/cancel"))
 
     def retry(self, job: JobRef, *, idempotency_key: str | None = None) -> Batch:
-        """Submit a new job with the tasks of a failed or cancelled one that did not succeed."""
+        """Submit a new job with the tasks of a failed or cancelled one that did not succeed.
+
+        The batch also has the jobs that were cancelled for want of this one.
+        """
         return _batch(calls.retry(self._api, _id(job), idempotency_key))
 
     def reweight(self, job: JobRef, weight: float) -> JobStatus:
@@ -162,23 +166,30 @@ class Client:
 
 
 def _body(work: Work) -> Document:
+    return with_parcels(_workload(work).to_dict())
+
+
+def _workload(work: Work) -> Workload:
     from sigmaq.formats import load, parse_workload
 
     if isinstance(work, Workload):
-        return work.to_dict()
+        return work
     if isinstance(work, str | os.PathLike):
-        return load(os.fspath(work)).to_dict()
+        return load(os.fspath(work))
     if isinstance(work, Job) or (isinstance(work, Mapping) and "subjobs" in work):
-        return parse_workload({"jobs": [work]}).to_dict()
+        return parse_workload({"jobs": [work]})
     if isinstance(work, Mapping):
-        return parse_workload(dict(work)).to_dict()
+        return parse_workload(dict(work))
     if isinstance(work, Iterable):
-        return parse_workload({"jobs": list(work)}).to_dict()
+        return parse_workload({"jobs": list(work)})
     raise InputError(f"the work is {quote(work)}, but must be jobs, a workload or a file's path")
 
 
 def _batch(accepted: Document) -> Batch:
-    return Batch(id=accepted["id"], jobs={job["name"]: job["id"] for job in accepted["jobs"]})
+    jobs: dict[str, int] = {}
+    for job in accepted["jobs"]:  # a retry may bring back jobs of one name from several batches
+        jobs[f"{job['name']} ({job['id']})" if job["name"] in jobs else job["name"]] = job["id"]
+    return Batch(id=accepted["id"], jobs=jobs)
 
 
 def _ids(jobs: JobRef | Iterable[JobRef]) -> list[int]:

@@ -81,6 +81,8 @@ def results(api: Api, job: int) -> Iterator[Document]:
 
 def describe_failure(job: Document) -> str:
     how = f"failed: {job['error']}" if job["state"] == "failed" else "was cancelled"
+    if job.get("cancelled_by"):
+        how += f", because {job['error']}"
     return f"job {job['id']} ({job['name']}) {how}"
 
 

@@ -1,7 +1,7 @@
 """What the client gives back. Fields that a later coordinator adds are ignored."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from datetime import datetime
 from typing import Any, Literal, TypeVar
 
@@ -39,6 +39,8 @@ class JobStatus:
     started_at: datetime | None
     finished_at: datetime | None
     predicted_finish_at: datetime | None
+    waiting_for: int = 0  # how many of its parents have not ended
+    cancelled_by: int | None = None  # the job whose failure or cancellation cancelled it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +64,7 @@ class Attempt:
 
 @dataclass(frozen=True, kw_only=True)
 class TaskResult:
-    """What a task returned: a callable's value, or None for a command."""
+    """What a task returned: a callable's value, or what a command wrote to $SIGMAQ_RESULT."""
 
     cluster: str
     task: int
@@ -132,7 +134,7 @@ class JobFailedError(SigmaqError):
 def read(kind: type[_T], document: Mapping[str, Any], **ready: Any) -> _T:
     """Build a record from the API's document, and from the `ready` fields as they are."""
     for field in fields(kind):  # type: ignore[arg-type]
-        if field.name not in ready:
+        if field.name not in ready and (field.default is MISSING or field.name in document):
             value = document[field.name]
             is_time = field.name.endswith("_at") and value is not None
             ready[field.name] = datetime.fromisoformat(value) if is_time else value

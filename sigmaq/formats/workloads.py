@@ -24,7 +24,8 @@ from sigmaq.formats.sources import (
     read_whole,
     too_many_bytes,
 )
-from sigmaq.model import Cluster, Workload, validate
+from sigmaq.model import Cluster, Job, Workload, validate
+from sigmaq.model.submission import Submission
 from sigmaq.model.validation import FieldError, Place
 
 _SUFFIXES = {".json": "json", ".yaml": "yaml", ".yml": "yaml", ".csv": "csv", ".tsv": "csv"}
@@ -55,7 +56,7 @@ def load(
             workload = _load_text(content, Path(path), notes)
     for note in notes:
         _log.warning("%s: %s", display_name(path), note)
-    return with_clusters(workload, clusters or ())
+    return with_clusters(_with_files_beside(workload, Path(path).parent), clusters or ())
 
 
 def parse_workload(data: object) -> Workload:
@@ -72,12 +73,30 @@ def as_workload(source: Source) -> Workload:
     )
 
 
-def parse_json_workload(body: bytes) -> Workload:
-    """Check a JSON document, such as a request's body."""
+def parse_json_workload(body: bytes) -> Submission:
+    """Check a request's body."""
     if len(body) > limits.MAX_BODY_BYTES:
         raise too_many_bytes(limits.MAX_BODY_BYTES)
     with collector_paused():
-        return validate(Workload, read_json(decode(body)))
+        return validate(Submission, read_json(decode(body)))
+
+
+def _with_files_beside(workload: Workload, folder: Path) -> Workload:
+    """An attached file is looked for beside the workload's own, and then in the current folder."""
+
+    def found(job: Job) -> Job:
+        files = [_beside(folder, file) for file in job.files]
+        return job.model_copy(update={"files": files})
+
+    if folder == Path() or not any(job.files for job in workload.jobs):
+        return workload
+    jobs = [found(job) if job.files else job for job in workload.jobs]
+    return workload.model_copy(update={"jobs": jobs})
+
+
+def _beside(folder: Path, file: str) -> str:
+    path = os.path.join(folder, file)  # noqa: PTH118  pathlib would drop a final `.`
+    return path if os.path.lexists(path) else file
 
 
 def _format_of(path: Path, text: str) -> str:

@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, Tag, WithJsonSchema
 
 from sigmaq import limits
 from sigmaq.model.validation import BRANCH, RuleError
+from sigmaq.parcels import DIGEST_PATTERN
 from sigmaq.text.seconds import TIME_PATTERN, read_seconds
 from sigmaq.text.wording import quote
 
@@ -21,14 +22,13 @@ _TEXT = r"^[^\x00]*$"
 _VARIABLE = r"^[A-Za-z_][A-Za-z0-9_]*$"
 _WORD = r"[^\x00-\x40\x5b-\x5e\x60\x7b-\xa0][^\x00-\x2f\x3a-\x40\x5b-\x5e\x60\x7b-\xa0]*"
 _CALL = rf"^{_WORD}(\.{_WORD})*:{_WORD}(\.{_WORD})*$"
-_DIGEST = r"^sha256:[0-9a-f]{64}$"
 
 PATTERN_RULES = {
     _NAME: "must not be blank or hold control characters",
     _TEXT: "must not hold a NUL character",
     _VARIABLE: "a variable's name must be letters, digits and _, and not start with a digit",
     _CALL: "must be module:function, such as reports.build:shard",
-    _DIGEST: "must be sha256: and 64 lower-case hex digits",
+    DIGEST_PATTERN: "must be sha256: and 64 lower-case hex digits",
 }
 
 
@@ -116,7 +116,7 @@ Name = Annotated[str, _text(_NAME, limits.MAX_NAME_LENGTH)]
 Text = Annotated[str, _text(_TEXT, limits.MAX_TEXT_LENGTH, shortest=0)]
 FilledText = Annotated[str, _text(_TEXT, limits.MAX_TEXT_LENGTH)]
 Call = Annotated[str, _text(_CALL, limits.MAX_NAME_LENGTH)]
-Digest = Annotated[str, _text(_DIGEST, limits.MAX_NAME_LENGTH)]
+Digest = Annotated[str, _text(DIGEST_PATTERN, limits.MAX_NAME_LENGTH)]
 # A job's name in the same workload, or the id of an earlier job.
 Parent = (
     Annotated[Name, Tag(BRANCH + "name")]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness.deployment import job
+from tests.harness.deployment import TOKEN, job
 from tests.harness.processes import Process, clean_env, need
 from tests.harness.waiting import wait_for
 
@@ -78,6 +78,18 @@ def test_each_sql_recipe_finds_what_it_says(deployment):
     for recipe, value in zip(recipes, expected, strict=True):
         (row,) = deployment.sql(recipe)
         assert value in row, recipe
+
+
+def test_the_pipeline_in_the_manual_runs(deployment, env):
+    folder, page = deployment.folder / "laptop", "docs/pipelines.md"
+    folder.mkdir()
+    (folder / "words.py").write_text(blocks(page, "python")[0])
+    (folder / "words.yaml").write_text(blocks(page, "yaml")[0])
+    deployment.start(us=1).start_worker("eu", 1, "--allow-module", "*")
+    deployment.start_worker("us", 1, "--allow-module", "*")
+    env |= {"SIGMAQ_URL": deployment.coordinator.url, "SIGMAQ_TOKEN": TOKEN}
+    printed = output_of(["sh", "-ec", blocks(page, "sh")[0]], folder, env)
+    assert printed.endswith('[{"to": 2, "be": 2, "or": 1, "not": 1}]\n')
 
 
 def test_links_lead_somewhere():

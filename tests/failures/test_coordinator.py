@@ -135,8 +135,9 @@ def start_with_planner(deployment, statement):
 
 def test_an_algorithm_that_fails_does_not_stop_the_queue(deployment):
     start_with_planner(
-        deployment, "assert policy.algorithm != 'auto' or not len(snapshot.job_rows)"
+        deployment, "assert policy.algorithm != 'auto' or not os.path.exists('broken')"
     )
+    (deployment.folder / "broken").touch()
     deployment.start_worker("eu", 1)
     deployment.wait_for_state(deployment.submit(job(eu=[0.0]))[0], "succeeded")
     assert "auto failed, so this plan is by wspt" in deployment.coordinator.output

@@ -27,6 +27,19 @@ _BROKEN = {
         SELECT s.id FROM attempts a JOIN subjobs s ON s.id = a.subjob_id
         JOIN jobs j ON j.id = s.job_id JOIN batches b ON b.id = j.batch_id
         WHERE a.started_at < b.submitted_at + s."release" - 1e-5""",
+    "a job starts only once its parents have ended, and those that it needs have succeeded": """
+        SELECT d.job_id, d.parent_id FROM job_dependencies d JOIN jobs j ON j.id = d.job_id
+        JOIN jobs p ON p.id = d.parent_id WHERE j.started_at IS NOT NULL
+        AND (p.settled_at IS NULL OR j.started_at < p.finished_at
+             OR d.needs_success AND p.state != 'succeeded')""",
+    "a job waits for exactly its unsettled parents": """
+        SELECT id FROM jobs j WHERE finished_at IS NULL AND waiting_for != (
+            SELECT count(*) FROM job_dependencies d JOIN jobs p ON p.id = d.parent_id
+            WHERE d.job_id = j.id AND p.settled_at IS NULL)""",
+    "no job waits for a parent that cannot succeed": """
+        SELECT d.job_id FROM job_dependencies d JOIN jobs j ON j.id = d.job_id
+        JOIN jobs p ON p.id = d.parent_id
+        WHERE j.finished_at IS NULL AND d.needs_success AND p.state IN ('failed', 'cancelled')""",
     "a machine runs one task at a time": """
         SELECT * FROM (
             SELECT s.cluster, a.machine, a.started_at, lag(coalesce(a.finished_at, 1e12)) OVER (

@@ -1,4 +1,4 @@
-"""The ledger and the store together, with reports made by hand and time passed in."""
+"""What the record holds after each kind of report."""
 
 import random
 from concurrent.futures import ThreadPoolExecutor
@@ -6,24 +6,20 @@ from contextlib import closing
 from datetime import UTC, datetime
 
 import pytest
-from sqlalchemy import text
 from sqlalchemy.exc import IntegrityError
 
 from sigmaq.errors import InputError
 from sigmaq.formats import parse_workload
-from sigmaq.scheduling.policy import Policy
-from sigmaq_coordinator.engine.loading import load_ledger
-from sigmaq_coordinator.settings import Settings
-from sigmaq_db import controls, counters, models, progress, rows, submissions, topology
+from sigmaq_db import controls, counters, models, progress, rows, topology
 from sigmaq_db.database import Database
 from sigmaq_db.leadership import Leadership
 from sigmaq_db.open_work import AttemptRecord
-from sigmaq_workers.protocol.messages import Ending, Outcome, Start
+from sigmaq_workers.protocol.messages import Start
 from tests.harness.deployment import job
 from tests.harness.invariants import check_invariants
 from tests.harness.waiting import wait_for
+from tests.store.record import T0, WORKER, Record
 
-T0 = 1_800_000_000.25
 LIVES = [
     "succeeded",
     "failed succeeded",
@@ -31,32 +27,6 @@ LIVES = [
     "lost failed succeeded",
     "lost failed failed",
 ]
-WORKER = topology.WorkerRecord("w", "eu", "eu-1", "queue", [], T0, {0: 1.0, 1: 2.0})
-
-
-class Record:
-    def __init__(self, database, *jobs):
-        self.database = database
-        with database.write() as connection:
-            topology.add_worker(connection, WORKER, [1.0, 2.0])
-        workload = parse_workload({"jobs": list(jobs)})
-        submissions.submit(database, workload, submissions.Origin("tester"), lambda: T0)
-        self.reload()
-
-    def reload(self):
-        with self.database.read() as connection:
-            self.ledger = load_ledger(connection, Settings("", "", "", Policy("fifo"), 10, 0), T0)
-
-    def end(self, start, at, state="succeeded"):
-        self.ledger.end(WORKER, Outcome(start, at, Ending(state, error="why")), at)
-
-    def commit(self):
-        with self.database.write() as connection:
-            progress.record(connection, self.ledger.take_changes(T0)[0])
-
-    def sql(self, query):
-        with self.database.read() as connection:
-            return connection.execute(text(query)).all()
 
 
 def utc(value):
@@ -108,7 +78,7 @@ def test_repeats_lost_starts_and_restarts_leave_the_same_record(database, seed):
         for attempt, state in enumerate(states, 1):
             start, now = Start(subjob, index, attempt, 0, now), now + 1
             if rng.random() < 0.7:
-                record.ledger.start(WORKER, start)
+                record.ledger.attempts.start(WORKER, start)
             if rng.random() < 0.3:
                 record.commit()
                 record.reload()
@@ -116,7 +86,7 @@ def test_repeats_lost_starts_and_restarts_leave_the_same_record(database, seed):
             told.append(start)
             expected.append((subjob, index, attempt, state))
             again = rng.choice(told)
-            record.ledger.start(WORKER, again)
+            record.ledger.attempts.start(WORKER, again)
             record.end(again, now + 99, rng.choice(["succeeded", "failed", "lost"]))
     record.commit()
     assert record.sql(
@@ -132,7 +102,7 @@ def test_the_database_itself_refuses_a_second_success(database):
     changes, _ = record.ledger.take_changes(T0)
     changes.attempts[1, 0, 2] = changes.attempts[1, 0, 1]._replace(number=2)
     with pytest.raises(IntegrityError), database.write() as connection:
-        progress.record(connection, changes)
+        progress.record(connection, changes, T0)
 
 
 def test_an_earlier_epoch_can_no_longer_write(database):

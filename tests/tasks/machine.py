@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 from textwrap import dedent
 
+from sigmaq.parcels import digest_of
 from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.executors.executor import Executor
 from sigmaq_workers.executors.host import Host
@@ -38,7 +39,9 @@ class Machine:
 
     def __init__(self, modules=("*",), slot=0, **options):
         env = clean_env(PYTHONPATH=str(CALLABLES))
-        self.host = Host("eu", Permissions(commands=True, modules=modules), env, **options)
+        self.parcels, self.fetched = {}, []
+        permissions = Permissions(commands=True, modules=modules)
+        self.host = Host("eu", permissions, env, self._fetch, **options)
         self.executor = Executor(self.host, slot, speed=1)
 
     def run(self, action, **assignment):
@@ -51,6 +54,15 @@ class Machine:
         ending = self.call(call, *args, **action)
         assert ending.state == "succeeded", ending
         return json.loads(ending.result or "null")
+
+    def offer(self, content):
+        """Make it a parcel that the coordinator has, and return its digest."""
+        self.parcels[digest_of(content)] = content
+        return digest_of(content)
+
+    def _fetch(self, job, digest, check):
+        self.fetched.append(digest)
+        yield self.parcels[digest]
 
     def close(self):
         self.executor.close()

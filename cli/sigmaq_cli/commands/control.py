@@ -7,6 +7,7 @@ import typer
 
 from sigmaq.errors import ConflictError, InputError
 from sigmaq.limits import MAX_CANCELLED_AT_ONCE, MAX_WEIGHT
+from sigmaq.text.wording import counted
 from sigmaq_cli import exits
 from sigmaq_cli.options import JsonFlag, Selectors, UrlOption
 from sigmaq_cli.output import figure, note, print_json, say
@@ -17,6 +18,8 @@ _Job = dict[str, Any]
 
 def cancel(selectors: Selectors, url: UrlOption = None, as_json: JsonFlag = False) -> None:
     """Drop jobs' waiting tasks, and kill their running ones.
+
+    The jobs that need them to succeed are cancelled too.
 
     Example: sigmaq cancel 3-7
     """
@@ -41,6 +44,8 @@ def cancel(selectors: Selectors, url: UrlOption = None, as_json: JsonFlag = Fals
 def retry(selectors: Selectors, url: UrlOption = None, as_json: JsonFlag = False) -> None:
     """Submit a new job with a failed or cancelled one's tasks that did not succeed.
 
+    The jobs that were cancelled for want of it come back too.
+
     Example: sigmaq retry last
     """
     from sigmaq.client import jobs as calls
@@ -48,14 +53,24 @@ def retry(selectors: Selectors, url: UrlOption = None, as_json: JsonFlag = False
 
     api = connect(url, slow=True)
 
+    brought_back: dict[int, _Job] = {}  # by the id of the job that each retries
+    others: dict[int, int] = {}
+
     def resubmit(job: _Job) -> Any:
-        return api.get(f"/v1/jobs/{calls.retry(api, job['id'])['jobs'][0]['id']}")
+        if job["id"] not in brought_back:
+            new = calls.fetch(api, [each["id"] for each in calls.retry(api, job["id"])["jobs"]])
+            brought_back.update({each["retry_of"]: each for each in new})
+            others[job["id"]] = len(new) - 1
+        return brought_back[job["id"]]
 
     def describe(old: _Job, new: _Job) -> str:
         tasks = f"{new['tasks_total']:,} of the {old['tasks_total']:,}"
-        return f"submitted job {new['id']}, with {tasks} tasks of job {old['id']}"
+        more = others.get(old["id"]) and f", and {counted(others[old['id']], 'job')} that needed it"
+        return f"submitted job {new['id']}, with {tasks} tasks of job {old['id']}{more or ''}"
 
-    jobs = select(api, selectors, ["failed", "cancelled"])
+    # A job that was cancelled for want of another comes back with that one.
+    selected = select(api, selectors, ["failed", "cancelled"])
+    jobs = sorted(selected, key=lambda job: job.get("cancelled_by") is not None)
     _change_each(jobs, resubmit, describe, "failed or was cancelled", as_json)
 
 

@@ -46,6 +46,21 @@ Env = Annotated[
 ]
 Cwd = Annotated[Path | None, _option("--cwd", "DIR", "Where tasks run. Default: the worker's.")]
 FailFast = Annotated[bool, _option("--fail-fast", None, "Cancel the other tasks if one fails.")]
+Inputs = Annotated[
+    list[str] | None,
+    _option("--input", "NAME=JOB", "Give it a job's results in $SIGMAQ_INPUTS. Repeatable."),
+]
+Files = Annotated[
+    list[str] | None, _option("--file", "PATH", "Send a file or folder along. Repeatable.")
+]
+After = Annotated[
+    list[str] | None,
+    typer.Option("--after", metavar="JOBS", help="Start once these have succeeded. Repeatable."),
+]
+AfterAny = Annotated[
+    list[str] | None,
+    typer.Option("--after-any", metavar="JOBS", help="Start once these have ended. Repeatable."),
+]
 NewClusters = Annotated[
     list[str] | None,
     typer.Option("--cluster", metavar="NAME=SIZE", help="Declare a new cluster. Repeatable."),
@@ -76,6 +91,10 @@ def submit(
     env: Env = None,
     cwd: Cwd = None,
     fail_fast: FailFast = False,
+    inputs: Inputs = None,
+    files: Files = None,
+    after: After = None,
+    after_any: AfterAny = None,
     wait: Wait = False,
     timeout: WaitTimeout = None,
     dry_run: DryRun = False,
@@ -95,21 +114,25 @@ def submit(
       sigmaq submit --on eu=10 --on us=4 -- gzip -k 'part-$SIGMAQ_TASK_INDEX'
       sigmaq submit --on eu=2 --weight 5 --dry-run -- 'sort big.txt | uniq -c'
     """
-    from sigmaq_cli.remote import submitting
+    from sigmaq.client.parcels import with_parcels
+    from sigmaq_cli.remote import parents, submitting
 
     given = _flags_given(context)
     _refuse_conflicts(given)
     if on:
-        job = {"name": name, "weight": weight, "release": release, "due": due}
-        task = {"duration": duration, "kind": kind, "retries": retries}
+        job = {"name": name, "weight": weight, "release": release, "due": due, "files": files}
+        task: dict[str, Any] = {"duration": duration, "kind": kind, "retries": retries}
         task |= {"timeout": task_timeout, "grace": grace}
+        task |= {"inputs": inputs and parents.read_inputs(connect(url), inputs)}
         place = {"env": command_job.read_environment(env or []), "cwd": cwd and str(cwd.absolute())}
         body = command_job.workload(words or [], on, job | {"fail_fast": fail_fast}, task | place)
         if cluster:
             body["clusters"] = [each.to_dict() for each in _clusters(cluster)]
     else:
         body = _from_file(words or [], cluster or [], given)
+    body = with_parcels(body)
     api = connect(url, slow=True)
+    parents.add(api, body["jobs"], after=after, after_any=after_any)
     if dry_run:
         submitting.print_preview(api.post("/v1/previews", body), as_json)
     else:

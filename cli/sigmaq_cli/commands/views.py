@@ -19,6 +19,7 @@ States = Annotated[
     ),
 ]
 _COUNTS = ("queued", "running", "done", "failed")
+_NAMED = 4  # of a job's parents or children
 
 
 def jobs(
@@ -76,7 +77,8 @@ def status(
     if as_json:
         print_json({"jobs": found})
     elif len(found) == 1:
-        _print_status(api.get(f"/v1/jobs/{found[0]['id']}/explain"))
+        path = f"/v1/jobs/{found[0]['id']}"
+        _print_status(api.get(f"{path}/explain"), api.get(path))
     else:
         print_jobs(found)
 
@@ -100,7 +102,7 @@ def explain(
         _print_explanation(answer)
 
 
-def _print_status(answer: dict[str, Any]) -> None:
+def _print_status(answer: dict[str, Any], detail: dict[str, Any]) -> None:
     from sigmaq_cli.remote.display import clock, elapsed, prediction, task_counts
 
     job = answer["job"]
@@ -111,6 +113,8 @@ def _print_status(answer: dict[str, Any]) -> None:
         "retry of": job["retry_of"] and f"job {job['retry_of']}",
         "state": job["state"] if ended else f"{job['state']} ({answer['summary']})",
         "error": job["error"],
+        "after": _relatives(detail.get("parents"), detail.get("parent_count")),
+        "before": _relatives(detail.get("children"), detail.get("child_count")),
         "weight": figure(job["weight"]),
         "tasks done": task_counts(job),
         "submitted": f"{clock(job['submitted_at'])}, by {job['submitted_by']}",
@@ -122,6 +126,12 @@ def _print_status(answer: dict[str, Any]) -> None:
     say()
     rows = [[site["cluster"], *(site[f"tasks_{n}"] for n in _COUNTS)] for site in answer["sites"]]
     print_table(["cluster", *(f">{name}" for name in _COUNTS)], rows)
+
+
+def _relatives(jobs: list[dict[str, Any]] | None, count: Any) -> str:
+    named = [f"{job['id']} ({job['name']}, {job['state']})" for job in (jobs or [])[:_NAMED]]
+    others = f" and {count - _NAMED:,} more" if named and count > _NAMED else ""
+    return ", ".join(named) + others
 
 
 def _print_explanation(answer: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ from sigmaq.errors import InputError
 from sigmaq.text.wording import quote
 from sigmaq_workers.executors.child import identity
 
-_NAMES = f"(?:{'|'.join(identity.NAMES)})"
+_NAMES = f"(?:{'|'.join(identity.NAMES)}|SIGMAQ_FILES|SIGMAQ_INPUTS|SIGMAQ_RESULT)"
 _TASK_VARIABLE = re.compile(rf"(\${_NAMES}(?![A-Za-z0-9_])|\$\{{{_NAMES}\}})")
 _SHELLS = {"sh", "ash", "bash", "dash", "ksh", "zsh", "csh", "tcsh", "fish"}
 _LONGEST_NAME = 60

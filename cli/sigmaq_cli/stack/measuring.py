@@ -3,9 +3,11 @@
 import time
 from dataclasses import dataclass
 from datetime import datetime
+from graphlib import TopologicalSorter
 from itertools import groupby
 from typing import Any
 
+from sigmaq.client.parcels import with_parcels
 from sigmaq.model import Job, Workload
 from sigmaq.scheduling.schedule import Placement, Schedule
 from sigmaq_cli.progress import Show
@@ -42,10 +44,31 @@ def measure(
 
 
 def _submissions(workload: Workload, scale: float, replay: bool) -> list[tuple[float, Any]]:
-    if not replay:
-        return [(0.0, {"jobs": [_scaled(job, scale, 0.0) for job in workload.jobs]})]
-    arrivals = groupby(sorted(workload.jobs, key=lambda job: job.release), lambda job: job.release)
-    return [(at, {"jobs": [_scaled(job, scale, at) for job in jobs]}) for at, jobs in arrivals]
+    """Bodies, each with its time. They are packed now, so that packing delays none."""
+    times = _submission_times(workload) if replay else {job.name: 0.0 for job in workload.jobs}
+    jobs = sorted(workload.jobs, key=lambda job: times[job.name])
+    return [
+        (at, with_parcels({"jobs": [_scaled(job, scale, at) for job in batch]}))
+        for at, batch in groupby(jobs, lambda job: times[job.name])
+    ]
+
+
+def _submission_times(workload: Workload) -> dict[Any, float]:
+    """A job is submitted at its release, but not before its parents."""
+    times: dict[Any, float] = {job.name: job.release for job in workload.jobs}
+    parents: dict[Any, Any] = {job.name: job.parents() for job in workload.jobs}
+    for job in TopologicalSorter(parents).static_order():
+        times[job] = max([times.get(job, 0.0), *(times[each] for each in parents.get(job, ()))])
+    return times
+
+
+def _use_ids(job: dict[str, Any], ids: dict[str, int]) -> None:
+    """Parents that were submitted earlier go by their ids."""
+    for key in job.keys() & {"after", "after_any"}:
+        job[key] = [ids.get(parent, parent) for parent in job[key]]
+    for task in (task for subjob in job["subjobs"] for task in subjob["tasks"]):
+        if isinstance(task, dict) and "inputs" in task:
+            task["inputs"] = {name: ids.get(each, each) for name, each in task["inputs"].items()}
 
 
 def _scaled(job: Job, scale: float, submitted: float) -> dict[str, Any]:
@@ -71,9 +94,14 @@ class _Run:
         self._tasks = sum(subjob.task_count for job in workload.jobs for subjob in job.subjobs)
         self._releases: dict[int, float] = {}  # by batch
         self._batches: dict[int, dict[str, Any]] = {}
+        self._ids: dict[str, int] = {}  # by job
 
     def submit(self, release: float, body: Any) -> None:
-        self._releases[self._api.post("/v1/batches", body)["id"]] = release
+        for job in body["jobs"] if self._ids else ():
+            _use_ids(job, self._ids)
+        accepted = self._api.post("/v1/batches", body)
+        self._releases[accepted["id"]] = release
+        self._ids |= {job["name"]: job["id"] for job in accepted["jobs"]}
 
     def poll(self) -> bool:
         """Show progress, and say whether all that was submitted is done."""

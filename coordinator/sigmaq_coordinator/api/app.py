@@ -8,7 +8,7 @@ from typing import Any
 from anyio import CapacityLimiter
 from fastapi import FastAPI
 
-from sigmaq.model import Workload
+from sigmaq.model.submission import Submission
 from sigmaq_coordinator import dashboard
 from sigmaq_coordinator.api import batches, clusters, guards, jobs, operations
 from sigmaq_coordinator.service import Coordinator
@@ -22,7 +22,7 @@ class _Api(FastAPI):
         description = super().openapi()
         known = description["components"]["schemas"]
         if "Workload" not in known:
-            workload = Workload.model_json_schema(ref_template="#/components/schemas/New{model}")
+            workload = Submission.model_json_schema(ref_template="#/components/schemas/New{model}")
             known |= {f"New{name}": schema for name, schema in workload.pop("$defs").items()}
             known["Workload"] = workload | {"examples": [{"jobs": [_EXAMPLE_JOB]}]}
         return description

@@ -7,6 +7,7 @@ from typing import Annotated, Any, TypeVar
 from anyio import to_thread
 from fastapi import APIRouter, Query, Request, Response
 
+from sigmaq.errors import NotFoundError
 from sigmaq.formats import parse_json_workload
 from sigmaq_coordinator.api import schemas
 from sigmaq_coordinator.api.access import Reader, Submitter
@@ -14,7 +15,7 @@ from sigmaq_coordinator.api.answers import accepted_response, json_response
 from sigmaq_coordinator.api.parameters import FromJob, Id, IdempotencyKey
 from sigmaq_coordinator.preview import preview
 from sigmaq_db import submissions
-from sigmaq_db.queries import batches
+from sigmaq_db.queries import batches, pipelines
 
 router = APIRouter(tags=["batches"])
 
@@ -79,6 +80,16 @@ def get_placements(id: Id, caller: Reader) -> Any:
     """Where and when each of a submission's tasks succeeded."""
     with caller.coordinator.database.read() as connection:
         return json_response({"placements": batches.placements(connection, id)})
+
+
+@router.get("/batches/{id}/graph", response_model=schemas.Graph)
+def get_graph(id: Id, caller: Reader) -> Any:
+    """Which of a submission's jobs wait for which, for up to 1,000 jobs."""
+    with caller.coordinator.database.read() as connection:
+        graph = pipelines.batch_graph(connection, id)
+    if not graph["jobs"]:
+        raise NotFoundError(f"there is no batch {id}")
+    return graph
 
 
 async def _with_body(request: Request, work: Callable[[bytes], _T]) -> _T:

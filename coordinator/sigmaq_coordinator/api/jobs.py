@@ -20,8 +20,9 @@ from sigmaq_coordinator.api.parameters import (
 )
 from sigmaq_coordinator.explain.clusters import obstacles
 from sigmaq_coordinator.explain.jobs import explain
-from sigmaq_db import controls, submissions
-from sigmaq_db.queries import jobs
+from sigmaq_db import controls, retrying, submissions
+from sigmaq_db.database import Connection
+from sigmaq_db.queries import jobs, pipelines
 
 router = APIRouter(tags=["jobs"])
 
@@ -69,7 +70,7 @@ def get_progress(ids: Annotated[str, IDS], caller: Reader) -> Any:
 def get_job(id: Id, caller: Reader) -> Any:
     """One job, with its progress at each cluster."""
     with caller.coordinator.database.read() as connection:
-        return jobs.job(connection, id)
+        return _detail(connection, id)
 
 
 @router.get("/jobs/{id}/attempts", response_model=schemas.Attempts)
@@ -109,11 +110,11 @@ def explain_job(id: Id, caller: Reader) -> Any:
 
 @router.post("/jobs/{id}/cancel", response_model=schemas.JobDetail)
 def cancel_job(id: Id, caller: Submitter) -> Any:
-    """Drop the job's waiting tasks and kill its running ones. Cancelling twice is harmless."""
+    """Stop the job, and cancel all that need it to succeed. Cancelling twice is harmless."""
     with caller.coordinator.amending() as connection:
         if refused := controls.cancel(connection, [id], caller.coordinator.clock.now()):
             raise refused[id]
-        return jobs.job(connection, id)
+        return _detail(connection, id)
 
 
 @router.post("/cancellations", response_model=schemas.Cancelled)
@@ -133,18 +134,25 @@ def reweight_job(id: Id, body: schemas.Reweighting, caller: Submitter) -> Any:
     """Give an unfinished job another weight, and replan."""
     with caller.coordinator.amending() as connection:
         controls.reweight(connection, id, body.weight)
-        return jobs.job(connection, id)
+        return _detail(connection, id)
 
 
 @router.post("/jobs/{id}/retry", status_code=201, response_model=schemas.Accepted)
 def retry_job(id: Id, caller: Submitter, idempotency_key: IdempotencyKey = None) -> Any:
-    """Submit a new job with the tasks of a failed or cancelled one that did not succeed."""
+    """Submit a new job with the tasks of a failed or cancelled one that did not succeed.
+
+    It comes first in its batch, before the jobs that were cancelled for want of it.
+    """
     coordinator = caller.coordinator
     origin = submissions.Origin(caller.name, idempotency_key or None, f"retry {id}")
     accepted = submissions.once(
         coordinator.database,
         origin,
-        lambda connection: controls.retry(connection, id, origin, coordinator.clock.now()),
+        lambda connection: retrying.retry(connection, id, origin, coordinator.clock.now()),
     )
     coordinator.announce()
     return accepted_response(accepted)
+
+
+def _detail(connection: Connection, id: int) -> Any:
+    return jobs.job(connection, id) | pipelines.relatives(connection, id)

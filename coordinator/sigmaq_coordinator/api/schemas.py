@@ -25,6 +25,7 @@ Reason = Literal[
     "needs_upgrade",
     "deadlock",
     "not_ready",
+    "waiting",
 ]
 Time = Annotated[datetime, BeforeValidator(lambda seconds: datetime.fromtimestamp(seconds, UTC))]
 
@@ -112,6 +113,26 @@ class Batch(BaseModel):
     predicted: float | None = Field(description="The objective under the batch's first plan.")
     lower_bound: float | None
     guarantee: float | None
+    has_dependencies: bool
+
+
+class Node(JobName):
+    state: JobState
+    batch_id: int
+    tasks_total: int
+    tasks_done: int
+
+
+class Edge(BaseModel):
+    job_id: int
+    parent_id: int
+    needs_success: bool
+
+
+class Graph(BaseModel):
+    jobs: list[Node] = Field(description="The batch's jobs, and their parents in other batches.")
+    edges: list[Edge]
+    truncated: bool = Field(description="Whether jobs or edges were left out.")
 
 
 class Placement(BaseModel):
@@ -144,6 +165,8 @@ class Job(BaseModel):
     started_at: Time | None
     finished_at: Time | None
     predicted_finish_at: Time | None
+    waiting_for: int = Field(description="How many of its parents have not ended.")
+    cancelled_by: int | None = Field(description="The job whose failure or cancellation ended it.")
 
 
 class Refusal(BaseModel):
@@ -165,8 +188,17 @@ class Subjob(BaseModel):
     tasks_failed: int
 
 
+class Relative(JobName):
+    state: JobState
+    needs_success: bool = Field(description="False for `after_any`.")
+
+
 class JobDetail(Job):
     subjobs: list[Subjob]
+    parents: list[Relative] = Field(description="The first 100, the unfinished foremost.")
+    children: list[Relative]
+    parent_count: int
+    child_count: int
 
 
 class Progress(BaseModel):

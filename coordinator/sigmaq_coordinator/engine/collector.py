@@ -51,8 +51,13 @@ class Collector:
             self._intake.amend(connection)
             for report in reports:
                 self._apply(connection, report)
-            changes, closed = self._ledger.take_changes(self._context.clock.now())
-            progress.record(connection, changes)
+            now = self._context.clock.now()
+            changes, closed = self._ledger.take_changes(now)
+            ready = progress.record(connection, changes, now)
+        for job, specs in ready.items():
+            self._ledger.make_ready(job, specs)
+        if any(job.state == "failed" for job in changes.jobs):
+            self._intake.amendments_wait = True  # for the jobs that needed them
         self._observe_jobs(closed)
 
     def _commit_piece_by_piece(self, reports: list[Report]) -> None:

@@ -6,7 +6,8 @@ from sigmaq_workers.protocol.coordinator_link import CoordinatorLink
 from sigmaq_workers.protocol.messages import LinkError
 
 _BLOCK_SECONDS = 2.0
-_GATHER_SECONDS = 0.025  # lets reports pile up, so that one commit serves many
+# Under load reports are left to pile up, so that one commit serves many.
+_GATHER_SECONDS_PER_REPORT, _LONGEST_GATHER_SECONDS = 0.002, 0.025
 _RETRY_SECONDS = 0.2
 
 
@@ -36,7 +37,13 @@ class StreamWatcher:
     def __init__(self, url: str, doorbell: Doorbell) -> None:
         self._link, self._doorbell = CoordinatorLink(url, 2 * _BLOCK_SECONDS), doorbell
         self._closed = threading.Event()
+        self.pace(0)
         threading.Thread(target=self._run, name="stream-watcher", daemon=True).start()
+
+    def pace(self, reports: int) -> None:
+        """The engine has just read so many."""
+        seconds = max(reports - 1, 1) * _GATHER_SECONDS_PER_REPORT
+        self._gather_seconds = min(seconds, _LONGEST_GATHER_SECONDS)
 
     def close(self) -> None:
         self._closed.set()
@@ -46,7 +53,7 @@ class StreamWatcher:
             try:
                 if self._link.wait_for_reports(_BLOCK_SECONDS):
                     self._doorbell.ring()
-                    self._closed.wait(_GATHER_SECONDS)
+                    self._closed.wait(self._gather_seconds)
             except LinkError:
                 self._closed.wait(_RETRY_SECONDS)
         self._link.connection.close()

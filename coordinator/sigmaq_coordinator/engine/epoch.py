@@ -35,7 +35,7 @@ class Epoch:
         self._publisher = Publisher(context, self._waker)
         recorder = Recorder(context.database, settings.policy.algorithm, context.clock)
         self._recorder = keep(closing(recorder))
-        keep(closing(StreamWatcher(settings.redis, doorbell)))
+        self._watcher = keep(closing(StreamWatcher(settings.redis, doorbell)))
         self._audit_at = 0.0
 
     def run(self, going: Callable[[], bool], on_ready: Callable[[], None]) -> None:
@@ -54,6 +54,7 @@ class Epoch:
         auditing = time.monotonic() >= self._audit_at
         reported = self._audit() if auditing else {}
         page = self._collector.read()
+        self._watcher.pace(len(page.reports))
         if news or auditing or page.nudged:
             self._intake.read()
         self._collector.collect(page, tidy=auditing)
@@ -70,7 +71,7 @@ class Epoch:
         self._publisher.publish()
         if plan:
             self._recorder.add(plan)
-        if page.more or ledger.can_settle():
+        if page.more or ledger.can_settle() or self._intake.amendments_wait:
             return 0.0
         return min(
             self._audit_at - time.monotonic(),

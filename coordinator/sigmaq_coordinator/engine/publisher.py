@@ -50,7 +50,7 @@ class Publisher:
         for name, published in self._published.items():
             cluster, order = self._ledger.clusters[name], orders.get(name)
             pending = order and len(order.subjobs)
-            window = Window(self._ledger, cluster.fit, order) if order and pending else None
+            window = Window(self._ledger, cluster, order) if order and pending else None
             if window or published.window:
                 published.window = window
                 cluster.outdated = True
@@ -96,6 +96,9 @@ class Publisher:
         self._describe_machines(cluster, published, update)
         update.doomed = [subjob for subjob in cluster.closing if self._may_run(subjob)]
         update.dropped = [subjob for subjob, seq in cluster.closing.items() if seq is None]
+        if published.window:
+            published.window.unblock(cluster.unblocked)
+        cluster.unblocked.clear()
         standing = self._standing(published.order)
         if published.window and cluster.working and not cluster.unsynced:
             first = not standing.subjobs

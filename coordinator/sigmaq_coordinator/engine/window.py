@@ -4,14 +4,14 @@ Only this much is published, so a replan costs the same however long the backlog
 is written to Redis once however many plans it lives through.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sigmaq.planning.decision import ClusterOrder
-from sigmaq_coordinator.state.fit import Fit
+from sigmaq_coordinator.state.clusters import Cluster
 from sigmaq_coordinator.state.ledger import Ledger
 from sigmaq_coordinator.state.work import Stage, Subjob, TaskQueue, Tries
 from sigmaq_workers.protocol.coordinator_link import OrderEntry, Update
@@ -36,12 +36,23 @@ class _Share(NamedTuple):
 class Window:
     """Workers that may take different tasks each get a full window of their own."""
 
-    def __init__(self, ledger: Ledger, fit: Fit, order: ClusterOrder) -> None:
+    def __init__(self, ledger: Ledger, cluster: Cluster, order: ClusterOrder) -> None:
         self._ledger = ledger
-        self._fit = fit
+        self._fit = cluster.fit
         self._order = order
-        self._lanes = [np.flatnonzero(order.grades == grade) for grade in range(len(order.caps))]
+        blocked = np.isin(order.subjobs, list(cluster.blocked))
+        ranks = blocked.nonzero()[0]
+        self._blocked = dict(zip(order.subjobs[ranks].tolist(), ranks.tolist(), strict=True))
+        self._lanes = [
+            np.flatnonzero(~blocked & (order.grades == grade)) for grade in range(len(order.caps))
+        ]
         self.refill_after: int | None = None  # so many starts; None if the whole order is in
+
+    def unblock(self, subjobs: Iterable[int]) -> None:
+        """Their parents have ended, so they take their places."""
+        ranks = np.array([self._blocked.pop(id) for id in subjobs if id in self._blocked], int)
+        for grade, lane in enumerate(self._lanes if len(ranks) else ()):
+            self._lanes[grade] = np.union1d(lane, ranks[self._order.grades[ranks] == grade])
 
     def fill(self, update: Update, machines: int, now: float, first: bool) -> None:
         """Add the order, and the tasks that Redis lacks. A `first` fill is small, to be quick."""

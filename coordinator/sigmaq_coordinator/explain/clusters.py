@@ -5,7 +5,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from sigmaq_db.database import Connection
-from sigmaq_db.queries import jobs, workers
+from sigmaq_db.queries import jobs, pipelines, workers
 from sigmaq_workers.protocol.messages import PROTOCOL
 
 
@@ -15,12 +15,10 @@ class Hold(NamedTuple):
 
 
 def obstacles(connection: Connection, ids: jobs.Ranges) -> list[str]:
-    """The standstills at the clusters where these jobs have tasks waiting."""
-    return [
-        f"{cluster}: {hold.detail}"
-        for cluster, hold in sorted(standstills(connection).items())
-        if jobs.wait_at(connection, ids, cluster)
-    ]
+    """The standstills at the clusters where these jobs, or their ancestors, have tasks queued."""
+    stalled = standstills(connection)
+    awaited = pipelines.clusters_awaited(connection, ids) if stalled else ()
+    return [f"{name}: {hold.detail}" for name, hold in sorted(stalled.items()) if name in awaited]
 
 
 def standstills(connection: Connection) -> dict[str, Hold]:

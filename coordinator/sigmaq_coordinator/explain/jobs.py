@@ -5,11 +5,11 @@ from typing import Any
 
 from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import counted
-from sigmaq_coordinator.explain.clusters import Hold, standstills
+from sigmaq_coordinator.explain.clusters import Hold, obstacles, standstills
 from sigmaq_coordinator.explain.workers import clusters_with_workers, why_unfit
 from sigmaq_db import plans
 from sigmaq_db.database import Connection
-from sigmaq_db.queries import jobs
+from sigmaq_db.queries import jobs, pipelines
 from sigmaq_db.queries.jobs import Row
 
 _NAMED_AHEAD = 3
@@ -21,6 +21,7 @@ def explain(connection: Connection, job_id: int, now: float, trouble: str | None
     job, plan = jobs.job(connection, job_id), plans.latest_plan(connection)
     status = {cluster["name"]: cluster for cluster in clusters_with_workers(connection, now)}
     stalled = standstills(connection)
+    for_parents = _for_parents(connection, job)
     sites = []
     for subjob in job["subjobs"]:
         cluster = subjob["cluster"]
@@ -30,7 +31,7 @@ def explain(connection: Connection, job_id: int, now: float, trouble: str | None
             connection,
             site,
             status[cluster],
-            standstill=stalled.get(cluster),
+            standstill=for_parents or stalled.get(cluster),
             wait=job["submitted_at"] + subjob["release"] - now,
             capped=job_id in detail.get("capped", ()),
         )
@@ -46,8 +47,18 @@ def explain(connection: Connection, job_id: int, now: float, trouble: str | None
         "sites": sites,
         "bottleneck": slowest and slowest["cluster"],
         "predicted_finish_at": job["predicted_finish_at"],
-        "summary": f"{slowest['cluster']}: {slowest['detail']}" if slowest else _outcome(job),
+        "summary": _summary(job, slowest),
     }
+
+
+def _for_parents(connection: Connection, job: Row) -> Hold | None:
+    if job["finished_at"] or not job["waiting_for"]:
+        return None
+    first = pipelines.relatives(connection, job["id"])["parents"][0]
+    others = f" and {job['waiting_for'] - 1:,} more" if job["waiting_for"] > 1 else ""
+    hindrances = obstacles(connection, [(job["id"], job["id"])])
+    awaited = f"it waits for job {first['id']} ({first['name']}){others}"
+    return Hold("waiting", "; ".join([awaited, *hindrances]))
 
 
 def _place(connection: Connection, job_id: int, subjob: Row, detail: dict[str, Any]) -> Row:
@@ -109,6 +120,11 @@ def _lateness(site: Row, job: Row) -> float:
     return site["predicted_finish_at"] or (job["predicted_finish_at"] or 0.0) - 0.001
 
 
-def _outcome(job: Row) -> str:
+def _summary(job: Row, slowest: Row | None) -> str:
+    if slowest:
+        site = "" if slowest["reason"] == "waiting" else f"{slowest['cluster']}: "
+        return f"{site}{slowest['detail']}"
+    if job["cancelled_by"]:
+        return f"the job was cancelled, because {job['error']}"
     ended = {"succeeded": "the job succeeded", "cancelled": "the job was cancelled"}
     return ended.get(job["state"]) or f"the job failed: {job['error']}"

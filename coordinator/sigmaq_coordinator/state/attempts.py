@@ -184,7 +184,7 @@ class Attempts:
             cluster.outdated = True
         if ending.state == "succeeded":
             cluster.fit.health.succeeded(worker.id, task.labels, end)
-        elif ending.state == "failed":
+        elif ending.state == "failed" and ending.retry_in is None:
             self._note_failure(worker, task, ending, end)
         return moves_on
 
@@ -223,6 +223,7 @@ class Attempts:
             exit_code=ending.exit_code,
             error=ending.error,
             charged=charged,
+            retry_at=retries.asked_for(ending, end),
         )
         self._ledger.changes.attempts[attempt.key] = attempt
         self._ledger.touched.add(subjob)
@@ -246,7 +247,8 @@ class Attempts:
         log.info("attempt %s: %s", attempt.state, attempt.error, extra=about)
         tries = subjob.tries.setdefault(position, Tries())
         tries.count(attempt)
-        if not (final or retries.exhausted(tries, record.actions[position].retries)):
+        spent = final or retries.exhausted(tries, record.actions[position].retries)
+        if attempt.retry_at is not None or not spent:
             self._backlog.returned(record.id, position)
             self._requeue(task, attempt)
             return
@@ -260,7 +262,9 @@ class Attempts:
 
     def _requeue(self, task: Task, last: AttemptRecord) -> None:
         tries, ended_at = task.subjob.tries[task.position], last.finished_at or 0.0
-        if last.state == "lost" and retries.is_suspect(tries):
+        if last.retry_at is not None:
+            self._ledger.timers.back_off(task, last.retry_at)
+        elif last.state == "lost" and retries.is_suspect(tries):
             self._ledger.timers.hold_suspect(task)
         else:
             wait = retries.backoff(tries) if last.state == "failed" and last.charged else 0.0

@@ -22,6 +22,8 @@ class Cluster:
     # Workers that have yet to say what they ran before this epoch. No task goes out until they do.
     unsynced: set[str] = field(default_factory=set)
     owed: dict[str, list[Task]] = field(default_factory=dict)  # by the worker that will report them
+    blocked: set[int] = field(default_factory=set)  # subjobs whose jobs wait for parents
+    unblocked: list[int] = field(default_factory=list)  # since the last update to Redis
     collected: int = 0  # the latest report of this epoch
     # Subjobs of stopped jobs, each with the last report that may start one of its tasks;
     # None while its tasks are still in Redis.

@@ -12,6 +12,7 @@ from sigmaq_coordinator.state.health import Rest
 from sigmaq_coordinator.state.timers import Timers
 from sigmaq_coordinator.state.work import Job, Subjob
 from sigmaq_db.open_work import JobRecord
+from sigmaq_db.pipelines.inputs import Specs
 from sigmaq_db.progress import Changes
 from sigmaq_db.topology import ClusterRecord, WorkerRecord
 from sigmaq_workers.protocol.messages import Start
@@ -103,12 +104,26 @@ class Ledger:
                 self._stop(job)
             for subjob in job.subjobs:
                 self.subjobs[subjob.record.id] = subjob
+                if job.record.waiting_for:
+                    self.clusters[subjob.record.cluster].blocked.add(subjob.record.id)
                 if subjob.release_at > now:
                     releases.add((subjob.release_at, subjob.record.cluster))
                 if subjob.record.attempts:
                     self.attempts.restore(subjob)
         self.timers.await_releases(releases)
         self.needs_plan |= bool(jobs)
+
+    def make_ready(self, job_id: int, specs: Specs) -> None:
+        """SQL says that its parents have ended. It has its place in the orders already."""
+        if (job := self.jobs.get(job_id)) is None:
+            return  # the intake has yet to read it
+        for subjob in job.subjobs:
+            if specs:
+                subjob.rewrite_actions(specs)
+            cluster = self.clusters[subjob.record.cluster]
+            cluster.blocked.discard(subjob.record.id)
+            cluster.unblocked.append(subjob.record.id)
+            cluster.outdated = True
 
     def amend(self, job_id: int, state: str, weight: float, finished_at: float | None) -> None:
         """Follow a cancellation or a new weight that SQL already holds."""
@@ -170,7 +185,9 @@ class Ledger:
         self.unplanned.pop(record.batch_id, None)  # too late to call it a prediction
         for subjob in job.subjobs:
             del self.subjobs[subjob.record.id]
-            self.clusters[subjob.record.cluster].fit.forget(subjob)
+            cluster = self.clusters[subjob.record.cluster]
+            cluster.fit.forget(subjob)
+            cluster.blocked.discard(subjob.record.id)
         if self._stopping.pop(record.id, None):
             for stopped in record.subjobs:
                 del self.clusters[stopped.cluster].closing[stopped.id]

@@ -1,6 +1,8 @@
 """What follows an attempt that did not succeed."""
 
+from sigmaq.limits import MAX_SECONDS
 from sigmaq_coordinator.state.work import Tries
+from sigmaq_workers.protocol.messages import Ending
 
 MAX_LOSSES = 5
 # A task lost this often may be what kills its worker, or only its neighbour. Such tasks restart
@@ -18,6 +20,13 @@ def exhausted(tries: Tries, retries: int) -> bool:
 def backoff(tries: Tries) -> float:
     """Seconds from a failure to the next attempt."""
     return float(min(_FIRST_BACKOFF_SECONDS * 2 ** (tries.failures - 1), _LONGEST_BACKOFF_SECONDS))
+
+
+def asked_for(ending: Ending, end: float) -> float | None:
+    """When the task itself wants its next attempt, if it does."""
+    if ending.state != "failed" or ending.retry_in is None:
+        return None
+    return end + min(max(ending.retry_in, 0.0), MAX_SECONDS)
 
 
 def is_suspect(tries: Tries | None) -> bool:

@@ -2,7 +2,7 @@
 
 from array import array
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -94,6 +94,7 @@ class Job:
             release=origin + job.release,
             due=due,
             subjobs=subjobs,
+            parents=job.parents,
         )
 
     def counts(self, settled_at: float | None) -> JobCounts:
@@ -163,6 +164,12 @@ class Subjob:
         if not self._largest_action:
             self._largest_action = max(len(action.spec) for action in self.record.actions)
         return self._largest_action
+
+    def rewrite_actions(self, specs: Mapping[bytes, bytes]) -> None:
+        """Before any of its tasks is loaded."""
+        actions = self.record.actions
+        new = {old: old._replace(spec=specs.get(old.spec, old.spec)) for old in set(actions)}
+        actions[:] = map(new.__getitem__, actions)
 
     def position(self, task: int) -> int | None:
         numbers = self.record.numbers

@@ -5,6 +5,7 @@ from sqlalchemy import Connection, bindparam, column, func, select, table
 from sigmaq.errors import NotFoundError
 from sigmaq_db.models import Attempt, Batch, Job, Subjob
 from sigmaq_db.queries.jobs import Row, rows
+from sigmaq_db.queries.pipelines import has_dependencies
 
 # The API reads the public view, so that the two cannot disagree.
 _FIGURES = [
@@ -31,7 +32,11 @@ def batch(connection: Connection, batch_id: int) -> Row:
         raise NotFoundError(f"there is no batch {batch_id}")
     figures = rows(connection, _OBJECTIVE, batch=batch_id)[0]
     ended = figures["jobs_done"] + figures["jobs_failed"] + figures["jobs_cancelled"]
-    return found[0] | figures | {"done": ended == figures["jobs"]}
+    flags = {
+        "done": ended == figures["jobs"],
+        "has_dependencies": has_dependencies(connection, batch_id),
+    }
+    return found[0] | figures | flags
 
 
 def recent_batches(connection: Connection, limit: int) -> list[Row]:

@@ -9,6 +9,8 @@ from sqlalchemy import Connection, Select, and_, bindparam, case, exists, func, 
 from sigmaq_db.bulk import chunks
 from sigmaq_db.controls import missing_job
 from sigmaq_db.models import Attempt, Batch, Forecast, Job, Output, Subjob, Task
+from sigmaq_db.pipelines.graph import lineages
+from sigmaq_db.results import ITS_OUTPUT
 
 Row = dict[str, Any]
 Page = tuple[list[Row], int]  # some rows, and how many there are in all
@@ -22,16 +24,11 @@ _JOBS = (
 )
 _ONE_JOB = _JOBS.where(Job.id == bindparam("job"))
 _SUBJOBS = select(Subjob.__table__).where(Subjob.job_id == bindparam("job")).order_by(Subjob.id)
-_ITS_OUTPUT = and_(
-    Output.subjob_id == Attempt.subjob_id,
-    Output.task == Attempt.task,
-    Output.attempt == Attempt.number,
-)
 _QUEUED = (
     select(Job.id, Job.name)
     .join(Subjob)
     .where(Job.id.in_(bindparam("jobs", expanding=True)), Job.finished_at.is_(None))
-    .where(Subjob.cluster == bindparam("cluster"), Subjob.tasks_queued > 0)
+    .where(Subjob.cluster == bindparam("cluster"), Subjob.tasks_queued > 0, Job.waiting_for == 0)
 )
 _ORDER_CHUNK = 5000
 _ATTEMPTS = (
@@ -86,7 +83,7 @@ def jobs(connection: Connection, wanted: JobFilter, limit: int, offset: int) -> 
     if wanted.max_id is not None:
         conditions.append(Job.id <= wanted.max_id)
     if wanted.ids:
-        conditions.append(_among(Job.id, wanted.ids))
+        conditions.append(among(Job.id, wanted.ids))
     if wanted.submitter is not None:
         conditions.append(
             Job.batch_id.in_(select(Batch.id).where(Batch.submitted_by == wanted.submitter))
@@ -105,13 +102,7 @@ def totals(connection: Connection, ids: Ranges) -> Row:
         func.coalesce(func.sum(Job.tasks_total), 0).label("tasks"),
         func.coalesce(func.sum(ended), 0).label("tasks_ended"),
     )
-    return rows(connection, query.where(_among(Job.id, ids)))[0]
-
-
-def wait_at(connection: Connection, ids: Ranges, cluster: str) -> bool:
-    """Whether any of these jobs has tasks waiting at the cluster."""
-    waiting = Subjob.cluster == cluster, Subjob.tasks_queued > 0, _among(Subjob.job_id, ids)
-    return bool(connection.scalar(select(exists().where(*waiting))))
+    return rows(connection, query.where(among(Job.id, ids)))[0]
 
 
 def jobs_by_id(connection: Connection, ids: Collection[int]) -> list[Row]:
@@ -127,7 +118,7 @@ def names(connection: Connection, ids: Collection[int]) -> dict[int, str]:
 def still_queued(
     connection: Connection, cluster: str, order: Sequence[int], limit: int | None = None
 ) -> dict[int, str]:
-    """The names, by id and in order, of those jobs that have tasks waiting at the cluster."""
+    """The names, by id and in order, of the ready jobs that have tasks queued at the cluster."""
     queued: dict[int, str] = {}
     for chunk in chunks(order, _ORDER_CHUNK if limit is None else min(limit + 100, _ORDER_CHUNK)):
         found = dict(connection.execute(_QUEUED, {"cluster": cluster, "jobs": chunk}).all())
@@ -159,28 +150,26 @@ def attempts(
     total = _count(connection, query)
     if output:
         printed = [func.coalesce(c, "").label(c.key) for c in (Output.stdout, Output.stderr)]
-        query = query.add_columns(*printed).outerjoin(Output, _ITS_OUTPUT)
+        query = query.add_columns(*printed).outerjoin(Output, ITS_OUTPUT)
     ordered = query.order_by(Subjob.id, Attempt.task, Attempt.number)
     return _page(connection, ordered, limit, offset), total
 
 
 def results(connection: Connection, job_id: int, limit: int, offset: int) -> Page:
     """A page of successful tasks' results, with those of the jobs that this one retries."""
-    lineage, earlier = [job_id], job(connection, job_id)["retry_of"]
-    while earlier is not None:
-        lineage.append(earlier)
-        earlier = connection.scalar(select(Job.retry_of).where(Job.id == earlier))
+    job(connection, job_id)
+    lineage = lineages(connection, [job_id])[job_id]
     query = (
         select(Subjob.cluster, Attempt.task, Output.result)
         .join_from(Attempt, Subjob)
-        .outerjoin(Output, _ITS_OUTPUT)
+        .outerjoin(Output, ITS_OUTPUT)
         .where(Subjob.job_id.in_(lineage), Attempt.state == "succeeded")
     )
     ordered = query.order_by(Subjob.cluster, Attempt.task)
     return _page(connection, ordered, limit, offset), _count(connection, query)
 
 
-def _among(column: Any, ids: Ranges) -> Any:
+def among(column: Any, ids: Ranges) -> Any:
     return or_(*(column.between(first, last) for first, last in ids))
 
 

@@ -63,3 +63,7 @@ def filler(size):
     with Path("runs").open("a") as runs:
         runs.write(f"{os.environ['SIGMAQ_TASK_INDEX']}\n")
     return "x" * size
+
+
+def total_length(parts):
+    return sum(map(len, parts))

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from typing import Any
 
 from sigmaq_workers.executors.output import CappedOutput
 from sigmaq_workers.protocol.messages import Assignment, Ending
@@ -24,7 +25,7 @@ class Attempt:
         self.grace: float = assignment.action.get("grace", DEFAULT_GRACE_SECONDS)
         self._limit: float | None = None
         self._limit_at = math.inf
-        self._stopped_as: Ending | None = None
+        self.stopped_as: Ending | None = None
         # Held until `stop`. A bare lock costs a tenth of an Event, and there is one for each task.
         self._going = threading.Lock()
         self._going.acquire()
@@ -36,23 +37,29 @@ class Attempt:
 
     def stop(self, ending: Ending) -> None:
         """Ask, from the heartbeat's thread, for the attempt to end this way."""
-        if self._stopped_as is None:
-            self._stopped_as = ending
+        if self.stopped_as is None:
+            self.stopped_as = ending
             self._going.release()
+
+    def take_up(self, action: dict[str, Any]) -> None:
+        """With the action unpacked. The time that this took is not the task's."""
+        self.assignment = self.assignment._replace(action=action)
+        if self._timeout is not None:
+            self._deadline = time.monotonic() + self._timeout
 
     def forget_output(self) -> None:
         self.stdout = CappedOutput()
         self.stderr = CappedOutput()
 
     def interruption(self) -> Ending | None:
-        if self._stopped_as is None and time.monotonic() >= self._deadline:
+        if self.stopped_as is None and time.monotonic() >= self._deadline:
             return Ending("failed", error=f"timed out after {self._timeout:g} s")
-        if self._limit and self._stopped_as is None and time.monotonic() >= self._limit_at:
+        if self._limit and self.stopped_as is None and time.monotonic() >= self._limit_at:
             if "grace" not in self.assignment.action:
                 self.grace = min(self.grace, _HARD_LIMIT_GRACE_SECONDS)
             error = f"TimeLimitExceeded: the task ran for its time_limit of {self._limit:g} s"
             return Ending("failed", error=error)
-        return self._stopped_as
+        return self.stopped_as
 
     def patience(self, seconds: float) -> float:
         """`seconds`, or less if the deadline is nearer."""

@@ -110,6 +110,7 @@ class WarmChild:
             "call": action["call"],
             "args": action.get("args"),
             "kwargs": action.get("kwargs"),
+            "given": action.get("given"),
             "identity": call.identity,
             "check_code": self.calls > 0 and call.job not in self.jobs,
         }

@@ -1,19 +1,25 @@
 """Runs one machine's attempts, of whichever kind."""
 
 import errno
+import itertools
 import os
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from sigmaq.errors import InputError
 from sigmaq_workers.executors.attempt import Attempt
+from sigmaq_workers.executors.cache import DamagedParcelError
 from sigmaq_workers.executors.calls import Call, WarmChild
 from sigmaq_workers.executors.child.errors import storable
 from sigmaq_workers.executors.child.identity import Identity, as_variables
 from sigmaq_workers.executors.host import Host
 from sigmaq_workers.executors.processes import Child
+from sigmaq_workers.executors.unpacking import PACKED_KEYS, StoppedError, unpack, with_result
 from sigmaq_workers.protocol.messages import Ending
 from sigmaq_workers.protocol.needs import need_of
+from sigmaq_workers.protocol.parcel_link import NoSuchParcelError
 
 _SUCCEEDED = Ending("succeeded", 0)
 # A shell's exit codes for a program that it could not start.
@@ -33,6 +39,7 @@ class Executor:
         self._slot = slot
         self._speed = speed
         self._pool = host.new_pool()
+        self._serials = itertools.count()
 
     def run(self, attempt: Attempt, machine: int) -> Ending:
         action = attempt.assignment.action
@@ -42,7 +49,18 @@ class Executor:
             return Ending("failed", error=refusal, cause="refused")
         run = self._run_command if "command" in action else self._run_call
         try:
-            ending = run(attempt, self._identity(attempt, machine))
+            if PACKED_KEYS.isdisjoint(action):
+                ending = run(attempt, self._identity(attempt, machine))
+            else:
+                with ExitStack() as held:
+                    attempt.take_up(unpack(attempt, self._host, held))
+                    ending = run(attempt, self._identity(attempt, machine))
+        except StoppedError as stop:
+            return stop.ending
+        except (NoSuchParcelError, InputError) as error:
+            return Ending("failed", error=storable(str(error)), cause="permanent")
+        except DamagedParcelError as error:
+            return Ending("lost", error=str(error))
         except OSError as error:
             if error.errno in _SHORTAGES:
                 self._pool.retire()
@@ -71,9 +89,11 @@ class Executor:
         action = attempt.assignment.action
         command = action["command"]
         argv = ["/bin/sh", "-c", command] if isinstance(command, str) else command
-        child = self._spawn(argv, action, identity)
+        result = self._host.scratch() / f"result-{self._slot}-{next(self._serials)}.json"
+        env = action.get("env", {}) | {"SIGMAQ_RESULT": str(result)}
+        child = self._spawn(argv, action | {"env": env}, identity)
         child.watch(attempt)
-        ending = child.finish(attempt)
+        ending = with_result(child.finish(attempt), result)
         if ending.exit_code in (_NOT_EXECUTABLE, _NOT_FOUND):
             usual = "not found" if ending.exit_code == _NOT_FOUND else "not executable"
             reason = attempt.stderr.last_line() or f"a program is {usual}"
@@ -103,11 +123,12 @@ class Executor:
         action = call.attempt.assignment.action
         self._pool.make_room(host.children_per_machine())
         folder = str(Path(host.folder, action.get("cwd", "")))
-        # A task's own folder would let it put any file in the place of an allowed module.
-        own_folder = [folder] if "cwd" in action and host.permissions.any_module else []
+        # A task's own folders would let it put any file in the place of an allowed module.
+        own_folders = [action.get("files"), folder if "cwd" in action else None]
+        import_path = list(filter(None, own_folders)) if host.permissions.any_module else []
         setup = {
             "allowed": list(host.permissions.modules),
-            "import_path": [*own_folder, host.folder],
+            "import_path": [*import_path, host.folder],
             "folder": folder,
             "entered": self._folder(action) is not None,
         }
@@ -136,6 +157,8 @@ class Executor:
 def _could_not_start(error: OSError, folder: str | None) -> Ending:
     if error.errno in _SHORTAGES:
         reason = f"the worker is out of {_SHORTAGES[error.errno]} ({error.strerror})"
+    elif error.errno in (errno.ENOSPC, errno.EDQUOT):
+        reason = "the worker's temporary folder is full: free some room, or set its TMPDIR"
     elif error.filename:
         kind = "folder" if error.filename == folder else "program"
         reason = f"the {kind} {error.filename}: {error.strerror}"

@@ -1,9 +1,11 @@
-"""Kills a worker's tasks when the worker is gone, however it went.
+"""Kills a worker's tasks and deletes its scratch folder when the worker is gone, however it went.
 
-It runs as a script beside the worker and reads process groups from a pipe, whose end is the signal.
+It runs as a script beside the worker and reads process groups and folders from a pipe, whose end is
+the signal.
 """
 
 import os
+import shutil
 import signal
 import sys
 from contextlib import suppress
@@ -49,15 +51,19 @@ def kill_marked(prefix: str) -> None:
 
 def main() -> None:
     groups: set[int] = set()
+    folders = []
     for line in sys.stdin:
-        group = int(line)
-        if group > 0:
+        if line.startswith("folder "):
+            folders.append(bytes.fromhex(line.removeprefix("folder ")))
+        elif (group := int(line)) > 0:
             groups.add(group)
         else:
             groups.discard(-group)
     for group in groups:
         signal_group(group, signal.SIGKILL)
     kill_marked(f"{sys.argv[1]}/")
+    for folder in folders:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 if __name__ == "__main__":

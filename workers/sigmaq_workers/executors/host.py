@@ -2,6 +2,7 @@
 
 import os
 import resource
+import tempfile
 import threading
 from collections.abc import Collection
 from contextlib import suppress
@@ -10,6 +11,7 @@ from uuid import uuid4
 
 import psutil
 
+from sigmaq_workers.executors.cache import Cache, Fetch
 from sigmaq_workers.executors.pool import Pool
 from sigmaq_workers.executors.processes import Guardian
 from sigmaq_workers.protocol.needs import Permissions
@@ -38,6 +40,7 @@ class Host:
         cluster: str,
         permissions: Permissions,
         env: dict[str, str],
+        fetch: Fetch,
         idle_seconds: float = IDLE_SECONDS,
     ) -> None:
         self.cluster = cluster
@@ -47,6 +50,8 @@ class Host:
         self.folder = os.curdir
         with suppress(FileNotFoundError):
             self.folder = str(Path.cwd())
+        self.cache = Cache(fetch, self.scratch)
+        self._scratch: Path | None = None
         self._idle_seconds = idle_seconds
         self._pools: list[Pool] = []
         self._guardian: Guardian | None = None
@@ -73,6 +78,15 @@ class Host:
             self._guardian = self._guardian or Guardian(uuid4().hex, self.env)
             return self._guardian
 
+    def scratch(self) -> Path:
+        """A private folder, which goes when the worker does. Cleaners may delete old ones."""
+        guardian = self.guardian()
+        with self._lock:
+            if self._scratch is None or not _is_ours(self._scratch):
+                self._scratch = Path(tempfile.mkdtemp(prefix="sigmaq-worker-")).absolute()
+                guardian.take_charge_of(self._scratch)
+            return self._scratch
+
     def close(self) -> None:
         self._closed.set()
         if self._guardian:
@@ -82,3 +96,10 @@ class Host:
         while not self._closed.wait(self._idle_seconds / _ROUNDS_PER_IDLE_TIME):
             for pool in self._pools:
                 pool.retire_idle(self._idle_seconds)
+
+
+def _is_ours(folder: Path) -> bool:
+    try:
+        return folder.lstat().st_uid == os.geteuid()
+    except OSError:
+        return False

@@ -11,6 +11,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from pathlib import Path
 from typing import IO, cast
 
 import psutil
@@ -48,6 +49,10 @@ class Guardian:
         """Add a process group to those that must not outlive the worker; negative removes it."""
         with suppress(OSError, ValueError):
             self._pipe.write(b"%d\n" % group)
+
+    def take_charge_of(self, folder: Path) -> None:
+        with suppress(OSError, ValueError):
+            self._pipe.write(b"folder %b\n" % bytes(folder).hex().encode())
 
     def close(self) -> None:
         self._pipe.close()

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -18,6 +18,7 @@ from sigmaq_workers.group.machine import Machine, Run
 from sigmaq_workers.group.session import Session
 from sigmaq_workers.protocol.messages import PROTOCOL, Hello, LinkError
 from sigmaq_workers.protocol.needs import Permissions
+from sigmaq_workers.protocol.parcel_link import ParcelLink
 from sigmaq_workers.protocol.worker_link import ExpelledError, Lease, WorkerLink
 
 log = logging.getLogger(__name__)
@@ -50,7 +51,7 @@ class Worker:
         self._spawn = spawn
         self._session = Session()
         self._host = Host(
-            settings.cluster, settings.permissions, task_environment(settings.secrets)
+            settings.cluster, settings.permissions, task_environment(settings.secrets), self._fetch
         )
         self._link = self._new_link()
         caution = Caution()
@@ -211,6 +212,9 @@ class Worker:
             protocol=PROTOCOL,
             version=version("sigmaq"),
         )
+
+    def _fetch(self, job: int, digest: str, check: Callable[[], None]) -> Iterator[bytes]:
+        return ParcelLink(self._settings.redis).pieces(self._settings.cluster, job, digest, check)
 
     def _new_link(self) -> WorkerLink:
         return WorkerLink(self._settings.redis, self._settings.cluster, self._session.timeout)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import _signal  # type: ignore[import-not-found]
+import json
 import os
 import sys
 from _contextvars import copy_context
@@ -121,10 +122,21 @@ class Server:
             from sigmaq_workers.executors.child import celery_tasks
 
             function = partial(celery_tasks.run, function, self._ask, self._warmth.as_import)
-        result = function(*request["args"] or (), **request["kwargs"] or {})
+        kwargs = request["kwargs"] or {}
+        if request["given"]:
+            kwargs |= {name: _read_input(value) for name, value in request["given"].items()}
+        result = function(*request["args"] or (), **kwargs)
         if result is not None and isinstance(result, Coroutine):
             result = self._warmth.loop.run(result)
         return {} if result is None else {"result": results.encode(result)}
+
+
+def _read_input(value: str) -> Any:
+    """A parent's results, as JSON text or in a file."""
+    if value.startswith("["):
+        return json.loads(value)
+    with open(value, "rb") as file:
+        return json.load(file)
 
 
 def _failure(error: BaseException) -> Message:

@@ -1,0 +1,71 @@
+"""Jobs' parents and children, for people to read."""
+
+from collections.abc import Collection
+from typing import Any
+
+from sqlalchemy import Connection, exists, func, select
+
+from sigmaq_db.models import Dependency, Job, Subjob
+from sigmaq_db.pipelines import graph
+from sigmaq_db.pipelines.graph import IDS, rows_for
+from sigmaq_db.queries.jobs import Ranges, Row, among, rows
+
+_LISTED = 100
+_DRAWN_JOBS, _DRAWN_EDGES = 1000, 20_000
+_TRACED_LEVELS = 100
+_NODES = select(Job.id, Job.name, Job.state, Job.batch_id, Job.tasks_total, Job.tasks_done)
+_UNSETTLED_PARENTS = (
+    select(Dependency.job_id, Dependency.parent_id)
+    .join(Job, Job.id == Dependency.parent_id)
+    .where(Dependency.job_id.in_(IDS), Job.settled_at.is_(None))
+)
+_QUEUED_AT = select(Subjob.cluster).where(Subjob.job_id.in_(IDS), Subjob.tasks_queued > 0)
+
+
+def relatives(connection: Connection, job_id: int) -> Row:
+    """The first parents and children, with the unfinished foremost, and how many there are."""
+
+    def listed(own: Any, other: Any) -> tuple[list[Row], int]:
+        related = select(Job.id, Job.name, Job.state, Dependency.needs_success)
+        related = related.join_from(Dependency, Job, Job.id == other).where(own == job_id)
+        first = related.order_by(Job.settled_at.is_not(None), Job.id).limit(_LISTED)
+        found = rows(connection, first)
+        count = select(func.count()).select_from(related.subquery())
+        return found, len(found) if len(found) < _LISTED else connection.scalar(count) or 0
+
+    parents, parent_count = listed(Dependency.job_id, Dependency.parent_id)
+    children, child_count = listed(Dependency.parent_id, Dependency.job_id)
+    counts = {"parent_count": parent_count, "child_count": child_count}
+    return {"parents": parents, "children": children, **counts}
+
+
+def has_dependencies(connection: Connection, batch_id: int) -> bool:
+    waits = exists().where(Job.batch_id == batch_id, Dependency.job_id == Job.id)
+    return bool(connection.scalar(select(waits)))
+
+
+def batch_graph(connection: Connection, batch_id: int) -> Row:
+    """The batch's first jobs, with their parents in other batches."""
+    own = _NODES.where(Job.batch_id == batch_id).order_by(Job.id).limit(_DRAWN_JOBS + 1)
+    members = rows(connection, own)
+    jobs = {job["id"]: job for job in members[:_DRAWN_JOBS]}
+    stated = select(Dependency.__table__).where(Dependency.job_id.in_(jobs))
+    edges = rows(connection, stated.limit(_DRAWN_EDGES + 1))
+    outside = sorted({edge["parent_id"] for edge in edges} - jobs.keys())
+    room = _DRAWN_JOBS - len(jobs)
+    jobs |= {job["id"]: job for job in rows(connection, _NODES.where(Job.id.in_(outside[:room])))}
+    return {
+        "jobs": sorted(jobs.values(), key=lambda job: job["id"]),
+        "edges": [edge for edge in edges[:_DRAWN_EDGES] if edge["parent_id"] in jobs],
+        "truncated": len(members) > _DRAWN_JOBS or len(edges) > _DRAWN_EDGES or len(outside) > room,
+    }
+
+
+def clusters_awaited(connection: Connection, ids: Ranges) -> Collection[str]:
+    """Where these jobs, or the nearer of those that they wait for, have tasks queued."""
+    own = select(Subjob.cluster).where(among(Subjob.job_id, ids), Subjob.tasks_queued > 0)
+    waiting = select(Job.id).where(among(Job.id, ids), Job.waiting_for > 0)
+    starts = connection.scalars(waiting.where(Job.finished_at.is_(None))).all()
+    ancestors = graph.walk(connection, _UNSETTLED_PARENTS, starts, _TRACED_LEVELS)
+    above = {cluster for (cluster,) in rows_for(connection, _QUEUED_AT.distinct(), ancestors)}
+    return above.union(connection.scalars(own.distinct()))
