@@ -1,4 +1,4 @@
-"""Pipelines run while processes are killed and paused, and Redis refuses commands and fails over."""
+"""Pipelines run while processes are killed and paused, and Redis errs and fails over."""
 
 import csv
 import random
