@@ -8,6 +8,7 @@ from sigmaq.scheduling.instance import Instance
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import cc_atspt
 from sigmaq.scheduling.pipelines.problem import Pipelines
+from sigmaq.scheduling.pipelines.relaxation import quick_bracket
 
 
 def with_running_tasks(snapshot: Snapshot) -> Instance:
@@ -24,8 +25,7 @@ def remaining_bound(snapshot: Snapshot, proven: float) -> float:
     settled = np.maximum(jobs.busy_for, jobs.due - snapshot.now)
     settled[snapshot.job_rows] = 0.0
     if pipelines := snapshot.pipelines:
-        instance = pipelines.instance
-        return float(instance.weight @ np.maximum(pipelines.earliest, instance.due))
+        return proven or quick_bracket(pipelines).lower
     return float(jobs.weight @ settled) + _bound(with_running_tasks(snapshot), proven)
 
 
@@ -58,6 +58,5 @@ class BatchBounds:
         edges = self._edges and self._edges.among(self._batch == batch)
         if edges and len(edges.child):
             instance = select(self._instance, jobs)
-            earliest = Pipelines(instance, edges, np.zeros(len(jobs))).earliest
-            return float(instance.weight @ np.maximum(earliest, instance.due))
+            return quick_bracket(Pipelines(instance, edges, np.zeros(len(jobs)))).lower
         return _bound(select(self._instance, jobs))

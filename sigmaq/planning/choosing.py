@@ -24,6 +24,7 @@ from sigmaq.scheduling.policy import Policy
 QUICK_JOBS = 2_000  # above this, `decide` tries one ordering and leaves the rest to `improve`
 REPLAN_GAP, REPLAN_ROUNDS = 0.01, 200  # how nearly `cc-lp` solves LP1 for work already under way
 _CANDIDATES = ("cc-tspt", "cc-atspt", "wspt")
+_PIPELINE_CANDIDATES = ("cc-lp", "cc-tspt")
 
 
 def choose_order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision]) -> Decision:
@@ -60,9 +61,9 @@ def choose_order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision
 
 
 def _pipeline_options(blank: Decision, pipelines: Pipelines, algorithm: str) -> list[Decision]:
-    names: Sequence[str] = ["cc-tspt" if algorithm == "cc-lp" else algorithm]
+    names: Sequence[str] = [algorithm]
     if algorithm == "auto":
-        names = _CANDIDATES if len(pipelines.busy_for) <= QUICK_JOBS else _CANDIDATES[:1]
+        names = _PIPELINE_CANDIDATES if len(pipelines.busy_for) <= QUICK_JOBS else ["cc-lp"]
     orders = [order_jobs(pipelines, name) for name in names]
     return [replace(blank, sequence=sequence_of(pipelines.instance, jobs)) for jobs in orders]
 

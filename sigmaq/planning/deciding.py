@@ -26,6 +26,7 @@ from sigmaq.scheduling.compiling import announcing
 from sigmaq.scheduling.instance import Instance
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import ORDERINGS
+from sigmaq.scheduling.pipelines.solving import solve_pipelines, solve_sample
 from sigmaq.scheduling.policy import Policy
 
 
@@ -61,8 +62,13 @@ def improve(
     return found and _with_reserve(found, policy)
 
 
-def warm_up(policy: Policy, announce: Callable[[], object] | None = None) -> None:
-    """Load the policy's kernels. `announce` is called first if any has to be compiled."""
+def warm_up(
+    policy: Policy, announce: Callable[[], object] | None = None, pipelines: bool = False
+) -> None:
+    """Load the policy's kernels, and those for `pipelines` if asked.
+
+    `announce` is called first if any has to be compiled.
+    """
     one, zero, span = np.ones(1), np.zeros(1, np.int64), np.arange(2)
     instance = Instance(
         weight=one,
@@ -86,6 +92,8 @@ def warm_up(policy: Policy, announce: Callable[[], object] | None = None) -> Non
         forecast(instance, measures, zero, None)
         if policy.reserves:
             decide(_small_stream(policy), policy)
+        if pipelines:
+            solve_sample(policy.algorithm, offline=False)
 
 
 def _small_stream(policy: Policy) -> Snapshot:
@@ -105,17 +113,21 @@ def _search(
     steps: int | None,
 ) -> Decision | None:
     snapshot = decision.snapshot
-    if len(snapshot.job_rows) < 2 or snapshot.pipelines:
+    if len(snapshot.job_rows) < 2 or not len(decision.sequence):
         return None
-    solution = solving.solve(
-        with_running_tasks(snapshot),
-        "auto",
-        time_limit=time_limit,
-        steps=steps,
-        seed=policy.seed,
-        starts=[np.split(decision.sequence, decision.measures.first_member[1:-1])],
-        should_stop=should_stop,
-    )
+    if snapshot.pipelines:
+        budget = solving.budget_for("auto", time_limit, steps, should_stop)
+        solution = solve_pipelines(snapshot.pipelines, "auto", budget, seed=policy.seed)
+    else:
+        solution = solving.solve(
+            with_running_tasks(snapshot),
+            "auto",
+            time_limit=time_limit,
+            steps=steps,
+            seed=policy.seed,
+            starts=[np.split(decision.sequence, decision.measures.first_member[1:-1])],
+            should_stop=should_stop,
+        )
     # With releases ahead, dispatch departs from the schedule that the guarantee was earned for.
     guaranteed = is_lone_batch(snapshot) and not snapshot.instance.release.any()
     found = Decision(

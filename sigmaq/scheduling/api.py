@@ -12,14 +12,20 @@ from sigmaq.formats.bulk import collector_paused
 from sigmaq.formats.workloads import Source, as_workload
 from sigmaq.model import Workload
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.flatten import flatten
+from sigmaq.scheduling.compiling import announcing
+from sigmaq.scheduling.flatten import edges_of, flatten
 from sigmaq.scheduling.instance import Instance, Ints
 from sigmaq.scheduling.lp1 import DEFAULT_GAP, solve_lp1
+from sigmaq.scheduling.lp1.bracket import EXACT
+from sigmaq.scheduling.lp1.solver import MOST_ROUNDS
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import cc_atspt
+from sigmaq.scheduling.pipelines.problem import Pipelines
+from sigmaq.scheduling.pipelines.relaxation import solve_relaxation
+from sigmaq.scheduling.pipelines.solving import solve_pipelines, solve_sample
 from sigmaq.scheduling.policy import ALGORITHMS, Algorithm
 from sigmaq.scheduling.schedule import Placement, Schedule
-from sigmaq.scheduling.solve import Solution, solve, warm_up
+from sigmaq.scheduling.solve import Solution, budget_for, solve, warm_up
 
 
 @dataclass(frozen=True)
@@ -52,8 +58,13 @@ def plan(
     _require_amount("the time limit", time_limit)
     workload = as_workload(workload)
     instance, task_index = flatten(workload)
-    prepare(algorithm)
-    solution = solve(instance, algorithm, time_limit=time_limit, seed=seed, offline=True)
+    pipelines = _pipelines(workload, instance)
+    prepare(algorithm, pipelines=pipelines is not None)
+    if pipelines:
+        budget = budget_for(algorithm, time_limit)
+        solution = solve_pipelines(pipelines, algorithm, budget, seed=seed, offline=True)
+    else:
+        solution = solve(instance, algorithm, time_limit=time_limit, seed=seed, offline=True)
     jobs = [job.name for job in workload.jobs]
     clusters = [cluster.name for cluster in workload.clusters]
     return Schedule(
@@ -74,15 +85,23 @@ def plan(
 def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | None = None) -> Bound:
     """Solve LP1 until `upper` is within `gap` of `lower`; small workloads are solved exactly.
 
+    For pipelines, LP1 also has each job end after its parents, and is solved only to `gap`.
+
     The result's own `gap` is what was reached, which is more if time or rounds ran out.
     """
     _require_amount("the gap", gap)
     _require_amount("the time limit", time_limit)
     workload = as_workload(workload)
     instance, _ = flatten(workload)
-    prepare("cc-lp")
-    budget, measures = Budget(time_limit), measure(instance)
-    bracket = solve_lp1(instance, measures, cc_atspt(instance, measures).lower_bound, gap, budget)
+    pipelines = _pipelines(workload, instance)
+    prepare("cc-lp", pipelines=pipelines is not None)
+    budget = Budget(time_limit)
+    if pipelines:
+        bracket = solve_relaxation(pipelines, max(gap, EXACT), MOST_ROUNDS, budget)
+    else:
+        measures = measure(instance)
+        proven = cc_atspt(instance, measures).lower_bound
+        bracket = solve_lp1(instance, measures, proven, gap, budget)
     point = dict(zip((job.name for job in workload.jobs), bracket.point.tolist(), strict=True))
     lower = (
         bracket.upper
@@ -92,9 +111,20 @@ def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | Non
     return Bound(lower, bracket.upper, bracket.gap, point)
 
 
-def prepare(algorithm: Algorithm, announce: Callable[[], object] | None = None) -> None:
+def prepare(
+    algorithm: Algorithm, announce: Callable[[], object] | None = None, pipelines: bool = False
+) -> None:
     """Load all that `plan` needs. `announce` is called first if anything has to be compiled."""
-    warm_up(algorithm, announce, offline=True)
+    if pipelines:
+        with announcing(announce):
+            solve_sample(algorithm, offline=True)
+    else:
+        warm_up(algorithm, announce, offline=True)
+
+
+def _pipelines(workload: Workload, instance: Instance) -> Pipelines | None:
+    edges = edges_of(workload.jobs)
+    return edges and Pipelines(instance, edges, busy_for=np.zeros_like(instance.weight))
 
 
 def _require_amount(name: str, value: float | None) -> None:

@@ -1,6 +1,6 @@
 """From a workload to flat arrays."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, chain
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from sigmaq.errors import InputError
 from sigmaq.model import Job, Subjob, Workload
 from sigmaq.scheduling.instance import Floats, Instance, Ints
+from sigmaq.scheduling.pipelines.graph import Edges
+from sigmaq.text.wording import quote
 
 
 def flatten(workload: Workload) -> tuple[Instance, Ints]:
@@ -43,6 +45,24 @@ def flatten(workload: Workload) -> tuple[Instance, Ints]:
         free_at=np.zeros_like(speed),
     )
     return instance, longest_first - first_task[owner]
+
+
+def edges_of(jobs: Sequence[Job]) -> Edges | None:
+    """The waits between the jobs, if there are any. Offline every job succeeds."""
+    waits = [(parent, child) for child, job in enumerate(jobs) for parent in job.parents()]
+    if not waits:
+        return None
+    numbers: dict[str | int, int] = {job.name: number for number, job in enumerate(jobs)}
+    for parent, child in waits:
+        if parent not in numbers:
+            raise InputError(
+                f"job {quote(jobs[child].name)} waits for the job with id {parent}, but only a "
+                "coordinator knows ids: name a job of this workload, or use `sigmaq submit`"
+            )
+    return Edges(
+        parent=np.fromiter((numbers[parent] for parent, _ in waits), np.int64),
+        child=np.fromiter((child for _, child in waits), np.int64),
+    )
 
 
 def _floats(values: Iterable[float | None]) -> Floats:

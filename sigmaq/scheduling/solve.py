@@ -58,9 +58,7 @@ def solve(
     The placement is List-LPT on the orders, as workers place. `offline` lets `auto` do better
     than that, and gives every algorithm a tight lower bound.
     """
-    if algorithm == "auto" and time_limit is None and steps is None:
-        time_limit = DEFAULT_TIME_LIMIT
-    budget = Budget(time_limit, steps, should_stop)
+    budget = budget_for(algorithm, time_limit, steps, should_stop)
     best = Incumbent(instance, measure(instance))
     if algorithm == "auto":
         _auto(best, starts, budget, seed, offline)
@@ -70,6 +68,21 @@ def solve(
         _try_ordering(best, algorithm)
         if offline and algorithm != "cc-atspt":
             best.prove(cc_atspt(instance, best.measures).lower_bound)
+    return solution_of(best)
+
+
+def budget_for(
+    algorithm: Algorithm,
+    time_limit: float | None,
+    steps: int | None = None,
+    should_stop: Callable[[], bool] | None = None,
+) -> Budget:
+    if algorithm == "auto" and time_limit is None and steps is None:
+        time_limit = DEFAULT_TIME_LIMIT
+    return Budget(time_limit, steps, should_stop)
+
+
+def solution_of(best: Incumbent) -> Solution:
     spans = pairwise(best.measures.first_member.tolist())
     return Solution(
         [best.sequence[first:last] for first, last in spans],
@@ -132,9 +145,16 @@ def warm_up(
 
 @cache
 def _solve_sample(algorithm: Algorithm, offline: bool) -> None:
-    """Solve an instance whose bound is never met, so that every stage has its turn."""
+    instance = sample()
+    solve(instance, algorithm, steps=700_000, offline=offline)
+    if offline:
+        solve(instance._replace(release=np.ones(6)), algorithm, steps=0, offline=True)
+
+
+def sample() -> Instance:
+    """An instance whose bound is never met, so that every stage has its turn."""
     zeros, duration = np.zeros(6), np.array([7.0, 5, 4, 4, 6, 3, 5, 5, 3, 2, 9, 1])
-    instance = Instance(
+    return Instance(
         weight=np.array([1.0, 2, 3]),
         due=zeros[:3],
         arrival=zeros[:3],
@@ -148,6 +168,3 @@ def _solve_sample(algorithm: Algorithm, offline: bool) -> None:
         speed=np.ones(4),
         free_at=zeros[:4],
     )
-    solve(instance, algorithm, steps=700_000, offline=offline)
-    if offline:
-        solve(instance._replace(release=np.ones(6)), algorithm, steps=0, offline=True)

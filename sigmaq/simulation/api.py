@@ -2,12 +2,17 @@
 
 import math
 import random
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from sigmaq.errors import InputError
 from sigmaq.formats.workloads import Source, as_workload
 from sigmaq.model import Job, Subjob
+from sigmaq.scheduling.flatten import edges_of
+from sigmaq.scheduling.pipelines.graph import graph_of
 from sigmaq.scheduling.policy import ALGORITHMS, Algorithm, Policy
 from sigmaq.scheduling.schedule import Schedule
 from sigmaq.simulation.flow import Flow, flow_statistics
@@ -46,6 +51,7 @@ def simulate(
 ) -> Simulation:
     """Replay the workload in virtual time, submitting each job at its release.
 
+    A job that is released before one that it waits for is submitted with that one.
     Tasks last as long as the workload says. The planner is told those durations times a
     log-normal factor for each job, with `noise` as its sigma, or nothing without `estimates`.
     `reserve` lets `auto` keep machines for short work. A job unfinished `max_wait` seconds after
@@ -60,8 +66,9 @@ def simulate(
             job,
             durations=[_true_durations(job, subjob) for subjob in job.subjobs],
             error=_error(job, noise, seed) if estimates else None,
+            at=at,
         )
-        for job in jobs
+        for job, at in zip(jobs, _submission_times(jobs), strict=True)
     ]
     policy = Policy(algorithm, reserve=reserve, max_wait=max_wait, seed=seed)
     simulator = Simulator(workload.clusters, submissions, policy)
@@ -94,6 +101,13 @@ def _check(algorithm: str, noise: float, estimates: bool, max_wait: float | None
         raise InputError("noise distorts estimates, but they are hidden: choose one or the other")
     if max_wait is not None and not 0 <= max_wait < math.inf:
         raise InputError(f"the longest wait is {max_wait}, but must be 0 or more seconds")
+
+
+def _submission_times(jobs: Sequence[Job]) -> list[float]:
+    times = np.array([job.release for job in jobs])
+    if edges := edges_of(jobs):
+        times = graph_of(edges, len(jobs)).down(times)
+    return list(times.tolist())
 
 
 def _error(job: Job, noise: float, seed: int) -> float:

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import NamedTuple
@@ -20,6 +20,7 @@ class Submission(NamedTuple):
     job: Job
     durations: list[list[float]]  # the truth, by subjob and position
     error: float | None  # the factor on what the planner is told, or None to tell it nothing
+    at: float  # its release, or the latest of a job above it: no job can name an unknown one
 
 
 class _Subjob(NamedTuple):
@@ -30,18 +31,21 @@ class _Subjob(NamedTuple):
 
 
 class Simulator:
-    """Jobs and subjobs are numbered in the order of their jobs' releases."""
+    """Jobs and subjobs are numbered in the order that their jobs are submitted."""
 
     def __init__(
         self, clusters: Sequence[Cluster], submissions: Iterable[Submission], policy: Policy
     ) -> None:
         self._names = [cluster.name for cluster in clusters]
         numbers = {name: number for number, name in enumerate(self._names)}
-        self._submissions = sorted(submissions, key=lambda each: each.job.release)
+        self._submissions = sorted(submissions, key=lambda each: each.at)
+        self._keys: dict[str | int, int] = {
+            each.job.name: key for key, each in enumerate(self._submissions)
+        }
         self._subjobs = [
-            _Subjob(key, job.name, numbers[subjob.cluster], durations)
-            for key, (job, truth, _) in enumerate(self._submissions)
-            for subjob, durations in zip(job.subjobs, truth, strict=True)
+            _Subjob(key, each.job.name, numbers[subjob.cluster], durations)
+            for key, each in enumerate(self._submissions)
+            for subjob, durations in zip(each.job.subjobs, each.durations, strict=True)
         ]
         self._backlog = Backlog(policy)
         for cluster in clusters:
@@ -58,6 +62,8 @@ class Simulator:
 
         self._subjob_keys = iter(range(len(self._subjobs)))
         self._unfinished: dict[int, int] = {}  # tasks, by job
+        self._children: defaultdict[int, list[NewJob]] = defaultdict(list)  # by unfinished job
+        self._waits: dict[int, int] = {}  # unfinished parents, by job
         self._pending = 0
         self._retry_at = [math.inf] * len(clusters)
         # Heaps, by time.
@@ -67,7 +73,7 @@ class Simulator:
 
     def run(self) -> None:
         jobs = enumerate(self._submissions)
-        batches = deque((at, dict(b)) for at, b in groupby(jobs, lambda pair: pair[1].job.release))
+        batches = deque((at, dict(b)) for at, b in groupby(jobs, lambda pair: pair[1].at))
         ends, releases, retries = self._ends, self._releases, self._retries
         now = 0.0
         while batches or self._unfinished:
@@ -83,7 +89,7 @@ class Simulator:
             awake: list[int] = []  # clusters
             while ends and ends[0][0] <= now:
                 _, subjob, position, machine = heapq.heappop(ends)
-                awake.append(self._finish(subjob, position, machine, now))
+                self._finish(subjob, position, machine, now, awake)
             released = False
             while releases and releases[0][0] <= now:
                 _, subjob = heapq.heappop(releases)
@@ -105,16 +111,20 @@ class Simulator:
         self._backlog.add(jobs)
         awake = []
         for job in jobs:
+            parents = [parent for parent in job.parents if parent in self._unfinished]
+            for parent in parents:
+                self._children[parent].append(job)
+                self._waits[job.key] = len(parents)
             for subjob in job.subjobs:
-                ready = subjob.release <= now
+                ready = subjob.release <= now and not parents
                 self._dispatcher.enqueue(subjob.key, *self._backlog.queue(subjob.key), ready)
-                if not ready:
+                if not (ready or parents):
                     heapq.heappush(self._releases, (subjob.release, subjob.key))
                 awake.append(self._subjobs[subjob.key].cluster)
         return awake + self.pacer.admit(jobs, now)
 
     def _open(self, key: int, batch: int, submission: Submission, now: float) -> NewJob:
-        job, truth, error = submission
+        job, truth, error = submission.job, submission.durations, submission.error
         subjobs = [
             NewSubjob(
                 key=next(self._subjob_keys),
@@ -128,7 +138,14 @@ class Simulator:
         self._unfinished[key] = tasks = sum(map(len, truth))
         self._pending += tasks
         return NewJob(
-            key, batch, job.weight, submitted=now, release=now, due=job.due, subjobs=subjobs
+            key,
+            batch,
+            job.weight,
+            submitted=now,
+            release=job.release,
+            due=job.due,
+            subjobs=subjobs,
+            parents=[self._keys[parent] for parent in job.parents()],
         )
 
     def _dispatch(self, cluster: int, now: float) -> None:
@@ -146,9 +163,10 @@ class Simulator:
             heapq.heappush(self._retries, (retry_at, cluster))
         self._retry_at[cluster] = retry_at
 
-    def _finish(self, key: int, position: int, machine: int, now: float) -> int:
-        """Returns the machine's cluster."""
+    def _finish(self, key: int, position: int, machine: int, now: float, awake: list[int]) -> None:
+        """Adds to `awake` the clusters that may have something new to start."""
         job, name, cluster, _ = self._subjobs[key]
+        awake.append(cluster)
         self._backlog.finished(key, position, now)
         self._dispatcher.free(machine)
         self._unfinished[job] -= 1
@@ -157,4 +175,18 @@ class Simulator:
             self._backlog.remove(job)
             self.completion[name] = now
             self.pacer.earn(1)
-        return cluster
+            for child in self._children.pop(job, ()):
+                self._end_wait(child, now, awake)
+
+    def _end_wait(self, job: NewJob, now: float, awake: list[int]) -> None:
+        """After its last parent, a job takes its place in the standing orders, with no new plan."""
+        self._waits[job.key] -= 1
+        if self._waits[job.key]:
+            return
+        del self._waits[job.key]
+        for subjob in job.subjobs:
+            if subjob.release <= now:
+                self._dispatcher.make_ready(subjob.key)
+                awake.append(self._subjobs[subjob.key].cluster)
+            else:
+                heapq.heappush(self._releases, (subjob.release, subjob.key))

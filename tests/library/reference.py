@@ -22,6 +22,10 @@ def subjobs_of(data):
     }
 
 
+def parents_of(job):
+    return [*job.get("after", ()), *job.get("after_any", ())]
+
+
 def cost(data, completion):
     return sum(
         j.get("weight", 1) * max(completion[j["name"]], j.get("due", 0)) for j in data["jobs"]
@@ -30,11 +34,20 @@ def cost(data, completion):
 
 def check(data, schedule):
     """Assert that the schedule is feasible, and that it reports itself truly."""
+    completion = check_placements(data, schedule.placements)
+    assert schedule.completion == completion
+    assert schedule.objective == approx(cost(data, completion), rel=1e-12, abs=0)
+    ordered = [(job, cluster) for cluster, jobs in schedule.orders.items() for job in jobs]
+    assert sorted(ordered) == sorted(subjobs_of(data))
+
+
+def check_placements(data, placements):
+    """Assert that they are feasible, and return each job's completion."""
     speeds, subjobs = speeds_of(data), subjobs_of(data)
     expected = [(*key, task) for key, (tasks, _) in subjobs.items() for task in range(len(tasks))]
-    assert sorted(placement[:3] for placement in schedule.placements) == sorted(expected)
+    assert sorted(placement[:3] for placement in placements) == sorted(expected)
     spans, completion = defaultdict(list), defaultdict(float)
-    for job, cluster, task, machine, start, end in schedule.placements:
+    for job, cluster, task, machine, start, end in placements:
         tasks, release = subjobs[job, cluster]
         assert machine >= 0 and start >= release
         assert end == approx(start + tasks[task] / speeds[cluster][machine], rel=1e-14, abs=0)
@@ -42,10 +55,10 @@ def check(data, schedule):
         completion[job] = max(completion[job], end)
     for machine in spans.values():
         assert all(end <= start for (_, end), (start, _) in pairwise(sorted(machine)))
-    assert schedule.completion == completion
-    assert schedule.objective == approx(cost(data, completion), rel=1e-12, abs=0)
-    ordered = [(job, cluster) for cluster, jobs in schedule.orders.items() for job in jobs]
-    assert sorted(ordered) == sorted(subjobs)
+    parents = {job["name"]: parents_of(job) for job in data["jobs"]}
+    for job, *_, start, _ in placements:
+        assert all(completion[parent] <= start for parent in parents[job])
+    return completion
 
 
 def list_lpt(data, orders):
@@ -73,6 +86,32 @@ def optimum(data):
             best, cost(data, {j["name"]: e for j, e in zip(data["jobs"], ends, strict=True)})
         )
     return best
+
+
+def pipeline_optimum(data):
+    """The least objective, by trying every task that could be next on every machine."""
+    speeds, subjobs = speeds_of(data), subjobs_of(data)
+    parents = {job["name"]: parents_of(job) for job in data["jobs"]}
+
+    def least(left, free, ends, now):
+        best = float("inf") if left else cost(data, ends)
+        unfinished = {job for job, _, _ in left}
+        for job, cluster, task in left:
+            tasks, release = subjobs[job, cluster]
+            if unfinished.intersection(parents[job]):
+                continue
+            for machine, speed in enumerate(speeds[cluster]):
+                start = max(release, free.get((cluster, machine), 0), *map(ends.get, parents[job]))
+                if start >= now:  # every schedule can be listed in order of start
+                    end = start + tasks[task] / speed
+                    rest, later = left - {(job, cluster, task)}, {job: max(ends[job], end)}
+                    best = min(
+                        best, least(rest, free | {(cluster, machine): end}, ends | later, start)
+                    )
+        return best
+
+    every = {(*key, task) for key, (tasks, _) in subjobs.items() for task in range(len(tasks))}
+    return least(every, {}, dict.fromkeys(parents, 0), 0)
 
 
 def _outcomes(data, cluster):

@@ -5,7 +5,8 @@ import random
 import numpy as np
 
 from sigmaq.formats import parse_workload
-from sigmaq.scheduling.flatten import flatten
+from sigmaq.scheduling.flatten import edges_of, flatten
+from sigmaq.scheduling.pipelines.problem import Pipelines
 
 
 def workload(clusters, **jobs):
@@ -63,6 +64,19 @@ def draw(seed, *, jobs=8, clusters=3, machines=4, tasks=6, **forced):
     }
 
 
+def draw_pipelines(seed, **sizes):
+    """Like `draw`, with at least one wait. Parents lie anywhere in the file."""
+    data, rng = draw(seed, **sizes), random.Random(-seed)
+    jobs = rng.sample(data["jobs"], len(data["jobs"]))
+    density, weightless = rng.choice([0.1, 0.3, 0.7]), rng.choice([0, 0, 0.5, 0.8])
+    for place, job in enumerate(jobs[1:], 1):
+        parents = [other for other in jobs[:place] if place == 1 or rng.random() < density]
+        job[rng.choice(["after", "after", "after_any"])] = [other["name"] for other in parents]
+        if rng.random() < weightless:
+            jobs[place - 1]["weight"] = 0
+    return data
+
+
 def instance_of(data, busy_seed=None):
     """The flat instance; with a seed, its machines are busy for a while at the start."""
     instance, _ = flatten(parse_workload(data))
@@ -70,3 +84,8 @@ def instance_of(data, busy_seed=None):
         return instance
     free_at = np.random.default_rng(busy_seed).integers(0, 9, len(instance.speed))
     return instance._replace(free_at=free_at.astype(float))
+
+
+def pipelines_of(data):
+    instance = instance_of(data)
+    return Pipelines(instance, edges_of(parse_workload(data).jobs), np.zeros_like(instance.weight))

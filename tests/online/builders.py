@@ -8,6 +8,7 @@ from sigmaq.backlog.backlog import Backlog
 from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq.formats import parse_workload
 from sigmaq.scheduling.policy import Policy
+from tests.library.reference import parents_of
 from tests.library.workloads import workload
 
 AUTO = Policy("auto")
@@ -44,13 +45,15 @@ def submit(backlog, data, at=0.0):
     for cluster in data["clusters"]:
         backlog.set_machines(cluster["name"], dict(enumerate(cluster["speeds"])), online=True)
     keys, jobs = count(), []
+    places = {each["name"]: key for key, each in enumerate(data["jobs"])}
     for key, each in enumerate(data["jobs"]):
         parts = [
             NewSubjob(next(keys), part["cluster"], at + part["release"], part["tasks"])
             for part in each["subjobs"]
         ]
         due = at + each["due"] if "due" in each else None
-        jobs.append(NewJob(key, 0, each["weight"], at, at + each["release"], due, parts))
+        parents = [places[parent] for parent in parents_of(each)]
+        jobs.append(NewJob(key, 0, each["weight"], at, at + each["release"], due, parts, parents))
     backlog.add(jobs)
     return jobs
 

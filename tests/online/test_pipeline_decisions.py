@@ -4,9 +4,11 @@ import math
 
 import pytest
 
-from sigmaq.planning.deciding import decide
+from sigmaq.planning.deciding import decide, improve
 from sigmaq.scheduling.policy import ALGORITHMS, Policy
-from tests.online.builders import AUTO, backlog_of, job
+from tests.library import reference
+from tests.library.workloads import draw_pipelines
+from tests.online.builders import AUTO, backlog_of, job, submit
 
 
 def decided(backlog, now=0.0, policy=AUTO):
@@ -82,3 +84,25 @@ def test_a_job_that_has_waited_too_long_takes_its_parents_to_the_front():
     backlog.add([job(1, a=[50], after=[2]), job(2, a=[50], release=90)])
     backlog.add([job(3, at=95, a=[1])])
     assert order(decided(backlog, 100.0, policy), "a") == [2, 1, 3]
+
+
+@pytest.mark.parametrize("seed", range(28))
+def test_bounds_are_below_the_optimum(seed):
+    data = draw_pipelines(seed, jobs=4, clusters=2, machines=2, tasks=1, extreme=False)
+    policy = Policy(ALGORITHMS[seed % len(ALGORITHMS)])
+    submit(backlog := backlog_of(policy), data, at=1000.0)
+    optimum = reference.pipeline_optimum(data) * (1 + 1e-9)
+    assert decided(backlog, 1000.0, policy).lower_bound <= optimum
+    assert decided(backlog, 1003.0, policy).batch_bound(0) <= optimum
+
+
+def test_search_improves_on_the_quick_order():
+    gains = []
+    for seed in range(8):
+        submit(backlog := backlog_of(), draw_pipelines(seed, jobs=30, extreme=False))
+        quick = decided(backlog)
+        if better := improve(quick.snapshot, AUTO, quick, None, steps=10**6):
+            assert sorted(better.sequence) == sorted(quick.sequence)
+            assert better.guarantee is None
+            gains.append(quick.objective - better.objective)
+    assert len(gains) >= 3 and min(gains) > 0

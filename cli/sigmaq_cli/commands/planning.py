@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from sigmaq.errors import InputError
 from sigmaq.scheduling.policy import ALGORITHMS, Algorithm
-from sigmaq_cli.loading import announce_compiling, load_workload
+from sigmaq_cli.loading import announce_compiling, has_pipelines, load_workload
 from sigmaq_cli.options import (
     AlgorithmOption,
     ClusterOptions,
@@ -91,7 +91,7 @@ def bound(
     from sigmaq.scheduling.lp1.bracket import EXACT
 
     seconds, workload = _seconds(time_limit), load_workload(file, cluster)
-    api.prepare("cc-lp", announce_compiling)
+    api.prepare("cc-lp", announce_compiling, has_pipelines(workload))
     result = api.bound(workload, gap, time_limit=seconds)
     if result.gap > max(gap, EXACT):
         note(f"stopped at a gap of {result.gap:.2g}, short of {gap:g}; both bounds still hold")
@@ -163,7 +163,7 @@ def _timed_plan(
 ) -> tuple["Schedule", float]:
     from sigmaq.scheduling import api
 
-    api.prepare(algorithm, announce_compiling)
+    api.prepare(algorithm, announce_compiling, has_pipelines(workload))
     began = perf_counter()
     schedule = api.plan(workload, algorithm, time_limit=time_limit, seed=seed)
     return schedule, perf_counter() - began
@@ -210,7 +210,7 @@ def _simulate_all(workload: "Workload", seed: int) -> list[dict[str, Any]]:
     from sigmaq.scheduling.policy import Policy
     from sigmaq.simulation.api import simulate
 
-    warm_up(Policy("auto"), announce_compiling)
+    warm_up(Policy("auto"), announce_compiling, has_pipelines(workload))
     rows = []
     for algorithm in ALGORITHMS:
         note(f"simulating {algorithm}")

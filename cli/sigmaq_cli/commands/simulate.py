@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-from sigmaq_cli.loading import announce_compiling, load_workload
+from sigmaq_cli.loading import announce_compiling, has_pipelines, load_workload
 from sigmaq_cli.options import (
     AlgorithmOption,
     ClusterOptions,
@@ -50,7 +50,7 @@ def simulate(
     from sigmaq.simulation import api as simulation
 
     workload = load_workload(file, cluster)
-    warm_up(Policy(algorithm, reserve), announce_compiling)
+    warm_up(Policy(algorithm, reserve), announce_compiling, has_pipelines(workload))
     result = simulation.simulate(
         workload,
         algorithm,

@@ -64,6 +64,15 @@ class Pipelines:
     def group(self) -> Ints:
         return groups(self.graph, self.instance.weight, self.load, self.promise)
 
+    @property
+    def group_count(self) -> int:
+        return int(self.group.max()) + 1
+
+    @cached_property
+    def path(self) -> Floats:
+        """By job: the least time from its start to its owner's end."""
+        return self.tails(self.owner) + self.length
+
     def tails(self, label: np.ndarray) -> Floats:
         """By job: the longest path after its end, through jobs that share its label."""
         graph = self.graph

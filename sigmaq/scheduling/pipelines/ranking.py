@@ -2,24 +2,40 @@
 
 import numpy as np
 
-from sigmaq.scheduling.instance import Ints
+from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.orderings import ORDERINGS
+from sigmaq.scheduling.pipelines.peeling import peel
 from sigmaq.scheduling.pipelines.problem import Pipelines
+from sigmaq.scheduling.pipelines.relaxation import quick_bracket
+
+EXACT_GROUPS = 3_000  # above this, MUSSQ goes in blocks
+LEAD = 0.5  # as CC-LP ranks a subjob by its middle, and not by its end
 
 
 def order_jobs(pipelines: Pipelines, name: str) -> Ints:
     """The jobs, first to last. All but `fifo` put each after its parents."""
     if name == "fifo":
         return ORDERINGS[name](pipelines.instance, pipelines.measures).jobs
-    group = pipelines.group
-    instance, measures, _ = pipelines.merged(group, int(group.max()) + 1)
-    return jobs_by(pipelines, ORDERINGS[name](instance, measures).jobs.argsort()[group])
-
-
-def jobs_by(pipelines: Pipelines, key: np.ndarray) -> Ints:
-    """The jobs by the least key at or below each; among equals, the longest path first."""
+    if name == "cc-lp":
+        return order_by_targets(pipelines, quick_bracket(pipelines).point)
+    instance, measures, _ = pipelines.merged(pipelines.group, pipelines.group_count)
+    floors = {"cc-tspt": instance.due, "cc-atspt": measures.floor}
+    if name in floors and pipelines.group_count > EXACT_GROUPS:
+        groups = peel(instance, measures, floors[name])
+    else:
+        groups = ORDERINGS[name](instance, measures).jobs
     graph = pipelines.graph
-    inherited = -graph.up(-key)
-    path = pipelines.tails(inherited) + pipelines.length
-    keys = (-path, -pipelines.promise, inherited)
-    return graph.order[np.lexsort([each[graph.order] for each in keys])]
+    rank = -graph.up(-groups.argsort()[pipelines.group])  # the best at or below each job
+    path = pipelines.tails(rank) + pipelines.length
+    return graph.order[np.lexsort([key[graph.order] for key in (-path, -pipelines.promise, rank)])]
+
+
+def order_by_targets(pipelines: Pipelines, target: Floats, lead: Floats | float = LEAD) -> Ints:
+    """The jobs by when their owners should end, less `lead` times the path from their starts.
+
+    With a lead of 1 that is each job's latest start. Each comes after its parents.
+    """
+    graph, owner, instance = pipelines.graph, pipelines.owner, pipelines.instance
+    end = np.where(pipelines.promise > 0, np.maximum(target, instance.due)[owner], np.inf)
+    key = -graph.up(lead * pipelines.path - end)
+    return graph.order[key[graph.order].argsort(kind="stable")]

@@ -18,7 +18,7 @@ ORDERS_SHARE = 0.35  # of what is left then, where the placement is searched nex
 def improve(best: Incumbent, order: Ints, budget: Budget, seed: int, offline: bool) -> None:
     """Search from the best schedule so far, and from a good `order` of jobs."""
     instance, seeds = best.instance, seeds_from(seed)
-    budget = budget.share(1, _useful_steps(instance))
+    budget = budget.share(1, useful_steps(instance))
     if instance.release.any():
         search_orders(best, budget.share(ORDERS_SHARE if offline else 1), seeds)
         if offline:
@@ -33,7 +33,7 @@ def improve(best: Incumbent, order: Ints, budget: Budget, seed: int, offline: bo
             search_tasks(best, budget, seeds)
 
 
-def _useful_steps(instance: Instance) -> float:
+def useful_steps(instance: Instance) -> float:
     """Past this a small instance has nothing more to give, so it ends before the time limit."""
     subjobs = len(instance.job)
     return 100_000 + 2_000 * subjobs**3 + 200 * subjobs * len(instance.duration)

@@ -1,0 +1,77 @@
+"""Every algorithm, for jobs that wait for others. None of the paper's guarantees applies."""
+
+from functools import cache
+
+import numpy as np
+
+from sigmaq.scheduling.budget import Budget
+from sigmaq.scheduling.instance import Ints
+from sigmaq.scheduling.lp1 import DEFAULT_GAP
+from sigmaq.scheduling.orderings import sequence_of
+from sigmaq.scheduling.pipelines.graph import Edges
+from sigmaq.scheduling.pipelines.problem import Pipelines
+from sigmaq.scheduling.pipelines.ranking import order_by_targets, order_jobs
+from sigmaq.scheduling.pipelines.relaxation import quick_bracket, solve_relaxation
+from sigmaq.scheduling.pipelines.search import offer, search_placement, search_targets
+from sigmaq.scheduling.policy import Algorithm
+from sigmaq.scheduling.search.auto import useful_steps
+from sigmaq.scheduling.search.incumbent import Incumbent
+from sigmaq.scheduling.solve import LP_SHARE, SWAG_JOBS, Solution, sample, solution_of
+
+LP_ROUNDS = 1_000  # more would hardly change the order
+TARGETS_SHARE = 0.1  # of what is left, where the placement is searched next
+
+
+def solve_pipelines(
+    pipelines: Pipelines,
+    algorithm: Algorithm,
+    budget: Budget,
+    *,
+    seed: int = 0,
+    offline: bool = False,
+) -> Solution:
+    """Like `solve`. The placement is the dispatch rule's, unless `offline` lets `auto` beat it."""
+    instance = pipelines.instance
+    best = Incumbent(instance, pipelines.measures)
+    if algorithm == "auto":
+        _auto(best, pipelines, budget, seed, offline)
+    elif algorithm == "cc-lp":
+        bracket = solve_relaxation(pipelines, DEFAULT_GAP, LP_ROUNDS, budget)
+        jobs = order_by_targets(pipelines, bracket.point)
+        offer(best, pipelines, sequence_of(instance, jobs), budget)
+        best.prove(bracket.lower)
+    else:
+        offer(best, pipelines, sequence_of(instance, order_jobs(pipelines, algorithm)), budget)
+        best.prove(quick_bracket(pipelines).lower)
+    return solution_of(best)
+
+
+def _auto(best: Incumbent, pipelines: Pipelines, budget: Budget, seed: int, offline: bool) -> None:
+    instance, seed = pipelines.instance, seed % 2**32
+
+    def attempt(jobs: Ints) -> None:
+        offer(best, pipelines, sequence_of(instance, jobs), budget)
+
+    attempt(order_jobs(pipelines, "cc-tspt"))
+    bracket = solve_relaxation(pipelines, DEFAULT_GAP, LP_ROUNDS, budget.share(LP_SHARE))
+    best.prove(bracket.lower)
+    if not budget.interrupted:
+        attempt(order_by_targets(pipelines, bracket.point))
+    names = ["cc-atspt", "wspt", "fifo"]
+    for name in [*names, "swag"] if pipelines.group_count <= SWAG_JOBS else names:
+        if not (best.is_optimal or budget.interrupted):
+            attempt(order_jobs(pipelines, name))
+    budget = budget.share(1, 20 * useful_steps(instance))
+    share = budget.share(TARGETS_SHARE if offline else 1)
+    search_targets(best, pipelines, bracket.point, share, seed)
+    if offline and not (best.is_optimal or budget.exhausted):
+        search_placement(best, pipelines, bracket.point, budget, seed)
+
+
+@cache
+def solve_sample(algorithm: Algorithm, offline: bool) -> None:
+    """Load the kernels that the algorithm needs for pipelines."""
+    instance = sample()
+    edges = Edges(parent=np.array([0]), child=np.array([1]))
+    pipelines = Pipelines(instance, edges, np.zeros_like(instance.weight))
+    solve_pipelines(pipelines, algorithm, Budget(steps=400_000), offline=offline)
