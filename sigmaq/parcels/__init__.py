@@ -3,7 +3,15 @@
 import hashlib
 
 DIGEST_PATTERN = r"^sha256:[0-9a-f]{64}$"
+# Of an attached folder. `.sigmaq` holds the administrator's token.
+LEFT_OUT = {".git", ".sigmaq", ".venv", "__pycache__"}
 
 
 def digest_of(content: bytes) -> str:
     return f"sha256:{hashlib.sha256(content).hexdigest()}"
+
+
+def name_of(path: str) -> str:
+    """The name that an attached file or folder arrives under. `.` has none: it is its contents."""
+    name = path.rstrip("/").rpartition("/")[2]
+    return "" if name in (".", "..", "~") else name

@@ -1,7 +1,9 @@
 """A job's attached files as one zip archive. The same files always give the same bytes."""
 
 import io
+import logging
 import os
+import re
 import stat
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -9,11 +11,11 @@ from pathlib import Path, PurePosixPath
 
 from sigmaq import limits
 from sigmaq.errors import InputError
+from sigmaq.parcels import LEFT_OUT, name_of
 from sigmaq.parcels.unpacking import check_name, require_within_limits
 from sigmaq.text.wording import quote
 
-# Within a folder. `.sigmaq` holds the administrator's token.
-_LEFT_OUT = {".git", ".sigmaq", ".venv", "__pycache__"}
+log = logging.getLogger(__name__)
 
 
 def pack(paths: Iterable[str]) -> bytes:
@@ -40,7 +42,7 @@ def _members(given: str) -> Iterator[tuple[str, Path]]:
     mode = path.stat().st_mode
     if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
         raise InputError(f"cannot attach {path}: it is neither a file nor a folder")
-    top = PurePosixPath("" if given.rstrip("/").rpartition("/")[2] in (".", "..") else path.name)
+    top = PurePosixPath(name_of(given))
     if top.name:
         yield check_name(str(top)), path
     if stat.S_ISDIR(mode):
@@ -59,7 +61,7 @@ def _inside(root: Path, top: PurePosixPath) -> Iterator[tuple[str, Path]]:
         folders[:] = [
             name
             for name in folders
-            if name not in _LEFT_OUT and (here / name).resolve() not in ancestors
+            if name not in LEFT_OUT and (here / name).resolve() not in ancestors
         ]
         for name in (*folders, *(name for name in files if (here / name).is_file())):
             yield check_name(str(top / here.relative_to(root) / name)), here / name
@@ -77,6 +79,8 @@ def _archive(sources: dict[str, Path]) -> bytes:
             size += len(content)  # it may have grown, or be of a kind that states no size
             require_within_limits(len(sources), size)
             runnable = path.stat().st_mode & stat.S_IXUSR or content.startswith(b"#!")
+            if re.match(rb"#![^\n]*\r\n", content):
+                log.warning("%s has Windows line ends, so it cannot be run by its name", path)
             member = zipfile.ZipInfo(name)
             member.external_attr = (stat.S_IFREG | (0o755 if runnable else 0o644)) << 16
             archive.writestr(member, content, zipfile.ZIP_DEFLATED, compresslevel=1)

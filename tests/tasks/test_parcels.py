@@ -4,6 +4,7 @@ import base64
 import io
 import json
 import os
+import shutil
 import stat
 import zipfile
 from pathlib import Path
@@ -14,6 +15,7 @@ from sigmaq import InputError, TooLargeError, limits
 from sigmaq.formats import parse_json_workload
 from sigmaq.parcels import digest_of
 from sigmaq.parcels.packing import pack
+from sigmaq_cli.remote import command_job
 from sigmaq_workers.executors.cache import Cache
 from tests.harness.deployment import job
 from tests.tasks.machine import Machine, write
@@ -164,3 +166,21 @@ def test_the_scratch_folder_goes_with_its_worker(machine):
     scratch = other.host.scratch()
     other.close()
     assert not scratch.exists()
+
+
+@pytest.mark.parametrize(
+    ("files", "words", "printed"),
+    [
+        (["my src/run it.sh"], ["sh", "./my src/run it.sh", "my src"], "ran my src\n"),
+        (["my src/"], ["my src/run it.sh", "absent"], "ran absent\n"),
+        (["."], ["./my src/run it.sh"], "ran \n"),
+    ],
+)
+def test_a_command_line_finds_the_files_that_it_attaches(machine, files, words, printed):
+    write("my src/run it.sh", '#!/bin/sh\necho "ran $1"')
+    body = command_job.workload(words, ["eu"], {"files": files}, {})
+    (task,) = body["jobs"][0]["subjobs"][0]["tasks"]
+    parcel = machine.offer(pack(files))
+    shutil.rmtree("my src")
+    ending = machine.run({"command": task["command"], "files": parcel})
+    assert ending.stdout == printed

@@ -9,6 +9,7 @@ from pathlib import PurePath
 from typing import Any
 
 from sigmaq.errors import InputError
+from sigmaq.parcels import LEFT_OUT, name_of
 from sigmaq.text.wording import quote
 from sigmaq_workers.executors.child import identity
 
@@ -24,7 +25,7 @@ def workload(
     """One job in the file format. Settings that are None are left to their defaults."""
     if not any(word.strip() for word in words):
         raise InputError("--on needs a command: sigmaq submit --on eu=10 -- COMMAND")
-    task = _given(task) | {"command": _read_command(words)}
+    task = _given(task) | {"command": _read_command(words, job.get("files") or ())}
     subjobs = [
         {"cluster": cluster, "tasks": [{**task, "count": count}]}
         for cluster, count in _read_sites(on).items()
@@ -34,6 +35,19 @@ def workload(
 
 def _given(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if value is not None}
+
+
+def _as_attached(word: str, files: Sequence[str]) -> str:
+    """A word that names an attached file here names it at the site too."""
+    path = PurePath(word)
+    for given in files:
+        # Any other folder may be meant for output.
+        is_attached = path == PurePath(given) or os.path.isfile(word)  # noqa: PTH113
+        if word and is_attached and path.is_relative_to(given):
+            name = PurePath(name_of(given), path.relative_to(given))
+            if name.name and not {"..", *LEFT_OUT}.intersection(name.parts):
+                return f"${{SIGMAQ_FILES}}/{name}"
+    return word
 
 
 def _read_sites(texts: Sequence[str]) -> dict[str, int]:
@@ -53,16 +67,18 @@ def _read_sites(texts: Sequence[str]) -> dict[str, int]:
     return counts
 
 
-def _read_command(words: Sequence[str]) -> str | list[str]:
+def _read_command(words: Sequence[str], files: Sequence[str]) -> str | list[str]:
     """One word is a shell command. Several are a program and its arguments, passed as they are.
 
-    The exception is the task's own variables, such as $SIGMAQ_TASK_INDEX, which are filled in.
+    The exceptions are the task's own variables, such as $SIGMAQ_TASK_INDEX, which are filled in,
+    and the names of attached files.
     """
-    if len(words) == 1:
+    remote = [_as_attached(word, files) for word in words]
+    if len(words) == 1 and remote == list(words):
         return words[0]
-    if _starts_a_shell(words) or not any(map(_TASK_VARIABLE.search, words)):
+    if _starts_a_shell(words) or not any(map(_TASK_VARIABLE.search, remote)):
         return list(words)
-    return " ".join(["exec", *map(_quoted_around_variables, words)])
+    return " ".join(["exec", *map(_quoted_around_variables, remote)])
 
 
 def read_environment(texts: Sequence[str]) -> dict[str, str]:
