@@ -108,7 +108,7 @@ def retry(connection: Connection, job_id: int, origin: Origin, now: float) -> Ac
 def _revivable(connection: Connection, job_id: int) -> tuple[dict[int, Any], list[Edge]]:
     """The job, and those below it that nothing else keeps from running; and what they wait for.
 
-    A parent that has been retried is replaced by its retry, and one that was pruned is left out.
+    A parent that has been retried is replaced by its retry.
     """
     lineage = graph.lineages(connection, [job_id])[job_id]
     below = graph.walk(connection, _CANCELLED_CHILDREN, lineage)
@@ -128,6 +128,13 @@ def _revivable(connection: Connection, job_id: int) -> tuple[dict[int, Any], lis
                 if job == job_id:
                     raise _retry_the_parent(job_id, parent)
                 hopeless.append(job)
+        elif needs_success and jobs[job].cancelled_by is not None:
+            if job == job_id:
+                raise ConflictError(
+                    f"job {job} needs job {stated_parent}, which has been pruned and may not have "
+                    "succeeded: submit the pipeline again"
+                )
+            hopeless.append(job)
     while hopeless:
         if jobs.pop(job := hopeless.pop(), None):
             hopeless += children[job]

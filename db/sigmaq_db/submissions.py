@@ -75,7 +75,8 @@ def submit(
             for row, each in zip(rows, parents, strict=True)
             for parent, needs_success in each.items()
         ]
-        readiness.add_edges(connection, edges, rows, clock())
+        if edges:
+            readiness.add_edges(connection, edges, rows, clock())
         if large:  # completion counts from acceptance, which is now
             connection.execute(_STAMP, {"batch": batch, "now": clock()})
         return Accepted(batch, [(row.id, row.name) for row in rows])

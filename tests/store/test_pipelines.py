@@ -157,6 +157,23 @@ def test_prune_spares_what_a_live_job_needs(database, tmp_path):
         assert record.sql(f"SELECT * FROM {table}") == []
 
 
+def test_no_retry_runs_without_a_parent_that_has_been_pruned(database):
+    record = Pipelines(database, step("good"), step("bad"))
+    record.run(1, "lost")
+    record.run(2, ...)
+    withdrawn, doomed, _ = record.submit(
+        step("withdrawn", "gate", inputs={"x": 1}), step("doomed", 2), step("gate")
+    )
+    record.cancel(withdrawn)
+    assert record.prune() == 2
+    with pytest.raises(ConflictError, match="job 2, which has been pruned"):
+        record.retry(doomed)
+    again = record.retry(withdrawn)["withdrawn"]
+    record.run(withdrawn + 2)
+    ((error,),) = record.sql(f"SELECT error FROM jobs WHERE id = {again}")
+    assert "the results of job 1 have been pruned" in error
+
+
 @pytest.mark.parametrize(
     ("refused", "error"),
     [

@@ -44,8 +44,6 @@ def add_edges(
     connection: Connection, edges: Sequence[Edge], new: Sequence[JobRow], now: float
 ) -> None:
     """For the jobs that have just been stored. Any other parent may have ended already."""
-    if not edges:
-        return
     earlier = earlier_jobs(connection, {edge.parent_id for edge in edges} - {job.id for job in new})
     insert_rows(connection, Dependency, edges)
     settled = {id for id, job in earlier.items() if job.settled_at is not None}
@@ -53,7 +51,7 @@ def add_edges(
     run_many(connection, _WAIT_LONGER, [(count, job) for job, count in waits.items()])
     unsuccessful = [id for id, job in earlier.items() if job.state in ("failed", "cancelled")]
     cancel_descendants(connection, unsuccessful, now)
-    _make_ready(connection, {edge.job_id for edge in edges} - waits.keys(), now)
+    _make_ready(connection, {job.id for job in new} - waits.keys(), now)
 
 
 def cancel_descendants(connection: Connection, causes: Collection[int], now: float) -> None:
