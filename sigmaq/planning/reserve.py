@@ -50,7 +50,7 @@ def keep_back(
     allowance = float(_allowances(instance, timetable, work) @ is_new)
     balance = funds.balance + allowance
     stream = grading.Stream(
-        rows=recent.arrivals[recent.arrivals[:, 0].argsort(kind="stable")],
+        rows=recent.arrivals[recent.arrivals[:, grading.CLUSTER].argsort(kind="stable")],
         seconds=float(recent.seconds),
         confidence=CLUMPING * funds.confidence,
         solvent=bool(balance > _TINY),
@@ -135,7 +135,7 @@ def _sites(
 ) -> grading.Sites:
     instance, clusters = snapshot.instance, snapshot.clusters
     sizes = snapshot.machines.sizes[clusters]
-    first, last = stream.rows[:, 0].searchsorted([clusters, clusters + 1])
+    first, last = stream.rows[:, grading.CLUSTER].searchsorted([clusters, clusters + 1])
     return grading.Sites(
         first_member=first_member,
         first_arrival=first,

@@ -10,6 +10,7 @@ from sigmaq.planning.deciding import decide
 from sigmaq.scheduling.policy import Policy
 from tests.library.workloads import workload
 from tests.online.builders import AUTO, backlog_of, job, simulated
+from tests.online.test_simulation import MODES, check
 
 
 def taking_turns(seed, machines=16, rounds=12):
@@ -127,3 +128,18 @@ def test_a_stream_of_jobs_on_one_cluster_each_is_ordered_by_smiths_rule():
         jobs[f"j{number}"] = {"a": tasks, "release": 4 * number + 100 * min(number, 4)}
     data = workload({"a": 8}, **jobs)
     assert simulated(data, reserve=False).completion == simulated(data, "wspt").completion
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(12))
+def test_untidy_streams_are_run_whole(seed):
+    """Mixed speeds, weights of 0, tasks that take no time, and gaps from none to very long."""
+    rng, now, jobs = random.Random(seed), 0.0, {}
+    for number in range(80):
+        now += rng.choices([0, 1e-9, 1, 3, 1e4], [3, 3, 30, 30, 1])[0]
+        jobs[f"j{number}"] = {"release": now, "weight": rng.choice([0, 1, 1, 1e6])}
+        for cluster in rng.sample("abc", rng.randint(1, 2)):
+            length = rng.choices([0, 0.1, 500], [2, 20, 2])[0]
+            jobs[f"j{number}"][cluster] = [length] * rng.choice([1, 1, 4, 30])
+    data = workload({"a": 1, "b": 4, "c": [4, 1, 1, 1, 0.5, 2]}, **jobs)
+    check(data, simulated(data, **MODES[seed % len(MODES)]))
