@@ -33,6 +33,8 @@ _SLOWEST_RENEWAL_SECONDS = 1.0
 _RETRY_SECONDS = (0.05, 0.1, 0.25, 0.5, 1.0)
 _STEADY_SECONDS = 5.0
 _STOP_SECONDS = 5.0
+_SLOW_PLAN_LEASES = 3
+_SLOW_PLAN = "a plan is taking long, and new jobs wait for it; a quicker --algorithm may help"
 _STALLED = "the planning engine is stuck, perhaps on the database; the log shows where"
 
 
@@ -152,8 +154,12 @@ class Coordinator:
         )
         Epoch(context, covered, self._doorbell, self._quarantine).run(self._going, self._ready)
 
-    def _going(self) -> bool:
+    def _going(self, planner_busy_for: float) -> bool:
         self.watchdog.feed()
+        slow = planner_busy_for > _SLOW_PLAN_LEASES * self.settings.lease
+        if slow and not self._trouble:
+            log.warning(_SLOW_PLAN)
+        self._trouble = _SLOW_PLAN if slow else None
         return self.planning and not self._stopping.is_set()
 
     def _stand_by(self) -> None:

@@ -61,7 +61,10 @@ def revise_detail(connection: Connection, plan: PlanRecord) -> None:
 
 def latest_plan(connection: Connection) -> PlanRecord | None:
     row = connection.execute(_LATEST).first()
-    return PlanRecord._make((*row[1:-1], orjson.loads(row.detail or "{}"))) if row else None
+    if row is None:
+        return None
+    columns = {name: getattr(row, name) for name in PlanRecord._fields}
+    return PlanRecord(**columns | {"detail": orjson.loads(row.detail or "{}")})
 
 
 def predict_batches(connection: Connection, predictions: Sequence[Prediction]) -> None:

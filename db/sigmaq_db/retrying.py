@@ -139,7 +139,7 @@ def _revivable(connection: Connection, job_id: int) -> tuple[dict[int, Any], lis
         if jobs.pop(job := hopeless.pop(), None):
             hopeless += children[job]
     ordered = {id: jobs[id] for id in sorted(jobs, key=lambda id: (id != job_id, id))}
-    return ordered, [Edge(*pair, needs) for pair, needs in edges.items() if pair[0] in jobs]
+    return ordered, [Edge(id, of, needs) for (id, of), needs in edges.items() if id in jobs]
 
 
 def _retry_the_parent(job_id: int, parent: Any) -> ConflictError:

@@ -155,8 +155,12 @@ def test_a_slow_plan_blocks_neither_reports_nor_leases(deployment):
 
     deployment.wait_for_state(running, "succeeded")
     assert (deployment.attempts(running), deployment.state(waiting)) == (["succeeded"], "queued")
+    wait_for(lambda: deployment.coordinator.http.get("/readyz").status_code == 503)
+    (site,) = deployment.get(f"/v1/jobs/{waiting}/explain")["sites"]
+    assert site["reason"] == "not_ready" and "a plan is taking long" in site["detail"]
     (deployment.folder / "slow").unlink()
     deployment.wait_for_state(waiting, "succeeded")
+    deployment.coordinator.wait_until_ready()
 
 
 @pytest.mark.parametrize("fault", ["kill", "pause"])

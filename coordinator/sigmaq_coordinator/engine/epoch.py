@@ -38,13 +38,14 @@ class Epoch:
         self._watcher = keep(closing(StreamWatcher(settings.redis, doorbell)))
         self._audit_at = 0.0
 
-    def run(self, going: Callable[[], bool], on_ready: Callable[[], None]) -> None:
+    def run(self, going: Callable[[float], bool], on_ready: Callable[[], None]) -> None:
+        """`going` is asked before each pass, and told how long the planner has been busy."""
         with self._resources:
             self._waker.warm_up()
             self._publisher.publish()
             pause = self.step(news=True)
             on_ready()
-            while going():
+            while going(self._planner.busy_for):
                 pause = self.step(self._doorbell.wait(pause))
             self._collector.collect(self._collector.read(), tidy=True)
 

@@ -46,7 +46,7 @@ class Planner:
         self._improved: Decision | None = None
         self._outdated = threading.Event()  # stops a search
         self._worth_searching = False
-        self._planned_at = self._search_began = -math.inf
+        self._planned_at = self._plan_began = self._search_began = -math.inf
         self._rest_until = self._drift_rest_until = self._search_rest_until = 0.0
 
     def step(self) -> Plan | None:
@@ -55,6 +55,7 @@ class Planner:
         if self._ledger.needs_plan:
             self._outdated.set()
         if not self._planning and self._plan_due():
+            self._plan_began = time.monotonic()
             self._planning = self._begin_plan()
             wait([self._planning], _QUICK_SECONDS)
         if self._planning and self._planning.done():
@@ -66,6 +67,11 @@ class Planner:
     def seconds_to_next_step(self) -> float:
         waiting = (self._ledger.needs_plan or self._improved) and not self._planning
         return (self._rest_until if waiting else self._search_at()) - time.monotonic()
+
+    @property
+    def busy_for(self) -> float:
+        """Seconds since the plan that is being made was begun."""
+        return time.monotonic() - self._plan_began if self._planning else 0.0
 
     def close(self) -> None:
         self._outdated.set()

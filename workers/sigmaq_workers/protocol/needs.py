@@ -31,7 +31,7 @@ def need_of(action: dict[str, Any]) -> Need:
         program=None if words is None else "".join(words[:1]),
         call=action.get("call"),
         cwd=action.get("cwd"),
-        loaders=tuple(pair for pair in env.items() if _steers_loading(pair[0])) if env else (),
+        loaders=tuple((name, env[name]) for name in env if _steers_loading(name)) if env else (),
     )
 
 
