@@ -32,7 +32,7 @@ _MARKS = {  # UTF-32 comes first, because its mark starts with UTF-16's
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_NAME_THE_PAGE = (
+NAME_THE_PAGE = (
     ", or name its code page, which a file does not record: SIGMAQ_ENCODING=cp1252 for Windows "
     "in Western Europe and the Americas"
 )
@@ -66,7 +66,7 @@ def read_whole(path: str | Path, encoding: str | None = None) -> str | Workbook:
         data = _read_bytes(stream)
     if data.startswith(_WORKBOOKS):
         return Workbook(bytes(data))
-    text = decode(data, _fallback(encoding), _NAME_THE_PAGE)
+    text = decode(data, _fallback(encoding), NAME_THE_PAGE)
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix(_END_OF_FILE)
 
 

@@ -144,8 +144,9 @@ def test_a_reference_to_no_task_is_refused_by_line_or_else_left_out(converted):
         ('{"workflow": {"tasks": [3]}}', "not an object"),
         ('{"workflow": {"tasks": []}}', "it has no tasks"),
         ("", "it is empty"),
+        (document().replace("demo", "démo").encode("cp1252"), "line 2: .*0xe9.*SIGMAQ_ENCODING"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_refusals(converted, text, message):
     with pytest.raises(InputError, match=message):

@@ -8,8 +8,10 @@ from typing import Any
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
 from sigmaq.formats.json_text import too_deep
+from sigmaq.formats.sources import NAME_THE_PAGE
 
 _SPACE = re.compile(r"\s*")
+_STRAY_BYTE = re.compile(r"\\x([89a-f][0-9a-f])")  # as `open_log` spells one
 _DECODER = json.JSONDecoder(strict=False)  # old releases of Slurm leave control characters in
 _CHUNK = 2**20
 _LONGEST_WORD = 64  # such as a number, which cannot be seen to be cut off by the end of a chunk
@@ -41,6 +43,9 @@ class JsonStream:
                 if is_cut and self._refill():
                     continue
                 self._advance(error.pos)
+                if stray := _STRAY_BYTE.match(self._text, self._at):
+                    problem = f"byte 0x{stray[1]} is not UTF-8: save it as UTF-8{NAME_THE_PAGE}"
+                    raise self._invalid(problem) from None
                 raise self._invalid(error.msg.removesuffix(" at").lower()) from None
             except RecursionError:
                 raise too_deep() from None
