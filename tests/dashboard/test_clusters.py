@@ -44,7 +44,7 @@ def test_a_workers_last_failure_is_shown(service, visit):
     (failed,) = service.submit(job("broken", us=[{"command": "exit 42"}]))
     service.wait_for_state(failed, "failed")
     workers = visit("#/cluster?name=us").get_by_role("table", name="Workers")
-    expect(workers).to_contain_text(re.compile("Last failure at .*exit code 42"))
+    expect(workers).to_contain_text(re.compile("in the last hour, the latest at .*exit code 42"))
 
 
 def test_the_timeline_colours_jobs_and_leads_to_them(busy, visit):

@@ -4,7 +4,7 @@ import { ApiError } from "../core/api.js";
 import { h } from "../core/dom.js";
 import { NONE, counted, figure } from "../core/format.js";
 import { address } from "../core/route.js";
-import { badge, empty, figures, heading, moment, muted } from "../parts/basics.js";
+import { badge, bar, empty, figures, heading, moment, muted } from "../parts/basics.js";
 import { advice, backlog, condition, loadClusters, order } from "../parts/cluster.js";
 import { table } from "../parts/table.js";
 import { loadTimelines, timeline, timelineControls } from "../timeline/view.js";
@@ -50,30 +50,40 @@ export function view({ cluster, plan, timelines }, context) {
 }
 
 function workerTable(workers, now) {
+  const busy = ({ machines_busy, machines }) =>
+    h(
+      "span.progress",
+      bar({ running: machines_busy }, machines.length),
+      h("span", `${figure(machines_busy)} of ${figure(machines.length)}`),
+    );
+  const flag = (text) => [h("code", text), " "];
+  const allows = (worker) =>
+    worker.allows.length ? h("div.flags", worker.allows.map(flag)) : muted("simulated tasks only");
   const columns = [
-    ["Worker", (worker) => worker.name, "text"],
+    ["Worker", (worker) => h("bdi", worker.name), "text worker"],
     ["State", ({ state }) => badge(state.replace("_", " "), TONES[state])],
-    ["Busy", (worker) => `${worker.machines_busy} of ${worker.machines.length}`, "number"],
-    ["Failures in the last hour", (worker) => figure(worker.recent_failures), "number"],
+    ["Busy", busy],
+    ["Machines", (worker) => ranges(worker.machines), "text numbers wide"],
+    ["Allows", allows, "text wide"],
     ["Version", (worker) => worker.version ?? NONE, "wide"],
-    ["Machines", (worker) => ranges(worker.machines), "text"],
-    [
-      "Allows",
-      (worker) =>
-        worker.allows.length ? h("code", worker.allows.join(" ")) : muted("simulated tasks only"),
-      "text",
-    ],
     ["Joined", (worker) => moment(worker.joined_at, now), "number wide"],
   ];
   const key = (worker) => `${worker.name} ${worker.machines[0]}`;
   return table("Workers", columns, workers, { key, below: (worker) => remarks(worker, now) });
 }
 
-function remarks({ trouble, resting_until, last_failed_at, last_error }, now) {
+function remarks(worker, now) {
+  const { state, trouble, resting_until, recent_failures, last_failed_at, last_error } = worker;
+  if (!trouble && !last_failed_at) return null;
   const rest = resting_until ? ["Rests until ", moment(resting_until, now), ", as "] : "Outdated: ";
-  const failure = ["Last failure at ", moment(last_failed_at, now), ": ", h("code", last_error)];
-  const lines = [trouble && h("p", rest, trouble), last_failed_at && h("p.muted", failure)];
-  return lines.some(Boolean) && lines;
+  const count = `${counted(recent_failures, "failure")} in the last hour, the latest at `;
+  const when = [recent_failures ? count : "Last failure at ", moment(last_failed_at, now)];
+  return h(
+    "div.remarks",
+    { class: trouble && TONES[state] },
+    trouble && h("p", rest, trouble),
+    last_failed_at && h("p.muted", when, last_error && [": ", h("code", last_error)]),
+  );
 }
 
 function speeds(all) {
