@@ -8,6 +8,7 @@ import { unix } from "./core/format.js";
 import { Poller } from "./core/poller.js";
 import { changeQuery, currentRoute } from "./core/route.js";
 import * as session from "./core/session.js";
+import * as batch from "./pages/batch.js";
 import * as batches from "./pages/batches.js";
 import * as cluster from "./pages/cluster.js";
 import * as job from "./pages/job.js";
@@ -27,6 +28,7 @@ const PAGES = [
   [/^jobs$/, jobs, "jobs"],
   [/^jobs\/(\d+)$/, job, "jobs"],
   [/^batches$/, batches, "batches"],
+  [/^batches\/(\d+)$/, batch, "batches"],
   [/^/, missing, null],
 ];
 

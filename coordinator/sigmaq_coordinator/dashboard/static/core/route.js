@@ -9,6 +9,7 @@ export function currentRoute() {
 
 export const address = (path, query = {}) => `#/${path}${searchString(query)}`;
 export const jobAddress = (id) => address(`jobs/${id}`);
+export const batchAddress = (id, query) => address(`batches/${id}`, query);
 export const clusterAddress = (name) => address("cluster", { name });
 
 /** Changes the page's filters without adding to the browser's history. */

@@ -2,7 +2,7 @@
 
 import { h } from "../core/dom.js";
 import { NONE, counted, duration, figure, percent } from "../core/format.js";
-import { address } from "../core/route.js";
+import { address, batchAddress } from "../core/route.js";
 import { empty, figures, heading, moment, muted, progress } from "../parts/basics.js";
 import { choice, table } from "../parts/table.js";
 
@@ -54,6 +54,8 @@ const complete = (batch) => batch.jobs_done === batch.jobs;
 
 function columns(now) {
   const link = ({ id }) => h("a", { href: address("jobs", { batch: id }) }, id);
+  const graph = ({ id, has_dependencies }) =>
+    has_dependencies && h("a", { href: batchAddress(id), "aria-label": `Graph of ${id}` }, "Graph");
   const jobs = (batch) =>
     progress({ succeeded: batch.jobs_done, failed: batch.jobs_failed }, batch.jobs);
   return [
@@ -64,6 +66,7 @@ function columns(now) {
     ["Predicted", (batch) => figure(batch.predicted), "number"],
     ["Bound", (batch) => figure(batch.lower_bound), "number"],
     ["Against prediction and bound", verdict, "text verdict wide"],
+    [h("span.unseen", "Graph"), graph, "number id"],
   ];
 }
 

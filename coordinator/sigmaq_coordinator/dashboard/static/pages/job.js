@@ -6,9 +6,9 @@ import { NONE, clock, duration, figure, forecast, sentence, unix } from "../core
 import { address, clusterAddress, jobAddress } from "../core/route.js";
 import { attemptsSection, loadAttempts } from "../parts/attempts.js";
 import {
-  badge,
   figures,
   heading,
+  jobBadge,
   jobLink,
   moment,
   muted,
@@ -18,6 +18,7 @@ import {
   swatch,
 } from "../parts/basics.js";
 import { confirmed } from "../parts/confirm.js";
+import { relativesSection } from "../parts/relatives.js";
 import { table } from "../parts/table.js";
 
 const STALLED = ["not_ready", "no_workers", "draining", "needs_upgrade", "deadlock", "unfit"];
@@ -26,7 +27,8 @@ export const title = ({ id }, data) => data?.job.name ?? `Job ${id}`;
 
 export async function load(get, { id, query }) {
   const explanation = await get(`jobs/${id}/explain`);
-  return { ...explanation, attempts: await loadAttempts(get, id, query) };
+  const job = await get(`jobs/${id}`); // with its parents and children
+  return { ...explanation, job, attempts: await loadAttempts(get, id, query) };
 }
 
 export function view(data, context) {
@@ -35,12 +37,13 @@ export function view(data, context) {
     h(
       "div.title",
       h("h1", swatch(job.id), h("bdi", job.name)),
-      badge(job.state),
+      jobBadge(job),
       context.overview.role !== "read" && h("div.controls", action(job, context)),
     ),
     origin(job, context.now),
     standing(data),
     facts(job, context.now),
+    relativesSection(job),
     heading("Clusters"),
     h(
       "div.card",
@@ -92,17 +95,16 @@ function origin(job, now) {
 
 function standing({ job, sites, bottleneck }) {
   const slowest = sites.find((site) => site.cluster === bottleneck);
-  const failures = h(
-    "a",
-    { href: address(`jobs/${job.id}`, { state: "failed" }) },
-    "Show failed attempts",
-  );
-  const error = job.error && h("p", h("strong", "Error: "), prose(job.error), " · ", failures);
+  const cause = job.cancelled_by
+    ? h("a", { href: jobAddress(job.cancelled_by) }, `Show job ${job.cancelled_by}`)
+    : h("a", { href: address(`jobs/${job.id}`, { state: "failed" }) }, "Show failed attempts");
+  const error = job.error && h("p", h("strong", "Error: "), prose(job.error), " · ", cause);
   if (!slowest) return error && notice("failed", error);
-  const lead = slowest.reason === "running" ? "Finishes last at" : "Waiting at";
+  const leads = { running: `Finishes last at ${bottleneck}`, waiting: "Waiting in its pipeline" };
+  const lead = leads[slowest.reason] ?? `Waiting at ${bottleneck}`;
   return notice(
     STALLED.includes(slowest.reason) ? "warn" : "info",
-    h("p", h("strong", `${lead} ${bottleneck}. `), prose(sentence(slowest.detail))),
+    h("p", h("strong", `${lead}. `), prose(sentence(slowest.detail))),
     slowest.ahead.length > 0 &&
       h(
         "p.ahead",

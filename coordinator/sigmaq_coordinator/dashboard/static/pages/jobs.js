@@ -2,8 +2,8 @@
 
 import { h } from "../core/dom.js";
 import { figure, forecast } from "../core/format.js";
-import { address } from "../core/route.js";
-import { badge, empty, jobLink, moment, muted, progress } from "../parts/basics.js";
+import { address, batchAddress } from "../core/route.js";
+import { empty, jobBadge, jobLink, moment, muted, progress } from "../parts/basics.js";
 import { loadClusters } from "../parts/cluster.js";
 import { filter, loadPage, pager, table } from "../parts/table.js";
 
@@ -39,6 +39,7 @@ function filters(clusters, filtered, context) {
   return h(
     "div.controls",
     { role: "search" },
+    query.batch && h("a", { href: batchAddress(query.batch) }, "Graph"),
     filtered && h("a", { href: address("jobs") }, "Clear filters"),
     query.batch &&
       h(
@@ -73,7 +74,7 @@ function columns(now) {
   return [
     ["Id", (job) => muted(job.id), "id"],
     ["Name", (job) => jobLink(job.id, job.name), "name"],
-    ["State", (job) => badge(job.state), "state"],
+    ["State", (job) => jobBadge(job), "state"],
     ["Tasks done", tasks, "wide"],
     ["Weight", (job) => figure(job.weight), "number wide"],
     ["Batch", batch, "number wide"],

@@ -1,12 +1,21 @@
 // Small pieces that several pages share.
 
 import { h } from "../core/dom.js";
-import { NONE, clock, figure, jobColour, unix } from "../core/format.js";
+import { NONE, clock, counted, figure, jobColour, unix } from "../core/format.js";
 import { jobAddress } from "../core/route.js";
 
 export const badge = (state, tone = state) => h("span.badge", { class: tone }, state);
 export const muted = (...content) => h("span.muted", content);
 export const swatch = (id) => h("span.swatch", { style: { background: jobColour(id) } });
+
+/** A job's state, with those that are queued behind a parent told apart. */
+export const jobStatus = (job) => (job.state === "queued" && job.waiting_for ? "waiting" : job.state);
+
+export function jobBadge(job) {
+  if (jobStatus(job) !== "waiting") return badge(job.state);
+  const title = `Queued behind ${counted(job.waiting_for, "parent")}`;
+  return h("span.badge.waiting", { title }, "waiting");
+}
 
 export function jobLink(id, name) {
   return h("a.job", { href: jobAddress(id), title: name }, swatch(id), h("bdi", name));
