@@ -51,24 +51,30 @@ def _steps(found: list[Workflow], log: Log) -> tuple[list[Step], set[str]]:
     """All steps, with parents first and under unique names, and which of them end a workflow."""
     steps: list[Step] = []
     ends = set()
-    room = log.options.max_jobs or sum(len(workflow.steps) for workflow in found)
+    joined = 0
+    total = sum(len(workflow.steps) for workflow in found)
+    room = log.options.max_jobs or total
+    if room < total:
+        log.notes.append(f"took the first {room:,} of {counted(total, 'task')} (--max-jobs)")
     titles = unique_names(workflow.name for workflow in found)
     for title, workflow in zip(titles, found, strict=True):
         _fill_runtimes(workflow, log)
         prefix = f"{title}/" if len(found) > 1 else ""
         kept = [_prefixed(step, prefix) for step in _parents_first(workflow)[:room]]
         room -= len(kept)
-        if len(kept) < len(workflow.steps):
-            log.notes.append(f"{title}: only its first {counted(len(kept), 'task')} (--max-jobs)")
         parents = {parent for step in kept for parent in step.parents}
         last = {step.name: None for step in kept if step.name not in parents}
         if len(last) > 1:
             # The NUL keeps it apart from any step of the same name.
             end = Step(name=f"{title}\0", kind="", seconds=0.0, host=kept[-1].host, parents=last)
             kept.append(end)
-            log.notes.append(f"added the job {quote(title)}, of no length, after its last tasks")
+            joined += 1
         steps += kept
         ends |= {kept[-1].name} if kept else set()
+    if joined:
+        log.notes.append(
+            f"added {counted(joined, 'job')} of no length, to join a workflow's last tasks"
+        )
     log.notes.append("only a workflow's last job has weight, so its cost is the time to its end")
     return steps, ends
 
