@@ -5,8 +5,10 @@ from random import Random
 
 from playwright.sync_api import expect
 
-from tests.dashboard.test_jobs import MARKUP, rows
+from tests.dashboard.test_jobs import rows
 from tests.harness.deployment import job
+
+MARKUP = '<b>gate</b><img src="/planted" onerror="alert(1)">'
 
 # What is wrong with the layout of each of some graphs, at a desktop's width and a phone's.
 FAULTS = """async (graphs) => {
@@ -22,12 +24,13 @@ FAULTS = """async (graphs) => {
       const boxOf = new Map(boxes.flatMap((box) => box.jobs.map((id) => [id, box])));
       const top = (box) => box.y - box.lift;
       const before = (a, b) => a.x + a.width <= b.x || top(a) + a.height <= top(b);
+      const apart = (a, b) => a === b || before(a, b) || before(b, a);
       const past = (item) => item.jobs.length ? [item] : item.outgoing.flatMap((l) => past(l.to));
       const next = (box) => new Set(box.outgoing.flatMap((link) => past(link.to)));
       const joined = new Set(pairs.map(([a, b]) => `${boxOf.get(a).id} ${boxOf.get(b).id}`));
       const drawn = boxes.flatMap((box) => [...next(box)].map((to) => `${box.id} ${to.id}`));
       check(boxOf.size === size, "every job is drawn");
-      check(boxes.every((a) => boxes.every((b) => a === b || before(a, b) || before(b, a))), "apart");
+      check(boxes.every((a) => boxes.every((b) => apart(a, b))), "no boxes overlap");
       check(pairs.every(([a, b]) => before(boxOf.get(a), boxOf.get(b))), "parents come first");
       check(drawn.length === joined.size && drawn.every((pair) => joined.has(pair)), "true edges");
       check(links.every(({ line }) => !/NaN|undefined/.test(line)), "paths are numbers");
@@ -62,7 +65,7 @@ def test_a_pipeline_is_drawn_live_and_its_jobs_lead_to_each_other(service, visit
     graph.get_by_role("link", name="held: waiting").click()
     expect(page.get_by_text("Waiting in its pipeline.")).to_be_visible()
     expect(page.get_by_role("list", name="Parents")).to_have_text(f"{MARKUP}queued")
-    expect(page.get_by_role("list", name="Children")).to_contain_text("sweepany outcome")
+    expect(page.get_by_role("list", name="Children")).to_have_text("sweepany outcomewaiting")
     page.get_by_role("link", name="Graph of its batch").click()
     expect(graph.locator(".marked")).to_contain_text("held")
     expect(graph.locator(".related")).to_have_count(2)

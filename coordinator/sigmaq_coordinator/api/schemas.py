@@ -118,6 +118,7 @@ class Batch(BaseModel):
 
 class Node(JobName):
     state: JobState
+    waiting_for: int
     batch_id: int
     tasks_total: int
     tasks_done: int
@@ -190,6 +191,7 @@ class Subjob(BaseModel):
 
 class Relative(JobName):
     state: JobState
+    waiting_for: int
     needs_success: bool = Field(description="False for `after_any`.")
 
 

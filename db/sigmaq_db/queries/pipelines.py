@@ -13,7 +13,8 @@ from sigmaq_db.queries.jobs import Ranges, Row, among, rows
 _LISTED = 100
 _DRAWN_JOBS, _DRAWN_EDGES = 1000, 20_000
 _TRACED_LEVELS = 100
-_NODES = select(Job.id, Job.name, Job.state, Job.batch_id, Job.tasks_total, Job.tasks_done)
+_STANDING = (Job.id, Job.name, Job.state, Job.waiting_for)
+_NODES = select(*_STANDING, Job.batch_id, Job.tasks_total, Job.tasks_done)
 _UNSETTLED_PARENTS = (
     select(Dependency.job_id, Dependency.parent_id)
     .join(Job, Job.id == Dependency.parent_id)
@@ -26,7 +27,7 @@ def relatives(connection: Connection, job_id: int) -> Row:
     """The first parents and children, with the unfinished foremost, and how many there are."""
 
     def listed(own: Any, other: Any) -> tuple[list[Row], int]:
-        related = select(Job.id, Job.name, Job.state, Dependency.needs_success)
+        related = select(*_STANDING, Dependency.needs_success)
         related = related.join_from(Dependency, Job, Job.id == other).where(own == job_id)
         first = related.order_by(Job.settled_at.is_not(None), Job.id).limit(_LISTED)
         found = rows(connection, first)

@@ -2,7 +2,8 @@
 // refresh keeps focus, scroll, selection and typed text. Strings only ever become text nodes.
 
 const TEXT = "#text";
-const DRAWN = ["svg", "path"];
+const SVG = "http://www.w3.org/2000/svg";
+const SVG_TAGS = ["svg", "path"];
 const described = new WeakMap();
 
 /** `h("td.number", {title: "…"}, children…)`. The properties may be left out. */
@@ -56,7 +57,7 @@ function patchChildren(parent, children) {
 }
 
 function create(tag) {
-  if (DRAWN.includes(tag)) return document.createElementNS("http://www.w3.org/2000/svg", tag);
+  if (SVG_TAGS.includes(tag)) return document.createElementNS(SVG, tag);
   return tag === TEXT ? document.createTextNode("") : document.createElement(tag);
 }
 

@@ -66,11 +66,11 @@ function boxesOf(column, isCrowded) {
   const above = ({ parents }) => names(parents, ({ from, strict }) => `${from.box.id} ${strict}`);
   const below = ({ children }) =>
     names(children, ({ to, strict }) => `${isCrowded(to) ? -to.column : to.id} ${strict}`);
-  const parts = [(node) => node.id, (node) => `${above(node)}>${below(node)}`, above, below, () => 0];
+  const both = (node) => `${above(node)}>${below(node)}`;
+  const unlessFew = (all) => (all.length < SMALLEST_GROUP ? all.map((one) => [one]) : [all]);
   let groups;
-  for (const part of parts) {
-    const alike = [...Map.groupBy(column, part).values()];
-    groups = alike.flatMap((all) => (all.length < SMALLEST_GROUP ? all.map((one) => [one]) : [all]));
+  for (const part of [(node) => node.id, both, above, below, () => "any"]) {
+    groups = [...Map.groupBy(column, part).values()].flatMap(unlessFew);
     if (groups.length <= MOST_BOXES) break;
   }
   return groups.map((members) => {

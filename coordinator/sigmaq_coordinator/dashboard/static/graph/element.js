@@ -6,6 +6,8 @@ import { jobAddress } from "../core/route.js";
 import { pipelines } from "./boxes.js";
 import { layOut } from "./layout.js";
 
+const CENTRED = { block: "center", inline: "center" };
+
 /** Its `data` is `{batch, jobs, edges, chosen}`, where `chosen` is a job to open the view at. */
 class Graph extends HTMLElement {
   #resizes = new ResizeObserver(() => this.#draw());
@@ -45,7 +47,7 @@ class Graph extends HTMLElement {
     this.#shape = shape;
     const focus = { onfocus: ({ target }) => this.#mark(target), onblur: () => this.#mark(null) };
     patch(this, picture(this.#layout, this.#data, this.#marked ?? chosen, focus));
-    if (isFirst) this.querySelector(".marked")?.scrollIntoView({ block: "center", inline: "center" });
+    if (isFirst) this.querySelector(".marked")?.scrollIntoView(CENTRED);
   }
 }
 
@@ -86,7 +88,7 @@ function picture({ boxes, links, width, height }, { batch, jobs, edges }, marked
   );
 }
 
-/** A name that is cut short keeps the end of its serial number, which tells it from its siblings. */
+/** A name that is cut short keeps its last digits, which tell it from its siblings. */
 function label(name) {
   const serial = name.match(/\d{0,4}$/)[0];
   return h("bdi", h("span", name.slice(0, name.length - serial.length)), serial);

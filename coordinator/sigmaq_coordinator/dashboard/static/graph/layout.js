@@ -19,6 +19,7 @@ const TRACK = 4;
 const MOST_TRACKS = 3;
 const CORNER = 7;
 const ARROW = 6;
+const LANE_WEIGHT = 0.001; // beside a box's 1, so that lanes give way and chains run straight
 const SWEEPS = 4;
 
 export function layOut(pipelines, available) {
@@ -115,11 +116,12 @@ function separate(column) {
   const stacks = [];
   for (const item of column) {
     const height = item.height + ROW_GAP;
-    let stack = { items: [item], top: item.y - item.lift, height };
+    const weight = item.jobs.length ? 1 : LANE_WEIGHT;
+    let stack = { items: [item], top: item.y - item.lift, height, weight };
     while (stacks.length && stacks.at(-1).top + stacks.at(-1).height > stack.top) {
       const upper = stacks.pop();
-      const share = stack.items.length / (upper.items.length + stack.items.length);
-      upper.top += share * (stack.top - upper.height - upper.top);
+      upper.weight += stack.weight;
+      upper.top += (stack.weight / upper.weight) * (stack.top - upper.height - upper.top);
       upper.height += stack.height;
       for (const lower of stack.items) upper.items.push(lower);
       stack = upper;

@@ -1,23 +1,18 @@
 // One batch, as the graph of what its jobs wait for.
 
 import { h } from "../core/dom.js";
-import { counted, figure } from "../core/format.js";
+import { figure } from "../core/format.js";
 import { address } from "../core/route.js";
 import "../graph/element.js";
-import { empty, jobStatus, notice } from "../parts/basics.js";
+import { jobStatus, notice } from "../parts/basics.js";
 
 const STATUSES = ["waiting", "queued", "running", "succeeded", "failed", "cancelled"];
-const UNENDED = ["queued", "running"];
 
 export const title = ({ id }) => `Batch ${id}`;
 
 export async function load(get, { id }) {
   const graph = await get(`batches/${id}/graph`);
-  const live = new Set(graph.jobs.filter((job) => UNENDED.includes(job.state)).map((job) => job.id));
-  const held = graph.edges.filter((edge) => live.has(edge.parent_id));
-  const holds = Map.groupBy(held, (edge) => edge.job_id);
-  const status = (job) => jobStatus({ ...job, waiting_for: holds.get(job.id)?.length });
-  const jobs = graph.jobs.map((job) => ({ ...job, status: status(job) }));
+  const jobs = graph.jobs.map((job) => ({ ...job, status: jobStatus(job) }));
   return { ...graph, jobs, batch: Number(id) };
 }
 
@@ -32,9 +27,8 @@ export function view(graph, { query }) {
   });
   return [
     h("div.title", h("h1", `Batch ${batch}`), h("div.controls", table)),
-    truncated &&
-      notice("warn", `Only ${counted(own.length, "job")} of this batch are drawn. The table has all.`),
-    h("div.card.graph", jobs.length ? [legend(own, edges), picture] : empty("No jobs are left")),
+    truncated && notice("warn", "It is too large to draw whole: some jobs or arrows are left out."),
+    h("div.card.graph", legend(own, edges), picture),
   ];
 }
 

@@ -65,6 +65,7 @@ function action(job, { act }) {
         "Running tasks of ",
         h("bdi", job.name),
         " are killed, and the rest never start.",
+        job.child_count > 0 && " Jobs that need it to succeed are cancelled too.",
       ],
       yes: "Cancel job",
       no: "Keep it",

@@ -9,7 +9,8 @@ export const muted = (...content) => h("span.muted", content);
 export const swatch = (id) => h("span.swatch", { style: { background: jobColour(id) } });
 
 /** A job's state, with those that are queued behind a parent told apart. */
-export const jobStatus = (job) => (job.state === "queued" && job.waiting_for ? "waiting" : job.state);
+export const jobStatus = ({ state, waiting_for }) =>
+  state === "queued" && waiting_for ? "waiting" : state;
 
 export function jobBadge(job) {
   if (jobStatus(job) !== "waiting") return badge(job.state);

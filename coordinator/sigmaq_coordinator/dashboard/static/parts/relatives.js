@@ -3,7 +3,7 @@
 import { h } from "../core/dom.js";
 import { figure } from "../core/format.js";
 import { batchAddress } from "../core/route.js";
-import { badge, heading, jobLink, muted } from "./basics.js";
+import { heading, jobBadge, jobLink, muted } from "./basics.js";
 
 export function relativesSection(job) {
   if (!job.parent_count && !job.child_count) return null;
@@ -20,9 +20,15 @@ export function relativesSection(job) {
 }
 
 function relatives(label, jobs, count, none) {
-  const item = ({ id, name, state, needs_success }) =>
-    h("li", { key: id }, jobLink(id, name), !needs_success && muted("any outcome"), badge(state));
-  const shown = jobs.length < count ? `first ${figure(jobs.length)} of ` : "";
+  const item = (job) =>
+    h(
+      "li",
+      { key: job.id },
+      jobLink(job.id, job.name),
+      !job.needs_success && muted("any outcome"),
+      jobBadge(job),
+    );
+  const shown = jobs.length < count ? `${figure(jobs.length)} shown of ` : "";
   return h(
     "div.card",
     h("h3", label, count > 0 && muted(` ${shown}${figure(count)}`)),
