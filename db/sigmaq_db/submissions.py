@@ -19,7 +19,7 @@ from sigmaq_db.pipelines import readiness
 from sigmaq_db.pipelines.graph import Edge
 from sigmaq_db.rows import BatchRow, JobRow, SubjobRow
 
-_ACTION_FIELDS = ("command", "call", "args", "kwargs", "env", "cwd", "timeout", "grace")
+_ACTION_FIELDS = ("command", "call", "args", "kwargs", "env", "cwd", "timeout", "grace", "executor")
 _UNSET: tuple[object, ...] = (None, [], {})  # 0 is a value
 _QUICK_TASKS = 500  # so few are written before the clock has moved much
 _BY_KEY = select(Batch.id, Batch.digest).where(Batch.idempotency_key == bindparam("key"))
@@ -106,6 +106,11 @@ def open_batch(connection: Connection, batch: int, origin: Origin, now: float) -
     )
     insert_rows(connection, Batch, [row])
     notices.post(connection, "batch", batch)
+
+
+def is_used(connection: Connection, origin: Origin) -> bool:
+    """Whether a submission with this key has been accepted."""
+    return bool(origin.key and connection.scalar(_BY_KEY, {"key": _scoped_key(origin)}))
 
 
 def _scoped_key(origin: Origin) -> str | None:

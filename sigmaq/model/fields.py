@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, Tag, WithJsonSchema
 
 from sigmaq import limits
 from sigmaq.model.validation import BRANCH, RuleError
-from sigmaq.parcels import DIGEST_PATTERN
+from sigmaq.parcels import BY_NAME, DIGEST_PATTERN
 from sigmaq.text.seconds import TIME_PATTERN, read_seconds
 from sigmaq.text.wording import quote
 
@@ -22,6 +22,7 @@ _TEXT = r"^[^\x00]*$"
 _VARIABLE = r"^[A-Za-z_][A-Za-z0-9_]*$"
 _WORD = r"[^\x00-\x40\x5b-\x5e\x60\x7b-\xa0][^\x00-\x2f\x3a-\x40\x5b-\x5e\x60\x7b-\xa0]*"
 _CALL = rf"^{_WORD}(\.{_WORD})*:{_WORD}(\.{_WORD})*$"
+_SENDING = rf"^({BY_NAME}|{DIGEST_PATTERN[1:-1]})$"
 
 PATTERN_RULES = {
     _NAME: "must not be blank or hold control characters",
@@ -29,6 +30,7 @@ PATTERN_RULES = {
     _VARIABLE: "a variable's name must be letters, digits and _, and not start with a digit",
     _CALL: "must be module:function, such as reports.build:shard",
     DIGEST_PATTERN: "must be sha256: and 64 lower-case hex digits",
+    _SENDING: f"must be {BY_NAME} or a parcel's digest: leave it to `client.executor()`",
 }
 
 
@@ -117,6 +119,7 @@ Text = Annotated[str, _text(_TEXT, limits.MAX_TEXT_LENGTH, shortest=0)]
 FilledText = Annotated[str, _text(_TEXT, limits.MAX_TEXT_LENGTH)]
 Call = Annotated[str, _text(_CALL, limits.MAX_NAME_LENGTH)]
 Digest = Annotated[str, _text(DIGEST_PATTERN, limits.MAX_NAME_LENGTH)]
+Sending = Annotated[str, _text(_SENDING, limits.MAX_NAME_LENGTH)]
 # A job's name in the same workload, or the id of an earlier job.
 Parent = (
     Annotated[Name, Tag(BRANCH + "name")]

@@ -14,7 +14,7 @@ from sigmaq.errors import InputError, TooLargeError
 from sigmaq.model import fields
 from sigmaq.model.validation import RuleError
 from sigmaq.model.workload import Job, Workload
-from sigmaq.parcels import DIGEST_PATTERN, digest_of
+from sigmaq.parcels import BY_NAME, DIGEST_PATTERN, digest_of
 from sigmaq.parcels.unpacking import check_archive
 from sigmaq.text.wording import quote
 
@@ -58,7 +58,9 @@ class Submission(Workload):
 
 def parcels_of(job: Job) -> set[str]:
     """The digests that a submitted job names."""
-    return set(job.files)
+    tasks = (task for subjob in job.subjobs for task in subjob.tasks)
+    sent = {task.executor for task in tasks if not isinstance(task, float) and task.executor}
+    return {*job.files, *sent} - {BY_NAME}
 
 
 def _decoded(digest: str, text: str) -> bytes:

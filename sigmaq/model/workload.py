@@ -72,10 +72,10 @@ _UNSET = {"type": "null"}
 _TASK_FORMS: list[Any] = [
     _given("call", "string") | {"not": _given("command", ["string", "array"])},
     {"allOf": [_given("command", ["string", "array"])]}
-    | {"properties": {"call": _UNSET, **_NO_ARGUMENTS}},
+    | {"properties": {"call": _UNSET, "executor": _UNSET, **_NO_ARGUMENTS}},
     {"allOf": [_given("duration", ["number", "string"])]}
     | {
-        "properties": dict.fromkeys(["command", "call", "cwd"], _UNSET)
+        "properties": dict.fromkeys(["command", "call", "cwd", "executor"], _UNSET)
         | {"env": {"maxProperties": 0}, **_NO_ARGUMENTS}
     },
 ]
@@ -115,6 +115,11 @@ class Task:
     inputs: fields.Inputs = Field(
         default_factory=dict, description="Jobs that must succeed first, and whose results it gets."
     )
+    executor: fields.Sending | None = Field(
+        default=None,
+        description="Set by an executor, whose calls keep their values' types: `by-name`, or the "
+        "digest of the parcel that holds the pickled function.",
+    )
 
     @model_validator(mode="after")
     def _has_one_form(self) -> Self:
@@ -123,6 +128,8 @@ class Task:
                 raise RuleError("has both command and call: keep one")
         elif self.args or self.kwargs:
             raise RuleError("needs a call to be passed to", "args" if self.args else "kwargs")
+        elif self.executor:
+            raise RuleError("needs a call", "executor")
         elif self.command is None:
             if self.env or self.cwd:
                 raise RuleError("needs a command or a call", "env" if self.env else "cwd")

@@ -3,6 +3,7 @@
 import hashlib
 
 DIGEST_PATTERN = r"^sha256:[0-9a-f]{64}$"
+BY_NAME = "by-name"  # in place of a digest, for an executor's function that is not pickled
 # Of an attached folder. `.sigmaq` holds the administrator's token.
 LEFT_OUT = {".git", ".sigmaq", ".venv", "__pycache__"}
 

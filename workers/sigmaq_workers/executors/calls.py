@@ -111,6 +111,8 @@ class WarmChild:
             "args": action.get("args"),
             "kwargs": action.get("kwargs"),
             "given": action.get("given"),
+            "typed": "executor" in action,
+            "pickle": action.get("pickle"),
             "identity": call.identity,
             "check_code": self.calls > 0 and call.job not in self.jobs,
         }
@@ -224,6 +226,7 @@ def _ending(reply: dict[str, Any]) -> Ending:
             reply["exit_code"],
             reply["error"],
             reply.get("cause"),
+            result=reply.get("result"),
             retry_in=reply.get("retry_in"),
         )
     return Ending("succeeded", 0, result=reply.get("result"))

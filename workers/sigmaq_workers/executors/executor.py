@@ -16,7 +16,7 @@ from sigmaq_workers.executors.child.errors import storable
 from sigmaq_workers.executors.child.identity import Identity, as_variables
 from sigmaq_workers.executors.host import Host
 from sigmaq_workers.executors.processes import Child
-from sigmaq_workers.executors.unpacking import PACKED_KEYS, StoppedError, unpack, with_result
+from sigmaq_workers.executors.unpacking import StoppedError, is_packed, unpack, with_result
 from sigmaq_workers.protocol.messages import Ending
 from sigmaq_workers.protocol.needs import need_of
 from sigmaq_workers.protocol.parcel_link import NoSuchParcelError
@@ -49,7 +49,7 @@ class Executor:
             return Ending("failed", error=refusal, cause="refused")
         run = self._run_command if "command" in action else self._run_call
         try:
-            if PACKED_KEYS.isdisjoint(action):
+            if not is_packed(action):
                 ending = run(attempt, self._identity(attempt, machine))
             else:
                 with ExitStack() as held:
@@ -128,7 +128,7 @@ class Executor:
         import_path = list(filter(None, own_folders)) if host.permissions.any_module else []
         setup = {
             "allowed": list(host.permissions.modules),
-            "import_path": [*import_path, host.folder],
+            "import_path": [*import_path, *host.import_path],
             "folder": folder,
             "entered": self._folder(action) is not None,
         }

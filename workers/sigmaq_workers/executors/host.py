@@ -2,6 +2,7 @@
 
 import os
 import resource
+import sys
 import tempfile
 import threading
 from collections.abc import Collection
@@ -17,6 +18,7 @@ from sigmaq_workers.executors.processes import Guardian
 from sigmaq_workers.protocol.needs import Permissions
 
 IDLE_SECONDS = 60.0
+IMPORT_PATH = "SIGMAQ_IMPORT_PATH"  # how `sigmaq.local()` passes on its caller's `sys.path`
 _ROUNDS_PER_IDLE_TIME = 12
 _MOST_CHILDREN = 8  # for each machine
 _DESCRIPTORS_PER_CHILD = 4
@@ -50,6 +52,10 @@ class Host:
         self.folder = os.curdir
         with suppress(FileNotFoundError):
             self.folder = str(Path.cwd())
+        given = os.environ.get(IMPORT_PATH, "").split(os.pathsep)
+        self.import_path = [each for each in given if each and each not in sys.path]
+        if self.folder not in self.import_path:
+            self.import_path.append(self.folder)
         self.cache = Cache(fetch, self.scratch)
         self._scratch: Path | None = None
         self._idle_seconds = idle_seconds

@@ -16,8 +16,9 @@ from sigmaq_workers.executors.child import results
 from sigmaq_workers.executors.child.errors import storable
 from sigmaq_workers.executors.host import Host
 from sigmaq_workers.protocol.messages import Ending
+from sigmaq_workers.protocol.needs import is_pickled
 
-PACKED_KEYS = frozenset({"parcelled", "files", "given"})
+_PACKED_KEYS = frozenset({"parcelled", "files", "given"})
 
 
 class StoppedError(Exception):
@@ -27,10 +28,15 @@ class StoppedError(Exception):
         self.ending = ending
 
 
+def is_packed(action: dict[str, Any]) -> bool:
+    return not _PACKED_KEYS.isdisjoint(action) or is_pickled(action)
+
+
 def unpack(attempt: Attempt, host: Host, held: ExitStack) -> dict[str, Any]:
     """The attempt's action, whole. What it refers to stays on disk until `held` is closed.
 
     `files` becomes a folder's path, and each of `given` is JSON text or a file's path.
+    `pickle` is the path of a pickled function.
     """
 
     def check() -> None:
@@ -44,6 +50,8 @@ def unpack(attempt: Attempt, host: Host, held: ExitStack) -> dict[str, Any]:
     action = dict(attempt.assignment.action)
     for key, digest in action.pop("parcelled", {}).items():
         action[key] = orjson.loads(fetch(digest).read_bytes())
+    if is_pickled(action):
+        action["pickle"] = str(fetch(action["executor"]))
     variables: dict[str, str] = {}
     if "files" in action:
         action["files"] = str(fetch(action["files"], extracted=True))
@@ -73,10 +81,10 @@ def _finding_files(action: dict[str, Any], host: Host) -> dict[str, str]:
 
 def _write_inputs(given: dict[str, str], folder: Path) -> None:
     for name, value in given.items():
-        if value.startswith("["):
-            (folder / f"{name}.json").write_text(value, encoding="utf-8")
-        else:  # a copy, which the task may change
-            shutil.copyfile(value, folder / f"{name}.json")
+        text = results.input_text(value)
+        if results.TYPED in text:
+            text = json.dumps(results.plain_input(text))
+        (folder / f"{name}.json").write_text(text, encoding="utf-8")  # the task's own to change
 
 
 def with_result(ending: Ending, path: Path) -> Ending:

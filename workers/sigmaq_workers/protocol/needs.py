@@ -7,6 +7,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+from sigmaq.parcels import BY_NAME
 from sigmaq_workers.executors.child.resolving import EVERY_MODULE, module_allowed
 
 # Through these a task could run code of its own choosing in anything that a callable starts.
@@ -22,6 +23,7 @@ class Need(NamedTuple):
     call: str | None
     cwd: str | None
     loaders: tuple[tuple[str, str], ...]  # the variables that steer which code is loaded
+    pickled: bool = False
 
 
 def need_of(action: dict[str, Any]) -> Need:
@@ -32,7 +34,12 @@ def need_of(action: dict[str, Any]) -> Need:
         call=action.get("call"),
         cwd=action.get("cwd"),
         loaders=tuple((name, env[name]) for name in env if _steers_loading(name)) if env else (),
+        pickled=is_pickled(action),
     )
+
+
+def is_pickled(action: dict[str, Any]) -> bool:
+    return action.get("executor") not in (None, BY_NAME)
 
 
 def _steers_loading(variable: str) -> bool:
@@ -62,6 +69,11 @@ class Permissions:
             return "this worker runs no commands: start it with --allow-commands"
         if need.call is None:
             return None
+        if need.pickled and not self.any_module:
+            return (
+                "this worker runs no pickled functions: start it with --allow-module '*', or "
+                "submit a function that it can import and allows"
+            )
         module = need.call.partition(":")[0]
         if not module_allowed(module, self.modules):
             return f"this worker may not call {module}: start it with --allow-module {module}"

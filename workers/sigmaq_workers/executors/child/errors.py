@@ -36,29 +36,45 @@ def summary(error: BaseException) -> str:
     return storable("\n".join(lines))
 
 
-def _headline(error: BaseException, depth: int) -> str:
+def type_name(error: BaseException) -> str:
     kind = type(error)
-    name = kind.__qualname__
-    if kind.__module__ not in ("builtins", "__main__"):
-        name = f"{kind.__module__}.{name}"
+    if kind.__module__ in ("builtins", "__main__"):
+        return kind.__qualname__
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def message_of(error: BaseException) -> str:
     try:
-        message = str(error).strip()
+        return str(error).strip()
     except Exception:
-        message = "(its message could not be made)"
+        return "(its message could not be made)"
+
+
+def _headline(error: BaseException, depth: int) -> str:
+    name = type_name(error)
+    message = message_of(error)
     if isinstance(error, BaseExceptionGroup) and depth:
         members = error.exceptions[:_MAX_GROUP_MEMBERS]
         message += ": " + "; ".join(_headline(member, depth - 1) for member in members)
     return f"{name}: {message}" if message else name
 
 
-def print_traceback(error: BaseException) -> None:
-    """Without sigmaq's own frames, and to the real stream, whatever became of `sys.stderr`."""
+def traceback_of(error: BaseException) -> str:
+    """Without sigmaq's own frames."""
     with suppress(Exception):
         report = traceback.TracebackException.from_exception(error)
         report.stack[:] = [f for f in report.stack if not f.filename.startswith(_MACHINERY)]
+        return "".join(report.format())
+    return ""
+
+
+def print_traceback(error: BaseException) -> None:
+    """To the real stream, whatever became of `sys.stderr`."""
+    with suppress(Exception):
+        text = traceback_of(error)
         flush_output()
         with open(2, "w", encoding="utf-8", errors="backslashreplace", closefd=False) as stream:
-            stream.writelines(report.format())
+            stream.write(text)
 
 
 def flush_output() -> None:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 MAX_RESULT_BYTES = 1 << 20
+TYPED = '{"sigmaq:'  # starts a value that `sigmaq.values` has written, which is slow to import
 _MAX_DEPTH = 200
 _TOO_LARGE = f"the limit is {MAX_RESULT_BYTES:,} bytes: write it to a file, and return the path"
 
@@ -31,9 +32,33 @@ def encode(result: object) -> str:
         text = _ENCODER.encode(result)
     except Exception:  # the slow way also converts keys, and knows where it is
         text = _ENCODER.encode(_plain(result, "result", ()))
+    return within_limit(text)
+
+
+def within_limit(text: str) -> str:
     if len(text) > MAX_RESULT_BYTES:
         raise UnstorableError(f"the result has {len(text):,} bytes; {_TOO_LARGE}")
     return text
+
+
+def input_text(given: str) -> str:
+    """A parent's results, given as JSON text or as a file's path."""
+    if given.startswith("["):
+        return given
+    with open(given, encoding="utf-8") as file:
+        return file.read()
+
+
+def plain_input(text: str) -> list[Any]:
+    """A parent's results as a plain task would have given them, as far as it could have."""
+    found: list[Any] = json.loads(text)
+    if TYPED in text:
+        from sigmaq import values
+
+        for index, result in enumerate(found):
+            with suppress(Exception):
+                found[index] = _plain(values.read(result), "result", ())
+    return found
 
 
 def _plain(value: object, place: str, within: tuple[int, ...]) -> object:
@@ -60,12 +85,12 @@ def _plain(value: object, place: str, within: tuple[int, ...]) -> object:
             raise _not_json(place, f"{what}: return None or text in its place") from None
         return value
     try:
-        simpler = _simpler(value)
+        nearer = simpler(value)
     except UnstorableError as error:
         raise _not_json(place, str(error)) from None
     except Exception as error:
         raise _not_json(place, f"could not be converted: {summary(error)}") from None
-    return _plain(simpler, place, within)
+    return _plain(nearer, place, within)
 
 
 def _key(key: object, place: str, within: tuple[int, ...]) -> str:
@@ -79,7 +104,7 @@ def _not_json(place: str, problem: str) -> UnstorableError:
     return UnstorableError(f"the result is not JSON: {place} {problem}")
 
 
-def _simpler(value: Any) -> object:
+def simpler(value: Any) -> object:
     """One step towards JSON, for a value that `json` does not know."""
     if isinstance(value, Enum):
         return value.value
@@ -160,4 +185,4 @@ _LIBRARY_TYPES: list[tuple[str, str, Callable[[Any], object]]] = [
     ("pandas", "Index", _listed),
     ("pandas", "DataFrame", _from_frame),
 ]
-_ENCODER = json.JSONEncoder(allow_nan=False, default=_simpler)
+_ENCODER = json.JSONEncoder(allow_nan=False, default=simpler)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import _signal  # type: ignore[import-not-found]
-import json
 import os
 import sys
 from _contextvars import copy_context
@@ -107,13 +106,19 @@ class Server:
     def _attempt(self, request: Message) -> Message:
         function = None
         try:
-            function = resolve(request["call"], self._allowed)
+            if request["pickle"]:
+                function = _typed().unpickled(request["pickle"])
+            else:
+                function = resolve(request["call"], self._allowed)
             return self._call(function, request)
         except Stopped:
             raise
         except BaseException as error:
-            reply = _failure(error)
-        if function is None and request["call"].partition(":")[0] not in sys.modules:
+            reply = (
+                _typed().failure(error, _failure(error)) if request["typed"] else _failure(error)
+            )
+        module = None if request["pickle"] else request["call"].partition(":")[0]
+        if function is None and module not in sys.modules:
             reply |= {"retire": True, "import_failed": True}  # half an import may be left
         return reply
 
@@ -122,21 +127,27 @@ class Server:
             from sigmaq_workers.executors.child import celery_tasks
 
             function = partial(celery_tasks.run, function, self._ask, self._warmth.as_import)
+        given = request["given"]
+        inputs = {name: results.input_text(each) for name, each in given.items()} if given else {}
+        if request["typed"]:
+            return {"result": _typed().call(partial(self._run, function), request["args"], inputs)}
         kwargs = request["kwargs"] or {}
-        if request["given"]:
-            kwargs |= {name: _read_input(value) for name, value in request["given"].items()}
-        result = function(*request["args"] or (), **kwargs)
-        if result is not None and isinstance(result, Coroutine):
-            result = self._warmth.loop.run(result)
+        if inputs:
+            kwargs |= {name: results.plain_input(text) for name, text in inputs.items()}
+        result = self._run(function, request["args"] or (), kwargs)
         return {} if result is None else {"result": results.encode(result)}
 
+    def _run(self, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+        result = function(*args, **kwargs)
+        if result is not None and isinstance(result, Coroutine):
+            return self._warmth.loop.run(result)
+        return result
 
-def _read_input(value: str) -> Any:
-    """A parent's results, as JSON text or in a file."""
-    if value.startswith("["):
-        return json.loads(value)
-    with open(value, "rb") as file:
-        return json.load(file)
+
+def _typed() -> Any:
+    from sigmaq_workers.executors.child import typed
+
+    return typed
 
 
 def _failure(error: BaseException) -> Message:
@@ -146,10 +157,12 @@ def _failure(error: BaseException) -> Message:
         return {"exit_code": None, "error": str(error), "cause": "refused"}
     if isinstance(error, results.UnstorableError):
         return {"exit_code": 1, "error": errors.storable(str(error)), "cause": "permanent"}
-    if isinstance(error, MissingError) and (cause := error.__cause__):
-        errors.print_traceback(cause)
-        text = errors.storable(f"{error}: {errors.summary(cause)}")
-        return {"exit_code": 1, "error": text, "cause": "unfit"}
+    if isinstance(error, MissingError):
+        text = str(error)
+        if cause := error.__cause__:
+            errors.print_traceback(cause)
+            text += f": {errors.summary(cause)}"
+        return {"exit_code": 1, "error": errors.storable(text), "cause": "unfit"}
     if isinstance(error, SystemExit):
         if error.code in (None, 0):
             return {}
