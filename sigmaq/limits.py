@@ -25,6 +25,7 @@ MAX_PARCEL_BYTES = 64 * 2**20
 MAX_ATTACHED_FILES = 10_000
 
 MAX_CANCELLED_AT_ONCE = 10_000  # jobs in one request
+MAX_FOLLOWED_RANGES = 10_000  # of job ids, in one request
 
 # Characters.
 MAX_NAME_LENGTH = 256

@@ -21,6 +21,16 @@ _ABORT_SECONDS = 30
 _KEEP_ALIVE_SECONDS = 75  # longer than clients and proxies keep an idle connection
 
 
+class _Server(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config, coordinator: Coordinator) -> None:
+        super().__init__(config)
+        self._followers = coordinator.followers
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._followers.close()  # or it would wait for their requests
+        await super().shutdown(sockets)
+
+
 def serve(coordinator: Coordinator, listener: socket.socket) -> None:
     """Serve until a signal says to stop, or any thread dies."""
     app = create_app(coordinator)
@@ -33,7 +43,7 @@ def serve(coordinator: Coordinator, listener: socket.socket) -> None:
         timeout_keep_alive=_KEEP_ALIVE_SECONDS,
         timeout_graceful_shutdown=_STOP_SECONDS,
     )
-    server = uvicorn.Server(config)
+    server = _Server(config, coordinator)
     # uvicorn raises the signal again once it has stopped, which by default would skip `finally`.
     on_stop(server.handle_exit)
     deaths = _stop_when_a_thread_dies(server)

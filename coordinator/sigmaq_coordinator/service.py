@@ -14,6 +14,7 @@ from sigmaq_coordinator.engine.doorbell import Doorbell
 from sigmaq_coordinator.engine.epoch import Epoch
 from sigmaq_coordinator.engine.loading import load_ledger
 from sigmaq_coordinator.engine.screening import Quarantine
+from sigmaq_coordinator.followers import Followers
 from sigmaq_coordinator.metrics import Metrics
 from sigmaq_coordinator.porter import deliver_parcels
 from sigmaq_coordinator.settings import Settings
@@ -47,6 +48,7 @@ class Coordinator:
         self.write_probe = WriteProbe(self.database)
         self._trouble: str | None = "the planner is warming up"  # None once it is ready
         self.planning = False
+        self.followers = Followers()
         self._doorbell, self._stopping = Doorbell(), threading.Event()
         self._quarantine = Quarantine()
         engine = threading.Thread(target=self._serve, name="engine", daemon=True)
@@ -94,6 +96,7 @@ class Coordinator:
         with self.database.write() as connection:
             yield connection
         self.announce()
+        self.followers.wake_all()
 
     def _contend(self) -> None:
         """On its own thread, so that no long pass of the engine can cost it the lock."""
@@ -149,6 +152,7 @@ class Coordinator:
             link=self._link,
             clock=self.clock,
             metrics=self.metrics,
+            followers=self.followers,
             ledger=ledger,
             epoch=epoch,
         )

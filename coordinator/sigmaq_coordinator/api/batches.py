@@ -48,6 +48,7 @@ async def submit(
         workload = parse_json_workload(body)
         accepted = submissions.submit(coordinator.database, workload, origin, coordinator.clock.now)
         coordinator.announce()
+        coordinator.followers.submitted(origin.key)
         return accepted_response(accepted)
 
     return await _with_body(request, accept)

@@ -58,7 +58,15 @@ class Collector:
             self._ledger.make_ready(job, specs)
         if any(job.state == "failed" for job in changes.jobs):
             self._intake.amendments_wait = True  # for the jobs that needed them
+        self._wake_followers(changes)
         self._observe_jobs(closed)
+
+    def _wake_followers(self, changes: progress.Changes) -> None:
+        followers = self._context.followers
+        if any(job.state in ("failed", "cancelled") for job in changes.jobs):
+            followers.wake_all()
+        elif changes.ended_tasks:
+            followers.tasks_ended(job.id for job in changes.jobs)
 
     def _commit_piece_by_piece(self, reports: list[Report]) -> None:
         self._commit([])  # a failure that needs no report must not be blamed on one

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from sigmaq_coordinator.clock import Clock
+from sigmaq_coordinator.followers import Followers
 from sigmaq_coordinator.metrics import Metrics
 from sigmaq_coordinator.settings import Settings
 from sigmaq_coordinator.state.ledger import Ledger
@@ -22,6 +23,7 @@ class Context:
     link: CoordinatorLink
     clock: Clock
     metrics: Metrics
+    followers: Followers
     ledger: Ledger
     epoch: int
 

@@ -4,6 +4,7 @@ import shlex
 from collections import defaultdict
 from typing import NamedTuple
 
+from sigmaq_db.bulk import chunks
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import jobs, pipelines, workers
 from sigmaq_workers.protocol.messages import PROTOCOL
@@ -17,7 +18,8 @@ class Hold(NamedTuple):
 def obstacles(connection: Connection, ids: jobs.Ranges) -> list[str]:
     """The standstills at the clusters where these jobs, or their ancestors, have tasks queued."""
     stalled = standstills(connection)
-    awaited = pipelines.clusters_awaited(connection, ids) if stalled else ()
+    parts = chunks(ids, jobs.RANGES_AT_ONCE) if stalled else ()
+    awaited = {name for part in parts for name in pipelines.clusters_awaited(connection, part)}
     return [f"{name}: {hold.detail}" for name, hold in sorted(stalled.items()) if name in awaited]
 
 

@@ -16,6 +16,8 @@ Row = dict[str, Any]
 Page = tuple[list[Row], int]  # some rows, and how many there are in all
 Ranges = Sequence[tuple[int, int]]  # of ids, each with both of its ends
 
+RANGES_AT_ONCE = 100  # in one condition, which SQLite nests
+
 _JOBS = (
     select(Job.__table__, Batch.submitted_at, Batch.submitted_by)
     .add_columns(Forecast.finish_at.label("predicted_finish_at"))

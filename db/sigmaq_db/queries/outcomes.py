@@ -1,0 +1,169 @@
+"""What has become of the jobs that a client follows, in answers of a bounded size."""
+
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+from sqlalchemy import Connection, and_, bindparam, case, func, select
+
+from sigmaq_db.bulk import chunks
+from sigmaq_db.models import Attempt, Job, Output, Subjob, Task
+from sigmaq_db.queries.jobs import RANGES_AT_ONCE, Ranges, Row, among
+from sigmaq_db.results import ITS_OUTPUT
+
+MOST_JOBS = 1000  # in one answer
+MOST_RESULTS = 5000  # of one job in one answer
+MOST_CHARACTERS = 4 * 2**20  # an answer ends with the result that passes this
+
+_SHORT_RESULT = 2000  # characters; a longer one is read only once it is known to fit
+_STDERR_TAIL = 8000
+
+_BEGUN = select(Job.id, Job.state, Job.error, Job.tasks_total, Job.cancelled_by).where(
+    Job.state != "queued"
+)
+_ITS_ATTEMPT = and_(Attempt.subjob_id == Task.subjob_id, Attempt.task == Task.number)
+_RESULTS = (
+    select(Task.subjob_id, Task.number, Task.state, Attempt.number.label("attempt"))
+    .add_columns(func.length(Output.result).label("size"))
+    .add_columns(case((func.length(Output.result) <= _SHORT_RESULT, Output.result)).label("short"))
+    .outerjoin_from(Task, Attempt, and_(_ITS_ATTEMPT, Attempt.state == "succeeded"))
+    .outerjoin(Output, ITS_OUTPUT)
+)
+_ONLY_RESULTS = (
+    _RESULTS.add_columns(Subjob.job_id)
+    .join(Subjob, Subjob.id == Task.subjob_id)
+    .where(Subjob.job_id.in_(bindparam("jobs", expanding=True)))
+)
+_NEXT_RESULTS = (
+    _RESULTS.where(Task.subjob_id == bindparam("subjob"), Task.number >= bindparam("first"))
+    .order_by(Task.number)
+    .limit(MOST_RESULTS + 1)
+)
+_LONG_RESULT = select(Output.result).where(
+    Output.subjob_id == bindparam("subjob"),
+    Output.task == bindparam("task"),
+    Output.attempt == bindparam("attempt"),
+)
+_SUBJOBS = (
+    select(Subjob.id, Subjob.task_count)
+    .where(Subjob.job_id == bindparam("job"))
+    .order_by(Subjob.id)
+)
+_FIRST_FAILURE = (
+    select(Subjob.job_id.label("job"), Subjob.cluster, Attempt.task, Attempt.error)
+    .add_columns(Output.result.label("exception"), Output.stderr)
+    .join_from(Subjob, Task)
+    .join(Attempt, _ITS_ATTEMPT)
+    .outerjoin(Output, ITS_OUTPUT)
+    .where(Subjob.job_id == bindparam("job"), Task.state == "failed")
+    .order_by(Subjob.id, Task.number, Attempt.number.desc())
+    .limit(1)
+)
+_STATE = select(Job.state).where(Job.id == bindparam("job"))
+
+
+def outcomes(connection: Connection, ids: Ranges, taken: Mapping[int, int]) -> Row:
+    """The jobs with news, and the ids of those that are running.
+
+    News is a job's end or, for a job in `taken`, results from that position on.
+    """
+    begun = [
+        job
+        for some in chunks(ids, RANGES_AT_ONCE)
+        for job in connection.execute(_BEGUN.where(among(Job.id, some)))
+    ]
+    wanted = [job for job in begun if job.state != "running" or job.id in taken]
+    news = islice(_Answer(connection).news(wanted, taken), MOST_JOBS)
+    running = sorted(job.id for job in begun if job.state == "running")
+    return {"jobs": list(news), "running": running}
+
+
+def missing(connection: Connection, ids: Ranges) -> list[int]:
+    """Some of the ids that no job has, if there are any."""
+    for some in chunks(ids, RANGES_AT_ONCE):
+        found = connection.scalar(select(func.count()).where(among(Job.id, some)))
+        if found != sum(last - first + 1 for first, last in some):
+            known = set(connection.scalars(select(Job.id).where(among(Job.id, some))))
+            asked = (id for first, last in some for id in range(first, last + 1))
+            return list(islice((id for id in asked if id not in known), MOST_JOBS))
+    return []
+
+
+class _Answer:
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._room = MOST_CHARACTERS
+        self._failures: dict[int, Row | None] = {}
+
+    def news(self, jobs: list[Any], taken: Mapping[int, int]) -> Iterator[Row]:
+        for some in chunks(jobs, MOST_JOBS):
+            # Most jobs of an executor have one task, so those are read together.
+            singles = [job.id for job in some if job.tasks_total == 1 and job.id not in taken]
+            found = self._connection.execute(_ONLY_RESULTS, {"jobs": singles}) if singles else ()
+            only = {task.job_id: task for task in found}
+            for job in some:
+                if self._room <= 0:
+                    return
+                start = taken.get(job.id, 0)
+                tasks = [(0, only[job.id])] if job.id in only else self._tasks(job.id, start)
+                outcome = self._outcome(job, start, iter(tasks))
+                if job.state != "running" or outcome["results"] or outcome["failure"]:
+                    yield outcome
+
+    def _outcome(self, job: Any, start: int, tasks: Iterator[tuple[int, Any]]) -> Row:
+        results: list[str] = []
+        more = False
+        stopped_by = None
+        for position, task in tasks:
+            if task.state != "succeeded":
+                stopped_by = task.state
+                break
+            if more := self._room <= 0 or len(results) == MOST_RESULTS:
+                break
+            results.append(self._result(task))
+            start = position + 1
+        failed = not more and "failed" in (job.state, stopped_by)
+        cause = job.id if failed else job.cancelled_by
+        return {
+            "id": job.id,
+            "state": job.state,
+            "results": results,
+            "next": start,
+            "more": more,
+            "failure": cause and self._failure(cause, job),
+        }
+
+    def _tasks(self, job: int, start: int) -> Iterator[tuple[int, Any]]:
+        """With their positions, which count on through the subjobs."""
+        offset = 0
+        for subjob in self._connection.execute(_SUBJOBS, {"job": job}).all():
+            if start < offset + subjob.task_count:
+                place = {"subjob": subjob.id, "first": start - offset}
+                with self._connection.execute(_NEXT_RESULTS, place) as tasks:
+                    yield from ((offset + task.number, task) for task in tasks)
+            offset += subjob.task_count
+
+    def _result(self, task: Any) -> str:
+        text: str = task.short or "null"
+        if task.size and not task.short:
+            key = {"subjob": task.subjob_id, "task": task.number, "attempt": task.attempt}
+            text = self._connection.scalar(_LONG_RESULT, key) or text
+        self._room -= len(text)
+        return text
+
+    def _failure(self, cause: int, job: Any) -> Row | None:
+        """None if the cause is a cancellation."""
+        if cause not in self._failures:
+            self._failures[cause] = self._find_failure(cause, job)
+        if failure := self._failures[cause]:
+            self._room -= sum(len(part) for part in failure.values() if isinstance(part, str))
+        return failure
+
+    def _find_failure(self, cause: int, job: Any) -> Row | None:
+        connection = self._connection
+        if cause != job.id and connection.scalar(_STATE, {"job": cause}) == "cancelled":
+            return None
+        if not (found := connection.execute(_FIRST_FAILURE, {"job": cause}).first()):
+            unknown = dict.fromkeys(["cluster", "task", "exception"])  # it has been pruned
+            return unknown | {"job": cause, "error": job.error, "stderr": ""}
+        return found._asdict() | {"stderr": (found.stderr or "")[-_STDERR_TAIL:]}
