@@ -1,37 +1,38 @@
-"""Count words in shards at every site, with shell commands, and merge the counts here.
+"""Count words in shards at every site, and merge the counts at one.
 
-Start a stack with `sigmaq up --cluster eu=4 --cluster us=2`, then run this file. Each task writes
+Start a stack with `sigmaq up --cluster eu=4 --cluster us=2`, then run this file. Each task makes up
 its own shard, standing in for data that already lives at its site.
 """
 
+import random
 from collections import Counter
 
 import sigmaq
-from sigmaq import Job, Subjob, Task
 
 SHARDS_PER_SITE = 4
-COUNT_ONE_SHARD = """
-    shard=$(mktemp) && trap 'rm "$shard"' EXIT
-    awk -v seed="$SIGMAQ_TASK_INDEX" 'BEGIN {
-        srand(seed); n = split("the job waits for its slowest site to finish", words)
-        for (i = 0; i < 50000; i++) print words[1 + int(n * rand() ^ 2)]
-    }' > "$shard"
-    sort "$shard" | uniq -c
-"""
+SENTENCE = "the job waits for its slowest site to finish"
+
+
+def read(shard):
+    words = SENTENCE.split()
+    return random.Random(shard).choices(words, weights=range(len(words), 0, -1), k=50_000)
+
+
+def count(shard):
+    return Counter(read(shard))
+
+
+def merge(counts):
+    return sum(counts, Counter())
+
 
 with sigmaq.Client() as client:
-    shards = [Task(command=COUNT_ONE_SHARD, count=SHARDS_PER_SITE, kind="word-count")]
     sites = [cluster.name for cluster in client.clusters() if cluster.machines_online]
-    subjobs = [Subjob(cluster=site, tasks=shards) for site in sites]
-    (job,) = client.wait(client.submit(Job(name="word-count", subjobs=subjobs)))
-    if job.state != "succeeded":
-        raise SystemExit(job.error)
-    totals = Counter()
-    for attempt in client.logs(job):
-        if attempt.state == "succeeded":
-            for count, word in map(str.split, attempt.stdout.splitlines()):
-                totals[word] += int(count)
+    shards = {site: [f"{site}-{n}" for n in range(SHARDS_PER_SITE)] for site in sites}
+    # Only the merge has weight, since its end is what matters. It waits for the counts.
+    counts = client.executor(weight=0).spread(count, shards)
+    totals = client.executor(on=sites[0], weight=5).submit(merge, counts).result()
 
-print(f"{totals.total():,} words in {job.tasks_total} shards at {', '.join(sites)}")
-for word, count in totals.most_common(5):
-    print(f"{count:>9,} {word}")
+print(f"{totals.total():,} words in {SHARDS_PER_SITE * len(sites)} shards at {', '.join(sites)}")
+for word, times in totals.most_common(5):
+    print(f"{times:>9,} {word}")

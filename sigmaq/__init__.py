@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sigmaq.client.client import Client
+    from sigmaq.client.futures.task_error import TaskError
+    from sigmaq.client.private import local
     from sigmaq.client.records import (
         Attempt,
         Batch,
@@ -58,6 +60,7 @@ __all__ = [
     "Standing",
     "Subjob",
     "Task",
+    "TaskError",
     "TaskResult",
     "TooLargeError",
     "UnreachableError",
@@ -65,6 +68,7 @@ __all__ = [
     "Workload",
     "bound",
     "load",
+    "local",
     "plan",
     "simulate",
 ]
@@ -76,6 +80,8 @@ _HOMES = {
     "model": "Cluster Job Subjob Task Workload",
     "formats": "load",
     "client.client": "Client",
+    "client.futures.task_error": "TaskError",
+    "client.private": "local",
     "client.records": "Attempt Batch ClusterStatus Explanation JobFailedError JobStatus Preview "
     "Standing TaskResult",
     "scheduling.schedule": "Placement Schedule",

@@ -1,6 +1,7 @@
 """What the service's benchmarks share."""
 
 import json
+import logging
 import statistics
 import subprocess
 import tempfile
@@ -23,6 +24,19 @@ def deployed(database=None, lease=DEFAULT_LEASE):
         closing(Deployment(Path(folder), database, lease)) as deployment,
     ):
         yield deployment
+
+
+@contextmanager
+def dask_client(machines):
+    """Of single-threaded worker processes."""
+    from distributed import Client, LocalCluster
+
+    shape = {"n_workers": machines, "threads_per_worker": 1, "silence_logs": logging.CRITICAL}
+    with (
+        LocalCluster(**shape, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
 
 
 def seconds_to_record(deployment, *jobs):

@@ -1,6 +1,5 @@
 """No-op tasks a second on four machines: sigmaq, plain Celery and Dask."""
 
-import logging
 import statistics
 import time
 from collections import defaultdict
@@ -11,7 +10,7 @@ import redis
 
 from benchmarks.report import table
 from benchmarks.service import plain_celery
-from benchmarks.service.rig import cpu_seconds, deployed, seconds_to_record
+from benchmarks.service.rig import cpu_seconds, dask_client, deployed, seconds_to_record
 from tests.harness.deployment import job
 from tests.harness.waiting import wait_for
 
@@ -69,13 +68,9 @@ def celery_rate(filled_beforehand):
 
 
 def dask_rate():
-    from distributed import Client, LocalCluster, wait
+    from distributed import wait
 
-    shape = {"n_workers": MACHINES, "threads_per_worker": 1, "silence_logs": logging.CRITICAL}
-    with (
-        LocalCluster(**shape, host="127.0.0.1", dashboard_address=None) as cluster,
-        Client(cluster) as client,
-    ):
+    with dask_client(MACHINES) as client:
         wait(client.map(_nothing, range(100), pure=False))
         began = time.perf_counter()
         wait(client.map(_nothing, range(TASKS), pure=False))

@@ -54,13 +54,23 @@ class Api:
                 return
 
     def post(
-        self, path: str, body: Any = None, *, key: str | None = None, repeatable: bool = True
+        self,
+        path: str,
+        body: Any = None,
+        *,
+        key: str | None = None,
+        repeatable: bool = True,
+        headers: dict[str, str] | None = None,
     ) -> Any:
         """Every try carries the same Idempotency-Key, so that none can store the work twice.
 
         A request that is not `repeatable` is only tried again if it never left this machine.
         """
-        headers = {"Idempotency-Key": new_key(key), "Content-Type": "application/json"}
+        headers = {
+            "Idempotency-Key": new_key(key),
+            "Content-Type": "application/json",
+            **(headers or {}),
+        }
         content = None if body is None else json.dumps(body, separators=(",", ":")).encode()
         return self._request("POST", path, repeatable, content=content, headers=headers)
 

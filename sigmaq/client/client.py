@@ -2,9 +2,9 @@
 
 import logging
 import os
+import threading
 from collections.abc import Iterable, Iterator, Mapping
-from operator import index
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from sigmaq.client import jobs as calls
 from sigmaq.client import waiting
@@ -17,21 +17,26 @@ from sigmaq.client.records import (
     ClusterStatus,
     Explanation,
     JobFailedError,
+    JobRef,
     JobState,
     JobStatus,
     Preview,
     Standing,
     TaskResult,
+    job_ids,
     read,
 )
 from sigmaq.errors import InputError
 from sigmaq.model import Job, Workload
 from sigmaq.text.wording import quote
 
+if TYPE_CHECKING:
+    from sigmaq.client.futures.executor import Executor
+    from sigmaq.client.futures.hub import Hub
+
 Work = (
     Job | Workload | Mapping[str, Any] | Iterable[Job | Mapping[str, Any]] | str | os.PathLike[str]
 )
-JobRef = int | JobStatus | Batch  # where one job is meant, a batch must hold one
 
 log = logging.getLogger("sigmaq.client")
 
@@ -55,6 +60,8 @@ class Client:
         if not (0 < timeout < 1e9 and retry_for >= 0):
             raise InputError("timeout must be a positive number, and retry_for 0 or more")
         self._api = Api(*find_coordinator(url, token), timeout=timeout, retry_for=retry_for)
+        self._hub: Hub | None = None
+        self._lock = threading.Lock()
 
     @property
     def url(self) -> str:
@@ -66,6 +73,18 @@ class Client:
         Submitting the same work with the same key gives the first batch again.
         """
         return _batch(calls.submit(self._api, "/v1/batches", _body(work), idempotency_key))
+
+    def executor(self, on: str | Iterable[str] | None = None, **settings: Any) -> "Executor":
+        """A `concurrent.futures.Executor` whose calls run as jobs at the cluster `on`.
+
+        `settings` are those of a job or a task, such as `weight`, `files`, `timeout` and `retries`.
+        """
+        from sigmaq.client.futures.executor import Executor
+        from sigmaq.client.futures.hub import Hub
+
+        with self._lock:
+            self._hub = self._hub or Hub(self._api)
+        return Executor(self._hub, on, settings, self._surroundings)
 
     def preview(self, work: Work) -> Preview:
         """Say when the work would finish and whom it would delay, without submitting it."""
@@ -89,7 +108,7 @@ class Client:
                 log.warning("%s", obstacle)
                 told.add(obstacle)
 
-        ended = waiting.wait(self._api, _ids(jobs), timeout, warn)
+        ended = waiting.wait(self._api, job_ids(jobs), timeout, warn)
         if check and (failed := [job for job in ended if job["state"] != "succeeded"]):
             others = f"; {len(failed) - 1:,} more did not succeed" if failed[1:] else ""
             message = calls.describe_failure(failed[0]) + others
@@ -152,8 +171,16 @@ class Client:
         return [read(ClusterStatus, row) for row in self._api.get("/v1/clusters")["clusters"]]
 
     def close(self) -> None:
-        """Close the connections. Jobs go on."""
-        self._api.close()
+        """Close the connections. Jobs go on, and futures that still wait for them fail."""
+        try:
+            if self._hub:
+                self._hub.close()
+        finally:
+            self._api.close()
+
+    def _surroundings(self) -> Document:
+        """The `env` and `cwd` that an executor's tasks have by default."""
+        return {}
 
     def __enter__(self) -> Self:
         return self
@@ -192,22 +219,7 @@ def _batch(accepted: Document) -> Batch:
     return Batch(id=accepted["id"], jobs=jobs)
 
 
-def _ids(jobs: JobRef | Iterable[JobRef]) -> list[int]:
-    if isinstance(jobs, Batch):
-        return list(jobs.jobs.values())
-    if isinstance(jobs, JobStatus):
-        return [jobs.id]
-    if isinstance(jobs, Iterable) and not isinstance(jobs, str | bytes | Job):
-        return [id for each in jobs for id in _ids(each)]
-    if not hasattr(jobs, "__index__") or index(jobs) < 1:
-        raise InputError(
-            f"the job is {quote(jobs)}, but must be an id from 1 up, a JobStatus, "
-            "or the Batch that submit returned"
-        )
-    return [index(jobs)]
-
-
 def _id(job: JobRef) -> int:
-    if len(ids := _ids(job)) != 1:
+    if len(ids := job_ids(job)) != 1:
         raise InputError(f"one job is meant, but there are {len(ids):,}: give batch.jobs[NAME]")
     return ids[0]

@@ -1,8 +1,7 @@
 """What takes more than one plain request. The Python client and the commands share it."""
 
 import time
-from collections.abc import Iterable, Iterator
-from itertools import groupby
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 from sigmaq.client.answers import OutageError
@@ -62,12 +61,16 @@ def fetch(api: Api, ids: list[int]) -> list[Document]:
 
 def as_ranges(ids: Iterable[int]) -> list[str]:
     """Ids in the form `3-7,9`, split so that each string fits in one request."""
-    ranges = []
-    for _, pairs in groupby(enumerate(sorted(set(ids))), lambda pair: pair[1] - pair[0]):
-        first, *rest = (id for _, id in pairs)
-        ranges.append(f"{first}-{rest[-1]}" if rest else str(first))
+    ranges = [f"{first}-{last}" if last > first else str(first) for first, last in runs(set(ids))]
     starts = range(0, len(ranges), _RANGES_IN_A_REQUEST)
     return [",".join(ranges[start : start + _RANGES_IN_A_REQUEST]) for start in starts]
+
+
+def runs(ids: Collection[int]) -> list[tuple[int, int]]:
+    """The first and the last of each run of consecutive ids, in order. Give a set or a dict."""
+    firsts = sorted([id for id in ids if id - 1 not in ids])
+    lasts = sorted([id for id in ids if id + 1 not in ids])
+    return list(zip(firsts, lasts, strict=True))
 
 
 def attempts(api: Api, job: int, **filters: Any) -> Iterator[Document]:

@@ -1,7 +1,8 @@
-"""Putting jobs' `files` into a request."""
+"""Putting parcels, such as jobs' `files`, into a request."""
 
 import base64
 import re
+from collections.abc import Iterable
 
 from sigmaq.client.api import Document
 from sigmaq.errors import InputError
@@ -9,27 +10,44 @@ from sigmaq.parcels import DIGEST_PATTERN, digest_of
 from sigmaq.text.wording import quote
 
 
+class Parcel:
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+        self.digest = digest_of(content)
+
+
+def packed(paths: Iterable[str]) -> Parcel:
+    from sigmaq.parcels.packing import pack
+
+    return Parcel(pack(paths))
+
+
+def encoded(parcels: Iterable[Parcel]) -> dict[str, str]:
+    """As a request's `parcels`."""
+    return {parcel.digest: base64.b64encode(parcel.content).decode() for parcel in parcels}
+
+
 def with_parcels(workload: Document) -> Document:
     """A copy with each job's files read and packed. Jobs with the same files share a parcel."""
     if not any(job.get("files") for job in workload["jobs"]):
         return workload
-    parcels, digests, jobs = dict(workload.get("parcels", {})), {}, []
+    parcels: dict[tuple[str, ...], Parcel] = {}
+    jobs = []
     for job in workload["jobs"]:
         paths = tuple(job.get("files", ()))
         if paths and (paths[1:] or not re.fullmatch(DIGEST_PATTERN, paths[0])):
-            if paths not in digests:
-                content = _packed(job["name"], paths)
-                digests[paths] = digest_of(content)
-                parcels[digests[paths]] = base64.b64encode(content).decode()
-            job = job | {"files": [digests[paths]]}
+            if paths not in parcels:
+                parcels[paths] = _packed_for(job["name"], paths)
+            job = job | {"files": [parcels[paths].digest]}
         jobs.append(job)
-    return workload | {"jobs": jobs, "parcels": parcels}
+    return workload | {
+        "jobs": jobs,
+        "parcels": workload.get("parcels", {}) | encoded(parcels.values()),
+    }
 
 
-def _packed(job: str, paths: tuple[str, ...]) -> bytes:
-    from sigmaq.parcels.packing import pack
-
+def _packed_for(job: str, paths: tuple[str, ...]) -> Parcel:
     try:
-        return pack(paths)
+        return packed(paths)
     except InputError as error:
         raise type(error)(f"job {quote(job)}: {error}") from None

@@ -1,11 +1,14 @@
 """What the client gives back. Fields that a later coordinator adds are ignored."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, dataclass, fields
 from datetime import datetime
+from operator import index
 from typing import Any, Literal, TypeVar
 
-from sigmaq.errors import SigmaqError
+from sigmaq.errors import InputError, SigmaqError
+from sigmaq.model import Job
+from sigmaq.text.wording import quote
 
 JobState = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
@@ -139,3 +142,21 @@ def read(kind: type[_T], document: Mapping[str, Any], **ready: Any) -> _T:
             is_time = field.name.endswith("_at") and value is not None
             ready[field.name] = datetime.fromisoformat(value) if is_time else value
     return kind(**ready)
+
+
+JobRef = int | JobStatus | Batch  # where one job is meant, a batch must hold one
+
+
+def job_ids(jobs: JobRef | Iterable[JobRef]) -> list[int]:
+    if isinstance(jobs, Batch):
+        return list(jobs.jobs.values())
+    if isinstance(jobs, JobStatus):
+        return [jobs.id]
+    if isinstance(jobs, Iterable) and not isinstance(jobs, str | bytes | Job):
+        return [id for each in jobs for id in job_ids(each)]
+    if not hasattr(jobs, "__index__") or index(jobs) < 1:
+        raise InputError(
+            f"the job is {quote(jobs)}, but must be an id from 1 up, a JobStatus, "
+            "or the Batch that submit returned"
+        )
+    return [index(jobs)]

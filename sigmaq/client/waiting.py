@@ -57,13 +57,16 @@ def wait(
         except OutageError:
             if time.monotonic() - heard > OUTAGE_SECONDS:
                 raise
-            silence = f"the coordinator at {api.url} does not answer; trying again"
-            progress = progress._replace(obstacles=[silence])
+            progress = progress._replace(obstacles=[silence(api)])
         report(progress)
         now = time.monotonic()
         if now >= deadline:
             raise WaitTimeoutError(_timed_out(progress, now - began))
         time.sleep(min(_pause(now - began, heard - asked), deadline - now))
+
+
+def silence(api: Api) -> str:
+    return f"the coordinator at {api.url} does not answer; trying again"
 
 
 class _Tally:

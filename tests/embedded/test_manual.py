@@ -37,7 +37,7 @@ def output_of(argv, folder, env):
 @pytest.mark.parametrize(
     ("page", "promised"),
     [
-        ("README.md", ["task 2 at eu", "cancelled", "lower bound", "[3.0, 3.0]", "succeeded"]),
+        ("README.md", ["task 2 at eu", "cancelled", "lower bound", "('be', 2)", "succeeded"]),
         pytest.param(
             "docs/quickstart.md",
             ["task 1 at us", "400,000 words in 8 shards", "measured objective"],

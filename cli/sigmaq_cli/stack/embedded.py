@@ -20,6 +20,7 @@ from sigmaq_cli.options import Planning
 from sigmaq_cli.output import note
 from sigmaq_cli.stack import valkey
 from sigmaq_cli.stack.supervisor import Service, Supervisor
+from sigmaq_workers.executors.host import IMPORT_PATH
 
 _SIGMAQ = (sys.executable, "-P", "-m", "sigmaq_cli")
 _START_SECONDS = 600.0  # compiling on a slow machine included
@@ -68,8 +69,9 @@ def embedded_stack(
     clusters: Sequence[Cluster],
     planning: Planning,
     port: int = 0,
+    import_path: Sequence[str] = (),
 ) -> Iterator[Stack]:
-    """Start everything, and wait until all machines are up."""
+    """Start everything, and wait until all machines are up. `import_path` is for calls."""
     with ExitStack() as resources:
         resources.enter_context(_stopped_like_ctrl_c())
         listener = resources.enter_context(listen("127.0.0.1", port))
@@ -94,7 +96,8 @@ def embedded_stack(
         launch(Service("the coordinator", argv, env, [listener.fileno()]))
         if resumed:  # a crash leaves workers on record, which hold the first machine numbers
             _wait(supervisor, _Readiness(api, 0), "the coordinator")
-        launch(*(_worker(cluster, redis) for cluster in clusters))
+        env = redis | {IMPORT_PATH: os.pathsep.join(import_path)}
+        launch(*(_worker(cluster, env) for cluster in clusters))
         machines = sum(len(cluster.machine_speeds) for cluster in clusters)
         _wait(supervisor, _Readiness(api, machines), "the coordinator and the workers")
         client = resources.enter_context(closing(Api(url, token)))
@@ -111,14 +114,14 @@ def _stopped_like_ctrl_c() -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _worker(cluster: Cluster, redis: Mapping[str, str]) -> Service:
+def _worker(cluster: Cluster, env: Mapping[str, str]) -> Service:
     if cluster.speeds:
         size = f"--speeds={','.join(map(repr, cluster.speeds))}"
     else:
         size = f"--machines={cluster.machines}"
     flags = [f"--cluster={cluster.name}", f"--name={cluster.name}", size, "--grace=0"]
     argv = [*_SIGMAQ, "worker", *flags, "--allow-commands", "--allow-module=*"]
-    return Service(f"the worker of {cluster.name}", argv, redis)
+    return Service(f"the worker of {cluster.name}", argv, env)
 
 
 class _Readiness:

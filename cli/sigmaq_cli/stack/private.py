@@ -1,0 +1,55 @@
+"""The process behind `sigmaq.local()`: a stack that lasts as long as its parent.
+
+It reads one line of JSON, and answers with one: where the stack is, or why there is none.
+"""
+
+import json
+import os
+import select
+import signal
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+from secrets import token_urlsafe
+from tempfile import TemporaryDirectory
+
+from sigmaq.errors import SigmaqError
+from sigmaq.model import Cluster
+from sigmaq_cli.options import Planning
+from sigmaq_cli.output import print_json
+from sigmaq_cli.stack.embedded import embedded_stack
+
+_LOOK_SECONDS = 0.25
+
+
+def serve() -> None:
+    order = json.loads(sys.stdin.readline())
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    threading.Thread(target=_stop_with, args=[order["parent"]], daemon=True).start()
+    clusters = [Cluster(**cluster) for cluster in order["clusters"]]
+    token = token_urlsafe(32)
+    with (
+        TemporaryDirectory(prefix="sigmaq-") as folder,
+        embedded_stack(
+            Path(folder), token, clusters, Planning(), import_path=order["import_path"]
+        ) as stack,
+    ):
+        print_json({"url": stack.url, "token": token})
+        while True:
+            stack.sleep(1.0)
+
+
+def _stop_with(parent: int) -> None:
+    """Any more input, or its end, says stop. A fork of a dead parent may keep the pipe open."""
+    while os.getppid() == parent and not select.select([sys.stdin], [], [], _LOOK_SECONDS)[0]:
+        pass
+    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+
+
+if __name__ == "__main__":
+    with suppress(KeyboardInterrupt, BrokenPipeError):
+        try:
+            serve()
+        except SigmaqError as error:
+            print_json({"error": str(error)})

@@ -1,0 +1,1 @@
+"""`client.executor()`: calls become jobs, which are sent together and followed together."""

@@ -1,0 +1,71 @@
+"""The arguments of one task's calls as text, and the jobs that they wait for."""
+
+from collections import defaultdict
+from collections.abc import Awaitable, Iterable, Mapping
+from concurrent import futures
+from typing import TYPE_CHECKING, Any
+
+from sigmaq import limits, values
+from sigmaq.client.futures.future import Future, Ticket
+from sigmaq.errors import InputError, TooLargeError
+
+if TYPE_CHECKING:
+    from sigmaq.client.futures.hub import Hub
+
+
+class Arguments:
+    def __init__(self, hub: "Hub") -> None:
+        self.texts: list[str] = []
+        self.size = 0
+        self._hub = hub
+        self._names: dict[int | Ticket, str] = {}
+
+    @property
+    def inputs(self) -> dict[str, int | Ticket]:
+        return {name: parent for parent, name in self._names.items()}
+
+    def add_call(self, args: Iterable[Any], kwargs: Mapping[str, Any], label: str = "") -> None:
+        """`label` tells this call from the others of its job."""
+        writer = values.Writer(self._substitute)
+        written = []
+        for root, part in (("args", list(args)), ("kwargs", dict(kwargs))):
+            try:
+                written.append(writer.write(part))
+            except values.CannotTravelError as error:
+                raise InputError(f"an argument{label} cannot travel: {error.at(root)}") from None
+        self.texts.append(values.as_text(written))
+        self.size += len(self.texts[-1])
+        if self.size > limits.MAX_PARCEL_BYTES:
+            raise TooLargeError(
+                f"the arguments{label} come to {self.size:,} bytes, over the limit of "
+                f"{limits.MAX_PARCEL_BYTES:,} for a task: keep data at its site, and pass a path"
+            )
+
+    def _substitute(self, value: object) -> object:
+        if isinstance(value, Future):
+            if (parent := parent_of(value, self._hub)) is None:
+                return []
+            name = self._names.setdefault(parent, f"{values.HIDDEN}{len(self._names)}")
+            return values.Input(name, value._ticket.only)
+        if isinstance(value, futures.Future | Awaitable):
+            raise values.CannotTravelError("is not a future of sigmaq's: pass its result")
+        if type(value) is defaultdict:
+            return dict(value)
+        raise values.CannotTravelError(
+            f"is of type {type(value).__name__}: pass plain data, or bind it to the function with "
+            "functools.partial, which is pickled"
+        )
+
+
+def parent_of(future: Future[Any], hub: "Hub") -> int | Ticket | None:
+    """What names the future's job. That of an empty `spread` has none."""
+    ticket = future._ticket
+    if ticket.ended and ticket.job_id is None and not future.exception():
+        return None
+    if ticket.hub is hub:
+        return ticket.job_id or ticket
+    if ticket.hub.api.url != hub.api.url:
+        raise InputError(
+            f"a future is of another coordinator, {ticket.hub.api.url}: pass its result"
+        )
+    return future.job_id

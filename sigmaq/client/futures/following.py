@@ -1,0 +1,127 @@
+"""One request at a time follows all of a client's jobs, and through outages."""
+
+import logging
+import threading
+import time
+from itertools import islice
+
+from sigmaq.client.answers import OutageError
+from sigmaq.client.api import Api, Document, new_key
+from sigmaq.client.futures.future import Ticket
+from sigmaq.client.futures.lane import Lane
+from sigmaq.client.jobs import runs
+from sigmaq.client.waiting import OUTAGE_SECONDS, silence
+from sigmaq.errors import NotFoundError, SigmaqError
+from sigmaq.limits import MAX_FOLLOWED_RANGES
+
+log = logging.getLogger("sigmaq.client")
+
+_WAIT_SECONDS = 20  # under the patience of common proxies
+_OUTAGE_PAUSE_SECONDS = 0.25
+
+
+class Following:
+    """`next_key` is for the next submission, which so ends the wait of a request that lacks it."""
+
+    def __init__(self, api: Api) -> None:
+        self.lane = Lane("following")
+        self.next_key = new_key(None)
+        self._api = api.limited(api.timeout + _WAIT_SECONDS, retry_for=0.0)
+        self._changed = threading.Condition()
+        self._tickets: dict[int, Ticket] = {}
+        self._busy = False
+        self._closed = False
+        self._seen: str | None = None
+        self._told: set[str] = set()
+        self._turn = 0
+
+    def add(self, tickets: dict[int, Ticket]) -> None:
+        """`next_key` has been spent on these."""
+        with self._changed:
+            self._tickets |= tickets
+            self.next_key = new_key(None)
+            self._changed.notify_all()
+            if not (self._busy or self._closed):
+                self._busy = True
+                self.lane.put(self._run)
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed = True
+        self._fail_all(SigmaqError("the client was closed before this future's job had ended"))
+
+    def _run(self) -> None:
+        heard = time.monotonic()
+        while self._has_work():
+            try:
+                self._poll()
+                heard = time.monotonic()
+            except OutageError as outage:
+                if time.monotonic() - heard > OUTAGE_SECONDS:
+                    self._fail_all(outage)
+                self._tell([silence(self._api)])
+                time.sleep(_OUTAGE_PAUSE_SECONDS)
+            except Exception as error:  # such as a revoked token
+                self._fail_all(error)
+
+    def _has_work(self) -> bool:
+        with self._changed:
+            self._busy = bool(self._tickets) and not self._closed
+            if not self._busy:
+                self._seen = None
+                self._told.clear()
+            return self._busy
+
+    def _poll(self) -> None:
+        with self._changed:
+            tickets = self._tickets.copy()
+            key = self.next_key
+        ranges = runs(tickets)
+        wait = _WAIT_SECONDS
+        if len(ranges) > MAX_FOLLOWED_RANGES:  # they take turns
+            self._turn = (self._turn + MAX_FOLLOWED_RANGES) % len(ranges)
+            ranges = (ranges[self._turn :] + ranges)[:MAX_FOLLOWED_RANGES]
+            wait = 1
+        taken = ((id, each.taken) for id, each in tickets.items() if each.taken is not None)
+        body = {
+            "ids": ranges,
+            "taken": list(islice(taken, MAX_FOLLOWED_RANGES)),
+            "seen": self._seen,
+            "next_key": key,
+        }
+        answer = self._api.post("/v1/outcomes", body, headers={"Prefer": f"wait={wait}"})
+        self._deliver(answer, tickets)
+        if answer["submitted"]:  # its own answer is on the way
+            with self._changed:
+                self._changed.wait_for(lambda: self.next_key != key, _OUTAGE_PAUSE_SECONDS)
+
+    def _deliver(self, answer: Document, tickets: dict[int, Ticket]) -> None:
+        self._seen = answer["seen"]
+        self._tell(answer["obstacles"])
+        for id in answer["running"]:
+            tickets[id].started = True
+        for id in answer["missing"]:
+            tickets[id].fail(NotFoundError(f"job {id} was pruned before its result had been read"))
+        for outcome in answer["jobs"]:
+            ticket = tickets[outcome["id"]]
+            try:
+                ticket.receive(outcome)
+            except SigmaqError as error:
+                ticket.fail(error)
+        heard_of = [*answer["missing"], *(outcome["id"] for outcome in answer["jobs"])]
+        with self._changed:
+            for id in heard_of:
+                if tickets[id].ended:
+                    self._tickets.pop(id, None)
+
+    def _tell(self, obstacles: list[str]) -> None:
+        for obstacle in obstacles:
+            if obstacle not in self._told and not self._closed:
+                log.warning("%s", obstacle)
+                self._told.add(obstacle)
+
+    def _fail_all(self, error: Exception) -> None:
+        with self._changed:
+            tickets, self._tickets = self._tickets, {}
+        for ticket in tickets.values():
+            ticket.fail(error)

@@ -1,0 +1,167 @@
+"""The future of a job. Its state in the standard library stays pending until the job has ended,
+since a future that is running there cannot be cancelled."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from contextlib import suppress
+from copy import copy
+from queue import Empty, SimpleQueue
+from time import monotonic
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+
+from sigmaq import values
+from sigmaq.client.api import Document
+from sigmaq.client.futures.task_error import task_error
+from sigmaq.errors import SigmaqError
+
+if TYPE_CHECKING:
+    from sigmaq.client.futures.hub import Hub
+
+_T = TypeVar("_T")
+
+
+class Future(futures.Future[_T]):
+    """A job's result. As an argument of another call, it stands for that result."""
+
+    def __init__(self, ticket: "Ticket") -> None:
+        super().__init__()
+        self._ticket = ticket
+
+    @property
+    def job_id(self) -> int:
+        """Waits until the job is stored. If it cannot be, this raises the reason."""
+        ticket = self._ticket
+        ticket.sent.wait()
+        if ticket.job_id is None:
+            self.result()
+            raise SigmaqError("this future has no job, as there was nothing to run")
+        return ticket.job_id
+
+    def cancel(self) -> bool:
+        """Cancel the job, even if it is running. False means that it has ended."""
+        if not self.done():
+            self._ticket.hub.cancel([self._ticket])
+        return self.cancelled()
+
+    def running(self) -> bool:
+        return self._ticket.started and not self.done()
+
+    def add_done_callback(self, fn: Callable[[Any], object]) -> None:
+        super().add_done_callback(lambda _: self._ticket.hub.call_back(fn, self))
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a future cannot be pickled")
+
+
+class Ticket:
+    """The client's side of a future: what is known of its job, and the means to end it."""
+
+    def __init__(self, hub: "Hub", on_end: Callable[["Ticket"], None], *, only: bool) -> None:
+        self.hub = hub
+        self.only = only  # whether the future gives its one task's result, and not a list
+        self.future: Future[Any] = Future(self)
+        self.job_id: int | None = None
+        self.sent = threading.Event()  # set also if it never will be
+        self.started = False
+        self.ended = False
+        self.taken: int | None = None  # the position from which results are wanted as they come
+        self._results: list[Any] = []
+        self._on_end = on_end
+        self._ending = threading.Lock()
+
+    def receive(self, outcome: Document) -> None:
+        """Take in the job's part of an answer."""
+        if outcome["state"] == "succeeded":
+            self._results += map(_value, outcome["results"])
+        if outcome["more"]:
+            self.taken = outcome["next"]
+        elif outcome["state"] == "succeeded":
+            self.succeed(self._results[0] if self.only else self._results)
+        elif outcome["failure"]:
+            self.fail(task_error(outcome["failure"]))
+        else:
+            self.mark_cancelled()
+
+    def succeed(self, result: object) -> None:
+        self._end(lambda: self.future.set_result(result))
+
+    def fail(self, error: BaseException) -> None:
+        """With a copy, since each that is raised gathers its own traceback."""
+        with suppress(Exception):
+            error = copy(error)
+        self._end(lambda: self.future.set_exception(error))
+
+    def mark_cancelled(self) -> None:
+        futures.Future.cancel(self.future)  # first, for a thread that loses the race to end it
+        self._end(self.future.set_running_or_notify_cancel)
+
+    def _end(self, settle: Callable[[], object]) -> None:
+        with self._ending:
+            if self.ended:
+                return
+            self.ended = True
+        try:
+            settle()
+        except futures.InvalidStateError:  # it has just been cancelled
+            self.future.set_running_or_notify_cancel()
+        finally:
+            self._results = []
+            self.sent.set()
+            self._on_end(self)
+
+
+class Stream(Ticket):
+    """The ticket of a `map`, whose results are read in order as they come."""
+
+    def __init__(self, hub: "Hub", on_end: Callable[[Ticket], None], chunks: list[int]) -> None:
+        super().__init__(hub, on_end, only=False)
+        self.taken = 0
+        self._chunks = chunks  # how many calls each task makes
+        self._arrivals: SimpleQueue[str | BaseException | None] = SimpleQueue()
+
+    def receive(self, outcome: Document) -> None:
+        if self.taken is not None:
+            self.taken = outcome["next"]
+            for text in outcome["results"]:
+                self._arrivals.put(text)
+            if outcome["more"]:
+                return
+            if outcome["failure"]:  # the other calls go on until the reader gets here
+                self._arrivals.put(task_error(outcome["failure"]))
+                self.taken = None
+        if outcome["state"] == "cancelled":
+            self.mark_cancelled()
+        elif outcome["state"] != "running":
+            self.succeed(None)
+
+    def results(self, deadline: float | None) -> Iterator[Any]:
+        try:
+            for calls in self._chunks:
+                result = _value(self._next(deadline))
+                yield from result if calls > 1 else [result]
+        except BaseException:
+            if not self.ended:  # the garbage collector may be here, so nothing may block
+                self.hub.cancel_soon(self)
+            raise
+
+    def _next(self, deadline: float | None) -> str:
+        try:
+            patience = None if deadline is None else max(0.0, deadline - monotonic())
+            arrival = self._arrivals.get(timeout=patience)
+        except Empty:
+            raise TimeoutError("the map's next result did not come within its timeout") from None
+        if isinstance(arrival, str):
+            return arrival
+        raise arrival or self.future.exception() or SigmaqError("the job gave too few results")
+
+    def _end(self, settle: Callable[[], object]) -> None:
+        super()._end(settle)
+        self._arrivals.put(None)
+
+
+def _value(text: str) -> Any:
+    try:
+        return values.from_text(text)
+    except Exception as error:
+        raise SigmaqError(f"a worker sent a result that cannot be read: {error!r:.200}") from None

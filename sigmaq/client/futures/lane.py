@@ -1,0 +1,54 @@
+"""A background thread that lasts only while it has work, and never holds up Python's exit."""
+
+import logging
+import threading
+from collections.abc import Callable
+from queue import Empty, SimpleQueue
+
+log = logging.getLogger("sigmaq.client")
+
+_LINGER_SECONDS = 1.0
+
+
+class Lane:
+    """Runs what it is given, in order. A finalizer may give it work, at any point of any thread."""
+
+    def __init__(self, name: str) -> None:
+        self._name = f"sigmaq-{name}"
+        self._work: SimpleQueue[Callable[[], object]] = SimpleQueue()
+        self._lock = threading.RLock()
+        self._thread: threading.Thread | None = None
+
+    @property
+    def is_current(self) -> bool:
+        return self._thread is threading.current_thread()
+
+    def put(self, work: Callable[[], object]) -> None:
+        with self._lock:
+            self._work.put(work)
+            if self._thread is None:
+                self._thread = threading.Thread(target=self._run, name=self._name, daemon=True)
+                try:
+                    self._thread.start()
+                except RuntimeError:  # Python is exiting, or else the next `put` tries again
+                    self._thread = None
+
+    def flush(self) -> None:
+        """Wait for all that it has been given."""
+        if self._thread and not self.is_current:
+            reached = threading.Event()
+            self.put(reached.set)
+            while not reached.wait(_LINGER_SECONDS) and self._thread:
+                pass
+
+    def _run(self) -> None:
+        while True:
+            try:
+                self._work.get(timeout=_LINGER_SECONDS)()
+            except Empty:
+                with self._lock:
+                    if self._work.empty():
+                        self._thread = None
+                        return
+            except BaseException:  # a callback may even call `sys.exit`
+                log.exception("exception in the %s thread", self._name)

@@ -1,0 +1,162 @@
+"""Jobs leave in the order given. Those that come while a request is out share the next one."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from sigmaq.client.answers import OutageError
+from sigmaq.client.api import Api, Document
+from sigmaq.client.futures.following import Following
+from sigmaq.client.futures.future import Ticket
+from sigmaq.client.futures.lane import Lane
+from sigmaq.client.parcels import Parcel, encoded
+from sigmaq.client.waiting import OUTAGE_SECONDS
+from sigmaq.errors import AccessError, ConflictError, InputError
+
+_MOST_JOBS = 1000  # in one request
+_MOST_BYTES = 4 * 2**20  # a request ends with the job that passes this
+_REMEMBERED_PARCELS = 10_000
+_OUTAGE_PAUSE_SECONDS = 0.25
+
+
+class Submission(NamedTuple):
+    ticket: Ticket
+    job: Document  # with a ticket wherever it names one of `parents`
+    parents: list[Ticket]
+    parcels: list[Parcel]
+    size: int  # of its arguments, in bytes
+
+
+class Sending:
+    def __init__(self, api: Api, following: Following) -> None:
+        self.lane = Lane("sending")
+        self._api = api
+        self._following = following
+        self._lock = threading.Lock()
+        self._queue: deque[Submission] = deque()
+        self._busy = False
+        self._closed = False
+        self._stored: set[str] = set()  # the digests of parcels that the coordinator should have
+        self._heard = 0.0
+
+    def add(self, submission: Submission) -> None:
+        with self._lock:
+            if self._closed:
+                raise RuntimeError("cannot schedule new futures after the client is closed")
+            self._queue.append(submission)
+            if not self._busy:
+                self._busy = True
+                self.lane.put(self._run)
+
+    def close(self) -> None:
+        """Send what is left, with no more patience than any other request has."""
+        with self._lock:
+            self._closed = True
+        self.lane.flush()
+
+    def _run(self) -> None:
+        self._heard = time.monotonic()
+        while group := self._next_group():
+            self._send(group)
+
+    def _next_group(self) -> list[Submission]:
+        group: list[Submission] = []
+        parcels: set[str] = set()
+        size = 0
+        with self._lock:
+            while self._queue and len(group) < _MOST_JOBS and size < _MOST_BYTES:
+                group.append(submission := self._queue.popleft())
+                size += submission.size
+                for parcel in submission.parcels:
+                    size += len(parcel.content) * (parcel.digest not in parcels)
+                    parcels.add(parcel.digest)
+            self._busy = bool(group)
+        return group
+
+    def _send(self, group: list[Submission]) -> None:
+        group = [each for each in group if not _inherits_an_end(each)]
+        if not group:
+            return
+        try:
+            ids = [job["id"] for job in self._post(group)["jobs"]]
+            tickets = dict(zip(ids, (each.ticket for each in group), strict=True))
+        except Exception as error:
+            refused = isinstance(error, InputError) and not isinstance(error, AccessError)
+            if refused and len(group) > 1:  # nothing was stored, and only some may be at fault
+                self._send(group[: len(group) // 2])
+                self._send(group[len(group) // 2 :])
+                return
+            if not refused:
+                self._following.add({})  # the key may have been used
+            for each in group:
+                each.ticket.fail(error)
+            return
+        for id, ticket in tickets.items():
+            ticket.job_id = id
+            ticket.sent.set()
+        self._following.add(tickets)
+
+    def _post(self, group: list[Submission]) -> Document:
+        jobs = _documents(group)
+        parcels = {parcel.digest: parcel for each in group for parcel in each.parcels}
+        new = [parcel for digest, parcel in parcels.items() if digest not in self._stored]
+        try:
+            accepted = self._post_patiently({"jobs": jobs, "parcels": encoded(new)})
+        except ConflictError:
+            if len(new) == len(parcels):
+                raise
+            # One that it had has been pruned.
+            accepted = self._post_patiently({"jobs": jobs, "parcels": encoded(parcels.values())})
+        if len(self._stored) > _REMEMBERED_PARCELS:
+            self._stored.clear()
+        self._stored.update(parcels)
+        return accepted
+
+    def _post_patiently(self, body: Document) -> Document:
+        while True:
+            try:
+                accepted: Document = self._api.post(
+                    "/v1/batches", body, key=self._following.next_key
+                )
+            except OutageError:
+                if self._closed or time.monotonic() - self._heard > OUTAGE_SECONDS:
+                    raise
+                time.sleep(_OUTAGE_PAUSE_SECONDS)
+            else:
+                self._heard = time.monotonic()
+                return accepted
+
+
+def _inherits_an_end(submission: Submission) -> bool:
+    """A job whose parent could not be stored fails for the same reason."""
+    for parent in submission.parents:
+        if parent.ended and parent.job_id is None and (error := parent.future.exception()):
+            submission.ticket.fail(error)
+            return True
+    return False
+
+
+def _documents(group: list[Submission]) -> list[Document]:
+    """The jobs, with names that differ, as they must within a request."""
+    names: dict[Ticket, str] = {}
+    used: set[str] = set()
+    documents = []
+    for place, submission in enumerate(group, 1):
+        name = submission.job["name"]
+        while name in used:
+            name = f"{name[:200]} ({place})"
+        used.add(name)
+        names[submission.ticket] = name
+        job = _linked(submission.job, names) if submission.parents else submission.job
+        documents.append(job | {"name": name})
+    return documents
+
+
+def _linked(part: Any, names: Mapping[Ticket, str]) -> Any:
+    if isinstance(part, Ticket):
+        return part.job_id or names[part]
+    if isinstance(part, dict):
+        return {key: _linked(item, names) for key, item in part.items()}
+    return [_linked(item, names) for item in part] if isinstance(part, list) else part

@@ -1,0 +1,103 @@
+"""`TaskError`, made from what a worker said of a failure. None of that is trusted."""
+
+import builtins
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+from sigmaq import values
+from sigmaq.errors import SigmaqError
+
+# These, like all that is no Exception, would quietly end the caller's loop, coroutine or program.
+_CONTROL_FLOW = (StopIteration, StopAsyncIteration)
+_SUMMARY = re.compile(r"([A-Za-z_][\w.]*): (.*)", re.DOTALL)
+_SEND_IT = "If that is a module of your own, send it along with client.executor(files=[PATH])."
+
+_Fields = Mapping[str, Any]
+
+
+class TaskError(SigmaqError):
+    """A task failed. If it raised a built-in exception, this is also an instance of that type."""
+
+    type: str | None = None  # the exception's; None if it raised none, as after a timeout
+    message: str = ""
+    traceback: str = ""
+    job_id: int | None = None
+    cluster: str | None = None
+    task: int | None = None
+
+    _text: str | None = None
+    _source: tuple[_Fields, _Fields] | None = None
+
+    def __str__(self) -> str:
+        return self._text or super().__str__()
+
+    def __repr__(self) -> str:
+        headline = str(self).partition("\n")[0]
+        return f"TaskError({headline!r})"
+
+    def __reduce__(self) -> Any:
+        return (_build, self._source, vars(self)) if self._source else super().__reduce__()
+
+
+def task_error(failure: _Fields) -> TaskError:
+    """`failure` is as in an answer of /v1/outcomes."""
+    with suppress(Exception):
+        return _build(failure, values.from_text(failure["exception"]))
+    error = failure["error"] or "it failed"
+    summary = _SUMMARY.fullmatch(error)
+    kind, message = summary.groups() if summary else (None, error)
+    raised = {"type": kind, "builtin": kind, "message": message, "args": [message]}
+    return _build(failure, raised | {"traceback": failure["stderr"]})
+
+
+def _build(failure: _Fields, raised: _Fields) -> TaskError:
+    args = list(raised["args"])
+    if "members" in raised:
+        args.append([_build({**failure, "error": None}, each) for each in raised["members"]])
+    error = _instance(raised["builtin"], args, str(raised["message"]))
+    error.type = raised["type"] and str(raised["type"])
+    error.message = str(raised["message"])
+    error.traceback = str(raised["traceback"])
+    error.job_id = failure["job"]
+    error.cluster = failure["cluster"]
+    error.task = failure["task"]
+    error._text = _text(error, failure["error"])
+    error._source = failure, raised
+    return error
+
+
+def _instance(builtin: object, args: list[Any], message: str) -> TaskError:
+    kind = getattr(builtins, str(builtin), None)
+    if kind is BaseExceptionGroup:  # its members have become Exceptions
+        kind = ExceptionGroup
+    lineage: tuple[Any, ...] = kind.__mro__ if isinstance(kind, type) else ()
+    for base in lineage:  # a subclass's arguments may not suit it
+        if base is Exception or not issubclass(base, Exception) or issubclass(base, _CONTROL_FLOW):
+            break
+        with suppress(Exception):
+            error: TaskError = base.__new__(_also(base), *args)
+            base.__init__(error, *args)
+            return error
+    return TaskError(message)
+
+
+@cache
+def _also(builtin: type) -> type[TaskError]:
+    return type("TaskError", (builtin, TaskError), _OWN | {"__module__": "sigmaq"})
+
+
+# The built-in type comes first, since it decides how an instance is laid out.
+_OWN = {name: vars(TaskError)[name] for name in ("__str__", "__repr__", "__reduce__", "message")}
+
+
+def _text(error: TaskError, recorded: str | None) -> str:
+    """What was recorded says more than the exception if the task could not start."""
+    lines = [": ".join(filter(None, [error.type, error.message]))]
+    if recorded and error.type and not recorded.startswith(error.type):
+        lines = [recorded, *[_SEND_IT] * isinstance(error, ModuleNotFoundError)]
+    place = f"task {error.task} on {error.cluster}, of " if error.cluster else ""
+    lines.append(f"(in {place}job {error.job_id})")
+    return "\n".join([*lines, error.traceback]).rstrip()

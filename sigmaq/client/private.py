@@ -1,0 +1,102 @@
+"""`sigmaq.local()`: a client with a stack of its own."""
+
+import atexit
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import IO, Any, cast
+
+from sigmaq.client.client import Client
+from sigmaq.errors import SigmaqError
+from sigmaq.model import Cluster
+
+_STOP_SECONDS = 30.0
+
+
+def local(**clusters: int | Sequence[float]) -> Client:
+    """Start a private stack on this machine, and return a client of it.
+
+    Each keyword is a cluster, with its number of machines or their speeds. With none, there is
+    one with a machine for each core. The stack stops when the client is closed or Python exits.
+    """
+    sizes = clusters or {"local": os.cpu_count() or 1}
+    return _LocalClient([_cluster(name, size) for name, size in sizes.items()])
+
+
+def _cluster(name: str, size: Any) -> Cluster:
+    if isinstance(size, Iterable) and not isinstance(size, str):
+        return Cluster(name=name, speeds=list(size))
+    return Cluster(name=name, machines=size)
+
+
+class _LocalClient(Client):
+    def __init__(self, clusters: list[Cluster]) -> None:
+        self._owner = os.getpid()
+        self._folder = os.getcwd()  # noqa: PTH109  it is compared at every submission
+        self._path = list(sys.path)
+        self._stack = subprocess.Popen(
+            [sys.executable, "-P", "-m", "sigmaq_cli.stack.private"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            bufsize=0,
+            start_new_session=True,  # Ctrl-C in a notebook or a shell ends only the statement
+        )
+        try:
+            super().__init__(**self._await_stack(clusters))
+        except BaseException:
+            self._stop_stack()
+            raise
+        atexit.register(self.close)
+
+    def close(self) -> None:
+        """Stop the stack, and with it any job that is left."""
+        if os.getpid() == self._owner:
+            atexit.unregister(self.close)
+            try:
+                super().close()
+            finally:
+                self._stop_stack()
+
+    def _surroundings(self) -> dict[str, Any]:
+        """The workers have the folder and the import path that this process had at their start."""
+        changes: dict[str, Any] = {}
+        if sys.path != self._path:
+            added = _absolute(entry for entry in sys.path if entry not in self._path)
+            inherited = filter(None, [os.environ.get("PYTHONPATH")])
+            changes["env"] = {"PYTHONPATH": os.pathsep.join([*added, *inherited])}
+        with suppress(FileNotFoundError):
+            if (folder := os.getcwd()) != self._folder:  # noqa: PTH109
+                changes["cwd"] = folder
+        return changes
+
+    def _await_stack(self, clusters: list[Cluster]) -> dict[str, Any]:
+        order = {
+            "parent": self._owner,
+            "clusters": [cluster.to_dict() for cluster in clusters],
+            "import_path": _absolute(self._path),
+        }
+        with suppress(BrokenPipeError):
+            cast(IO[bytes], self._stack.stdin).write(json.dumps(order).encode() + b"\n")
+        with cast(IO[bytes], self._stack.stdout) as answers:
+            # A site's start-up code may print too.
+            line = next((line for line in answers if line.startswith(b'{"')), None)
+        answer: dict[str, Any] = json.loads(line) if line else {"error": "see standard error"}
+        if "error" in answer:
+            raise SigmaqError(f"the local stack did not start: {answer['error']}")
+        return answer
+
+    def _stop_stack(self) -> None:
+        with suppress(BrokenPipeError, ValueError), cast(IO[bytes], self._stack.stdin) as orders:
+            orders.write(b"stop\n")  # closing is not enough while a fork holds the pipe
+        try:
+            self._stack.wait(_STOP_SECONDS)
+        except subprocess.TimeoutExpired:
+            self._stack.kill()  # its guardian ends the rest
+            self._stack.wait()
+
+
+def _absolute(path: Iterable[object]) -> list[str]:
+    return [os.path.abspath(entry) for entry in path if isinstance(entry, str)]  # noqa: PTH100

@@ -1,0 +1,189 @@
+"""Which functions go by name, and which are pickled."""
+
+import functools
+import importlib.util
+import math
+import operator
+import os
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from sigmaq import InputError, TaskError, values
+from sigmaq.client.futures.functions import describe
+from tests.executor.functions import inverse
+
+ROOT = Path(__file__).parents[2]
+SHOP = """
+from celery import Celery, shared_task
+app = Celery("shop")
+
+@app.task(bind=True, max_retries=2)
+def subtract(self, a, b):
+    if not self.request.retries:
+        raise self.retry(countdown=0)
+    return (a - b, self.request.retries)
+
+@shared_task
+def fail():
+    raise KeyError("sku")
+"""
+
+
+def doubled(function):
+    @functools.wraps(function)
+    def wrapper(number):
+        return 2 * function(number)
+
+    return wrapper
+
+
+def load(path, monkeypatch):
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    module = importlib.util.module_from_spec(spec)
+    monkeypatch.setitem(sys.modules, path.stem, module)
+    spec.loader.exec_module(module)
+    return module
+
+
+@pytest.mark.parametrize(
+    ("function", "call"),
+    [
+        (inverse, "tests.executor.functions:inverse"),
+        (math.sqrt, "math:sqrt"),
+        (operator.add, "operator:add"),
+        (os.getpid, "os:getpid"),
+        (np.sqrt, "numpy:sqrt"),
+        (int, "builtins:int"),
+    ],
+)
+def test_importable_functions_go_by_name(function, call):
+    found = describe(function)
+    assert (found.call, found.pickled) == (call, None)
+
+
+def test_all_others_are_pickled(pool):
+    offset = 10
+
+    async def later(number):
+        return number
+
+    for function, expected in [
+        (lambda number: number + offset, 14),
+        (functools.partial(pow, 2), 16),
+        ({4: "four"}.get, "four"),
+        (doubled(inverse), 0.5),
+        (operator.methodcaller("bit_length"), 3),
+        (later, 4),
+    ]:
+        assert describe(function).pickled
+        assert pool.submit(function, 4).result(60) == expected
+
+
+def test_each_call_has_the_variables_as_they_were_submitted(pool):
+    seen = [0]
+
+    def note(number):
+        seen.append(number)
+        return seen
+
+    first = pool.map(note, [1, 2, 3])
+    seen[0] = 9
+    assert pool.submit(note, 4).result(60) == [9, 4]
+    assert list(first) == [[0, 1], [0, 2], [0, 3]]
+
+
+def test_durations_are_learned_for_each_body():
+    def scaled(factor):
+        return lambda number: factor * number
+
+    assert describe(scaled(2)).kind == describe(scaled(3)).kind
+    assert describe(lambda n: n + 1).kind != describe(lambda n: n + 2).kind
+
+
+def test_a_function_that_cannot_be_pickled_names_the_variable(pool):
+    lock = threading.Lock()
+    with pytest.raises(InputError, match="as it uses `lock`"):
+        pool.submit(lambda: lock.locked())
+    with pytest.raises(InputError, match="not callable"):
+        pool.submit("math:sqrt", 4)
+
+
+def test_a_module_that_is_not_on_the_path_is_sent_whole(pool, tmp_path, monkeypatch):
+    (tmp_path / "stray.py").write_text("RATE = 3\ndef g(n): return RATE * n\ndef f(n): return g(n)")
+    stray = load(tmp_path / "stray.py", monkeypatch)
+    assert pool.submit(stray.f, 2).result(60) == pool.submit(lambda: stray.f(2)).result(60) == 6
+
+
+def test_celery_tasks_and_signatures_go_by_name(pool, tmp_path, monkeypatch):
+    (tmp_path / "executor_shop.py").write_text(SHOP)
+    monkeypatch.syspath_prepend(tmp_path)
+    shop = load(tmp_path / "executor_shop.py", monkeypatch)
+    assert describe(shop.subtract).call == "executor_shop:subtract"
+    assert pool.submit(shop.subtract, 5, b=2).result(60) == (3, 1)
+    assert list(pool.map(shop.subtract.s(1), [7])) == [(6, 1)]
+    with pytest.raises(KeyError, match="sku"):
+        pool.submit(shop.fail.si(), "ignored").result(60)
+    with pytest.raises(InputError, match="chain"):
+        pool.submit(shop.fail.s() | shop.fail.s())
+
+
+def test_a_remote_site_runs_only_what_it_has_and_allows(deployment, connect, tmp_path, monkeypatch):
+    deployment.start(strict=1).start_worker("open", 1, "--allow-module", "*")
+    client = connect()
+    with pytest.raises(TaskError, match=r"--allow-module '\*'"):
+        client.executor(on="strict").submit(lambda: 1).result(60)
+
+    (laptop := tmp_path / "laptop").mkdir()
+    (laptop / "mine.py").write_text("def f(): return b'mine'")
+    monkeypatch.syspath_prepend(laptop)
+    mine = load(laptop / "mine.py", monkeypatch)
+    with pytest.raises(ModuleNotFoundError, match="files="):
+        client.executor(on="open").submit(mine.f).result(60)
+    pool = client.executor(on="open", files=[mine.__file__])
+    assert pool.submit(mine.f).result(60) == pool.submit(lambda: mine.f()).result(60) == b"mine"
+
+    deployment.start_worker("strict", 1, "--allow-module", "*")
+    assert list(client.executor(on="strict").map(lambda n: n, range(6))) == list(range(6))
+
+    monkeypatch.setattr(values, "PYTHON", "Python 3.99 (cpython)")
+    with pytest.raises(TaskError, match=r"pickled by Python 3\.99 .* this worker runs Python 3"):
+        pool.submit(lambda: 1).result(60)
+
+
+TYPED = """
+from concurrent.futures import Executor, as_completed
+from typing import assert_type
+import sigmaq
+
+def add(a: int, b: int = 0) -> int: return a + b
+def total(parts: list[int]) -> float: return sum(parts)
+async def later() -> str: return ""
+
+with sigmaq.local(eu=2, us=[2, 1]) as client:
+    pool = client.executor(on="eu", weight=3)
+    standard: Executor = pool
+    one = pool.submit(add, 1)
+    assert_type(one.job_id, int)
+    assert_type(pool.submit(add, one, 2).result(), int)
+    assert_type(pool.submit(add, 2, b=one).result(), int)
+    assert_type(pool.submit(total, [one, 2]).result(), float)
+    assert_type(pool.submit(total, pool.spread(add, {"eu": [1]})).result(), float)
+    assert_type(pool.submit(later).result(), str)
+    assert_type([each.result() for each in as_completed([one])], list[int])
+    assert_type(list(pool.map(add, [1])), list[int])
+    pool.submit(add, "1")  # type: ignore
+    pool.submit(add, pool.submit(later))  # type: ignore
+"""
+
+
+@pytest.mark.long
+def test_a_type_checker_follows_calls(tmp_path):
+    (tmp_path / "typed.py").write_text(TYPED)
+    argv = [sys.executable, "-m", "mypy", "--strict", str(tmp_path / "typed.py")]
+    done = subprocess.run(argv, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
