@@ -108,6 +108,7 @@ def test_a_waiting_job_says_what_holds_up_its_parents(deployment):
         return [deployment.get(f"/v1/jobs/{id}")["predicted_finish_at"] for id in (1, 2, 3)]
 
     wait_for(lambda: all(times := predicted()) and times == sorted(times))
+    assert deployment.get(f"/v1/jobs/{last}/explain")["sites"][0]["predicted_finish_at"]
     deployment.post("/v1/jobs/1/cancel")
     assert deployment.get(f"/v1/jobs/{last}")["error"] == "job 1 (a) was cancelled"
     deployment.wait_until_settled()

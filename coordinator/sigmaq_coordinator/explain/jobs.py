@@ -1,6 +1,7 @@
 """Why a job waits, and when it will finish."""
 
 import math
+from itertools import takewhile
 from typing import Any
 
 from sigmaq.text.seconds import spell_seconds
@@ -37,7 +38,7 @@ def explain(connection: Connection, job_id: int, now: float, trouble: str | None
         )
         if trouble and hold.reason != "done":
             hold = Hold("not_ready", f"the coordinator is not ready: {trouble}")
-        if hold.reason in _STALLED:
+        if hold.reason in _STALLED or (for_parents and job["predicted_finish_at"] is None):
             site["predicted_finish_at"] = None
         sites.append(site | hold._asdict())
     unfinished = [site for site in sites if site["reason"] != "done" and not job["finished_at"]]
@@ -64,19 +65,14 @@ def _for_parents(connection: Connection, job: Row) -> Hold | None:
 def _place(connection: Connection, job_id: int, subjob: Row, detail: dict[str, Any]) -> Row:
     planned = detail.get("jobs", [])
     order = jobs.still_queued(connection, subjob["cluster"], planned)
-    if job_id not in order:
-        return {
-            "position": None,
-            "order_length": len(order),
-            "ahead": [],
-            "predicted_finish_at": None,
-        }
-    ahead = list(order.items())[: list(order).index(job_id)]
-    finish = detail["finish"][planned.index(job_id)]
+    ahead = list(takewhile(lambda other: other != job_id, order)) if job_id in order else None
+    # A job that waits for its parents has no place yet, but it has a forecast.
+    is_planned = subjob["tasks_queued"] and job_id in planned
+    finish = detail["finish"][planned.index(job_id)] if is_planned else None
     return {
-        "position": len(ahead) + 1,
+        "position": None if ahead is None else len(ahead) + 1,
         "order_length": len(order),
-        "ahead": [{"id": id, "name": name} for id, name in ahead[:_NAMED_AHEAD]],
+        "ahead": [{"id": id, "name": order[id]} for id in (ahead or [])[:_NAMED_AHEAD]],
         "predicted_finish_at": finish if finish and finish < plans.LAST_DATE else None,
     }
 
