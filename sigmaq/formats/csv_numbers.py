@@ -1,5 +1,6 @@
 """Numbers as spreadsheets in different countries write them."""
 
+import math
 import re
 from collections.abc import Callable, Iterable
 from functools import cached_property
@@ -13,6 +14,8 @@ _WITH_MARK = {
     ".": re.compile(r"([0-9]*|[1-9][0-9]{0,2}(,[0-9]{3})+)(\.[0-9]*)?"),
     ",": re.compile(r"([0-9]*|[1-9][0-9]{0,2}(\.[0-9]{3})+)(,[0-9]*)?"),
 }
+_ENDLESS = re.compile(r"[0-9]*\.[0-9]{11,}(e-[0-9]+)?")  # a fraction that fills a workbook's cell
+_MILLISECONDS_A_DAY = 86_400_000
 _OTHER = {".": ",", ",": "."}
 
 
@@ -50,6 +53,18 @@ class Numbers:
         typed = (cell for cell in self._cells() if not isinstance(cell, Exact))
         numbers = (digits for cell in typed for digits in _DIGITS.findall(cell))
         return {mark for digits in numbers if (mark := _mark_of(digits))}
+
+
+def look_like_days(cells: Iterable[str]) -> bool:
+    """Whether a workbook's numbers are round only as days, which is how pandas writes lengths."""
+    has_endless = False
+    for cell in cells:
+        if isinstance(cell, Exact) and _ENDLESS.fullmatch(cell):
+            milliseconds = float(cell) * _MILLISECONDS_A_DAY
+            if not math.isclose(milliseconds, round(milliseconds), rel_tol=1e-13):
+                return False
+            has_endless = True
+    return has_endless
 
 
 def _mark_of(digits: str) -> str | None:

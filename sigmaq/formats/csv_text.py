@@ -10,9 +10,9 @@ from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
 from sigmaq.formats.csv_columns import COLUMNS
 from sigmaq.formats.csv_lists import Parent, Parents, read_paths
-from sigmaq.formats.csv_numbers import Numbers
+from sigmaq.formats.csv_numbers import Numbers, look_like_days
 from sigmaq.formats.csv_table import Table
-from sigmaq.formats.delimited import PADDING, Unusable
+from sigmaq.formats.delimited import PADDING, Exact, Unusable
 from sigmaq.formats.sizes import passed_limit
 from sigmaq.model.validation import Place
 from sigmaq.text.seconds import NUMBER, read_seconds
@@ -61,6 +61,7 @@ class Sheet:
         self._clusters: set[str] = set()
         self._tasks = 0.0
         self._list_cells: list[_ListCell] = []
+        self._columns_in_seconds: set[str] = set()
         if table.most_rows > limits.MAX_JOBS:
             _check_rows(table)
         for line, row in table.rows():
@@ -140,11 +141,23 @@ class Sheet:
         plain = self._numbers.plain(cell, whole=holds == "whole")
         if holds == "time":
             unit = self._table.header.seconds_per_unit.get(column)
+            if not unit and isinstance(cell, Exact):
+                self._check_not_days(column)
             return read_seconds(plain) * (unit if unit and NUMBER.fullmatch(plain) else 1)
         if not NUMBER.fullmatch(plain):
             raise ValueError("must be a number")
         value = float(plain)
         return int(value) if value.is_integer() else value
+
+    def _check_not_days(self, column: str) -> None:
+        if column in self._columns_in_seconds:
+            return
+        if look_like_days(row.get(column, "") for _, row in self._table.rows()):
+            raise ValueError(
+                "the column's numbers could be days, as pandas writes a Timedelta: "
+                f'name it "{column} (days)" or "{column} (s)"'
+            )
+        self._columns_in_seconds.add(column)
 
     def _numeric_cells(self) -> Iterator[str]:
         rows = self._table.rows()

@@ -306,3 +306,9 @@ def test_the_command_exits_2_on_a_malformed_line():
     done = run_convert("--from", "eagle", text="1 2\n")
     assert (done.returncode, done.stdout) == (2, "")
     assert done.stderr.startswith("error: standard input: line 1: expected")
+
+
+def test_swf_labels_written_as_decimals(converted):
+    rows = [[1, 0, 0, 5, 1, *[-1] * 13], [2, 9, 0, 7, 1, *[-1] * 10, 3, -1, -1]]
+    text = "; Partition: 3 big\n" + "".join(" ".join(map(str, map(float, r))) + "\n" for r in rows)
+    assert jobs(converted(text, "swf")) == {"1": (0, {"default": [5]}), "2": (9, {"big": [7]})}

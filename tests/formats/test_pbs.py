@@ -20,12 +20,20 @@ def record(kind, job, message):
         "exec_host=a/0-2,7+b/0+b/1 Resource_List.ncpus=1",
         "Resource_List.nodes=2:ppn=2+node7:ppn=2",
         "total_execution_slots=6",
+        "exec_host=login/3 Resource_List.ncpus=1 Resource_List.mppwidth=6",
+        "Resource_List.ncpus=None Resource_List.procs=6",
         'resources_used.ncpus=6 account="a; queue=b"',
     ],
 )
 def test_each_way_to_count_cpus(converted, attributes):
     conversion = converted(record("E", "7.head", f"{RAN} {attributes}"), "pbs")
     assert jobs(conversion) == {"7": (0, {"cpu": [600] * 6})}
+
+
+@pytest.mark.parametrize("written", ["01:02:03", "1:2:3", "3723", "3723.0"])
+def test_each_way_to_write_a_wall_time(converted, written):
+    text = record("E", "7.head", RAN.replace("00:10:00", written))
+    assert jobs(converted(text, "pbs")) == {"7": (0, {"cpu": [3723]})}
 
 
 def test_a_days_records(converted):
@@ -61,6 +69,8 @@ def test_a_days_records(converted):
     [
         ("03/02/2026 09:10\n", "line 1: expected a record"),
         (record("E", "7.head", "start=soon"), 'line 1: start is "soon"'),
+        (record("E", "7.head", RAN.removesuffix(":00")), '"00:10", but must be HH:MM:SS'),
+        ("03/02/2026 09:10:10;0010;Server@a;Job;7.a;Exit_status=0", "server_priv/accounting"),
         (record("E", "head", RAN), 'the job id is "head"'),
     ],
 )

@@ -353,3 +353,21 @@ def test_json_may_be_one_line_of_any_length(converted):
 def test_faulty_json(converted, text, message):
     with pytest.raises(InputError, match=message):
         converted(text, "sacct")
+
+
+@pytest.mark.parametrize("flag", ["REQUEUED", "RESIZING"])
+def test_json_keeps_a_run_that_was_interrupted(converted, flag):
+    ran = {"job_id": 1, "state": {"current": ["PENDING", flag]}, "time": {"elapsed": 5}}
+    waits = {"job_id": 2, "state": {"current": ["PENDING"]}, "time": {"elapsed": 0}}
+    conversion = converted(json.dumps({"jobs": [ran, waits]}), "sacct")
+    assert jobs(conversion) == {"1": (0, {"default": [5]})}
+    assert conversion.skipped == {"never started": 1}
+
+
+def test_usage_tells_steps_where_there_is_no_id(converted):
+    header = ["Elapsed", "NCPUS", "NTasks", "TotalCPU", "AveRSS", "MinCPU"]
+    job = ["00:00:09", "2", "", "00:07.100", "", ""]
+    step = ["00:00:08", "2", "1", "00:07.100", "90K", "00:00:07"]
+    conversion = converted(aligned([header, job, step, step], widths=[10] * 6), "sacct")
+    assert list(jobs(conversion).values()) == [(0, {"default": [9, 9]})]
+    assert len(jobs(converted(delimited([header, step, step]), "sacct"))) == 2

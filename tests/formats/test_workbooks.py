@@ -39,6 +39,19 @@ def test_a_workbook_gives_the_same_as_its_csv(save):
     assert load(save(gzip.compress(xlsx(Plan=rows)))) == expected
 
 
+def test_fractions_of_a_day_are_not_taken_for_seconds(save, refusal):
+    def workbook(heading, *numbers):
+        return xlsx(A=[["job", "cluster", heading], *(["a", "eu", number] for number in numbers)])
+
+    def durations(content):
+        return load(save(content)).jobs[0].subjobs[0].tasks
+
+    days = [0.25, 1 / 86_400, 100 / 86_400]
+    assert 'name it "duration (days)"' in refusal(workbook("duration", *days))
+    assert durations(workbook("duration (days)", *days)) == pytest.approx([21_600, 1, 100])
+    assert durations(workbook("duration", 1 / 3, 2**0.5)) == pytest.approx([1 / 3, 2**0.5])
+
+
 def test_csv_in_the_first_column(save):
     workbook = xlsx(A=[["job;cluster;duration"], ["a;eu;45"]])
     assert load(save(workbook)).jobs[0].subjobs[0].tasks == [45]

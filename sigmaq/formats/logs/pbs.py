@@ -7,7 +7,6 @@ from functools import partial
 from sigmaq import limits
 from sigmaq.formats.delimited import PADDING, split
 from sigmaq.formats.logs.log import Log, Run, SkippedRow, number, whole
-from sigmaq.formats.logs.times import clock_seconds
 from sigmaq.text.wording import quote
 
 Attributes = dict[str, str]
@@ -16,9 +15,16 @@ Attributes = dict[str, str]
 _START = re.compile(r'[^;,\t|]*\d:\d\d[^;,\t|]*([;,\t|])"?[A-Za-z]{1,2}"?\1')
 _ID = re.compile(r"(?P<number>\d+)(?P<index>\[\d*\]|-\d+)?(?:[.@](?P<server>.*))?")
 _ATTRIBUTE = re.compile(r"""(?<!\S)([\w.]+)=("[^"]*"|'[^']*'|\S*)""")
+_WALL_TIME = re.compile(r"(\d{1,6}):(\d\d?):(\d\d?(?:\.\d+)?)")
+_DAEMON_LOG = re.compile(r"[^;]*\d:\d\d[^;]*;[\da-f]{2,4};")  # with an event's code for a type
 _ENDED = "E"
 _RERUN = "R"
-_COUNTS = ("total_execution_slots", "Resource_List.ncpus", "Resource_List.procs")
+_COUNTS = (
+    "total_execution_slots",
+    "Resource_List.ncpus",
+    "Resource_List.procs",
+    "Resource_List.mppwidth",  # on a Cray, where all else describes the one CPU of the script
+)
 _MOST_CPUS = 1e9
 
 
@@ -68,11 +74,13 @@ def _split(line: str) -> tuple[str, str, Attributes]:
     if found := _START.match(line):
         delimiter = found[1]
         cells = [cell.strip(PADDING) for cell in split(line, delimiter)]
+    elif _DAEMON_LOG.match(line):
+        raise ValueError("this is from a daemon's log: use the files in server_priv/accounting")
     if not found or len(cells) < 3:
         raise ValueError("expected a record such as 01/31/2026 09:00:00;E;123.server;user=…")
     _, kind, job, *message = cells
     pairs = _ATTRIBUTE.findall(delimiter.join(message).rstrip(delimiter)) if kind in "ER" else []
-    return kind, job, {key: value.strip("\"'") for key, value in pairs}
+    return kind, job, {key: value.strip("\"'") for key, value in pairs if value != "None"}
 
 
 def _moment(attributes: Attributes, key: str) -> float | None:
@@ -83,9 +91,17 @@ def _moment(attributes: Attributes, key: str) -> float | None:
 def _seconds(attributes: Attributes, start: float | None) -> float | None:
     key = "resources_used.walltime"
     if text := attributes.get(key):
-        return clock_seconds(text, key) if ":" in text else number(text, key, 0, limits.MAX_SECONDS)
+        return _wall_time(text, key) if ":" in text else number(text, key, 0, limits.MAX_SECONDS)
     end = _moment(attributes, "end")
     return end - start if start and end and end >= start else None
+
+
+def _wall_time(text: str, key: str) -> float:
+    """PBS always writes the hours, so `02:30` is what is left of a record that was cut off."""
+    if not (found := _WALL_TIME.fullmatch(text)):
+        raise ValueError(f"{key} is {quote(text)}, but must be HH:MM:SS")
+    hours, minutes, seconds = map(float, found.groups())
+    return (hours * 60 + minutes) * 60 + seconds
 
 
 def _cpus(attributes: Attributes) -> int:

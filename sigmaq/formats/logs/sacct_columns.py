@@ -9,7 +9,14 @@ from sigmaq.formats.logs.tables.readings import Column, Record
 COMMAND = "sacct -a -X -P -S START -o JobID,Cluster,Partition,User,Submit,Start,Elapsed,NCPUS,State"
 NO_VALUE = {"", "unknown", "none", "invalid", "n/a", "na", "nan", "nat", "<na>"}
 OF_JOBS_ONLY = ("partition", "user")  # sacct leaves these empty for a step
+OF_STEPS_ONLY = ("ntasks", "maxrss", "maxvmsize", "avecpu")  # and these for a job
 
+_OTHERS = (  # they help to tell a header from a sentence
+    "AllocNodes,AveDiskRead,AveDiskWrite,AvePages,AveRSS,AveVMSize,ConsumedEnergy,CPUTime,"
+    "CPUTimeRaw,DerivedExitCode,GID,MaxDiskRead,MaxDiskWrite,MaxPages,MaxRSSNode,MaxRSSTask,MinCPU,"
+    "NNodes,Planned,Priority,ReqMem,ReqNodes,Reserved,Suspended,SystemCPU,Timelimit,TimelimitRaw,"
+    "TotalCPU,UserCPU"
+)
 _XDMOD = (
     "jobid,jobidraw,cluster,partition,qos,account,group,gid,user,uid,submit,eligible,start,end,"
     "elapsed,exitcode,state,nnodes,ncpus,reqcpus,reqmem,reqtres,alloctres,timelimit,nodelist,jobname"
@@ -71,7 +78,8 @@ _COLUMNS = [
         for way in ["In", "Out"]
         for measure in ["Ave", "Tot", "Max", "MaxNode", "MaxTask", "Min", "MinNode", "MinTask"]
     ),
-    *map(Column, ["NNodes", "Timelimit", "ReqMem", "MaxRSS", "CPUTime"]),
+    *(Column(name, is_hint=True) for name in OF_STEPS_ONLY),
+    *map(Column, _OTHERS.split(",")),
 ]
 
 

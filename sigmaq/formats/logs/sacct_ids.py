@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sigmaq import limits
 from sigmaq.formats.logs.log import Log, SkippedRow
-from sigmaq.formats.logs.sacct_columns import OF_JOBS_ONLY
+from sigmaq.formats.logs.sacct_columns import OF_JOBS_ONLY, OF_STEPS_ONLY
 from sigmaq.formats.logs.tables.readings import Record
 from sigmaq.text.wording import quote
 
@@ -43,13 +43,12 @@ class JobIds:
         self._log = log
         self._previous = ""  # the last job's id
         self._has_whole_numbers = False
+        self._has_bare_jobs = False  # whose rows show no usage
 
     def read(self, record: Record) -> JobId:
         """Raises SkippedRow for a step."""
         if "jobid" not in record and "jobidraw" not in record:
-            if _looks_like_step(record):
-                raise SkippedRow("job step")
-            return JobId(f"j{self._log.line_number}")
+            return self._without_id(record)
         text = record.get("jobid") or record.get("jobidraw", "")
         if not (found := _ID.fullmatch(text.removesuffix("+"))):
             raise ValueError(f"JobID is {quote(text)}, but must be like 123, 123_4 or 123.batch")
@@ -66,6 +65,16 @@ class JobIds:
             is_part=bool(found["joint"]),
             indices=found["indices"],
         )
+
+    def _without_id(self, record: Record) -> JobId:
+        is_step = _looks_like_step(record)
+        if is_step is None:
+            # Old releases of Slurm show a lone step's usage on its job's own row.
+            is_step = self._has_bare_jobs and any(map(record.get, OF_STEPS_ONLY))
+        if is_step:
+            raise SkippedRow("job step")
+        self._has_bare_jobs |= not any(map(record.get, OF_STEPS_ONLY))
+        return JobId(f"j{self._log.line_number}")
 
     def _is_step(self, found: re.Match[str], text: str, record: Record) -> bool:
         if found["step"] == ".0" and not (found["joint"] or self._has_whole_numbers):

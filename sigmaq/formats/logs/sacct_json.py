@@ -13,6 +13,7 @@ _START = re.compile(r'\s*(\{\s*["}]|\[\s*[{\]])')
 _SLURM = re.compile(r'"(job_id|submission|slurm)"\s*:|openapi/', re.IGNORECASE)
 _UNSET = (0xFFFFFFFE, 0xFFFFFFFF)  # Slurm's NO_VAL and INFINITE
 _NO_JOB = (None, 0, "0", "")
+_INTERRUPTED = ("REQUEUED", "RESIZING")  # flags of a run that ended, whose state is PENDING
 _MOMENTS = {"submit": "submission", "start": "start", "end": "end"}
 
 
@@ -94,7 +95,9 @@ def _job_id(job: object) -> str:
 def _state(job: object) -> object:
     """Since Slurm 23.11 it is a list: the state, and then its flags."""
     state = _at(job, "state", "current") or _at(job, "state")
-    return state[0] if isinstance(state, list) and state else state
+    if not isinstance(state, list):
+        return state
+    return next((flag for flag in _INTERRUPTED if flag in state), state[0] if state else None)
 
 
 def _cpus(resources: object) -> object:

@@ -77,16 +77,16 @@ class _Reader:
         if not cpus:
             raise SkippedRow("unknown processor count")
         field = _SITE_FIELDS[self._site_by]
-        place = "-1" if field is None else cells[field]
+        place = _label(self._site_by, cells[field]) if field else None
         return Run(
             # The line number keeps rows apart in logs whose job numbers repeat.
             job=first_slice.job if first_slice else f"{job}\0{self._log.line_number}",
             submit=submit,
-            site="default" if place == "-1" else f"{self._site_by}-{place}",
+            site=place or "default",
             seconds=seconds,
             cpus=max(1, round(cpus)),
             start=None if wait is None else submit + wait,
-            user=None if cells[11] == "-1" else f"user-{cells[11]}",
+            user=_label("user", cells[11]),
         )
 
     def _read_header(self, line: str) -> None:
@@ -114,6 +114,11 @@ def _joined(slices: list[Run]) -> Iterable[Run]:
         first = runs.get(shape)
         runs[shape] = first._replace(seconds=first.seconds + run.seconds) if first else run
     return runs.values()
+
+
+def _label(kind: str, cell: str) -> str | None:
+    name = cell.removesuffix(".0")  # as pandas writes a whole number
+    return None if name == "-1" else f"{kind}-{name}"
 
 
 def _known(cells: list[str], field: int, meaning: str) -> float | None:
