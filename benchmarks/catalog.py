@@ -47,5 +47,6 @@ BENCHMARKS = [
     Benchmark("arrivals.estimates"),
     Benchmark("arrivals.replay"),
     Benchmark("arrivals.planner"),
+    Benchmark("pipelines"),
     Benchmark("versions.release"),
 ]

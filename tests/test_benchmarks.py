@@ -7,6 +7,7 @@ from statistics import mean
 
 import pytest
 
+from benchmarks import pipelines
 from benchmarks.__main__ import main
 from benchmarks.catalog import BENCHMARKS
 from benchmarks.data import BATCHES, ONLINE
@@ -84,6 +85,22 @@ CHEAP = {
 def test_a_cheap_benchmark_prints_the_right_figures(name, data, capsys):
     assert main([name, "--data", str(data)]) == 0
     assert CHEAP[name] in capsys.readouterr().out
+
+
+def test_pipelines_are_set_against_the_best_baseline(data, capsys, monkeypatch):
+    for name in pipelines.BATCHES:
+        write_workload(data / f"workloads/{name}.json", gap=0)
+    write_workload(data / f"workloads/{pipelines.ONLINE}.json", gap=1000)
+    baselines = {name: {"lower": 1, "a": 2 * OBJECTIVE, "b": 1e9} for name in pipelines.BATCHES}
+    baselines[pipelines.ONLINE] = {"a": FLOW, "max_flow a": 1}
+    (data / "workloads/baselines.json").write_text(json.dumps(baselines))
+    small = {name: (parents, 20) for name, (parents, _) in pipelines.SHAPES.items()}
+    monkeypatch.setattr(pipelines, "SHAPES", small)
+    assert main(["pipelines", "--data", str(data)]) == 0
+    printed = capsys.readouterr().out
+    assert f"| alibaba-batch | auto | {OBJECTIVE:.1f} | -50.0% |" in printed
+    assert f"| auto | {FLOW} | +0.0% |" in printed
+    assert "| a chain, 20 jobs | replanned |" in printed
 
 
 def test_a_wrong_result_fails_the_run_and_the_rest_still_run(data, capsys):

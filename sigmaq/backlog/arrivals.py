@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from sigmaq.backlog.columns import copied, floats
 from sigmaq.backlog.fleet import Fleet
-from sigmaq.backlog.jobs import NewJob
-from sigmaq.backlog.tables import Tables
+from sigmaq.backlog.jobs import NewJob, pipelines_in
+from sigmaq.backlog.tables import Entry, Tables
 from sigmaq.scheduling.instance import Floats
 
 WINDOW = 256  # submissions
@@ -19,7 +19,7 @@ SILENT_GAPS, SILENT_SHARE = 8, 0.25
 
 
 class Arrival(NamedTuple):
-    """One subjob, as estimated when it came."""
+    """One subjob, as estimated when it came. A pipeline counts as one job."""
 
     cluster: int
     weight: float  # its job's, and that of the jobs that it stands for
@@ -27,6 +27,11 @@ class Arrival(NamedTuple):
     tasks: int
     share: float  # of its job's work
     urgency: float  # its job's weight over its job's work
+
+
+class _Whole(NamedTuple):
+    weight: float
+    work: float
 
 
 class Recent(NamedTuple):
@@ -56,9 +61,11 @@ class Arrivals:
         self._count += 1
         sample = batch[:: math.ceil(len(batch) / SAMPLE)]
         copies = len(batch) / len(sample)
+        wholes = _wholes(batch if any(job.parents for job in batch) else sample, tables)
         for job in sample:
             entries = tables.job_entries[job.key].subjobs
-            for entry, arrival in zip(entries, _describe(job, copies, tables), strict=True):
+            for entry in entries:
+                arrival = _describe(entry, wholes[job.key], copies, tables)
                 self._cells.extend(arrival)
                 power, fastest = fleet.power(arrival.cluster)
                 opens = max(self._drained.get(arrival.cluster, time), time)
@@ -98,18 +105,29 @@ class Arrivals:
         )
 
 
-def _describe(job: NewJob, copies: float, tables: Tables) -> list[Arrival]:
-    subjobs, entries = tables.subjobs, tables.job_entries[job.key].subjobs
-    works = [sum(tables.tasks.base[tables.span(e)]) * subjobs.scale[e.row] + 1e-12 for e in entries]
-    total, weight = sum(works), job.weight
-    return [
-        Arrival(
-            subjobs.cluster[e.row],
-            copies * weight,
-            work,
-            subjobs.size[e.row],
-            work / total,
-            weight / total,
-        )
-        for e, work in zip(entries, works, strict=True)
-    ]
+def _wholes(jobs: Sequence[NewJob], tables: Tables) -> dict[int, _Whole]:
+    """By job: its pipeline among these."""
+    wholes: dict[int, _Whole] = {}
+    for members in pipelines_in(jobs):
+        entries = [entry for job in members for entry in tables.job_entries[job.key].subjobs]
+        weight = sum([job.weight for job in members])
+        whole = _Whole(weight, work=sum([_work(entry, tables) for entry in entries]))
+        for job in members:
+            wholes[job.key] = whole
+    return wholes
+
+
+def _work(entry: Entry, tables: Tables) -> float:
+    return sum(tables.tasks.base[tables.span(entry)]) * tables.subjobs.scale[entry.row] + 1e-12
+
+
+def _describe(entry: Entry, whole: _Whole, copies: float, tables: Tables) -> Arrival:
+    work = _work(entry, tables)
+    return Arrival(
+        cluster=tables.subjobs.cluster[entry.row],
+        weight=copies * whole.weight,
+        work=work,
+        tasks=tables.subjobs.size[entry.row],
+        share=work / whole.work,
+        urgency=whole.weight / whole.work,
+    )

@@ -21,3 +21,19 @@ class NewJob(NamedTuple):
     due: float | None
     subjobs: Sequence[NewSubjob]
     parents: Sequence[int] = ()  # it starts once none of these is in the backlog
+
+
+def pipelines_in(jobs: Sequence[NewJob]) -> list[list[NewJob]]:
+    """The jobs, in sets that are joined by waits. A job without any is a set of its own."""
+    if not any(job.parents for job in jobs):
+        return [[job] for job in jobs]
+    joined = {job.key: [job] for job in jobs}
+    for job in jobs:
+        for parent in job.parents:
+            own = joined[job.key]
+            if (other := joined.get(parent, own)) is not own:
+                smaller, larger = (own, other) if len(own) < len(other) else (other, own)
+                larger += smaller
+                for member in smaller:
+                    joined[member.key] = larger
+    return [members for key, members in joined.items() if members[0].key == key]

@@ -18,13 +18,14 @@ from sigmaq.scheduling.lp1.dual import solve_dual
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import ORDERINGS, sequence_by, sequence_of
 from sigmaq.scheduling.pipelines.problem import Pipelines
-from sigmaq.scheduling.pipelines.ranking import order_jobs
+from sigmaq.scheduling.pipelines.ranking import LEADS, order_by_targets, order_jobs
+from sigmaq.scheduling.pipelines.relaxation import quick_bracket
 from sigmaq.scheduling.policy import Policy
 
 QUICK_JOBS = 2_000  # above this, `decide` tries one ordering and leaves the rest to `improve`
+QUICK_TASKS = 50_000  # the same for pipelines, whose orders take longer to judge
 REPLAN_GAP, REPLAN_ROUNDS = 0.01, 200  # how nearly `cc-lp` solves LP1 for work already under way
 _CANDIDATES = ("cc-tspt", "cc-atspt", "wspt")
-_PIPELINE_CANDIDATES = ("cc-lp", "cc-tspt")
 
 
 def choose_order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision]) -> Decision:
@@ -61,11 +62,17 @@ def choose_order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision
 
 
 def _pipeline_options(blank: Decision, pipelines: Pipelines, algorithm: str) -> list[Decision]:
-    names: Sequence[str] = [algorithm]
-    if algorithm == "auto":
-        names = _PIPELINE_CANDIDATES if len(pipelines.busy_for) <= QUICK_JOBS else ["cc-lp"]
-    orders = [order_jobs(pipelines, name) for name in names]
-    return [replace(blank, sequence=sequence_of(pipelines.instance, jobs)) for jobs in orders]
+    instance = pipelines.instance
+    if algorithm != "auto":
+        orders = [order_jobs(pipelines, algorithm)]
+    elif len(instance.weight) > QUICK_JOBS or len(instance.duration) > QUICK_TASKS:
+        orders = [order_jobs(pipelines, _CANDIDATES[0])]
+    else:
+        bracket = quick_bracket(pipelines)
+        blank = replace(blank, proven=bracket.lower)
+        orders = [order_jobs(pipelines, name) for name in _CANDIDATES]
+        orders += [order_by_targets(pipelines, bracket.point, lead) for lead in LEADS]
+    return [replace(blank, sequence=sequence_of(instance, jobs)) for jobs in orders]
 
 
 def _best(options: list[Decision], policy: Policy, previous: Sequence[Decision]) -> Decision:

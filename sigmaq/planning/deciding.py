@@ -157,7 +157,7 @@ def _join(snapshot: Snapshot, ahead: Decision, behind: Decision) -> Decision:
 
 def _with_reserve(decision: Decision, policy: Policy) -> Decision:
     snapshot, recent = decision.snapshot, decision.snapshot.recent
-    if not policy.reserves or recent is None or snapshot.pipelines or not len(decision.sequence):
+    if not policy.reserves or recent is None or not len(decision.sequence):
         return decision
     exempt = np.zeros(len(decision.sequence), bool)
     if policy.max_wait is not None:

@@ -15,11 +15,12 @@ from sigmaq.backlog.account import STAKED, Holds, Statement
 from sigmaq.backlog.arrivals import Recent
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning import grading
-from sigmaq.planning.bounds import with_running_tasks
+from sigmaq.planning.wholes import Wholes, wholes_of
 from sigmaq.scheduling.dispatch.playing import Reserve
 from sigmaq.scheduling.dispatch.state import GRADES
-from sigmaq.scheduling.instance import Floats, Instance, Ints
+from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.measures import Measures
+from sigmaq.scheduling.pipelines.problem import greatest
 from sigmaq.scheduling.placement import Timetable
 
 LARGEST_SHARE = 0.38  # of a cluster's machines
@@ -40,14 +41,12 @@ def keep_back(
     exempt: NDArray[np.bool_],
 ) -> tuple[Reserve | None, Statement]:
     """The reserve, if any, given the timetable without one; and the entries for its account."""
-    funds, instance = snapshot.funds, with_running_tasks(snapshot)
-    # Nothing that happens at its other clusters brings a stalled job's end nearer.
-    instance = instance._replace(weight=np.where(snapshot.stalled, 0.0, instance.weight))
-    is_new = snapshot.job_rows >= len(snapshot.jobs.key) - funds.new_jobs
-    found_held = is_new[instance.job] * funds.held[snapshot.clusters[instance.cluster]]
-    work = np.add.reduceat(instance.duration, instance.first_task[:-1])
-    queued = _describe(instance, timetable, work, found_held, exempt)
-    allowance = float(_allowances(instance, timetable, work) @ is_new)
+    work = np.add.reduceat(snapshot.instance.duration, snapshot.instance.first_task[:-1])
+    wholes = wholes_of(snapshot, timetable, work)
+    funds, instance = snapshot.funds, wholes.instance
+    found_held = wholes.is_new[instance.job] * funds.held[snapshot.clusters[instance.cluster]]
+    queued = _describe(wholes, timetable, work, found_held, exempt)
+    allowance = float(_allowances(wholes) @ wholes.is_new)
     balance = funds.balance + allowance
     stream = grading.Stream(
         rows=recent.arrivals[recent.arrivals[:, grading.CLUSTER].argsort(kind="stable")],
@@ -64,8 +63,7 @@ def keep_back(
     scratch = grading.Scratch(np.empty(GRADES), *np.empty((2, sites.caps.max())))
     grading.grade(instance, sequence, timetable, queued, sites, stream, verdicts, scratch)
 
-    sooner = np.maximum.reduceat(verdicts.saved, instance.first_subjob[:-1])
-    saved = float(instance.weight @ np.maximum(sooner, 0.0))
+    saved = float(instance.weight @ greatest(instance.job, verdicts.saved, len(instance.weight)))
     holds = _holds(snapshot, timetable, sites.caps, verdicts)
     graded = instance.cluster[verdicts.grade > 0]
     lapses_in = float(leeway[graded].min(initial=recent.lapses_in))
@@ -84,33 +82,33 @@ def _caps(machines: int) -> list[int]:
 
 
 def _describe(
-    instance: Instance,
+    wholes: Wholes,
     timetable: Timetable,
     work: Floats,
     found_held: Ints,
     exempt: NDArray[np.bool_],
 ) -> grading.Queued:
-    job, starts = instance.job, instance.first_task[:-1]
+    instance = wholes.instance
+    job, starts, count = instance.job, instance.first_task[:-1], len(instance.weight)
     finish = np.maximum.reduceat(timetable.end, starts)
-    completion = np.maximum(timetable.completion, instance.due)[job]
-    critical = (finish / (completion + _TINY)) ** CRITICAL
+    critical = (finish / (wholes.in_time + _TINY)) ** CRITICAL
     return grading.Queued(
-        stake=critical * (instance.weight / np.maximum(np.bincount(job, critical), 1.0))[job],
-        urgency=(instance.weight / (np.bincount(job, work) + _TINY))[job],
+        stake=critical
+        * (instance.weight / np.maximum(np.bincount(job, critical, count), 1.0))[job],
+        urgency=(instance.weight / (np.bincount(job, work, count) + _TINY))[job],
         finish=finish,
-        slack=completion - finish,
+        slack=wholes.in_time - finish,
         last_start=np.maximum.reduceat(timetable.start, starts),
         found_held=found_held,
         exempt=exempt,
     )
 
 
-def _allowances(instance: Instance, timetable: Timetable, work: Floats) -> Floats:
-    """By job: what it lets the reserve risk."""
-    flow = np.maximum(timetable.completion - np.maximum(instance.arrival, 0.0), 0.0)
-    speed = instance.speed.sum() / len(instance.speed)
-    alone = np.maximum.reduceat(instance.release + work / speed, instance.first_subjob[:-1])
-    missed = np.maximum(timetable.completion - alone, 0.0)
+def _allowances(wholes: Wholes) -> Floats:
+    """By whole: what it lets the reserve risk."""
+    instance = wholes.instance
+    flow = np.maximum(wholes.completion - np.maximum(instance.arrival, 0.0), 0.0)
+    missed = np.maximum(wholes.completion - wholes.alone, 0.0)
     allowances: Floats = instance.weight * (ALLOWANCE * flow + MISSED * missed)
     return allowances
 

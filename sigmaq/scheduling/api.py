@@ -57,8 +57,9 @@ def plan(
         raise InputError(f"unknown algorithm {algorithm!r}: choose from {', '.join(ALGORITHMS)}")
     _require_amount("the time limit", time_limit)
     workload = as_workload(workload)
-    instance, task_index = flatten(workload)
-    pipelines = _pipelines(workload, instance)
+    with collector_paused():
+        instance, task_index = flatten(workload)
+        pipelines = _pipelines(workload, instance)
     prepare(algorithm, pipelines=pipelines is not None)
     if pipelines:
         budget = budget_for(algorithm, time_limit)

@@ -13,11 +13,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from sigmaq.backlog.backlog import Backlog
-from sigmaq.backlog.jobs import NewJob
+from sigmaq.backlog.jobs import NewJob, pipelines_in
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.choosing import is_lone_batch
 from sigmaq.planning.deciding import decide, improve
 from sigmaq.planning.decision import Decision
+from sigmaq.scheduling.pipelines.search import PLAY_STEPS
 from sigmaq.scheduling.policy import Policy
 from sigmaq.simulation.dispatcher import Dispatcher
 
@@ -63,8 +64,8 @@ class Pacer:
         if self._credit > 0 and not needless:
             return self._plan(now, search=len(jobs) > 1 and self._credit > 0.9 * ALLOWANCE)
         self.slotted += 0 if needless else len(jobs)
-        for job in jobs:
-            self._slot_in(job, needless)
+        for pipeline in pipelines_in(jobs):
+            self._slot_in(pipeline, needless)
         return []
 
     def _plan(self, now: float, search: bool = False) -> list[int]:
@@ -97,16 +98,18 @@ class Pacer:
             for cluster, count in tasks.items()
         )
 
-    def _slot_in(self, job: NewJob, has_room: bool) -> None:
-        """Place the job as far down each order as there are subjobs with less load for weight."""
-        scales = [self._backlog.scale(subjob.key) for subjob in job.subjobs]
+    def _slot_in(self, pipeline: list[NewJob], has_room: bool) -> None:
+        """Place the jobs as far down each order as there are subjobs with less load for weight."""
+        subjobs = [subjob for job in pipeline for subjob in job.subjobs]
+        scales = [self._backlog.scale(subjob.key) for subjob in subjobs]
         power = self._dispatcher.power
         load = sum(
             sum(self._backlog.queue(subjob.key)[1]) * scale / power[self._clusters[subjob.cluster]]
-            for subjob, scale in zip(job.subjobs, scales, strict=True)
+            for subjob, scale in zip(subjobs, scales, strict=True)
         )
-        key = float(self._keys(np.float64(load), np.float64(job.weight)))
-        for subjob, scale in zip(job.subjobs, scales, strict=True):
+        weight = sum(job.weight for job in pipeline)
+        key = float(self._keys(np.float64(load), np.float64(weight)))
+        for subjob, scale in zip(subjobs, scales, strict=True):
             keys, grades = ([], []) if has_room else self._standing_order(subjob.cluster)
             place = bisect(keys, key)
             grade = grades[min(place, len(grades) - 1)] if grades else 0
@@ -120,8 +123,7 @@ class Pacer:
             self._standing[cluster] = [], []
             if order := decision.waiting().get(cluster):
                 instance, max_wait = decision.snapshot.instance, self._policy.max_wait
-                load = np.bincount(instance.job, decision.measures.load)
-                keys = self._keys(load, instance.weight)
+                keys = self._keys(*_load_and_weight(decision))
                 if max_wait is not None:
                     keys[instance.arrival <= -max_wait] = -1.0
                 ranked = np.sort(keys[instance.job[order.members]])
@@ -134,8 +136,19 @@ class Pacer:
         return np.asarray(load if self._policy.algorithm == "swag" else load / (weight + 1e-100))
 
 
+def _load_and_weight(decision: Decision) -> tuple[np.ndarray, np.ndarray]:
+    """By job: its own, or those of its group in a pipeline."""
+    instance, pipelines = decision.snapshot.instance, decision.snapshot.pipelines
+    if pipelines is None:
+        return np.bincount(instance.job, decision.measures.load), instance.weight
+    group = pipelines.group
+    return np.bincount(group, pipelines.load)[group], np.bincount(group, instance.weight)[group]
+
+
 def _cost(snapshot: Snapshot) -> int:
     instance = snapshot.instance
     jobs, subjobs = len(instance.weight), len(instance.job)
     sizes = len(instance.duration) + 5 * len(instance.speed) + 1_000 * len(snapshot.clusters)
+    if snapshot.edges:  # each order is played out, and LP1 is solved roughly
+        sizes += 30_000 + PLAY_STEPS * len(instance.duration) + 50 * len(snapshot.edges.child)
     return 15_000 + sizes + 2 * len(snapshot.jobs.key) + 40 * subjobs + jobs * subjobs // 50

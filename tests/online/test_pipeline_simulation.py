@@ -1,13 +1,18 @@
 """Pipelines in the simulator."""
 
+import numpy as np
 import pytest
 
 from sigmaq.planning.deciding import decide
+from sigmaq.scheduling.dispatch.playing import Reserve, play_out, play_pipelines
+from sigmaq.scheduling.dispatch.state import GRADES
+from sigmaq.scheduling.pipelines.graph import Edges
+from sigmaq.scheduling.pipelines.problem import Pipelines
 from sigmaq.scheduling.policy import ALGORITHMS, Policy
 from sigmaq.simulation import pacing
 from tests.library import reference
-from tests.library.workloads import draw_pipelines, workload
-from tests.online.builders import backlog_of, simulated, submit
+from tests.library.workloads import draw, draw_pipelines, workload
+from tests.online.builders import backlog_of, mice_and_elephants, simulated, submit
 
 MODES = [{}, {"noise": 1.0}, {"estimates": False}, {"max_wait": 5.0}]
 
@@ -52,3 +57,51 @@ def test_a_parent_becomes_urgent_only_once_its_heavy_child_is_released():
         child={"a": [1], "weight": 99, "after": ["parent"], "release": 5},
     )
     assert simulated(data).completion == {"parent": 8, "other": 24, "child": 9}
+
+
+def in_stages(data):
+    """Each job behind a weightless stage that does all its work."""
+    last = [{"cluster": "a", "tasks": [0.1]}]
+    stages = [job | {"name": f"{job['name']}/map", "weight": 0} for job in data["jobs"]]
+    merges = [job | {"subjobs": last, "after": [f"{job['name']}/map"]} for job in data["jobs"]]
+    return data | {"jobs": stages + merges}
+
+
+def test_the_reserve_keeps_machines_for_short_pipelines():
+    data = in_stages(mice_and_elephants(1))
+    kept, without = (simulated(data, reserve=reserve) for reserve in (True, False))
+    reference.check_placements(data, kept.placements)
+    assert kept.weighted_mean_flow < 0.7 * without.weighted_mean_flow
+
+
+def test_a_pipeline_is_slotted_in_by_the_weight_of_its_last_job(monkeypatch):
+    monkeypatch.setattr(pacing, "ALLOWANCE", 1)
+    data = workload(
+        {"a": 1},
+        long={"a": [1] * 50},
+        map={"a": [1], "weight": 0, "release": 4.5},
+        merge={"a": [1], "after": ["map"], "release": 4.5},
+    )
+    result = simulated(data)
+    assert (result.slotted, result.completion["merge"]) == (2, 7)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_without_waits_one_clock_gives_what_a_clock_for_each_cluster_does(seed):
+    data = draw(seed, jobs=12, machines=6, extreme=False)
+    submit(backlog := backlog_of(), data)
+    decision = decide(backlog.snapshot(0.0), Policy("wspt"))
+    instance, rng = decision.snapshot.instance, np.random.default_rng(seed)
+    sizes = np.diff(instance.first_machine)
+    reserve = Reserve(
+        grade=rng.integers(sizes[instance.cluster]),
+        caps=np.maximum(sizes[:, None] - np.arange(GRADES), 1),
+        running_grade=decision.snapshot.running_grade,
+        lapses_in=20.0,
+    )
+    no_edges = Edges(parent=instance.job[:0], child=instance.job[:0])
+    pipelines = Pipelines(instance, no_edges, busy_for=np.zeros_like(instance.weight))
+    together = play_pipelines(pipelines, decision.sequence, reserve)
+    np.testing.assert_equal(
+        together, play_out(instance, decision.measures, decision.sequence, reserve)
+    )

@@ -10,6 +10,7 @@ from sigmaq.scheduling.pipelines.relaxation import quick_bracket
 
 EXACT_GROUPS = 3_000  # above this, MUSSQ goes in blocks
 LEAD = 0.5  # as CC-LP ranks a subjob by its middle, and not by its end
+LEADS = (LEAD, 1.0, 1e-6)  # that `auto` tries; the last only breaks ties
 
 
 def order_jobs(pipelines: Pipelines, name: str) -> Ints:

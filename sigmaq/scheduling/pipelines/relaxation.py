@@ -19,7 +19,8 @@ from sigmaq.scheduling.pipelines.graph import Edges, graph_of
 from sigmaq.scheduling.pipelines.problem import Pipelines, totals
 
 QUICK_GAP, QUICK_ROUNDS = 0.01, 200
-QUICK_STEPS, LEAST_ROUNDS = 2_000_000, 10
+QUICK_STEPS = 2_000_000
+LEAST_ROUNDS = 6  # whatever the budget: the first few prove next to nothing
 
 
 class _Limits(NamedTuple):
@@ -51,7 +52,7 @@ def quick_bracket(pipelines: Pipelines) -> Bracket:
 
 
 def solve_relaxation(pipelines: Pipelines, gap: float, rounds: int, budget: Budget) -> Bracket:
-    """Narrow the bracket to `gap`. One round is always made."""
+    """Narrow the bracket to `gap`, or as nearly as the rounds and the budget allow."""
     instance, measures = _folded(pipelines)
     node = pipelines.graph.order.argsort()  # by job
     limits, queued = _limits(pipelines, instance, node)
@@ -67,7 +68,7 @@ def solve_relaxation(pipelines: Pipelines, gap: float, rounds: int, budget: Budg
         upper = _reweigh(limits, split, 4 / (number + 3), 2 / math.sqrt(number))
         best = best.tightened(Bracket(lower, upper, split.point.copy()))
         budget.spend(ROUND_STEPS + 2 * count)
-        if best.gap <= gap or budget.exhausted:
+        if best.gap <= gap or (number >= LEAST_ROUNDS and budget.exhausted):
             break
     return best._replace(point=best.point[node])
 

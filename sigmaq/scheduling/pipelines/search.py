@@ -1,6 +1,7 @@
 """`auto`'s searches for pipelines: on the orders that workers follow, and on the placement."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -14,8 +15,7 @@ from sigmaq.scheduling.pipelines.ranking import LEAD, order_by_targets
 from sigmaq.scheduling.placement import Timetable
 from sigmaq.scheduling.search.incumbent import Incumbent
 
-LEADS = (0.5, 1.0, 0.75, 0.25)
-TRIAL_STEPS, PLAY_STEPS = 10_000, 12  # what playing an order costs: once, and for each task
+TRIAL_STEPS, PLAY_STEPS = 20_000, 15  # what playing an order costs: once, and for each task
 SHAKE = 0.3  # the standard deviation of the logarithm of a factor on a job's end
 NEARLY = 0.01  # a placement this much worse than the one in hand gets another pass
 HEAT = 0.003  # the share of the objective that a move may lose, at first
@@ -30,8 +30,8 @@ def offer(best: Incumbent, pipelines: Pipelines, sequence: Ints, budget: Budget)
 
 def search_targets(
     best: Incumbent, pipelines: Pipelines, target: Floats, budget: Budget, seed: int
-) -> None:
-    """Move the times at which jobs should end, and how far ahead of them their stages run."""
+) -> tuple[Floats, Floats]:
+    """Move the times at which jobs should end, and the leads. Returns the best of both."""
     random, least = np.random.default_rng(seed), math.inf
     trial = kept = target, np.full(len(target), LEAD)
     while not (budget.exhausted or best.is_optimal):
@@ -45,18 +45,19 @@ def search_targets(
             trial = target * factor, lead
         else:
             trial = target, np.where(factor[pipelines.owner] == 1, lead, random.random())
+    return kept
 
 
 def search_placement(
-    best: Incumbent, pipelines: Pipelines, target: Floats, budget: Budget, seed: int
+    best: Incumbent, pipelines: Pipelines, starts: Iterable[Ints], budget: Budget, seed: int
 ) -> None:
-    """Pack the tasks, then move some jobs' ends, pack back from those, and forwards again."""
+    """Pack the tasks in each order of `starts`, then move some jobs' ends and justify."""
     search, instance = _Placing(pipelines, budget), pipelines.instance
     random = np.random.default_rng(seed)
     try:
         search.settle(best.timetable)
-        for lead in LEADS:
-            search.start(order_by_targets(pipelines, target, lead))
+        for jobs in starts:
+            search.start(jobs)
         current = search.best
         while current and not math.isclose(search.cost(current), best.lower_bound):
             bar = search.cost(current) * (1 + HEAT * random.random() * (1 - budget.progress))

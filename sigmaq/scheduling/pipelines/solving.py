@@ -1,6 +1,7 @@
 """Every algorithm, for jobs that wait for others. None of the paper's guarantees applies."""
 
 from functools import cache
+from time import perf_counter
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from sigmaq.scheduling.lp1 import DEFAULT_GAP
 from sigmaq.scheduling.orderings import sequence_of
 from sigmaq.scheduling.pipelines.graph import Edges
 from sigmaq.scheduling.pipelines.problem import Pipelines
-from sigmaq.scheduling.pipelines.ranking import order_by_targets, order_jobs
+from sigmaq.scheduling.pipelines.ranking import LEADS, order_by_targets, order_jobs
 from sigmaq.scheduling.pipelines.relaxation import quick_bracket, solve_relaxation
 from sigmaq.scheduling.pipelines.search import offer, search_placement, search_targets
 from sigmaq.scheduling.policy import Algorithm
@@ -19,7 +20,8 @@ from sigmaq.scheduling.search.incumbent import Incumbent
 from sigmaq.scheduling.solve import LP_SHARE, SWAG_JOBS, Solution, sample, solution_of
 
 LP_ROUNDS = 1_000  # more would hardly change the order
-TARGETS_SHARE = 0.1  # of what is left, where the placement is searched next
+EFFORT = 5  # a small instance needs this many times the steps that it would without waits
+TARGETS_SHARE = 0.5  # of what is left, where the placement is searched next
 
 
 def solve_pipelines(
@@ -52,20 +54,29 @@ def _auto(best: Incumbent, pipelines: Pipelines, budget: Budget, seed: int, offl
     def attempt(jobs: Ints) -> None:
         offer(best, pipelines, sequence_of(instance, jobs), budget)
 
+    began = perf_counter()
     attempt(order_jobs(pipelines, "cc-tspt"))
+    took = perf_counter() - began
+
+    def worth_more() -> bool:
+        return not (best.is_optimal or budget.interrupted) and budget.seconds_left > took
+
     bracket = solve_relaxation(pipelines, DEFAULT_GAP, LP_ROUNDS, budget.share(LP_SHARE))
     best.prove(bracket.lower)
-    if not budget.interrupted:
+    if worth_more():
         attempt(order_by_targets(pipelines, bracket.point))
     names = ["cc-atspt", "wspt", "fifo"]
     for name in [*names, "swag"] if pipelines.group_count <= SWAG_JOBS else names:
-        if not (best.is_optimal or budget.interrupted):
+        if worth_more():
             attempt(order_jobs(pipelines, name))
-    budget = budget.share(1, 20 * useful_steps(instance))
-    share = budget.share(TARGETS_SHARE if offline else 1)
-    search_targets(best, pipelines, bracket.point, share, seed)
-    if offline and not (best.is_optimal or budget.exhausted):
-        search_placement(best, pipelines, bracket.point, budget, seed)
+    if not worth_more():
+        return
+    search = budget.share(1, EFFORT * useful_steps(instance))
+    share = search.share(TARGETS_SHARE if offline else 1)
+    target, lead = search_targets(best, pipelines, bracket.point, share, seed)
+    if offline and worth_more():
+        starts = (order_by_targets(pipelines, target, each) for each in (lead, *LEADS))
+        search_placement(best, pipelines, starts, search, seed)
 
 
 @cache
