@@ -1,6 +1,7 @@
 """How large each of a log's sites is."""
 
 import math
+from collections import defaultdict
 from itertools import accumulate
 
 from sigmaq.formats.logs.log import Log, Run
@@ -15,10 +16,9 @@ def site_cpus(sites: Sites, span: float, log: Log) -> tuple[dict[str, int], str]
     load = log.options.load
     if load is None:
         widest = max(run.cpus for runs in sites.values() for run in runs)
-        if len(sites) == 1 and log.stated_cpus.get("", 0) >= widest:  # or the header is wrong
-            return dict.fromkeys(
-                sites, log.stated_cpus[""]
-            ), f"as the header's {log.stated_by} says"
+        stated = log.stated_cpus.get("", 0)
+        if len(sites) == 1 and stated >= widest:  # or the header is wrong
+            return dict.fromkeys(sites, stated), f"as the header's {log.stated_by} says"
         if all(site in log.stated_cpus for site in sites):
             return {site: log.stated_cpus[site] for site in sites}, "one for each port"
         if any(run.start and run.start > run.submit for runs in sites.values() for run in runs):
@@ -33,11 +33,12 @@ def work(runs: list[Run]) -> float:
 
 
 def peak(runs: list[Run]) -> int:
-    changes = []
+    changes: dict[float, int] = defaultdict(int)
     for run in runs:
         start = run.submit if run.start is None else run.start
-        changes += [(start, run.cpus), (start + run.seconds, -run.cpus)]
-    return max(1, *accumulate(change for _, change in sorted(changes)))
+        changes[start] += run.cpus
+        changes[start + run.seconds] -= run.cpus
+    return max(1, *accumulate(map(changes.__getitem__, sorted(changes))))
 
 
 def _for_load(runs: list[Run], span: float, load: float) -> int:

@@ -5,7 +5,6 @@ import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator
-from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -16,6 +15,7 @@ from sigmaq.formats.sizes import passed_limit
 
 _SPARE_TASKS = 1_000_000  # tasks beyond one a row, past which a simulation is no longer quick
 _PACKED_AT_ONCE = 10_000
+_UNFIT_FOR_A_NAME = re.compile(r"[\s\x00-\x1f\x7f-\x9f~]+")
 
 
 def gather(runs: Iterable[Run], log: Log, window: float) -> list[list[Run]]:
@@ -122,14 +122,13 @@ def _subjobs(job: list[Run], sites: dict[str, str], size: int) -> list[dict[str,
 
 def unique_names(wanted: Iterable[str]) -> list[str]:
     """Valid names, with a repeat of `7` named `7~2`."""
-    seen: Counter[str] = Counter()
+    seen: dict[str, int] = {}
     names = []
     for name in map(_clean, wanted):
-        seen[name] += 1
-        names.append(name if seen[name] == 1 else f"{name}~{seen[name]}")
+        times = seen[name] = seen.get(name, 0) + 1
+        names.append(name if times == 1 else f"{name}~{times}")
     return names
 
 
-@lru_cache(maxsize=4096)  # a log has few users and many rows
 def _clean(name: str) -> str:
-    return re.sub(r"[\s\x00-\x1f\x7f-\x9f~]+", " ", name).strip()[:200] or "unnamed"
+    return _UNFIT_FOR_A_NAME.sub(" ", name).strip()[:200] or "unnamed"

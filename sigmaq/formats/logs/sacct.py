@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 from itertools import count
 from unicodedata import normalize
 
@@ -92,6 +92,8 @@ class _Reader:
         self._ids = JobIds(log)
         self._calendar = Calendar(log.options.time_format, log.head)
         self._serials = count()
+        self._site_keys = _SITE_COLUMNS[log.options.site_by or "partition"]
+        self._sites: dict[tuple[str | None, ...], str] = {}  # by their columns, unless one is cut
 
     def runs(self, record: Record) -> Iterator[Run]:
         job = self._ids.read(record)
@@ -130,9 +132,14 @@ class _Reader:
         )
 
     def _site(self, record: Record) -> str:
-        keys = _SITE_COLUMNS[self._log.options.site_by or "partition"]
-        parts = [self._label(record, key).partition(",")[0] for key in keys]
-        return "/".join(filter(None, parts)) or "default"
+        written = tuple(map(record.get, self._site_keys))
+        if site := self._sites.get(written):
+            return site
+        labels = [self._label(record, key) for key in self._site_keys]
+        site = "/".join(filter(None, (label.partition(",")[0] for label in labels))) or "default"
+        if not any(label.endswith("+") for label in labels):
+            self._sites[written] = site
+        return site
 
     def _label(self, record: Record, key: str) -> str:
         if not (label := record.get(key)):
@@ -148,7 +155,9 @@ class _Reader:
 
     def _moment(self, record: Record, key: str) -> float | None:
         text = record.get(key, "")
-        return None if text.lower() in NO_VALUE else self._calendar.read(_uncut(text, key), key)
+        if not text[-1:].isdigit() and _uncut(text, key).lower() in NO_VALUE:
+            return None
+        return self._calendar.read(text, key)
 
     def _submit(self, record: Record, start: float | None, seconds: float) -> float | None:
         if "submit" in record:
@@ -162,7 +171,7 @@ class _Reader:
 
     def _seconds(self, record: Record, start: float | None) -> float | None:
         raw = record.get("elapsedraw", "")
-        if _is_usable(raw):
+        if raw and _is_usable(raw):
             return number(ungrouped(raw, "elapsedraw"), "elapsedraw", most=limits.MAX_SECONDS)
         text = record.get("elapsed", "")
         if _is_usable(text):
@@ -188,9 +197,14 @@ def _uncut(text: str, key: str) -> str:
 
 
 def _cpus(record: Record) -> int | None:
+    return _first_count(*map(record.get, _CPU_COLUMNS))
+
+
+@lru_cache(maxsize=4096)  # a log has few widths and many rows
+def _first_count(*texts: str | None) -> int | None:
     cut = None
-    for key in _CPU_COLUMNS:
-        if not (text := record.get(key)):
+    for key, text in zip(_CPU_COLUMNS, texts, strict=True):
+        if not text:
             continue
         if key == "alloctres" and (found := _TRES_CPUS.search(text)):
             text = found[1]
@@ -201,7 +215,7 @@ def _cpus(record: Record) -> int | None:
                 return round(multiple * number(text[:-1], "ncpus", most=1e6))
             return whole(ungrouped(text, "ncpus"), "ncpus", most=1e9)
         if text.endswith("+"):
-            cut = key
+            cut = text, key
     if cut:
-        _uncut(record[cut], cut)
+        _uncut(*cut)
     return None

@@ -50,6 +50,10 @@ class JobIds:
         if "jobid" not in record and "jobidraw" not in record:
             return self._without_id(record)
         text = record.get("jobid") or record.get("jobidraw", "")
+        if text.isdecimal() and text != self._previous:  # most rows, which need none of the below
+            self._previous = text
+            self._has_whole_numbers = True
+            return JobId(number=text, text=text)
         if not (found := _ID.fullmatch(text.removesuffix("+"))):
             raise ValueError(f"JobID is {quote(text)}, but must be like 123, 123_4 or 123.batch")
         if self._is_step(found, text, record):

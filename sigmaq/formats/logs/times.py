@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from datetime import datetime
+from functools import lru_cache
 
 from sigmaq import limits
 from sigmaq.formats.logs.log import number
@@ -19,6 +20,7 @@ _SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%D": "%m/%d/%y", "%R": "%H:%
 _WAY_OUT = "Export again with SLURM_TIME_FORMAT=standard, or give --time-format, such as"
 
 
+@lru_cache(maxsize=2**15)  # most jobs are short, so lengths recur
 def clock_seconds(text: str, field: str) -> float:
     if not (found := _CLOCK.fullmatch(text)):
         raise ValueError(f"{field} is {quote(text)}, but must be [DAYS-][HH:]MM:SS")
@@ -39,7 +41,7 @@ class Calendar:
         self._has_clear_dates = False
 
     def read(self, text: str, field: str) -> float:
-        if self._format in ("", "%s") and _UNIX.fullmatch(text):
+        if ":" not in text and self._format in ("", "%s") and _UNIX.fullmatch(text):
             return number(text, field, most=limits.MAX_SECONDS)
         try:
             moment = self._in_format(text) if self._format else self._in_any_format(text)

@@ -76,7 +76,10 @@ class Delimited(Layout):
         return found
 
     def _has_its_landmarks(self, cells: list[str]) -> bool:
-        return all(fits(cells[at].strip(PADDING)) for at, fits in self._landmarks)
+        for at, fits in self._landmarks:  # noqa: SIM110 (all() takes twice as long, on every row)
+            if not fits(cells[at].strip(PADDING)):
+                return False
+        return True
 
     def _raw_cells(self, text: str) -> list[str]:
         return self._trimmed([unquoted(cell) for cell in text.split(self._delimiter)])
