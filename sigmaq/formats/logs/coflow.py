@@ -4,7 +4,9 @@ from collections import Counter
 from collections.abc import Iterator
 
 from sigmaq import limits
-from sigmaq.formats.logs.log import Log, Run, SkippedRow, are_numbers, first_rows, number, whole
+from sigmaq.formats.logs.heads import first_rows
+from sigmaq.formats.logs.log import Log, Run, SkippedRow
+from sigmaq.formats.logs.numbers import are_numbers, number, whole
 from sigmaq.text.wording import quote
 
 _SITES = 10

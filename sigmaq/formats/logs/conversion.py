@@ -12,8 +12,9 @@ from sigmaq.formats.bulk import collector_paused
 from sigmaq.formats.clusters import with_clusters
 from sigmaq.formats.logs.capacity import Sites, site_cpus, work
 from sigmaq.formats.logs.catalogue import FORMATS, Trace
+from sigmaq.formats.logs.heads import head_of
 from sigmaq.formats.logs.jobs import describe, gather, machine_size, submitted, unique_names
-from sigmaq.formats.logs.log import Log, Options, Run, head_of
+from sigmaq.formats.logs.log import Log, Options, Run
 from sigmaq.formats.logs.recognition import other_format
 from sigmaq.formats.sources import Workbook, naming, open_log
 from sigmaq.model import Workload, validate

@@ -5,7 +5,9 @@ from itertools import accumulate
 from random import Random
 
 from sigmaq import limits
-from sigmaq.formats.logs.log import Log, Run, SkippedRow, are_numbers, first_rows, number, whole
+from sigmaq.formats.logs.heads import first_rows
+from sigmaq.formats.logs.log import Log, Run, SkippedRow
+from sigmaq.formats.logs.numbers import are_numbers, number, whole
 
 _SITES = 10
 

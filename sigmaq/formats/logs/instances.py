@@ -5,7 +5,9 @@ from typing import Any
 
 from sigmaq import limits
 from sigmaq.errors import InputError
-from sigmaq.formats.logs.log import Log, are_numbers, first_rows, number, whole
+from sigmaq.formats.logs.heads import first_rows
+from sigmaq.formats.logs.log import Log
+from sigmaq.formats.logs.numbers import are_numbers, number, whole
 
 Data = dict[str, Any]
 

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator
 
 from sigmaq import limits
-from sigmaq.formats.logs.log import Log, Run, SkippedRow, number, whole
+from sigmaq.formats.logs.log import Log, Run, SkippedRow
+from sigmaq.formats.logs.numbers import number, whole
 from sigmaq.formats.logs.tables.headers import Schema, find_header
 from sigmaq.formats.logs.tables.readings import Column, Record
 from sigmaq.formats.logs.tables.table import Table

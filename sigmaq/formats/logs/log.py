@@ -1,27 +1,20 @@
 """What the converters share: their options, and a log read line by line."""
 
-import math
-import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
 from sigmaq import limits
 from sigmaq.errors import InputError
 from sigmaq.formats.delimited import line_too_long
+from sigmaq.formats.logs.heads import head_of, holds_data, take_start
 from sigmaq.model import Cluster
-from sigmaq.text.seconds import NUMBER
 from sigmaq.text.wording import quote
 
 T = TypeVar("T")
-
-_HEAD_LINES = 1000
-_HEAD_CHARACTERS = 2**20
-_SPREADSHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A)")  # which is no comment
-_GROUPED = re.compile(r"[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*")
 
 
 @dataclass(frozen=True)
@@ -78,7 +71,7 @@ class Log:
         self.stated_by = ""  # the header's field that gave the whole installation's
         self.line_number = 0
         rest = iter(pieces)
-        start = _start_of(rest)
+        start = take_start(rest)
         self.head = head_of(start)
         self.pieces = chain(start, rest)
         self.every_line = _numbered(self.pieces)
@@ -153,67 +146,8 @@ class Log:
                 yield line.text
 
 
-def holds_data(line: str) -> bool:
-    return line.lstrip()[:1] not in ("", "#") or _SPREADSHEET_ERROR.match(line) is not None
-
-
-def head_of(pieces: Iterable[str]) -> list[str]:
-    """The first lines, by which a format and its layout are told."""
-    return [piece[:_HEAD_CHARACTERS].rstrip("\n") for piece in _start_of(iter(pieces))]
-
-
-def first_rows(head: list[str], comment: str = "#") -> list[list[str]]:
-    """The fields of the first few lines that hold data, in a format that splits them by spaces."""
-    rows = (line.split() for line in head if holds_data(line))
-    return list(islice((cells for cells in rows if not cells[0].startswith(comment)), 5))
-
-
-def are_numbers(cells: Iterable[str]) -> bool:
-    return all(map(NUMBER.fullmatch, cells))
-
-
-def _start_of(pieces: Iterator[str]) -> list[str]:
-    start = []
-    size = 0
-    for piece in islice(pieces, _HEAD_LINES):
-        start.append(piece)
-        size += len(piece)
-        if size >= _HEAD_CHARACTERS:
-            break
-    return start
-
-
 def _numbered(pieces: Iterable[str]) -> Iterator[Line]:
     for number, piece in enumerate(pieces, 1):
         if len(piece) > limits.MAX_LINE_LENGTH:
             raise line_too_long()
         yield Line(number, piece.removesuffix("\n"))
-
-
-def number(text: str, field: str, least: float = 0, most: float = math.inf) -> float:
-    try:
-        value = math.nan if "_" in text else float(text)
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise ValueError(f"{field} is {quote(text)}, but must be a number")
-    if not least <= value <= most:
-        bound = f"at least {least:,.0f}" if value < least else f"at most {most:,.0f}"
-        raise ValueError(f"{field} is {quote(text)}, but must be {bound}")
-    return value
-
-
-def ungrouped(text: str, field: str) -> str:
-    """A whole number without the marks that a spreadsheet puts between thousands."""
-    if not (found := _GROUPED.fullmatch(text)):
-        return text
-    if found[1] in ".," and text.partition(found[1])[2] == "000":
-        raise ValueError(f"{field} is {quote(text)}, whose mark could be for thousands or decimals")
-    return text.replace(found[1], "")
-
-
-def whole(text: str, field: str, least: float = 0, most: float = math.inf) -> int:
-    value = number(text, field, least, most)
-    if not value.is_integer():
-        raise ValueError(f"{field} is {quote(text)}, but must be a whole number")
-    return int(value)

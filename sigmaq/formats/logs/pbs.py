@@ -6,7 +6,8 @@ from functools import partial
 
 from sigmaq import limits
 from sigmaq.formats.delimited import PADDING, split
-from sigmaq.formats.logs.log import Log, Run, SkippedRow, number, whole
+from sigmaq.formats.logs.log import Log, Run, SkippedRow
+from sigmaq.formats.logs.numbers import number, whole
 from sigmaq.text.wording import quote
 
 Attributes = dict[str, str]

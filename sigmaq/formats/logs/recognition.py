@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from sigmaq.formats.csv_table import find_table
 from sigmaq.formats.logs.catalogue import FORMATS
-from sigmaq.formats.logs.log import head_of
+from sigmaq.formats.logs.heads import head_of
 
 _WORKLOAD = re.compile(r"""\bsubjobs["']?\s*:""")
 

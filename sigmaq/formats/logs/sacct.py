@@ -9,7 +9,9 @@ from unicodedata import normalize
 from sigmaq import limits
 from sigmaq.errors import InputError
 from sigmaq.formats.logs import sacct_json
-from sigmaq.formats.logs.log import Log, Run, SkippedRow, holds_data, number, ungrouped, whole
+from sigmaq.formats.logs.heads import holds_data
+from sigmaq.formats.logs.log import Log, Run, SkippedRow
+from sigmaq.formats.logs.numbers import number, ungrouped, whole
 from sigmaq.formats.logs.sacct_columns import (
     COMMAND,
     NO_VALUE,

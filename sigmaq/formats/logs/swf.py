@@ -5,10 +5,13 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from sigmaq import limits
-from sigmaq.formats.logs.log import Log, Run, SkippedRow, are_numbers, first_rows, number, whole
+from sigmaq.formats.logs.heads import first_rows
+from sigmaq.formats.logs.log import Log, Run, SkippedRow
+from sigmaq.formats.logs.numbers import are_numbers, number, whole
 
 _FIELDS = 18
-_SITE_FIELDS = {"partition": 15, "queue": 14, "none": None}
+_SITE_FIELDS = {"partition": 16, "queue": 15, "none": None}  # counted from 1, as the standard does
+_USER_FIELD = 12
 _HEADER = re.compile(r";\s*(\w+)\s*:\s*(?:(\d{1,9})\s*)?(.*)")
 _SLICE_TO_CONTINUE = 2  # statuses
 _LAST_SLICE = (3, 4)
@@ -77,7 +80,7 @@ class _Reader:
         if not cpus:
             raise SkippedRow("unknown processor count")
         field = _SITE_FIELDS[self._site_by]
-        place = _label(self._site_by, cells[field]) if field else None
+        place = _label(cells, field, self._site_by) if field else None
         return Run(
             # The line number keeps rows apart in logs whose job numbers repeat.
             job=first_slice.job if first_slice else f"{job}\0{self._log.line_number}",
@@ -86,7 +89,7 @@ class _Reader:
             seconds=seconds,
             cpus=max(1, round(cpus)),
             start=None if wait is None else submit + wait,
-            user=_label("user", cells[11]),
+            user=_label(cells, _USER_FIELD, "user"),
         )
 
     def _read_header(self, line: str) -> None:
@@ -116,8 +119,8 @@ def _joined(slices: list[Run]) -> Iterable[Run]:
     return runs.values()
 
 
-def _label(kind: str, cell: str) -> str | None:
-    name = cell.removesuffix(".0")  # as pandas writes a whole number
+def _label(cells: list[str], field: int, kind: str) -> str | None:
+    name = cells[field - 1].removesuffix(".0")  # as pandas writes a whole number
     return None if name == "-1" else f"{kind}-{name}"
 
 

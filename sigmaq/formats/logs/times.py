@@ -6,7 +6,7 @@ from datetime import datetime
 from functools import lru_cache
 
 from sigmaq import limits
-from sigmaq.formats.logs.log import number
+from sigmaq.formats.logs.numbers import number
 from sigmaq.text.wording import quote
 
 _CLOCK = re.compile(

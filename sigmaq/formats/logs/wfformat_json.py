@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
 from sigmaq.formats.logs.json_stream import JsonStream
-from sigmaq.formats.logs.log import Log, number
+from sigmaq.formats.logs.log import Log
+from sigmaq.formats.logs.numbers import number
 from sigmaq.text.wording import quote
 
 _WORKFLOW = re.compile(r'"workflow"\s*:\s*\{')

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from sigmaq.formats.delimited import DELIMITERS, LINES_SEARCHED, LONGEST_HEADER, split
-from sigmaq.formats.logs.log import holds_data
+from sigmaq.formats.logs.heads import holds_data
 from sigmaq.formats.logs.tables.layouts import Aligned, Delimited, Layout, filled_spans, spans_under
 from sigmaq.formats.logs.tables.readings import Column, Record
 

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 
-from sigmaq.formats.logs.log import Line, holds_data
+from sigmaq.formats.logs.heads import holds_data
+from sigmaq.formats.logs.log import Line
 from sigmaq.formats.logs.tables.headers import RULE, Schema, layout_under, read_header
 from sigmaq.formats.logs.tables.layouts import Layout
 from sigmaq.formats.logs.tables.readings import Reading
@@ -71,11 +72,14 @@ class Rows:
         header = read_header(text, self._schema)
         if not header or self._schema.lacks(header.known):
             return False
-        wanted = 0 if header.delimiter else max(0, _LINES_SAMPLED - len(self._ahead))
-        self._ahead.extend(islice(self._source, wanted))
-        sample = [text, *(ahead.text for ahead in islice(self._ahead, wanted and _LINES_SAMPLED))]
-        self._layout = layout_under(header, sample, self._schema)
+        following = [] if header.delimiter else self._sample()
+        self._layout = layout_under(header, [text, *following], self._schema)
         return True
+
+    def _sample(self) -> list[str]:
+        """The next lines, which stay to be read."""
+        self._ahead.extend(islice(self._source, max(0, _LINES_SAMPLED - len(self._ahead))))
+        return [line.text for line in islice(self._ahead, _LINES_SAMPLED)]
 
     def _extend(self, row: Row, is_start: bool, may_continue: bool) -> None:
         """Take in the following lines, if with them the row has a reading."""

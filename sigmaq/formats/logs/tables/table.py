@@ -6,7 +6,8 @@ from itertools import islice
 from typing import TypeVar
 
 from sigmaq.errors import InputError
-from sigmaq.formats.logs.log import Log, holds_data
+from sigmaq.formats.logs.heads import holds_data
+from sigmaq.formats.logs.log import Log
 from sigmaq.formats.logs.tables.headers import Schema, find_header, layout_of, layout_under
 from sigmaq.formats.logs.tables.layouts import Layout
 from sigmaq.formats.logs.tables.readings import Reading, Record
