@@ -52,6 +52,8 @@ class Planner:
     def step(self) -> Plan | None:
         """Start whatever is due, and return a plan if one has just been made."""
         self._end_search()
+        if not self._ledger.jobs:  # the burst is over, and the next job need not wait for more
+            self._rest_until = 0.0
         if self._ledger.needs_plan:
             self._outdated.set()
         if not self._planning and self._plan_due():
