@@ -233,6 +233,11 @@ def _from_parts(kind: Any, parts: list[Any]) -> object:
     return kind(*parts)
 
 
+def _ratio(kind: Any, parts: list[int]) -> object:
+    numerator, denominator = parts  # as text alone, `1e999999999` would take hours
+    return kind(numerator, denominator)
+
+
 def _from_base64(kind: Any, text: str) -> object:
     return kind(a2b_base64(text))
 
@@ -261,7 +266,7 @@ _SCALARS = {
             "datetime", "timedelta", lambda t: [t.days, t.seconds, t.microseconds], _from_parts
         ),
         _Scalar("decimal", "Decimal"),
-        _Scalar("fractions", "Fraction", lambda f: [f.numerator, f.denominator], _from_parts),
+        _Scalar("fractions", "Fraction", lambda f: [f.numerator, f.denominator], _ratio),
         _Scalar("uuid", "UUID"),
         _Scalar("pathlib", "PosixPath"),
         _Scalar("pathlib", "PurePosixPath"),

@@ -1,12 +1,14 @@
 """Futures outlast outages, and none waits for ever."""
 
 import math
+import os
+import signal
 import subprocess
 import sys
 
 import pytest
 
-from sigmaq import AccessError, NotFoundError, SigmaqError
+from sigmaq import AccessError, NotFoundError, SigmaqError, TaskError
 from sigmaq_db.queries import outcomes
 from tests.harness.deployment import TOKEN, job
 from tests.harness.processes import clean_env
@@ -100,3 +102,12 @@ def test_the_route_bounds_its_answers(client):
     assert answer["missing"] == list(range(id + 1, id + 1 + outcomes.MOST_JOBS))
     rest = client._api.post("/v1/outcomes", {"ids": [[id, id]], "taken": [[id, first["next"]]]})
     assert rest["jobs"][0]["results"] == ["null"] * 2 and not rest["jobs"][0]["more"]
+
+
+@pytest.mark.long
+def test_a_task_that_keeps_losing_its_worker_raises(deployment, connect):
+    worker = deployment.start().start_worker("eu", 1, *ANYTHING)
+    future = connect().executor().submit(lambda: os.kill(os.getppid(), signal.SIGKILL))
+    wait_for(lambda: future.done() or not (worker.running or worker.start()), 120)
+    with pytest.raises(TaskError, match="stopped answering"):
+        future.result()

@@ -72,7 +72,12 @@ def test_all_others_are_pickled(pool):
     async def later(number):
         return number
 
+    @functools.cache
+    def fibonacci(n):
+        return n if n < 2 else fibonacci(n - 1) + fibonacci(n - 2)
+
     for function, expected in [
+        (fibonacci, 3),
         (lambda number: number + offset, 14),
         (functools.partial(pow, 2), 16),
         ({4: "four"}.get, "four"),

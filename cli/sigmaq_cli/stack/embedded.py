@@ -133,7 +133,7 @@ class _Readiness:
     def __call__(self) -> bool:
         try:
             trouble = self._api.get("/v1/overview")["trouble"]
-            clusters = self._api.get("/v1/clusters")["clusters"]
+            clusters = [] if trouble else self._api.get("/v1/clusters")["clusters"]
         except UnreachableError:
             return False
         if trouble:

@@ -33,8 +33,9 @@ class Arguments:
                 written.append(writer.write(part))
             except values.CannotTravelError as error:
                 raise InputError(f"an argument{label} cannot travel: {error.at(root)}") from None
-        self.texts.append(values.as_text(written))
-        self.size += len(self.texts[-1])
+        text = values.as_text(written)
+        self.texts.append(text)
+        self.size += len(text) + text.count('"') + text.count("\\")  # as a string in a request
         if self.size > limits.MAX_PARCEL_BYTES:
             raise TooLargeError(
                 f"the arguments{label} come to {self.size:,} bytes, over the limit of "

@@ -9,7 +9,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
@@ -21,6 +21,8 @@ from sigmaq.errors import InputError, TooLargeError
 _LONGEST_NAME = 200  # leaves room for what is added to a job's name or a kind
 _OS_PARTS = {"posix": "os", "posixpath": "os.path", "genericpath": "os.path"}
 _LIBRARY_FOLDERS = ("/site-packages/", "/dist-packages/")
+
+_CACHED: Any = type(cache(len))
 
 _by_value = threading.RLock()  # cloudpickle has one list of such modules for the whole process
 
@@ -137,6 +139,11 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         self.registered: list[ModuleType] = []
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, _CACHED) and not _call(
+            value
+        ):  # it would go by a name that is not there
+            unbounded = value.cache_parameters()["maxsize"] is None
+            return cache if unbounded else lru_cache, (value.__wrapped__,)
         module = value if isinstance(value, ModuleType) else None
         if isinstance(value, FunctionType | type):
             module = sys.modules.get(value.__module__)

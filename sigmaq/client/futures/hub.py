@@ -84,7 +84,7 @@ class Hub:
             log.warning("could not cancel: %s", error)
 
     def cancel_soon(self, ticket: Ticket) -> None:
-        self.callbacks.put(partial(self.cancel, [ticket]))
+        self.sending.lane.put(partial(self.cancel, [ticket]))
 
     def close(self) -> None:
         try:

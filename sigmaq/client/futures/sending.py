@@ -13,7 +13,8 @@ from sigmaq.client.futures.future import Ticket
 from sigmaq.client.futures.lane import Lane
 from sigmaq.client.parcels import Parcel, encoded
 from sigmaq.client.waiting import OUTAGE_SECONDS
-from sigmaq.errors import AccessError, ConflictError, InputError
+from sigmaq.errors import AccessError, ConflictError, InputError, TooLargeError
+from sigmaq.limits import MAX_BODY_BYTES
 
 _MOST_JOBS = 1000  # in one request
 _MOST_BYTES = 4 * 2**20  # a request ends with the job that passes this
@@ -42,6 +43,11 @@ class Sending:
         self._heard = 0.0
 
     def add(self, submission: Submission) -> None:
+        if submission.size > MAX_BODY_BYTES:
+            raise TooLargeError(
+                f"the job's arguments come to {submission.size:,} bytes, over the limit of "
+                f"{MAX_BODY_BYTES:,}: submit a part at a time"
+            )
         with self._lock:
             if self._closed:
                 raise RuntimeError("cannot schedule new futures after the client is closed")
