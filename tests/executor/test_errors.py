@@ -2,6 +2,7 @@
 
 import errno
 import json
+import linecache
 import os
 import pickle
 import sys
@@ -40,6 +41,14 @@ def test_it_has_the_type_message_traceback_and_place(pool):
     assert (error.job_id, error.cluster, error.task) == (future.job_id, "eu", 0)
     assert "return 1 / number" in error.traceback and "sigmaq_workers" not in error.traceback
     assert str(error).startswith("ZeroDivisionError: division by zero\n")
+
+
+def test_a_pickled_functions_traceback_has_its_source(pool, monkeypatch):
+    assert "lambda: [][0]" in error_of(pool.submit(lambda: [][0])).traceback
+    cell, notebook = "def f():\n    return {}['in a cell']\n", {"__name__": "__main__"}
+    monkeypatch.setitem(linecache.cache, "<cell 1>", (0, None, cell.splitlines(True), "<cell 1>"))
+    exec(compile(cell, "<cell 1>", "exec"), notebook)
+    assert "in f\n    return {}['in a cell']\n" in error_of(pool.submit(notebook["f"])).traceback
 
 
 def test_built_in_types_keep_their_attributes(pool):

@@ -138,8 +138,10 @@ def test_celery_tasks_and_signatures_go_by_name(pool, tmp_path, monkeypatch):
 
 
 def test_a_remote_site_runs_only_what_it_has_and_allows(deployment, connect, tmp_path, monkeypatch):
-    deployment.start(strict=1).start_worker("open", 1, "--allow-module", "*")
+    deployment.start().start_worker("open", 1, "--allow-module", "*")
+    deployment.start_worker("strict", 1, "--allow-module", "operator")
     client = connect()
+    assert client.executor(on="strict").submit(operator.add, (1,), (2,)).result(60) == (1, 2)
     with pytest.raises(TaskError, match=r"--allow-module '\*'"):
         client.executor(on="strict").submit(lambda: 1).result(60)
 

@@ -91,6 +91,7 @@ class Hub:
             self.sending.close()
         finally:
             self._following.close()
+        self.callbacks.flush()
 
     def _running(self, ids: Iterable[int | None]) -> set[int]:
         parts = as_ranges(filter(None, ids))

@@ -1,6 +1,7 @@
 """`TaskError`, made from what a worker said of a failure. None of that is trusted."""
 
 import builtins
+import linecache
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -13,6 +14,7 @@ from sigmaq.errors import SigmaqError
 # These, like all that is no Exception, would quietly end the caller's loop, coroutine or program.
 _CONTROL_FLOW = (StopIteration, StopAsyncIteration)
 _SUMMARY = re.compile(r"([A-Za-z_][\w.]*): (.*)", re.DOTALL)
+_BARE_FRAME = re.compile(r'^  File "(.+)", line ([0-9]{1,9}), in .+\n(?!    )', re.MULTILINE)
 _SEND_IT = "If that is a module of your own, send it along with client.executor(files=[PATH])."
 
 _Fields = Mapping[str, Any]
@@ -60,13 +62,21 @@ def _build(failure: _Fields, raised: _Fields) -> TaskError:
     error = _instance(raised["builtin"], args, str(raised["message"]))
     error.type = raised["type"] and str(raised["type"])
     error.message = str(raised["message"])
-    error.traceback = str(raised["traceback"])
+    error.traceback = _BARE_FRAME.sub(_with_source, str(raised["traceback"]))
     error.job_id = failure["job"]
     error.cluster = failure["cluster"]
     error.task = failure["task"]
     error._text = _text(error, failure["error"])
     error._source = failure, raised
     return error
+
+
+def _with_source(frame: re.Match[str]) -> str:
+    """A notebook's cells are in this process's memory alone. No file is read."""
+    file, line = frame.groups()
+    is_loaded = len(linecache.cache.get(file, ())) > 1
+    source = linecache.getline(file, int(line)).strip() if is_loaded else ""
+    return f"{frame[0]}    {source}\n" if source else frame[0]
 
 
 def _instance(builtin: object, args: list[Any], message: str) -> TaskError:

@@ -1,0 +1,71 @@
+"""The name by which a worker would find a function, if there is one."""
+
+import os
+import sys
+from functools import lru_cache
+from types import ModuleType
+from typing import Any
+
+LONGEST_NAME = 200  # leaves room for what is added to a job's name or a kind
+_OS_PARTS = {"posix": "os", "posixpath": "os.path", "genericpath": "os.path"}
+_LIBRARY_FOLDERS = ("/site-packages/", "/dist-packages/")
+
+
+def is_celery(function: object, module: str, kind: str) -> bool:
+    return module in sys.modules and isinstance(function, getattr(sys.modules[module], kind, ()))
+
+
+def call_of(function: Any) -> str | None:
+    module = getattr(function, "__module__", None)
+    name = getattr(function, "__qualname__", None) or getattr(function, "__name__", None)
+    if not (isinstance(module, str) and isinstance(name, str)):
+        return None
+    # An allow-list names `operator`, and not its compiled twin.
+    for home in (_OS_PARTS.get(module, module.removeprefix("_")), module):
+        if _find(home, name) is function:
+            return f"{home}:{name}"
+    return None
+
+
+def celery_call(task: Any) -> str | None:
+    """Its variable usually has its function's name, and may hold a proxy."""
+    module = task.__class__.__module__
+    for name in (task.__name__, *getattr(sys.modules.get(module), "__dict__", ())):
+        found = _find(module, name)
+        if is_celery(found, "celery.app.task", "Task") and found.name == task.name:
+            return f"{module}:{name}"
+    return None
+
+
+def _find(module: str, name: str) -> Any:
+    """What a worker would get for these names."""
+    words = [*module.split("."), *name.split(".")]
+    if len(module + name) > LONGEST_NAME or not all(map(str.isidentifier, words)):
+        return None
+    found: Any = sys.modules.get(module)
+    if found is None or not is_importable(found):
+        return None
+    for word in name.split("."):
+        found = getattr(found, word, None)
+    return found
+
+
+def is_importable(module: ModuleType) -> bool:
+    """Whether a new process with this import path would find this very module."""
+    name = getattr(module, "__name__", "__main__")
+    if name in ("__main__", "__mp_main__"):
+        return False
+    file = getattr(module, "__file__", None)
+    return _leads_to(name.partition(".")[0], file, tuple(sys.path))
+
+
+@lru_cache(maxsize=1024)
+def _leads_to(package: str, file: str | None, path: tuple[str, ...]) -> bool:
+    if package in sys.stdlib_module_names or any(name in (file or "") for name in _LIBRARY_FOLDERS):
+        return True
+    specs = (finder.find_spec(package, None) for finder in sys.meta_path)
+    if not (spec := next(filter(None, specs), None)):
+        return False
+    homes = spec.submodule_search_locations or [spec.origin or ""]
+    inside = tuple(os.path.realpath(home) + os.sep for home in homes)
+    return file is None or (os.path.realpath(file) + os.sep).startswith(inside)
