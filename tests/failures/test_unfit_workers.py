@@ -116,6 +116,23 @@ def test_tasks_wait_while_the_only_worker_that_can_start_them_restarts(deploymen
     deployment.wait_for_state(id, "succeeded")
 
 
+def test_jobs_that_have_not_begun_wait_for_a_restarting_worker_too(deployment):
+    lacking = (1, ["--allow-module", "chores"], NO_MODULES)
+    workers = start(deployment, good=(1, ALL, {}), bad=lacking)
+    workers["good"].terminate()
+    deployment.wait_for_machines("eu", 1)
+    refused, unstarted, hopeless = deployment.submit(
+        job("refused", eu=[counted()]),
+        job("unstarted", eu=[NAP]),
+        job("hopeless", eu=[{"call": "chores.absent:f"}]),
+    )
+    wait_for(lambda: deployment.attempts(unstarted) == deployment.attempts(hopeless) == ["failed"])
+    workers["good"].start()
+    deployment.wait_until_settled(seconds=30)  # less than the wait for an absent worker
+    states = [deployment.state(id) for id in (refused, unstarted, hopeless)]
+    assert states == ["succeeded", "succeeded", "failed"]
+
+
 def test_waiting_inside_every_task_is_named_as_a_deadlock(deployment):
     deployment.start(eu=1)
     child = json.dumps(job("child", eu=[counted()]))

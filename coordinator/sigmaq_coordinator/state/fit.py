@@ -6,8 +6,8 @@ are resting. A step that would leave it none is skipped, so it fails with a caus
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
-from typing import Literal
+from collections.abc import Collection, Iterable
+from typing import Literal, NamedTuple
 
 from sigmaq_coordinator.state.health import Health
 from sigmaq_coordinator.state.work import Subjob
@@ -16,9 +16,21 @@ from sigmaq_workers.protocol.coordinator_link import Bars
 from sigmaq_workers.protocol.messages import PROTOCOL
 from sigmaq_workers.protocol.needs import Need, Permissions
 
-# How long tasks that no present worker can start wait for one that was running them to come back.
+# How long tasks that no present worker can start wait for one that has left to come back.
 ABSENCE_SECONDS = 60.0
 _CACHED_NEEDS = 4096
+
+
+class _Absence(NamedTuple):
+    worker: WorkerRecord
+    permissions: Permissions
+    until: float
+
+    def ends_with(self, new: WorkerRecord) -> bool:
+        """Whether that is the same worker, started again. The workers of a host share a name."""
+        old = self.worker
+        same_size = list(old.machines.values()) == list(new.machines.values())
+        return same_size and (old.name, old.allows) == (new.name, new.allows)
 
 
 class Fit:
@@ -28,36 +40,31 @@ class Fit:
         self._outdated: set[str] = set()
         self._allowing: dict[Need, frozenset[str]] = {}
         self._unable: dict[int, dict[int, set[str]]] = {}  # workers, by subjob and need
-        self._ran: defaultdict[str, set[int]] = defaultdict(set)  # open subjobs, by worker
-        self._awaiting: dict[int, float] = {}  # until when, by subjob
+        self._absences: list[_Absence] = []  # oldest first
 
     def add(self, worker: WorkerRecord) -> None:
         if worker.protocol == PROTOCOL:
             self._permissions[worker.id] = Permissions.from_flags(worker.allows)
         else:
             self._outdated.add(worker.id)
+        if over := next((each for each in self._absences if each.ends_with(worker)), None):
+            self._absences.remove(over)
         self._allowing.clear()
 
-    def remove(self, worker: str, now: float) -> None:
-        self._permissions.pop(worker, None)
-        self._outdated.discard(worker)
+    def remove(self, worker: WorkerRecord, now: float) -> None:
+        self._permissions.pop(worker.id, None)
+        self._outdated.discard(worker.id)
         self._allowing.clear()
-        self.health.forget(worker)
-        self._awaiting |= dict.fromkeys(self._ran.pop(worker, ()), now + ABSENCE_SECONDS)
+        self.health.forget(worker.id)
+        permissions = Permissions.from_flags(worker.allows)
+        self._absences.append(_Absence(worker, permissions, until=now + ABSENCE_SECONDS))
 
     def forget(self, subjob: Subjob) -> None:
-        id = subjob.record.id
-        self._unable.pop(id, None)
-        self._awaiting.pop(id, None)
-        for worker in subjob.ran_on & self._ran.keys():
-            self._ran[worker].discard(id)
+        self._unable.pop(subjob.record.id, None)
 
     def could_start(self, worker: str, subjob: Subjob, position: int) -> bool:
         """Note that it did. Returns whether that lifts a bar."""
         id = subjob.record.id
-        if worker not in subjob.ran_on:
-            subjob.ran_on.add(worker)
-            self._ran[worker].add(id)
         if id not in self._unable:
             return False
         unable = self._unable[id].get(subjob.needs.number(position), set())
@@ -69,18 +76,16 @@ class Fit:
         """Note that it could not. Returns whether another worker still may."""
         id, need = subjob.record.id, subjob.needs.number(position)
         self._unable.setdefault(id, {}).setdefault(need, set()).add(worker)
-        self._ran[worker].discard(id)
-        subjob.ran_on.discard(worker)
-        return bool(self._able(subjob, need)) or id in self._awaiting
+        return bool(self._able(subjob, need)) or self._awaits_a_return(subjob, need)
 
     @property
     def next_change(self) -> float:
         rests = (rest.until for rest in self.health.resting.values())
-        return min([*rests, *self._awaiting.values()], default=math.inf)
+        return min([*rests, *(each.until for each in self._absences)], default=math.inf)
 
     def advance(self, now: float) -> None:
         self.health.end_rests(now)
-        self._awaiting = {id: until for id, until in self._awaiting.items() if until > now}
+        self._absences = [each for each in self._absences if each.until > now]
 
     def workers_in_use(self) -> set[str]:
         """Those that a plan can count on."""
@@ -125,19 +130,31 @@ class Fit:
 
     @property
     def _is_uniform(self) -> bool:
-        exceptions = self._unable or self._awaiting or self.health.resting
-        return not exceptions and len(set(self._permissions.values())) <= 1
+        if self._unable or self.health.resting:
+            return False
+        present = set(self._permissions.values())
+        return not present or len(present.union(each.permissions for each in self._absences)) == 1
 
     def _takers(self, subjob: Subjob, need: int) -> frozenset[str]:
         if able := self._able(subjob, need):
             return able.difference(self.health.resting) or able
-        if subjob.record.id in self._awaiting:
+        if self._awaits_a_return(subjob, need):
             return frozenset()
         return self._allowed(subjob.needs[need]) or frozenset(self._permissions)
 
     def _able(self, subjob: Subjob, need: int) -> frozenset[str]:
-        unable = self._unable.get(subjob.record.id, {}).get(need, ())
-        return self._allowed(subjob.needs[need]).difference(unable)
+        return self._allowed(subjob.needs[need]).difference(self._found_unable(subjob, need))
+
+    def _awaits_a_return(self, subjob: Subjob, need: int) -> bool:
+        """One that has tried does not count, so workers that come and go hold up no failure."""
+        unable = self._found_unable(subjob, need)
+        return any(
+            each.worker.id not in unable and not each.permissions.refusal(subjob.needs[need])
+            for each in self._absences
+        )
+
+    def _found_unable(self, subjob: Subjob, need: int) -> Collection[str]:
+        return self._unable.get(subjob.record.id, {}).get(need, ())
 
     def _allowed(self, need: Need) -> frozenset[str]:
         if need not in self._allowing:

@@ -66,7 +66,7 @@ class Ledger:
         self.attempts.lose(worker, now)
         cluster = self.clusters[worker.cluster]
         del cluster.workers[worker.id]
-        cluster.fit.remove(worker.id, now)
+        cluster.fit.remove(worker, now)
         cluster.stop_waiting_for(worker.id)
         self.machines_changed(cluster)
 

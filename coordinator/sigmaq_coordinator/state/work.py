@@ -119,7 +119,6 @@ class Subjob:
         "_needs",
         "job",
         "queue",
-        "ran_on",
         "record",
         "release_at",
         "returned",
@@ -140,7 +139,6 @@ class Subjob:
         self.tries: dict[int, Tries] = {}
         self.queue: TaskQueue | None = None  # made when its first task is loaded
         self.returned: list[int] = []  # positions that are waiting again
-        self.ran_on: set[str] = set()  # workers that have started its tasks
         self._needs: Needs | None = None
         self._largest_action = 0
 
