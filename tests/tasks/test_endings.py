@@ -116,6 +116,13 @@ def test_what_this_worker_cannot_start_is_named_and_left_to_others(machine, acti
     assert words in ending.error
 
 
+def test_a_script_that_lacks_a_program_late_is_not_repeated_on_every_worker(machine, monkeypatch):
+    monkeypatch.setattr("sigmaq_workers.executors.executor._STARTING_SECONDS", 0.01)
+    ending = machine.run({"command": "sleep 0.1; misspelt"})
+    assert (ending.state, ending.cause) == ("failed", None)
+    assert "misspelt" in ending.error
+
+
 @pytest.mark.parametrize("action", [{"call": "os:getpid"}, {"command": "true"}])
 def test_a_worker_without_descriptors_is_unfit_and_leaks_none(machine, action):
     machine.host.guardian()

@@ -3,6 +3,7 @@
 import errno
 import itertools
 import os
+import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -25,6 +26,8 @@ _SUCCEEDED = Ending("succeeded", 0)
 # A shell's exit codes for a program that it could not start.
 _NOT_EXECUTABLE = 126
 _NOT_FOUND = 127
+# A script that gets further has done work, which every other worker would otherwise repeat.
+_STARTING_SECONDS = 10.0
 _SHORTAGES = {
     errno.EAGAIN: "processes",
     errno.EMFILE: "open files",
@@ -92,12 +95,15 @@ class Executor:
         result = self._host.scratch() / f"result-{self._slot}-{next(self._serials)}.json"
         env = action.get("env", {}) | {"SIGMAQ_RESULT": str(result)}
         child = self._spawn(argv, action | {"env": env}, identity)
+        under_way_at = time.monotonic() + _STARTING_SECONDS
         child.watch(attempt)
         ending = with_result(child.finish(attempt), result)
         if ending.exit_code in (_NOT_EXECUTABLE, _NOT_FOUND):
             usual = "not found" if ending.exit_code == _NOT_FOUND else "not executable"
             reason = attempt.stderr.last_line() or f"a program is {usual}"
-            return ending._replace(error=storable(f"{ending.error}: {reason}"), cause="unfit")
+            ending = ending._replace(error=storable(f"{ending.error}: {reason}"))
+            if time.monotonic() < under_way_at:
+                return ending._replace(cause="unfit")
         return ending
 
     def _run_call(self, attempt: Attempt, identity: Identity) -> Ending:
