@@ -15,7 +15,7 @@ from sigmaq_db.bulk import insert_rows
 from sigmaq_db.database import Database
 from sigmaq_db.models import Action, Batch, Job, Subjob, Task
 from sigmaq_db.parcels import Shipment
-from sigmaq_db.pipelines import readiness
+from sigmaq_db.pipelines import graph, readiness
 from sigmaq_db.pipelines.graph import Edge
 from sigmaq_db.rows import BatchRow, JobRow, SubjobRow
 
@@ -76,6 +76,7 @@ def submit(
             for parent, needs_success in each.items()
         ]
         if edges:
+            edges = graph.following_retries(connection, edges, stored_before=first_job)
             readiness.add_edges(connection, edges, rows, clock())
         if large:  # completion counts from acceptance, which is now
             connection.execute(_STAMP, {"batch": batch, "now": clock()})

@@ -112,6 +112,18 @@ def test_a_job_with_two_failed_parents_comes_back_with_the_last_of_their_retries
     assert record.given(again["merge"]) == {"a": '["x","y","z"]', "b": "[7]"}
 
 
+def test_a_parent_that_has_been_retried_stands_for_its_retry(database):
+    record = Pipelines(database, step("parent", count=2))
+    record.run(1, "x", ...)
+    (retried,) = record.retry(1).values()
+    child, _ = record.submit(step("child", retried, inputs={"a": 1}), step("tidy", after_any=[1]))
+    record.settle()
+    assert record.ready() == ["parent"]
+    record.run(retried, "y")
+    assert record.ready() == ["child", "tidy"]
+    assert record.given(child) == {"a": '["x","y"]'}
+
+
 def test_large_results_are_stored_once_and_too_large_ones_fail_the_child(database, monkeypatch):
     children = [step(f"child {n}", inputs={"x": "parent"}) for n in range(2)]
     record = Pipelines(database, step("parent", count=3), *children)

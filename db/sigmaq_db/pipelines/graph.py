@@ -66,6 +66,19 @@ def latest_retries(connection: Connection, jobs: Collection[int]) -> dict[int, i
     return latest
 
 
+def following_retries(
+    connection: Connection, edges: Collection[Edge], stored_before: int
+) -> list[Edge]:
+    """The edges, with each parent of an id below `stored_before` replaced by its latest retry."""
+    earlier = {edge.parent_id for edge in edges if edge.parent_id < stored_before}
+    latest = latest_retries(connection, earlier)
+    merged: dict[tuple[int, int], bool] = {}
+    for job, parent, needs_success in edges:
+        pair = job, latest.get(parent, parent)
+        merged[pair] = needs_success or merged.get(pair, False)
+    return [Edge(job, parent, needs_success) for (job, parent), needs_success in merged.items()]
+
+
 def lineages(connection: Connection, jobs: Collection[int]) -> dict[int, list[int]]:
     """For each job, those that it retries and then itself. The first may have been pruned."""
     original: dict[int, int | None] = {}
