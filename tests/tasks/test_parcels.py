@@ -112,6 +112,20 @@ def test_each_job_runs_its_own_attached_code(machine):
     assert machine.fetched == [*versions, versions[0]]
 
 
+@pytest.mark.parametrize("harm", ["rm data", "sed -i s/old/new/ data", "echo new > data.out"])
+def test_what_one_job_does_to_its_files_does_not_reach_the_next(machine, harm):
+    write("laptop/data", "old")
+    files = machine.offer(pack(["laptop/data"]))
+    assert machine.run({"command": f"cd $SIGMAQ_FILES && {harm}", "files": files}).exit_code == 0
+    for id in (1001, 1002):
+        with machine.host.cache.holding(id, files, lambda: None, extracted=True) as folder:
+            assert {path.name: path.read_text() for path in folder.iterdir()} == {"data": "old"}
+    (folder / "__pycache__").mkdir()
+    machine.run({"command": "true", "files": files})
+    assert machine.fetched == [files, files]
+    assert list(machine.host.scratch().iterdir()) == [folder]
+
+
 def test_attached_code_cannot_stand_in_for_an_allowed_module(machines):
     strict = machines(modules=("colorsys",))
     write("laptop/colorsys.py", "def rgb_to_yiq(*_): return 'attached'")
@@ -173,6 +187,7 @@ def test_the_scratch_folder_goes_with_its_worker(machine):
     [
         (["my src/run it.sh"], ["sh", "./my src/run it.sh", "my src"], "ran my src\n"),
         (["my src/"], ["my src/run it.sh", "absent"], "ran absent\n"),
+        (["my src/"], ["sh", "-eu", "my src/run it.sh", "$SIGMAQ_ATTEMPT"], "ran 1\n"),
         (["."], ["./my src/run it.sh"], "ran \n"),
     ],
 )

@@ -16,6 +16,7 @@ from sigmaq_workers.executors.child import identity
 _NAMES = f"(?:{'|'.join(identity.NAMES)}|SIGMAQ_FILES|SIGMAQ_INPUTS|SIGMAQ_RESULT)"
 _TASK_VARIABLE = re.compile(rf"(\${_NAMES}(?![A-Za-z0-9_])|\$\{{{_NAMES}\}})")
 _SHELLS = {"sh", "ash", "bash", "dash", "ksh", "zsh", "csh", "tcsh", "fish"}
+_SCRIPT_FLAG = re.compile("-[A-Za-z]*[cC]|--(init-)?command")
 _LONGEST_NAME = 60
 
 
@@ -98,10 +99,15 @@ def _default_name(words: Sequence[str]) -> str:
 
 
 def _starts_a_shell(words: Sequence[str]) -> bool:
-    """A shell fills in variables itself. Pasted into its script, a job's name would be code."""
+    """A shell fills in variables itself. Pasted into its script, a job's name would be code.
+
+    `bash -e FILE` has no script among its words, and is a program like any other.
+    """
     return any(
-        PurePath(word).name in _SHELLS and following.startswith("-")
-        for word, following in pairwise(words)
+        PurePath(word).name in _SHELLS
+        and following.startswith("-")
+        and any(map(_SCRIPT_FLAG.match, words[place:]))
+        for place, (word, following) in enumerate(pairwise(words))
     )
 
 

@@ -1,6 +1,7 @@
 """A worker's parcels on disk: each is fetched once, and kept while there is room."""
 
 import hashlib
+import os
 import shutil
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +14,7 @@ from sigmaq.parcels.unpacking import extract
 
 LIMIT_BYTES = 2**30
 _POLL_SECONDS = 0.1
+_REMEMBERED_JOBS = 256
 
 # From a job, a digest and a check that raises to give up, to the parcel's pieces.
 Fetch = Callable[[int, str, Callable[[], None]], Iterable[bytes]]
@@ -28,6 +30,15 @@ class _Entry:
     path: Path | None = None
     size: int = 0
     users: int = 0
+    fingerprint: int = 0
+    jobs: set[int] = field(default_factory=set)  # those that have found it as it arrived
+    spoilt: list[Path] = field(default_factory=list)  # earlier copies, which may still be in use
+
+    def is_sound_for(self, job: int) -> bool:
+        """A task or a cleaner may change or delete files. Each job looks once."""
+        if not (self.path and self.path.exists()):
+            return False
+        return job in self.jobs or _fingerprint(self.path) == self.fingerprint
 
 
 class Cache:
@@ -55,8 +66,11 @@ class Cache:
             while not entry.filling.acquire(timeout=_POLL_SECONDS):
                 check()
             try:
-                if not (entry.path and entry.path.exists()):  # a task or a cleaner may delete it
+                if not entry.is_sound_for(job):
                     self._fill(entry, self._fetch(job, digest, check), digest, extracted)
+                if len(entry.jobs) > _REMEMBERED_JOBS:
+                    entry.jobs.clear()
+                entry.jobs.add(job)
             finally:
                 entry.filling.release()
             assert entry.path
@@ -64,6 +78,11 @@ class Cache:
         finally:
             with self._lock:
                 entry.users -= 1
+                unused = []
+                if not entry.users:
+                    unused, entry.spoilt = entry.spoilt, []
+            for path in unused:
+                _remove(path)
             self._make_room()
 
     def _fill(self, entry: _Entry, pieces: Iterable[bytes], digest: str, extracted: bool) -> None:
@@ -84,8 +103,11 @@ class Cache:
         finally:
             if extracted:
                 _remove(download)
+        entry.fingerprint = _fingerprint(path)
         with self._lock:
             self._size += size - entry.size
+            if entry.path:
+                entry.spoilt.append(entry.path)
             entry.path = path
             entry.size = size
 
@@ -98,6 +120,19 @@ class Cache:
                     evicted.append(self._entries.pop(key).path)
         for path in filter(None, evicted):
             _remove(path)
+
+
+def _fingerprint(root: Path) -> int:
+    """Of the names, sizes and times in a folder, apart from what Python caches there."""
+    found = set()
+    for folder, folders, files in os.walk(root):
+        folders[:] = [name for name in folders if name != "__pycache__"]
+        for name in files:
+            with suppress(OSError):
+                status = os.lstat(f"{folder}/{name}")
+                found.add((folder, name, status.st_mode, status.st_size, status.st_mtime_ns))
+        found.add((folder, "", 0, 0, 0))
+    return hash(frozenset(found))
 
 
 def _remove(path: Path) -> None:
