@@ -119,6 +119,17 @@ def test_pipelines_below_one_shared_job_are_ranked_apart(algorithm):
     assert quick_plan(workload({"a": 1}, **jobs), algorithm).objective == 102 + 106 + 112 + 122
 
 
+@every_algorithm
+def test_an_empty_last_stage_without_weight_hurries_nothing(algorithm):
+    data = workload(
+        {"a": 1, "b": 1},
+        short={"a": [1]},
+        long={"a": [50]},
+        tidy={"b": [0], "weight": 0, "after": ["long"]},
+    )
+    assert quick_plan(data, algorithm).orders["a"] == ["short", "long"]
+
+
 def test_fifo_stays_first_come():
     data = workload(
         {"a": 1},

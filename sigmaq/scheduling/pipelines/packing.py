@@ -155,7 +155,8 @@ def _pack(
             room.resume[tier] = max(release[subjob], out.opens[job])
         out.left[job] -= last - done
         while done < last:
-            best, first, count, start, end = NONE, 0, 0, math.inf, math.inf
+            best = first = count = NONE
+            start = end = math.inf
             for tier in range(work.first_tier[cluster], work.first_tier[cluster + 1]):
                 length = duration / work.speed[tier]
                 span, free, seen = _find(room, tier, length)

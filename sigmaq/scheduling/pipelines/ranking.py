@@ -25,8 +25,12 @@ def order_jobs(pipelines: Pipelines, name: str) -> Ints:
         groups = peel(instance, measures, floors[name])
     else:
         groups = ORDERINGS[name](instance, measures).jobs
-    graph = pipelines.graph
-    rank = -graph.up(-groups.argsort()[pipelines.group])  # the best at or below each job
+    graph, place = pipelines.graph, groups.argsort()
+    if name == "swag":  # it asks what could end first, and nothing ends before its parents
+        rank = graph.down(place[pipelines.group])
+    else:  # a group without weight lends its parents no urgency, however small it is
+        place[instance.weight == 0] += len(place)
+        rank = -graph.up(-place[pipelines.group])
     path = pipelines.tails(rank) + pipelines.length
     return graph.order[np.lexsort([key[graph.order] for key in (-path, -pipelines.promise, rank)])]
 

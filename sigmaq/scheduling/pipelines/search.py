@@ -1,7 +1,11 @@
 """`auto`'s searches for pipelines: on the orders that workers follow, and on the placement."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,73 +15,122 @@ from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.orderings import sequence_by, sequence_of
 from sigmaq.scheduling.pipelines.packing import BudgetSpentError, Packer, Packing
 from sigmaq.scheduling.pipelines.problem import Pipelines
-from sigmaq.scheduling.pipelines.ranking import LEAD, order_by_targets
+from sigmaq.scheduling.pipelines.ranking import LEAD, LEADS, order_by_targets
+from sigmaq.scheduling.pipelines.relaxation import QUICK_GAP, QUICK_ROUNDS, solve_relaxation
 from sigmaq.scheduling.placement import Timetable
+from sigmaq.scheduling.search.auto import useful_steps
 from sigmaq.scheduling.search.incumbent import Incumbent
+from sigmaq.scheduling.search.sampling import seeds_from
 
+EFFORT = 5  # a small instance needs this many times the steps that it would without waits
+ORDERS_SHARE = 0.1  # of the budget, where the placement is searched next
+PACKING_ENDS = 0.6  # the share of the budget after which single tasks move, and not whole jobs
 TRIAL_STEPS, PLAY_STEPS = 20_000, 15  # what playing an order costs: once, and for each task
 SHAKE = 0.3  # the standard deviation of the logarithm of a factor on a job's end
 NEARLY = 0.01  # a placement this much worse than the one in hand gets another pass
 HEAT = 0.003  # the share of the objective that a move may lose, at first
 
 
-def offer(best: Incumbent, pipelines: Pipelines, sequence: Ints, budget: Budget) -> float:
-    """Offer what workers would make of the orders, and return its objective."""
+class Targets(NamedTuple):
+    """By job: the arguments of `order_by_targets`."""
+
+    end: Floats
+    lead: Floats
+
+
+def offer(best: Incumbent, pipelines: Pipelines, budget: Budget, jobs: Ints) -> float:
+    """Offer what workers would make of this order, and return its objective."""
+    sequence = sequence_of(pipelines.instance, jobs)
     timetable = best.offer(sequence, play_pipelines(pipelines, sequence, None))
     budget.spend(TRIAL_STEPS + PLAY_STEPS * len(timetable.end))
     return timetable.objective(pipelines.instance)
 
 
-def search_targets(
-    best: Incumbent, pipelines: Pipelines, target: Floats, budget: Budget, seed: int
-) -> tuple[Floats, Floats]:
-    """Move the times at which jobs should end, and the leads. Returns the best of both."""
-    random, least = np.random.default_rng(seed), math.inf
-    trial = kept = target, np.full(len(target), LEAD)
-    while not (budget.exhausted or best.is_optimal):
-        sequence = sequence_of(pipelines.instance, order_by_targets(pipelines, *trial))
-        objective = offer(best, pipelines, sequence, budget)
-        if objective <= least:
-            kept, least = trial, objective
-        target, lead = kept
-        factor = _shaken(pipelines, target, random)
-        if random.random() < 0.5:
-            trial = target * factor, lead
-        else:
-            trial = target, np.where(factor[pipelines.owner] == 1, lead, random.random())
-    return kept
-
-
-def search_placement(
-    best: Incumbent, pipelines: Pipelines, starts: Iterable[Ints], budget: Budget, seed: int
+def improve(
+    best: Incumbent, pipelines: Pipelines, ends: Floats, budget: Budget, seed: int, offline: bool
 ) -> None:
-    """Pack the tasks in each order of `starts`, then move some jobs' ends and justify."""
-    search, instance = _Placing(pipelines, budget), pipelines.instance
-    random = np.random.default_rng(seed)
-    try:
-        search.settle(best.timetable)
-        for jobs in starts:
-            search.start(jobs)
-        current = search.best
-        while current and not math.isclose(search.cost(current), best.lower_bound):
-            bar = search.cost(current) * (1 + HEAT * random.random() * (1 - budget.progress))
-            trial = search.justified(current, _shaken(pipelines, current.completion, random))
-            if search.cost(trial) < bar * (1 + NEARLY):
-                trial = search.justified(trial)
-            if search.cost(trial) <= bar:
-                current = trial
-    except BudgetSpentError:
-        pass
-    if timetable := search.timetable():
+    """Search from the `ends` that LP1 gives the jobs."""
+    instance, random = pipelines.instance, np.random.default_rng(next(seeds_from(seed)))
+    budget = budget.share(1, EFFORT * useful_steps(instance))
+    lead = np.full(len(ends), LEAD)
+    starts = [Targets(ends, lead)]
+    if instance.release.any():  # LP1's ends then follow the releases, and say little of urgency
+        at_once = replace(pipelines, instance=instance._replace(release=0 * instance.release))
+        urgent = solve_relaxation(at_once, QUICK_GAP, QUICK_ROUNDS, budget.share(ORDERS_SHARE))
+        starts.append(Targets(urgent.point, lead))
+    share = budget.share(ORDERS_SHARE if offline else 1)
+    targets = _search_targets(
+        pipelines,
+        starts,
+        judge=partial(offer, best, pipelines, share),
+        is_over=lambda: share.exhausted or best.is_optimal,
+        random=random,
+    )
+    if not offline or best.is_optimal or budget.exhausted:
+        return
+    placing = _Placing(pipelines, budget, best.lower_bound)
+    with suppress(BudgetSpentError):
+        placing.settle(best.timetable)
+        targets = _search_targets(
+            pipelines,
+            [targets, *starts[1:]],
+            judge=lambda jobs: placing.cost(placing.packed(jobs)),
+            is_over=lambda: budget.progress > PACKING_ENDS or placing.is_optimal,
+            random=random,
+        )
+        for lead in (targets.lead, *LEADS):
+            placing.settle(placing.packed(order_by_targets(pipelines, targets.end, lead)))
+        _search_ends(pipelines, placing, budget, random)
+    if timetable := placing.timetable():
         starts = np.minimum.reduceat(timetable.start, instance.first_task[:-1])
         best.offer(sequence_by(instance, starts), timetable)
+
+
+def _search_targets(
+    pipelines: Pipelines,
+    starts: list[Targets],
+    judge: Callable[[Ints], float],
+    is_over: Callable[[], bool],
+    random: np.random.Generator,
+) -> Targets:
+    """From the best start, change a few ends or leads at a time, and keep what does no harm."""
+    targets, least, untried = starts[0], math.inf, starts.copy()
+    while not is_over():
+        trial = untried.pop() if untried else _changed(pipelines, targets, random)
+        objective = judge(order_by_targets(pipelines, *trial))
+        if objective <= least:
+            targets, least = trial, objective
+    return targets
+
+
+def _changed(pipelines: Pipelines, targets: Targets, random: np.random.Generator) -> Targets:
+    factor = _shaken(pipelines, targets.end, random)
+    if random.random() < 0.5:
+        return targets._replace(end=targets.end * factor)
+    shaken = factor[pipelines.owner] != 1
+    return targets._replace(lead=np.where(shaken, random.random(), targets.lead))
+
+
+def _search_ends(
+    pipelines: Pipelines, placing: "_Placing", budget: Budget, random: np.random.Generator
+) -> None:
+    """Anneal the best packing, by justifying it to ends of which a few have been moved."""
+    current = placing.best
+    while current and not placing.is_optimal:
+        bar = placing.cost(current) * (1 + HEAT * random.random() * (1 - budget.progress))
+        trial = placing.justified(current, _shaken(pipelines, current.completion, random))
+        if placing.cost(trial) < bar * (1 + NEARLY):
+            trial = placing.justified(trial)
+        if placing.cost(trial) <= bar:
+            current = trial
 
 
 class _Placing:
     """Packs tasks, and remembers the best packing."""
 
-    def __init__(self, pipelines: Pipelines, budget: Budget) -> None:
+    def __init__(self, pipelines: Pipelines, budget: Budget, lower_bound: float) -> None:
         self._instance = pipelines.instance
+        self._lower_bound = lower_bound
         self._budget = budget
         self._packer = Packer(pipelines)
         # Ties in time are broken by this order, which keeps parents first.
@@ -88,8 +141,13 @@ class _Placing:
         instance = self._instance
         return float((instance.weight * np.maximum(packing.completion, instance.due)).sum())
 
-    def start(self, jobs: Ints) -> None:
-        self.settle(self._forwards(self._packer.tasks_of(jobs)))
+    @property
+    def is_optimal(self) -> bool:
+        return self.best is not None and math.isclose(self.cost(self.best), self._lower_bound)
+
+    def packed(self, jobs: Ints) -> Packing:
+        self._budget.spend(TRIAL_STEPS + 5 * len(jobs))
+        return self._forwards(self._packer.tasks_of(jobs))
 
     def settle(self, placed: Packing | Timetable) -> None:
         self.justified(self.justified(placed))

@@ -1,27 +1,22 @@
 """Every algorithm, for jobs that wait for others. None of the paper's guarantees applies."""
 
-from functools import cache
+from functools import cache, partial
 from time import perf_counter
 
 import numpy as np
 
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.instance import Ints
 from sigmaq.scheduling.lp1 import DEFAULT_GAP
-from sigmaq.scheduling.orderings import sequence_of
 from sigmaq.scheduling.pipelines.graph import Edges
 from sigmaq.scheduling.pipelines.problem import Pipelines
-from sigmaq.scheduling.pipelines.ranking import LEADS, order_by_targets, order_jobs
+from sigmaq.scheduling.pipelines.ranking import order_by_targets, order_jobs
 from sigmaq.scheduling.pipelines.relaxation import quick_bracket, solve_relaxation
-from sigmaq.scheduling.pipelines.search import offer, search_placement, search_targets
+from sigmaq.scheduling.pipelines.search import improve, offer
 from sigmaq.scheduling.policy import Algorithm
-from sigmaq.scheduling.search.auto import useful_steps
 from sigmaq.scheduling.search.incumbent import Incumbent
 from sigmaq.scheduling.solve import LP_SHARE, SWAG_JOBS, Solution, sample, solution_of
 
 LP_ROUNDS = 1_000  # more would hardly change the order
-EFFORT = 5  # a small instance needs this many times the steps that it would without waits
-TARGETS_SHARE = 0.5  # of what is left, where the placement is searched next
 
 
 def solve_pipelines(
@@ -33,27 +28,21 @@ def solve_pipelines(
     offline: bool = False,
 ) -> Solution:
     """Like `solve`. The placement is the dispatch rule's, unless `offline` lets `auto` beat it."""
-    instance = pipelines.instance
-    best = Incumbent(instance, pipelines.measures)
+    best = Incumbent(pipelines.instance, pipelines.measures)
     if algorithm == "auto":
         _auto(best, pipelines, budget, seed, offline)
     elif algorithm == "cc-lp":
         bracket = solve_relaxation(pipelines, DEFAULT_GAP, LP_ROUNDS, budget)
-        jobs = order_by_targets(pipelines, bracket.point)
-        offer(best, pipelines, sequence_of(instance, jobs), budget)
+        offer(best, pipelines, budget, order_by_targets(pipelines, bracket.point))
         best.prove(bracket.lower)
     else:
-        offer(best, pipelines, sequence_of(instance, order_jobs(pipelines, algorithm)), budget)
+        offer(best, pipelines, budget, order_jobs(pipelines, algorithm))
         best.prove(quick_bracket(pipelines).lower)
     return solution_of(best)
 
 
 def _auto(best: Incumbent, pipelines: Pipelines, budget: Budget, seed: int, offline: bool) -> None:
-    instance, seed = pipelines.instance, seed % 2**32
-
-    def attempt(jobs: Ints) -> None:
-        offer(best, pipelines, sequence_of(instance, jobs), budget)
-
+    attempt = partial(offer, best, pipelines, budget)
     began = perf_counter()
     attempt(order_jobs(pipelines, "cc-tspt"))
     took = perf_counter() - began
@@ -69,14 +58,8 @@ def _auto(best: Incumbent, pipelines: Pipelines, budget: Budget, seed: int, offl
     for name in [*names, "swag"] if pipelines.group_count <= SWAG_JOBS else names:
         if worth_more():
             attempt(order_jobs(pipelines, name))
-    if not worth_more():
-        return
-    search = budget.share(1, EFFORT * useful_steps(instance))
-    share = search.share(TARGETS_SHARE if offline else 1)
-    target, lead = search_targets(best, pipelines, bracket.point, share, seed)
-    if offline and worth_more():
-        starts = (order_by_targets(pipelines, target, each) for each in (lead, *LEADS))
-        search_placement(best, pipelines, starts, search, seed)
+    if worth_more():
+        improve(best, pipelines, bracket.point, budget, seed, offline)
 
 
 @cache
@@ -85,4 +68,4 @@ def solve_sample(algorithm: Algorithm, offline: bool) -> None:
     instance = sample()
     edges = Edges(parent=np.array([0]), child=np.array([1]))
     pipelines = Pipelines(instance, edges, np.zeros_like(instance.weight))
-    solve_pipelines(pipelines, algorithm, Budget(steps=400_000), offline=offline)
+    solve_pipelines(pipelines, algorithm, Budget(steps=1_000_000), offline=offline)
