@@ -138,14 +138,17 @@ class Decision:
         return self.snapshot.now + np.maximum.reduceat(self.timetable.end, first_task)
 
     def upcoming(self, cluster: str, limit: int) -> list[PlannedTask]:
-        """The first tasks that the cluster will start."""
+        """The first tasks that the cluster will start: none of a job whose parent is stalled."""
         snapshot, instance, timetable = self.snapshot, self.snapshot.instance, self.timetable
         names = [snapshot.machines.names[number] for number in snapshot.clusters]
         if cluster not in names:
             return []
         number = names.index(cluster)
         owner = np.arange(len(instance.job)).repeat(np.diff(instance.first_task))
-        tasks = (instance.cluster[owner] == number).nonzero()[0]
+        will_start = instance.cluster == number
+        if edges := snapshot.edges:
+            will_start &= ~np.isin(instance.job, edges.child[snapshot.stalled[edges.parent]])
+        tasks = will_start[owner].nonzero()[0]
         tasks = tasks[timetable.start[tasks].argsort(kind="stable")[:limit]]
         machines = snapshot.machine_rows[instance.first_machine[number] + timetable.machine[tasks]]
         return list(

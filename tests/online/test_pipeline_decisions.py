@@ -1,6 +1,7 @@
 """What the planner makes of jobs that wait for others."""
 
 import math
+import random
 
 import pytest
 
@@ -75,6 +76,7 @@ def test_a_pipeline_that_needs_a_site_that_is_down_has_no_forecast_and_yields():
     backlog.add([job(3, a=[1], weight=99, after=[2]), job(4, a=[5])])
     decision = decided(backlog)
     assert order(decision, "a") == [4, 1, 3]
+    assert [task.job for task in decision.upcoming("a", 5)] == [4, 1]
     assert [key for key, time in finishes(decision).items() if math.isnan(time)] == [2, 3]
 
 
@@ -106,3 +108,35 @@ def test_search_improves_on_the_quick_order():
             assert better.guarantee is None
             gains.append(quick.objective - better.objective)
     assert len(gains) >= 3 and min(gains) > 0
+
+
+@pytest.mark.parametrize("seed", range(42))
+def test_decisions_stay_whole_while_jobs_and_sites_come_and_go(seed):
+    rng, parents, pending = random.Random(seed), {}, {}
+    policy = Policy(ALGORITHMS[seed % 7] if seed % 2 else "auto", max_wait=rng.choice([None, 9]))
+    backlog, previous = backlog_of(policy, a=4, b=[2.0, 1.0]), []
+    for key in range(1, 25):
+        now, clusters = float(key), rng.sample("ab", rng.randint(0, 2))
+        tasks = {name: [rng.choice([0, 1, 40])] for name in clusters}
+        parents[key] = rng.sample(range(key), min(key, rng.randint(0, 2)))
+        new = job(key, at=now, weight=rng.choice([0, 1, 9]), after=parents[key], **tasks)
+        backlog.add([new])
+        pending[key] = [subjob.key for subjob in new.subjobs]
+        if pending[key] and not parents.keys() & parents[key] and rng.random() < 0.5:
+            backlog.started(pending[key].pop(), 0, key % 2, now)
+        if rng.random() < 0.3:
+            backlog.remove(gone := rng.choice(list(parents)))
+            del parents[gone], pending[gone]
+        backlog.set_machines("b", {0: 2.0, 1: 1.0}, online=rng.random() < 0.7)
+
+        decision = decide(backlog.snapshot(now), policy, previous)
+        if key % 6 == 0:
+            decision = improve(decision.snapshot, policy, decision, None, steps=10**5) or decision
+        backlog.adopt(decision.grades(), decision.statement)
+        previous, finish = [decision], finishes(decision)
+        ordered = [subjob for each in decision.clusters.values() for subjob in each.subjobs]
+        assert sorted(ordered) == [subjob for own in pending.values() for subjob in own]
+        assert 0 <= decision.lower_bound <= decision.objective < math.inf
+        for child, own in parents.items():
+            for parent in parents.keys() & own:
+                assert math.isnan(finish[child]) or finish[child] >= finish[parent]

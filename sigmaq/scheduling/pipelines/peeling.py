@@ -28,7 +28,7 @@ def peel(instance: Instance, measures: Measures, floor: Floats) -> Ints:
             kept = left[jobs] & (load > 0)
             jobs, load = queues[cluster] = jobs[kept], load[kept]
             believed, at_most[cluster] = at_most[cluster], load.sum()
-            if at_most[cluster] < believed:
+            if at_most[cluster] <= (1 - BLOCK) * believed:
                 continue
             ratio = weight[jobs] / load
             least = _least(ratio, load)

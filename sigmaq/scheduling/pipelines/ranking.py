@@ -8,7 +8,7 @@ from sigmaq.scheduling.pipelines.peeling import peel
 from sigmaq.scheduling.pipelines.problem import Pipelines
 from sigmaq.scheduling.pipelines.relaxation import quick_bracket
 
-EXACT_GROUPS = 3_000  # above this, MUSSQ goes in blocks
+EXACT_GROUPS = 10_000  # above this, MUSSQ goes in blocks
 LEAD = 0.5  # as CC-LP ranks a subjob by its middle, and not by its end
 LEADS = (LEAD, 1.0, 1e-6)  # that `auto` tries; the last only breaks ties
 

@@ -78,12 +78,12 @@ def improve(
             is_over=lambda: budget.progress > PACKING_ENDS or placing.is_optimal,
             random=random,
         )
-        for lead in (targets.lead, *LEADS):
-            placing.settle(placing.packed(order_by_targets(pipelines, targets.end, lead)))
+        for each in (targets.lead, *LEADS):
+            placing.settle(placing.packed(order_by_targets(pipelines, targets.end, each)))
         _search_ends(pipelines, placing, budget, random)
     if timetable := placing.timetable():
-        starts = np.minimum.reduceat(timetable.start, instance.first_task[:-1])
-        best.offer(sequence_by(instance, starts), timetable)
+        first_start = np.minimum.reduceat(timetable.start, instance.first_task[:-1])
+        best.offer(sequence_by(instance, first_start), timetable)
 
 
 def _search_targets(
