@@ -104,6 +104,9 @@ class Coordinator:
         while not self._stopping.wait(min(self.settings.lease / 4, _SLOWEST_RENEWAL_SECONDS)):
             with suppress(DatabaseError):  # the engine meets it too, and reports it
                 self._renew()
+                with self._renewing:
+                    if self._leadership.end_silent_blockers(self.settings.patience):
+                        log.warning("ended a transaction that a silent coordinator had left open")
 
     def _watch(self) -> None:
         self._warm.wait()

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 from sigmaq.scheduling.policy import Policy
 
+_LEAST_PATIENCE_SECONDS = 2.0
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -13,3 +15,8 @@ class Settings:
     policy: Policy
     lease: float  # seconds of silence after which a worker, or the planning coordinator, is gone
     time_limit: float  # seconds that `auto` may spend improving a plan that is already out
+
+    @property
+    def patience(self) -> float:
+        """How long a coordinator may be silent in a transaction that others wait for."""
+        return max(self.lease, _LEAST_PATIENCE_SECONDS)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import secrets
 import threading
 import time
 from collections import deque
@@ -27,6 +28,7 @@ __all__ = ["Connection", "Database", "DatabaseError", "translated_errors"]
 
 _T = TypeVar("_T")
 
+SESSION_PREFIX = "sigmaq:"
 _BUSY_SECONDS = 120
 _TROUBLE_SECONDS = 3.0
 _FORBIDDEN = "42501"  # PostgreSQL's SQLSTATEs
@@ -65,6 +67,9 @@ class Database:
             return
         given = {k: v for k, v in _POSTGRESQL_OPTIONS.items() if k not in self.url.query}
         given["client_encoding"] = "utf8"  # whatever the server's, or PGCLIENTENCODING, says
+        # The prefix lets the planner tell another coordinator's sessions from a user's.
+        asked = self.url.query.get("application_name", os.environ.get("PGAPPNAME", ""))
+        given["application_name"] = f"{SESSION_PREFIX}{secrets.token_hex(4)} {asked}".strip()
         try:
             self.engine = create_engine(self.url, connect_args=given, pool_pre_ping=True, **options)
         except ImportError:

@@ -9,11 +9,22 @@ import fcntl
 import os
 from pathlib import Path
 
-from sqlalchemy import Connection, func, select, true
+from sqlalchemy import Connection, func, select, text, true
 
-from sigmaq_db.database import Database, DatabaseError, translated_errors
+from sigmaq_db.database import SESSION_PREFIX, Database, DatabaseError, translated_errors
 
 _PLANNER_LOCK = 0x5167_6D61_0002
+# PostgreSQL's own limit on idle transactions misses a client that stops within a batch of rows.
+_SILENT_BLOCKERS = text("""
+    SELECT DISTINCT holder.pid
+    FROM pg_stat_activity waiter
+    JOIN pg_stat_activity holder ON holder.pid = ANY(pg_blocking_pids(waiter.pid))
+    WHERE waiter.wait_event_type = 'Lock' AND waiter.datname = current_database()
+      AND holder.usename = current_user AND holder.wait_event_type = 'Client'
+      AND starts_with(holder.application_name, :prefix)
+      AND holder.application_name <> current_setting('application_name')
+      AND holder.state_change < clock_timestamp() - make_interval(secs => :patience)
+""")
 
 
 class Leadership:
@@ -32,6 +43,17 @@ class Leadership:
             self.release()
             raise
         return self._held
+
+    def end_silent_blockers(self, patience: float) -> int:
+        """End other coordinators' sessions that went silent with a lock that someone waits for."""
+        if self._session is None or not self._held:
+            return 0
+        with translated_errors():
+            values = {"prefix": SESSION_PREFIX, "patience": patience}
+            blockers = self._session.scalars(_SILENT_BLOCKERS, values).all()
+            for pid in blockers:
+                self._session.execute(select(func.pg_terminate_backend(pid)))
+        return len(blockers)
 
     def release(self) -> None:
         self._held = False

@@ -34,6 +34,28 @@ def recovers(deployment):
     deployment.wait_for_state(job_id, "succeeded")
 
 
+def test_a_coordinator_that_froze_within_a_batch_of_rows_loses_its_locks(deployment, postgres):
+    deployment.database_url = postgres.new_database()
+    deployment.start(eu=1)
+    with (
+        closing(Database(deployment.database_url)) as frozen,
+        closing(frozen.engine.raw_connection()) as session,
+        psycopg.connect(deployment.database_url) as user,
+    ):
+        user.execute("SELECT count(*) FROM job_status")
+        wire = session.driver_connection.pgconn
+        wire.exec_(b"BEGIN; SET LOCAL idle_in_transaction_session_timeout = 100")
+        wire.enter_pipeline_mode()
+        wire.send_query_params(b"UPDATE counters SET value = value", None)
+        wire.send_flush_request()
+        wire.flush()
+        assert wire.get_result().command_tuples > 0
+        recovers(deployment)
+        assert "a silent coordinator" in deployment.coordinator.output
+        session.invalidate()
+        assert user.execute("SELECT count(*) FROM job_status").fetchone() == (1,)
+
+
 @pytest.mark.long
 def test_a_read_only_postgresql_is_not_ready_until_it_is_writable_again(deployment, postgres):
     deployment.database_url = postgres.new_database()

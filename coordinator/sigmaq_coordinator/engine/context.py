@@ -13,8 +13,6 @@ from sigmaq_db import counters
 from sigmaq_db.database import Connection, Database
 from sigmaq_workers.protocol.coordinator_link import CoordinatorLink
 
-_LEAST_PATIENCE_SECONDS = 2.0
-
 
 @dataclass(frozen=True)
 class Context:
@@ -31,6 +29,5 @@ class Context:
     def transaction(self) -> Iterator[Connection]:
         """A write that commits only while this epoch is the latest."""
         with self.database.write() as connection:
-            patience = max(self.settings.lease, _LEAST_PATIENCE_SECONDS)
-            counters.fence(connection, self.epoch, patience)
+            counters.fence(connection, self.epoch, self.settings.patience)
             yield connection
