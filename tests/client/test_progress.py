@@ -1,9 +1,10 @@
 """The figures that `wait` polls, on both databases."""
 
+import json
 from contextlib import closing
 
-from sigmaq import Workload
-from sigmaq_coordinator.explain import obstacles
+from sigmaq.formats import parse_json_workload
+from sigmaq_coordinator.explain.clusters import obstacles
 from sigmaq_db import controls, submissions
 from sigmaq_db.migrate import open_database
 from sigmaq_db.queries import jobs
@@ -14,7 +15,7 @@ def test_progress_covers_the_given_jobs_and_no_others(database_url):
     clusters = [{"name": name, "machines": 1} for name in ("eu", "us")]
     work = [job("a", eu=[1, 1]), job("b", us=[1] * 4), job("c", eu=[1]), job("d", eu=[1] * 8)]
     with closing(open_database(database_url)) as database:
-        workload = Workload(clusters=clusters, jobs=work)
+        workload = parse_json_workload(json.dumps({"clusters": clusters, "jobs": work}).encode())
         submissions.submit(database, workload, submissions.Origin("ada"), lambda: 0.0)
         with database.write() as connection:
             controls.cancel(connection, [1], 1.0)
