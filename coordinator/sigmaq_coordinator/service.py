@@ -44,12 +44,14 @@ class Coordinator:
         self.settings = settings
         self._link = CoordinatorLink(settings.redis, timeout=max(2.0, settings.lease / 2))
         self.database = open_database(settings.database)
-        self.clock, self.metrics = Clock(), Metrics(self.database)
+        self.clock = Clock()
+        self.metrics = Metrics(self.database)
         self.write_probe = WriteProbe(self.database)
         self._trouble: str | None = "the planner is warming up"  # None once it is ready
         self.planning = False
         self.followers = Followers()
-        self._doorbell, self._stopping = Doorbell(), threading.Event()
+        self._doorbell = Doorbell()
+        self._stopping = threading.Event()
         self._quarantine = Quarantine()
         engine = threading.Thread(target=self._serve, name="engine", daemon=True)
         self.watchdog = Watchdog(engine, settings.lease)
@@ -59,7 +61,8 @@ class Coordinator:
             threading.Thread(target=self._contend, name="leadership", daemon=True),
         ]
         self._leadership = Leadership(self.database, settings.lease)
-        self._warm, self._renewing = threading.Event(), threading.Lock()
+        self._warm = threading.Event()
+        self._renewing = threading.Lock()
 
     @property
     def trouble(self) -> str | None:

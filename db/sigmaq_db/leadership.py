@@ -29,7 +29,8 @@ _SILENT_BLOCKERS = text("""
 
 class Leadership:
     def __init__(self, database: Database, lease: float) -> None:
-        self._database, self._lease = database, lease
+        self._database = database
+        self._lease = lease
         self._file: int | None = None
         self._session: Connection | None = None
         self._held = False

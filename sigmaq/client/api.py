@@ -30,7 +30,9 @@ class Api:
     def __init__(
         self, url: str, token: str, *, timeout: float = 600.0, retry_for: float = 5.0
     ) -> None:
-        self.url, self.timeout, self.retry_for = url, timeout, retry_for
+        self.url = url
+        self.timeout = timeout
+        self.retry_for = retry_for
         self._http = open_http(url, token)
 
     def limited(self, timeout: float, retry_for: float) -> Self:

@@ -71,7 +71,8 @@ def silence(api: Api) -> str:
 
 class _Tally:
     def __init__(self, ids: list[int]) -> None:
-        self._ids, self._ranges = ids, as_ranges(ids)
+        self._ids = ids
+        self._ranges = as_ranges(ids)
         self._parts: dict[str, Document] = {}
 
     def poll(self, api: Api) -> Progress:

@@ -81,7 +81,10 @@ class _Tail:
     """A job's output: what a task wrote to standard error goes to standard error."""
 
     def __init__(self, job: int, filters: dict[str, Any], label: str, raw: bool) -> None:
-        self._job, self._filters, self._label, self._raw = job, filters, label, raw
+        self._job = job
+        self._filters = filters
+        self._label = label
+        self._raw = raw
         self._cursors: dict[tuple[str, int, int], tuple[Cursor, Cursor]] = {}
         self._ended: set[tuple[str, int, int]] = set()
         self.printed = False

@@ -85,7 +85,8 @@ class _Remark:
 
     def __init__(self, ids: list[int]) -> None:
         self.text = ""
-        self._ids, self._due = ids, time.monotonic() + _EXPLAIN_EVERY_SECONDS / 4
+        self._ids = ids
+        self._due = time.monotonic() + _EXPLAIN_EVERY_SECONDS / 4
 
     def renew(self, api: Api, now: Progress) -> None:
         if len(self._ids) != 1:

@@ -90,7 +90,10 @@ def _scaled_task(task: float | dict[str, Any], scale: float) -> Any:
 
 class _Run:
     def __init__(self, stack: Stack, workload: Workload, show: Show) -> None:
-        self._stack, self._api, self._workload, self._show = stack, stack.api, workload, show
+        self._stack = stack
+        self._api = stack.api
+        self._workload = workload
+        self._show = show
         self._tasks = sum(subjob.task_count for job in workload.jobs for subjob in job.subjobs)
         self._releases: dict[int, float] = {}  # by batch
         self._batches: dict[int, dict[str, Any]] = {}

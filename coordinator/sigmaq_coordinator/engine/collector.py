@@ -20,7 +20,9 @@ _PAGE = 1000
 class Collector:
     def __init__(self, context: Context, intake: Intake, quarantine: Quarantine) -> None:
         self._quarantine = quarantine
-        self._context, self._intake, self._ledger = context, intake, context.ledger
+        self._context = context
+        self._intake = intake
+        self._ledger = context.ledger
 
     def read(self) -> Page:
         return self._context.link.read(_PAGE)

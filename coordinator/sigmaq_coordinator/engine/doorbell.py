@@ -35,7 +35,8 @@ class StreamWatcher:
     """Rings while the report stream is not empty."""
 
     def __init__(self, url: str, doorbell: Doorbell) -> None:
-        self._link, self._doorbell = CoordinatorLink(url, 2 * _BLOCK_SECONDS), doorbell
+        self._link = CoordinatorLink(url, 2 * _BLOCK_SECONDS)
+        self._doorbell = doorbell
         self._closed = threading.Event()
         self.pace(0)
         threading.Thread(target=self._run, name="stream-watcher", daemon=True).start()

@@ -24,8 +24,11 @@ class Epoch:
     def __init__(
         self, context: Context, covered: list[Notice], doorbell: Doorbell, quarantine: Quarantine
     ) -> None:
-        self._context, self._doorbell, self._ledger = context, doorbell, context.ledger
-        settings, self._resources = context.settings, ExitStack()
+        self._context = context
+        self._doorbell = doorbell
+        self._ledger = context.ledger
+        settings = context.settings
+        self._resources = ExitStack()
         keep = self._resources.enter_context
         self._waker = keep(closing(Waker(settings.redis)))
         self._intake = Intake(context, covered)

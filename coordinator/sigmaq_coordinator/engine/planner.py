@@ -38,7 +38,9 @@ class Planner:
     """Rests between plans in proportion to their cost, so that a burst makes one replan."""
 
     def __init__(self, context: Context, ring: Callable[[], None]) -> None:
-        self._context, self._ledger, self._ring = context, context.ledger, ring
+        self._context = context
+        self._ledger = context.ledger
+        self._ring = ring
         self._threads = ThreadPoolExecutor(2, thread_name_prefix="planner")
         self._current: Plan | None = None
         self._planning: Future[Plan] | None = None

@@ -31,7 +31,9 @@ class Recorder:
     """Of the plans made while it rests, it keeps the latest, and every batch's first prediction."""
 
     def __init__(self, database: Database, algorithm: str, clock: Clock) -> None:
-        self._database, self._algorithm, self._clock = database, algorithm, clock
+        self._database = database
+        self._algorithm = algorithm
+        self._clock = clock
         self._recorded: Plan | None = None
         self._renew_at = math.inf
         self._waiting: list[Plan] = []

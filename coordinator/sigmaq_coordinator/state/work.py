@@ -48,7 +48,8 @@ class TaskQueue:
     __slots__ = ("_bases", "_by_position", "_positions", "_taken")
 
     def __init__(self, positions: list[int], bases: list[float]) -> None:
-        self._positions, self._bases = array("q", positions), array("d", bases)
+        self._positions = array("q", positions)
+        self._bases = array("d", bases)
         self._by_position: array[float] | None = None
         self._taken = 0
 
@@ -130,7 +131,8 @@ class Subjob:
     )
 
     def __init__(self, job: Job, record: SubjobRecord) -> None:
-        self.job, self.record = job, record
+        self.job = job
+        self.record = record
         self.release_at = job.record.submitted_at + record.release
         self.stages = bytearray(len(record.numbers))
         self.tally = [len(record.numbers)] + [0] * (len(Stage) - 1)  # tasks at each stage
