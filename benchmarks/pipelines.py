@@ -4,6 +4,7 @@ import json
 import random
 import time
 from functools import partial
+from statistics import median
 
 from benchmarks.measuring import timed
 from benchmarks.report import check, table
@@ -122,15 +123,15 @@ def replan(backlog):
 def costs(parents, size):
     """Processor seconds for each job. `auto` does what it owes, with no time to search."""
     workload = generated(parents, size)
-    steps = {
-        "planned": partial(plan, workload, time_limit=0),
-        "simulated": partial(simulate, workload),
-        "replanned": partial(replan, backlog_of(workload)),
-    }
     return {
-        step: timed(action, clock=time.process_time).seconds / size
-        for step, action in steps.items()
+        "planned": seconds_of(partial(plan, workload, time_limit=0), rounds=3) / size,
+        "simulated": seconds_of(partial(simulate, workload), rounds=1) / size,
+        "replanned": seconds_of(partial(replan, backlog_of(workload)), rounds=3) / size,
     }
+
+
+def seconds_of(action, rounds):
+    return median(timed(action, clock=time.process_time).seconds for _ in range(rounds))
 
 
 def growth_rows():

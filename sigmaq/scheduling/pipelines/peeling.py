@@ -5,7 +5,7 @@ import numpy as np
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.measures import Measures
 
-BLOCK = 0.01  # the share of the busiest cluster's load that goes last in one step
+BLOCK = 0.02  # the share of the busiest cluster's load that goes last in one step
 
 
 def peel(instance: Instance, measures: Measures, floor: Floats) -> Ints:
