@@ -19,4 +19,4 @@ def compile_together(shared_folder):
     for mode in (fcntl.LOCK_EX | fcntl.LOCK_NB, fcntl.LOCK_EX):
         take("search", lambda: prepare("auto"), mode)
         take("forecast", lambda: warm_up(Policy("fifo")), mode)
-    take("rest", lambda: warm_up(Policy("auto")))
+    take("rest", lambda: warm_up(Policy("auto"), pipelines=True))

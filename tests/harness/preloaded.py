@@ -7,5 +7,5 @@ import sigmaq_coordinator.server  # noqa: F401
 from sigmaq.planning.deciding import warm_up
 from sigmaq.scheduling.policy import Policy
 
-warm_up(Policy("auto"))
+warm_up(Policy("auto"), pipelines=True)
 gc.freeze()

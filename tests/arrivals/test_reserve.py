@@ -8,9 +8,9 @@ import pytest
 from sigmaq.backlog.account import MEMORY, Account, Holds, Statement
 from sigmaq.planning.deciding import decide
 from sigmaq.scheduling.policy import Policy
+from tests.arrivals.builders import AUTO, backlog_of, job, simulated
+from tests.arrivals.test_simulation import MODES, check
 from tests.library.workloads import workload
-from tests.online.builders import AUTO, backlog_of, job, simulated
-from tests.online.test_simulation import MODES, check
 
 
 def taking_turns(seed, machines=16, rounds=12):

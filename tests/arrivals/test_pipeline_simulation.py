@@ -10,9 +10,9 @@ from sigmaq.scheduling.pipelines.graph import Edges
 from sigmaq.scheduling.pipelines.problem import Pipelines
 from sigmaq.scheduling.policy import ALGORITHMS, Policy
 from sigmaq.simulation import pacing
+from tests.arrivals.builders import backlog_of, mice_and_elephants, simulated, submit
 from tests.library import reference
 from tests.library.workloads import draw, draw_pipelines, workload
-from tests.online.builders import backlog_of, mice_and_elephants, simulated, submit
 
 MODES = [{}, {"noise": 1.0}, {"estimates": False}, {"max_wait": 5.0}]
 

@@ -7,9 +7,9 @@ import pytest
 
 from sigmaq.planning.deciding import decide, improve
 from sigmaq.scheduling.policy import ALGORITHMS, Policy
+from tests.arrivals.builders import AUTO, backlog_of, job, submit
 from tests.library import reference
 from tests.library.workloads import draw_pipelines
-from tests.online.builders import AUTO, backlog_of, job, submit
 
 
 def decided(backlog, now=0.0, policy=AUTO):

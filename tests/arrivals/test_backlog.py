@@ -8,7 +8,7 @@ import pytest
 from sigmaq.backlog import history, tables
 from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq.scheduling.policy import Policy
-from tests.online.builders import backlog_of, job
+from tests.arrivals.builders import backlog_of, job
 
 
 def pending(snapshot):

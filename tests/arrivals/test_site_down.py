@@ -5,8 +5,8 @@ import pytest
 from sigmaq.backlog.backlog import Backlog
 from sigmaq.planning.deciding import decide, improve
 from sigmaq.scheduling.policy import ALGORITHMS, Policy
+from tests.arrivals.builders import AUTO, backlog_of, job, submit
 from tests.library.workloads import draw
-from tests.online.builders import AUTO, backlog_of, job, submit
 
 
 def order(backlog, policy, now=0.0):

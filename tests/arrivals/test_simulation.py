@@ -10,9 +10,9 @@ from sigmaq.errors import InputError
 from sigmaq.scheduling.policy import ALGORITHMS
 from sigmaq.simulation import pacing
 from sigmaq_cli.main import main
+from tests.arrivals.builders import mice_and_elephants, simulated
 from tests.library import reference
 from tests.library.workloads import draw, workload
-from tests.online.builders import mice_and_elephants, simulated
 
 MODES = [{}, {"noise": 1.0}, {"estimates": False}, {"max_wait": 5.0}]
 

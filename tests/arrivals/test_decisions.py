@@ -16,9 +16,9 @@ from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.placement import list_lpt
 from sigmaq.scheduling.policy import ALGORITHMS, Policy
 from sigmaq.simulation.dispatcher import Dispatcher
+from tests.arrivals.builders import AUTO, backlog_of, job, submit
 from tests.library import reference
 from tests.library.workloads import draw, workload
-from tests.online.builders import AUTO, backlog_of, job, submit
 
 UNIX_TIME = 1_800_000_000.0
 
