@@ -166,5 +166,4 @@ def _with_reserve(decision: Decision, policy: Policy) -> Decision:
     reserve, statement = keep_back(
         snapshot, recent, decision.measures, decision.sequence, decision.timetable, exempt
     )
-    guarantee = None if reserve else decision.guarantee
-    return replace(decision, reserve=reserve, statement=statement, guarantee=guarantee)
+    return decision.with_reserve(reserve, statement)

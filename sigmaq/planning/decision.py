@@ -1,6 +1,6 @@
 """An order for every cluster, and what follows from it. Figures are worked out when asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -66,6 +66,13 @@ class Decision:
     proven: float = 0.0  # a bound on the instance's objective that came with the order
     searched: bool = False  # the order comes from local search
     statement: Statement | None = None  # for the reserve's account
+
+    def with_reserve(self, reserve: Reserve | None, statement: Statement | None) -> "Decision":
+        guarantee = None if reserve else self.guarantee
+        other = replace(self, reserve=reserve, statement=statement, guarantee=guarantee)
+        if reserve is self.reserve:
+            vars(other)["timetable"] = self.timetable  # the dearest part of a plan, and unchanged
+        return other
 
     @cached_property
     def grade(self) -> Ints:

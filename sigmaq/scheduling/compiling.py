@@ -27,6 +27,11 @@ def rough_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "nsz", "contract"})
 
 
+def inlined_kernel(function: Function) -> Function:
+    """A kernel that is copied into its callers, as passing its many arrays would cost too much."""
+    return _compile(function, forceinline=True)
+
+
 def _compile(function: Function, **options: object) -> Function:
     compiled = numba.njit(
         nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False, **options

@@ -12,8 +12,9 @@ from sigmaq.scheduling.measures import Measures
 from sigmaq.scheduling.pipelines.problem import Pipelines
 from sigmaq.scheduling.placement import Timetable
 
-# Of slow machines with faster ones: about 10 ms. Beyond these, a forecast of mixed speeds is rough.
+# Of slow machines with faster ones. Beyond these, a forecast of mixed speeds is rough.
 MOST_COMPARISONS = 10_000_000
+_COMPARISONS_PER_TASK = 30  # take as long as starting a task does
 
 
 class Reserve(NamedTuple):
@@ -29,7 +30,7 @@ def play_out(
     reserve = reserve or _no_reserve(measures)
     state = _published(instance, measures, sequence, reserve, ready=instance.release <= 0)
     timetable, first_member = Timetable.blank(instance), measures.first_member
-    comparisons = MOST_COMPARISONS // max(len(state.clusters), 1)
+    comparisons = _comparisons(state)
     rule.play(state, instance, sequence, first_member, reserve.lapses_in, comparisons, timetable)
     return timetable
 
@@ -50,9 +51,15 @@ def play_pipelines(pipelines: Pipelines, sequence: Ints, reserve: Reserve | None
         is_awake=np.zeros(clusters, bool),
     )
     timetable = Timetable.blank(instance)._replace(completion=pipelines.busy_for.copy())
-    comparisons = MOST_COMPARISONS // max(clusters, 1)
+    comparisons = _comparisons(state)
     rule.play_together(state, instance, waits, reserve.lapses_in, comparisons, timetable)
     return timetable
+
+
+def _comparisons(state: Dispatch) -> int:
+    """Each cluster's share. A long backlog leaves time only for those of its first tasks."""
+    left = MOST_COMPARISONS - _COMPARISONS_PER_TASK * len(state.tasks)
+    return max(left, MOST_COMPARISONS // 10) // max(len(state.clusters), 1)
 
 
 def _no_reserve(measures: Measures) -> Reserve:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numba.extending import register_jitable
 
-from sigmaq.scheduling.compiling import kernel
+from sigmaq.scheduling.compiling import inlined_kernel, kernel
 from sigmaq.scheduling.dispatch.state import GRADES, NONE, Dispatch, Table, Waits
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.placement import Timetable
@@ -68,7 +68,7 @@ def make_ready(state: Dispatch, row: int) -> None:
 # Machines
 
 
-@kernel
+@inlined_kernel
 def serve(state: Dispatch, number: int, now: float) -> int:
     """Let a cluster's idle machines claim. Returns how many rows of `starts` that has filled."""
     cluster = state.clusters[number]
@@ -89,7 +89,7 @@ def serve(state: Dispatch, number: int, now: float) -> int:
     return count
 
 
-@kernel
+@inlined_kernel
 def make_idle(state: Dispatch, row: int) -> None:
     """The machine has no task, and is for `serve` to call on. The lowest number goes first."""
     vacate(state, row)
@@ -97,7 +97,7 @@ def make_idle(state: Dispatch, row: int) -> None:
     tier.idle = _push(state.machines, tier.idle, row, 0.0)
 
 
-@kernel
+@inlined_kernel
 def vacate(state: Dispatch, row: int) -> None:
     machine = state.machines[row]
     _count(state.clusters[machine.cluster], machine.grade, -1)
@@ -106,7 +106,7 @@ def vacate(state: Dispatch, row: int) -> None:
     machine.overdue = math.inf
 
 
-@kernel
+@inlined_kernel
 def claim(state: Dispatch, row: int, now: float) -> tuple[int, int]:
     """The subjob and the task that a free machine takes, or NONE for both."""
     machine, subjobs = state.machines[row], state.subjobs
@@ -184,7 +184,7 @@ def _first_ready(subjobs: Table, cluster: Any, grades: int) -> int:
     return first
 
 
-@kernel
+@inlined_kernel
 def _take(state: Dispatch, machine: Any, row: int, before: int, task: int, now: float) -> None:
     subjob, cluster = state.subjobs[row], state.clusters[machine.cluster]
     following = state.tasks[task].following
@@ -344,7 +344,7 @@ def _relax(cluster: Any, machines: int, lapsed: bool, comparisons: int) -> None:
         cluster.lookahead = 0
 
 
-@kernel
+@inlined_kernel
 def _run(
     machines: Table, running: int, starts: Ints, start: int, job: int, now: float, out: Timetable
 ) -> int:
