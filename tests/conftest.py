@@ -1,8 +1,26 @@
+import signal
+
 import pytest
 
 from tests.harness.deployment import Deployment
 from tests.harness.invariants import check_invariants
 from tests.harness.servers import PostgresServer
+
+
+def pytest_configure():
+    # In the background or under nohup these are ignored, and children would inherit that.
+    for number in (signal.SIGINT, signal.SIGHUP):
+        if signal.getsignal(number) is signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A deployment's second run, on PostgreSQL, is long. The store's own tests stay on both."""
+    for item in items:
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        if "deployment" in item.fixturenames and parameters.get("database_url") == "postgresql":
+            item.add_marker(pytest.mark.long)
 
 
 @pytest.fixture(scope="session", autouse=True)

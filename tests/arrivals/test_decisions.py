@@ -139,7 +139,7 @@ def test_a_long_forecast_stops_leaving_tasks_to_faster_machines(monkeypatch):
     backlog = backlog_of(a=[8.0, 1.0])
     backlog.add([job(1, release=1.0, a=[8.0, 8.0]), job(2, release=10.0, a=[8.0, 8.0])])
     assert decide(backlog.snapshot(0.0), Policy("fifo")).forecast()[1].tolist() == [3, 12]
-    monkeypatch.setattr(playing, "MOST_COMPARISONS", 1)
+    monkeypatch.setattr(playing, "_comparisons", lambda state: 1)
     assert decide(backlog.snapshot(0.0), Policy("fifo")).forecast()[1].tolist() == [3, 18]
 
 

@@ -180,6 +180,7 @@ def test_waiting_rides_out_a_restart(client, service, caplog):
         assert waited.result()[0].state == "succeeded"
 
 
+@pytest.mark.long
 def test_the_examples_in_the_manual_run(service, tmp_path):
     manual = (Path(__file__).parents[2] / "docs/python.md").read_text()
     examples = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)

@@ -12,6 +12,7 @@ def sign_in(page, token):
     page.keyboard.press("Enter")
 
 
+@pytest.mark.long
 def test_the_link_signs_in_every_tab_and_leaves_no_token_in_the_address(visit):
     page = visit()
     expect(page.get_by_role("region", name="eu")).to_be_visible()

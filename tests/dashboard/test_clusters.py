@@ -82,6 +82,7 @@ def test_the_timeline_says_where_its_part_of_the_plan_ends(service, visit):
     expect(page.get_by_text(re.compile(r"Not drawn: (698|700) more tasks"))).to_be_visible()
 
 
+@pytest.mark.long
 def test_planned_tasks_move_on_while_one_plan_holds(service):
     worker = service.start_worker("wide", 100)
     (long,) = service.submit(job("long", wide=[{"duration": 1, "count": 10_000}]))

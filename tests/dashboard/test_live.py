@@ -20,6 +20,7 @@ OVERFLOW = """() => Math.max(...[...document.querySelectorAll("html, .scroller")
     .map((each) => each.scrollWidth - each.clientWidth))"""
 
 
+@pytest.mark.long
 def test_a_refresh_keeps_typed_text_focus_selection_and_scroll(service, visit):
     service.submit(*(job(f"steady-{n}", vacant=[1]) for n in range(20)))
     page = visit("#/jobs", viewport={"width": 1100, "height": 400})
@@ -84,6 +85,7 @@ def test_addresses_that_lead_nowhere_say_so(visit):
         expect(page.locator(".connection")).to_have_text("Live")
 
 
+@pytest.mark.long
 def test_an_empty_service_and_a_coordinator_that_goes_away(browser, deployment, visit):
     page = visit(at=deployment.start("--algorithm", "fifo"))
     expect(page.get_by_text("No workers have joined")).to_be_visible()

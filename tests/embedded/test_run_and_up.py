@@ -74,6 +74,7 @@ def test_run_reports_what_happened_in_workload_seconds(command, tmp_path, algori
     assert stored == pytest.approx(0.01 * measured["objective"])
 
 
+@pytest.mark.long
 def test_replay_submits_each_job_at_its_release(command, tmp_path):
     write(tmp_path, job("a", eu=[10], release=1000), job("b", us=[10], release=1100))
     done = command(
@@ -90,6 +91,7 @@ def test_replay_submits_each_job_at_its_release(command, tmp_path):
         assert kept.execute("SELECT jobs FROM batch_objective").fetchall() == [(1,), (1,)]
 
 
+@pytest.mark.long
 def test_a_failed_job_is_exit_code_1_and_no_early_completion(command, tmp_path):
     write(tmp_path, job("good", eu=[0.0]), job("bad", eu=[{"command": "exit 3"}]))
     done = command("run", "work.json", "--json")

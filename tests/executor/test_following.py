@@ -17,6 +17,7 @@ from tests.harness.waiting import wait_for
 ANYTHING = "--allow-module", "*"
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("database_url")
 def test_futures_outlast_a_restart_and_work_through_a_standby(deployment, connect):
     deployment.start()

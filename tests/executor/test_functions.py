@@ -137,6 +137,7 @@ def test_celery_tasks_and_signatures_go_by_name(pool, tmp_path, monkeypatch):
         pool.submit(shop.fail.s() | shop.fail.s())
 
 
+@pytest.mark.long
 def test_a_remote_site_runs_only_what_it_has_and_allows(deployment, connect, tmp_path, monkeypatch):
     deployment.start().start_worker("open", 1, "--allow-module", "*")
     deployment.start_worker("strict", 1, "--allow-module", "operator")

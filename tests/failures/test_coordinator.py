@@ -36,6 +36,7 @@ def test_releases_survive_a_restart_and_wait_outside_redis(deployment):
     assert deployment.redis.call("HLEN", "sigmaq:cluster:eu") < 40
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("moment", ["before commit", "after commit", "after publish"])
 def test_resubmitting_after_a_crash_makes_one_job(deployment, database_url, moment):
     deployment.start(eu=1)
@@ -133,6 +134,7 @@ def start_with_planner(deployment, statement):
     deployment.start_coordinator(env={"PYTHONPATH": str(patches)})
 
 
+@pytest.mark.long
 def test_an_algorithm_that_fails_does_not_stop_the_queue(deployment):
     start_with_planner(
         deployment, "assert policy.algorithm != 'auto' or not os.path.exists('broken')"
@@ -163,6 +165,7 @@ def test_a_slow_plan_blocks_neither_reports_nor_leases(deployment):
     deployment.coordinator.wait_until_ready()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fault", ["kill", "pause"])
 def test_a_second_coordinator_serves_and_takes_over(postgres, deployment, fault):
     deployment.database_url = postgres.new_database()

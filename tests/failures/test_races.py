@@ -26,6 +26,7 @@ def test_a_job_cancelled_while_no_worker_is_up_never_runs(deployment):
     assert deployment.attempts(cancelled) == []
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("database_url")
 def test_cancelling_races_completion_to_one_final_state(deployment):
     deployment.start(eu=4)

@@ -26,6 +26,7 @@ def finish_without_repeats(deployment, job_id):
     assert sorted(lines(deployment.folder)) == sorted(f"{job_id} eu {n}" for n in range(TASKS))
 
 
+@pytest.mark.long
 def test_work_resumes_after_three_quick_restarts(deployment):
     job_id = start_busy(deployment.start(eu=2))
     for _ in range(3):
@@ -63,6 +64,7 @@ def test_forgotten_keys_are_rebuilt(deployment, command):
     finish_without_repeats(deployment, job_id)
 
 
+@pytest.mark.long
 def test_an_older_snapshot_hands_out_nothing_even_to_a_new_connection(deployment):
     deployment.start(eu=1).start_worker("eu", 1)
     job_id = start_busy(deployment)
@@ -77,6 +79,7 @@ def test_an_older_snapshot_hands_out_nothing_even_to_a_new_connection(deployment
     finish_without_repeats(deployment, job_id)
 
 
+@pytest.mark.long
 def test_a_key_put_back_without_a_restart_is_noticed(deployment):
     job_id = start_busy(deployment.start(eu=2))
     old, saved = deployment.redis.call("DUMP", "sigmaq:cluster:eu"), successes(deployment)
@@ -123,6 +126,7 @@ def test_redis_returns_to_the_same_size(deployment):
     assert successes(deployment) == 3000
 
 
+@pytest.mark.long
 def test_a_lost_wake_up_only_delays_a_task(deployment):
     deployment.start_redis()
     proxy, lost = deployment.start_proxy(), []
@@ -183,6 +187,7 @@ def test_repeated_plans_and_reports_change_nothing(deployment):
     assert len(lines(deployment.folder)) == 3
 
 
+@pytest.mark.long
 def test_a_message_that_cannot_be_read_blocks_nothing(deployment):
     job_id = start_busy(deployment.start(eu=2))
     deployment.redis.call("XADD", "sigmaq:reports", "*", "report", "[1, 2]")

@@ -36,6 +36,7 @@ def worker(deployment, *prefix, machines=1):
     return deployment.own(Process(argv, log, env, deployment.folder).start())
 
 
+@pytest.mark.long
 def test_another_celery_s_settings_reach_only_tasks(deployment):
     theirs = deployment.start_redis().url.removesuffix("0") + "5"
     variables = {

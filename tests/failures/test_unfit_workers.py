@@ -106,6 +106,7 @@ def test_tasks_that_fail_everywhere_rest_no_worker(deployment):
     assert [each["state"] for each in listed(deployment).values()] == ["up", "up"]
 
 
+@pytest.mark.long
 def test_tasks_wait_while_the_only_worker_that_can_start_them_restarts(deployment):
     workers = start(deployment, good=(1, ALL, {}), bad=(1, ALL, NO_MODULES))
     (id,) = deployment.submit(job(eu=[NAP | {"count": 20}]))
@@ -116,6 +117,7 @@ def test_tasks_wait_while_the_only_worker_that_can_start_them_restarts(deploymen
     deployment.wait_for_state(id, "succeeded")
 
 
+@pytest.mark.long
 def test_jobs_that_have_not_begun_wait_for_a_restarting_worker_too(deployment):
     lacking = (1, ["--allow-module", "chores"], NO_MODULES)
     workers = start(deployment, good=(1, ALL, {}), bad=lacking)

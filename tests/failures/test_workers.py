@@ -148,6 +148,7 @@ def test_a_worker_that_wakes_after_its_lease_changes_nothing(deployment):
     assert "the lease ran out" in frozen.output
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("database_url")
 def test_jobs_wait_for_a_cluster_that_is_away_and_say_so(deployment):
     deployment.start(eu=1, us=1)

@@ -146,6 +146,7 @@ def test_a_preview_predicts_and_stores_nothing(deployment):
     assert deployment.value("SELECT count(*) FROM job_status") == 2
 
 
+@pytest.mark.long
 def test_a_backlog_longer_than_the_window_runs_whole(deployment):
     deployment.start(eu=4)
     deployment.submit(job("wide", eu=[{"duration": 0, "count": 9000}]), job("small", eu=[0.0]))

@@ -133,6 +133,7 @@ def test_output_shows_while_a_task_runs(service):
     ]
 
 
+@pytest.mark.long
 def test_users_modules_may_have_our_folders_names_and_may_be_edited(deployment):
     for name in ("db", "workers", "cli", "coordinator", "runner"):
         (deployment.folder / f"{name}.py").write_text(f"def name():\n    return {name!r}\n")
