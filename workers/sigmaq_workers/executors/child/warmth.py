@@ -119,7 +119,8 @@ class Warmth:
             faulthandler.cancel_dump_traceback_later()
         if self._spoilt or not self.loop.restore() or self._threads.any_stray():
             return False
-        return not (thorough and self._processes.any_stray())
+        # The shortest call can hand work to a pool that is already there.
+        return not ((thorough or self._processes.any_kept) and self._processes.any_stray())
 
     def _note_module(self, name: str) -> None:
         module = sys.modules.get(name)
