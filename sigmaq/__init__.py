@@ -32,7 +32,7 @@ if TYPE_CHECKING:
         WaitTimeoutError,
     )
     from sigmaq.formats import load
-    from sigmaq.model import Cluster, Job, Subjob, Task, Workload
+    from sigmaq.model import Cluster, Host, Job, Subjob, Task, Workload
     from sigmaq.scheduling.api import Bound, bound, plan
     from sigmaq.scheduling.schedule import Placement, Schedule
     from sigmaq.simulation.api import Simulation, simulate
@@ -47,6 +47,7 @@ __all__ = [
     "ClusterStatus",
     "ConflictError",
     "Explanation",
+    "Host",
     "InputError",
     "Job",
     "JobFailedError",
@@ -77,7 +78,7 @@ __all__ = [
 _HOMES = {
     "errors": "AccessError ConflictError InputError NotFoundError SigmaqError TooLargeError "
     "UnreachableError WaitTimeoutError",
-    "model": "Cluster Job Subjob Task Workload",
+    "model": "Cluster Host Job Subjob Task Workload",
     "formats": "load",
     "client.client": "Client",
     "client.futures.task_error": "TaskError",

@@ -19,6 +19,8 @@ MAX_CLUSTERS = 1_000
 MAX_MACHINES = 100_000  # in one cluster
 MAX_TOTAL_MACHINES = 1_000_000
 MAX_RETRIES = 1_000
+MAX_GPUS = 1_024  # of one host
+MAX_MEMORY = 2**30  # MiB
 
 # One job's attached files, one pickled function, or the results of one job that another takes in.
 MAX_PARCEL_BYTES = 64 * 2**20

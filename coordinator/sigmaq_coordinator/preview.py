@@ -37,7 +37,7 @@ def preview(coordinator: Coordinator, workload: Workload) -> Row:
     delayed = sorted(
         (id for id in delays if delays[id] > _NOISE_SECONDS), key=lambda id: -delays[id]
     )
-    used = {subjob.cluster for job in workload.jobs for subjob in job.subjobs}
+    used = {subjob.cluster or "" for job in workload.jobs for subjob in job.subjobs}
     return {
         "jobs": [
             {"name": job.name, "predicted_finish_at": end, "predicted_seconds": end and end - now}

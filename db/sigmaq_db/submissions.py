@@ -156,7 +156,7 @@ def _store_jobs(
             row = SubjobRow(
                 id=subjob_id,
                 job_id=job_id,
-                cluster=subjob.cluster,
+                cluster=subjob.cluster or "",
                 release=max(job.release, subjob.release),
                 task_count=len(durations),
                 tasks_queued=len(durations),

@@ -5,7 +5,7 @@ Rules are pydantic constraints wherever possible, because those run without call
 
 import math
 from datetime import timedelta
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, Tag, WithJsonSchema
@@ -13,6 +13,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, Tag, WithJsonSchema
 from sigmaq import limits
 from sigmaq.model.validation import BRANCH, RuleError
 from sigmaq.parcels import BY_NAME, DIGEST_PATTERN
+from sigmaq.text.memory import MEMORY_PATTERN, read_memory
 from sigmaq.text.seconds import TIME_PATTERN, read_seconds
 from sigmaq.text.wording import quote
 
@@ -47,6 +48,11 @@ def _as_integer(value: object) -> object:
     if isinstance(value, float):
         return int(value) if value.is_integer() else value
     return int(value) if isinstance(value, Integral) else value
+
+
+def _as_memory(value: object) -> object:
+    written = isinstance(value, str | Real) and not isinstance(value, bool)
+    return read_memory(value) if written else value  # type: ignore[arg-type]
 
 
 def _number(**bounds: Any) -> Any:
@@ -112,6 +118,20 @@ Speed = Annotated[float, _number(ge=limits.MIN_SPEED, le=limits.MAX_SPEED)]
 
 Count = Annotated[int, _integer(1, limits.MAX_TASKS), BeforeValidator(_as_integer)]
 Machines = Annotated[int, _integer(1, limits.MAX_MACHINES), BeforeValidator(_as_integer)]
+Gpus = Annotated[int, _integer(0, limits.MAX_GPUS), BeforeValidator(_as_integer)]
+Memory = Annotated[
+    int,
+    _integer(1, limits.MAX_MEMORY),
+    BeforeValidator(_as_memory),
+    WithJsonSchema(
+        {
+            "anyOf": [
+                {"type": "number", "minimum": 1, "maximum": limits.MAX_MEMORY},
+                {"type": "string", "pattern": MEMORY_PATTERN, "examples": ["512M", "8G"]},
+            ]
+        }
+    ),
+]
 Retries = Annotated[int, _integer(0, limits.MAX_RETRIES), BeforeValidator(_as_integer)]
 
 Name = Annotated[str, _text(_NAME, limits.MAX_NAME_LENGTH)]

@@ -145,7 +145,7 @@ def _rule(finding: ErrorDetails, patterns: Mapping[str, str]) -> str:
 def _subject(place: Place, root: str) -> str:
     """The field that a place lies in, as `weight` or `args[2]`; or the whole, as `the task`."""
     start = 0
-    while start + 1 < len(place) and place[start] in (*_OWNERS, "tasks"):
+    while start + 1 < len(place) and place[start] in (*_OWNERS, "tasks", "hosts"):
         root, start = str(place[start]), start + 2
     return _spell(place[start:]) or f"the {root.removesuffix('s')}"
 

@@ -36,7 +36,7 @@ def flatten(workload: Workload) -> tuple[Instance, Ints]:
         arrival=_floats(job.release for job in jobs),
         first_subjob=first_subjob,
         job=np.repeat(np.arange(len(jobs)), np.diff(first_subjob)),
-        cluster=np.fromiter((numbers[subjob.cluster] for _, subjob in parts), np.int64),
+        cluster=np.fromiter((numbers[subjob.cluster or ""] for _, subjob in parts), np.int64),
         release=_floats(max(job.release, subjob.release) for job, subjob in parts),
         first_task=first_task,
         duration=duration[longest_first],

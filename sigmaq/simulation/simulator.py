@@ -43,7 +43,7 @@ class Simulator:
             each.job.name: key for key, each in enumerate(self._submissions)
         }
         self._subjobs = [
-            _Subjob(key, each.job.name, numbers[subjob.cluster], durations)
+            _Subjob(key, each.job.name, numbers[subjob.cluster or ""], durations)
             for key, each in enumerate(self._submissions)
             for subjob, durations in zip(each.job.subjobs, each.durations, strict=True)
         ]
@@ -128,7 +128,7 @@ class Simulator:
         subjobs = [
             NewSubjob(
                 key=next(self._subjob_keys),
-                cluster=subjob.cluster,
+                cluster=subjob.cluster or "",
                 release=max(subjob.release, now),
                 durations=[None if error is None else each * error for each in durations],
                 kinds=subjob.kinds(),

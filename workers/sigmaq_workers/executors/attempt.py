@@ -15,8 +15,10 @@ HANDED_BACK = Ending("lost", error="the worker shut down", cause="handed_back")
 
 
 class Attempt:
-    def __init__(self, assignment: Assignment) -> None:
+    def __init__(self, assignment: Assignment, devices: tuple[str, ...] | None = None) -> None:
         self.assignment = assignment
+        self.devices = devices  # its own GPUs; None on a worker that was not given any to manage
+        self.speed: float | None = None  # where it is not its machine's: a wide task's slowest
         self.stdout = CappedOutput()
         self.stderr = CappedOutput()
         self.began = time.monotonic()

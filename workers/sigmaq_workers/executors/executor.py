@@ -47,7 +47,8 @@ class Executor:
     def run(self, attempt: Attempt, machine: int) -> Ending:
         action = attempt.assignment.action
         if "command" not in action and "call" not in action:
-            return attempt.sleep((attempt.assignment.duration or 0) / self._speed) or _SUCCEEDED
+            seconds = (attempt.assignment.duration or 0) / (attempt.speed or self._speed)
+            return attempt.sleep(seconds) or _SUCCEEDED
         if refusal := self._host.permissions.refusal(need_of(action)):
             return Ending("failed", error=refusal, cause="refused")
         run = self._run_command if "command" in action else self._run_call

@@ -40,6 +40,10 @@ class WorkerSettings:
     grace: float  # seconds that running tasks get to finish after a request to stop
     secrets: Collection[str] = ()
     heartbeat_file: Path | None = None
+    memory: int | None = None  # MiB
+    gpus: Sequence[str] | None = None  # the devices' names
+    lifetime: float | None = None  # seconds from now
+    idle_timeout: float | None = None
 
 
 class Worker:

@@ -45,6 +45,9 @@ class Hello(NamedTuple):
     beat: int
     protocol: int = 1  # the first sent neither of these
     version: str | None = None
+    memory: int | None = None  # MiB
+    gpus: int = 0
+    lifetime: float | None = None  # seconds left
 
 
 class Assignment(NamedTuple):
@@ -68,6 +71,7 @@ class Start(NamedTuple):
     attempt: int
     machine: int
     at: float
+    others: tuple[int, ...] = ()  # the further machines that a wide task holds
 
     @property
     def key(self) -> tuple[int, int, int]:
@@ -86,6 +90,8 @@ class Ending(NamedTuple):
     stdout: str = ""
     stderr: str = ""
     retry_in: float | None = None  # the task itself asks for another attempt, whatever `retries` is
+    peak_memory: float | None = None  # MiB
+    cpu_seconds: float | None = None
 
 
 class EncodedOutcome(NamedTuple):

@@ -1,0 +1,103 @@
+"""A subjob. Docstrings and descriptions here are also the HTTP API's documentation."""
+
+from collections.abc import Sequence
+from typing import Annotated, Literal, NamedTuple, Self
+
+from pydantic import ConfigDict, Field, Tag, model_validator
+
+from sigmaq import limits
+from sigmaq.model.base import Model, entries, given, listed_as
+from sigmaq.model.fields import Name, Seconds
+from sigmaq.model.shapes import PLAIN, Shape
+from sigmaq.model.task import TaskEntry, history_label
+from sigmaq.model.validation import BRANCH, RuleError
+
+Sites = tuple[str, ...] | None  # where tasks may run; None is every cluster, present or to come
+
+_AnyOf = (
+    Annotated[
+        list[Name],
+        Field(min_length=1, max_length=limits.MAX_CLUSTERS, fail_fast=True),
+        Tag(BRANCH + "list"),
+    ]
+    | Annotated[Literal["all"], Tag(BRANCH + "all")]
+)
+
+
+class Part(NamedTuple):
+    """A subjob's tasks of one shape. Each part is stored and planned as a subjob of its own."""
+
+    shape: Shape
+    tasks: Sequence[int]  # their indices, rising
+
+
+@listed_as("subjobs")
+class Subjob(Model):
+    """A job's tasks at one cluster, or at any of several. A bare number is a simulated task."""
+
+    model_config = ConfigDict(
+        json_schema_extra={
+            "oneOf": [given("cluster", "string"), given("any_of", ["array", "string"])]
+        }
+    )
+
+    cluster: Name | None = Field(default=None, description="The cluster that runs these tasks.")
+    any_of: _AnyOf | None = Field(
+        default=None,
+        description="In place of `cluster`: clusters, or `all`. Each task runs at one of them.",
+    )
+    release: Seconds = Field(
+        default=0.0, description="Seconds after submission before which these tasks do not start."
+    )
+    tasks: list[TaskEntry] = entries("Tasks, which may run in any order.", limits.MAX_TASKS)
+
+    @property
+    def sites(self) -> Sites:
+        if self.cluster is not None:
+            return (self.cluster,)
+        return None if self.any_of == "all" else tuple(dict.fromkeys(self.any_of or ()))
+
+    @property
+    def task_count(self) -> int:
+        return sum([1 if isinstance(task, float) else task.count for task in self.tasks])
+
+    def durations(self) -> list[float | None]:
+        """Each task's stated duration, by task index."""
+        stated: list[float | None] = []
+        for task in self.tasks:
+            stated += [task] if isinstance(task, float) else [task.duration] * task.count
+        return stated
+
+    def kinds(self) -> list[str | None]:
+        """The label under which each task's history is kept, by task index."""
+        labels: list[str | None] = []
+        for task in self.tasks:
+            labels += [None] if isinstance(task, float) else [history_label(task)] * task.count
+        return labels
+
+    def parts(self) -> list[Part]:
+        """The widest first, as it is the hardest to find room for."""
+        shapes = [PLAIN if isinstance(task, float) else task.shape for task in self.tasks]
+        if shapes.count(shapes[0]) == len(shapes):
+            return [Part(shapes[0], range(self.task_count))]
+        indices: dict[Shape, list[int]] = {}
+        first = 0
+        for shape, task in zip(shapes, self.tasks, strict=True):
+            count = 1 if isinstance(task, float) else task.count
+            indices.setdefault(shape, []).extend(range(first, first + count))
+            first += count
+        return [Part(shape, indices[shape]) for shape in sorted(indices, reverse=True)]
+
+    @model_validator(mode="after")
+    def _says_where(self) -> Self:
+        if self.cluster is not None and self.any_of is not None:
+            raise RuleError("has both cluster and any_of: keep one")
+        if self.cluster is None and self.any_of is None:
+            raise RuleError("is missing: name one, or give any_of a list or `all`", "cluster")
+        return self
+
+
+def spell_sites(sites: Sites) -> str:
+    if sites is None:
+        return "any cluster"
+    return sites[0] if len(sites) == 1 else f"any of {', '.join(sites)}"

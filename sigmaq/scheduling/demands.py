@@ -1,0 +1,21 @@
+"""Where an instance's tasks may run and what they hold, if any is movable or wide."""
+
+from typing import NamedTuple
+
+from sigmaq.scheduling.instance import Floats, Ints
+
+
+class Demands(NamedTuple):
+    """Beside an `Instance`, whose `cluster` is then only each subjob's first site.
+
+    A job may have several subjobs at a cluster, and all tasks of a subjob have one shape.
+    """
+
+    first_site: Ints  # by subjob
+    site: Ints  # clusters, each with a host that can hold the subjob's shape
+    cpus: Ints  # by subjob
+    memory: Ints  # by subjob
+    gpus: Ints  # by subjob
+    host: Ints  # by machine; hosts are numbered through all clusters
+    host_memory: Floats  # by host
+    host_gpus: Ints  # by host

@@ -1,0 +1,35 @@
+"""Amounts of memory as people write and read them. The unit is the MiB."""
+
+import re
+
+from sigmaq.errors import InputError
+from sigmaq.limits import MAX_MEMORY
+from sigmaq.text.wording import quote
+
+_UNITS = {"T": 2**20, "G": 2**10, "M": 1, "K": 2**-10}
+MEMORY_PATTERN = r"^ *([0-9]+(?:\.[0-9]*)?|\.[0-9]+) ?(?:([TGMKtgmk])(?:[iI]?[bB]|[iI])?)? *$"
+
+
+def parse_memory(text: str) -> int:
+    """Read `512`, `512M`, `1.5G`, `8GB` or `2Ti` as MiB. Every unit is a power of 1,024."""
+    try:
+        return read_memory(text)
+    except ValueError as rule:
+        raise InputError(f"the memory is {quote(text)}, but {rule}") from None
+
+
+def read_memory(amount: str | float) -> int:
+    """Like `parse_memory`, for callers that name the field: the error holds the rule alone."""
+    if isinstance(amount, str):
+        if not (parts := re.fullmatch(MEMORY_PATTERN, amount)):
+            raise ValueError("must be MiB, or a size such as 512M or 8G")
+        amount = float(parts[1]) * _UNITS[(parts[2] or "M").upper()]
+    if not 1 <= amount <= MAX_MEMORY:
+        raise ValueError(f"must be from 1M to {spell_memory(MAX_MEMORY)}; a bare number is MiB")
+    return round(amount)
+
+
+def spell_memory(mebibytes: float) -> str:
+    """In a form that reads back as memory: `512M`, `1.5G`, `64G`."""
+    unit = next((unit for unit in "TG" if mebibytes >= _UNITS[unit]), "M")
+    return f"{round(mebibytes / _UNITS[unit], 0 if unit == 'M' else 2):g}{unit}"
