@@ -107,7 +107,7 @@ def backlog_of(workload):
     jobs = []
     for key, job in enumerate(workload.jobs):
         subjobs = [
-            NewSubjob(key * len(CLUSTERS) + place, subjob.cluster, 0.0, subjob.durations())
+            NewSubjob(key * len(CLUSTERS) + place, subjob.sites, 0.0, subjob.durations())
             for place, subjob in enumerate(job.subjobs)
         ]
         parents = [int(parent) for parent in job.after]

@@ -18,6 +18,10 @@ POLICY = Policy("auto")
 SINGLES = 8  # jobs that come one at a time after the batch, so that there is a reserve to size
 
 
+def _where(subjob):
+    return subjob.sites if "sites" in NewSubjob._fields else subjob.cluster
+
+
 class Feeder:
     """An empty backlog on a workload's clusters, and that workload's jobs in its form."""
 
@@ -40,7 +44,7 @@ class Feeder:
     def _submitted(self, job, at):
         release = at + job.release
         subjobs = [
-            NewSubjob(next(self._keys), subjob.cluster, release, subjob.durations())
+            NewSubjob(next(self._keys), _where(subjob), release, subjob.durations())
             for subjob in job.subjobs
         ]
         return NewJob(

@@ -32,11 +32,11 @@ def steps(workload, size: int) -> Iterator[tuple[str, str]]:
     _, took = cost(decision.forecast)
     yield "forecast", took
 
-    tasks = [(s.key, n) for job in batch for s in job.subjobs for n in range(len(s.durations))]
+    tasks = [(s, n) for job in batch for s in job.subjobs for n in range(len(s.durations))]
     began = time.process_time()
     for subjob, position in tasks:
-        backlog.started(subjob, position, 0, SINGLES)
-        backlog.finished(subjob, position, SINGLES)
+        backlog.started(subjob.key, position, subjob.sites[0], [0], SINGLES)
+        backlog.finished(subjob.key, position, SINGLES)
     yield "start and finish a task", f"{(time.process_time() - began) / len(tasks) * 1e6:.1f} µs"
 
 

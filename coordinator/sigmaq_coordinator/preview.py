@@ -62,7 +62,7 @@ def _as_new_jobs(workload: Workload, now: float) -> list[NewJob]:
         subjobs = [
             NewSubjob(
                 next(subjob_ids),
-                each.cluster,
+                each.sites,
                 now + max(job.release, each.release),
                 each.durations(),
                 each.kinds(),

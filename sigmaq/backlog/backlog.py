@@ -16,6 +16,7 @@ from sigmaq.backlog.history import LEAST_EVIDENCE, History, Kind
 from sigmaq.backlog.jobs import NewJob
 from sigmaq.backlog.snapshot import Snapshot, take_snapshot
 from sigmaq.backlog.tables import Entry, Tables
+from sigmaq.model.shapes import Capacity
 from sigmaq.scheduling.policy import Policy
 
 DRIFT = 1.3  # the factor by which an estimate must be off to be worth a new plan
@@ -39,13 +40,23 @@ class Backlog:
         self._drifted = False
         self.next_deadline = math.inf  # when a job has waited too long, or the reserve lapses
 
-    def set_machines(self, cluster: str, speeds: Mapping[int, float], online: bool) -> None:
-        """Give speeds by machine index. Jobs at an offline cluster get no predicted finish."""
+    def set_machines(
+        self,
+        cluster: str,
+        speeds: Mapping[int, float],
+        online: bool,
+        hosts: Sequence[Capacity] = (),
+    ) -> None:
+        """Give speeds by machine index. Jobs at an offline cluster get no predicted finish.
+
+        Without `hosts`, the cluster is one host with no GPUs and no limit on memory.
+        """
         self._fleet.set_machines(cluster, speeds, online)
 
     def add(self, jobs: Sequence[NewJob]) -> None:
         for job in jobs:
-            self._tables.add(job, [self._fleet.number(subjob.cluster) for subjob in job.subjobs])
+            homes = [self._fleet.number((subjob.sites or ("",))[0]) for subjob in job.subjobs]
+            self._tables.add(job, homes)
             self._unplanned.add(job.key)
         for job in jobs:
             self._tables.link(job)
@@ -77,16 +88,18 @@ class Backlog:
         """The factor from the subjob's base durations to its estimates, as last planned."""
         return self._tables.subjobs.scale[self._tables.entries[subjob].row]
 
-    def started(self, subjob: int, position: int, machine: int, now: float) -> None:
+    def started(
+        self, subjob: int, position: int, cluster: str, machines: Sequence[int], now: float
+    ) -> None:
         tables = self._tables
         entry = tables.entries[subjob]
         row, task = entry.row, tables.task_row(entry, position)
-        base, cluster = tables.tasks.base[task], tables.subjobs.cluster[row]
+        base, site, machine = tables.tasks.base[task], self._fleet.number(cluster), machines[0]
         tables.tasks.pending[task] = False
-        seconds = base * tables.subjobs.scale[row] / self._fleet.speed(cluster, machine)
+        seconds = base * tables.subjobs.scale[row] / self._fleet.speed(site, machine)
         alarm = now + ALARM * seconds + DRIFT_SECONDS
         grade = self._grades.get(subjob, 0)
-        self._fleet.occupy((subjob, position), row, grade, cluster, machine, base, now, alarm)
+        self._fleet.occupy((subjob, position), row, grade, site, machine, base, now, alarm)
         if alarm < self._drift_at:
             self._drift_at = alarm
 

@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from sigmaq.model.shapes import PLAIN, Shape
+from sigmaq.model.subjob import Sites
+
 
 class NewSubjob(NamedTuple):
     key: int
-    cluster: str
+    sites: Sites
     release: float
     durations: Sequence[float | None]  # as stated, by position
     kinds: Sequence[str | None] | None = None  # the labels to learn under, by position
+    shape: Shape = PLAIN
 
 
 class NewJob(NamedTuple):

@@ -99,7 +99,7 @@ def warm_up(
 def _small_stream(policy: Policy) -> Snapshot:
     backlog = Backlog(policy)
     for key in range(LEAST_SUBMISSIONS):
-        subjob = NewSubjob(key=key, cluster="any", release=key, durations=[1.0])
+        subjob = NewSubjob(key=key, sites=("any",), release=key, durations=[1.0])
         job = NewJob(key, key, weight=1.0, submitted=key, release=key, due=None, subjobs=[subjob])
         backlog.add([job])
     return backlog.snapshot(float(LEAST_SUBMISSIONS))

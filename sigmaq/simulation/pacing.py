@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from sigmaq.backlog.backlog import Backlog
-from sigmaq.backlog.jobs import NewJob, pipelines_in
+from sigmaq.backlog.jobs import NewJob, NewSubjob, pipelines_in
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.choosing import is_lone_batch
 from sigmaq.planning.deciding import decide, improve
@@ -90,8 +90,8 @@ class Pacer:
         subjobs, tasks = Counter[int](), Counter[int]()
         for job in jobs:
             for subjob in job.subjobs:
-                subjobs[self._clusters[subjob.cluster]] += 1
-                tasks[self._clusters[subjob.cluster]] += len(subjob.durations)
+                subjobs[self._clusters[_home(subjob)]] += 1
+                tasks[self._clusters[_home(subjob)]] += len(subjob.durations)
         dispatcher = self._dispatcher
         return all(
             dispatcher.waiting(cluster) == subjobs[cluster] and dispatcher.idle[cluster] > count
@@ -104,13 +104,13 @@ class Pacer:
         scales = [self._backlog.scale(subjob.key) for subjob in subjobs]
         power = self._dispatcher.power
         load = sum(
-            sum(self._backlog.queue(subjob.key)[1]) * scale / power[self._clusters[subjob.cluster]]
+            sum(self._backlog.queue(subjob.key)[1]) * scale / power[self._clusters[_home(subjob)]]
             for subjob, scale in zip(subjobs, scales, strict=True)
         )
         weight = sum(job.weight for job in pipeline)
         key = float(self._keys(np.float64(load), np.float64(weight)))
         for subjob, scale in zip(subjobs, scales, strict=True):
-            keys, grades = ([], []) if has_room else self._standing_order(subjob.cluster)
+            keys, grades = ([], []) if has_room else self._standing_order(_home(subjob))
             place = bisect(keys, key)
             grade = grades[min(place, len(grades) - 1)] if grades else 0
             rank = place - 1 / (2 + math.log1p(key))  # between its neighbours, rising with the key
@@ -134,6 +134,10 @@ class Pacer:
         if self._policy.algorithm == "fifo":
             return np.full_like(load, np.inf)
         return np.asarray(load if self._policy.algorithm == "swag" else load / (weight + 1e-100))
+
+
+def _home(subjob: NewSubjob) -> str:
+    return (subjob.sites or ("",))[0]
 
 
 def _load_and_weight(decision: Decision) -> tuple[np.ndarray, np.ndarray]:

@@ -128,7 +128,7 @@ class Simulator:
         subjobs = [
             NewSubjob(
                 key=next(self._subjob_keys),
-                cluster=subjob.cluster or "",
+                sites=subjob.sites,
                 release=max(subjob.release, now),
                 durations=[None if error is None else each * error for each in durations],
                 kinds=subjob.kinds(),
@@ -155,7 +155,7 @@ class Simulator:
             subjob, position = self._subjobs[key], dispatcher.positions[task]
             _, number, speed = dispatcher.machines[machine]
             end = now + subjob.durations[position] / speed
-            self._backlog.started(key, position, number, now)
+            self._backlog.started(key, position, name, [number], now)
             self._pending -= 1
             heapq.heappush(self._ends, (end, key, position, machine))
             self.placements.append(Placement(subjob.job_name, name, position, number, now, end))

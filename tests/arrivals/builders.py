@@ -32,7 +32,7 @@ def job(
 ):
     """Tasks are durations by cluster. The subjobs' keys are 10 × key, then one more each."""
     subjobs = [
-        NewSubjob(10 * key + n, cluster, at, durations, kind and [kind] * len(durations))
+        NewSubjob(10 * key + n, (cluster,), at, durations, kind and [kind] * len(durations))
         for n, (cluster, durations) in enumerate(tasks.items())
     ]
     return NewJob(
@@ -48,7 +48,7 @@ def submit(backlog, data, at=0.0):
     places = {each["name"]: key for key, each in enumerate(data["jobs"])}
     for key, each in enumerate(data["jobs"]):
         parts = [
-            NewSubjob(next(keys), part["cluster"], at + part["release"], part["tasks"])
+            NewSubjob(next(keys), (part["cluster"],), at + part["release"], part["tasks"])
             for part in each["subjobs"]
         ]
         due = at + each["due"] if "due" in each else None

@@ -18,7 +18,7 @@ def pending(snapshot):
 
 
 def run(backlog, subjob, position, start, end, machine=0):
-    backlog.started(subjob, position, machine, start)
+    backlog.started(subjob, position, "a", [machine], start)
     backlog.finished(subjob, position, end)
 
 
@@ -41,7 +41,7 @@ def test_snapshots_follow_any_run_of_events(seed, monkeypatch):
         elif event == "start" and waiting:
             waiting.remove(task := rng.choice(sorted(waiting)))
             running.add(task)
-            backlog.started(10 * task[0], task[1], key, 0.0)
+            backlog.started(10 * task[0], task[1], "a", [key], 0.0)
         elif event == "return" and running:
             running.remove(task := rng.choice(sorted(running)))
             waiting.add(task)
@@ -100,7 +100,7 @@ def test_tasks_of_several_kinds_in_one_subjob_are_each_estimated():
     backlog = backlog_of(a=1)
     backlog.history.remember("slow", None, 90.0)
     backlog.history.remember("doubled", 5.0, 10.0)
-    mixed = NewSubjob(10, "a", 0.0, [15.0, None, None], ["doubled", "slow", "new"])
+    mixed = NewSubjob(10, ("a",), 0.0, [15.0, None, None], ["doubled", "slow", "new"])
     backlog.add([NewJob(1, 1, 1.0, 0.0, 0.0, None, [mixed])])
     assert backlog.queue(10) == ([1, 2, 0], [90, 60, 30])
 
@@ -120,7 +120,7 @@ def test_a_task_that_overruns_raises_estimates_before_it_ends():
     backlog = backlog_of(a=1)
     backlog.add([job(1, a=[10.0, 10.0])])
     backlog.snapshot(0.0)
-    backlog.started(10, 0, 0, 0.0)
+    backlog.started(10, 0, "a", [0], 0.0)
     assert not backlog.replan_due(12.0)
     assert backlog.replan_due(100.0)
     snapshot = backlog.snapshot(100.0)

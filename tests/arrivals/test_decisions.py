@@ -121,7 +121,7 @@ def test_forecasts_cover_running_tasks_offline_clusters_and_gaps_in_machine_indi
     backlog.set_machines("a", {3: 2.0, 7: 1.0}, online=True)
     backlog.set_machines("down", {0: 1.0}, online=False)
     backlog.add([job(1, a=[8.0]), job(2, a=[20.0]), job(3, down=[1.0]), job(4, unheard=[1.0])])
-    backlog.started(10, 0, 3, 100.0)
+    backlog.started(10, 0, "a", [3], 100.0)
     decision = decide(backlog.snapshot(101.0), AUTO)
     keys, finish = decision.forecast()
     np.testing.assert_equal(
@@ -176,7 +176,7 @@ def test_forecasts_count_running_tasks_against_the_caps():
     backlog.adopt(decision.grades(), decision.statement)
     assert (decision.clusters["a"].caps, decision.clusters["a"].grades.tolist()) == ([4, 3], [1])
     for machine in range(3):
-        backlog.started(100, machine, machine, 10.0)
+        backlog.started(100, machine, "a", [machine], 10.0)
     decision = decide(backlog.snapshot(10.0), AUTO)
     assert decision.reserve.lapses_in > 0
     assert decision.forecast()[1].tolist() == pytest.approx([15 + decision.reserve.lapses_in])

@@ -51,7 +51,7 @@ def test_a_light_job_that_unlocks_a_heavy_one_is_urgent(algorithm):
 def test_a_wait_passes_through_jobs_with_only_running_tasks_or_none():
     backlog = backlog_of(a=2)
     backlog.add([job(1, a=[10]), job(2, after=[1]), job(3, a=[1], after=[2]), job(4, after=[3])])
-    backlog.started(10, 0, 0, 0.0)
+    backlog.started(10, 0, "a", [0], 0.0)
     assert finishes(decided(backlog, 4.0)) == {1: 10, 2: 10, 3: 11, 4: 11}
     backlog.remove(2)
     assert finishes(decided(backlog, 4.0)) == {1: 10, 3: 5, 4: 5}
@@ -121,9 +121,10 @@ def test_decisions_stay_whole_while_jobs_and_sites_come_and_go(seed):
         parents[key] = rng.sample(range(key), min(key, rng.randint(0, 2)))
         new = job(key, at=now, weight=rng.choice([0, 1, 9]), after=parents[key], **tasks)
         backlog.add([new])
-        pending[key] = [subjob.key for subjob in new.subjobs]
+        pending[key] = list(new.subjobs)
         if pending[key] and not parents.keys() & parents[key] and rng.random() < 0.5:
-            backlog.started(pending[key].pop(), 0, key % 2, now)
+            subjob = pending[key].pop()
+            backlog.started(subjob.key, 0, subjob.sites[0], [key % 2], now)
         if rng.random() < 0.3:
             backlog.remove(gone := rng.choice(list(parents)))
             del parents[gone], pending[gone]
@@ -135,7 +136,7 @@ def test_decisions_stay_whole_while_jobs_and_sites_come_and_go(seed):
         backlog.adopt(decision.grades(), decision.statement)
         previous, finish = [decision], finishes(decision)
         ordered = [subjob for each in decision.clusters.values() for subjob in each.subjobs]
-        assert sorted(ordered) == [subjob for own in pending.values() for subjob in own]
+        assert sorted(ordered) == [subjob.key for own in pending.values() for subjob in own]
         assert 0 <= decision.lower_bound <= decision.objective < math.inf
         for child, own in parents.items():
             for parent in parents.keys() & own:

@@ -46,7 +46,7 @@ def holding_one_of_four():
     backlog.add([job(1, a=[1000.0] * 4)])
     decision = plan(backlog, 0.0)
     for machine in range(3):
-        backlog.started(10, machine, machine, 0.0)
+        backlog.started(10, machine, "a", [machine], 0.0)
     return backlog, decision
 
 

@@ -44,7 +44,7 @@ def test_the_others_are_ordered_as_if_stalled_jobs_were_not_there(seed):
 def test_a_job_whose_tasks_there_have_all_started_keeps_its_place():
     backlog = backlog_of(up=1, down=1)
     backlog.add([job(1, up=[1.0], down=[1.0]), job(2, up=[5.0])])
-    backlog.started(11, 0, 0, 0.0)
+    backlog.started(11, 0, "down", [0], 0.0)
     set_online(backlog, False)
     assert order(backlog, AUTO) == [1, 2]
 

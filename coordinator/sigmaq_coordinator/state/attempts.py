@@ -173,7 +173,13 @@ class Attempts:
         subjob.running[position] = attempt
         self._ledger.clusters[subjob.record.cluster].running.setdefault(attempt.machine, task)
         if not subjob.job.stopping:
-            self._backlog.started(attempt.subjob_id, position, attempt.machine, attempt.started_at)
+            self._backlog.started(
+                attempt.subjob_id,
+                position,
+                subjob.record.cluster,
+                [attempt.machine],
+                attempt.started_at,
+            )
 
     def _judge_worker(self, worker: WorkerRecord, task: Task, ending: Ending, end: float) -> bool:
         """Learn what the ending says of the worker. Returns whether the task moves to another."""

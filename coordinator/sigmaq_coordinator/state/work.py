@@ -188,7 +188,7 @@ class Subjob:
         record = self.record
         kinds = [action.kind for action in record.actions]
         labels = kinds if any(kinds) else None
-        return NewSubjob(record.id, record.cluster, self.release_at, record.durations, labels)
+        return NewSubjob(record.id, (record.cluster,), self.release_at, record.durations, labels)
 
     def counts(self) -> SubjobCounts:
         record, queued = self.record, self.queued
