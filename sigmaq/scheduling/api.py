@@ -1,9 +1,9 @@
 """Planning a workload offline: `plan` and `bound`."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from sigmaq.model import Workload
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.compiling import announcing
 from sigmaq.scheduling.flatten import edges_of, flatten
-from sigmaq.scheduling.instance import Instance, Ints
+from sigmaq.scheduling.instance import Instance
 from sigmaq.scheduling.lp1 import DEFAULT_GAP, solve_lp1
 from sigmaq.scheduling.lp1.bracket import EXACT
 from sigmaq.scheduling.lp1.solver import MOST_ROUNDS
@@ -23,8 +23,9 @@ from sigmaq.scheduling.orderings import cc_atspt
 from sigmaq.scheduling.pipelines.problem import Pipelines
 from sigmaq.scheduling.pipelines.relaxation import solve_relaxation
 from sigmaq.scheduling.pipelines.solving import solve_pipelines, solve_sample
+from sigmaq.scheduling.placements import Placements
 from sigmaq.scheduling.policy import ALGORITHMS, Algorithm
-from sigmaq.scheduling.schedule import Placement, Schedule
+from sigmaq.scheduling.schedule import Schedule
 from sigmaq.scheduling.solve import Solution, budget_for, solve, warm_up
 
 
@@ -58,7 +59,8 @@ def plan(
     _require_amount("the time limit", time_limit)
     workload = as_workload(workload)
     with collector_paused():
-        instance, task_index = flatten(workload)
+        flat = flatten(workload)
+        instance = flat.instance
         pipelines = _pipelines(workload, instance)
     prepare(algorithm, pipelines=pipelines is not None)
     if pipelines:
@@ -79,7 +81,7 @@ def plan(
             for cluster, order in zip(clusters, solution.orders, strict=True)
         },
         completion=dict(zip(jobs, solution.completion.tolist(), strict=True)),
-        placements=_Placements(jobs, clusters, instance, task_index, solution),
+        placements=Placements(jobs, clusters, flat, solution),
     )
 
 
@@ -93,7 +95,7 @@ def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | Non
     _require_amount("the gap", gap)
     _require_amount("the time limit", time_limit)
     workload = as_workload(workload)
-    instance, _ = flatten(workload)
+    instance = flatten(workload).instance
     pipelines = _pipelines(workload, instance)
     prepare("cc-lp", pipelines=pipelines is not None)
     budget = Budget(time_limit)
@@ -137,47 +139,3 @@ def _weighted_lateness(workload: Workload, instance: Instance, solution: Solutio
     has_due = np.array([job.due is not None for job in workload.jobs])
     lateness = instance.weight * np.maximum(solution.completion - instance.due, 0)
     return float(lateness[has_due].sum()) if has_due.any() else None
-
-
-class _Placements(Sequence[Placement]):
-    """Placements in file order, made when read: a million cost more to build than to plan."""
-
-    def __init__(
-        self,
-        jobs: list[str],
-        clusters: list[str],
-        instance: Instance,
-        index: Ints,
-        solution: Solution,
-    ) -> None:
-        subjob = np.arange(len(instance.job)).repeat(np.diff(instance.first_task))
-        written = np.empty_like(index)
-        written[instance.first_task[subjob] + index] = np.arange(len(index))
-        self._columns = (
-            np.array(jobs, object)[instance.job[subjob]],
-            np.array(clusters, object)[instance.cluster[subjob]],
-            *(
-                column[written]
-                for column in (index, solution.machine, solution.start, solution.end)
-            ),
-        )
-
-    def __len__(self) -> int:
-        return len(self._columns[0])
-
-    def __iter__(self) -> Iterator[Placement]:
-        return iter(self[:])
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Sequence) and list(self) == list(other)
-
-    @overload
-    def __getitem__(self, index: int) -> Placement: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[Placement]: ...
-    def __getitem__(self, index: int | slice) -> Placement | list[Placement]:
-        if isinstance(index, slice):
-            with collector_paused():
-                columns = (column[index].tolist() for column in self._columns)
-                return list(map(Placement._make, zip(*columns, strict=True)))
-        return Placement._make(column.item(index) for column in self._columns)

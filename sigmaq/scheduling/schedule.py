@@ -1,19 +1,82 @@
 """What planning, simulating and running all give back. Importing it loads nothing heavy."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple, Self
 
 
-class Placement(NamedTuple):
-    """Where and when one task runs."""
-
+class _Items(NamedTuple):
     job: str
-    cluster: str
+    cluster: str  # where it ran
     task: int  # its index in the subjob, in file order
     machine: int  # its index in the cluster's speeds, as written
     start: float
     end: float
+
+
+class Placement(_Items):
+    """Where and when one task runs.
+
+    As a tuple it has six items. `subjob` and `machines` are only attributes, like the later
+    fields of `os.stat_result`, so programs that unpack it or use `_asdict` see just those six.
+    """
+
+    subjob: int = 0  # its position in the job
+    _machines: tuple[int, ...] | None = None
+
+    def __new__(
+        cls,
+        job: str,
+        cluster: str,
+        task: int,
+        machine: int,
+        start: float,
+        end: float,
+        subjob: int = 0,
+        machines: Iterable[int] | None = None,
+    ) -> Self:
+        self = tuple.__new__(cls, (job, cluster, task, machine, start, end))
+        if machines is not None and (machines := tuple(machines)) != (machine,):
+            vars(self).update(subjob=subjob, _machines=machines)
+        elif subjob:
+            object.__setattr__(self, "__dict__", _shared_attributes(subjob))
+        return self
+
+    @property
+    def machines(self) -> tuple[int, ...]:
+        """All that the task held. `machine` is the first."""
+        return self._machines or (self.machine,)
+
+    def _replace(self, /, **changes: Any) -> Self:
+        kept = {"subjob": self.subjob, "machines": self._machines}
+        return type(self)(**self._asdict() | kept | changes)
+
+    __replace__ = _replace
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"a placement's {name} cannot be set: use _replace")
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, subjob={self.subjob}, machines={self.machines})"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "job": self.job,
+            "subjob": self.subjob,
+            "cluster": self.cluster,
+            "task": self.task,
+            "machine": self.machine,
+            "machines": list(self.machines),
+            "start": self.start,
+            "end": self.end,
+        }
+
+
+@lru_cache(maxsize=1024)
+def _shared_attributes(subjob: int) -> dict[str, int]:
+    """A dictionary for each placement would take more memory than the placement."""
+    return {"subjob": subjob}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,5 +121,5 @@ class Schedule:
         if self.orders is not None:
             document["orders"] = {cluster: list(jobs) for cluster, jobs in self.orders.items()}
         document["completion"] = dict(self.completion)
-        document["placements"] = [placement._asdict() for placement in self.placements]
+        document["placements"] = [placement.to_dict() for placement in self.placements]
         return document

@@ -1,5 +1,7 @@
+import copy
 import json
 import os
+import pickle
 import subprocess
 import sys
 
@@ -29,7 +31,7 @@ def test_the_document_has_the_published_shape():
     assert document["orders"] == {"eu": ["small", "big"], "us": ["big"]}
     assert document["completion"] == {"big": 5, "small": 1}
     first = {"job": "big", "cluster": "eu", "task": 0, "machine": 1, "start": 0, "end": 4}
-    assert document["placements"][0] == first
+    assert document["placements"][0] == first | {"subjob": 0, "machines": [1]}
     assert document["gap"] == document["objective"] / document["lower_bound"] - 1
 
 
@@ -39,6 +41,18 @@ def test_placements_behave_as_a_list():
     assert placements[1:3] == list(placements)[1:3] and len(placements) == 4
     with pytest.raises(IndexError):
         placements[4]
+
+
+def test_a_placement_is_a_tuple_of_six_that_also_knows_its_subjob_and_machines():
+    items = ("job", "eu", 3, 1, 0.0, 2.0)
+    wide = Placement(*items, subjob=2, machines=[1, 4])
+    assert wide == items == Placement._make(items) == tuple(wide._asdict().values())
+    assert (Placement(*items).subjob, Placement._make(items).machines) == (0, (1,))
+    for same in (pickle.loads(pickle.dumps(wide)), copy.copy(wide), wide._replace(end=2.0)):
+        assert (same, same.subjob, same.machines) == (items, 2, (1, 4))
+    assert Placement(*items, 2, [1])._replace(machine=5).machines == (5,)
+    with pytest.raises(AttributeError):
+        wide.subjob = 1
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def draw_pipelines(seed, **sizes):
 
 def instance_of(data, busy_seed=None):
     """The flat instance; with a seed, its machines are busy for a while at the start."""
-    instance, _ = flatten(parse_workload(data))
+    instance = flatten(parse_workload(data)).instance
     if busy_seed is None:
         return instance
     free_at = np.random.default_rng(busy_seed).integers(0, 9, len(instance.speed))
