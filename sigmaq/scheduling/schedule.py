@@ -49,7 +49,7 @@ class Placement(_Items):
         return self._machines or (self.machine,)
 
     def _replace(self, /, **changes: Any) -> Self:
-        kept = {"subjob": self.subjob, "machines": self._machines}
+        kept: dict[str, Any] = {"subjob": self.subjob, "machines": self._machines}
         return type(self)(**self._asdict() | kept | changes)
 
     __replace__ = _replace
