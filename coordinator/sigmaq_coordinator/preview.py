@@ -26,7 +26,9 @@ def preview(coordinator: Coordinator, workload: Workload) -> Row:
         readiness.earlier_jobs(connection, earlier)
     workload.require_clusters(ledger.clusters)
     new = [cluster for cluster in workload.clusters if cluster.name not in ledger.clusters]
-    ledger.set_clusters(ClusterRecord(each.name, each.machine_speeds, 0, False) for each in new)
+    ledger.set_clusters(
+        ClusterRecord(each.name, each.machine_speeds, 0, False, each.capacities()) for each in new
+    )
 
     current = decide(ledger.backlog.snapshot(now), policy)
     ledger.backlog.add(_as_new_jobs(workload, now))

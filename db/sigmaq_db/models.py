@@ -1,7 +1,7 @@
 """The tables. Users query the views, so these may change, through a migration.
 
 Columns ending in `_at` hold Unix seconds on Redis's clock. `release` and `due` count from the
-batch's submission.
+batch's submission. Memory is in MiB.
 """
 
 from typing import Any, ClassVar
@@ -70,6 +70,8 @@ class Cluster(Base):
     speeds: Mapped[list[float]] = mapped_column(JSON)
     declared_machines: Mapped[int]
     draining: Mapped[bool]
+    # If it has been declared, each host's `machines` (a count), `memory` and `gpus`.
+    hosts: Mapped[list[dict[str, Any]] | None] = mapped_column(JSON)
 
 
 class Worker(Base):
@@ -87,6 +89,9 @@ class Worker(Base):
     version: Mapped[str | None]
     resting_until: Mapped[float | None]
     rest_reason: Mapped[str | None]
+    memory: Mapped[int | None]
+    gpus: Mapped[int] = mapped_column(server_default=text("0"))
+    ends_at: Mapped[float | None]
 
 
 class Machine(Base):
@@ -174,6 +179,8 @@ class JobParcel(Base):
 
 
 class Subjob(Base):
+    """The tasks of one shape in a subjob as it was submitted, which is known by its `position`."""
+
     __tablename__ = "subjobs"
     __table_args__ = (
         _partial("ix_subjobs_unfinished", "tasks_queued + tasks_running > 0", "cluster"),
@@ -181,15 +188,30 @@ class Subjob(Base):
 
     id: Mapped[int] = _given_key()
     job_id: Mapped[int] = mapped_column(ForeignKey("jobs.id"), index=True)
-    cluster: Mapped[str] = mapped_column(ForeignKey("clusters.name"))
+    cluster: Mapped[str | None] = mapped_column(ForeignKey("clusters.name"))  # null if movable
     release: Mapped[float]  # the later of its own and its job's
-    task_count: Mapped[int]  # as first submitted, also in a retry that holds fewer
+    task_count: Mapped[int]  # as first submitted, of all shapes, also in a retry that holds fewer
     tasks_queued: Mapped[int]
     tasks_running: Mapped[int]
     tasks_done: Mapped[int]
     tasks_failed: Mapped[int]
     work_queued: Mapped[float]
     last_ended_at: Mapped[float | None]
+    position: Mapped[int] = mapped_column(server_default=text("0"))
+    anywhere: Mapped[bool] = mapped_column(server_default=text("false"))  # `any_of: all`
+    cpus: Mapped[int] = mapped_column(server_default=text("1"))
+    memory: Mapped[int] = mapped_column(server_default=text("0"))
+    gpus: Mapped[int] = mapped_column(server_default=text("0"))
+
+
+class SubjobSite(Base):
+    """One of the clusters that a movable subjob lists."""
+
+    __tablename__ = "subjob_sites"
+    __table_args__ = (_CLUSTERED,)
+
+    subjob_id: Mapped[int] = mapped_column(ForeignKey("subjobs.id"), primary_key=True)
+    cluster: Mapped[str] = mapped_column(ForeignKey("clusters.name"), primary_key=True)
 
 
 class Action(Base):
@@ -240,6 +262,10 @@ class Attempt(Base):
     error: Mapped[str | None]
     charged: Mapped[bool]  # whether it drew on the task's retries, or its budget of losses
     retry_at: Mapped[float | None]  # when the task itself asked to run again
+    cluster: Mapped[str | None]  # null in rows from before schema 0006: read `sites.RAN_AT`
+    other_machines: Mapped[str | None]  # a wide task's, with commas between
+    peak_memory: Mapped[float | None]
+    cpu_seconds: Mapped[float | None]
 
 
 class Output(Base):

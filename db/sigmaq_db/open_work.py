@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Executable, and_, bindparam, select
 
+from sigmaq.model.shapes import Shape
+from sigmaq.model.subjob import Sites
 from sigmaq_db.bulk import chunks
 from sigmaq_db.models import Action, Attempt, Base, Batch, Job, Subjob, Task
 from sigmaq_db.pipelines import graph
+from sigmaq_db.sites import other_machines, shape_of, sites_of
 
 _HISTORY = 20_000
 
@@ -27,11 +30,10 @@ SIMULATED = ActionRecord(b"{}", None, 0)
 
 
 class AttemptRecord(NamedTuple):
-    """A row of `attempts`."""
-
     subjob_id: int
     task: int
     number: int
+    cluster: str
     worker_id: str
     worker: str
     machine: int
@@ -43,6 +45,14 @@ class AttemptRecord(NamedTuple):
     error: str | None = None
     charged: bool = False
     retry_at: float | None = None
+    others: tuple[int, ...] = ()  # a wide task's further machines
+    peak_memory: float | None = None  # MiB
+    cpu_seconds: float | None = None
+
+    @property
+    def other_machines(self) -> str | None:
+        """As they are stored."""
+        return ",".join(map(str, self.others)) if self.others else None
 
     @property
     def key(self) -> AttemptKey:
@@ -52,9 +62,11 @@ class AttemptRecord(NamedTuple):
 @dataclass(slots=True)
 class SubjobRecord:
     id: int
-    cluster: str
+    sites: Sites
+    shape: Shape
+    position: int  # in its job, of the subjob that this is a part of
     release: float
-    task_count: int
+    task_count: int  # of that whole subjob
     tasks_done: int
     tasks_failed: int
     last_ended_at: float | None
@@ -63,6 +75,11 @@ class SubjobRecord:
     durations: list[float | None] = field(default_factory=list)
     actions: list[ActionRecord] = field(default_factory=list)
     attempts: list[AttemptRecord] = field(default_factory=list)  # of pending tasks, oldest first
+
+    @property
+    def cluster(self) -> str:
+        """For callers that assume a pinned subjob."""
+        return self.sites[0] if self.sites else ""
 
 
 @dataclass(slots=True)
@@ -145,13 +162,12 @@ def _queries(by_batch: bool) -> _Queries:
         wanted &= Job.batch_id.in_(bindparam("batches", expanding=True))
     subjob_ids = select(Subjob.id).join(Job).where(wanted)
     job_columns = _columns(Job, JobRecord)
-    subjob_columns = _columns(Subjob, SubjobRecord)
     planned = Batch.algorithm.is_not(None)
     return _Queries(
         select(*job_columns, Batch.submitted_at, Batch.submitted_by, planned)
         .join(Batch)
         .where(wanted),
-        select(Subjob.job_id, *subjob_columns).join(Job).where(wanted).order_by(Subjob.id),
+        select(Subjob.__table__).join(Job).where(wanted).order_by(Subjob.id),
         select(Action.__table__).where(Action.subjob_id.in_(subjob_ids)),
         select(Task.subjob_id, Task.number, Task.duration, Task.action)
         .where(Task.subjob_id.in_(subjob_ids), Task.state == "pending")
@@ -166,10 +182,11 @@ def _queries(by_batch: bool) -> _Queries:
 def _load(connection: Connection, queries: _Queries, scope: dict[str, Any]) -> list[JobRecord]:
     jobs = {row.id: JobRecord(*row) for row in connection.execute(queries.jobs, scope)}
     subjobs = {}
-    for job_id, *columns in connection.execute(queries.subjobs, scope):
-        subjob = SubjobRecord(*columns)
-        subjobs[subjob.id] = subjob
-        jobs[job_id].subjobs.append(subjob)
+    stored = connection.execute(queries.subjobs, scope).all()
+    sites = sites_of(connection, stored)
+    for row in stored:
+        subjobs[row.id] = subjob = _subjob(row, sites[row.id])
+        jobs[row.job_id].subjobs.append(subjob)
     actions = {
         (subjob_id, number): ActionRecord(spec.encode(), kind, retries)
         for subjob_id, number, spec, kind, retries in connection.execute(queries.actions, scope)
@@ -182,8 +199,31 @@ def _load(connection: Connection, queries: _Queries, scope: dict[str, Any]) -> l
             subjob.actions.append(SIMULATED if action is None else actions[subjob_id, action])
     if any(job.started_at is not None for job in jobs.values()):
         for row in connection.execute(queries.attempts, scope):
-            subjobs[row.subjob_id].attempts.append(AttemptRecord(*row))
+            subjob = subjobs[row.subjob_id]
+            subjob.attempts.append(_attempt(row, subjob.sites))
     waiting = [id for id, job in jobs.items() if job.waiting_for and job.finished_at is None]
     for id, edges in groupby(sorted(graph.parents(connection, waiting)), lambda edge: edge.job_id):
         jobs[id].parents = tuple(edge.parent_id for edge in edges)
     return sorted(jobs.values(), key=lambda job: job.id)
+
+
+def _subjob(row: Any, sites: Sites) -> SubjobRecord:
+    return SubjobRecord(
+        id=row.id,
+        sites=sites,
+        shape=shape_of(row),
+        position=row.position,
+        release=row.release,
+        task_count=row.task_count,
+        tasks_done=row.tasks_done,
+        tasks_failed=row.tasks_failed,
+        last_ended_at=row.last_ended_at,
+    )
+
+
+def _attempt(row: Any, sites: Sites) -> AttemptRecord:
+    columns = row._asdict()
+    columns["others"] = other_machines(columns.pop("other_machines"))
+    if row.cluster is None and sites:  # it is older than the column, and so it was pinned
+        (columns["cluster"],) = sites
+    return AttemptRecord(**columns)

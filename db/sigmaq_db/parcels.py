@@ -10,6 +10,7 @@ from sigmaq.errors import ConflictError
 from sigmaq.parcels import digest_of
 from sigmaq_db.bulk import chunks, insert_rows
 from sigmaq_db.models import JobParcel, Parcel, Subjob
+from sigmaq_db.sites import allowed_at
 
 PIECE_BYTES = 2**20
 _LARGEST_INLINE_BYTES = 32 * 1024
@@ -20,9 +21,7 @@ _PIECE = (
     select(Parcel.content, Parcel.last)
     .where(Parcel.digest == bindparam("digest"), Parcel.piece == bindparam("piece"))
     .where(exists().where(JobParcel.job_id == bindparam("job"), JobParcel.digest == Parcel.digest))
-    .where(
-        exists().where(Subjob.job_id == bindparam("job"), Subjob.cluster == bindparam("cluster"))
-    )
+    .where(exists().where(Subjob.job_id == bindparam("job"), allowed_at(bindparam("cluster"))))
 )
 
 

@@ -1,6 +1,7 @@
 """Recording what has happened. Every statement is conditional, so a final state never changes."""
 
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import NamedTuple
 
 from sqlalchemy import Connection
@@ -11,6 +12,7 @@ from sigmaq_db.open_work import AttemptKey, AttemptRecord
 from sigmaq_db.pipelines import readiness
 from sigmaq_db.pipelines.inputs import Specs
 
+_ATTEMPT_ROW = attrgetter(*Attempt.__table__.columns.keys())
 _END_TASK = "UPDATE tasks SET state = ? WHERE subjob_id = ? AND number = ? AND state = 'pending'"
 _CANCEL_TASKS = "UPDATE tasks SET state = 'cancelled' WHERE subjob_id = ? AND state = 'pending'"
 _COUNT_SUBJOB = """
@@ -78,7 +80,7 @@ class Changes:
 def record(connection: Connection, changes: Changes, now: float) -> dict[int, Specs]:
     """Returns the waiting jobs that have become ready."""
     while_running = overwrite(Attempt, only_if="attempts.state = 'running'")
-    insert_rows(connection, Attempt, changes.attempts.values(), while_running)
+    insert_rows(connection, Attempt, map(_ATTEMPT_ROW, changes.attempts.values()), while_running)
     outputs = (key + output for key, output in changes.outputs.items())
     insert_rows(connection, Output, outputs, overwrite(Output))
     run_many(connection, _END_TASK, changes.ended_tasks)

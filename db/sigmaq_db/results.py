@@ -6,7 +6,7 @@ from collections.abc import Collection
 from sqlalchemy import Connection, and_, func, select
 
 from sigmaq import limits
-from sigmaq_db.models import Attempt, Output, Subjob
+from sigmaq_db.models import Attempt, Job, Output, Subjob
 from sigmaq_db.pipelines.graph import IDS, lineages, rows_for
 
 ITS_OUTPUT = and_(
@@ -22,8 +22,8 @@ _SUCCESSES = (
     .where(Subjob.job_id.in_(IDS), Attempt.state == "succeeded")
 )
 _SIZES = _SUCCESSES.add_columns(func.sum(func.length(_RESULT) + 1)).group_by(Subjob.job_id)
-_RESULTS = _SUCCESSES.add_columns(Subjob.cluster, Attempt.task, _RESULT)
-_SUBJOBS = select(Subjob.job_id, Subjob.cluster).where(Subjob.job_id.in_(IDS)).order_by(Subjob.id)
+_RESULTS = _SUCCESSES.add_columns(Subjob.position, Attempt.task, _RESULT)
+_KEPT = select(Job.id).where(Job.id.in_(IDS))
 
 
 class UnavailableError(Exception):
@@ -34,14 +34,12 @@ def results_of(connection: Connection, jobs: Collection[int]) -> dict[int, str |
     """JSON text, as the tasks wrote it. A retry's list includes those of the jobs before it."""
     lines = lineages(connection, jobs)
     sizes = dict(map(tuple, rows_for(connection, _SIZES, _members(lines.values()))))
-    places: defaultdict[int, dict[str, int]] = defaultdict(dict)
-    for job, cluster in rows_for(connection, _SUBJOBS, {line[0] for line in lines.values()}):
-        places[job][cluster] = len(places[job])
+    kept = {job for (job,) in rows_for(connection, _KEPT, {line[0] for line in lines.values()})}
 
     lists: dict[int, str | UnavailableError] = {}
     for job, line in lines.items():
         size = sum(sizes.get(member, 0) for member in line)
-        if line[0] not in places:
+        if line[0] not in kept:
             lists[job] = UnavailableError(f"the results of job {line[0]} have been pruned")
         elif size > limits.MAX_PARCEL_BYTES:
             lists[job] = UnavailableError(
@@ -50,11 +48,10 @@ def results_of(connection: Connection, jobs: Collection[int]) -> dict[int, str |
             )
     lines = {job: line for job, line in lines.items() if job not in lists}
     texts = defaultdict(list)
-    for job, cluster, task, text in rows_for(connection, _RESULTS, _members(lines.values())):
-        texts[job].append((cluster, task, text))
+    for job, position, task, text in rows_for(connection, _RESULTS, _members(lines.values())):
+        texts[job].append((position, task, text))
     for job, line in lines.items():
-        place = places[line[0]]
-        ordered = sorted((place[at], task, text) for m in line for at, task, text in texts[m])
+        ordered = sorted(result for member in line for result in texts[member])
         lists[job] = f"[{','.join(text for _, _, text in ordered)}]"
     return lists
 

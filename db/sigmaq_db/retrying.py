@@ -10,7 +10,7 @@ from sigmaq.errors import ConflictError
 from sigmaq_db import counters
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.controls import locked_job
-from sigmaq_db.models import Action, Batch, Dependency, Job, JobParcel, Subjob, Task
+from sigmaq_db.models import Action, Batch, Dependency, Job, JobParcel, Subjob, SubjobSite, Task
 from sigmaq_db.pipelines import graph, readiness
 from sigmaq_db.pipelines.graph import IDS, Edge, rows_for
 from sigmaq_db.rows import JobRow, SubjobRow
@@ -25,7 +25,7 @@ _CANCELLED_CHILDREN = (
 _JOBS = select(Job.__table__, Batch.submitted_at).join(Batch).where(Job.id.in_(IDS))
 _NOT_RETRIED = _JOBS.where(~exists().where(_RETRY.retry_of == Job.id))
 _LEFT = (
-    select(Subjob.id, Subjob.job_id, Subjob.cluster, Subjob.release, Subjob.task_count)
+    select(Subjob.__table__)
     .add_columns(func.count().label("tasks"), func.sum(Task.duration).label("work"))
     .join(Task)
     .where(Subjob.job_id.in_(IDS), Task.state != "succeeded")
@@ -45,6 +45,10 @@ _COPY_ACTIONS = insert(Action).from_select(
     select(_TARGET, Action.number, Action.spec, Action.kind, Action.retries).where(
         Action.subjob_id == _SOURCE, Action.number.in_(select(Task.action).where(_UNFINISHED))
     ),
+)
+_COPY_SITES = insert(SubjobSite).from_select(
+    SubjobSite.__table__.c.keys(),
+    select(_TARGET, SubjobSite.cluster).where(SubjobSite.subjob_id == _SOURCE),
 )
 
 
@@ -74,6 +78,11 @@ def retry(connection: Connection, job_id: int, origin: Origin, now: float) -> Ac
                 task_count=source.task_count,
                 tasks_queued=source.tasks,
                 work_queued=source.work or 0.0,
+                position=source.position,
+                anywhere=source.anywhere,
+                cpus=source.cpus,
+                memory=source.memory,
+                gpus=source.gpus,
             )
         )
     rows = [
@@ -93,8 +102,8 @@ def retry(connection: Connection, job_id: int, origin: Origin, now: float) -> Ac
     insert_rows(connection, Job, rows)
     insert_rows(connection, Subjob, subjobs)
     copies = [{"source": old.id, "target": new.id} for old, new in zip(left, subjobs, strict=True)]
-    connection.execute(_COPY_TASKS, copies)
-    connection.execute(_COPY_ACTIONS, copies)
+    for copy in (_COPY_TASKS, _COPY_ACTIONS, _COPY_SITES):
+        connection.execute(copy, copies)
     needs = [(new_ids[job], digest) for job, digest in rows_for(connection, _PARCELS, jobs)]
     insert_rows(connection, JobParcel, needs)
     renewed = [

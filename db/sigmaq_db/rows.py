@@ -40,7 +40,7 @@ class JobRow(NamedTuple):
 class SubjobRow(NamedTuple):
     id: int
     job_id: int
-    cluster: str
+    cluster: str | None
     release: float
     task_count: int
     tasks_queued: int
@@ -49,3 +49,8 @@ class SubjobRow(NamedTuple):
     tasks_failed: int = 0
     work_queued: float = 0.0
     last_ended_at: None = None
+    position: int = 0
+    anywhere: bool = False
+    cpus: int = 1
+    memory: int = 0
+    gpus: int = 0

@@ -1,6 +1,7 @@
 """Storing new work, all or nothing."""
 
 from collections.abc import Callable, Iterator, Mapping
+from itertools import count
 from typing import Any, NamedTuple
 
 import orjson
@@ -9,17 +10,22 @@ from sqlalchemy.exc import IntegrityError
 
 from sigmaq import model
 from sigmaq.errors import ConflictError
+from sigmaq.model.shapes import PLAIN, Shape
+from sigmaq.model.subjob import Part
 from sigmaq.model.submission import Submission, parcels_of
 from sigmaq_db import counters, notices, topology
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.database import Database
-from sigmaq_db.models import Action, Batch, Job, Subjob, Task
+from sigmaq_db.models import Action, Batch, Job, Subjob, SubjobSite, Task
 from sigmaq_db.parcels import Shipment
 from sigmaq_db.pipelines import graph, readiness
 from sigmaq_db.pipelines.graph import Edge
 from sigmaq_db.rows import BatchRow, JobRow, SubjobRow
 
-_ACTION_FIELDS = ("command", "call", "args", "kwargs", "env", "cwd", "timeout", "grace", "executor")
+_ACTION_FIELDS = (
+    *("command", "call", "args", "kwargs", "env", "cwd", "timeout", "grace", "executor"),
+    *("cpus", "memory"),
+)
 _UNSET: tuple[object, ...] = (None, [], {})  # 0 is a value
 _QUICK_TASKS = 500  # so few are written before the clock has moved much
 _BY_KEY = select(Batch.id, Batch.digest).where(Batch.idempotency_key == bindparam("key"))
@@ -41,7 +47,7 @@ class Accepted(NamedTuple):
 
 
 class _Numbered(NamedTuple):
-    id: int
+    ids: dict[Shape, int]  # of its parts
     subjob: model.Subjob
     job: model.Job
 
@@ -51,10 +57,12 @@ def submit(
 ) -> Accepted:
     subjobs = [subjob for job in workload.jobs for subjob in job.subjobs]
     large = sum(subjob.task_count for subjob in subjobs) > _QUICK_TASKS
+    parts = [subjob.parts() for subjob in subjobs]
+    part_count = sum(map(len, parts))
     ids = None
     if large and not database.is_sqlite:  # or the counters' lock would hold up other submissions
         with database.write() as connection:
-            ids = counters.allocate(connection, len(workload.jobs), len(subjobs))
+            ids = counters.allocate(connection, len(workload.jobs), part_count)
 
     parents = [job.parents() for job in workload.jobs]
     earlier = {parent for each in parents for parent in each if isinstance(parent, int)}
@@ -65,11 +73,11 @@ def submit(
             readiness.earlier_jobs(connection, earlier)  # nor may an id mean one of the new jobs
         topology.declare_new(connection, workload)
         batch, first_job, first_subjob = ids or counters.allocate(
-            connection, len(workload.jobs), len(subjobs)
+            connection, len(workload.jobs), part_count
         )
         open_batch(connection, batch, origin, clock())
         job_ids = {job.name: id for id, job in enumerate(workload.jobs, first_job)}
-        rows = _store_jobs(connection, workload, batch, job_ids, first_subjob)
+        rows = _store_jobs(connection, workload, batch, job_ids, iter(parts), count(first_subjob))
         edges = [
             Edge(row.id, _id_of(parent, job_ids), needs_success)
             for row, each in zip(rows, parents, strict=True)
@@ -141,29 +149,20 @@ def _store_jobs(
     workload: Submission,
     batch: int,
     job_ids: Mapping[str, int],
-    first_subjob: int,
+    parts: Iterator[list[Part]],
+    subjob_ids: Iterator[int],
 ) -> list[JobRow]:
-    jobs, subjobs, numbered = [], [], list[_Numbered]()
+    jobs, subjobs, numbered = [], list[SubjobRow](), list[_Numbered]()
     shipment = Shipment(workload.contents)
     for job in workload.jobs:
         job_id = job_ids[job.name]
         for digest in parcels_of(job):
             shipment.need(job_id, digest)
-        total = 0
-        for subjob in job.subjobs:
-            subjob_id, durations = first_subjob + len(numbered), subjob.durations()
-            numbered.append(_Numbered(subjob_id, subjob, job))
-            row = SubjobRow(
-                id=subjob_id,
-                job_id=job_id,
-                cluster=subjob.cluster or "",
-                release=max(job.release, subjob.release),
-                task_count=len(durations),
-                tasks_queued=len(durations),
-                work_queued=sum(filter(None, durations), 0.0),
-            )
-            subjobs.append(row)
-            total += row.task_count
+        for position, subjob in enumerate(job.subjobs):
+            its_parts = next(parts)
+            ids = {part.shape: next(subjob_ids) for part in its_parts}
+            numbered.append(_Numbered(ids, subjob, job))
+            subjobs += _subjob_rows(numbered[-1], its_parts, job_id, position)
         jobs.append(
             JobRow(
                 id=job_id,
@@ -173,31 +172,62 @@ def _store_jobs(
                 release=job.release,
                 due=job.due,
                 fail_fast=job.fail_fast,
-                tasks_total=total,
+                tasks_total=sum(subjob.task_count for subjob in job.subjobs),
             )
         )
     insert_rows(connection, Job, jobs)
     insert_rows(connection, Subjob, subjobs)
+    insert_rows(connection, SubjobSite, _site_rows(numbered))
     insert_rows(connection, Action, _action_rows(numbered, job_ids, shipment))
     insert_rows(connection, Task, _task_rows(numbered))
     shipment.store(connection)
     return jobs
 
 
+def _subjob_rows(
+    numbered: _Numbered, parts: list[Part], job_id: int, position: int
+) -> Iterator[SubjobRow]:
+    ids, subjob, job = numbered
+    sites, durations = subjob.sites, subjob.durations()
+    for shape, tasks in parts:
+        yield SubjobRow(
+            id=ids[shape],
+            job_id=job_id,
+            cluster=sites[0] if sites and len(sites) == 1 else None,
+            release=max(job.release, subjob.release),
+            task_count=len(durations),
+            tasks_queued=len(tasks),
+            work_queued=sum(filter(None, map(durations.__getitem__, tasks)), 0.0),
+            position=position,
+            anywhere=sites is None,
+            cpus=shape.cpus,
+            memory=shape.memory,
+            gpus=shape.gpus,
+        )
+
+
+def _site_rows(subjobs: list[_Numbered]) -> Iterator[tuple[int, str]]:
+    for ids, subjob, _ in subjobs:
+        if (sites := subjob.sites) and len(sites) > 1:
+            yield from ((id, site) for id in ids.values() for site in sites)
+
+
 def _action_rows(
     subjobs: list[_Numbered], job_ids: Mapping[str, int], shipment: Shipment
 ) -> Iterator[Any]:
-    for subjob_id, subjob, job in subjobs:
+    for ids, subjob, job in subjobs:
         for number, task in enumerate(subjob.tasks):
             if not isinstance(task, float):
                 spec = shipment.spec(job_ids[job.name], _action(task, job, job_ids))
-                yield subjob_id, number, spec, model.history_label(task), task.retries
+                yield ids[task.shape], number, spec, model.history_label(task), task.retries
 
 
 def _action(task: model.Task, job: model.Job, job_ids: Mapping[str, int]) -> dict[str, Any]:
     action = {
         name: value for name in _ACTION_FIELDS if (value := getattr(task, name)) not in _UNSET
     }
+    if task.gpus:
+        action["gpus"] = task.gpus
     if task.command or task.call:
         if job.files:
             (action["files"],) = job.files
@@ -207,13 +237,14 @@ def _action(task: model.Task, job: model.Job, job_ids: Mapping[str, int]) -> dic
 
 
 def _task_rows(subjobs: list[_Numbered]) -> Iterator[Any]:
-    for subjob_id, subjob, _ in subjobs:
-        index = 0
+    for ids, subjob, _ in subjobs:
+        index, plain = 0, ids.get(PLAIN)
         for action, task in enumerate(subjob.tasks):
             if isinstance(task, float):
-                yield subjob_id, index, task, None, "pending"
+                yield plain, index, task, None, "pending"
                 index += 1
             else:
+                subjob_id = ids[task.shape]
                 for _ in range(task.count):
                     yield subjob_id, index, task.duration, action, "pending"
                     index += 1

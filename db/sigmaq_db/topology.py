@@ -1,12 +1,15 @@
 """Clusters, and the workers and machines that are up."""
 
+import math
 from collections import defaultdict
-from typing import NamedTuple
+from itertools import count, islice
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, delete, insert, select, text, update
 
 from sigmaq import model
 from sigmaq.errors import NotFoundError
+from sigmaq.model.shapes import Capacity
 from sigmaq.text.wording import quote, suggest
 from sigmaq_db import notices
 from sigmaq_db.bulk import insert_rows
@@ -24,6 +27,7 @@ class ClusterRecord(NamedTuple):
     speeds: list[float]
     declared_machines: int
     draining: bool
+    hosts: list[Capacity]  # over `speeds`: those declared, or else one with no GPUs or memory limit
 
 
 class WorkerRecord(NamedTuple):
@@ -38,6 +42,13 @@ class WorkerRecord(NamedTuple):
     machines: dict[int, float]  # speeds by number, in the worker's own order
     resting_until: float | None = None
     rest_reason: str | None = None
+    memory: int | None = None  # MiB; None is no limit
+    gpus: int = 0
+    ends_at: float | None = None  # the end of its lifetime
+
+    @property
+    def capacity(self) -> Capacity:
+        return Capacity(tuple(self.machines), self.memory or math.inf, self.gpus)
 
 
 def cluster_names(connection: Connection) -> list[str]:
@@ -45,7 +56,19 @@ def cluster_names(connection: Connection) -> list[str]:
 
 
 def clusters(connection: Connection) -> list[ClusterRecord]:
-    return [ClusterRecord(*row) for row in connection.execute(select(Cluster.__table__))]
+    return [
+        ClusterRecord(row.name, row.speeds, row.declared_machines, row.draining, _capacities(row))
+        for row in connection.execute(select(Cluster.__table__))
+    ]
+
+
+def _capacities(cluster: Any) -> list[Capacity]:
+    numbers = count()
+    hosts = cluster.hosts or [{"machines": len(cluster.speeds), "memory": None, "gpus": 0}]
+    return [
+        Capacity(tuple(islice(numbers, host["machines"])), host["memory"] or math.inf, host["gpus"])
+        for host in hosts
+    ]
 
 
 def workers(connection: Connection) -> list[WorkerRecord]:
@@ -67,9 +90,13 @@ def declare_new(connection: Connection, workload: model.Workload) -> None:
 
 def declare(connection: Connection, cluster: model.Cluster) -> None:
     speeds = cluster.machine_speeds
+    hosts = [
+        {"machines": host.machine_count, "memory": host.memory, "gpus": host.gpus}
+        for host in cluster.each_host()
+    ]
     connection.execute(_CREATE, {"name": cluster.name})
     named = update(Cluster).where(Cluster.name == cluster.name)
-    connection.execute(named.values(speeds=speeds, declared_machines=len(speeds)))
+    connection.execute(named.values(speeds=speeds, declared_machines=len(speeds), hosts=hosts))
     notices.post(connection, "clusters", None)
 
 

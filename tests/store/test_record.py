@@ -13,7 +13,6 @@ from sigmaq.formats import parse_workload
 from sigmaq_db import controls, counters, models, progress, rows, topology
 from sigmaq_db.database import Database
 from sigmaq_db.leadership import Leadership
-from sigmaq_db.open_work import AttemptRecord
 from sigmaq_workers.protocol.messages import Start
 from tests.harness.deployment import job
 from tests.harness.invariants import check_invariants
@@ -155,7 +154,6 @@ def test_a_write_that_fails_leaves_no_trace_and_spares_those_beside_it(database)
         (rows.BatchRow, models.Batch),
         (rows.JobRow, models.Job),
         (rows.SubjobRow, models.Subjob),
-        (AttemptRecord, models.Attempt),
     ],
 )
 def test_rows_have_their_tables_columns_in_order(row, model):

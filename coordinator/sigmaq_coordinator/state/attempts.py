@@ -59,6 +59,7 @@ class Attempts:
             subjob_id=start.subjob,
             task=start.task,
             number=start.attempt,
+            cluster=worker.cluster,
             worker_id=worker.id,
             worker=worker.name,
             machine=start.machine,

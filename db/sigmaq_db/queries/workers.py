@@ -6,6 +6,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, and_, case, func, select, text
 
 from sigmaq_db.models import Action, Attempt, Batch, Cluster, Job, Machine, Subjob, Task, Worker
+from sigmaq_db.sites import RAN_AT, allowed_at
 
 _SAMPLED_ACTIONS = 20
 _RUNNING = Attempt.finished_at.is_(None)
@@ -80,7 +81,7 @@ def waiting_actions(connection: Connection, subjob: int) -> list[str]:
 
 def running_jobs(connection: Connection) -> list[tuple[str, int]]:
     """The cluster and job of each running attempt."""
-    query = select(Subjob.cluster, Subjob.job_id).join_from(Attempt, Subjob).where(_RUNNING)
+    query = select(RAN_AT, Subjob.job_id).join_from(Attempt, Subjob).where(_RUNNING)
     return [(cluster, job) for cluster, job in connection.execute(query)]
 
 
@@ -88,9 +89,10 @@ def queued_children(connection: Connection) -> list[tuple[int, str]]:
     """Each running job, with each cluster at which work that its tasks submitted is waiting."""
     running = select(Subjob.job_id).join_from(Attempt, Subjob).where(_RUNNING).correlate(None)
     query = (
-        select(Batch.from_job, Subjob.cluster)
+        select(Batch.from_job, Cluster.name)
         .join_from(Batch, Job)
         .join(Subjob)
+        .join(Cluster, allowed_at(Cluster.name))
         .where(Batch.from_job.in_(running), Subjob.tasks_queued > 0)
     )
     return [(job or 0, cluster) for job, cluster in connection.execute(query.distinct())]
