@@ -64,7 +64,7 @@ ClusterOptions = Annotated[
     list[str] | None,
     setting(
         "--cluster",
-        "A cluster's machines (eu=8) or speeds (us=2,1,1). Repeatable.",
+        "Its machines (eu=8), speeds (us=2,1,1) or hosts (eu=4x16:64G:2gpus). Repeatable.",
         metavar="NAME=SIZE",
         callback=_without_own_cluster,
     ),

@@ -5,31 +5,38 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import IO, Any, cast
 
 from sigmaq.client.client import Client
 from sigmaq.errors import SigmaqError
-from sigmaq.model import Cluster
+from sigmaq.model import Cluster, Host, validate
 
 _STOP_SECONDS = 30.0
+_Host = Host | Mapping[str, Any]
 
 
-def local(**clusters: int | Sequence[float]) -> Client:
+def local(**clusters: int | Sequence[float] | _Host | Sequence[_Host]) -> Client:
     """Start a private stack on this machine, and return a client of it.
 
-    Each keyword is a cluster, with its number of machines or their speeds. With none, there is
-    one with a machine for each core. The stack stops when the client is closed or Python exits.
+    Each keyword is a cluster, with its number of machines, their speeds, or its hosts, such as
+    `{"machines": 4, "memory": "8G", "gpus": 2}`. With none, there is one with a machine for each
+    core. The stack stops when the client is closed or Python exits.
     """
     sizes = clusters or {"local": os.cpu_count() or 1}
     return _LocalClient([_cluster(name, size) for name, size in sizes.items()])
 
 
 def _cluster(name: str, size: Any) -> Cluster:
-    if isinstance(size, Iterable) and not isinstance(size, str):
-        return Cluster(name=name, speeds=list(size))
-    return Cluster(name=name, machines=size)
+    if isinstance(size, Host | Mapping):
+        size = [size]
+    if isinstance(size, str) or not isinstance(size, Iterable):
+        return validate(Cluster, {"name": name, "machines": size})
+    entries = list(size)
+    if any(isinstance(entry, Host | Mapping) for entry in entries):
+        return Cluster(name=name, hosts=entries)
+    return Cluster(name=name, speeds=entries)
 
 
 class _LocalClient(Client):

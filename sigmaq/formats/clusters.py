@@ -1,30 +1,66 @@
 """Clusters as the command line gives them."""
 
+import re
 from collections.abc import Sequence
+from typing import Any
 
 from sigmaq.errors import InputError
 from sigmaq.model import Cluster, Workload, validate
+from sigmaq.text.memory import MEMORY_PATTERN
 from sigmaq.text.seconds import NUMBER
 from sigmaq.text.wording import quote
 
+_BETWEEN_HOSTS = re.compile(r"(?<=[^eE,])\+")  # not a number's own sign
+_COUNT = re.compile(r"([0-9]+) *[xX] *(.*)")
+_GPUS = re.compile(r"([0-9]+) *gpus?", re.IGNORECASE)
+_FORMS = (
+    "NAME=MACHINES, such as eu=8, or NAME=SPEEDS, such as us=2,1,1, or NAME=HOSTS, such as "
+    "eu=4x16:64G:2gpus for four hosts of 16 machines"
+)
+
 
 def parse_cluster(text: str) -> Cluster:
-    """Read `eu=8` as eight machines, and `us=2,1,1` as three speeds (`us=2,` as one)."""
+    """Read `eu=8` as eight machines, `us=2,1,1` as three speeds (`us=2,` as one), and
+    `eu=4x16:64G:2gpus+8` as four hosts with memory and GPUs, and one without."""
     name, _, size = (part.strip() for part in text.rpartition("="))
+    hosts = [_host(name, part.strip()) for part in _BETWEEN_HOSTS.split(size)]
+    if not name or not all(hosts):
+        raise InputError(f"the cluster is {quote(text)}, but must be {_FORMS}")
+    if len(hosts) == 1 and len(hosts[0]) == 1:
+        return validate(Cluster, {"name": name, **hosts[0]})
+    return validate(Cluster, {"name": name, "hosts": hosts})
+
+
+def _host(cluster: str, text: str) -> dict[str, Any]:
+    """Empty if the text is none."""
+    size, *extras = (part.strip() for part in text.split(":"))
+    host: dict[str, Any] = {}
+    if counted := _COUNT.fullmatch(size):
+        host["count"] = _whole(counted[1])
+        size = counted[2]
+    for extra in extras:
+        if (gpus := _GPUS.fullmatch(extra)) and "gpus" not in host:
+            host["gpus"] = _whole(gpus[1])
+        # Without its unit, a number could be meant as either.
+        elif re.fullmatch(MEMORY_PATTERN, extra) and extra[-1].isalpha() and "memory" not in host:
+            host["memory"] = extra
+        else:
+            return {}
     numbers = [number.strip() for number in size.removesuffix(",").split(",")]
-    if not name or not all(map(NUMBER.fullmatch, numbers)):
-        raise InputError(
-            f"the cluster is {quote(text)}, but must be NAME=MACHINES, such as eu=8, "
-            "or NAME=SPEEDS, such as us=2,1,1"
-        )
+    if not all(map(NUMBER.fullmatch, numbers)):
+        return {}
     if "," in size:
-        return Cluster(name=name, speeds=[float(number) for number in numbers])
+        return host | {"speeds": [float(number) for number in numbers]}
     if not size.lstrip("+-").isdigit():
         raise InputError(
-            f"cluster {quote(name)}: machines is {size}, but must be a whole number. "
-            f"For one machine of that speed, end with a comma: {name}={size},"
+            f"cluster {quote(cluster)}: machines is {size}, but must be a whole number. "
+            f"For one machine of that speed, end with a comma: {cluster}={size},"
         )
-    return validate(Cluster, {"name": name, "machines": float(size) if size[18:] else int(size)})
+    return host | {"machines": _whole(size)}
+
+
+def _whole(digits: str) -> float:
+    return float(digits) if digits[18:] else int(digits)  # `int` refuses a very long one
 
 
 def with_clusters(workload: Workload, clusters: Sequence[Cluster]) -> Workload:

@@ -73,10 +73,13 @@ class Cluster(Model):
     def machine_speeds(self) -> list[float]:
         return [speed for host in self.each_host() for speed in host.machine_speeds]
 
+    def kinds_of_host(self) -> list[Host]:
+        """`hosts`, or the one host that a cluster without them is."""
+        return self.hosts or [Host.model_construct(machines=self.machines, speeds=self.speeds)]
+
     def each_host(self) -> list[Host]:
         """One entry for each host, so their `count` is to be ignored."""
-        hosts = self.hosts or [Host.model_construct(machines=self.machines, speeds=self.speeds)]
-        return [host for host in hosts for _ in range(host.count)]
+        return [host for host in self.kinds_of_host() for _ in range(host.count)]
 
     def capacities(self) -> list[Capacity]:
         found, first = [], 0

@@ -212,9 +212,22 @@ def test_cluster_flags():
     assert parse_cluster("eu=8") == Cluster(name="eu", machines=8)
     assert parse_cluster("a=b = 2, 0.5") == Cluster(name="a=b", speeds=[2, 0.5])
     assert parse_cluster("us=2,") == Cluster(name="us", speeds=[2])
+    assert parse_cluster("us=+1e+2,+1") == Cluster(name="us", speeds=[100, 1])
 
 
-@pytest.mark.parametrize("text", ["eu", "=8", "eu=", "eu=0", "eu=1.5", "eu=1,,2", "eu=1,nan"])
+def test_cluster_flags_with_hosts():
+    large = {"count": 4, "machines": 16, "memory": 65536, "gpus": 2}
+    hosts = [large, {"speeds": [2, 1], "gpus": 1}, {"machines": 8}]
+    assert parse_cluster("eu=4x16:64G:2gpus + 2,1:1GPU+8") == Cluster(name="eu", hosts=hosts)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("eu", "=8", "eu=", "eu=0", "eu=1.5", "eu=1,,2", "eu=1,nan"),
+        *("eu=8+", "eu=0x8", "eu=8:2", "eu=8:0G", "eu=8:1G:2G", "eu=8:gpus", "eu=2x"),
+    ],
+)
 def test_bad_cluster_flags(text):
     with pytest.raises(InputError, match="cluster"):
         parse_cluster(text)

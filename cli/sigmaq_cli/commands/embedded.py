@@ -53,6 +53,7 @@ def run(
     from secrets import token_urlsafe
     from tempfile import TemporaryDirectory
 
+    from sigmaq.model.room import require_room
     from sigmaq_cli.progress import progress
     from sigmaq_cli.stack.embedded import claimed, embedded_stack
     from sigmaq_cli.stack.measuring import measure
@@ -60,14 +61,16 @@ def run(
     if not 0 < time_scale < math.inf:
         raise InputError(f"--time-scale is {time_scale}, but must be a positive number")
     workload = load_workload(file, cluster)
-    workload.require_clusters()
+    require_room(workload)
     max_wait = None if planning.max_wait is None else planning.max_wait * time_scale
     planning = planning._replace(algorithm=algorithm, max_wait=max_wait)
     with ExitStack() as resources:
         folder = state or Path(resources.enter_context(TemporaryDirectory(prefix="sigmaq-")))
         resources.enter_context(claimed(folder))
         note(f"starting a coordinator and workers for {len(workload.clusters)} clusters")
-        launched = embedded_stack(folder, token_urlsafe(32), workload.clusters, planning)
+        launched = embedded_stack(
+            folder, token_urlsafe(32), workload.clusters, planning, modelled=True
+        )
         stack = resources.enter_context(launched)
         with progress() as show:
             measured = measure(stack, workload, algorithm, time_scale, replay, show)
@@ -87,7 +90,7 @@ def up(
     planning: Planning,
     as_json: JsonFlag = False,
 ) -> None:
-    """Start a coordinator and a worker for each cluster, and keep them running until Ctrl-C.
+    """Start a coordinator and a worker for each host, and keep them running until Ctrl-C.
 
     Example: sigmaq up --cluster eu=8 --cluster us=2,1,1
     """

@@ -12,6 +12,13 @@ import typer
 from sigmaq.client.local import DEFAULT_PORT
 from sigmaq.errors import InputError
 from sigmaq_cli import logs
+from sigmaq_cli.allocation.flags import (
+    GpusOption,
+    IdleOption,
+    LifetimeOption,
+    MemoryOption,
+    log_allocation,
+)
 from sigmaq_cli.options import Planning, PortOption, seconds, setting, with_planning
 
 log = logging.getLogger("sigmaq")
@@ -78,6 +85,10 @@ def worker(
     cluster: Annotated[str, setting("--cluster", "The cluster to join.", show_default=False)],
     machines: Annotated[int | None, setting("--machines", "Tasks to run at once.", min=1)] = None,
     speeds: Annotated[str | None, setting("--speeds", "Or each machine's speed: 2,1,1.")] = None,
+    memory: MemoryOption = None,
+    gpus: GpusOption = None,
+    lifetime: LifetimeOption = None,
+    idle_timeout: IdleOption = None,
     allow_commands: Annotated[bool, setting("--allow-commands", "Run shell commands.")] = False,
     allow_module: Annotated[
         list[str] | None,
@@ -101,6 +112,9 @@ def worker(
     """
     from sigmaq.formats import parse_cluster
     from sigmaq.model import Cluster
+    from sigmaq_cli.allocation.gpus import worker_gpus
+    from sigmaq_cli.allocation.lifetime import worker_lifetime
+    from sigmaq_cli.allocation.memory import worker_memory
     from sigmaq_workers.group.process import run_worker
     from sigmaq_workers.group.worker import WorkerSettings
     from sigmaq_workers.protocol.needs import Permissions
@@ -123,15 +137,19 @@ def worker(
     secrets = logs.passwords_in(redis)
     logs.configure(log_level, log_json, secrets)
     permissions = Permissions(allow_commands, modules)
-    run_worker(
-        WorkerSettings(
-            redis,
-            shape.name,
-            shape.machine_speeds,
-            label,
-            permissions,
-            grace,
-            secrets,
-            heartbeat_file,
-        )
+    settings = WorkerSettings(
+        redis,
+        shape.name,
+        shape.machine_speeds,
+        label,
+        permissions,
+        grace,
+        secrets,
+        heartbeat_file,
+        memory=worker_memory(memory),
+        gpus=worker_gpus(gpus),
+        lifetime=worker_lifetime(lifetime, grace),
+        idle_timeout=idle_timeout,
     )
+    log_allocation(settings, gpus)
+    run_worker(settings)

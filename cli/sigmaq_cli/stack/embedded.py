@@ -4,9 +4,8 @@ import fcntl
 import math
 import os
 import signal
-import sys
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,11 +17,10 @@ from sigmaq.signals import on_stop
 from sigmaq_cli.listening import listen, url_of
 from sigmaq_cli.options import Planning
 from sigmaq_cli.output import note
-from sigmaq_cli.stack import valkey
-from sigmaq_cli.stack.supervisor import Service, Supervisor
+from sigmaq_cli.stack import hosts, valkey
+from sigmaq_cli.stack.supervisor import SIGMAQ, Service, Supervisor
 from sigmaq_workers.executors.host import IMPORT_PATH
 
-_SIGMAQ = (sys.executable, "-P", "-m", "sigmaq_cli")
 _START_SECONDS = 600.0  # compiling on a slow machine included
 _POLL_SECONDS = 0.05
 _QUIET_SECONDS = 2.0
@@ -70,8 +68,12 @@ def embedded_stack(
     planning: Planning,
     port: int = 0,
     import_path: Sequence[str] = (),
+    modelled: bool = False,
 ) -> Iterator[Stack]:
-    """Start everything, and wait until all machines are up. `import_path` is for calls."""
+    """Start everything, and wait until all machines are up. `import_path` is for calls.
+
+    Hosts that are `modelled` have only the limits that they state, and not this machine's.
+    """
     with ExitStack() as resources:
         resources.enter_context(_stopped_like_ctrl_c())
         listener = resources.enter_context(listen("127.0.0.1", port))
@@ -92,14 +94,14 @@ def embedded_stack(
             f"SIGMAQ_{k.upper()}": str(v) for k, v in planning._asdict().items() if v is not None
         }
         env |= redis | {"SIGMAQ_TOKEN": token, "SIGMAQ_DATABASE": str(database.absolute())}
-        argv = [*_SIGMAQ, "coordinator", "--fd", str(listener.fileno())]
+        argv = [*SIGMAQ, "coordinator", "--fd", str(listener.fileno())]
         launch(Service("the coordinator", argv, env, [listener.fileno()]))
         if resumed:  # a crash leaves workers on record, which hold the first machine numbers
             _wait(supervisor, _Readiness(api, 0), "the coordinator")
         env = redis | {IMPORT_PATH: os.pathsep.join(import_path)}
-        launch(*(_worker(cluster, env) for cluster in clusters))
-        machines = sum(len(cluster.machine_speeds) for cluster in clusters)
-        _wait(supervisor, _Readiness(api, machines), "the coordinator and the workers")
+        for wave in hosts.waves(clusters, env, modelled):
+            launch(*wave.workers)
+            _wait(supervisor, _Readiness(api, wave.machines), "the coordinator and the workers")
         client = resources.enter_context(closing(Api(url, token)))
         yield Stack(client, url, database, log, supervisor)
 
@@ -112,16 +114,6 @@ def _stopped_like_ctrl_c() -> Iterator[None]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-
-
-def _worker(cluster: Cluster, env: Mapping[str, str]) -> Service:
-    if cluster.speeds:
-        size = f"--speeds={','.join(map(repr, cluster.speeds))}"
-    else:
-        size = f"--machines={cluster.machines}"
-    flags = [f"--cluster={cluster.name}", f"--name={cluster.name}", size, "--grace=0"]
-    argv = [*_SIGMAQ, "worker", *flags, "--allow-commands", "--allow-module=*"]
-    return Service(f"the worker of {cluster.name}", argv, env)
 
 
 class _Readiness:

@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+import sys
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from sigmaq_cli.output import note
 from sigmaq_workers.executors.guardian import signal_group
 from sigmaq_workers.executors.processes import Guardian
 
+SIGMAQ = (sys.executable, "-P", "-m", "sigmaq_cli")
 _STOP_SECONDS = 8.0
 _MOST_RESTARTS = 10
 _RESTART_WINDOW_SECONDS = 60.0

@@ -1,0 +1,94 @@
+"""Which devices `--gpus` names."""
+
+import os
+import re
+import subprocess
+from itertools import takewhile
+
+from sigmaq import limits
+from sigmaq.errors import InputError
+from sigmaq.text.wording import quote
+from sigmaq_workers.executors.shares import DEVICES
+
+_NAME = re.compile(r"\w[\w/:.-]*", re.ASCII)
+_RANGE = re.compile(r"([0-9]{1,4})-([0-9]{1,4})")
+_LISTING_SECONDS = 60.0  # the driver may have to wake every device
+
+
+def worker_gpus(flag: str | None) -> list[str] | None:
+    """As tasks are to find them in CUDA_VISIBLE_DEVICES. None leaves that variable alone."""
+    if flag is None:
+        return None
+    word = flag.strip().lower()
+    if word in ("none", ""):
+        return []
+    if word == "all":
+        return _all_devices()
+    names = _names(flag)
+    visible = visible_devices()
+    # A variable that hides them all is a default to opt out of, and no share of the host.
+    return _among(visible, names) if visible else names
+
+
+def visible_devices() -> list[str] | None:
+    """None if nothing is hidden. As for CUDA, the list ends at an entry such as -1."""
+    if DEVICES not in os.environ:
+        return None
+    entries = (entry.strip() for entry in os.environ[DEVICES].split(","))
+    names = takewhile(lambda name: _NAME.fullmatch(name) and name != "NoDevFiles", entries)
+    return list(dict.fromkeys(names))
+
+
+def _names(flag: str) -> list[str]:
+    names: list[str] = []
+    for entry in (each.strip() for each in flag.strip().removesuffix(",").split(",")):
+        span = _RANGE.fullmatch(entry)
+        if not _NAME.fullmatch(entry) or (span and int(span[1]) > int(span[2])):
+            raise InputError(
+                f"--gpus is {quote(flag)}, but must be devices' numbers or UUIDs, such as 0,1 or "
+                "0-3, or else `all` or `none`"
+            )
+        if span:
+            names += map(str, range(int(span[1]), int(span[2]) + 1))
+        else:
+            names.append(entry.lstrip("0") or "0" if entry.isdigit() else entry)
+    if len(names) > limits.MAX_GPUS:
+        raise InputError(f"--gpus names {len(names):,} devices, over {limits.MAX_GPUS:,}")
+    if repeats := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"--gpus names {repeats[0]} twice, so two tasks would share it: keep one")
+    return names
+
+
+def _among(visible: list[str], names: list[str]) -> list[str]:
+    """People mean the variable's own entries, or places in it, which is how CUDA counts."""
+    by_place = {str(place): name for place, name in enumerate(visible)}
+    placed = [by_place[name] for name in names] if by_place.keys() >= set(names) else None
+    listed = names if set(visible) >= set(names) else None
+    given = f"--gpus is {','.join(names)} and {DEVICES} is {','.join(visible)}"
+    if placed and listed and set(placed) != set(listed):
+        raise InputError(
+            f"{given}, so that could mean {','.join(listed)} or {','.join(placed)}: "
+            f"set {DEVICES} to this worker's devices, and give --gpus all"
+        )
+    if found := listed or placed:
+        return found
+    raise InputError(
+        f"{given}, so some are not this worker's to use: give --gpus all for those that are, "
+        "or unset the variable"
+    )
+
+
+def _all_devices() -> list[str]:
+    if (visible := visible_devices()) is not None:
+        return visible
+    if "SLURM_JOB_ID" in os.environ:  # it sets the variable whenever it gives any
+        return []
+    # By UUID, since CUDA and nvidia-smi may number them differently.
+    command = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
+    try:
+        return subprocess.check_output(command, text=True, timeout=_LISTING_SECONDS).split()
+    except (OSError, subprocess.SubprocessError) as error:
+        raise InputError(
+            f"--gpus is all, but {DEVICES} is not set and nvidia-smi lists none ({error}): "
+            "name the devices, as in --gpus 0,1"
+        ) from None

@@ -1,0 +1,57 @@
+"""How long a worker may stay."""
+
+import os
+import re
+import subprocess
+import time
+
+from sigmaq.errors import InputError
+from sigmaq.text.seconds import read_seconds, spell_seconds
+from sigmaq.text.wording import quote
+
+_LEAVING_SECONDS = 30.0  # after its grace: to stop tasks, and to report them
+_LARGEST_MARGIN = 0.1  # of what is left, so that a short allocation is still of use
+_ASKING_SECONDS = 10.0
+_SLURM_TIME = re.compile(r"(?:([0-9]+)-)?(?:([0-9]+):)?([0-9]+):([0-9]+)")
+
+
+def worker_lifetime(flag: str | None, grace: float) -> float | None:
+    """In seconds from now. None is no end."""
+    if flag is None:
+        left = _left_in_slurm()
+        return left and left - min(grace + _LEAVING_SECONDS, left * _LARGEST_MARGIN)
+    if flag.strip().lower() == "none":
+        return None
+    try:
+        seconds = read_seconds(flag)
+    except ValueError as rule:
+        raise InputError(f"--lifetime is {quote(flag)}, but {rule}") from None
+    if not seconds:
+        raise InputError("--lifetime is 0, so nothing could run: give a time, or `none` for no end")
+    return seconds
+
+
+def _left_in_slurm() -> float | None:
+    end = os.environ.get("SLURM_JOB_END_TIME", "")
+    if not end.isdecimal() or not int(end):
+        job = os.environ.get("SLURM_JOB_ID", "")
+        return _ask_squeue(job) if job.isdecimal() else None
+    if (left := int(end) - time.time()) <= 0:
+        raise InputError(
+            f"by SLURM_JOB_END_TIME this allocation ended {spell_seconds(-left)} ago: "
+            "give --lifetime a time, or `none`"
+        )
+    return left
+
+
+def _ask_squeue(job: str) -> float | None:
+    """Older releases of Slurm do not put the end in the environment."""
+    command = ["squeue", "--noheader", f"--jobs={job}", "--format=%L"]
+    try:
+        answer = subprocess.run(command, capture_output=True, text=True, timeout=_ASKING_SECONDS)
+    except (OSError, subprocess.SubprocessError):
+        return None
+    if not (parts := _SLURM_TIME.fullmatch(answer.stdout.strip().partition("\n")[0])):
+        return None  # UNLIMITED, say
+    days, hours, minutes, seconds = map(int, parts.groups("0"))
+    return max(1.0, ((days * 24 + hours) * 60 + minutes) * 60 + seconds)

@@ -1,0 +1,81 @@
+"""The workers of an embedded stack: one for each host of its clusters."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, count, islice
+from typing import NamedTuple
+
+from sigmaq.errors import InputError
+from sigmaq.model import Cluster, Host
+from sigmaq.text.memory import spell_memory
+from sigmaq_cli.allocation.gpus import visible_devices
+from sigmaq_cli.allocation.memory import own_memory
+from sigmaq_cli.stack.supervisor import SIGMAQ, Service
+from sigmaq_workers.executors.shares import DEVICES
+
+_WORKER_MEMORY = 50  # MiB, at the least
+_FLAGS = ("--grace=0", "--lifetime=none", "--allow-commands", "--allow-module=*")
+
+
+class Wave(NamedTuple):
+    """Workers that may join in any order. Machines are numbered as they join, so unlike hosts of
+    one cluster come in different waves."""
+
+    workers: list[Service]
+    machines: int  # with those of the waves before
+
+
+def waves(clusters: Sequence[Cluster], env: Mapping[str, str], modelled: bool) -> list[Wave]:
+    """A host that states no memory has this machine's, unless it is `modelled`: then no limit."""
+    _require_memory(sum(len(cluster.each_host()) for cluster in clusters))
+    has_gpus = any(host.gpus for cluster in clusters for host in cluster.hosts or ())
+    devices = _devices()
+    found: list[Wave] = []
+    machines = 0
+    for place in range(max((len(each.kinds_of_host()) for each in clusters), default=0)):
+        workers = []
+        for cluster in clusters:
+            for name, host in _named_hosts(cluster, place):
+                flags = [f"--cluster={cluster.name}", f"--name={name}", _size(host), *_FLAGS]
+                if host.memory or modelled:
+                    flags.append(f"--memory={host.memory or 'none'}")
+                own = {}
+                if has_gpus:
+                    flags.append("--gpus=all")
+                    own[DEVICES] = ",".join(islice(devices, host.gpus))
+                argv = [*SIGMAQ, "worker", *flags]
+                title = f"the worker of {cluster.name}" + f" ({name})" * (name != cluster.name)
+                workers.append(Service(title, argv, {**env, **own}))
+                machines += host.machine_count
+        found.append(Wave(workers, machines))
+    return found
+
+
+def _named_hosts(cluster: Cluster, place: int) -> Iterator[tuple[str, Host]]:
+    """Those that one entry of its `hosts` stands for."""
+    kinds = cluster.kinds_of_host()
+    if place < len(kinds):
+        first = sum(host.count for host in kinds[:place])
+        alone = len(kinds) == 1 and kinds[0].count == 1
+        for number in range(first, first + kinds[place].count):
+            yield cluster.name if alone else f"{cluster.name}-{number}", kinds[place]
+
+
+def _size(host: Host) -> str:
+    if host.speeds:
+        return f"--speeds={','.join(map(repr, host.speeds))}"
+    return f"--machines={host.machines}"
+
+
+def _devices() -> Iterator[str]:
+    """The hosts share one machine, so no two get the same name. A name need not be a device's."""
+    if visible := visible_devices():
+        return chain(visible, (f"pretend-{number}" for number in count()))
+    return map(str, count())
+
+
+def _require_memory(hosts: int) -> None:
+    if hosts * _WORKER_MEMORY > (memory := own_memory()):
+        raise InputError(
+            f"each of {hosts:,} hosts would be a process here, which needs more than this "
+            f"machine's {spell_memory(memory)}: declare fewer, or use `sigmaq simulate`"
+        )

@@ -1,0 +1,140 @@
+"""What `sigmaq worker` takes its memory, GPUs and lifetime to be."""
+
+import os
+import time
+
+import psutil
+import pytest
+
+from sigmaq import InputError
+from sigmaq.formats import parse_cluster
+from sigmaq_cli.allocation.gpus import worker_gpus
+from sigmaq_cli.allocation.lifetime import worker_lifetime
+from sigmaq_cli.allocation.memory import cgroup_limits, worker_memory
+from sigmaq_cli.stack.hosts import waves
+
+
+@pytest.fixture(autouse=True)
+def given(monkeypatch, tmp_path):
+    """Sets variables, on a host with no batch system and no programs."""
+    for name in list(os.environ):
+        if name.startswith(("SLURM_", "CUDA_")):
+            monkeypatch.delenv(name)
+    monkeypatch.setenv("PATH", str(tmp_path))
+
+    def give(**variables):
+        for name, value in variables.items():
+            if value is not None:
+                monkeypatch.setenv(name, str(value))
+
+    return give
+
+
+def program(path, prints):
+    path.write_text(f"#!/bin/sh\nprintf '{prints}'\n")
+    path.chmod(0o755)
+
+
+def test_memory_is_the_flags_or_else_the_least_that_is_given(given):
+    assert 0 < worker_memory(None) <= psutil.virtual_memory().total >> 20
+    whole = worker_memory(None)
+    given(SLURM_MEM_PER_NODE=0)
+    assert worker_memory(None) == whole
+    given(SLURM_MEM_PER_CPU=50, SLURM_CPUS_ON_NODE=4)
+    assert worker_memory(None) == 200
+    given(SLURM_MEM_PER_NODE=128)
+    assert [worker_memory(flag) for flag in (None, "1.5G", "none")] == [128, 1536, None]
+    with pytest.raises(InputError, match='--memory is "lots", but must be MiB'):
+        worker_memory("lots")
+
+
+@pytest.mark.parametrize(
+    ("membership", "root", "kind", "files"),
+    [
+        ("0::/job/step", "/", "cgroup2", {"job/step/memory.max": "max", "job/memory.max": 7}),
+        ("0::/", "/", "cgroup2", {"memory.max": 7, "other/memory.max": 3}),
+        ("4:cpu,memory:/job\n3:pids:/a", "/", "cgroup", {"job/memory.limit_in_bytes": 7}),
+        ("4:memory:/docker/1f", "/docker/1f", "cgroup", {"memory.limit_in_bytes": 7}),
+    ],
+)
+def test_a_cgroups_limit_is_found_at_any_level(tmp_path, membership, root, kind, files):
+    mount = tmp_path / "mount"
+    (tmp_path / "cgroup").write_text(membership + "\n")
+    (tmp_path / "mountinfo").write_text(
+        f"1 0 8:1 / / rw - ext4 /dev/a rw\n2 1 0:2 {root} {mount} rw shared:4 - {kind} none rw\n"
+    )
+    for name, limit in files.items():
+        (mount / name).parent.mkdir(parents=True, exist_ok=True)
+        (mount / name).write_text(f"{limit}\n")
+    assert list(cgroup_limits(tmp_path)) == [7]
+
+
+@pytest.mark.parametrize(
+    ("flag", "visible", "devices"),
+    [
+        (None, "0,1", None),
+        ("2", None, ["2"]),
+        ("0-2, 7,", None, ["0", "1", "2", "7"]),
+        ("GPU-8f6c-12,MIG-GPU-41/1/0", None, ["GPU-8f6c-12", "MIG-GPU-41/1/0"]),
+        ("0,1", "4,5", ["4", "5"]),
+        ("5", "4,5", ["5"]),
+        ("1", "GPU-a,GPU-b", ["GPU-b"]),
+        ("1,2", "1,2", ["1", "2"]),
+        ("0,1", "", ["0", "1"]),
+        ("all", "4,5,-1,6", ["4", "5"]),
+        ("all", "NoDevFiles", []),
+        ("none", "4,5", []),
+    ],
+)
+def test_gpus_are_named_devices(given, flag, visible, devices):
+    given(CUDA_VISIBLE_DEVICES=visible)
+    assert worker_gpus(flag) == devices
+
+
+@pytest.mark.parametrize(
+    ("flag", "visible", "error"),
+    [
+        ("0,1,00", None, "names 0 twice"),
+        ("0-2,1", None, "names 1 twice"),
+        ("0 1", None, "such as 0,1"),
+        ("-1", None, "such as 0,1"),
+        ("3-1", None, "such as 0,1"),
+        ("0,1,2", "4,5", "not this worker's to use"),
+        ("1", "1,2", "could mean 1 or 2"),
+        ("all", None, "nvidia-smi lists none"),
+    ],
+)
+def test_gpus_that_could_be_shared_or_mistaken_are_refused(given, flag, visible, error):
+    given(CUDA_VISIBLE_DEVICES=visible)
+    with pytest.raises(InputError, match=error):
+        worker_gpus(flag)
+
+
+def test_all_gpus_are_the_hosts_unless_slurm_gave_none(given, tmp_path):
+    program(tmp_path / "nvidia-smi", r"GPU-a\nGPU-b\n")
+    assert worker_gpus("all") == ["GPU-a", "GPU-b"]
+    given(SLURM_JOB_ID=12)
+    assert worker_gpus("all") == []
+
+
+def test_the_lifetime_ends_a_little_before_slurms(given, tmp_path):
+    assert worker_lifetime(None, grace=30) is None
+    given(SLURM_JOB_ID=12)
+    for printed, lifetime in [("UNLIMITED", None), ("1-02:00:00", 93_540), ("1:40", 90)]:
+        program(tmp_path / "squeue", printed + r"\n")
+        assert worker_lifetime(None, grace=30) == lifetime
+    given(SLURM_JOB_END_TIME=int(time.time()) + 3600)
+    assert worker_lifetime(None, grace=270) == pytest.approx(3300, abs=20)
+    given(SLURM_JOB_END_TIME=int(time.time()) - 60)
+    assert [worker_lifetime(flag, grace=30) for flag in ("2h", "none")] == [7200, None]
+    with pytest.raises(InputError, match="this allocation ended 1m"):
+        worker_lifetime(None, grace=30)
+
+
+def test_no_two_hosts_of_an_embedded_stack_share_a_gpu(given):
+    given(CUDA_VISIBLE_DEVICES="4,5,6")
+    clusters = [parse_cluster("eu=2x4:2gpus+1"), parse_cluster("us=3")]
+    found = waves(clusters, {}, modelled=True)
+    devices = [[worker.env["CUDA_VISIBLE_DEVICES"] for worker in wave.workers] for wave in found]
+    assert devices == [["4,5", "6,pretend-0", ""], [""]]
+    assert [wave.machines for wave in found] == [11, 12]

@@ -1,0 +1,49 @@
+"""The variables that tell a task's libraries which CPUs and GPUs are its own."""
+
+import os
+from collections.abc import Mapping
+
+from sigmaq_workers.executors.attempt import Attempt
+
+DEVICES = "CUDA_VISIBLE_DEVICES"
+_OPENMP = "OMP_NUM_THREADS"
+THREAD_COUNTS = (
+    _OPENMP,
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+
+
+def cores() -> int:
+    """Those that this process may run on, which under a batch system are not all."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def environment(of_worker: Mapping[str, str], attempt: Attempt, threads: int) -> dict[str, str]:
+    """The worker's variables under the task's. `threads` is for when neither says how many.
+
+    A task's `env` may set its threads, but not its devices, which could be another task's.
+    """
+    action = attempt.assignment.action
+    own = action.get("env", {})
+    if "cpus" in action:
+        counts = dict.fromkeys(THREAD_COUNTS, _outermost(own) or str(action["cpus"]))
+        env = {**of_worker, **counts, **own}
+    else:
+        env = {**of_worker, **own}
+        count = _outermost(env) or str(threads)
+        for name in THREAD_COUNTS:
+            env.setdefault(name, count)
+    if attempt.devices is not None:
+        env[DEVICES] = ",".join(attempt.devices)
+    return env
+
+
+def _outermost(env: Mapping[str, str]) -> str | None:
+    """OpenMP's count. Libraries prefer their own variables, so those must follow it."""
+    count = env.get(_OPENMP, "").partition(",")[0].strip()
+    return count if count.isdecimal() and int(count) else None
