@@ -27,7 +27,7 @@ def dispatched(data, jobs, backlog, decision):
     """Each job's finish when machines follow the decision, looking for work every second."""
     clusters, numbers = parse_workload(data).clusters, decision.snapshot.machines.names
     subjobs = [(owner, subjob) for owner in jobs for subjob in owner.subjobs]
-    places = [numbers.index(subjob.cluster) for _, subjob in subjobs]
+    places = [numbers.index(subjob.sites[0]) for _, subjob in subjobs]
     dispatcher = Dispatcher(clusters, places, [len(subjob.durations) for _, subjob in subjobs])
     releases = {subjob.key: max(owner.release, subjob.release) for owner, subjob in subjobs}
     for key in releases:
