@@ -38,3 +38,8 @@ MAX_SECONDS = 1e10  # 317 years
 MAX_WEIGHT = 1e12
 MIN_SPEED = 1e-6
 MAX_SPEED = 1e6
+
+# A token's limits.
+MIN_SHARE = 0.001
+MAX_SHARE = 1e6
+MAX_QUEUED = 10**12

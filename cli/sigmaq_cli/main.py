@@ -12,7 +12,17 @@ import typer
 
 from sigmaq.errors import SigmaqError
 from sigmaq_cli import exits
-from sigmaq_cli.commands import admin, control, convert, embedded, planning, services, tasks, views
+from sigmaq_cli.commands import (
+    admin,
+    control,
+    convert,
+    embedded,
+    planning,
+    services,
+    tasks,
+    tokens,
+    views,
+)
 from sigmaq_cli.commands.simulate import simulate
 from sigmaq_cli.commands.submit import submit
 from sigmaq_cli.commands.wait import wait
@@ -68,11 +78,12 @@ for _panel, _commands in PANELS.items():
         app.command(cls=Command, rich_help_panel=_panel)(_command)
 
 _tokens = _group(
-    Group, "Create, list and revoke access tokens.", "Example: sigmaq token create ci --role submit"
+    Group, "Create, list, change and revoke tokens.", "Example: sigmaq token create ada --role user"
 )
-_tokens.command("create", cls=Command)(admin.create_token)
-_tokens.command("list", cls=Command)(admin.list_tokens)
-_tokens.command("revoke", cls=Command)(admin.revoke_token)
+_tokens.command("create", cls=Command)(tokens.create_token)
+_tokens.command("list", cls=Command)(tokens.list_tokens)
+_tokens.command("update", cls=Command)(tokens.update_token)
+_tokens.command("revoke", cls=Command)(tokens.revoke_token)
 app.add_typer(_tokens, name="token", rich_help_panel="Operate")
 
 

@@ -32,6 +32,12 @@ def allocate(connection: Connection, jobs: int, subjobs: int) -> tuple[int, int,
     return last["batch"], last["job"] - jobs + 1, last["subjob"] - subjobs + 1
 
 
+def next_batch(connection: Connection) -> int:
+    """No batch so far has this id or a higher one."""
+    last: int = dict(connection.execute(_LAST).all())["batch"]
+    return last + 1
+
+
 def lock_jobs(connection: Connection, patience: float = 5.0) -> int:
     """Take the lock under which jobs change state, and return the current epoch.
 

@@ -317,9 +317,45 @@ class Notice(Base):
 
 class Token(Base):
     __tablename__ = "tokens"
-    __table_args__ = (_one_of("role", "read", "submit", "admin"),)
+    __table_args__ = (
+        _one_of("role", "read", "submit", "admin", "user", "worker"),
+        CheckConstraint("(role = 'worker') = (cluster IS NOT NULL)", name="cluster"),
+        CheckConstraint("(role = 'user') = (first_batch IS NOT NULL)", name="first_batch"),
+    )
 
     name: Mapped[str] = mapped_column(primary_key=True)
     digest: Mapped[str] = mapped_column(unique=True)
     role: Mapped[str]
     created_at: Mapped[float]
+    cluster: Mapped[str | None]
+    share: Mapped[float | None]
+    max_queued: Mapped[int | None]
+    first_batch: Mapped[int | None]
+
+
+class AuditEntry(Base):
+    """Who cancelled or reweighted a job, or drained or resumed a cluster."""
+
+    __tablename__ = "audit_entries"
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    changed_at: Mapped[float]
+    changed_by: Mapped[str]
+    action: Mapped[str]
+    job_id: Mapped[int | None] = mapped_column(index=True)
+    cluster: Mapped[str | None]
+    old_weight: Mapped[float | None]
+    new_weight: Mapped[float | None]
+
+
+class MachineUse(Base):
+    """In machine-seconds, faded to `counted_at`."""
+
+    __tablename__ = "machine_use"
+
+    submitter: Mapped[str] = mapped_column(primary_key=True)
+    cluster: Mapped[str] = mapped_column(primary_key=True)
+    seconds: Mapped[float]
+    excess: Mapped[float]  # beyond its share, while others waited
+    allotted: Mapped[int | None]  # machines, while the cluster is divided
+    counted_at: Mapped[float]

@@ -2,47 +2,114 @@
 
 import hashlib
 import secrets
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
-from sqlalchemy import Connection, bindparam, delete, select
+from sqlalchemy import Connection, bindparam, delete, select, update
 
-from sigmaq.errors import ConflictError, NotFoundError
+from sigmaq.errors import ConflictError, InputError, NotFoundError
 from sigmaq.text.wording import quote
+from sigmaq_db import counters
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.models import Token
 
-Role = Literal["read", "submit", "admin"]
+Role = Literal["read", "user", "submit", "admin", "worker"]
 
-_FIND = select(Token.name, Token.role).where(Token.digest == bindparam("digest"))
+DEFAULT_SHARE = 1.0
+_SUBMITTING: tuple[Role, ...] = ("user", "submit", "admin")
+
+
+class Holder(NamedTuple):
+    """Whom a token stands for, and within which limits."""
+
+    name: str
+    role: Role
+    cluster: str | None = None  # the one that a worker token may join
+    share: float | None = None  # None for the roles that do not submit
+    max_queued: int | None = None
+    # A user token owns its name's batches from this one on; the earlier are a former holder's.
+    first_batch: int | None = None
+
+
+_HOLDERS = select(*(Token.__table__.columns[name] for name in Holder._fields))
+_FIND = _HOLDERS.where(Token.digest == bindparam("digest"))
+_LISTING = _HOLDERS.add_columns(Token.created_at).order_by(Token.name)
+_SHARES = select(Token.name, Token.share).where(Token.share != DEFAULT_SHARE)
 
 
 def new_secret() -> str:
     return f"sq_{secrets.token_urlsafe(32)}"
 
 
-def create(connection: Connection, name: str, role: Role, now: float) -> str:
+def create(connection: Connection, holder: Holder, now: float) -> str:
+    """Returns the secret."""
+    _check(holder)
     secret = new_secret()
-    insert_rows(connection, Token, [(name, _digest(secret), role, now)], "ON CONFLICT DO NOTHING")
+    share = (holder.share or DEFAULT_SHARE) if holder.role in _SUBMITTING else None
+    first_batch = counters.next_batch(connection) if holder.role == "user" else None
+    identity = holder.name, _digest(secret), holder.role, now
+    row = (*identity, holder.cluster, share, holder.max_queued, first_batch)
+    insert_rows(connection, Token, [row], "ON CONFLICT DO NOTHING")
     if not find(connection, secret):
         raise ConflictError(
-            f"there is a token named {quote(name)}: revoke it, or pick another name"
+            f"there is a token named {quote(holder.name)}: change it with `sigmaq token update`, "
+            "revoke it, or pick another name"
         )
     return secret
 
 
-def find(connection: Connection, secret: str) -> tuple[str, Role] | None:
-    row: Any = connection.execute(_FIND, {"digest": _digest(secret)}).first()
-    return (row.name, row.role) if row else None
+def find(connection: Connection, secret: str) -> Holder | None:
+    row = connection.execute(_FIND, {"digest": _digest(secret)}).first()
+    return Holder(*row) if row else None
+
+
+def describe(connection: Connection, name: str) -> dict[str, Any]:
+    if row := connection.execute(_LISTING.where(Token.name == name)).first():
+        return row._asdict()
+    raise _missing(name)
 
 
 def listing(connection: Connection) -> list[dict[str, Any]]:
-    query = select(Token.name, Token.role, Token.created_at).order_by(Token.name)
-    return [row._asdict() for row in connection.execute(query)]
+    return [row._asdict() for row in connection.execute(_LISTING)]
+
+
+def shares(connection: Connection) -> dict[str, float]:
+    """By name, those that are not `DEFAULT_SHARE`."""
+    return {row.name: row.share for row in connection.execute(_SHARES)}
+
+
+def set_limits(connection: Connection, name: str, limits: dict[str, Any]) -> None:
+    """Change its `share`, its `max_queued`, or both."""
+    present = describe(connection, name)
+    _check(Holder(name, present["role"], present["cluster"], **limits))
+    if limits:
+        connection.execute(update(Token).where(Token.name == name).values(limits))
+
+
+def renew(connection: Connection, name: str) -> str:
+    """Another secret for the same holder, who keeps their jobs."""
+    secret = new_secret()
+    connection.execute(update(Token).where(Token.name == name).values(digest=_digest(secret)))
+    return secret
 
 
 def revoke(connection: Connection, name: str) -> None:
     if not connection.execute(delete(Token).where(Token.name == name)).rowcount:
-        raise NotFoundError(f"there is no token named {quote(name)}: `sigmaq token list` has them")
+        raise _missing(name)
+
+
+def _check(holder: Holder) -> None:
+    if holder.role == "worker" and holder.cluster is None:
+        raise InputError("a worker token is for one cluster: name it with --cluster NAME")
+    if holder.role != "worker" and holder.cluster is not None:
+        raise InputError(f"--cluster is for --role worker, and this token's role is {holder.role}")
+    if holder.role not in _SUBMITTING and (holder.share, holder.max_queued) != (None, None):
+        raise InputError(
+            f"a {holder.role} token submits nothing, so it takes neither --share nor --max-queued"
+        )
+
+
+def _missing(name: str) -> NotFoundError:
+    return NotFoundError(f"there is no token named {quote(name)}: `sigmaq token list` has them")
 
 
 def _digest(secret: str) -> str:

@@ -76,6 +76,9 @@ class Api:
         content = None if body is None else json.dumps(body, separators=(",", ":")).encode()
         return self._request("POST", path, repeatable, content=content, headers=headers)
 
+    def patch(self, path: str, body: Document) -> Any:
+        return self._request("PATCH", path, repeatable=False, json=body)
+
     def delete(self, path: str) -> None:
         self._request("DELETE", path, repeatable=False)
 

@@ -1,6 +1,6 @@
-"""`clusters`, `drain`, `resume`, `prune` and `token`: operating the service."""
+"""`clusters`, `drain`, `resume` and `prune`: operating the service."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 
@@ -11,7 +11,6 @@ from sigmaq_cli.output import note, print_json, print_table, say
 from sigmaq_cli.remote.connection import connect
 
 ClusterName = Annotated[str, typer.Argument(metavar="CLUSTER", help="The cluster's name.")]
-TokenName = Annotated[str, typer.Argument(metavar="NAME", help="Who or what holds the token.")]
 
 
 def clusters(url: UrlOption = None, as_json: JsonFlag = False) -> None:
@@ -74,58 +73,6 @@ def prune(
         print_json(answer | {"dry_run": dry_run})
     else:
         say(f"{'would delete' if dry_run else 'deleted'} {jobs} of {batches}")
-
-
-def create_token(
-    name: TokenName,
-    role: Annotated[
-        Literal["read", "submit", "admin"],
-        typer.Option(help="To look; also to run and change jobs; also to operate."),
-    ] = "submit",
-    url: UrlOption = None,
-    as_json: JsonFlag = False,
-) -> None:
-    """Make a token and print it, this once.
-
-    Example: sigmaq token create grafana --role read
-    """
-    answer = connect(url).post("/v1/tokens", {"name": name, "role": role}, repeatable=False)
-    if as_json:
-        print_json(answer)
-    else:
-        say(answer["token"])
-        note(f"this {role} token is not shown again; its holder sets SIGMAQ_TOKEN to it")
-
-
-def list_tokens(url: UrlOption = None, as_json: JsonFlag = False) -> None:
-    """List the tokens' names and roles.
-
-    Example: sigmaq token list
-    """
-    from sigmaq_cli.remote.display import clock
-
-    answer = connect(url).get("/v1/tokens")
-    rows = [(each["role"], clock(each["created_at"]), each["name"]) for each in answer["tokens"]]
-    if as_json:
-        print_json(answer)
-    elif rows:
-        print_table(["role", "created", "name"], rows)
-    else:
-        note("there is only the coordinator's own token: `sigmaq token create NAME` adds one")
-
-
-def revoke_token(name: TokenName, url: UrlOption = None, as_json: JsonFlag = False) -> None:
-    """Revoke a token at once.
-
-    Example: sigmaq token revoke grafana
-    """
-    from sigmaq.client.api import segment
-
-    connect(url).delete(f"/v1/tokens/{segment(name)}")
-    if as_json:
-        print_json({"revoked": name})
-    else:
-        say(f"revoked the token {name}")
 
 
 def _set_state(url: str | None, cluster: str, action: str) -> Any:

@@ -10,18 +10,22 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from sigmaq_coordinator.service import Coordinator
 from sigmaq_db import tokens
-from sigmaq_db.tokens import Role
+from sigmaq_db.tokens import Holder, Role
 
 ADMIN_NAME = "admin"
 
-_RANKS: dict[Role, int] = {"read": 0, "submit": 1, "admin": 2}
-_BEARER = HTTPBearer(auto_error=False, description="A token with the read, submit or admin role.")
+_RANKS: dict[Role, int] = {"read": 0, "user": 1, "submit": 2, "admin": 3}
+_ADMIN = Holder(ADMIN_NAME, "admin")
+_BEARER = HTTPBearer(auto_error=False, description="A read, user, submit or admin token.")
 
 
 class Caller(NamedTuple):
-    name: str
-    role: Role
+    holder: Holder
     coordinator: Coordinator
+
+    @property
+    def name(self) -> str:
+        return self.holder.name
 
 
 def _requiring(role: Role) -> Callable[..., Awaitable[Caller]]:
@@ -30,24 +34,29 @@ def _requiring(role: Role) -> Callable[..., Awaitable[Caller]]:
     ) -> Caller:
         if given is None:
             raise _unknown("a token is needed: send `Authorization: Bearer TOKEN`")
-        found = await _identify(request.app.state.coordinator, given.credentials)
+        coordinator = request.app.state.coordinator
+        found = await _identify(coordinator, given.credentials)
+        if found.role == "worker":
+            raise HTTPException(
+                403, f"a worker token is only for `sigmaq worker`, and this needs the {role} role"
+            )
         if _RANKS[found.role] < _RANKS[role]:
             raise HTTPException(403, f"this needs the {role} role, and the token has {found.role}")
-        return found
+        return Caller(found, coordinator)
 
     return caller
 
 
-async def _identify(coordinator: Coordinator, secret: str) -> Caller:
+async def _identify(coordinator: Coordinator, secret: str) -> Holder:
     if hmac.compare_digest(secret.encode(), coordinator.settings.admin_token.encode()):
-        return Caller(ADMIN_NAME, "admin", coordinator)
+        return _ADMIN
 
-    def look_up() -> tuple[str, Role] | None:
+    def look_up() -> Holder | None:
         with coordinator.database.read() as connection:
             return tokens.find(connection, secret)
 
     if found := await run_in_threadpool(look_up):
-        return Caller(*found, coordinator)
+        return found
     raise _unknown("the token is wrong, or has been revoked")
 
 

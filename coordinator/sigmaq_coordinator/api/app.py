@@ -10,7 +10,7 @@ from fastapi import FastAPI
 
 from sigmaq.model.submission import Submission
 from sigmaq_coordinator import dashboard
-from sigmaq_coordinator.api import batches, clusters, guards, jobs, operations, outcomes
+from sigmaq_coordinator.api import batches, clusters, guards, jobs, operations, outcomes, tokens
 from sigmaq_coordinator.service import Coordinator
 
 _EXAMPLE_JOB = {"name": "hello", "subjobs": [{"cluster": "eu", "tasks": [{"command": "hostname"}]}]}
@@ -46,7 +46,7 @@ def create_app(coordinator: Coordinator) -> FastAPI:
     )
     app.state.coordinator = coordinator
     guards.install(app)
-    for module in (batches, jobs, outcomes, clusters, operations):
+    for module in (batches, jobs, outcomes, clusters, operations, tokens):
         app.include_router(module.router, prefix="/v1")
     app.include_router(operations.probes)
     dashboard.install(app)

@@ -1,16 +1,14 @@
-"""Running the service: health, metrics, tokens and pruning."""
+"""Running the service: health, metrics and pruning."""
 
 from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from sigmaq.errors import ConflictError
 from sigmaq_coordinator.api import schemas
-from sigmaq_coordinator.api.access import ADMIN_NAME, Admin, Reader
-from sigmaq_coordinator.api.parameters import NameInPath
+from sigmaq_coordinator.api.access import Admin, Reader
 from sigmaq_coordinator.service import Coordinator
-from sigmaq_db import pruning, tokens
+from sigmaq_db import pruning
 from sigmaq_db.queries import clusters
 
 probes = APIRouter(tags=["operations"])
@@ -49,7 +47,7 @@ def overview(caller: Reader) -> Any:
     coordinator = caller.coordinator
     with coordinator.database.read() as connection:
         states = clusters.jobs_by_state(connection)
-    who = {"name": caller.name, "role": caller.role}
+    who = {"name": caller.name, "role": caller.holder.role}
     return {"now": coordinator.clock.now(), "jobs": states, "trouble": coordinator.trouble, **who}
 
 
@@ -58,28 +56,3 @@ def prune(body: schemas.Pruning, caller: Admin) -> Any:
     """Delete, with their tasks and output, the batches whose jobs all ended long enough ago."""
     before = caller.coordinator.clock.now() - body.older_than
     return pruning.prune(caller.coordinator.database, before, body.dry_run)._asdict()
-
-
-@router.get("/tokens", response_model=schemas.Tokens)
-def list_tokens(caller: Admin) -> Any:
-    """The tokens' names and roles."""
-    with caller.coordinator.database.read() as connection:
-        return {"tokens": tokens.listing(connection)}
-
-
-@router.post("/tokens", status_code=201, response_model=schemas.NewToken)
-def create_token(body: schemas.TokenRequest, caller: Admin) -> Any:
-    """Make a token. Only its digest is stored."""
-    if body.name == ADMIN_NAME:
-        raise ConflictError(f"{ADMIN_NAME} is the coordinator's own token: pick another name")
-    now = caller.coordinator.clock.now()
-    with caller.coordinator.database.write() as connection:
-        secret = tokens.create(connection, body.name, body.role, now)
-    return {"name": body.name, "role": body.role, "created_at": now, "token": secret}
-
-
-@router.delete("/tokens/{name:path}", status_code=204)
-def revoke_token(name: NameInPath, caller: Admin) -> None:
-    """Revoke a token, at once and on every coordinator."""
-    with caller.coordinator.database.write() as connection:
-        tokens.revoke(connection, name)

@@ -67,12 +67,6 @@ class Pruning(_Request):
     dry_run: StrictBool = False
 
 
-class TokenRequest(_Request):
-    model_config = _example(name="monitoring", role="read")
-    name: fields.Name
-    role: Role
-
-
 class Error(BaseModel):
     detail: str
 
@@ -370,20 +364,6 @@ class Preview(BaseModel):
 class Pruned(BaseModel):
     batches: int
     jobs: int
-
-
-class Token(BaseModel):
-    name: str
-    role: Role
-    created_at: Time
-
-
-class NewToken(Token):
-    token: str = Field(description="Shown this once.")
-
-
-class Tokens(BaseModel):
-    tokens: list[Token]
 
 
 class Placements(BaseModel):

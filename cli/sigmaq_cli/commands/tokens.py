@@ -1,0 +1,140 @@
+"""`token`: who may use the service, and how much of it."""
+
+from typing import Annotated, Any, Literal
+
+import typer
+
+from sigmaq.errors import InputError
+from sigmaq.limits import MAX_QUEUED, MAX_SHARE, MIN_SHARE
+from sigmaq_cli.options import JsonFlag, UrlOption
+from sigmaq_cli.output import figure, note, print_json, print_table, say
+from sigmaq_cli.remote.connection import connect
+
+TokenName = Annotated[str, typer.Argument(metavar="NAME", help="Who or what holds the token.")]
+Share = Annotated[
+    float | None,
+    typer.Option(metavar="N", help="Its part of the machines under --fair-share; 1 at first."),
+]
+MaxQueued = Annotated[
+    int | None,
+    typer.Option(metavar="TASKS", help="The most that it may have waiting.", min=0, max=MAX_QUEUED),
+]
+
+
+def create_token(
+    name: TokenName,
+    role: Annotated[
+        Literal["read", "user", "submit", "admin", "worker"],
+        typer.Option(help="To look; to run own jobs; to change any; to operate; or for a site."),
+    ] = "submit",
+    cluster: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The one that a worker token may join.")
+    ] = None,
+    share: Share = None,
+    max_queued: MaxQueued = None,
+    url: UrlOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Make a token and print it, this once.
+
+    Example: sigmaq token create ada --role user --share 2 --max-queued 10000
+    """
+    body = {"name": name, "role": role} | _limits(share, max_queued)
+    if cluster is not None:
+        body["cluster"] = cluster
+    answer = connect(url).post("/v1/tokens", body, repeatable=False)
+    if as_json:
+        print_json(answer)
+    else:
+        _show_secret(answer)
+
+
+def update_token(
+    name: TokenName,
+    share: Share = None,
+    max_queued: MaxQueued = None,
+    unlimited: Annotated[bool, typer.Option("--unlimited", help="Lift --max-queued.")] = False,
+    new_secret: Annotated[
+        bool, typer.Option("--new-secret", help="Print a secret that replaces the old one.")
+    ] = False,
+    url: UrlOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Change a token's share, limit or secret. Its holder keeps their jobs.
+
+    Example: sigmaq token update ada --share 3
+    """
+    from sigmaq.client.api import segment
+
+    if unlimited and max_queued is not None:
+        raise InputError("give either --max-queued TASKS or --unlimited")
+    body = _limits(share, max_queued) | ({"max_queued": None} if unlimited else {})
+    if not (body or new_secret):
+        raise InputError("nothing to change: give --share, --max-queued or --new-secret")
+    answer = connect(url).patch(f"/v1/tokens/{segment(name)}", body | {"new_secret": new_secret})
+    if as_json:
+        print_json(answer)
+    elif new_secret:
+        _show_secret(answer)
+    else:
+        limit = "any number of" if answer["max_queued"] is None else f"{answer['max_queued']:,}"
+        say(f"{name} has share {_cell(answer['share'])}, and may queue {limit} tasks")
+
+
+def list_tokens(url: UrlOption = None, as_json: JsonFlag = False) -> None:
+    """List the tokens' names, roles and limits.
+
+    Example: sigmaq token list
+    """
+    answer = connect(url).get("/v1/tokens")
+    if as_json:
+        print_json(answer)
+    elif answer["tokens"]:
+        headers = ["role", "created", "cluster", ">share", ">max queued", "name"]
+        print_table(headers, map(_token_row, answer["tokens"]))
+    else:
+        note("there is only the coordinator's own token: `sigmaq token create NAME` adds one")
+
+
+def revoke_token(name: TokenName, url: UrlOption = None, as_json: JsonFlag = False) -> None:
+    """Revoke a token at once.
+
+    Example: sigmaq token revoke grafana
+    """
+    from sigmaq.client.api import segment
+
+    connect(url).delete(f"/v1/tokens/{segment(name)}")
+    if as_json:
+        print_json({"revoked": name})
+    else:
+        say(f"revoked the token {name}")
+
+
+def _limits(share: float | None, max_queued: int | None) -> dict[str, Any]:
+    if share is not None and not MIN_SHARE <= share <= MAX_SHARE:
+        raise InputError(f"--share is {share:g}, but must be from {MIN_SHARE} to {MAX_SHARE:,.0f}")
+    given = {"share": share, "max_queued": max_queued}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _show_secret(token: dict[str, Any]) -> None:
+    say(token["token"])
+    note(f"this {token['role']} token is not shown again; its holder sets SIGMAQ_TOKEN to it")
+
+
+def _token_row(token: dict[str, Any]) -> list[object]:
+    from sigmaq_cli.remote.display import clock
+
+    limit = token.get("max_queued")
+    return [
+        token["role"],
+        clock(token["created_at"]),
+        token.get("cluster") or "-",
+        _cell(token.get("share")),
+        "-" if limit is None else f"{limit:,}",
+        token["name"],
+    ]
+
+
+def _cell(share: float | None) -> str:
+    return "-" if share is None else figure(share)

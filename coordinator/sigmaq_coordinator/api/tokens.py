@@ -1,0 +1,98 @@
+"""Making, changing and revoking tokens."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter
+from pydantic import BaseModel, ConfigDict, Field, StrictBool
+
+from sigmaq import limits
+from sigmaq.errors import ConflictError
+from sigmaq.model import fields
+from sigmaq_coordinator.api.access import ADMIN_NAME, Admin
+from sigmaq_coordinator.api.parameters import NameInPath
+from sigmaq_coordinator.api.schemas import Time
+from sigmaq_db import tokens
+from sigmaq_db.tokens import Role
+
+router = APIRouter(tags=["operations"])
+
+_Share = Annotated[float, Field(strict=True, ge=limits.MIN_SHARE, le=limits.MAX_SHARE)]
+_MaxQueued = Annotated[int, Field(strict=True, ge=0, le=limits.MAX_QUEUED)]
+
+
+class TokenRequest(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", json_schema_extra={"examples": [{"name": "monitoring", "role": "read"}]}
+    )
+
+    name: fields.Name
+    role: Role
+    cluster: fields.Name | None = Field(default=None, description="For the worker role.")
+    share: _Share | None = Field(default=None, description="1 by default.")
+    max_queued: _MaxQueued | None = Field(default=None, description="Tasks; null for no limit.")
+
+
+class TokenChange(BaseModel):
+    """What is left out stays as it is."""
+
+    model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"share": 2}]})
+
+    share: _Share = tokens.DEFAULT_SHARE
+    max_queued: _MaxQueued | None = Field(default=None, description="Null lifts the limit.")
+    new_secret: StrictBool = False
+
+
+class Token(BaseModel):
+    name: str
+    role: Role
+    created_at: Time
+    cluster: str | None
+    share: float | None = Field(description="Null for the roles that do not submit.")
+    max_queued: int | None
+
+
+class NewToken(Token):
+    token: str = Field(description="Shown this once.")
+
+
+class ChangedToken(Token):
+    token: str | None = Field(description="The new secret, if one was asked for.")
+
+
+class Tokens(BaseModel):
+    tokens: list[Token]
+
+
+@router.get("/tokens", response_model=Tokens)
+def list_tokens(caller: Admin) -> Any:
+    """The tokens' names, roles and limits."""
+    with caller.coordinator.database.read() as connection:
+        return {"tokens": tokens.listing(connection)}
+
+
+@router.post("/tokens", status_code=201, response_model=NewToken)
+def create_token(body: TokenRequest, caller: Admin) -> Any:
+    """Make a token. Only its digest is stored."""
+    if body.name == ADMIN_NAME:
+        raise ConflictError(f"{ADMIN_NAME} is the coordinator's own token: pick another name")
+    holder = tokens.Holder(**body.model_dump())
+    with caller.coordinator.database.write() as connection:
+        secret = tokens.create(connection, holder, caller.coordinator.clock.now())
+        return tokens.describe(connection, body.name) | {"token": secret}
+
+
+@router.patch("/tokens/{name:path}", response_model=ChangedToken)
+def update_token(name: NameInPath, body: TokenChange, caller: Admin) -> Any:
+    """Change a token's share, limit or secret. Its holder keeps their jobs."""
+    given = body.model_dump(exclude_unset=True, exclude={"new_secret"})
+    with caller.coordinator.database.write() as connection:
+        tokens.set_limits(connection, name, given)
+        secret = tokens.renew(connection, name) if body.new_secret else None
+        return tokens.describe(connection, name) | {"token": secret}
+
+
+@router.delete("/tokens/{name:path}", status_code=204)
+def revoke_token(name: NameInPath, caller: Admin) -> None:
+    """Revoke a token, at once and on every coordinator."""
+    with caller.coordinator.database.write() as connection:
+        tokens.revoke(connection, name)
