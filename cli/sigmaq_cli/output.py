@@ -54,6 +54,13 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
         say("  ".join(cells).rstrip())
 
 
+def print_used_columns(headers: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """A table without the columns in which every cell is None."""
+    used = [n for n in range(len(headers)) if any(row[n] is not None for row in rows)]
+    cells = ([("-" if row[n] is None else row[n]) for n in used] for row in rows)
+    print_table([headers[n] for n in used], cells)
+
+
 def _width(text: str) -> int:
     if text.isascii():
         return len(text)

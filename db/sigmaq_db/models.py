@@ -21,6 +21,9 @@ from sqlalchemy import (
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 UNFINISHED = ("queued", "running")
+# Of subjobs. SQLite uses a partial index only for a query that repeats its condition.
+HAS_TASKS_LEFT = "tasks_queued + tasks_running > 0"
+WIDE_AND_QUEUED = "tasks_queued > 0 AND cpus + memory + gpus > 1"
 
 # On SQLite only INTEGER keys are row ids, and they have 64 bits too.
 _INTEGER = BigInteger().with_variant(Integer(), "sqlite")
@@ -183,7 +186,8 @@ class Subjob(Base):
 
     __tablename__ = "subjobs"
     __table_args__ = (
-        _partial("ix_subjobs_unfinished", "tasks_queued + tasks_running > 0", "cluster"),
+        _partial("ix_subjobs_unfinished", HAS_TASKS_LEFT, "cluster"),
+        _partial("ix_subjobs_wide", WIDE_AND_QUEUED, "job_id"),
     )
 
     id: Mapped[int] = _given_key()
@@ -198,20 +202,10 @@ class Subjob(Base):
     work_queued: Mapped[float]
     last_ended_at: Mapped[float | None]
     position: Mapped[int] = mapped_column(server_default=text("0"))
-    anywhere: Mapped[bool] = mapped_column(server_default=text("false"))  # `any_of: all`
     cpus: Mapped[int] = mapped_column(server_default=text("1"))
     memory: Mapped[int] = mapped_column(server_default=text("0"))
     gpus: Mapped[int] = mapped_column(server_default=text("0"))
-
-
-class SubjobSite(Base):
-    """One of the clusters that a movable subjob lists."""
-
-    __tablename__ = "subjob_sites"
-    __table_args__ = (_CLUSTERED,)
-
-    subjob_id: Mapped[int] = mapped_column(ForeignKey("subjobs.id"), primary_key=True)
-    cluster: Mapped[str] = mapped_column(ForeignKey("clusters.name"), primary_key=True)
+    any_of: Mapped[str | None]  # see `sites`; with a list of one, `cluster` is set too
 
 
 class Action(Base):

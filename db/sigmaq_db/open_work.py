@@ -182,10 +182,8 @@ def _queries(by_batch: bool) -> _Queries:
 def _load(connection: Connection, queries: _Queries, scope: dict[str, Any]) -> list[JobRecord]:
     jobs = {row.id: JobRecord(*row) for row in connection.execute(queries.jobs, scope)}
     subjobs = {}
-    stored = connection.execute(queries.subjobs, scope).all()
-    sites = sites_of(connection, stored)
-    for row in stored:
-        subjobs[row.id] = subjob = _subjob(row, sites[row.id])
+    for row in connection.execute(queries.subjobs, scope):
+        subjobs[row.id] = subjob = _subjob(row)
         jobs[row.job_id].subjobs.append(subjob)
     actions = {
         (subjob_id, number): ActionRecord(spec.encode(), kind, retries)
@@ -207,10 +205,10 @@ def _load(connection: Connection, queries: _Queries, scope: dict[str, Any]) -> l
     return sorted(jobs.values(), key=lambda job: job.id)
 
 
-def _subjob(row: Any, sites: Sites) -> SubjobRecord:
+def _subjob(row: Any) -> SubjobRecord:
     return SubjobRecord(
         id=row.id,
-        sites=sites,
+        sites=sites_of(row),
         shape=shape_of(row),
         position=row.position,
         release=row.release,

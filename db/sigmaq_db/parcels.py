@@ -81,7 +81,7 @@ class Shipment:
 
 
 def piece(connection: Connection, cluster: str, job: int, digest: str, number: int) -> Piece | None:
-    """Only for a cluster at which a job that needs the parcel has tasks."""
+    """Only for a cluster at which tasks of a job that needs the parcel may run."""
     wanted = {"cluster": cluster, "job": job, "digest": digest, "piece": number}
     row = connection.execute(_PIECE, wanted).first()
     return Piece(*row) if row else None

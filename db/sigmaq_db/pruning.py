@@ -7,18 +7,7 @@ from sqlalchemy.orm import aliased
 
 from sigmaq_db import counters, parcels
 from sigmaq_db.database import Database
-from sigmaq_db.models import (
-    Action,
-    Attempt,
-    Batch,
-    Dependency,
-    Forecast,
-    Job,
-    Output,
-    Subjob,
-    SubjobSite,
-    Task,
-)
+from sigmaq_db.models import Action, Attempt, Batch, Dependency, Forecast, Job, Output, Subjob, Task
 from sigmaq_db.pipelines import graph
 
 _TASKS_AT_ONCE = 20_000  # short transactions leave room for submissions and reports
@@ -83,7 +72,7 @@ def _needed(connection: Connection, before: float) -> set[int]:
 def _delete(connection: Connection, batches: set[int]) -> int:
     jobs = select(Job.id).where(Job.batch_id.in_(batches))
     subjobs = select(Subjob.id).where(Subjob.job_id.in_(jobs))
-    for model in (Output, Attempt, Task, Action, SubjobSite):
+    for model in (Output, Attempt, Task, Action):
         connection.execute(delete(model).where(model.subjob_id.in_(subjobs)))
     connection.execute(delete(Subjob).where(Subjob.job_id.in_(jobs)))
     connection.execute(delete(Forecast).where(Forecast.job_id.in_(jobs)))

@@ -10,7 +10,7 @@ from sigmaq.errors import ConflictError
 from sigmaq_db import counters
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.controls import locked_job
-from sigmaq_db.models import Action, Batch, Dependency, Job, JobParcel, Subjob, SubjobSite, Task
+from sigmaq_db.models import Action, Batch, Dependency, Job, JobParcel, Subjob, Task
 from sigmaq_db.pipelines import graph, readiness
 from sigmaq_db.pipelines.graph import IDS, Edge, rows_for
 from sigmaq_db.rows import JobRow, SubjobRow
@@ -46,10 +46,6 @@ _COPY_ACTIONS = insert(Action).from_select(
         Action.subjob_id == _SOURCE, Action.number.in_(select(Task.action).where(_UNFINISHED))
     ),
 )
-_COPY_SITES = insert(SubjobSite).from_select(
-    SubjobSite.__table__.c.keys(),
-    select(_TARGET, SubjobSite.cluster).where(SubjobSite.subjob_id == _SOURCE),
-)
 
 
 def retry(connection: Connection, job_id: int, origin: Origin, now: float) -> Accepted:
@@ -79,7 +75,7 @@ def retry(connection: Connection, job_id: int, origin: Origin, now: float) -> Ac
                 tasks_queued=source.tasks,
                 work_queued=source.work or 0.0,
                 position=source.position,
-                anywhere=source.anywhere,
+                any_of=source.any_of,
                 cpus=source.cpus,
                 memory=source.memory,
                 gpus=source.gpus,
@@ -102,8 +98,8 @@ def retry(connection: Connection, job_id: int, origin: Origin, now: float) -> Ac
     insert_rows(connection, Job, rows)
     insert_rows(connection, Subjob, subjobs)
     copies = [{"source": old.id, "target": new.id} for old, new in zip(left, subjobs, strict=True)]
-    for copy in (_COPY_TASKS, _COPY_ACTIONS, _COPY_SITES):
-        connection.execute(copy, copies)
+    connection.execute(_COPY_TASKS, copies)
+    connection.execute(_COPY_ACTIONS, copies)
     needs = [(new_ids[job], digest) for job, digest in rows_for(connection, _PARCELS, jobs)]
     insert_rows(connection, JobParcel, needs)
     renewed = [

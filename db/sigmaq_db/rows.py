@@ -50,7 +50,7 @@ class SubjobRow(NamedTuple):
     work_queued: float = 0.0
     last_ended_at: None = None
     position: int = 0
-    anywhere: bool = False
     cpus: int = 1
     memory: int = 0
     gpus: int = 0
+    any_of: str | None = None

@@ -1,39 +1,43 @@
-"""Where a subjob's tasks may run, and where they did."""
+"""Where a subjob's tasks may run and what they hold, and where they ran."""
 
-from collections import defaultdict
-from collections.abc import Collection
-from typing import Any
+from typing import Any, Literal
 
-from sqlalchemy import ColumnElement, Connection, Label, and_, exists, func, or_, select
+from sqlalchemy import ColumnElement, Label, Text, and_, func, or_, type_coerce
 
 from sigmaq.model.shapes import Shape
 from sigmaq.model.subjob import Sites
-from sigmaq_db.models import Attempt, Subjob, SubjobSite
-from sigmaq_db.pipelines.graph import IDS, rows_for
+from sigmaq_db.models import Attempt, Subjob
+
+AnyOf = list[str] | Literal["all"] | None
 
 RAN_AT: Label[Any] = func.coalesce(Subjob.cluster, Attempt.cluster).label("cluster")
 
-_LISTED = select(SubjobSite.__table__).where(SubjobSite.subjob_id.in_(IDS))
+_EDGE = "\t"  # on both sides of each listed name, which cannot hold one
+
+
+def stored_any_of(any_of: AnyOf) -> str | None:
+    if isinstance(any_of, list):
+        return _EDGE.join(["", *dict.fromkeys(any_of), ""])
+    return any_of
+
+
+def any_of(subjob: Any) -> AnyOf:
+    """As it was submitted."""
+    stored = subjob.any_of
+    return stored if stored in (None, "all") else stored.strip(_EDGE).split(_EDGE)  # type: ignore[no-any-return]
+
+
+def sites_of(subjob: Any) -> Sites:
+    if subjob.cluster is not None:
+        return (subjob.cluster,)
+    return None if subjob.any_of == "all" else tuple(any_of(subjob) or ())
 
 
 def allowed_at(cluster: Any) -> ColumnElement[bool]:
-    listed = exists().where(SubjobSite.subjob_id == Subjob.id, SubjobSite.cluster == cluster)
-    movable = and_(
-        Subjob.cluster.is_(None), or_(Subjob.anywhere, listed.correlate_except(SubjobSite))
-    )
+    entry = _EDGE + type_coerce(cluster, Text) + _EDGE
+    listed = func.replace(Subjob.any_of, entry, "") != Subjob.any_of  # LIKE would ignore case
+    movable = and_(Subjob.cluster.is_(None), or_(Subjob.any_of == "all", listed))
     return or_(Subjob.cluster == cluster, movable)
-
-
-def sites_of(connection: Connection, subjobs: Collection[Any]) -> dict[int, Sites]:
-    """By id, for rows that have a subjob's `id`, `cluster` and `anywhere`. Lists are by name."""
-    listing = [subjob.id for subjob in subjobs if subjob.cluster is None and not subjob.anywhere]
-    listed = defaultdict(list)
-    for subjob_id, cluster in rows_for(connection, _LISTED, listing):
-        listed[subjob_id].append(cluster)
-    pinned: dict[int, Sites] = {
-        subjob.id: None if subjob.cluster is None else (subjob.cluster,) for subjob in subjobs
-    }
-    return pinned | {id: tuple(sorted(names)) for id, names in listed.items()}
 
 
 def shape_of(subjob: Any) -> Shape:
@@ -42,3 +46,9 @@ def shape_of(subjob: Any) -> Shape:
 
 def other_machines(stored: str | None) -> tuple[int, ...]:
     return tuple(map(int, stored.split(","))) if stored else ()
+
+
+def with_machines(attempt: dict[str, Any]) -> dict[str, Any]:
+    """The row, with `machines`, all that it held, in place of `other_machines`."""
+    attempt["machines"] = [attempt["machine"], *other_machines(attempt.pop("other_machines"))]
+    return attempt

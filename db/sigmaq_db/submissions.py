@@ -16,11 +16,12 @@ from sigmaq.model.submission import Submission, parcels_of
 from sigmaq_db import counters, notices, topology
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.database import Database
-from sigmaq_db.models import Action, Batch, Job, Subjob, SubjobSite, Task
+from sigmaq_db.models import Action, Batch, Job, Subjob, Task
 from sigmaq_db.parcels import Shipment
 from sigmaq_db.pipelines import graph, readiness
 from sigmaq_db.pipelines.graph import Edge
 from sigmaq_db.rows import BatchRow, JobRow, SubjobRow
+from sigmaq_db.sites import stored_any_of
 
 _ACTION_FIELDS = (
     *("command", "call", "args", "kwargs", "env", "cwd", "timeout", "grace", "executor"),
@@ -177,7 +178,6 @@ def _store_jobs(
         )
     insert_rows(connection, Job, jobs)
     insert_rows(connection, Subjob, subjobs)
-    insert_rows(connection, SubjobSite, _site_rows(numbered))
     insert_rows(connection, Action, _action_rows(numbered, job_ids, shipment))
     insert_rows(connection, Task, _task_rows(numbered))
     shipment.store(connection)
@@ -199,17 +199,11 @@ def _subjob_rows(
             tasks_queued=len(tasks),
             work_queued=sum(filter(None, map(durations.__getitem__, tasks)), 0.0),
             position=position,
-            anywhere=sites is None,
+            any_of=stored_any_of(subjob.any_of),
             cpus=shape.cpus,
             memory=shape.memory,
             gpus=shape.gpus,
         )
-
-
-def _site_rows(subjobs: list[_Numbered]) -> Iterator[tuple[int, str]]:
-    for ids, subjob, _ in subjobs:
-        if (sites := subjob.sites) and len(sites) > 1:
-            yield from ((id, site) for id in ids.values() for site in sites)
 
 
 def _action_rows(

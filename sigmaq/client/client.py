@@ -75,9 +75,10 @@ class Client:
         return _batch(calls.submit(self._api, "/v1/batches", _body(work), idempotency_key))
 
     def executor(self, on: str | Iterable[str] | None = None, **settings: Any) -> "Executor":
-        """A `concurrent.futures.Executor` whose calls run as jobs at the cluster `on`.
+        """A `concurrent.futures.Executor` whose calls run as jobs.
 
-        `settings` are those of a job or a task, such as `weight`, `files`, `timeout` and `retries`.
+        `on` is a cluster, a list of them, or None for any. `settings` are those of a job or a task,
+        such as `weight`, `files`, `timeout`, `cpus`, `memory` and `gpus`.
         """
         from sigmaq.client.futures.executor import Executor
         from sigmaq.client.futures.hub import Hub
@@ -120,15 +121,26 @@ class Client:
         return read(JobStatus, self._api.get(f"/v1/jobs/{_id(job)}"))
 
     def results(self, job: JobRef) -> list[TaskResult]:
-        """What the tasks that have succeeded so far returned, by cluster and task."""
+        """What the tasks that have succeeded so far returned.
+
+        They come by cluster and task or, if the job has `any_of`, by subjob and task.
+        """
         return [read(TaskResult, row) for row in calls.results(self._api, _id(job))]
 
     def logs(
-        self, job: JobRef, *, cluster: str | None = None, task: int | None = None
+        self,
+        job: JobRef,
+        *,
+        cluster: str | None = None,
+        subjob: int | None = None,
+        task: int | None = None,
     ) -> Iterator[Attempt]:
         """The job's attempts with their output, running ones too, fetched as they are read."""
-        rows = calls.attempts(self._api, _id(job), cluster=cluster, task=task)
-        return (read(Attempt, row) for row in rows)
+        rows = calls.attempts(self._api, _id(job), cluster=cluster, subjob=subjob, task=task)
+        return (
+            read(Attempt, row, machines=tuple(row.get("machines", [row["machine"]])))
+            for row in rows
+        )
 
     def cancel(self, job: JobRef) -> JobStatus:
         """Drop the job's waiting tasks and kill its running ones."""

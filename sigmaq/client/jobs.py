@@ -74,7 +74,7 @@ def runs(ids: Collection[int]) -> list[tuple[int, int]]:
 
 
 def attempts(api: Api, job: int, **filters: Any) -> Iterator[Document]:
-    """A job's attempts with their output, by cluster, task and attempt."""
+    """A job's attempts with their output, by subjob, task and attempt."""
     return api.pages(f"/v1/jobs/{job}/attempts", "attempts", OUTPUT_PAGE, output=True, **filters)
 
 

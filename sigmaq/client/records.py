@@ -63,6 +63,13 @@ class Attempt:
     finished_at: datetime | None
     stdout: str
     stderr: str
+    subjob: int = 0  # its position in the job
+    machines: tuple[int, ...] = ()  # all that it held
+    cpus: int = 1
+    memory: int = 0  # MiB, as stated
+    gpus: int = 0
+    peak_memory: float | None = None  # MiB, if it was measured
+    cpu_seconds: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,13 +79,14 @@ class TaskResult:
     cluster: str
     task: int
     result: Any
+    subjob: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Standing:
-    """How a job stands at one cluster."""
+    """How a subjob stands: at its cluster or, if it is movable, where it stands best."""
 
-    cluster: str
+    cluster: str  # or words such as "any of eu, us"
     position: int | None  # in the cluster's order, from 1; None once no task waits
     order_length: int
     tasks_queued: int
@@ -88,6 +96,8 @@ class Standing:
     predicted_finish_at: datetime | None
     reason: str  # a fixed word, for programs
     detail: str  # a sentence, for people
+    subjob: int = 0
+    any_of: list[str] | Literal["all"] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,6 +123,10 @@ class ClusterStatus:
     tasks_queued: int
     work_queued_seconds: float
     draining: bool
+    movable_tasks_queued: int = 0  # those that may run here or elsewhere
+    gpus_online: int = 0
+    gpus_busy: int = 0
+    memory_busy: int = 0  # MiB
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,11 +6,11 @@ from typing import get_type_hints
 import pytest
 
 from sigmaq.client import records
-from sigmaq_coordinator.api import schemas
+from sigmaq_coordinator.api import cluster_schemas, schemas
 
 TWINS = [
     (records.Attempt, schemas.Attempt),
-    (records.ClusterStatus, schemas.Cluster),
+    (records.ClusterStatus, cluster_schemas.Cluster),
     (records.Explanation, schemas.Explanation),
     (records.JobStatus, schemas.JobDetail),
     (records.Standing, schemas.Site),

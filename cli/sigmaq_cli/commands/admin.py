@@ -7,7 +7,7 @@ import typer
 from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import counted
 from sigmaq_cli.options import JsonFlag, UrlOption, time_option
-from sigmaq_cli.output import note, print_json, print_table, say
+from sigmaq_cli.output import note, print_json, print_used_columns, say
 from sigmaq_cli.remote.connection import connect
 
 ClusterName = Annotated[str, typer.Argument(metavar="CLUSTER", help="The cluster's name.")]
@@ -24,7 +24,7 @@ def clusters(url: UrlOption = None, as_json: JsonFlag = False) -> None:
         print_json(answer)
     elif found:
         headers = ["cluster", "state", ">workers", ">machines", ">busy", ">queued", ">work"]
-        print_table(headers, map(_cluster_row, found))
+        print_used_columns([*headers, ">movable", ">gpus"], list(map(_cluster_row, found)))
     if not (found and all(cluster["machines_online"] for cluster in found)):
         note("to add machines, run `sigmaq worker --redis URL --cluster NAME --machines N`")
 
@@ -38,8 +38,8 @@ def drain(cluster: ClusterName, url: UrlOption = None, as_json: JsonFlag = False
     if as_json:
         print_json(answer)
     else:
-        running = counted(answer["machines_busy"], "task")
-        say(f"{cluster} starts no more tasks until it is resumed; {running} still running")
+        busy = counted(answer["machines_busy"], "machine")
+        say(f"{cluster} starts no more tasks until it is resumed; {busy} still busy")
 
 
 def resume(cluster: ClusterName, url: UrlOption = None, as_json: JsonFlag = False) -> None:
@@ -92,4 +92,6 @@ def _cluster_row(cluster: dict[str, Any]) -> list[object]:
     else:
         state = "up" if online else "no workers"
     load = busy, f"{cluster['tasks_queued']:,}", spell_seconds(work) if work else "-"
-    return [cluster["name"], state, len(cluster["workers"]), online, *load]
+    movable, gpus = cluster.get("movable_tasks_queued"), cluster.get("gpus_online")
+    wider = f"{movable:,}" if movable else None, f"{cluster['gpus_busy']}/{gpus}" if gpus else None
+    return [cluster["name"], state, len(cluster["workers"]), online, *load, *wider]

@@ -1,7 +1,7 @@
 """`logs` and `results`: what tasks printed and returned."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 def logs(
     selectors: SelectorsOrLast = None,
     cluster: Annotated[str | None, typer.Option(metavar="NAME", help="Only tasks there.")] = None,
+    subjob: Annotated[
+        int | None, typer.Option(min=0, help="Only the subjob at this position, from 0.")
+    ] = None,
     task: Annotated[int | None, typer.Option(min=0, help="Only tasks with this index.")] = None,
     failed: Annotated[bool, typer.Option("--failed", help="Only failed attempts.")] = False,
     follow: Annotated[
@@ -45,9 +48,10 @@ def logs(
     api = connect(url)
     jobs = select(api, selectors)
     ids = [job["id"] for job in jobs]
-    if cluster is not None and len(ids) == 1:
-        _require_cluster(api, ids[0], cluster)
-    filters = {"cluster": cluster, "task": task, "state": ["failed", "lost"] if failed else None}
+    if (cluster, subjob) != (None, None) and len(ids) == 1:
+        _require_tasks(api, ids[0], cluster, subjob)
+    states = ["failed", "lost"] if failed else None
+    filters = {"cluster": cluster, "subjob": subjob, "task": task, "state": states}
     if as_json:
         jobs = watch(api, ids, None) if follow else jobs
         started = [job["id"] for job in jobs if job["started_at"]]
@@ -68,6 +72,7 @@ def results(
     Example: sigmaq results 7 --json
     """
     from sigmaq.client import jobs as calls
+    from sigmaq_cli.remote.labels import Labels
     from sigmaq_cli.remote.selectors import select_one
     from sigmaq_cli.remote.watching import exit_if_failed
 
@@ -76,23 +81,32 @@ def results(
     rows = calls.results(api, job["id"])
     if as_json:
         print_json({"state": job["state"], "results": list(rows)})
-    elif not _print_results(rows) and job["tasks_done"]:
+    elif not _print_results(rows, Labels(api, job["id"])) and job["tasks_done"]:
         note(f"only Python tasks return values; `sigmaq logs {job['id']}` has commands' output")
     if job["state"] in calls.UNFINISHED:
         note(f"job {job['id']} is {job['state']}, so more may come: `sigmaq wait {job['id']}`")
     exit_if_failed([job])
 
 
-def _print_results(rows: Iterable[dict[str, Any]]) -> bool:
+def _print_results(rows: Iterable[dict[str, Any]], label: Callable[[Any], str]) -> bool:
     """Whether any task returned a value."""
     returned = False
     for row in rows:
-        say(f"{row['cluster']}/{row['task']}: {json.dumps(row['result'], ensure_ascii=False)}")
+        say(f"{label(row)}: {json.dumps(row['result'], ensure_ascii=False)}")
         returned |= row["result"] is not None
     return returned
 
 
-def _require_cluster(api: "Api", job: int, cluster: str) -> None:
-    used = [subjob["cluster"] for subjob in api.get(f"/v1/jobs/{job}")["subjobs"]]
-    if cluster not in used:
-        raise InputError(f"job {job} has no tasks at {quote(cluster)}: {suggest(cluster, used)}")
+def _require_tasks(api: "Api", job: int, cluster: str | None, position: int | None) -> None:
+    subjobs = api.get(f"/v1/jobs/{job}")["subjobs"]
+    positions = [subjob.get("subjob") for subjob in subjobs]
+    if position not in (None, *positions):
+        known = ", ".join(map(str, positions))
+        raise InputError(f"job {job} has no subjob {position}: it has {known}")
+    if any(subjob.get("any_of") == "all" for subjob in subjobs):
+        used = [each["name"] for each in api.get("/v1/clusters")["clusters"]]
+    else:
+        used = [name for each in subjobs for name in each.get("any_of") or [each["cluster"]]]
+    if cluster is not None and used and cluster not in used:
+        hint = suggest(cluster, dict.fromkeys(used))
+        raise InputError(f"job {job} has no tasks at {quote(cluster)}: {hint}")

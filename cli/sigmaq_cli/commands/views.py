@@ -1,5 +1,6 @@
 """`jobs`, `status` and `explain`: what is running, when it will finish, and why it waits."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import typer
@@ -7,7 +8,15 @@ import typer
 from sigmaq.errors import InputError
 from sigmaq.text.wording import quote, suggest
 from sigmaq_cli.options import JsonFlag, SelectorsOrLast, UrlOption
-from sigmaq_cli.output import figure, note, print_fields, print_json, print_table, say
+from sigmaq_cli.output import (
+    figure,
+    note,
+    print_fields,
+    print_json,
+    print_table,
+    print_used_columns,
+    say,
+)
 from sigmaq_cli.remote.connection import connect
 
 States = Annotated[
@@ -124,8 +133,29 @@ def _print_status(answer: dict[str, Any], detail: dict[str, Any]) -> None:
     }
     print_fields((label, value) for label, value in fields.items() if value)
     say()
-    rows = [[site["cluster"], *(site[f"tasks_{n}"] for n in _COUNTS)] for site in answer["sites"]]
-    print_table(["cluster", *(f">{name}" for name in _COUNTS)], rows)
+    headers = ["cluster", *(f">{name}" for name in _COUNTS), ">subjob", "each holds", "ran at"]
+    rows = [row for subjob in detail["subjobs"] for row in _subjob_rows(subjob)]
+    print_used_columns(headers, rows)
+
+
+def _subjob_rows(subjob: dict[str, Any]) -> Iterator[list[object]]:
+    """One for each shape."""
+    from sigmaq.model.shapes import PLAIN, Shape
+
+    movable = subjob.get("any_of")
+    ran_at = ", ".join(f"{name} {n:,}" for name, n in subjob["ran_at"].items()) if movable else ""
+    for part in subjob.get("shapes", [subjob]):
+        shape = Shape(**{name: part[name] for name in Shape._fields if name in part})
+        counts = [part[f"tasks_{name}"] for name in _COUNTS]
+        position = subjob["subjob"] if movable else None
+        yield [
+            subjob["cluster"],
+            *counts,
+            position,
+            None if shape == PLAIN else shape,
+            ran_at or None,
+        ]
+        ran_at = ""
 
 
 def _relatives(jobs: list[dict[str, Any]] | None, count: Any) -> str:

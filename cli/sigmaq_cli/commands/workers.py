@@ -6,12 +6,17 @@ from typing import Annotated, Any
 import typer
 
 from sigmaq.errors import InputError
+from sigmaq.text.memory import spell_memory
+from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import quote, suggest
 from sigmaq_cli.options import JsonFlag, UrlOption
-from sigmaq_cli.output import note, one_line, print_json, print_table, say
+from sigmaq_cli.output import note, one_line, print_json, print_used_columns, say
 from sigmaq_cli.remote.connection import connect
 
-_HEADERS = ["cluster", "worker", "state", "machines", ">busy", "version", ">failures", "allows"]
+_HEADERS = [
+    *("cluster", "worker", "state", "machines", ">busy", ">memory", ">gpus", ">lifetime"),
+    *("version", ">failures", "allows"),
+]
 
 
 def workers(
@@ -19,7 +24,7 @@ def workers(
     url: UrlOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """List the workers, with their load, their version and their failures in the last hour.
+    """List the workers, with their shape, load, lifetime, version and failures in the last hour.
 
     Example: sigmaq workers --cluster eu
     """
@@ -35,7 +40,7 @@ def workers(
     if as_json:
         print_json({"workers": found})
     elif found:
-        print_table(_HEADERS, map(_row, found))
+        print_used_columns(_HEADERS, list(map(_row, found)))
         if remarks := [remark for worker in found for remark in _remarks(worker)]:
             say("\n".join(["", *map(one_line, remarks)]))
     if not found:
@@ -52,10 +57,27 @@ def _row(worker: dict[str, Any]) -> list[object]:
         worker["state"].replace("_", " "),
         "+".join(shape),
         worker["machines_busy"],
+        _memory(worker),
+        f"{worker['gpus_busy']}/{worker['gpus']}" if worker.get("gpus") else None,
+        _lifetime(worker),
         worker["version"] or "-",
         f"{worker['recent_failures']:,}",
         ",".join(allows) or "-",
     ]
+
+
+def _memory(worker: dict[str, Any]) -> str | None:
+    if not worker.get("memory"):
+        return None
+    busy = spell_memory(worker["memory_busy"]) if worker["memory_busy"] else "0"
+    return f"{busy}/{spell_memory(worker['memory'])}"
+
+
+def _lifetime(worker: dict[str, Any]) -> str | None:
+    from sigmaq_cli.remote.display import seconds_until
+
+    ends_at = worker.get("ends_at")
+    return spell_seconds(max(0, round(seconds_until(ends_at)))) if ends_at else None
 
 
 def _remarks(worker: dict[str, Any]) -> list[str]:

@@ -19,11 +19,15 @@ def clock(time: str | None) -> str:
     )
 
 
+def seconds_until(time: str) -> float:
+    return (datetime.fromisoformat(time) - datetime.now(UTC)).total_seconds()
+
+
 def from_now(time: str | None) -> str:
     """A predicted time, which may have passed if an estimate was too low."""
     if time is None:
         return "-"
-    left = (datetime.fromisoformat(time) - datetime.now(UTC)).total_seconds()
+    left = seconds_until(time)
     return f"in {spell_seconds(left)}" if left > 0 else "overdue"
 
 

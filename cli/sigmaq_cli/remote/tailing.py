@@ -9,11 +9,14 @@ from sigmaq.client import waiting
 from sigmaq.client.api import Api, Document
 from sigmaq.client.jobs import OUTPUT_PAGE, UNFINISHED, attempts, fetch
 from sigmaq_cli.output import note, one_line, printable
+from sigmaq_cli.remote.labels import Labels
 from sigmaq_cli.remote.watching import obstacle_notes
 from sigmaq_workers.executors.output import HEAD_BYTES
 
 _GAP = re.compile(rb"\n\[output truncated: ([0-9,]+) bytes left out\]\n")
 _GAP_SLACK = 4  # a character that the cut splits changes the length of what is kept
+
+_Key = tuple[str, int, int, int]  # cluster, subjob, task, attempt
 
 
 def print_output(
@@ -21,7 +24,9 @@ def print_output(
 ) -> list[Document]:
     """Print the jobs' output and, with `follow`, go on to their end. Returns them as last seen."""
     ids = [job["id"] for job in jobs]
-    tails = {id: _Tail(id, filters, f"{id}:" if ids[1:] else "", raw) for id in ids}
+    tails = {
+        id: _Tail(id, filters, Labels(api, id), f"{id}:" if ids[1:] else "", raw) for id in ids
+    }
     left = set(ids)
 
     def print_new(brisk: Api, _: object) -> None:
@@ -80,13 +85,16 @@ class Cursor:
 class _Tail:
     """A job's output: what a task wrote to standard error goes to standard error."""
 
-    def __init__(self, job: int, filters: dict[str, Any], label: str, raw: bool) -> None:
+    def __init__(
+        self, job: int, filters: dict[str, Any], labels: Labels, prefix: str, raw: bool
+    ) -> None:
         self._job = job
         self._filters = filters
-        self._label = label
+        self._labels = labels
+        self._prefix = prefix
         self._raw = raw
-        self._cursors: dict[tuple[str, int, int], tuple[Cursor, Cursor]] = {}
-        self._ended: set[tuple[str, int, int]] = set()
+        self._cursors: dict[_Key, tuple[Cursor, Cursor]] = {}
+        self._ended: set[_Key] = set()
         self.printed = False
 
     @property
@@ -141,8 +149,8 @@ class _Tail:
 
     def _name(self, attempt: Document) -> str:
         again = f"#{attempt['attempt']}" if attempt["attempt"] > 1 else ""
-        return f"{self._label}{attempt['cluster']}/{attempt['task']}{again}"
+        return f"{self._prefix}{self._labels(attempt)}{again}"
 
 
-def _key(attempt: Document) -> tuple[str, int, int]:
-    return attempt["cluster"], attempt["task"], attempt["attempt"]
+def _key(attempt: Document) -> _Key:
+    return attempt["cluster"], attempt.get("subjob", 0), attempt["task"], attempt["attempt"]

@@ -14,6 +14,7 @@ from sigmaq_cli import exits
 from sigmaq_cli.output import note, one_line, say
 from sigmaq_cli.progress import progress
 from sigmaq_cli.remote.display import elapsed, from_now, selector_for
+from sigmaq_cli.remote.labels import Labels
 
 _EXPLAIN_EVERY_SECONDS = 2.0  # an explanation reads whole orders, so it costs more than a poll
 _LISTED_FAILURES = 10
@@ -75,8 +76,9 @@ def exit_if_failed(jobs: list[Document], api: Api | None = None) -> None:
 def _quote_failure(api: Api, job: int) -> None:
     page = api.get(f"/v1/jobs/{job}/attempts", state="failed", output=True, limit=1)
     for attempt in page["attempts"]:
+        label = Labels(api, job)(attempt)
         for line in attempt["stderr"].splitlines()[-_QUOTED_LINES:]:
-            note(f"  {attempt['cluster']}/{attempt['task']}: {line}")
+            note(f"  {label}: {line}")
     note(f"`sigmaq logs {job} --failed` has the output; `sigmaq retry {job}` runs the rest again")
 
 

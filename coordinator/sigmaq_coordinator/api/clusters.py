@@ -6,7 +6,7 @@ from fastapi import APIRouter, Query
 
 from sigmaq.errors import InputError
 from sigmaq.model import Cluster
-from sigmaq_coordinator.api import schemas
+from sigmaq_coordinator.api import cluster_schemas as schemas
 from sigmaq_coordinator.api.access import Admin, Caller, Reader
 from sigmaq_coordinator.api.parameters import NameInPath
 from sigmaq_coordinator.explain.workers import clusters_with_workers
@@ -31,7 +31,7 @@ def declare_cluster(name: NameInPath, body: schemas.Machines, caller: Admin) -> 
     """Declare a cluster, so that work can wait for it. Live workers' machines take precedence."""
     if body.name not in (None, name):
         raise InputError("the name in the body must be the name in the path, or be left out")
-    cluster = Cluster(name=name, machines=body.machines, speeds=body.speeds)
+    cluster = Cluster(name=name, machines=body.machines, speeds=body.speeds, hosts=body.hosts)
     with caller.coordinator.amending() as connection:
         topology.declare(connection, cluster)
         return _named(caller, connection, name)

@@ -22,7 +22,7 @@ from sigmaq_coordinator.explain.clusters import obstacles
 from sigmaq_coordinator.explain.jobs import explain
 from sigmaq_db import controls, retrying, submissions
 from sigmaq_db.database import Connection
-from sigmaq_db.queries import jobs, pipelines
+from sigmaq_db.queries import jobs, pipelines, subjobs
 
 router = APIRouter(tags=["jobs"])
 
@@ -68,7 +68,7 @@ def get_progress(ids: Annotated[str, IDS], caller: Reader) -> Any:
 
 @router.get("/jobs/{id}", response_model=schemas.JobDetail)
 def get_job(id: Id, caller: Reader) -> Any:
-    """One job, with its progress at each cluster."""
+    """One job, with the progress of each subjob."""
     with caller.coordinator.database.read() as connection:
         return _detail(connection, id)
 
@@ -78,6 +78,7 @@ def list_attempts(
     id: Id,
     caller: Reader,
     cluster: NameFilter = None,
+    subjob: NumberFilter = None,
     task: NumberFilter = None,
     state: Annotated[list[schemas.AttemptState] | None, Query()] = None,
     output: bool = False,
@@ -85,7 +86,7 @@ def list_attempts(
     offset: Offset = 0,
 ) -> Any:
     """A job's attempts and, with `output`, what each has printed."""
-    wanted = jobs.AttemptFilter(id, cluster, task, state or ())
+    wanted = jobs.AttemptFilter(id, cluster, task, state or (), subjob)
     with caller.coordinator.database.read() as connection:
         found, total = jobs.attempts(connection, wanted, output, limit, offset)
     return {"attempts": found, "total": total}
@@ -155,4 +156,5 @@ def retry_job(id: Id, caller: Submitter, idempotency_key: IdempotencyKey = None)
 
 
 def _detail(connection: Connection, id: int) -> Any:
-    return jobs.job(connection, id) | pipelines.relatives(connection, id)
+    job = jobs.job(connection, id) | pipelines.relatives(connection, id)
+    return job | {"subjobs": subjobs.of_job(connection, id)}

@@ -38,17 +38,6 @@ def _example(**body: Any) -> ConfigDict:
     return ConfigDict(json_schema_extra={"examples": [body]})
 
 
-class Machines(_Request):
-    """Either `machines` or `speeds`."""
-
-    model_config = _example(machines=8)
-    name: fields.Name | None = Field(default=None, description="If given, the name in the path.")
-    machines: fields.Machines | None = None
-    speeds: list[fields.Speed] | None = Field(
-        default=None, min_length=1, max_length=limits.MAX_MACHINES, fail_fast=True
-    )
-
-
 class Reweighting(_Request):
     model_config = _example(weight=5)
     weight: fields.Weight
@@ -134,9 +123,11 @@ class Placement(BaseModel):
     """A successful attempt, in seconds from its batch's submission."""
 
     job: str
+    subjob: int
     cluster: str
     task: int
     machine: int
+    machines: list[int]
     start: float
     end: float
 
@@ -174,13 +165,33 @@ class Cancelled(BaseModel):
     refused: list[Refusal]
 
 
-class Subjob(BaseModel):
-    cluster: str
-    release: float
+class _Counts(BaseModel):
     tasks_queued: int
     tasks_running: int
     tasks_done: int
     tasks_failed: int
+
+
+class _Shape(BaseModel):
+    cpus: int
+    memory: int = Field(description="MiB; 0 if none is stated.")
+    gpus: int
+
+
+class Part(_Counts, _Shape):
+    """A subjob's tasks of one shape."""
+
+
+class _Subjob(_Counts):
+    subjob: int = Field(description="Its position in the job as first submitted, from 0.")
+    cluster: str = Field(description="Or, if it is movable, words such as `any of eu, us`.")
+    any_of: list[str] | Literal["all"] | None
+    release: float
+    shapes: list[Part] = Field(description="The widest first.")
+
+
+class Subjob(_Subjob):
+    ran_at: dict[str, int] = Field(description="Tasks running or succeeded, by cluster.")
 
 
 class Relative(JobName):
@@ -205,12 +216,16 @@ class Progress(BaseModel):
     obstacles: list[str] = Field(description="What keeps tasks from starting, and the way out.")
 
 
-class Attempt(BaseModel):
+class Attempt(_Shape):
     job_id: int
-    cluster: str
+    subjob: int
+    cluster: str = Field(description="Where it ran.")
     task: int
     attempt: int
     machine: int
+    machines: list[int] = Field(description="All that it held; `machine` is the first.")
+    peak_memory: float | None = Field(description="MiB, if it was measured.")
+    cpu_seconds: float | None
     worker: str
     state: AttemptState
     exit_code: int | None
@@ -222,6 +237,7 @@ class Attempt(BaseModel):
 
 
 class Result(BaseModel):
+    subjob: int
     cluster: str
     task: int
     result: Any
@@ -247,8 +263,8 @@ class Batches(BaseModel):
     batches: list[Batch]
 
 
-class Site(Subjob):
-    """How a job stands at one cluster."""
+class Site(_Subjob):
+    """How a subjob stands: at its cluster or, if it is movable, where it stands best."""
 
     position: int | None = Field(description="Its place in the cluster's order, from 1.")
     order_length: int
@@ -264,73 +280,6 @@ class Explanation(BaseModel):
     bottleneck: str | None = Field(description="The cluster that holds the job back.")
     predicted_finish_at: Time | None
     sites: list[Site]
-
-
-class Worker(BaseModel):
-    name: str
-    machines: list[int]
-    speeds: list[float]
-    machines_busy: int
-    allows: list[str]
-    joined_at: Time
-    version: str | None = Field(description="Null for the first release, which did not say.")
-    state: Literal["up", "resting", "needs_upgrade"]
-    trouble: str | None = Field(description="Why it gets no tasks, unless it is up.")
-    resting_until: Time | None
-    recent_failures: int = Field(description="Attempts that failed on it in the last hour.")
-    last_error: str | None
-    last_failed_at: Time | None
-
-
-class Cluster(BaseModel):
-    name: str
-    machines: int = Field(description="Those online or, with no worker up, those declared.")
-    machines_online: int
-    machines_busy: int
-    speeds: list[float]
-    tasks_queued: int
-    work_queued_seconds: float
-    draining: bool
-    workers: list[Worker]
-
-
-class Clusters(BaseModel):
-    clusters: list[Cluster]
-
-
-class Plan(BaseModel):
-    """The latest plan. Its figures cover the work that was left, counted from `planned_at`."""
-
-    algorithm: str
-    planned_at: Time | None = None
-    objective: float | None = None
-    lower_bound: float | None = None
-    gap: float | None = None
-    guarantee: float | None = None
-    planning_seconds: float | None = None
-    orders: dict[str, list[str]] = Field(default={}, description="Unfinished jobs, by cluster.")
-    job_ids: dict[str, list[int]] = Field(default={}, description="The same orders, as ids.")
-
-
-class Span(BaseModel):
-    """A task on a machine, in Unix seconds."""
-
-    job_id: int
-    cluster: str
-    machine: int
-    state: AttemptState | Literal["planned"]
-    start: float
-    end: float | None
-    expected_end: float | None = Field(
-        default=None, description="While it runs, its end by its stated duration."
-    )
-
-
-class Timeline(BaseModel):
-    now: float
-    spans: list[Span]
-    names: dict[int, str] = Field(description="Job names, by id.")
-    truncated: bool = Field(description="Whether older attempts were left out.")
 
 
 class Overview(BaseModel):

@@ -10,7 +10,7 @@ from sigmaq_coordinator.explain.clusters import Hold, obstacles, standstills
 from sigmaq_coordinator.explain.workers import clusters_with_workers, why_unfit
 from sigmaq_db import plans
 from sigmaq_db.database import Connection
-from sigmaq_db.queries import jobs, pipelines
+from sigmaq_db.queries import jobs, pipelines, subjobs
 from sigmaq_db.queries.jobs import Row
 
 _NAMED_AHEAD = 3
@@ -24,7 +24,8 @@ def explain(connection: Connection, job_id: int, now: float, trouble: str | None
     stalled = standstills(connection)
     for_parents = _for_parents(connection, job)
     sites = []
-    for subjob in job["subjobs"]:
+    for parts in subjobs.parts(connection, job_id):
+        subjob = subjobs.describe(parts) | {"id": parts[0].id}
         cluster = subjob["cluster"]
         detail = plan.detail.get(cluster, {}) if plan else {}
         site = subjob | _place(connection, job_id, subjob, detail)

@@ -6,6 +6,7 @@ from sigmaq.errors import NotFoundError
 from sigmaq_db.models import Attempt, Batch, Job, Subjob
 from sigmaq_db.queries.jobs import Row, rows
 from sigmaq_db.queries.pipelines import has_dependencies
+from sigmaq_db.sites import RAN_AT, with_machines
 
 # The API reads the public view, so that the two cannot disagree.
 _FIGURES = [
@@ -49,10 +50,12 @@ def placements(connection: Connection, batch_id: int) -> list[Row]:
     origin = batch(connection, batch_id)["submitted_at"]
     start, end = Attempt.started_at - origin, Attempt.finished_at - origin
     query = (
-        select(Job.name.label("job"), Subjob.cluster, Attempt.task, Attempt.machine)
-        .add_columns(start.label("start"), end.label("end"))
+        select(Job.name.label("job"), Subjob.position.label("subjob"), RAN_AT, Attempt.task)
+        .add_columns(
+            Attempt.machine, Attempt.other_machines, start.label("start"), end.label("end")
+        )
         .join_from(Attempt, Subjob)
         .join(Job)
         .where(Job.batch_id == batch_id, Attempt.state == "succeeded")
     )
-    return rows(connection, query)
+    return list(map(with_machines, rows(connection, query)))

@@ -10,7 +10,9 @@ from sigmaq_db.bulk import chunks
 from sigmaq_db.controls import missing_job
 from sigmaq_db.models import Attempt, Batch, Forecast, Job, Output, Subjob, Task
 from sigmaq_db.pipelines.graph import lineages
+from sigmaq_db.queries import subjobs
 from sigmaq_db.results import ITS_OUTPUT
+from sigmaq_db.sites import RAN_AT, allowed_at, with_machines
 
 Row = dict[str, Any]
 Page = tuple[list[Row], int]  # some rows, and how many there are in all
@@ -25,16 +27,18 @@ _JOBS = (
     .outerjoin(Forecast, and_(Forecast.job_id == Job.id, Job.finished_at.is_(None)))
 )
 _ONE_JOB = _JOBS.where(Job.id == bindparam("job"))
-_SUBJOBS = select(Subjob.__table__).where(Subjob.job_id == bindparam("job")).order_by(Subjob.id)
 _QUEUED = (
     select(Job.id, Job.name)
     .join(Subjob)
     .where(Job.id.in_(bindparam("jobs", expanding=True)), Job.finished_at.is_(None))
-    .where(Subjob.cluster == bindparam("cluster"), Subjob.tasks_queued > 0, Job.waiting_for == 0)
+    .where(allowed_at(bindparam("cluster")), Subjob.tasks_queued > 0, Job.waiting_for == 0)
 )
 _ORDER_CHUNK = 5000
+_POSITION = Subjob.position.label("subjob")
 _ATTEMPTS = (
-    select(Subjob.job_id, Subjob.cluster, Attempt.task, Attempt.number.label("attempt"))
+    select(Subjob.job_id, _POSITION, RAN_AT, Attempt.task, Attempt.number.label("attempt"))
+    .add_columns(Subjob.cpus, Subjob.memory, Subjob.gpus, Attempt.other_machines)
+    .add_columns(Attempt.peak_memory, Attempt.cpu_seconds)
     .add_columns(Attempt.machine, Attempt.worker, Attempt.state, Attempt.exit_code, Attempt.error)
     .add_columns(Attempt.started_at, Attempt.finished_at)
     .join_from(Attempt, Subjob)
@@ -57,6 +61,7 @@ class AttemptFilter(NamedTuple):
     cluster: str | None = None
     task: int | None = None
     states: Sequence[str] = ()
+    subjob: int | None = None
 
 
 def rows(connection: Connection, query: Any, **values: Any) -> list[Row]:
@@ -66,7 +71,7 @@ def rows(connection: Connection, query: Any, **values: Any) -> list[Row]:
 def job(connection: Connection, job_id: int) -> Row:
     if not (found := rows(connection, _ONE_JOB, job=job_id)):
         raise missing_job(job_id)
-    return found[0] | {"subjobs": rows(connection, _SUBJOBS, job=job_id)}
+    return found[0]
 
 
 def jobs(connection: Connection, wanted: JobFilter, limit: int, offset: int) -> Page:
@@ -79,7 +84,7 @@ def jobs(connection: Connection, wanted: JobFilter, limit: int, offset: int) -> 
     if wanted.batch is not None:
         conditions.append(Job.batch_id == wanted.batch)
     if wanted.cluster is not None:
-        conditions.append(exists().where(Subjob.job_id == Job.id, Subjob.cluster == wanted.cluster))
+        conditions.append(_has_tasks_at(wanted.cluster))
     if wanted.min_id is not None:
         conditions.append(Job.id >= wanted.min_id)
     if wanted.max_id is not None:
@@ -92,6 +97,13 @@ def jobs(connection: Connection, wanted: JobFilter, limit: int, offset: int) -> 
         )
     page = _page(connection, _JOBS.where(*conditions).order_by(Job.id.desc()), limit, offset)
     return page, _count(connection, select(Job.id).where(*conditions))
+
+
+def _has_tasks_at(cluster: str) -> Any:
+    """Movable ones count if they have run there, or still may."""
+    ran = exists().where(Attempt.subjob_id == Subjob.id, Attempt.cluster == cluster)
+    there = or_(Subjob.cluster.is_not(None), Subjob.tasks_queued > 0, ran)
+    return exists().where(Subjob.job_id == Job.id, allowed_at(cluster), there)
 
 
 def totals(connection: Connection, ids: Ranges) -> Row:
@@ -140,11 +152,13 @@ def awaits_retry(connection: Connection, subjob_id: int) -> bool:
 def attempts(
     connection: Connection, wanted: AttemptFilter, output: bool, limit: int, offset: int
 ) -> Page:
-    """A page of a job's attempts, by cluster, task and attempt."""
+    """A page of a job's attempts, by subjob, task and attempt."""
     job(connection, wanted.job)
     query = _ATTEMPTS.where(Subjob.job_id == wanted.job)
     if wanted.cluster is not None:
-        query = query.where(Subjob.cluster == wanted.cluster)
+        query = query.where(allowed_at(wanted.cluster), RAN_AT.in_([wanted.cluster]))
+    if wanted.subjob is not None:
+        query = query.where(Subjob.position == wanted.subjob)
     if wanted.task is not None:
         query = query.where(Attempt.task == wanted.task)
     if wanted.states:
@@ -153,21 +167,28 @@ def attempts(
     if output:
         printed = [func.coalesce(c, "").label(c.key) for c in (Output.stdout, Output.stderr)]
         query = query.add_columns(*printed).outerjoin(Output, ITS_OUTPUT)
-    ordered = query.order_by(Subjob.id, Attempt.task, Attempt.number)
-    return _page(connection, ordered, limit, offset), total
+    # Ids are in the order of positions, and need no sorting.
+    is_split = any(parts[1:] for parts in subjobs.parts(connection, wanted.job))
+    ordered = query.order_by(_POSITION if is_split else Subjob.id, Attempt.task, Attempt.number)
+    return list(map(with_machines, _page(connection, ordered, limit, offset))), total
 
 
 def results(connection: Connection, job_id: int, limit: int, offset: int) -> Page:
-    """A page of successful tasks' results, with those of the jobs that this one retries."""
+    """A page of successful tasks' results, with those of the jobs that this one retries.
+
+    They go by cluster if every subjob names one, and else by subjob.
+    """
     job(connection, job_id)
     lineage = lineages(connection, [job_id])[job_id]
     query = (
-        select(Subjob.cluster, Attempt.task, Output.result)
+        select(_POSITION, RAN_AT, Attempt.task, Output.result)
         .join_from(Attempt, Subjob)
         .outerjoin(Output, ITS_OUTPUT)
         .where(Subjob.job_id.in_(lineage), Attempt.state == "succeeded")
     )
-    ordered = query.order_by(Subjob.cluster, Attempt.task)
+    has_any_of = exists().where(Subjob.job_id.in_(lineage), Subjob.any_of.is_not(None))
+    first = _POSITION if connection.scalar(select(has_any_of)) else Subjob.cluster
+    ordered = query.order_by(first, Attempt.task)
     return _page(connection, ordered, limit, offset), _count(connection, query)
 
 

@@ -8,8 +8,10 @@ from sqlalchemy import Connection, and_, bindparam, case, func, select
 
 from sigmaq_db.bulk import chunks
 from sigmaq_db.models import Attempt, Job, Output, Subjob, Task
+from sigmaq_db.queries import subjobs
 from sigmaq_db.queries.jobs import RANGES_AT_ONCE, Ranges, Row, among
 from sigmaq_db.results import ITS_OUTPUT
+from sigmaq_db.sites import RAN_AT
 
 MOST_JOBS = 1000  # in one answer
 MOST_RESULTS = 5000  # of one job in one answer
@@ -34,29 +36,26 @@ _ONLY_RESULTS = (
     .join(Subjob, Subjob.id == Task.subjob_id)
     .where(Subjob.job_id.in_(bindparam("jobs", expanding=True)))
 )
-_NEXT_RESULTS = (
-    _RESULTS.where(Task.subjob_id == bindparam("subjob"), Task.number >= bindparam("first"))
-    .order_by(Task.number)
-    .limit(MOST_RESULTS + 1)
+_FROM_A_TASK_ON = (
+    _RESULTS.where(Task.number >= bindparam("first")).order_by(Task.number).limit(MOST_RESULTS + 1)
+)
+_NEXT_RESULTS = _FROM_A_TASK_ON.where(Task.subjob_id == bindparam("part"))
+_NEXT_RESULTS_OF_PARTS = _FROM_A_TASK_ON.where(
+    Task.subjob_id.between(bindparam("part"), bindparam("last_part"))
 )
 _LONG_RESULT = select(Output.result).where(
     Output.subjob_id == bindparam("subjob"),
     Output.task == bindparam("task"),
     Output.attempt == bindparam("attempt"),
 )
-_SUBJOBS = (
-    select(Subjob.id, Subjob.task_count)
-    .where(Subjob.job_id == bindparam("job"))
-    .order_by(Subjob.id)
-)
 _FIRST_FAILURE = (
-    select(Subjob.job_id.label("job"), Subjob.cluster, Attempt.task, Attempt.error)
+    select(Subjob.job_id.label("job"), RAN_AT, Attempt.task, Attempt.error)
     .add_columns(Output.result.label("exception"), Output.stderr)
     .join_from(Subjob, Task)
     .join(Attempt, _ITS_ATTEMPT)
     .outerjoin(Output, ITS_OUTPUT)
     .where(Subjob.job_id == bindparam("job"), Task.state == "failed")
-    .order_by(Subjob.id, Task.number, Attempt.number.desc())
+    .order_by(Subjob.position, Task.number, Attempt.number.desc())
     .limit(1)
 )
 _STATE = select(Job.state).where(Job.id == bindparam("job"))
@@ -136,12 +135,13 @@ class _Answer:
     def _tasks(self, job: int, start: int) -> Iterator[tuple[int, Any]]:
         """With their positions, which count on through the subjobs."""
         offset = 0
-        for subjob in self._connection.execute(_SUBJOBS, {"job": job}).all():
-            if start < offset + subjob.task_count:
-                place = {"subjob": subjob.id, "first": start - offset}
-                with self._connection.execute(_NEXT_RESULTS, place) as tasks:
+        for parts in subjobs.parts(self._connection, job):
+            if start < offset + parts[0].task_count:
+                query = _NEXT_RESULTS_OF_PARTS if parts[1:] else _NEXT_RESULTS  # that one sorts
+                place = {"part": parts[0].id, "last_part": parts[-1].id, "first": start - offset}
+                with self._connection.execute(query, place) as tasks:
                     yield from ((offset + task.number, task) for task in tasks)
-            offset += subjob.task_count
+            offset += parts[0].task_count
 
     def _result(self, task: Any) -> str:
         text: str = task.short or "null"

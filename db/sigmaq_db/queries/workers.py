@@ -22,6 +22,8 @@ class Capacity(NamedTuple):
 
 class Activity(NamedTuple):
     machines_busy: int = 0
+    memory_busy: int = 0
+    gpus_busy: int = 0
     recent_failures: int = 0
     last_error: str | None = None
     last_failed_at: float | None = None
@@ -42,9 +44,10 @@ def capacity(connection: Connection, protocol: int) -> list[Capacity]:
 def activity(connection: Connection, since: float) -> defaultdict[str, Activity]:
     """By worker, with its failures after `since`."""
     found = defaultdict[str, Activity](Activity)
-    busy = select(Attempt.worker_id, func.count()).where(_RUNNING).group_by(Attempt.worker_id)
-    for worker, count in connection.execute(busy):
-        found[worker] = Activity(machines_busy=count)
+    held = func.sum(Subjob.cpus), func.sum(Subjob.memory), func.sum(Subjob.gpus)
+    busy = select(Attempt.worker_id, *held).join_from(Attempt, Subjob).where(_RUNNING)
+    for worker, cpus, memory, gpus in connection.execute(busy.group_by(Attempt.worker_id)):
+        found[worker] = Activity(int(cpus), int(memory), int(gpus))
     failed = _FAILED, Attempt.worker_id == Worker.id, Attempt.finished_at > since
     latest = select(Attempt.error).where(*failed).order_by(Attempt.finished_at.desc()).limit(1)
     failures = select(
@@ -54,7 +57,9 @@ def activity(connection: Connection, since: float) -> defaultdict[str, Activity]
         select(func.max(Attempt.finished_at)).where(*failed).scalar_subquery(),
     )
     for worker, count, error, at in connection.execute(failures):
-        found[worker] = Activity(found[worker].machines_busy, count, error, at)
+        found[worker] = found[worker]._replace(
+            recent_failures=count, last_error=error, last_failed_at=at
+        )
     return found
 
 

@@ -13,7 +13,8 @@ down_revision = "0005"
 
 _INTEGER = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
 _UNFINISHED = "tasks_queued + tasks_running > 0"
-_SUBJOB_DEFAULTS = {"position": 0, "anywhere": "false", "cpus": 1, "memory": 0, "gpus": 0}
+_WIDE_AND_QUEUED = "tasks_queued > 0 AND cpus + memory + gpus > 1"
+_SUBJOB_DEFAULTS = {"position": 0, "cpus": 1, "memory": 0, "gpus": 0}
 
 
 def upgrade() -> None:
@@ -23,19 +24,11 @@ def upgrade() -> None:
         _rebuild_subjobs()
     for name, default in _SUBJOB_DEFAULTS.items():
         op.add_column("subjobs", _required(name, default))
+    op.add_column("subjobs", sa.Column("any_of", sa.Text()))
     _number_subjobs()
-    op.create_table(
-        "subjob_sites",
-        sa.Column("subjob_id", _INTEGER, nullable=False),
-        sa.Column("cluster", sa.Text(), nullable=False),
-        sa.ForeignKeyConstraint(
-            ["subjob_id"], ["subjobs.id"], name=op.f("fk_subjob_sites_subjob_id")
-        ),
-        sa.ForeignKeyConstraint(
-            ["cluster"], ["clusters.name"], name=op.f("fk_subjob_sites_cluster")
-        ),
-        sa.PrimaryKeyConstraint("subjob_id", "cluster", name=op.f("pk_subjob_sites")),
-        sqlite_with_rowid=False,
+    where = sa.text(_WIDE_AND_QUEUED)
+    op.create_index(
+        "ix_subjobs_wide", "subjobs", ["job_id"], sqlite_where=where, postgresql_where=where
     )
     op.add_column("attempts", sa.Column("cluster", sa.Text()))
     op.add_column("attempts", sa.Column("other_machines", sa.Text()))
@@ -53,9 +46,8 @@ def _on_postgresql() -> bool:
     return op.get_bind().dialect.name == "postgresql"
 
 
-def _required(name: str, default: object) -> sa.Column[Any]:
-    kind = _INTEGER if isinstance(default, int) else sa.Boolean()
-    return sa.Column(name, kind, nullable=False, server_default=sa.text(str(default)))
+def _required(name: str, default: int) -> sa.Column[Any]:
+    return sa.Column(name, _INTEGER, nullable=False, server_default=sa.text(str(default)))
 
 
 def _rebuild_subjobs() -> None:
@@ -142,22 +134,31 @@ def _sum(value: str, source: str, kind: str = "BIGINT") -> str:
 def _cluster_status() -> str:
     online = "(SELECT count(*) FROM machines m WHERE m.cluster = c.name)"
     pinned = f"subjobs s WHERE s.cluster = c.name AND {_UNFINISHED}"
-    listed = "SELECT 1 FROM subjob_sites t WHERE t.subjob_id = s.id AND t.cluster = c.name"
-    movable = f"""subjobs s WHERE s.cluster IS NULL AND {_UNFINISHED}
-                  AND (s.anywhere OR EXISTS ({listed}))"""
-    running = """attempts a JOIN subjobs s ON s.id = a.subjob_id
-                 WHERE a.finished_at IS NULL AND coalesce(s.cluster, a.cluster) = c.name"""
+    tab = "chr(9)" if _on_postgresql() else "char(9)"
+    listed = f"replace(q.any_of, {tab} || c.name || {tab}, '') != q.any_of"
     return f"""
         SELECT c.name AS cluster,
                coalesce(nullif({online}, 0), c.declared_machines) AS machines,
                {online} AS machines_online,
-               {_sum("s.cpus", running)} AS machines_busy,
+               CAST(coalesce(held.cpus, 0) AS BIGINT) AS machines_busy,
                {_sum("s.tasks_queued", pinned)} AS tasks_queued,
                {_sum("s.work_queued", pinned, "DOUBLE PRECISION")} AS work_queued_seconds,
                c.draining,
-               {_sum("s.tasks_queued", movable)} AS movable_tasks_queued,
+               CAST(coalesce(movable.tasks, 0) AS BIGINT) AS movable_tasks_queued,
                {_sum("w.gpus", "workers w WHERE w.cluster = c.name")} AS gpus_online,
-               {_sum("s.gpus", running)} AS gpus_busy,
-               {_sum("s.memory", running)} AS memory_busy_mib
+               CAST(coalesce(held.gpus, 0) AS BIGINT) AS gpus_busy,
+               CAST(coalesce(held.memory, 0) AS BIGINT) AS memory_busy_mib
         FROM clusters c
+        LEFT JOIN (
+            SELECT coalesce(s.cluster, a.cluster) AS name,
+                   sum(s.cpus) AS cpus, sum(s.memory) AS memory, sum(s.gpus) AS gpus
+            FROM attempts a JOIN subjobs s ON s.id = a.subjob_id
+            WHERE a.finished_at IS NULL GROUP BY 1
+        ) held ON held.name = c.name
+        LEFT JOIN (
+            SELECT c.name, sum(q.tasks) AS tasks
+            FROM (SELECT any_of, sum(tasks_queued) AS tasks FROM subjobs
+                  WHERE cluster IS NULL AND {_UNFINISHED} GROUP BY any_of) q
+            JOIN clusters c ON q.any_of = 'all' OR {listed} GROUP BY c.name
+        ) movable ON movable.name = c.name
     """
