@@ -2,8 +2,15 @@
 
 import errno
 import socket
+from ipaddress import ip_address
 
+import psutil
+
+from sigmaq.client.transport import is_this_machine
 from sigmaq.errors import InputError
+from sigmaq_cli.tls import Tls
+
+LOOPBACK = "127.0.0.1"
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -20,6 +27,28 @@ def listen(host: str, port: int) -> socket.socket:
         ) from None
 
 
-def url_of(listener: socket.socket) -> str:
+def url_of(listener: socket.socket, tls: Tls | None = None) -> str:
+    """As others reach it: by a name that its certificate has, and never by 0.0.0.0."""
     host, port = listener.getsockname()[:2]
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    named = [name for name in (tls.hosts if tls else ()) if "*" not in name]
+    fitting = [name for name in named if is_this_machine(name) == is_private(listener)]
+    if fitting and host not in fitting:
+        host = fitting[0]
+    elif ip_address(host).is_unspecified:
+        host = _own_address(listener.family)
+    return f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+
+
+def is_private(listener: socket.socket) -> bool:
+    return ip_address(listener.getsockname()[0]).is_loopback
+
+
+def _own_address(family: socket.AddressFamily) -> str:
+    """An address, as other machines often cannot look up this one's name."""
+    up = {name for name, stats in psutil.net_if_stats().items() if stats.isup}
+    interfaces = (found for name, found in psutil.net_if_addrs().items() if name in up)
+    addresses = (
+        ip_address(each.address) for found in interfaces for each in found if each.family == family
+    )
+    usable = (each for each in addresses if not (each.is_loopback or each.is_link_local))
+    return str(next(usable, socket.gethostname()))

@@ -86,6 +86,13 @@ SelectorsOrLast = Annotated[
 ]
 
 PortOption = Annotated[int, setting("--port", "The port of the API; 0 for any.", min=0, max=65535)]
+HostOption = Annotated[str, setting("--host", "The address to listen on; 0.0.0.0 for all.")]
+TlsCertOption = Annotated[
+    Path | None, setting("--tls-cert", "Serve HTTPS with this PEM certificate and its chain.")
+]
+TlsKeyOption = Annotated[
+    Path | None, setting("--tls-key", "The certificate's key, unless its own file holds that.")
+]
 LeaseOption = Annotated[
     float, seconds("--lease", "The silence after which a worker's tasks run elsewhere.", least=0.5)
 ]

@@ -1,11 +1,14 @@
 """The coordinator's process."""
 
+import asyncio
 import gc
 import logging
 import os
 import socket
+import ssl
 import sys
 import threading
+from functools import partial
 
 import uvicorn
 
@@ -22,28 +25,49 @@ _KEEP_ALIVE_SECONDS = 75  # longer than clients and proxies keep an idle connect
 
 
 class _Server(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config, coordinator: Coordinator) -> None:
+    def __init__(
+        self, config: uvicorn.Config, coordinator: Coordinator, local: socket.socket | None
+    ) -> None:
         super().__init__(config)
         self._followers = coordinator.followers
+        self._local = local
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        if self._local:  # uvicorn would give it the same TLS as the others
+            protocol = partial(
+                self.config.http_protocol_class,
+                config=self.config,
+                server_state=self.server_state,
+                app_state=self.lifespan.state,
+            )
+            loop = asyncio.get_running_loop()
+            self.servers.append(await loop.create_server(protocol, sock=self._local))
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._followers.close()  # or it would wait for their requests
         await super().shutdown(sockets)
 
 
-def serve(coordinator: Coordinator, listener: socket.socket) -> None:
-    """Serve until a signal says to stop, or any thread dies."""
+def serve(
+    coordinator: Coordinator,
+    listener: socket.socket,
+    tls: ssl.SSLContext | None = None,
+    local: socket.socket | None = None,
+) -> None:
+    """Serve until a signal says to stop, or any thread dies. `local` never has TLS."""
     app = create_app(coordinator)
     _tune_interpreter()
     config = uvicorn.Config(
         app,
+        ssl_context_factory=(lambda *_: tls) if tls else None,
         log_config=None,
         access_log=False,
         server_header=False,
         timeout_keep_alive=_KEEP_ALIVE_SECONDS,
         timeout_graceful_shutdown=_STOP_SECONDS,
     )
-    server = _Server(config, coordinator)
+    server = _Server(config, coordinator, local)
     # uvicorn raises the signal again once it has stopped, which by default would skip `finally`.
     on_stop(server.handle_exit)
     deaths = _stop_when_a_thread_dies(server)

@@ -64,10 +64,7 @@ def no_answer(error: httpx.RequestError, url: str) -> UnreachableError:
     while cause and not isinstance(cause, ssl.SSLError):
         cause = cause.__cause__ or cause.__context__
     if isinstance(cause, ssl.SSLCertVerificationError):
-        return UnreachableError(
-            f"the certificate of {url} is not trusted ({cause.verify_message}): {_CHECK}, "
-            "or name its authority's certificate in SSL_CERT_FILE"
-        )
+        return untrusted(cause, url)
     if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout):
         outage = OutageError(
             f"TLS with {url} failed ({error}): if it serves none, use http://"
@@ -80,8 +77,20 @@ def no_answer(error: httpx.RequestError, url: str) -> UnreachableError:
         return OutageError(f"{url} did not answer in time: see the coordinator's log, or {_CHECK}")
     return OutageError(
         f"{url} gave no HTTP answer, so the coordinator has stopped or something else is on "
-        f"that port: {_CHECK}"
+        f"that port: {_CHECK}{tls_hint(url)}"
     )
+
+
+def untrusted(error: ssl.SSLCertVerificationError, url: str) -> UnreachableError:
+    return UnreachableError(
+        f"the certificate of {url} is not trusted ({error.verify_message}): {_CHECK}, or name a "
+        "copy of it, or of its authority's, in SIGMAQ_TLS_CA or SSL_CERT_FILE"
+    )
+
+
+def tls_hint(url: str) -> str:
+    """A server with TLS hangs up on a request without it."""
+    return "; if it serves TLS, use https://" if url.startswith("http://") else ""
 
 
 def _refusal(response: httpx.Response, detail: str | None, url: str) -> SigmaqError:

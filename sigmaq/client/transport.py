@@ -1,15 +1,19 @@
 """Connections to a coordinator: through which proxy, and trusting whom."""
 
+import logging
 import os
 import re
 import ssl
 from contextlib import suppress
+from functools import cache
 from ipaddress import ip_address
 from urllib.request import getproxies, proxy_bypass
 
 import httpx
 
 from sigmaq.errors import InputError
+
+log = logging.getLogger("sigmaq")
 
 
 def open_http(url: str, token: str) -> httpx.Client:
@@ -18,24 +22,48 @@ def open_http(url: str, token: str) -> httpx.Client:
         headers["Sigmaq-From-Job"] = job
     try:
         address = httpx.URL(url)
-        transport = httpx.HTTPTransport(_trust(address), proxy=proxy_for(address))
+        transport = httpx.HTTPTransport(trust(address), proxy=proxy_for(address))
+    except InputError:
+        raise
     except (httpx.InvalidURL, ValueError, ImportError):
         raise InputError(
             f"cannot connect to {url}: check the URL, HTTP_PROXY and HTTPS_PROXY"
         ) from None
+    if token:
+        warn_if_exposed(address)
     return httpx.Client(base_url=address, headers=headers, transport=transport, trust_env=False)
+
+
+def warn_if_exposed(url: httpx.URL) -> None:
+    """For an address that a token is about to go to."""
+    if url.scheme == "http" and not is_this_machine(url.host):
+        _warn_once(url.netloc.decode())
+
+
+@cache
+def _warn_once(place: str) -> None:
+    # Not `warnings`, which a program may have turned into errors.
+    log.warning(
+        "the token goes to http://%s in the clear, and anyone on the way can use it: give the "
+        "coordinator --tls-cert, or a proxy with TLS, and use https://",
+        place,
+    )
 
 
 def proxy_for(url: httpx.URL) -> str | None:
     """What the proxy variables name, except for this machine, which a proxy cannot reach."""
-    if _is_this_machine(url.host) or proxy_bypass(url.netloc.decode()):
+    return None if is_this_machine(url.host) else named_proxy(url)
+
+
+def named_proxy(url: httpx.URL) -> str | None:
+    if proxy_bypass(url.netloc.decode()):
         return None
     proxies = getproxies()
     proxy = proxies.get(url.scheme) or proxies.get("all")
     return f"http://{proxy}" if proxy and "://" not in proxy else proxy
 
 
-def _is_this_machine(host: str) -> bool:
+def is_this_machine(host: str) -> bool:
     with suppress(ValueError):
         address = ip_address(host)
         address = getattr(address, "ipv4_mapped", None) or address
@@ -43,8 +71,21 @@ def _is_this_machine(host: str) -> bool:
     return host.rstrip(".").rpartition(".")[2] == "localhost"
 
 
-def _trust(url: httpx.URL) -> ssl.SSLContext:
-    """The system's certificates, or SSL_CERT_FILE's. Loading them is slow, so http does not."""
-    if url.scheme == "https":
-        return ssl.create_default_context()
-    return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+def trust(url: httpx.URL) -> ssl.SSLContext:
+    """The system's certificates or SSL_CERT_FILE's, and SIGMAQ_TLS_CA's.
+
+    Loading them is slow, so http does not.
+    """
+    if url.scheme != "https":
+        return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context = ssl.create_default_context()
+    if file := os.environ.get("SIGMAQ_TLS_CA"):
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # it may be the coordinator's own
+        try:
+            context.load_verify_locations(file)
+        except OSError as error:
+            why = (
+                "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
+            )
+            raise InputError(f"cannot use SIGMAQ_TLS_CA={file}: {why}") from None
+    return context

@@ -11,13 +11,17 @@ import typer
 
 from sigmaq.client.local import DEFAULT_PORT, Local, advertised, write_privately
 from sigmaq.errors import InputError
+from sigmaq_cli.commands.services import NO_TLS
 from sigmaq_cli.loading import load_workload
 from sigmaq_cli.options import (
     AlgorithmOption,
     ClusterOptions,
+    HostOption,
     JsonFlag,
     Planning,
     PortOption,
+    TlsCertOption,
+    TlsKeyOption,
     WorkloadFile,
     setting,
     with_planning,
@@ -87,6 +91,9 @@ def up(
     state: Annotated[Path, setting("--state", "Holds sigmaq.db and token.")] = Path(".sigmaq"),
     port: PortOption = DEFAULT_PORT,
     *,
+    host: HostOption = "127.0.0.1",
+    tls_cert: TlsCertOption = None,
+    tls_key: TlsKeyOption = None,
     planning: Planning,
     as_json: JsonFlag = False,
 ) -> None:
@@ -95,17 +102,18 @@ def up(
     Example: sigmaq up --cluster eu=8 --cluster us=2,1,1
     """
     from sigmaq.formats import parse_cluster
-    from sigmaq_cli.stack.embedded import claimed, embedded_stack
+    from sigmaq_cli.stack.embedded import Entrance, claimed, embedded_stack
     from sigmaq_cli.tokens import admin_token
 
     clusters = [parse_cluster(text) for text in cluster or [f"local={os.cpu_count() or 1}"]]
     if len({each.name for each in clusters}) < len(clusters):
         raise InputError("--cluster names a cluster twice: give each once")
+    entrance = Entrance(host, port, tls_cert, tls_key)
     with suppress(KeyboardInterrupt), claimed(state):
         token = admin_token(state / "token")
         write_privately(state / "token", token + "\n")
         with (
-            embedded_stack(state, token, clusters, planning, port) as stack,
+            embedded_stack(state, token, clusters, planning, entrance) as stack,
             advertised(Local(stack.url, token)),
         ):
             _introduce(stack, token, clusters, as_json)
@@ -115,13 +123,18 @@ def up(
 
 def _introduce(stack: "Stack", token: str, clusters: list["Cluster"], as_json: bool) -> None:
     sizes = {each.name: len(each.machine_speeds) for each in clusters}
-    places = {"dashboard": f"{stack.url}/#token={quote(token, safe='')}", "url": stack.url}
+    url = stack.url if stack.exposed else stack.public_url  # keeps this token off the network
+    places = {"dashboard": f"{url}/#token={quote(token, safe='')}", "url": stack.public_url}
     places |= {"database": str(stack.database), "log": str(stack.log)}
     if as_json:
         print_json(places | {"clusters": sizes})
     else:
         machines = ", ".join(f"{name}={size}" for name, size in sizes.items())
         print_fields([*places.items(), ("clusters", machines)])
+    if stack.exposed:
+        note(f"\nwarning: {NO_TLS}")
+    if stack.public_url != stack.url:
+        note("\nTo add a machine: sigmaq token create lab --role worker --cluster lab")
     example = f"sigmaq submit --on {clusters[0].name}=2 --wait -- hostname"
     note(f"\nReady; Ctrl-C stops it. In another terminal, try: {example}")
 

@@ -19,11 +19,24 @@ from sigmaq_cli.allocation.flags import (
     MemoryOption,
     log_allocation,
 )
-from sigmaq_cli.options import Planning, PortOption, seconds, setting, with_planning
+from sigmaq_cli.options import (
+    HostOption,
+    Planning,
+    PortOption,
+    TlsCertOption,
+    TlsKeyOption,
+    seconds,
+    setting,
+    with_planning,
+)
 
 log = logging.getLogger("sigmaq")
 
 _SHORTEST_SAFE_TOKEN = 16
+NO_TLS = (
+    "other machines can connect with no TLS, so that their tokens travel in the clear: "
+    "give --tls-cert and --tls-key, unless a proxy with TLS stands in front"
+)
 
 RedisOption = Annotated[
     str,
@@ -42,9 +55,11 @@ def coordinator(
     database: Annotated[
         str, setting("--database", "A SQLite file or a postgresql:// URL.", metavar="URL")
     ] = "sigmaq.db",
-    host: Annotated[str, setting("--host", "The address to listen on.")] = "127.0.0.1",
+    host: HostOption = "127.0.0.1",
     port: PortOption = DEFAULT_PORT,
     *,
+    tls_cert: TlsCertOption = None,
+    tls_key: TlsKeyOption = None,
     planning: Planning,
     token_file: Annotated[
         Path,
@@ -53,31 +68,38 @@ def coordinator(
     log_level: LogLevel = "info",
     log_json: LogJson = False,
     fd: Annotated[int | None, typer.Option(hidden=True)] = None,  # a socket opened by `run` or `up`
+    local_fd: Annotated[int | None, typer.Option(hidden=True)] = None,  # another, with no TLS
 ) -> None:
     """Serve the API and the dashboard, plan, and record.
 
     Example: sigmaq coordinator --database sigmaq.db --redis redis://localhost:6379/0
     """
-    from sigmaq_cli.listening import listen, url_of
+    from sigmaq_cli.listening import is_private, listen, url_of
+    from sigmaq_cli.tls import load_tls
     from sigmaq_cli.tokens import admin_token
 
+    tls = load_tls(tls_cert, tls_key)
     listener = listen(host, port) if fd is None else socket.socket(fileno=fd)
     token = admin_token(token_file)
     logs.configure(log_level, log_json, {token, *logs.passwords_in(redis, database)})
     if len(token) < _SHORTEST_SAFE_TOKEN:
         log.warning("the administrator's token is short enough to guess, and it can run code")
+    if not (tls or is_private(listener)):
+        log.warning(NO_TLS)
 
     from sigmaq.scheduling.policy import Policy
     from sigmaq_coordinator.server import serve
     from sigmaq_coordinator.service import Coordinator
     from sigmaq_coordinator.settings import Settings
 
+    url = url_of(listener, tls)
     policy = Policy(planning.algorithm, planning.reserve, planning.max_wait)
     settings = Settings(database, redis, token, policy, planning.lease, planning.time_limit)
     service = Coordinator(settings)
     source = "SIGMAQ_TOKEN" if os.environ.get("SIGMAQ_TOKEN", "").strip() else f"in {token_file}"
-    log.info("listening on %s; the administrator's token is %s", url_of(listener), source)
-    serve(service, listener)
+    log.info("listening on %s; the administrator's token is %s", url, source)
+    local = None if local_fd is None else socket.socket(fileno=local_fd)
+    serve(service, listener, tls.context if tls else None, local)
 
 
 def worker(

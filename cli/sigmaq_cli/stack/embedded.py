@@ -2,23 +2,26 @@
 
 import fcntl
 import math
+import operator
 import os
 import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 
 from sigmaq.client.api import Api
 from sigmaq.errors import InputError, UnreachableError
 from sigmaq.model import Cluster
 from sigmaq.signals import on_stop
-from sigmaq_cli.listening import listen, url_of
+from sigmaq_cli.listening import LOOPBACK, is_private, listen, url_of
 from sigmaq_cli.options import Planning
 from sigmaq_cli.output import note
 from sigmaq_cli.stack import hosts, valkey
 from sigmaq_cli.stack.supervisor import SIGMAQ, Service, Supervisor
+from sigmaq_cli.tls import load_tls
 from sigmaq_workers.executors.host import IMPORT_PATH
 
 _START_SECONDS = 600.0  # compiling on a slow machine included
@@ -27,9 +30,28 @@ _QUIET_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
+class Entrance:
+    """Where and how the coordinator listens."""
+
+    host: str = LOOPBACK
+    port: int = 0
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+
+    def flags(self) -> list[str]:
+        files = {"--tls-cert": self.tls_cert, "--tls-key": self.tls_key}
+        return [f"{flag}={path}" for flag, path in files.items() if path]
+
+
+_PRIVATE = Entrance()
+
+
+@dataclass(frozen=True)
 class Stack:
     api: Api
-    url: str
+    url: str  # for this machine: on loopback, with no TLS
+    public_url: str
+    exposed: bool  # whether other machines can connect with no TLS
     database: Path
     log: Path
     _supervisor: Supervisor
@@ -66,7 +88,7 @@ def embedded_stack(
     token: str,
     clusters: Sequence[Cluster],
     planning: Planning,
-    port: int = 0,
+    entrance: Entrance = _PRIVATE,
     import_path: Sequence[str] = (),
     modelled: bool = False,
 ) -> Iterator[Stack]:
@@ -76,9 +98,14 @@ def embedded_stack(
     """
     with ExitStack() as resources:
         resources.enter_context(_stopped_like_ctrl_c())
-        listener = resources.enter_context(listen("127.0.0.1", port))
+        tls = load_tls(entrance.tls_cert, entrance.tls_key)
+        listener = local = resources.enter_context(listen(entrance.host, entrance.port))
+        # This user's own clients then need no certificate, and their token stays on loopback.
+        if tls or listener.getsockname()[0] not in (LOOPBACK, "0.0.0.0"):
+            local = resources.enter_context(listen(LOOPBACK, 0))
+        url = f"http://{LOOPBACK}:{local.getsockname()[1]}"
         socket = resources.enter_context(valkey.private_socket())
-        database, log, url = state / "sigmaq.db", state / "sigmaq.log", url_of(listener)
+        database, log = state / "sigmaq.db", state / "sigmaq.log"
         resumed, redis = database.exists(), {"SIGMAQ_REDIS": f"unix://{socket}"}
         supervisor = resources.enter_context(closing(Supervisor(log)))
         api = resources.enter_context(closing(Api(url, token, timeout=2.0, retry_for=0.0)))
@@ -94,16 +121,21 @@ def embedded_stack(
             f"SIGMAQ_{k.upper()}": str(v) for k, v in planning._asdict().items() if v is not None
         }
         env |= redis | {"SIGMAQ_TOKEN": token, "SIGMAQ_DATABASE": str(database.absolute())}
-        argv = [*SIGMAQ, "coordinator", "--fd", str(listener.fileno())]
-        launch(Service("the coordinator", argv, env, [listener.fileno()]))
+        argv = [*SIGMAQ, "coordinator", "--fd", str(listener.fileno()), *entrance.flags()]
+        argv += [] if local is listener else ["--local-fd", str(local.fileno())]
+        launch(Service("the coordinator", argv, env, [listener.fileno(), local.fileno()]))
+        own = hosts.names(clusters)
         if resumed:  # a crash leaves workers on record, which hold the first machine numbers
-            _wait(supervisor, _Readiness(api, 0), "the coordinator")
+            vacant = _Readiness(api, own, _none_within(2 * planning.lease))
+            _wait(supervisor, vacant, "the coordinator")
         env = redis | {IMPORT_PATH: os.pathsep.join(import_path)}
         for wave in hosts.waves(clusters, env, modelled):
             launch(*wave.workers)
-            _wait(supervisor, _Readiness(api, wave.machines), "the coordinator and the workers")
+            all_up = _Readiness(api, own, partial(operator.le, wave.machines))
+            _wait(supervisor, all_up, "the coordinator and the workers")
         client = resources.enter_context(closing(Api(url, token)))
-        yield Stack(client, url, database, log, supervisor)
+        exposed = not (tls or is_private(listener))
+        yield Stack(client, url, url_of(listener, tls), exposed, database, log, supervisor)
 
 
 @contextmanager
@@ -116,10 +148,18 @@ def _stopped_like_ctrl_c() -> Iterator[None]:
             signal.signal(number, handler)
 
 
+def _none_within(seconds: float) -> Callable[[int], bool]:
+    """A worker that outlasts its lease is another machine's, named like one of the stack's."""
+    deadline = cache(lambda: time.monotonic() + seconds)
+    return lambda online: not online or time.monotonic() > deadline()
+
+
 class _Readiness:
-    def __init__(self, api: Api, machines: int) -> None:
+    def __init__(self, api: Api, own: set[tuple[str, str]], enough: Callable[[int], bool]) -> None:
+        """`enough` judges how many machines the `own` workers have online. Others may join too."""
         self._api = api
-        self._machines = machines
+        self._own = own
+        self._enough = enough
         self._first_seen: dict[str, float] = {}
 
     def __call__(self) -> bool:
@@ -130,8 +170,13 @@ class _Readiness:
             return False
         if trouble:
             self._tell(trouble)
-        online = sum(cluster["machines_online"] for cluster in clusters)
-        return not trouble and online == self._machines
+        online = sum(
+            len(worker["machines"])
+            for cluster in clusters
+            for worker in cluster["workers"]
+            if (cluster["name"], worker["name"]) in self._own
+        )
+        return not trouble and self._enough(online)
 
     def _tell(self, trouble: str) -> None:
         """Once for each trouble that will last or has lasted."""

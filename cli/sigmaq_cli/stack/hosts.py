@@ -60,6 +60,16 @@ def _named_hosts(cluster: Cluster, place: int) -> Iterator[tuple[str, Host]]:
             yield cluster.name if alone else f"{cluster.name}-{number}", kinds[place]
 
 
+def names(clusters: Sequence[Cluster]) -> set[tuple[str, str]]:
+    """Each worker's cluster and name."""
+    return {
+        (cluster.name, name)
+        for cluster in clusters
+        for place in range(len(cluster.kinds_of_host()))
+        for name, _ in _named_hosts(cluster, place)
+    }
+
+
 def _size(host: Host) -> str:
     if host.speeds:
         return f"--speeds={','.join(map(repr, host.speeds))}"
