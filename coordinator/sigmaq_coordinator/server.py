@@ -9,6 +9,7 @@ import ssl
 import sys
 import threading
 from functools import partial
+from typing import Any
 
 import uvicorn
 
@@ -35,8 +36,9 @@ class _Server(uvicorn.Server):
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
         if self._local:  # uvicorn would give it the same TLS as the others
+            kind: Any = self.config.http_protocol_class
             protocol = partial(
-                self.config.http_protocol_class,
+                kind,
                 config=self.config,
                 server_state=self.server_state,
                 app_state=self.lifespan.state,
