@@ -6,34 +6,44 @@ from typing import Any
 from sqlalchemy import Connection, select, update
 
 from sigmaq.errors import ConflictError, InputError, NotFoundError
-from sigmaq_db import counters, notices
+from sigmaq_db import audit, counters, notices, ownership
 from sigmaq_db.models import UNFINISHED, Job
 from sigmaq_db.pipelines import readiness
+from sigmaq_db.tokens import Holder
 
 
 def missing_job(job_id: int) -> NotFoundError:
     return NotFoundError(f"there is no job {job_id}: `sigmaq jobs` lists them")
 
 
-def cancel(connection: Connection, job_ids: Collection[int], now: float) -> dict[int, InputError]:
+def cancel(
+    connection: Connection, job_ids: Collection[int], by: Holder, now: float
+) -> dict[int, InputError]:
     """Cancel all those that can be, and all that need them. Returns why the others cannot be."""
     counters.lock_jobs(connection)
     states = dict(connection.execute(select(Job.id, Job.state).where(Job.id.in_(job_ids))).all())
-    unfinished = [id for id, state in states.items() if state in UNFINISHED]
+    others = ownership.restricted(connection, by, states)
+    unfinished = [id for id, state in states.items() if state in UNFINISHED and id not in others]
     ending = update(Job).where(Job.id.in_(unfinished)).values(state="cancelled", finished_at=now)
     connection.execute(ending)
     notices.post(connection, "job", *unfinished)
+    audit.add(connection, (audit.Entry(now, by.name, "cancel", id) for id in unfinished))
     readiness.cancel_descendants(connection, unfinished, now)
-    return {
+    refused = {
         id: _too_late(id, states[id], "cancelled") if id in states else missing_job(id)
         for id in job_ids
         if states.get(id) not in (*UNFINISHED, "cancelled")
     }
+    return refused | {id: ownership.refusal(id, "cancel") for id in sorted(others)}
 
 
-def reweight(connection: Connection, job_id: int, weight: float) -> None:
-    if (state := locked_job(connection, job_id).state) not in UNFINISHED:
-        raise _too_late(job_id, state, "reweighted")
+def reweight(connection: Connection, job_id: int, weight: float, by: Holder, now: float) -> None:
+    job = locked_job(connection, job_id)
+    ownership.require(connection, by, [job_id], "reweight")
+    if job.state not in UNFINISHED:
+        raise _too_late(job_id, job.state, "reweighted")
+    entry = audit.Entry(now, by.name, "reweight", job_id, old_weight=job.weight, new_weight=weight)
+    audit.add(connection, [entry])
     connection.execute(update(Job).where(Job.id == job_id).values(weight=weight))
     notices.post(connection, "job", job_id)
 

@@ -68,7 +68,7 @@ class Shipment:
             stored = select(Parcel.digest).where(Parcel.digest.in_(digests), Parcel.piece == 0)
             missing.difference_update(connection.scalars(stored))
         if unsent := missing - self._contents.keys():
-            raise ConflictError(f"the coordinator lacks {min(unsent)}: send it in `parcels`")
+            raise lacking(min(unsent))
         for digest in sorted(missing):
             content = self._contents[digest]
             starts = range(0, max(len(content), 1), PIECE_BYTES)
@@ -78,6 +78,10 @@ class Shipment:
             )
             insert_rows(connection, Parcel, pieces, _ONCE)
         insert_rows(connection, JobParcel, self._needs, _ONCE)
+
+
+def lacking(digest: str) -> ConflictError:
+    return ConflictError(f"the coordinator lacks {digest}: send it in `parcels`")
 
 
 def piece(connection: Connection, cluster: str, job: int, digest: str, number: int) -> Piece | None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from sqlalchemy import ColumnElement, Connection, delete, exists, func, or_, select
 from sqlalchemy.orm import aliased
 
-from sigmaq_db import counters, parcels
+from sigmaq_db import audit, counters, parcels
 from sigmaq_db.database import Database
 from sigmaq_db.models import Action, Attempt, Batch, Dependency, Forecast, Job, Output, Subjob, Task
 from sigmaq_db.pipelines import graph
@@ -39,6 +39,8 @@ def prune(database: Database, before: float, dry_run: bool) -> Pruned:
             still = select(Batch.id).where(Batch.id.in_(group), _ended(before))
             doomed = set(connection.scalars(still)) - _needed(connection, before)
             batches, jobs = batches + len(doomed), jobs + _delete(connection, doomed)
+    with database.write() as connection:
+        audit.forget_clusters(connection, before)
     return Pruned(batches, jobs)
 
 
@@ -78,6 +80,7 @@ def _delete(connection: Connection, batches: set[int]) -> int:
     connection.execute(delete(Forecast).where(Forecast.job_id.in_(jobs)))
     connection.execute(delete(Dependency).where(Dependency.job_id.in_(jobs)))
     parcels.release(connection, jobs)
+    audit.forget_jobs(connection, jobs)
     deleted = connection.execute(delete(Job).where(Job.batch_id.in_(batches))).rowcount
     connection.execute(delete(Batch).where(Batch.id.in_(batches)))
     return deleted

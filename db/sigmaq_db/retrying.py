@@ -7,7 +7,7 @@ from sqlalchemy import Connection, bindparam, exists, func, insert, literal, sel
 from sqlalchemy.orm import aliased
 
 from sigmaq.errors import ConflictError
-from sigmaq_db import counters
+from sigmaq_db import admission, counters, ownership
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.controls import locked_job
 from sigmaq_db.models import Action, Batch, Dependency, Job, JobParcel, Subjob, Task
@@ -15,6 +15,7 @@ from sigmaq_db.pipelines import graph, readiness
 from sigmaq_db.pipelines.graph import IDS, Edge, rows_for
 from sigmaq_db.rows import JobRow, SubjobRow
 from sigmaq_db.submissions import Accepted, Origin, open_batch
+from sigmaq_db.tokens import Holder
 
 _RETRY = aliased(Job)
 _CANCELLED_CHILDREN = (
@@ -50,11 +51,14 @@ _COPY_ACTIONS = insert(Action).from_select(
 
 def retry(connection: Connection, job_id: int, origin: Origin, now: float) -> Accepted:
     """The job's tasks that did not succeed, and then the jobs that its end had cancelled."""
-    _require_retryable(connection, locked_job(connection, job_id))
-    jobs, edges = _revivable(connection, job_id)
+    job = locked_job(connection, job_id)
+    ownership.require(connection, origin.holder, [job_id], "retry")
+    _require_retryable(connection, job)
+    jobs, edges = _revivable(connection, job_id, origin.holder)
     left = list(rows_for(connection, _LEFT, jobs))
     if not any(subjob.job_id == job_id for subjob in left):
         raise ConflictError(f"every task of job {job_id} succeeded, so there is nothing to retry")
+    admission.require_room(connection, origin.holder, sum(subjob.tasks for subjob in left))
     batch, first_job, first_subjob = counters.allocate(connection, len(jobs), len(left))
     new_ids = {old: new for new, old in enumerate(jobs, first_job)}
     open_batch(connection, batch, origin, now)
@@ -110,13 +114,16 @@ def retry(connection: Connection, job_id: int, origin: Origin, now: float) -> Ac
     return Accepted(batch, [(row.id, row.name) for row in rows])
 
 
-def _revivable(connection: Connection, job_id: int) -> tuple[dict[int, Any], list[Edge]]:
+def _revivable(
+    connection: Connection, job_id: int, holder: Holder
+) -> tuple[dict[int, Any], list[Edge]]:
     """The job, and those below it that nothing else keeps from running; and what they wait for.
 
     A parent that has been retried is replaced by its retry.
     """
     lineage = graph.lineages(connection, [job_id])[job_id]
-    below = graph.walk(connection, _CANCELLED_CHILDREN, lineage)
+    cancelled = graph.walk(connection, _CANCELLED_CHILDREN, lineage)
+    below = ownership.permitted(connection, holder, cancelled)
     jobs = {job.id: job for job in rows_for(connection, _NOT_RETRIED, [job_id, *below])}
     stated = graph.parents(connection, jobs)
     latest = graph.latest_retries(connection, {edge.parent_id for edge in stated})

@@ -13,7 +13,7 @@ from sigmaq.errors import ConflictError
 from sigmaq.model.shapes import PLAIN, Shape
 from sigmaq.model.subjob import Part
 from sigmaq.model.submission import Submission, parcels_of
-from sigmaq_db import counters, notices, topology
+from sigmaq_db import admission, counters, notices, ownership
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.database import Database
 from sigmaq_db.models import Action, Batch, Job, Subjob, Task
@@ -22,6 +22,7 @@ from sigmaq_db.pipelines import graph, readiness
 from sigmaq_db.pipelines.graph import Edge
 from sigmaq_db.rows import BatchRow, JobRow, SubjobRow
 from sigmaq_db.sites import stored_any_of
+from sigmaq_db.tokens import Holder
 
 _ACTION_FIELDS = (
     *("command", "call", "args", "kwargs", "env", "cwd", "timeout", "grace", "executor"),
@@ -36,7 +37,7 @@ _STAMP = update(Batch).where(Batch.id == bindparam("batch")).values(submitted_at
 class Origin(NamedTuple):
     """Who asked, and what makes a repeat of the request recognisable."""
 
-    submitter: str
+    holder: Holder
     key: str | None = None
     digest: str | None = None
     from_job: int | None = None
@@ -72,7 +73,7 @@ def submit(
         if earlier:
             counters.lock_jobs(connection)  # before any other lock, as the collector takes it
             readiness.earlier_jobs(connection, earlier)  # nor may an id mean one of the new jobs
-        topology.declare_new(connection, workload)
+        admission.admit(connection, origin.holder, workload)
         batch, first_job, first_subjob = ids or counters.allocate(
             connection, len(workload.jobs), part_count
         )
@@ -98,7 +99,7 @@ def once(database: Database, origin: Origin, store: Callable[[Connection], Accep
     """Run `store` in a transaction, unless a request with this key has been accepted."""
     try:
         return database.write_together(lambda link: _accepted_before(link, origin) or store(link))
-    except IntegrityError:  # the same key, committed by a request that ran beside this one
+    except (IntegrityError, admission.QuotaError):  # a request with this key may have run beside it
         with database.read() as connection:
             if accepted := _accepted_before(connection, origin):
                 return accepted
@@ -109,10 +110,10 @@ def open_batch(connection: Connection, batch: int, origin: Origin, now: float) -
     row = BatchRow(
         id=batch,
         submitted_at=now,
-        submitted_by=origin.submitter,
+        submitted_by=origin.holder.name,
         idempotency_key=_scoped_key(origin),
         digest=origin.digest,
-        from_job=origin.from_job,
+        from_job=_from_job(connection, origin),
     )
     insert_rows(connection, Batch, [row])
     notices.post(connection, "batch", batch)
@@ -124,8 +125,16 @@ def is_used(connection: Connection, origin: Origin) -> bool:
 
 
 def _scoped_key(origin: Origin) -> str | None:
-    """Two users who pick the same key must not meet."""
-    return origin.key and orjson.dumps([origin.submitter, origin.key]).decode()
+    """Two users who pick the same key must not meet, even if one has inherited the other's name."""
+    holder = origin.holder
+    scope = [holder.name, holder.first_batch] if holder.confined else [holder.name]
+    return origin.key and orjson.dumps([*scope, origin.key]).decode()
+
+
+def _from_job(connection: Connection, origin: Origin) -> int | None:
+    """Or a user could have `explain` report a deadlock in another's job."""
+    job = origin.from_job
+    return job if job and ownership.permitted(connection, origin.holder, [job]) else None
 
 
 def _accepted_before(connection: Connection, origin: Origin) -> Accepted | None:

@@ -29,6 +29,11 @@ class Holder(NamedTuple):
     # A user token owns its name's batches from this one on; the earlier are a former holder's.
     first_batch: int | None = None
 
+    @property
+    def confined(self) -> bool:
+        """Whether it may change, and read the output of, only its own jobs."""
+        return self.role == "user"
+
 
 _HOLDERS = select(*(Token.__table__.columns[name] for name in Holder._fields))
 _FIND = _HOLDERS.where(Token.digest == bindparam("digest"))

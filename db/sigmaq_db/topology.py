@@ -11,7 +11,7 @@ from sigmaq import model
 from sigmaq.errors import NotFoundError
 from sigmaq.model.shapes import Capacity
 from sigmaq.text.wording import quote, suggest
-from sigmaq_db import notices
+from sigmaq_db import audit, notices
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.models import Cluster, Machine, Worker
 
@@ -106,9 +106,12 @@ def require_cluster(connection: Connection, name: str) -> None:
         raise NotFoundError(f"there is no cluster {quote(name)}: {hint}")
 
 
-def set_draining(connection: Connection, name: str, draining: bool) -> None:
+def set_draining(connection: Connection, name: str, draining: bool, by: str, now: float) -> None:
     require_cluster(connection, name)
-    connection.execute(update(Cluster).where(Cluster.name == name).values(draining=draining))
+    changing = update(Cluster).where(Cluster.name == name, Cluster.draining != draining)
+    if connection.execute(changing.values(draining=draining)).rowcount:
+        entry = audit.Entry(now, by, "drain" if draining else "resume", cluster=name)
+        audit.add(connection, [entry])
     notices.post(connection, "clusters", None)
 
 

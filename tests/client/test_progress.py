@@ -9,6 +9,7 @@ from sigmaq_db import controls, submissions
 from sigmaq_db.migrate import open_database
 from sigmaq_db.queries import jobs
 from tests.harness.deployment import job
+from tests.store.record import ORIGIN, TESTER
 
 
 def test_progress_covers_the_given_jobs_and_no_others(database_url):
@@ -16,15 +17,15 @@ def test_progress_covers_the_given_jobs_and_no_others(database_url):
     work = [job("a", eu=[1, 1]), job("b", us=[1] * 4), job("c", eu=[1]), job("d", eu=[1] * 8)]
     with closing(open_database(database_url)) as database:
         workload = parse_json_workload(json.dumps({"clusters": clusters, "jobs": work}).encode())
-        submissions.submit(database, workload, submissions.Origin("ada"), lambda: 0.0)
+        submissions.submit(database, workload, ORIGIN, lambda: 0.0)
         with database.write() as connection:
-            controls.cancel(connection, [1], 1.0)
+            controls.cancel(connection, [1], TESTER, 1.0)
             ids = [(1, 1), (3, 99)]
             totals = {"jobs": 3, "jobs_ended": 1, "tasks": 11, "tasks_ended": 2}
             assert jobs.totals(connection, ids) == totals
             assert jobs.totals(connection, [(9, 9)]) == dict.fromkeys(totals, 0)
             (obstacle,) = obstacles(connection, ids)
             assert obstacle.startswith("eu: the cluster has no workers")
-            for submitter, count in [("ada", 3), ("bob", 0)]:
+            for submitter, count in [(TESTER, 3), (TESTER._replace(name="bob"), 0)]:
                 wanted = jobs.JobFilter(ids=ids, submitter=submitter)
                 assert jobs.jobs(connection, wanted, 10, 0)[1] == count

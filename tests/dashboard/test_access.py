@@ -1,5 +1,7 @@
 """Signing in, roles, and what the browser is allowed to load."""
 
+import re
+
 import httpx
 import pytest
 from playwright.sync_api import expect
@@ -63,3 +65,18 @@ def test_static_files_need_no_token_and_carry_the_policy(service, path):
     assert "unsafe" not in policy
     assert response.headers["X-Content-Type-Options"] == "nosniff"
     assert path not in service.get("/openapi.json")["paths"]
+
+
+def test_a_user_has_buttons_for_their_own_jobs_alone(service, visit):
+    token = service.post("/v1/tokens", {"name": "ada", "role": "user"})["token"]
+    body, headers = {"jobs": [job(eu=[0.0, 600.0])]}, {"Authorization": f"Bearer {token}"}
+    own = service.post("/v1/batches", body, headers=headers)["jobs"][0]["id"]
+    (other,) = service.submit(job(eu=[0.0], vacant=[1.0]))
+    page = visit(f"#/jobs/{other}", token)
+    expect(page.get_by_role("table", name="Attempts")).to_contain_text("succeeded")
+    expect(page.get_by_role("button", name=re.compile("Cancel|Output"))).to_have_count(0)
+    page.goto(f"/#/jobs/{own}")
+    expect(page.get_by_role("button", name="Output").first).to_be_visible()
+    page.get_by_role("button", name="Cancel…").click()
+    page.get_by_role("button", name="Cancel job").click()
+    expect(page.get_by_role("main")).to_contain_text("Cancelled by ada")

@@ -9,11 +9,13 @@ from sigmaq.scheduling.policy import Policy
 from sigmaq_coordinator.engine.loading import load_ledger
 from sigmaq_coordinator.settings import Settings
 from sigmaq_db import progress, submissions, topology
+from sigmaq_db.tokens import Holder
 from sigmaq_workers.protocol.messages import PROTOCOL, Ending, Outcome
 
 T0 = 1_800_000_000.25
 WORKER = topology.WorkerRecord("w", "eu", "eu-1", "queue", [], T0, PROTOCOL, None, {0: 1.0, 1: 2.0})
-ORIGIN = submissions.Origin("tester")
+TESTER = Holder("tester", "submit")
+ORIGIN = submissions.Origin(TESTER)
 
 
 class Record:

@@ -14,7 +14,7 @@ from sigmaq_db import controls, parcels, pruning, retrying
 from sigmaq_workers.protocol.messages import Start
 from tests.harness.deployment import job
 from tests.harness.invariants import check_invariants
-from tests.store.record import ORIGIN, T0, WORKER, Record
+from tests.store.record import ORIGIN, T0, TESTER, WORKER, Record
 
 CALL = {"call": "m:f"}
 
@@ -44,7 +44,7 @@ class Pipelines(Record):
 
     def cancel(self, *ids):
         with self.database.write() as connection:
-            controls.cancel(connection, ids, T0)
+            controls.cancel(connection, ids, TESTER, T0)
         self.settle()
 
     def retry(self, id):

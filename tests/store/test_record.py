@@ -17,7 +17,7 @@ from sigmaq_workers.protocol.messages import Start
 from tests.harness.deployment import job
 from tests.harness.invariants import check_invariants
 from tests.harness.waiting import wait_for
-from tests.store.record import T0, WORKER, Record
+from tests.store.record import T0, TESTER, WORKER, Record
 
 LIVES = [
     "succeeded",
@@ -50,7 +50,7 @@ def test_the_views_give_exact_figures_and_count_failures_apart(database):
     record.end(Start(3, 0, 1, 1, T0 + 2), T0 + 3, "failed")
     record.commit()
     with database.write() as connection:
-        controls.cancel(connection, [4], T0 + 1)
+        controls.cancel(connection, [4], TESTER, T0 + 1)
     record.reload()
     record.commit()
 

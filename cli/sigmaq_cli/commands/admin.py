@@ -87,6 +87,7 @@ def _cluster_row(cluster: dict[str, Any]) -> list[object]:
     )
     if cluster["draining"]:
         state = "draining" if busy else "drained"
+        state += f" by {cluster['drained_by']}" if cluster.get("drained_by") else ""
     elif online and all(worker.get("state") == "needs_upgrade" for worker in cluster["workers"]):
         state = "needs upgrade"
     else:

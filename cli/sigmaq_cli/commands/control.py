@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from sigmaq.errors import ConflictError, InputError
+from sigmaq.errors import AccessError, ConflictError, InputError
 from sigmaq.limits import MAX_CANCELLED_AT_ONCE, MAX_WEIGHT
 from sigmaq.text.wording import counted
 from sigmaq_cli import exits
@@ -28,7 +28,9 @@ def cancel(selectors: Selectors, url: UrlOption = None, as_json: JsonFlag = Fals
 
     api = connect(url)
     # Running jobs go last, or the others would start on the machines that they free.
-    jobs = sorted(select(api, selectors, UNFINISHED), key=lambda job: job["state"] == "running")
+    jobs = sorted(
+        select(api, selectors, UNFINISHED, own=True), key=lambda job: job["state"] == "running"
+    )
     cancelled, refused = [], []
     for first in range(0, len(jobs), MAX_CANCELLED_AT_ONCE):
         ids = [job["id"] for job in jobs[first : first + MAX_CANCELLED_AT_ONCE]]
@@ -69,7 +71,7 @@ def retry(selectors: Selectors, url: UrlOption = None, as_json: JsonFlag = False
         return f"submitted job {new['id']}, with {tasks} tasks of job {old['id']}{more or ''}"
 
     # A job that was cancelled for want of another comes back with that one.
-    selected = select(api, selectors, ["failed", "cancelled"])
+    selected = select(api, selectors, ["failed", "cancelled"], own=True)
     jobs = sorted(selected, key=lambda job: job.get("cancelled_by") is not None)
     _change_each(jobs, resubmit, describe, "failed or was cancelled", as_json)
 
@@ -93,7 +95,7 @@ def reweight(
         raise InputError(f"the weight is {weight:g}, but must be from 0 to {MAX_WEIGHT:,.0f}")
     api = connect(url)
     _change_each(
-        select(api, [selector], UNFINISHED),
+        select(api, [selector], UNFINISHED, own=True),
         lambda job: api.post(f"/v1/jobs/{job['id']}/reweight", {"weight": weight}),
         lambda job, _: f"job {job['id']} has weight {figure(weight)}, was {figure(job['weight'])}",
         "is unfinished",
@@ -113,7 +115,9 @@ def _change_each(
     for job in jobs:
         try:
             changed.append(change(job))
-        except ConflictError as error:
+        except (ConflictError, AccessError) as error:
+            if isinstance(error, AccessError) and not job.get("restricted"):
+                raise  # the token itself is refused
             refused.append({"id": job["id"], "error": str(error)})
         else:
             if not as_json:

@@ -46,7 +46,7 @@ def logs(
     from sigmaq_cli.remote.watching import exit_if_failed, watch
 
     api = connect(url)
-    jobs = select(api, selectors)
+    jobs = select(api, selectors, own=True)
     ids = [job["id"] for job in jobs]
     if (cluster, subjob) != (None, None) and len(ids) == 1:
         _require_tasks(api, ids[0], cluster, subjob)

@@ -130,6 +130,8 @@ def _print_status(answer: dict[str, Any], detail: dict[str, Any]) -> None:
         "started": job["started_at"] and clock(job["started_at"]),
         "finished": ended and f"{clock(ended)}, after {elapsed(job)}",
         "predicted finish": not ended and prediction(answer["predicted_finish_at"]),
+        "reweighted": _latest_change(detail, "reweight"),
+        "cancelled": _latest_change(detail, "cancel"),
     }
     print_fields((label, value) for label, value in fields.items() if value)
     say()
@@ -156,6 +158,16 @@ def _subjob_rows(subjob: dict[str, Any]) -> Iterator[list[object]]:
             ran_at or None,
         ]
         ran_at = ""
+
+
+def _latest_change(detail: dict[str, Any], action: str) -> str | None:
+    from sigmaq_cli.remote.display import clock
+
+    for change in reversed(detail.get("changes", [])):
+        if change["action"] == action:
+            was = "" if change["old_weight"] is None else f", from {figure(change['old_weight'])}"
+            return f"{clock(change['changed_at'])}, by {change['changed_by']}{was}"
+    return None
 
 
 def _relatives(jobs: list[dict[str, Any]] | None, count: Any) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 from sigmaq.client.api import Api, Document
 from sigmaq.client.jobs import UNFINISHED, fetch, newest
-from sigmaq.errors import InputError, NotFoundError
+from sigmaq.errors import AccessError, InputError, NotFoundError
 from sigmaq.text.wording import quote
 
 STATES = (*UNFINISHED, "succeeded", "failed", "cancelled")
@@ -16,12 +16,13 @@ _BY_STATE = {"all": STATES, "unfinished": UNFINISHED, **{state: (state,) for sta
 
 
 def select(
-    api: Api, selectors: Sequence[str] | None, states: Sequence[str] = STATES
+    api: Api, selectors: Sequence[str] | None, states: Sequence[str] = STATES, *, own: bool = False
 ) -> list[Document]:
     """The jobs, oldest first; with no selectors, those of the caller's latest submission.
 
     A job that is named alone must exist, and is given whatever its state. Wider selectors give
-    the jobs in `states`, so that `cancel 3-7` passes over those that have ended.
+    the jobs in `states`, so that `cancel 3-7` passes over those that have ended. For a `user`
+    token, `all` and the states give its own jobs alone and, with `own`, so do ranges and batches.
     """
     words = re.findall(r"[^,\s]+", " ".join(selectors or ["batch:last"]))
     if not words:  # most likely an unset shell variable, which must not get the default
@@ -33,7 +34,7 @@ def select(
         elif word == "last":
             jobs.append(_last(api))
         else:
-            jobs += _matching(api, word, states)
+            jobs += _matching(api, word, states, own)
     by_id = {job["id"]: job for job in jobs + fetch(api, named)}
     return [by_id[id] for id in sorted(by_id)]
 
@@ -55,15 +56,17 @@ def _last(api: Api) -> Document:
     )
 
 
-def _matching(api: Api, word: str, states: Sequence[str]) -> list[Document]:
+def _matching(api: Api, word: str, states: Sequence[str], own: bool) -> list[Document]:
     if word in _BY_STATE:
         wanted = [state for state in _BY_STATE[word] if state in states]
-        return list(newest(api, state=wanted)) if wanted else []
+        return list(newest(api, state=wanted, permitted=True)) if wanted else []
     filters = _filters(api, word)
-    jobs = list(newest(api, state=list(states), **filters))
-    if not (jobs or any(newest(api, 1, **filters))):
-        raise NotFoundError(f"there is no job in {word}: `sigmaq jobs` lists them")
-    return jobs
+    jobs = list(newest(api, state=list(states), permitted=own, **filters))
+    if jobs or any(newest(api, 1, permitted=own, **filters)):
+        return jobs
+    if own and any(newest(api, 1, **filters)):
+        raise AccessError(f"no job in {word} is this token's: `sigmaq jobs --mine` lists those")
+    raise NotFoundError(f"there is no job in {word}: `sigmaq jobs` lists them")
 
 
 def _filters(api: Api, word: str) -> dict[str, Any]:

@@ -67,7 +67,8 @@ def exit_if_failed(jobs: list[Document], api: Api | None = None) -> None:
         note(one_line(describe_failure(job)))
     if failed[_LISTED_FAILURES:]:
         note(f"and {len(failed) - _LISTED_FAILURES:,} more: see `sigmaq jobs --state failed`")
-    if api and (first := next((job for job in failed if job["state"] == "failed"), None)):
+    readable = (job for job in failed if job["state"] == "failed" and not job.get("restricted"))
+    if api and (first := next(readable, None)):
         _quote_failure(api, first["id"])
     if failed:
         raise typer.Exit(exits.JOB_FAILED)

@@ -41,7 +41,10 @@ def _requiring(role: Role) -> Callable[..., Awaitable[Caller]]:
                 403, f"a worker token is only for `sigmaq worker`, and this needs the {role} role"
             )
         if _RANKS[found.role] < _RANKS[role]:
-            raise HTTPException(403, f"this needs the {role} role, and the token has {found.role}")
+            needed = "user or submit" if role == "user" else role
+            raise HTTPException(
+                403, f"this needs the {needed} role, and the token has {found.role}"
+            )
         return Caller(found, coordinator)
 
     return caller
@@ -66,5 +69,5 @@ def _unknown(message: str) -> HTTPException:
 
 # The scopes only name the role in the OpenAPI description.
 Reader = Annotated[Caller, Security(_requiring("read"), scopes=["read"])]
-Submitter = Annotated[Caller, Security(_requiring("submit"), scopes=["submit"])]
+Submitter = Annotated[Caller, Security(_requiring("user"), scopes=["user"])]
 Admin = Annotated[Caller, Security(_requiring("admin"), scopes=["admin"])]

@@ -44,7 +44,7 @@ async def submit(
 
     def accept(body: bytes) -> Response:
         digest = hashlib.sha256(body).hexdigest() if idempotency_key else None
-        origin = submissions.Origin(caller.name, idempotency_key or None, digest, from_job)
+        origin = submissions.Origin(caller.holder, idempotency_key or None, digest, from_job)
         workload = parse_json_workload(body)
         accepted = submissions.submit(coordinator.database, workload, origin, coordinator.clock.now)
         coordinator.announce()

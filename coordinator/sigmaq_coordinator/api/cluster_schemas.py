@@ -59,6 +59,8 @@ class Cluster(BaseModel):
     tasks_queued: int = Field(description="Those that can run only here.")
     work_queued_seconds: float
     draining: bool
+    drained_by: str | None = None
+    drained_at: Time | None = None
     workers: list[Worker]
     movable_tasks_queued: int = Field(description="Those that may run here or elsewhere.")
     gpus_online: int

@@ -7,6 +7,7 @@ from fastapi import APIRouter, Query
 from sigmaq.errors import InputError
 from sigmaq.model import Cluster
 from sigmaq_coordinator.api import cluster_schemas as schemas
+from sigmaq_coordinator.api import privacy
 from sigmaq_coordinator.api.access import Admin, Caller, Reader
 from sigmaq_coordinator.api.parameters import NameInPath
 from sigmaq_coordinator.explain.workers import clusters_with_workers
@@ -23,7 +24,8 @@ _TIMELINE_ATTEMPTS = 3000
 def list_clusters(caller: Reader) -> Any:
     """Each cluster's machines, workers and load."""
     with caller.coordinator.database.read() as connection:
-        return {"clusters": clusters_with_workers(connection, caller.coordinator.clock.now())}
+        found = clusters_with_workers(connection, caller.coordinator.clock.now())
+    return {"clusters": privacy.clusters(caller.holder, found)}
 
 
 @router.put("/clusters/{name:path}", response_model=schemas.Cluster)
@@ -79,8 +81,9 @@ def get_timeline(caller: Reader, seconds: Annotated[float, Query(gt=0, le=1e9)] 
 
 
 def _set_draining(caller: Caller, name: str, draining: bool) -> Any:
+    now = caller.coordinator.clock.now()
     with caller.coordinator.amending() as connection:
-        topology.set_draining(connection, name, draining)
+        topology.set_draining(connection, name, draining, caller.name, now)
         return _named(caller, connection, name)
 
 

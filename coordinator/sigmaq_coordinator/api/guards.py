@@ -9,7 +9,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from sigmaq import limits
-from sigmaq.errors import ConflictError, InputError, NotFoundError, TooLargeError
+from sigmaq.errors import AccessError, ConflictError, InputError, NotFoundError, TooLargeError
 from sigmaq_coordinator.api.schemas import Error
 from sigmaq_db.database import DatabaseError
 
@@ -17,6 +17,7 @@ from sigmaq_db.database import DatabaseError
 _WORKLOAD_ROUTES = ("/v1/batches", "/v1/previews")
 _SMALL_BODY_BYTES = 2 * 2**20
 _STATUSES = {
+    AccessError: 403,
     NotFoundError: 404,
     ConflictError: 409,
     TooLargeError: 413,
@@ -26,7 +27,7 @@ _STATUSES = {
 _MEANINGS = {
     400: "The body is not JSON.",
     401: "The token is missing or wrong.",
-    403: "The token's role does not allow this.",
+    403: "The token's role does not allow this, or the job is another user's.",
     404: "There is no such thing.",
     409: "The request does not fit the present state.",
     413: "The request is past a limit.",

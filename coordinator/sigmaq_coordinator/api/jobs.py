@@ -5,8 +5,8 @@ from typing import Annotated, Any
 import orjson
 from fastapi import APIRouter, Query
 
-from sigmaq_coordinator.api import schemas
-from sigmaq_coordinator.api.access import Reader, Submitter
+from sigmaq_coordinator.api import privacy, schemas
+from sigmaq_coordinator.api.access import Caller, Reader, Submitter
 from sigmaq_coordinator.api.answers import accepted_response, json_response
 from sigmaq_coordinator.api.parameters import (
     IDS,
@@ -20,7 +20,7 @@ from sigmaq_coordinator.api.parameters import (
 )
 from sigmaq_coordinator.explain.clusters import obstacles
 from sigmaq_coordinator.explain.jobs import explain
-from sigmaq_db import controls, retrying, submissions
+from sigmaq_db import audit, controls, ownership, retrying, submissions
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import jobs, pipelines, subjobs
 
@@ -38,6 +38,7 @@ def list_jobs(
     max_id: NumberFilter = None,
     ids: Annotated[str | None, IDS] = None,
     mine: Annotated[bool, Query(description="Only those submitted with this token.")] = False,
+    permitted: Annotated[bool, Query(description="For a `user` token, as `mine`.")] = False,
     limit: Limit = 100,
     offset: Offset = 0,
 ) -> Any:
@@ -50,11 +51,11 @@ def list_jobs(
         min_id=min_id,
         max_id=max_id,
         ids=id_ranges(ids),
-        submitter=caller.name if mine else None,
+        submitter=caller.holder if mine or (permitted and caller.holder.confined) else None,
     )
     with caller.coordinator.database.read() as connection:
         found, total = jobs.jobs(connection, wanted, limit, offset)
-    return {"jobs": found, "total": total}
+        return {"jobs": privacy.jobs(connection, caller.holder, found), "total": total}
 
 
 @router.get("/progress", response_model=schemas.Progress)
@@ -70,7 +71,7 @@ def get_progress(ids: Annotated[str, IDS], caller: Reader) -> Any:
 def get_job(id: Id, caller: Reader) -> Any:
     """One job, with the progress of each subjob."""
     with caller.coordinator.database.read() as connection:
-        return _detail(connection, id)
+        return _detail(connection, caller, id)
 
 
 @router.get("/jobs/{id}/attempts", response_model=schemas.Attempts)
@@ -88,7 +89,10 @@ def list_attempts(
     """A job's attempts and, with `output`, what each has printed."""
     wanted = jobs.AttemptFilter(id, cluster, task, state or (), subjob)
     with caller.coordinator.database.read() as connection:
+        if output:
+            ownership.require(connection, caller.holder, [id], "read the output of")
         found, total = jobs.attempts(connection, wanted, output, limit, offset)
+        found = privacy.attempts(connection, caller.holder, id, found)
     return {"attempts": found, "total": total}
 
 
@@ -96,6 +100,7 @@ def list_attempts(
 def list_results(id: Id, caller: Reader, limit: Limit = 100, offset: Offset = 0) -> Any:
     """What each successful task returned. A retry includes the results of the job it retries."""
     with caller.coordinator.database.read() as connection:
+        ownership.require(connection, caller.holder, [id], "read the results of")
         found, total = jobs.results(connection, id, limit, offset)
     # As the task wrote them: any depth or text that Python's JSON allows is passed on.
     results = [row | {"result": orjson.Fragment(row["result"] or "null")} for row in found]
@@ -106,24 +111,30 @@ def list_results(id: Id, caller: Reader, limit: Limit = 100, offset: Offset = 0)
 def explain_job(id: Id, caller: Reader) -> Any:
     """Where the job stands in each cluster's order, and what holds it back."""
     with caller.coordinator.database.read() as connection:
-        return explain(connection, id, caller.coordinator.clock.now(), caller.coordinator.trouble)
+        found = explain(connection, id, caller.coordinator.clock.now(), caller.coordinator.trouble)
+        return privacy.explanation(connection, caller.holder, found)
 
 
 @router.post("/jobs/{id}/cancel", response_model=schemas.JobDetail)
 def cancel_job(id: Id, caller: Submitter) -> Any:
     """Stop the job, and cancel all that need it to succeed. Cancelling twice is harmless."""
     with caller.coordinator.amending() as connection:
-        if refused := controls.cancel(connection, [id], caller.coordinator.clock.now()):
+        if refused := controls.cancel(
+            connection, [id], caller.holder, caller.coordinator.clock.now()
+        ):
             raise refused[id]
-        return _detail(connection, id)
+        return _detail(connection, caller, id)
 
 
 @router.post("/cancellations", response_model=schemas.Cancelled)
 def cancel_jobs(body: schemas.Cancellation, caller: Submitter) -> Any:
     """Cancel many jobs at one moment. Those that cannot be do not hold up the others."""
     with caller.coordinator.amending() as connection:
-        refused = controls.cancel(connection, body.ids, caller.coordinator.clock.now())
+        refused = controls.cancel(
+            connection, body.ids, caller.holder, caller.coordinator.clock.now()
+        )
         cancelled = jobs.jobs_by_id(connection, set(body.ids) - refused.keys())
+        cancelled = privacy.jobs(connection, caller.holder, cancelled)
     return {
         "jobs": cancelled,
         "refused": [{"id": id, "error": str(e)} for id, e in refused.items()],
@@ -134,8 +145,10 @@ def cancel_jobs(body: schemas.Cancellation, caller: Submitter) -> Any:
 def reweight_job(id: Id, body: schemas.Reweighting, caller: Submitter) -> Any:
     """Give an unfinished job another weight, and replan."""
     with caller.coordinator.amending() as connection:
-        controls.reweight(connection, id, body.weight)
-        return _detail(connection, id)
+        controls.reweight(
+            connection, id, body.weight, caller.holder, caller.coordinator.clock.now()
+        )
+        return _detail(connection, caller, id)
 
 
 @router.post("/jobs/{id}/retry", status_code=201, response_model=schemas.Accepted)
@@ -145,7 +158,7 @@ def retry_job(id: Id, caller: Submitter, idempotency_key: IdempotencyKey = None)
     It comes first in its batch, before the jobs that were cancelled for want of it.
     """
     coordinator = caller.coordinator
-    origin = submissions.Origin(caller.name, idempotency_key or None, f"retry {id}")
+    origin = submissions.Origin(caller.holder, idempotency_key or None, f"retry {id}")
     accepted = submissions.once(
         coordinator.database,
         origin,
@@ -155,6 +168,7 @@ def retry_job(id: Id, caller: Submitter, idempotency_key: IdempotencyKey = None)
     return accepted_response(accepted)
 
 
-def _detail(connection: Connection, id: int) -> Any:
-    job = jobs.job(connection, id) | pipelines.relatives(connection, id)
-    return job | {"subjobs": subjobs.of_job(connection, id)}
+def _detail(connection: Connection, caller: Caller, id: int) -> Any:
+    (job,) = privacy.jobs(connection, caller.holder, [jobs.job(connection, id)])
+    parts = {"subjobs": subjobs.of_job(connection, id), "changes": audit.of_job(connection, id)}
+    return job | pipelines.relatives(connection, id) | parts

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from sigmaq import limits
 from sigmaq.model import fields
+from sigmaq_coordinator.api import privacy
 from sigmaq_coordinator.api.access import Caller, Reader
 from sigmaq_coordinator.api.answers import json_response
 from sigmaq_coordinator.api.parameters import LARGEST_ID
@@ -115,7 +116,10 @@ def _look(caller: Caller, ids: Ranges, body: Following, thorough: bool) -> Row:
     missing, stalled = [], []
     with coordinator.database.read() as connection:
         answer = outcomes.outcomes(connection, ids, dict(body.taken))
-        submitted = submissions.is_used(connection, submissions.Origin(caller.name, body.next_key))
+        privacy.outcomes(connection, caller.holder, answer)
+        submitted = submissions.is_used(
+            connection, submissions.Origin(caller.holder, body.next_key)
+        )
         if thorough and ids:
             missing = outcomes.missing(connection, ids)
             stalled = list(filter(None, [coordinator.trouble])) + obstacles(connection, ids)

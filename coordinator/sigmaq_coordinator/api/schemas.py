@@ -153,6 +153,7 @@ class Job(BaseModel):
     predicted_finish_at: Time | None
     waiting_for: int = Field(description="How many of its parents have not ended.")
     cancelled_by: int | None = Field(description="The job whose failure or cancellation ended it.")
+    restricted: bool = Field(default=False, description="To a `user` token, that it is another's.")
 
 
 class Refusal(BaseModel):
@@ -200,12 +201,21 @@ class Relative(JobName):
     needs_success: bool = Field(description="False for `after_any`.")
 
 
+class Change(BaseModel):
+    changed_at: Time
+    changed_by: str
+    action: Literal["cancel", "reweight"]
+    old_weight: float | None
+    new_weight: float | None
+
+
 class JobDetail(Job):
     subjobs: list[Subjob]
     parents: list[Relative] = Field(description="The first 100, the unfinished foremost.")
     children: list[Relative]
     parent_count: int
     child_count: int
+    changes: list[Change] = Field(description="The last 100, oldest first.")
 
 
 class Progress(BaseModel):

@@ -4,6 +4,7 @@ import shlex
 from collections import defaultdict
 from typing import NamedTuple
 
+from sigmaq_db import audit
 from sigmaq_db.bulk import chunks
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import jobs, pipelines, workers
@@ -34,7 +35,9 @@ def standstills(connection: Connection) -> dict[str, Hold]:
             found[cluster] = Hold("no_workers", f"the cluster has no workers; {how}")
         elif draining:
             how = f"`sigmaq resume {name}` starts tasks again"
-            found[cluster] = Hold("draining", f"the cluster is drained; {how}")
+            drain = audit.drains(connection).get(cluster)
+            by = f" by {drain.changed_by}" if drain else ""
+            found[cluster] = Hold("draining", f"the cluster is drained{by}; {how}")
         elif not usable:
             how = "restart them on the coordinator's release; `sigmaq workers` lists them"
             found[cluster] = Hold("needs_upgrade", f"its workers need an upgrade: {how}")

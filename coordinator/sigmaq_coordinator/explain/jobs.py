@@ -8,7 +8,7 @@ from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import counted
 from sigmaq_coordinator.explain.clusters import Hold, obstacles, standstills
 from sigmaq_coordinator.explain.workers import clusters_with_workers, why_unfit
-from sigmaq_db import plans
+from sigmaq_db import audit, plans
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import jobs, pipelines, subjobs
 from sigmaq_db.queries.jobs import Row
@@ -49,7 +49,7 @@ def explain(connection: Connection, job_id: int, now: float, trouble: str | None
         "sites": sites,
         "bottleneck": slowest and slowest["cluster"],
         "predicted_finish_at": job["predicted_finish_at"],
-        "summary": _summary(job, slowest),
+        "summary": _summary(connection, job, slowest),
     }
 
 
@@ -117,11 +117,14 @@ def _lateness(site: Row, job: Row) -> float:
     return site["predicted_finish_at"] or (job["predicted_finish_at"] or 0.0) - 0.001
 
 
-def _summary(job: Row, slowest: Row | None) -> str:
+def _summary(connection: Connection, job: Row, slowest: Row | None) -> str:
     if slowest:
         site = "" if slowest["reason"] == "waiting" else f"{slowest['cluster']}: "
         return f"{site}{slowest['detail']}"
     if job["cancelled_by"]:
         return f"the job was cancelled, because {job['error']}"
+    for change in audit.of_job(connection, job["id"]):
+        if change["action"] == "cancel":
+            return f"the job was cancelled by {change['changed_by']}"
     ended = {"succeeded": "the job succeeded", "cancelled": "the job was cancelled"}
     return ended.get(job["state"]) or f"the job failed: {job['error']}"

@@ -2,7 +2,7 @@
 
 from sqlalchemy import Connection, bindparam, case, func, select, text
 
-from sigmaq_db import topology
+from sigmaq_db import audit, topology
 from sigmaq_db.models import Attempt, Cluster, Job, Subjob, Task
 from sigmaq_db.plans import PlanRecord
 from sigmaq_db.queries.jobs import Row, rows
@@ -32,6 +32,7 @@ _QUEUED = (
 def clusters(connection: Connection) -> list[Row]:
     stored = {row.name: row for row in connection.execute(select(Cluster.__table__))}
     workers = topology.workers(connection)
+    drains = audit.drains(connection)
     found = []
     for status in rows(connection, _STATUS):
         name = status.pop("cluster")
@@ -45,6 +46,8 @@ def clusters(connection: Connection) -> list[Row]:
         ]
         status["memory_busy"] = status.pop("memory_busy_mib")
         status["declared_hosts"] = stored[name].hosts or []
+        if drain := drains.get(name):
+            status |= {"drained_by": drain.changed_by, "drained_at": drain.changed_at}
         found.append({"name": name, **status, "speeds": speeds, "workers": listed})
     return found
 

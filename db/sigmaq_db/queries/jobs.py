@@ -9,10 +9,12 @@ from sqlalchemy import Connection, Select, and_, bindparam, case, exists, func, 
 from sigmaq_db.bulk import chunks
 from sigmaq_db.controls import missing_job
 from sigmaq_db.models import Attempt, Batch, Forecast, Job, Output, Subjob, Task
+from sigmaq_db.ownership import submitted_by
 from sigmaq_db.pipelines.graph import lineages
 from sigmaq_db.queries import subjobs
 from sigmaq_db.results import ITS_OUTPUT
 from sigmaq_db.sites import RAN_AT, allowed_at, with_machines
+from sigmaq_db.tokens import Holder
 
 Row = dict[str, Any]
 Page = tuple[list[Row], int]  # some rows, and how many there are in all
@@ -53,7 +55,7 @@ class JobFilter(NamedTuple):
     min_id: int | None = None
     max_id: int | None = None
     ids: Ranges = ()
-    submitter: str | None = None
+    submitter: Holder | None = None
 
 
 class AttemptFilter(NamedTuple):
@@ -92,9 +94,7 @@ def jobs(connection: Connection, wanted: JobFilter, limit: int, offset: int) -> 
     if wanted.ids:
         conditions.append(among(Job.id, wanted.ids))
     if wanted.submitter is not None:
-        conditions.append(
-            Job.batch_id.in_(select(Batch.id).where(Batch.submitted_by == wanted.submitter))
-        )
+        conditions.append(Job.batch_id.in_(select(Batch.id).where(submitted_by(wanted.submitter))))
     page = _page(connection, _JOBS.where(*conditions).order_by(Job.id.desc()), limit, offset)
     return page, _count(connection, select(Job.id).where(*conditions))
 

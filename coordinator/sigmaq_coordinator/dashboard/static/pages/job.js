@@ -22,13 +22,14 @@ import { relativesSection } from "../parts/relatives.js";
 import { table } from "../parts/table.js";
 
 const STALLED = ["not_ready", "no_workers", "draining", "needs_upgrade", "deadlock", "unfit"];
+const LISTED_CHANGES = 3;
 
 export const title = ({ id }, data) => data?.job.name ?? `Job ${id}`;
 
 export async function load(get, { id, query }) {
   const explanation = await get(`jobs/${id}/explain`);
   const job = await get(`jobs/${id}`); // with its parents and children
-  return { ...explanation, job, attempts: await loadAttempts(get, id, query) };
+  return { ...explanation, job, attempts: await loadAttempts(get, job, query) };
 }
 
 export function view(data, context) {
@@ -38,7 +39,9 @@ export function view(data, context) {
       "div.title",
       h("h1", swatch(job.id), h("bdi", job.name)),
       jobBadge(job),
-      context.overview.role !== "read" && h("div.controls", action(job, context)),
+      context.overview.role !== "read" &&
+        !job.restricted &&
+        h("div.controls", action(job, context)),
     ),
     origin(job, context.now),
     standing(data),
@@ -52,7 +55,7 @@ export function view(data, context) {
     attemptsSection(
       attempts,
       sites.map((site) => site.cluster),
-      context,
+      { ...context, restricted: job.restricted },
     ),
   ];
 }
@@ -91,7 +94,14 @@ function origin(job, now) {
       h("a", { href: jobAddress(job.retry_of) }, `job ${job.retry_of}`),
     ],
     ".",
+    job.changes.slice(-LISTED_CHANGES).map((each) => change(each, now)),
   );
+}
+
+function change({ action, changed_by, changed_at, old_weight, new_weight }, now) {
+  const weights = `from ${figure(old_weight)} to ${figure(new_weight)}`;
+  const what = action === "cancel" ? " Cancelled" : ` Reweighted ${weights}`;
+  return [what, " by ", h("bdi", changed_by), " at ", moment(changed_at, now), "."];
 }
 
 function standing({ job, sites, bottleneck }) {

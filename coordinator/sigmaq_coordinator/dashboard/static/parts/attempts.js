@@ -10,20 +10,21 @@ const STATES = ["running", "succeeded", "failed", "cancelled", "lost"];
 
 const keyOf = ({ cluster, task, attempt }) => `${cluster}.${task}.${attempt}`;
 
-export async function loadAttempts(get, id, query) {
+export async function loadAttempts(get, { id, restricted }, query) {
   const path = `jobs/${id}/attempts`;
   const wanted = { state: query.state, cluster: query.cluster };
   const found = await loadPage(query, PAGE_SIZE, (range) => get(path, { ...wanted, ...range }));
   const open = found.attempts.find((attempt) => keyOf(attempt) === query.output);
-  if (!open) return found;
+  if (!open || restricted) return found;
   // Output is large, so only this attempt's is fetched. A task's attempts count from 1, in order.
   const one = { cluster: open.cluster, task: open.task, offset: open.attempt - 1, limit: 1 };
   return { ...found, open: (await get(path, { ...one, output: true })).attempts[0] };
 }
 
 export function attemptsSection(found, clusters, context) {
-  const { query, change } = context;
-  const below = (attempt) => keyOf(attempt) === query.output && output(attempt, found.open);
+  const { query, change, restricted } = context;
+  const below = (attempt) =>
+    !restricted && keyOf(attempt) === query.output && output(attempt, found.open);
   const rows = table("Attempts", columns(context), found.attempts, { key: keyOf, below });
   const nothing = empty(query.state || query.cluster ? "No attempts match" : "No task has started");
   return h(
@@ -33,13 +34,13 @@ export function attemptsSection(found, clusters, context) {
   );
 }
 
-function columns({ now, query, change }) {
+function columns({ now, query, change, restricted }) {
   const took = ({ started_at, finished_at }) =>
     duration((finished_at ? unix(finished_at) : now) - unix(started_at));
   const toggle = (attempt) => {
     const open = keyOf(attempt) === query.output;
     const onclick = () => change({ output: open ? null : keyOf(attempt) });
-    return h("button.small", { "aria-expanded": String(open), onclick }, "Output");
+    return !restricted && h("button.small", { "aria-expanded": String(open), onclick }, "Output");
   };
   return [
     ["Cluster", (each) => each.cluster, "text"],

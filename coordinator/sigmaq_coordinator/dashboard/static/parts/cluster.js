@@ -20,11 +20,12 @@ export function condition(cluster) {
 }
 
 /** What to do about a cluster that starts no tasks. */
-export function advice({ name, machines, machines_online, draining }) {
+export function advice({ name, machines, machines_online, draining, drained_by }) {
   const start = `sigmaq worker --redis URL --cluster ${shellWord(name)} --machines ${machines || 4}`;
   const resume = `sigmaq resume ${shellWord(name)}`;
   if (!machines_online) return notice("warn", "Its tasks wait for a worker: ", h("code", start));
-  return draining && notice("warn", "No task starts here until ", h("code", resume));
+  const by = drained_by && ["Drained by ", h("bdi", drained_by), ". "];
+  return draining && notice("warn", by, "No task starts here until ", h("code", resume));
 }
 
 /** How long the queued tasks would keep all of its machines busy, by their stated durations. */

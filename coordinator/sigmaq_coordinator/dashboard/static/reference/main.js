@@ -8,8 +8,9 @@ import { operationSection, operationsOf, signature } from "./operations.js";
 import { schemaSection, typeOf } from "./schemas.js";
 
 const ACCESS =
-  "Send a token as `Authorization: Bearer TOKEN`. Each of the roles read, submit and admin may do " +
-  "all that the one before it may. The examples expect the token in `$SIGMAQ_TOKEN`.";
+  "Send a token as `Authorization: Bearer TOKEN`. The roles are read, user, submit and admin. " +
+  "Each may do all that those before it may, but user changes, and reads the output of, only its " +
+  "own jobs. The examples expect the token in `$SIGMAQ_TOKEN`.";
 
 function draw(...content) {
   const links = [
