@@ -1,9 +1,13 @@
 """How hot loops are compiled: once per installation, and free of the interpreter's lock."""
 
 import pickle
+import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,7 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile a function of plain loops over arrays that its caller allocates.
 
-    A kernel calls only kernels of its own file, because the cache watches that file alone.
+    It may call the kernels of its own folder: the cache watches what its file imports from there.
     Without allocation there is no reference counting, which halves the time to compile and
     makes calls between kernels cheap.
     """
@@ -60,6 +64,11 @@ class _MendingCache(caching.FunctionCache):  # type: ignore[misc]
 
     _impl_class = _CheckedCode
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        index = self._cache_file  # numba's own stamp covers one file, and not the kernels it calls
+        index._source_stamp = index._source_stamp, sorted(_imported_stamps(function.__module__))
+
     def load_overload(self, signature: object, context: object) -> object:
         try:
             return super().load_overload(signature, context)
@@ -71,6 +80,27 @@ class _MendingCache(caching.FunctionCache):  # type: ignore[misc]
     def save_overload(self, signature: object, compiled: object) -> None:
         with suppress(Exception):
             super().save_overload(signature, compiled)
+
+
+@cache
+def _imported_stamps(name: str) -> frozenset[tuple[str, int]]:
+    """A checksum of each module of its own folder that a module imports, directly or not."""
+    stamps: set[tuple[str, int]] = set()
+    folder = name.rpartition(".")[0]
+    for value in list(vars(sys.modules[name]).values()):
+        is_module = isinstance(value, ModuleType)
+        other = value.__name__ if is_module else getattr(value, "__module__", None) or name
+        if folder and other != name and other.rpartition(".")[0] == folder:
+            stamps |= {(other, _checksum(other)), *_imported_stamps(other)}
+    return frozenset(stamps)
+
+
+@cache
+def _checksum(module: str) -> int:
+    try:
+        return zlib.crc32(Path(sys.modules[module].__file__ or "").read_bytes())
+    except OSError:  # in an archive, which changes only as a whole
+        return 0
 
 
 class _FirstCompilation(event.Listener):  # type: ignore[misc]

@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from sigmaq.scheduling.instance import Floats, Ints
 
 
@@ -19,3 +22,13 @@ class Demands(NamedTuple):
     host: Ints  # by machine; hosts are numbered through all clusters
     host_memory: Floats  # by host
     host_gpus: Ints  # by host
+
+    @property
+    def place_subjob(self) -> Ints:
+        """By *place*, which is a subjob at one of its sites: an entry of `site`."""
+        return np.arange(len(self.cpus)).repeat(np.diff(self.first_site))
+
+    @property
+    def wide(self) -> NDArray[np.bool_]:
+        """By subjob."""
+        return (self.cpus > 1) | (self.memory > 0) | (self.gpus > 0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from sigmaq.model import Cluster
 from sigmaq.planning.decision import Decision
-from sigmaq.scheduling.dispatch import rule
+from sigmaq.scheduling.dispatch import orders, rule, serving
 from sigmaq.scheduling.dispatch.state import new_dispatch
 
 
@@ -59,8 +59,9 @@ class Dispatcher:
 
     def publish(self, decision: Decision) -> None:
         snapshot, sequence = decision.snapshot, decision.sequence
-        rule.publish(
+        orders.publish(
             self._state,
+            None,
             snapshot.subjob_keys[sequence],
             snapshot.scales[sequence],
             decision.grade[sequence],
@@ -69,20 +70,20 @@ class Dispatcher:
         )
 
     def insert(self, subjob: int, scale: float, grade: int, rank: float) -> None:
-        rule.insert(self._state, subjob, scale, grade, rank)
+        orders.insert(self._state, None, subjob, scale, grade, rank)
 
     def make_ready(self, subjob: int) -> None:
-        rule.make_ready(self._state, subjob)
+        orders.make_ready(self._state, None, subjob)
 
     def free(self, machine: int) -> None:
         self.idle[self.machines[machine].cluster] += 1
-        rule.make_idle(self._state, machine)
+        rule.make_idle(self._state, None, machine)
 
     def serve(self, cluster: int, now: float) -> tuple[list[list[int]], float]:
         """Each start's machine, subjob and task, and when the machines left idle ask again."""
         if not (self.idle[cluster] and self._waiting[cluster]):
             return [], math.inf
-        count = rule.serve(self._state, cluster, now)
+        count = serving.serve(self._state, cluster, now, 0)
         self.idle[cluster] -= count
         retry_at = math.nextafter(self._retry_at[cluster], math.inf)
         return self._state.starts[:count].tolist(), retry_at

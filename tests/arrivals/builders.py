@@ -68,3 +68,50 @@ def mice_and_elephants(seed, jobs=120, machines=8):
             cluster: [length * rng.uniform(0.9, 1.1) for _ in range(tasks)] for cluster in "ab"
         }
     return workload({"a": machines, "b": machines}, **stream)
+
+
+def shaped(clusters, **jobs):
+    """Clusters are lists of hosts, or of their sizes. Jobs are tasks by sites, such as `a b`."""
+
+    def host(entry):
+        return entry if isinstance(entry, dict) else {"machines": entry}
+
+    def subjob(sites, tasks):
+        where = {"any_of": sites.split()} if " " in sites else {"cluster": sites}
+        return where | {"tasks": tasks}
+
+    def fields(name, given):
+        places = [key for key in given if key.split()[0] in clusters]
+        rest = {key: value for key, value in given.items() if key not in places}
+        return {"name": name, "subjobs": [subjob(key, given[key]) for key in places], **rest}
+
+    return {
+        "clusters": [{"name": name, "hosts": list(map(host, clusters[name]))} for name in clusters],
+        "jobs": [fields(name, given) for name, given in jobs.items()],
+    }
+
+
+def draw_shaped(seed, jobs=16):
+    """Enough movable and wide tasks to queue for hosts of several kinds. Times are exact."""
+    rng = random.Random(seed)
+    speeds, late = rng.choice([[1], [1, 1, 2, 4]]), rng.choice([0, 20])
+
+    def host():
+        own = rng.choices(speeds, k=rng.randint(2, 6))
+        return {"speeds": own, "memory": rng.randint(4, 8), "gpus": rng.randint(0, 2)}
+
+    clusters = {name: [host() for _ in range(rng.randint(1, 3))] for name in "abc"[: 1 + seed % 3]}
+
+    def tasks(sites, plain):
+        home = rng.choice(clusters[rng.choice(sites)])
+        most = {"cpus": len(home["speeds"]), "memory": home["memory"], "gpus": home["gpus"]}
+        asked = [] if plain else [key for key in most if most[key] and rng.random() < 0.5]
+        shape = {key: rng.randint(1, most[key]) for key in asked}
+        return [{"duration": rng.randint(1, 16), **shape} for _ in range(rng.randint(1, 4))]
+
+    def one_job():
+        sites = rng.sample(sorted(clusters), rng.randint(1, len(clusters)))
+        own = tasks(sites, rng.random() < 0.4) + tasks(sites, True) * (rng.random() < 0.2)
+        return {" ".join(sites): own, "release": rng.randint(0, late), "weight": rng.randint(1, 3)}
+
+    return shaped(clusters, **{f"j{number}": one_job() for number in range(jobs)})

@@ -7,7 +7,7 @@ import random
 import numpy as np
 import pytest
 
-from sigmaq.scheduling.dispatch import rule
+from sigmaq.scheduling.dispatch import orders, rule
 from sigmaq.scheduling.dispatch.state import GRADES, LOOKAHEAD, NONE, new_dispatch
 from sigmaq_workers.protocol import connection
 from sigmaq_workers.protocol.coordinator_link import CoordinatorLink, MachineEntry, Update
@@ -67,13 +67,15 @@ class Twins:
         if (left := self.state.subjobs["first_task"][order] != NONE).any():
             columns = (np.array(column)[left] for column in (order, scales, grades))
             all_caps = np.array([caps + caps[-1:] * (GRADES - len(caps))])
-            rule.publish(self.state, *columns, np.array([0, left.sum()]), all_caps)
+            orders.publish(self.state, None, *columns, np.array([0, left.sum()]), all_caps)
 
     def claim(self, machine, now):
         """Both answers: the subjob and task taken, or else the time to ask again."""
         row = self.state.machines["number"].tolist().index(machine)
-        rule.vacate(self.state, row)
-        subjob, task = rule.claim(self.state, row, float(now))
+        tier = self.state.machines[row]["tier"]
+        self.state.tiers[tier]["idle"] = NONE
+        rule.make_idle(self.state, None, row)
+        subjob, task = rule.claim(self.state, None, tier, float(now))
         expected = (subjob, task - self.first_task[subjob])
         if task == NONE:
             expected = pytest.approx(self.state.clusters[0].retry_at, abs=1e-5)

@@ -1,13 +1,30 @@
 """The rule by which a free machine takes its next task. The workers' claim script is its twin.
 
-The machine walks the ready subjobs in its cluster's order, and each one's pending tasks longest
-first. It skips subjobs of grade g while for some h <= g the running tasks of grade h or more number
-`caps[h]`. A running task keeps the grade that it started with.
+A subjob has one queue of tasks, longest first, and a *place* in the order of each of its sites.
+The machine walks the ready subjobs in its cluster's order. It skips those of grade g while for some
+h <= g the tasks of grade h or more hold `caps[h]` machines. A running task keeps the grade that it
+started with. For each subjob in turn:
 
-It takes the first task that no strictly faster machine would finish as soon. A task that one
-would is counted against the faster machine that ends it earliest, and the walk goes on; after
-`LOOKAHEAD` such tasks it takes the next regardless. An overdue machine is not counted on.
+1. *Room.* A task takes this machine and the next idle ones of its host, fastest first and then by
+   number, and runs at the speed of the slowest. A subjob whose shape does not fit in what is free
+   on the host is *blocked*, and is passed.
+2. *Promises.* The first `PROMISES` blocked subjobs are each promised hosts that have no promise
+   yet: those that should have room soonest, one for each queued task. A host whose lifetime would
+   end before the longest task is left out. A host is *late* if a task that must end to make the
+   room is overdue. It is promised, but does not count, and starts nothing further down the order.
+3. *Limit.* A task must end, by its estimate, within its host's lifetime. On a promised host it must
+   also end by the promised time, unless it fits in what the promise leaves *spare*. If the
+   subjob's longest task would not, its shortest is tried, and failing that the subjob is passed.
+4. *Faster machines.* A plain task that a strictly faster machine would finish as soon is counted
+   against the one that ends it earliest, and the walk goes on to the next task. That stops after
+   `LOOKAHEAD` such tasks, or once a subjob has missed its room or its limit. A machine is not
+   counted on if it is overdue, or if its lifetime would end first.
 
-A machine that took nothing asks again when the order changes, when a subjob becomes ready, when a
-machine that it counted on becomes overdue, and when a task above grade 0 ends.
+Idle machines claim fastest first. Among equals, the site with the most idle machines goes first.
+One that took nothing asks again when the order changes, when a subjob becomes ready, when a task
+ends at its cluster, when a machine that it counted on becomes overdue, and, if a promise held it,
+when a task starts. Promises are never stored: they follow from the running tasks at each claim.
+
+Where all tasks are pinned and plain, only the last step matters. The kernels are then given None
+for their `Fit`, and are compiled without the rest.
 """

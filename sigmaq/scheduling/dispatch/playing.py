@@ -5,55 +5,101 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigmaq.scheduling.dispatch import rule
+from sigmaq.scheduling.demands import Demands
+from sigmaq.scheduling.dispatch import clock, orders
+from sigmaq.scheduling.dispatch.clock import Seats
+from sigmaq.scheduling.dispatch.fit import Fit, new_fit
 from sigmaq.scheduling.dispatch.state import GRADES, Dispatch, Waits, new_dispatch
-from sigmaq.scheduling.instance import Instance, Ints
+from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.measures import Measures
+from sigmaq.scheduling.pipelines.graph import Graph
 from sigmaq.scheduling.pipelines.problem import Pipelines
 from sigmaq.scheduling.placement import Timetable
 
-# Of slow machines with faster ones. Beyond these, a forecast of mixed speeds is rough.
+# Of machines with faster ones, and of hosts for promises. Beyond these, a forecast is rough.
 MOST_COMPARISONS = 10_000_000
 _COMPARISONS_PER_TASK = 30  # take as long as starting a task does
 
 
 class Reserve(NamedTuple):
-    grade: Ints  # by subjob
+    grade: Ints  # by place: a subjob has one at each of its sites
     caps: Ints  # by cluster and grade: the most machines that may run that grade and above
     running_grade: Ints  # by machine
     lapses_in: float  # seconds after which the caps are lifted, unless a new plan renews them
 
 
+class Held(NamedTuple):
+    """By machine: what the running task that has it as its first holds, beyond machines."""
+
+    memory: Floats
+    gpus: Floats
+
+
 def play_out(
     instance: Instance, measures: Measures, sequence: Ints, reserve: Reserve | None
 ) -> Timetable:
-    reserve = reserve or _no_reserve(measures)
-    state = _published(instance, measures, sequence, reserve, ready=instance.release <= 0)
-    timetable, first_member = Timetable.blank(instance), measures.first_member
-    comparisons = _comparisons(state)
-    rule.play(state, instance, sequence, first_member, reserve.lapses_in, comparisons, timetable)
+    reserve = reserve or _no_reserve(instance, sequence)
+    state, first_member = _loaded(instance, None, reserve), measures.first_member
+    state.subjobs["ready"] = instance.release <= 0
+    _publish(state, None, sequence, first_member, reserve)
+    timetable, comparisons = Timetable.blank(instance), _comparisons(state)
+    clock.play(state, instance, sequence, first_member, reserve.lapses_in, comparisons, timetable)
     return timetable
 
 
 def play_pipelines(pipelines: Pipelines, sequence: Ints, reserve: Reserve | None) -> Timetable:
-    instance, measures, graph = pipelines.instance, pipelines.measures, pipelines.graph
-    reserve = reserve or _no_reserve(measures)
-    state = _published(instance, measures, sequence, reserve, ready=np.zeros(len(sequence), bool))
-    jobs, clusters = len(instance.weight), len(state.clusters)
-    waits = Waits(
-        first_edge=graph.first_edge,
-        child=graph.child,
-        parents=graph.parent_counts(),
-        tasks=np.diff(instance.first_task[instance.first_subjob]),
-        opens=np.zeros(jobs),
-        stack=np.empty(jobs, np.int64),
-        awake=np.empty(clusters, np.int64),
-        is_awake=np.zeros(clusters, bool),
-    )
+    instance = pipelines.instance
+    reserve = reserve or _no_reserve(instance, sequence)
+    state = _loaded(instance, None, reserve)
+    _publish(state, None, sequence, pipelines.measures.first_member, reserve)
     timetable = Timetable.blank(instance)._replace(completion=pipelines.busy_for.copy())
-    comparisons = _comparisons(state)
-    rule.play_together(state, instance, waits, reserve.lapses_in, comparisons, timetable)
+    waits, comparisons = _waits(instance, pipelines.graph), _comparisons(state)
+    clock.play_together(
+        state, None, instance, waits, reserve.lapses_in, comparisons, timetable, None
+    )
     return timetable
+
+
+def play_demands(
+    instance: Instance,
+    demands: Demands,
+    sequence: Ints,
+    graph: Graph | None = None,
+    *,
+    reserve: Reserve | None = None,
+    busy_for: Floats | None = None,
+    held: Held | None = None,
+) -> tuple[Timetable, Seats]:
+    """`sequence` holds every place, grouped by cluster and in order.
+
+    `graph` has the waits between jobs, and `busy_for` says when each job's running tasks end.
+    """
+    reserve = reserve or _no_reserve(instance, sequence)
+    state = _loaded(instance, demands, reserve)
+    fit = new_fit(state, demands, instance.first_machine, instance.first_task)
+    if held is not None:
+        machines = _machine_rows(instance, state)
+        fit.holds["shape"]["memory"] = held.memory[machines]
+        fit.holds["shape"]["gpus"] = held.gpus[machines]
+    first_member = demands.site[sequence].searchsorted(np.arange(len(instance.first_machine)))
+    _publish(state, fit, sequence, first_member, reserve)
+
+    timetable = Timetable.blank(instance)
+    if busy_for is not None:
+        timetable.completion[:] = busy_for
+    first_machine = np.append(0, demands.cpus.repeat(np.diff(instance.first_task)).cumsum())
+    seats = Seats(
+        place=np.empty_like(timetable.machine),
+        cluster=np.empty_like(timetable.machine),
+        first_machine=first_machine,
+        machines=np.empty(first_machine[-1], np.int64),
+    )
+    waits, comparisons = _waits(instance, graph), _comparisons(state)
+    clock.play_together(
+        state, fit, instance, waits, reserve.lapses_in, comparisons, timetable, seats
+    )
+    assert not state.clusters["waiting"].any(), "a task fits no host of its sites"
+    return timetable, seats
 
 
 def _comparisons(state: Dispatch) -> int:
@@ -62,28 +108,51 @@ def _comparisons(state: Dispatch) -> int:
     return max(left, MOST_COMPARISONS // 10) // max(len(state.clusters), 1)
 
 
-def _no_reserve(measures: Measures) -> Reserve:
+def _no_reserve(instance: Instance, sequence: Ints) -> Reserve:
     return Reserve(
-        grade=np.zeros_like(measures.members),
-        caps=np.zeros((len(measures.first_member) - 1, GRADES), np.int64),
-        running_grade=np.zeros_like(measures.fastest),
+        grade=np.zeros_like(sequence),
+        caps=np.zeros((len(instance.first_machine) - 1, GRADES), np.int64),
+        running_grade=np.zeros(len(instance.speed), np.int64),
         lapses_in=math.inf,
     )
 
 
-def _published(
-    instance: Instance, measures: Measures, sequence: Ints, reserve: Reserve, ready: np.ndarray
-) -> Dispatch:
+def _loaded(instance: Instance, demands: Demands | None, reserve: Reserve) -> Dispatch:
     state = new_dispatch(
-        instance.first_machine, instance.speed, instance.cluster, instance.first_task
+        instance.first_machine, instance.speed, instance.cluster, instance.first_task, demands
     )
+    machines = _machine_rows(instance, state)
     state.tasks["work"] = instance.duration
-    state.subjobs["ready"] = ready
-    state.machines["free"] = instance.free_at[measures.fastest]
-    state.machines["grade"] = reserve.running_grade[measures.fastest]
-    state.clusters["waiting"] = members = np.diff(measures.first_member)
-    used = members.nonzero()[0]
-    spans = np.append(measures.first_member[used], len(sequence))
-    scales = np.ones(len(sequence))
-    rule.publish(state, sequence, scales, reserve.grade[sequence], spans, reserve.caps[used])
+    state.machines["free"] = instance.free_at[machines]
+    state.machines["grade"] = reserve.running_grade[machines]
     return state
+
+
+def _machine_rows(instance: Instance, state: Dispatch) -> Ints:
+    """By the state's machine: its number in the instance."""
+    rows: Ints = instance.first_machine[state.machines["cluster"]] + state.machines["number"]
+    return rows
+
+
+def _publish(
+    state: Dispatch, fit: Fit | None, sequence: Ints, first_member: Ints, reserve: Reserve
+) -> None:
+    state.clusters["waiting"] = members = np.diff(first_member)
+    used = members.nonzero()[0]
+    spans = np.append(first_member[used], len(sequence))
+    scales = np.ones(len(sequence))
+    orders.publish(state, fit, sequence, scales, reserve.grade[sequence], spans, reserve.caps[used])
+
+
+def _waits(instance: Instance, graph: Graph | None) -> Waits:
+    jobs, clusters = len(instance.weight), len(instance.first_machine) - 1
+    return Waits(
+        first_edge=graph.first_edge if graph else np.zeros(jobs + 1, np.int64),
+        child=graph.child if graph else np.zeros(0, np.int64),
+        parents=graph.parent_counts() if graph else np.zeros(jobs, np.int64),
+        tasks=np.diff(instance.first_task[instance.first_subjob]),
+        opens=np.zeros(jobs),
+        stack=np.empty(jobs, np.int64),
+        awake=np.empty(clusters, np.int64),
+        is_awake=np.zeros(clusters, bool),
+    )

@@ -5,38 +5,44 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from sigmaq.scheduling.demands import Demands
 from sigmaq.scheduling.instance import Floats, Ints
 
 GRADES = 8
 LOOKAHEAD = 256
-# In place of a row. numba would compile a function again for a plain constant passed to it.
-NONE = cast(int, np.int64(-1))
+# numba would compile a function again for each plain constant that is passed to it.
+ZERO, ONE = cast(int, np.int64(0)), cast(int, np.int64(1))
+NONE = cast(int, np.int64(-1))  # in place of a row
+TAKEN = cast(int, np.int64(-2))  # in place of the task that follows one which has started
 
 Table = NDArray[Any]
 
 
-def _record(**fields: Any) -> np.dtype[Any]:
+def record(**fields: Any) -> np.dtype[Any]:
     return np.dtype((np.record, list(fields.items())), align=True)
 
 
 _INT, _FLOAT = np.int64, np.float64
-_HEAP_NODE = {"key": _FLOAT, "left": _INT, "right": _INT}
+HEAP_NODE = {"key": _FLOAT, "left": _INT, "right": _INT}
 
-_TASK = _record(
+_TASK = record(
     work=_FLOAT,  # its estimate, before its subjob's scale
     following=_INT,  # its subjob's next pending task
 )
-_SUBJOB = _record(
-    **_HEAP_NODE,  # of its lane, once it is ready
-    cluster=_INT,
-    first_task=_INT,
+_SUBJOB = record(
+    first_task=_INT,  # of those that are pending
     scale=_FLOAT,
-    rank=_FLOAT,
-    grade=_INT,
     ready=np.bool_,
 )
-_MACHINE = _record(
-    **_HEAP_NODE,  # of its tier's idle machines
+_PLACE = record(
+    **HEAP_NODE,  # of its lane, once it is ready
+    subjob=_INT,
+    cluster=_INT,
+    rank=_FLOAT,
+    grade=_INT,
+)
+_MACHINE = record(
+    **HEAP_NODE,  # of its tier's idle machines
     cluster=_INT,
     tier=_INT,
     number=_INT,  # within its cluster
@@ -44,32 +50,37 @@ _MACHINE = _record(
     grade=_INT,  # of its task
     free=_FLOAT,  # when its task should end
     overdue=_FLOAT,
-    promised=_FLOAT,  # when it would be free of the tasks left to it in this claim
+    booked=_FLOAT,  # when it would be free of the tasks left to it in this claim
 )
-_TIER = _record(first_machine=_INT, idle=_INT)
-_CLUSTER = _record(
+_TIER = record(
+    first_machine=_INT,
+    end_faster=_INT,  # its cluster's machines before this one are faster
+    idle=_INT,
+)
+_CLUSTER = record(
     first_tier=_INT,
     end_tier=_INT,
-    lanes=(_INT, GRADES),  # by grade: the heap of ready subjobs
+    lanes=(_INT, GRADES),  # by grade: the heap of ready places
     caps=(_INT, GRADES),  # by grade: the most machines that may run that grade and above
     busy=(_INT, GRADES),  # by grade: how many do
     grades=_INT,  # how many of them the order uses
-    waiting=_INT,  # subjobs with pending tasks, ready or not
+    waiting=_INT,  # places with pending tasks, ready or not
     lookahead=_INT,
-    comparisons=_INT,  # with faster machines, so far
+    comparisons=_INT,  # with other machines and hosts, so far
     retry_at=_FLOAT,  # after this, a machine that took nothing should ask again
 )
 
 
 class Dispatch(NamedTuple):
-    """A tier is a cluster's machines of one speed. Tiers and machines lie fastest first."""
+    """A tier is a host's machines of one speed. Tiers and machines lie fastest first."""
 
     tasks: Table
     subjobs: Table
+    places: Table
     machines: Table
     tiers: Table
     clusters: Table
-    starts: Ints  # the machine, subjob and task of each start in the latest `serve`
+    starts: Ints  # the machine, place and task of each start in the latest round of claims
 
 
 class Waits(NamedTuple):
@@ -86,14 +97,19 @@ class Waits(NamedTuple):
 
 
 def new_dispatch(
-    first_machine: Ints, speed: Floats, subjob_cluster: Ints, first_task: Ints
+    first_machine: Ints,
+    speed: Floats,
+    subjob_cluster: Ints,
+    first_task: Ints,
+    demands: Demands | None = None,
 ) -> Dispatch:
     """Laid out like an `Instance`. No machine is idle yet, and no subjob waits."""
     sizes = np.diff(first_machine)
     owner = np.arange(len(sizes)).repeat(sizes)
-    fastest = np.lexsort((-speed, owner))
-    opens_tier = np.ones(len(speed), bool)
-    opens_tier[1:] = (np.diff(owner) != 0) | (np.diff(speed[fastest]) != 0)
+    host = owner if demands is None else demands.host
+    fastest = np.lexsort((-speed, owner) if demands is None else (host, -speed, owner))
+    opens_speed = _changes(owner) | _changes(speed[fastest])
+    opens_tier = opens_speed if demands is None else opens_speed | _changes(host[fastest])
 
     machines = np.zeros(len(speed), _MACHINE)
     machines["cluster"] = owner
@@ -103,7 +119,8 @@ def new_dispatch(
     machines["overdue"] = np.inf
 
     tiers = np.zeros(opens_tier.sum(), _TIER)
-    tiers["first_machine"] = opens_tier.nonzero()[0]
+    tiers["first_machine"] = first = opens_tier.nonzero()[0]
+    tiers["end_faster"] = np.maximum.accumulate(first * opens_speed[first])
     tiers["idle"] = NONE
 
     clusters = np.zeros(len(sizes), _CLUSTER)
@@ -114,12 +131,23 @@ def new_dispatch(
     clusters["lookahead"] = LOOKAHEAD
 
     subjobs = np.zeros(len(subjob_cluster), _SUBJOB)
-    subjobs["cluster"] = subjob_cluster
     subjobs["first_task"] = first_task[:-1]
+
+    site = subjob_cluster if demands is None else demands.site
+    places = np.zeros(len(site), _PLACE)
+    places["subjob"] = np.arange(len(site)) if demands is None else demands.place_subjob
+    places["cluster"] = site
 
     tasks = np.empty(first_task[-1], _TASK)
     tasks["following"] = np.arange(1, len(tasks) + 1)
     tasks["following"][first_task[1:] - 1] = NONE
 
-    starts = np.empty((sizes.max(initial=0), 3), np.int64)
-    return Dispatch(tasks, subjobs, machines, tiers, clusters, starts)
+    starts = np.empty((len(speed), 3), np.int64)
+    return Dispatch(tasks, subjobs, places, machines, tiers, clusters, starts)
+
+
+def _changes(values: Floats | Ints) -> NDArray[np.bool_]:
+    """Whether each value differs from the one before."""
+    changes = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=changes[1:])
+    return changes

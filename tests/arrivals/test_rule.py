@@ -1,0 +1,93 @@
+"""The compiled rule for movable and wide tasks, played out."""
+
+import math
+import random
+
+import numpy as np
+import pytest
+
+from sigmaq.formats import parse_workload
+from sigmaq.scheduling.dispatch import playing
+from sigmaq.scheduling.dispatch.playing import Reserve, play_demands
+from sigmaq.scheduling.dispatch.state import GRADES
+from sigmaq.scheduling.flatten import flatten
+from sigmaq.scheduling.orderings import sequence_of
+from sigmaq.scheduling.proxy import proxy_of
+from tests.arrivals.builders import draw_shaped, shaped
+from tests.arrivals.slow_rule import SlowRule
+
+
+def in_file_order(data):
+    instance, demands, *_ = flatten(parse_workload(data))
+    proxy = proxy_of(instance, demands)
+    jobs = np.arange(len(instance.weight))
+    return instance, demands, proxy.places(sequence_of(proxy.instance, jobs))
+
+
+def starts(data):
+    """By job, when its tasks start: the longest first."""
+    instance, *rest = in_file_order(data)
+    start = play_demands(instance, *rest)[0].start
+    spans = np.split(start, instance.first_task[instance.first_subjob[1:-1]])
+    return {job["name"]: span.tolist() for job, span in zip(data["jobs"], spans, strict=True)}
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_kernels_follow_the_description(seed):
+    rng = random.Random(seed)
+    instance, demands, sequence = in_file_order(draw_shaped(seed))
+    sizes = np.diff(instance.first_machine)
+    reserve = Reserve(
+        grade=np.array([rng.randrange(3) * (seed % 2) for _ in sequence]),
+        caps=np.maximum(sizes[:, None] - 2 * np.arange(GRADES), 1),
+        running_grade=np.zeros(sizes.sum(), np.int64),
+        lapses_in=math.inf,
+    )
+    timetable, seats = play_demands(instance, demands, sequence, reserve=reserve)
+    held = np.split(seats.machines, seats.first_machine[1:-1])
+    played = {
+        task: (timetable.start[task], (instance.first_machine[cluster] + held[task]).tolist())
+        for task, cluster in enumerate(seats.cluster)
+    }
+    assert played == SlowRule(instance, demands, sequence, reserve).play()
+
+
+def test_only_tasks_that_delay_no_promise_pass_a_wide_one():
+    data = shaped(
+        {"a": [4]},
+        first={"a": [{"duration": 10, "cpus": 2}]},
+        wide={"a": [{"duration": 5, "cpus": 4}]},
+        long={"a": [11]},
+        mixed={"a": [12, 10, 3]},
+    )
+    assert starts(data) == {"first": [0], "wide": [10], "long": [15], "mixed": [15, 0, 0]}
+
+
+def test_a_long_task_may_use_what_a_promise_leaves_spare():
+    data = shaped(
+        {"a": [{"machines": 4, "gpus": 1}]},
+        first={"a": [{"duration": 10, "gpus": 1}]},
+        second={"a": [{"duration": 5, "gpus": 1, "cpus": 2}]},
+        long={"a": [99, 99, 99]},
+    )
+    assert starts(data) == {"first": [0], "second": [10], "long": [0, 0, 15]}
+
+
+def test_a_forecast_that_runs_out_of_comparisons_makes_no_more_promises(monkeypatch):
+    monkeypatch.setattr(playing, "MOST_COMPARISONS", 0)
+    data = shaped(
+        {"a": [2]}, first={"a": [10]}, wide={"a": [{"duration": 5, "cpus": 2}]}, long={"a": [11]}
+    )
+    assert starts(data) == {"first": [0], "wide": [11], "long": [0]}
+
+
+def test_a_proxy_keeps_movable_load_off_a_busy_site_and_counts_what_is_scarcest():
+    data = shaped(
+        {"a": [4], "b": [{"machines": 4, "gpus": 2}]},
+        pinned={"a": [10] * 8},
+        movable={"a b": [10] * 8},
+        gpu={"b": [{"duration": 20, "gpus": 1}]},
+    )
+    proxy = proxy_of(*in_file_order(data)[:2])
+    assert proxy.work == pytest.approx([80, 20, 60, 40], abs=2)
+    assert proxy.instance.duration.sum() == pytest.approx(200)
