@@ -51,9 +51,7 @@ def preview(coordinator: Coordinator, workload: Workload) -> Row:
             {"id": id, "name": ledger.jobs[id].record.name, "seconds": delays[id]}
             for id in delayed[:_LISTED_DELAYS]
         ],
-        "clusters_without_workers": sorted(
-            n for n in used if not ledger.clusters[n].fit.workers_in_use()
-        ),
+        "clusters_without_workers": sorted(n for n in used if not ledger.fit.workers_in_use(n)),
     }
 
 

@@ -76,11 +76,6 @@ class SubjobRecord:
     actions: list[ActionRecord] = field(default_factory=list)
     attempts: list[AttemptRecord] = field(default_factory=list)  # of pending tasks, oldest first
 
-    @property
-    def cluster(self) -> str:
-        """For callers that assume a pinned subjob."""
-        return self.sites[0] if self.sites else ""
-
 
 @dataclass(slots=True)
 class JobRecord:

@@ -2,6 +2,7 @@
 
 import pytest
 
+from sigmaq_workers.protocol.claims import Claim
 from sigmaq_workers.protocol.coordinator_link import CoordinatorLink
 from sigmaq_workers.protocol.messages import Ending, LinkError, Outcome, StaleError, Start
 from sigmaq_workers.protocol.worker_link import Lease, WorkerLink
@@ -20,13 +21,13 @@ def links(deployment):
 
 
 def report(worker):
-    return worker.claim(LEASE, 0, 0, 1, OUTCOME.encoded(), True)
+    return worker.claim(LEASE, 0, Claim(1, [OUTCOME.encoded()], changed=[0], idle=[0]))
 
 
 def test_an_outcome_reported_before_the_epoch_s_first_update_is_kept(links):
     coordinator, worker = links
-    assert report(worker).grant is None
-    assert report(worker).grant is None
+    assert report(worker).grants == []
+    assert report(worker).grants == []
     assert [each.ended for each in coordinator.read(10).reports] == [[OUTCOME]]
 
 

@@ -2,8 +2,7 @@
 
 import pytest
 
-from sigmaq_workers.group.courier import PIECE_BYTES
-from sigmaq_workers.group.session import MOST_UNRECORDED_BYTES
+from sigmaq_workers.group.session import MOST_UNRECORDED_BYTES, PIECE_BYTES
 from tests.harness.deployment import job
 from tests.harness.tasks import counted, gated, lines
 from tests.harness.waiting import wait_for

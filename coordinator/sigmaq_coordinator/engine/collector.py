@@ -14,7 +14,7 @@ from sigmaq_workers.protocol.messages import Report, StaleError
 
 log = logging.getLogger(__name__)
 
-_PAGE = 1000
+_PAGE = 1000  # reports
 
 
 class Collector:
@@ -100,6 +100,9 @@ class Collector:
             ledger.attempts.end(worker, outcome, report.at)
         for start in report.started:
             ledger.attempts.start(worker, start)
+        if current:
+            ledger.handover.expect(worker, report.claimed)
+            ledger.handover.take_back(worker, report.returned)
         for output in report.progress:
             ledger.attempts.show_progress(worker, output)
         if report.kind == "synced" and current:

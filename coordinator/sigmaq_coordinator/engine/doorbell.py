@@ -7,7 +7,7 @@ from sigmaq_workers.protocol.messages import LinkError
 
 _BLOCK_SECONDS = 2.0
 # Under load reports are left to pile up, so that one commit serves many.
-_GATHER_SECONDS_PER_REPORT, _LONGEST_GATHER_SECONDS = 0.002, 0.025
+_GATHER_SECONDS_PER_EVENT, _LONGEST_GATHER_SECONDS = 0.002, 0.025
 _RETRY_SECONDS = 0.2
 
 
@@ -41,9 +41,9 @@ class StreamWatcher:
         self.pace(0)
         threading.Thread(target=self._run, name="stream-watcher", daemon=True).start()
 
-    def pace(self, reports: int) -> None:
-        """The engine has just read so many."""
-        seconds = max(reports - 1, 1) * _GATHER_SECONDS_PER_REPORT
+    def pace(self, events: int) -> None:
+        """The engine has just read so many outcomes and other reports."""
+        seconds = max(events - 1, 1) * _GATHER_SECONDS_PER_EVENT
         self._gather_seconds = min(seconds, _LONGEST_GATHER_SECONDS)
 
     def close(self) -> None:

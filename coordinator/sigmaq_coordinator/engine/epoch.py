@@ -58,7 +58,7 @@ class Epoch:
         auditing = time.monotonic() >= self._audit_at
         reported = self._audit() if auditing else {}
         page = self._collector.read()
-        self._watcher.pace(len(page.reports))
+        self._watcher.pace(sum([len(report.ended) or 1 for report in page.reports]))
         if news or auditing or page.nudged:
             self._intake.read()
         self._collector.collect(page, tidy=auditing)

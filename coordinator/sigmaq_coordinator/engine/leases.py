@@ -66,15 +66,19 @@ class Leases:
         cluster = self._ledger.cluster(hello.cluster)
         if hello.admitted:
             return  # it lost its lease: the cluster's state tells it so, and it comes back anew
+        now = self._context.clock.now()
         worker = WorkerRecord(
             id=hello.id,
             cluster=hello.cluster,
             name=hello.name,
             queue=hello.queue,
             allows=hello.allows,
-            joined_at=self._context.clock.now(),
+            joined_at=now,
             protocol=hello.protocol,
             version=hello.version,
+            memory=hello.memory,
+            gpus=hello.gpus,
+            ends_at=None if hello.lifetime is None else now + hello.lifetime,
             machines=dict(zip(cluster.free_numbers(len(hello.speeds)), hello.speeds, strict=True)),
         )
         with self._context.transaction() as connection:

@@ -125,13 +125,13 @@ class Planner:
         )
 
     def _take_new_batches(self) -> dict[int, list[JobRecord]]:
-        """A batch can be predicted once every cluster that it needs has workers."""
+        """A batch can be predicted once each of its subjobs has a site with workers."""
         ledger = self._ledger
         ready = [
             batch
             for batch, jobs in ledger.unplanned.items()
             if all(
-                not job.stopping and ledger.clusters[subjob.cluster].working
+                not job.stopping and any(each.working for each in ledger.clusters.at(subjob.sites))
                 for job in jobs
                 for subjob in job.record.subjobs
             )

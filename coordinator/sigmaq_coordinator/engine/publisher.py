@@ -10,9 +10,11 @@ from sigmaq_coordinator.engine.window import Window
 from sigmaq_coordinator.state.clusters import Cluster
 from sigmaq_coordinator.state.work import Stage
 from sigmaq_db.topology import WorkerRecord
-from sigmaq_workers.protocol.coordinator_link import Bars, MachineEntry, Update
+from sigmaq_workers.protocol.coordinator_link import Bars, HostEntry, Update
 from sigmaq_workers.protocol.messages import StaleError
 from sigmaq_workers.protocol.wakeups import Waker
+
+_FRONT = 256  # subjobs of an order: workers claim no further ahead
 
 
 class _Order(NamedTuple):
@@ -25,7 +27,7 @@ class _Order(NamedTuple):
     @classmethod
     def of(cls, update: Update) -> "_Order":
         lanes = enumerate(update.lanes)
-        ranked = sorted((rank, id, grade) for grade, lane in lanes for rank, id, _ in lane)
+        ranked = sorted((rank, id, grade) for grade, lane in lanes for rank, id, *_ in lane)
         return cls([(id, grade) for _, id, grade in ranked], update.caps, update.doomed)
 
 
@@ -59,7 +61,7 @@ class Publisher:
         self._begin_new_clusters()
         # An idle cluster first gets just enough to start, so that none waits for another's load.
         while due := [cluster for cluster in self._ledger.clusters.values() if self._due(cluster)]:
-            for cluster in due:
+            for cluster in sorted(due, key=_top_speed, reverse=True):  # for the pool's tasks
                 self._update(cluster, self._published[cluster.name])
 
     def audit(self) -> dict[str, int]:
@@ -86,13 +88,13 @@ class Publisher:
 
     def _due(self, cluster: Cluster) -> bool:
         window = self._published[cluster.name].window
-        runs_low = window and window.refill_after and cluster.starts >= window.refill_after
+        runs_low = window and window.refill_after and cluster.taken >= window.refill_after
         return cluster.outdated or bool(runs_low)
 
     def _update(self, cluster: Cluster, published: _Published) -> None:
         context, update = self._context, Update(lanes=[], caps=[0])
         cluster.outdated = False
-        cluster.starts = 0
+        cluster.taken = 0
         self._describe_machines(cluster, published, update)
         update.doomed = [subjob for subjob in cluster.closing if self._may_run(subjob)]
         update.dropped = [subjob for subjob, seq in cluster.closing.items() if seq is None]
@@ -107,14 +109,27 @@ class Publisher:
         self._describe_bars(cluster, published, update)
         order = _Order.of(update)
         may_start = _may_start(cluster, update, standing, order)
+        cluster.pool_gained = False
+        front = standing.subjobs[:_FRONT]
+        update.reorders = (
+            bool(update.dropped or update.bars) or order.subjobs[: len(front)] != front
+        )
         if order == standing and not (may_start or update.dropped):
             return  # most plans leave most clusters as they were
         published.version += 1
         published.order = order
         receipt = context.link.publish(cluster.name, context.epoch, published.version, update)
         cluster.closing.update(dict.fromkeys(update.dropped, receipt.seq))
-        check_in = cluster.workers.keys() if update.dropped else update.joined.keys()
+        self._share_loads(cluster, update)
+        check_in = cluster.workers.keys() if update.dropped else update.joined
         self._wake(cluster, set(receipt.idle) if order.subjobs and may_start else set(), check_in)
+
+    def _share_loads(self, cluster: Cluster, update: Update) -> None:
+        known = self._ledger.subjobs
+        for sites in {known[load.subjob].record.sites for load in update.loads if load.movable}:
+            for other in self._ledger.clusters.at(sites):
+                if other is not cluster:
+                    other.pool_gained = other.outdated = True
 
     def _standing(self, order: _Order) -> _Order:
         """What is left of a published order."""
@@ -125,18 +140,18 @@ class Publisher:
     def _describe_machines(self, cluster: Cluster, published: _Published, update: Update) -> None:
         before, now = published.workers, cluster.workers
         if before.keys() != now.keys():
-            update.machines = [
-                MachineEntry(number, speed, worker.id)
-                for worker in now.values()
-                for number, speed in worker.machines.items()
+            update.hosts = [
+                HostEntry(id, worker.machines, worker.memory, worker.gpus, worker.ends_at)
+                for id, worker in now.items()
             ]
-            update.joined = {id: list(now[id].machines) for id in now.keys() - before.keys()}
+            update.joined = now.keys() - before.keys()
             update.vacated = [n for id in before.keys() - now.keys() for n in before[id].machines]
             published.workers = dict(now)
 
     def _describe_bars(self, cluster: Cluster, published: _Published, update: Update) -> None:
         known = self._ledger.subjobs
-        bars = cluster.fit.bars(known[entry.subjob] for lane in update.lanes for entry in lane)
+        subjobs = (known[entry.subjob] for lane in update.lanes for entry in lane)
+        bars = self._ledger.fit.bars(cluster.name, subjobs)
         for worker in cluster.workers.keys() & (bars.keys() | published.bars.keys()):
             if bars.get(worker) != published.bars.get(worker):
                 update.bars[worker] = bars.get(worker, {})
@@ -153,9 +168,18 @@ class Publisher:
                 self._waker.wake(worker.queue, machines, id in check_in)
 
 
+def _top_speed(cluster: Cluster) -> float:
+    return max(cluster.assumed_speeds.values(), default=0.0)
+
+
 def _may_start(cluster: Cluster, update: Update, before: _Order, after: _Order) -> bool:
-    """Whether a machine that found nothing to take might now. A new order alone does not change
-    that, unless speeds differ: then it changes what a slow machine leaves to a faster one."""
-    gained = update.loads or set(after.subjobs).difference(before.subjobs)
-    reshaped = update.machines is not None or after.caps != before.caps or bool(update.bars)
-    return bool(gained) or reshaped or len(set(cluster.speeds().values())) > 1
+    """Whether a machine that found nothing to take might now."""
+    gained = update.loads or cluster.pool_gained or set(after.subjobs).difference(before.subjobs)
+    reshaped = update.hosts is not None or after.caps != before.caps or bool(update.bars)
+    return bool(gained) or reshaped or _heeds_estimates(cluster, update)
+
+
+def _heeds_estimates(cluster: Cluster, update: Update) -> bool:
+    """Whether a new order or new estimates alone can change what a machine passes over."""
+    mortal = any(worker.ends_at is not None for worker in cluster.workers.values())
+    return mortal or update.has_wide_tasks or len(set(cluster.speeds().values())) > 1

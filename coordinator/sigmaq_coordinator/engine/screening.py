@@ -98,7 +98,7 @@ def mended(report: Report, ledger: Ledger, now: float) -> Report:
     def start(given: Start) -> Start:
         subjob = ledger.subjobs.get(given.subjob) if isinstance(given.subjob, int) else None
         earliest = subjob.job.record.submitted_at - _CLOCK_SLACK_SECONDS if subjob else 0.0
-        return given if _between(earliest, given.at, latest) else given._replace(at=at)
+        return given if _between(earliest, given.at, at) else given._replace(at=at)
 
     def outcome(given: Outcome) -> Outcome:
         ended_at = given.at if isinstance(given.at, int | float) else at  # the ledger bounds it

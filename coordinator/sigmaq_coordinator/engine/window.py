@@ -10,18 +10,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sigmaq.model.shapes import PLAIN, Shape
 from sigmaq.planning.decision import ClusterOrder
+from sigmaq.scheduling.instance import Ints
 from sigmaq_coordinator.state.clusters import Cluster
 from sigmaq_coordinator.state.ledger import Ledger
 from sigmaq_coordinator.state.work import Stage, Subjob, TaskQueue, Tries
-from sigmaq_workers.protocol.coordinator_link import OrderEntry, Update
+from sigmaq_workers.protocol.coordinator_link import Demands, Load, OrderEntry, Update
 from sigmaq_workers.protocol.messages import EntryWriter
 
 _LEAST_TASKS = 4096
 _TASKS_PER_MACHINE = 64
+_WIDE_SHARE = 4  # a lane of wide tasks is this much shorter, as claims pass over it often
 _FIRST_TASKS_PER_MACHINE = 8
 _BYTES_PER_TASK = 2048  # a task with large arguments takes the room of several
 _BLOCK = 512
+_UNHELD = -1  # in place of a width: no worker here is large enough
 _UNTRIED = Tries()
 
 
@@ -33,66 +37,97 @@ class _Share(NamedTuple):
     positions: NDArray[np.bool_] | None  # None for all
 
 
+class _Lane(NamedTuple):
+    """What subjobs share whose tasks compete for one window's room."""
+
+    grade: int
+    width: int  # 0 for plain tasks, and the same for shapes within a factor of two
+
+
 class Window:
-    """Workers that may take different tasks each get a full window of their own."""
+    """Workers that may take different tasks each get a full window of their own, and so do tasks
+    of different widths: those that wait for a GPU must not hide those that could pass them."""
 
     def __init__(self, ledger: Ledger, cluster: Cluster, order: ClusterOrder) -> None:
         self._ledger = ledger
-        self._fit = cluster.fit
+        self._fit = ledger.fit
+        self._cluster = cluster.name
         self._order = order
-        blocked = np.isin(order.subjobs, list(cluster.blocked))
+        self._widths = self._widths_of(order.subjobs)
+        blocked = np.isin(order.subjobs, list(ledger.blocked))
         ranks = blocked.nonzero()[0]
         self._blocked = dict(zip(order.subjobs[ranks].tolist(), ranks.tolist(), strict=True))
-        self._lanes = [
-            np.flatnonzero(~blocked & (order.grades == grade)) for grade in range(len(order.caps))
-        ]
-        self.refill_after: int | None = None  # so many starts; None if the whole order is in
+        self._lanes: dict[_Lane, Ints] = {}
+        self._admit(np.flatnonzero(~blocked))
+        self.refill_after: int | None = None  # so many are taken; None if the whole order is in
 
     def unblock(self, subjobs: Iterable[int]) -> None:
         """Their parents have ended, so they take their places."""
-        ranks = np.array([self._blocked.pop(id) for id in subjobs if id in self._blocked], int)
-        for grade, lane in enumerate(self._lanes if len(ranks) else ()):
-            self._lanes[grade] = np.union1d(lane, ranks[self._order.grades[ranks] == grade])
+        if ranks := [self._blocked.pop(id) for id in subjobs if id in self._blocked]:
+            self._admit(np.sort(ranks))
 
     def fill(self, update: Update, machines: int, now: float, first: bool) -> None:
         """Add the order, and the tasks that Redis lacks. A `first` fill is small, to be quick."""
-        size = (
-            _FIRST_TASKS_PER_MACHINE * machines
-            if first
-            else max(_LEAST_TASKS, _TASKS_PER_MACHINE * machines)
-        )
+        full = max(_LEAST_TASKS, _TASKS_PER_MACHINE * machines)
         self.refill_after = None
         update.caps = list(self._order.caps)
-        update.lanes = []
-        viewpoints = self._fit.viewpoints()
-        for grade in range(len(self._lanes)):
-            seen = [self._lane(grade, each, update, size, machines, now) for each in viewpoints]
-            update.lanes.append(seen[0] if len(seen) == 1 else sorted(set().union(*seen)))
+        seen: list[list[list[OrderEntry]]] = [[] for _ in update.caps]
+        viewpoints = self._fit.viewpoints(self._cluster)
+        for lane in self._lanes:
+            size = full // _WIDE_SHARE if lane.width else full
+            size = _FIRST_TASKS_PER_MACHINE * machines if first else size
+            for worker in viewpoints:
+                seen[lane.grade].append(self._front(lane, worker, update, size, machines, now))
+        update.lanes = [each[0] if len(each) == 1 else sorted(set().union(*each)) for each in seen]
 
-    def _lane(
-        self, grade: int, worker: str | None, update: Update, room: int, least: int, now: float
+    def _widths_of(self, subjobs: Ints) -> Ints:
+        if not (wide := self._ledger.wide):
+            return np.zeros_like(subjobs)
+        here = (self._cluster,)
+        by_shape = {
+            shape: _width(shape) if self._fit.holders(here, shape) else _UNHELD
+            for shape in set(wide.values())
+        }
+        return np.array([by_shape[wide[id]] if id in wide else 0 for id in subjobs.tolist()], int)
+
+    def _admit(self, ranks: Ints) -> None:
+        grades, widths = self._order.grades[ranks], self._widths[ranks]
+        for width in set(widths.tolist()) - {_UNHELD} if widths.any() else (0,):
+            for grade in range(len(self._order.caps)):
+                lane, own = _Lane(grade, width), ranks[(grades == grade) & (widths == width)]
+                self._lanes[lane] = (
+                    np.union1d(self._lanes[lane], own) if lane in self._lanes else own
+                )
+
+    def _front(
+        self, lane: _Lane, worker: str | None, update: Update, room: int, least: int, now: float
     ) -> list[OrderEntry]:
-        lane, tasks = [], 0
-        for entry, subjob in self._queued(grade):
-            if subjob.release_at > now or not (share := self._share(worker, subjob)):
+        front, tasks = [], 0
+        unsynced = [cluster.name for cluster in self._ledger.clusters.values() if cluster.unsynced]
+        for entry, subjob in self._queued(lane):
+            if subjob.release_at > now or (unsynced and any(map(subjob.may_run_at, unsynced))):
                 continue
-            lane.append(entry)
+            if not (share := self._share(worker, subjob)):
+                continue
+            movable, shape = subjob.is_movable, subjob.record.shape
+            special = movable or shape != PLAIN
+            front.append(entry._replace(demands=Demands(movable, *shape)) if special else entry)
             each = 1 + subjob.largest_action // _BYTES_PER_TASK
             wanted = max(-(-room // each), least - tasks) - share.loaded
             entries = self._load(subjob, share, wanted) if share.waiting and wanted > 0 else []
             if entries:
-                update.loads.append((entry.subjob, entries))
+                update.loads.append(Load(entry.subjob, entries, movable))
             tasks += share.loaded + len(entries)
             room -= (share.loaded + len(entries)) * each
             if room <= 0 and tasks >= least:
                 self.refill_after = min(self.refill_after or tasks, max(1, tasks // 4))
                 break
-        return lane
+        return front
 
-    def _queued(self, grade: int) -> Iterator[tuple[OrderEntry, Subjob]]:
-        order, lane, in_front = self._order, self._lanes[grade], True
-        for first in range(0, len(lane), _BLOCK):
-            ranks = lane[first : first + _BLOCK]
+    def _queued(self, lane: _Lane) -> Iterator[tuple[OrderEntry, Subjob]]:
+        order, all_ranks, in_front = self._order, self._lanes[lane], True
+        for first in range(0, len(all_ranks), _BLOCK):
+            ranks = all_ranks[first : first + _BLOCK]
             columns = ranks, order.subjobs[ranks], order.scales[ranks]
             for entry in map(OrderEntry, *(column.tolist() for column in columns)):
                 subjob = self._ledger.subjobs.get(entry.subjob)
@@ -100,7 +135,7 @@ class Window:
                     in_front = False
                     yield entry, subjob
                 elif in_front:  # a task that comes back brings a new plan with it
-                    self._lanes[grade] = self._lanes[grade][1:]
+                    self._lanes[lane] = self._lanes[lane][1:]
 
     def _share(self, worker: str | None, subjob: Subjob) -> _Share | None:
         needs = None if worker is None else self._fit.needs_open_to(worker, subjob)
@@ -139,3 +174,7 @@ class Window:
                 if len(entries) == wanted:
                     break
         return entries
+
+
+def _width(shape: Shape) -> int:
+    return int.from_bytes(bytes(amount.bit_length() for amount in shape))

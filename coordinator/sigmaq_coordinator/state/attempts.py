@@ -7,9 +7,9 @@ An event that does not fit the present state is late or repeated, and changes no
 """
 
 import logging
-from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING
 
+from sigmaq.model.shapes import PLAIN
 from sigmaq_coordinator.state import retries
 from sigmaq_coordinator.state.health import Label
 from sigmaq_coordinator.state.work import Stage, Subjob, Task, Tries
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _UNSTARTED = ("unfit", "refused")
-_NEVER_ARRIVED = Ending("lost", error="the task never reached its worker")
 _OUTCOME_LOST = Ending("lost", error="its machine went on, and its outcome never came")
 
 
@@ -48,13 +47,20 @@ class Attempts:
                 self._requeue(Task(subjob, position), attempt)
 
     def start(self, worker: WorkerRecord, start: Start) -> Task | None:
-        task = self._task(start)
+        task = self._ledger.task(worker, start.subjob, start.task)
         if task is None or task.stage >= Stage.RUNNING or start.attempt < task.next_attempt:
             return None
-        cluster = self._ledger.clusters[worker.cluster]
-        earlier = cluster.running.get(start.machine)
-        if earlier and earlier.attempt.started_at <= start.at:
-            self._end(earlier, start.at, _OUTCOME_LOST, charged=False)
+        machines = {start.machine, *start.others}
+        if len(machines) != task.subjob.record.shape.cpus or not worker.machines.keys() >= machines:
+            return None
+        running = self._ledger.clusters[worker.cluster].running
+        for machine in machines:
+            if (earlier := running.get(machine)) and earlier.attempt.started_at <= start.at:
+                self.close(earlier, start.at, _OUTCOME_LOST, charged=False)
+        self.open(worker, task, start)
+        return task
+
+    def open(self, worker: WorkerRecord, task: Task, start: Start) -> None:
         attempt = AttemptRecord(
             subjob_id=start.subjob,
             task=start.task,
@@ -63,22 +69,22 @@ class Attempts:
             worker_id=worker.id,
             worker=worker.name,
             machine=start.machine,
-            speed=worker.machines[start.machine],
+            speed=worker.machines[start.others[-1] if start.others else start.machine],
             state="running",
             started_at=start.at,
+            others=start.others,
         )
+        self._ledger.note_taken(task)
         self._occupy(task, attempt)
         self._ledger.changes.attempts[attempt.key] = attempt
         self._ledger.touched.add(task.subjob)
-        cluster.starts += 1
         if retries.is_suspect(task.tries):
-            self._ledger.timers.watch_suspect(cluster, start.at)
+            self._ledger.timers.watch_suspect(task, start.at)
         job = task.subjob.job.record
         if job.started_at is None or start.at < job.started_at:
             job.started_at = start.at
         if job.state == "queued":
             job.state = "running"
-        return task
 
     def end(self, worker: WorkerRecord, outcome: Outcome, reported_at: float) -> None:
         start, ending = outcome.start, outcome.ending
@@ -92,11 +98,11 @@ class Attempts:
         end = min(outcome.at, reported_at)
         moves_on = self._judge_worker(worker, task, ending, end)
         charged = not (moves_on or ending.state == "succeeded" or ending.cause == "handed_back")
-        if ending.state == "failed" and (ending.cause in _UNSTARTED or self._has_peers(worker)):
+        if ending.state == "failed" and (ending.cause in _UNSTARTED or self._has_choice(task)):
             ending = ending._replace(error=f"{ending.error} (worker {worker.name})")
         if start.at != task.attempt.started_at:  # the grant was given again, after a lost reply
             task.subjob.running[task.position] = task.attempt._replace(started_at=start.at)
-        self._end(task, end, ending, charged)
+        self.close(task, end, ending, charged)
 
     def show_progress(self, worker: WorkerRecord, progress: Progress) -> None:
         if self._running(worker, progress.start):
@@ -104,66 +110,18 @@ class Attempts:
             self._ledger.changes.outputs[progress.start.key] = printed
 
     def follows_a_gap(self, worker: WorkerRecord, turn: Report) -> bool:
-        """Whether the turn's machine has an attempt running that the turn does not account for."""
+        """Whether one of the turn's machines runs an attempt that the turn does not account for."""
         running = self._ledger.clusters[worker.cluster].running
         starts = [*(outcome.start for outcome in turn.ended), *turn.started]
-        known = running.get(starts[0].machine) if starts else None
-        return known is not None and known.attempt.key != starts[0].key
+        first = {each: s.key for s in reversed(starts) for each in (s.machine, *s.others)}
+        return any(running[each].attempt.key != first[each] for each in first.keys() & running)
 
-    # A worker enters an epoch, or leaves
-
-    def expect(self, worker: WorkerRecord, starts: Iterable[Start]) -> None:
-        """The worker has run these attempts, so their tasks go to no other until it has synced."""
-        owed = self._ledger.clusters[worker.cluster].owed.setdefault(worker.id, [])
-        for start in starts:
-            task = self._task(start)
-            if task and task.stage in (Stage.WAITING, Stage.HELD):
-                task.move(Stage.OWED)
-                owed.append(task)
-
-    def confirm(self, worker: WorkerRecord, running: Collection[Start], now: float) -> None:
-        """The worker has named all that it runs: any other attempt of its never reached it."""
-        named = {start.key for start in running}
-        for task in self._held_by(worker):
-            if task.attempt.key not in named:
-                self._end(task, now, _NEVER_ARRIVED, charged=False)
-        self._stop_expecting(worker, now)
-
-    def lose(self, worker: WorkerRecord, now: float) -> None:
-        """The worker is gone, and so are the attempts that it held."""
-        held = sorted(self._held_by(worker), key=lambda task: task.attempt.started_at)
-        spared = [task for task in held if retries.is_suspect(task.tries)][:-1]
-        fit = self._ledger.clusters[worker.cluster].fit
-        ending = Ending("lost", error=f"worker {worker.name} stopped answering")
-        for task in held:
-            fit.could_start(worker.id, *task)
-            self._end(task, now, ending, charged=task not in spared)
-        self._stop_expecting(worker, now)
-
-    def _stop_expecting(self, worker: WorkerRecord, now: float) -> None:
-        for task in self._ledger.clusters[worker.cluster].owed.pop(worker.id, ()):
-            if task.stage == Stage.OWED:
-                self._ledger.timers.back_off(task, now)
-
-    def _has_peers(self, worker: WorkerRecord) -> bool:
-        return len(self._ledger.clusters[worker.cluster].workers) > 1
-
-    def _held_by(self, worker: WorkerRecord) -> list[Task]:
-        return [
-            Task(subjob, position)
-            for subjob in self._ledger.subjobs.values()
-            for position, attempt in subjob.running.items()
-            if attempt.worker_id == worker.id
-        ]
-
-    def _task(self, start: Start) -> Task | None:
-        subjob = self._ledger.subjobs.get(start.subjob)
-        if subjob is None or (position := subjob.position(start.task)) is None:
-            return None
-        return Task(subjob, position)
+    def _has_choice(self, task: Task) -> bool:
+        """Whether it might have run on another worker."""
+        return len(self._ledger.fit.holders(task.subjob.record.sites, PLAIN)) > 1
 
     def _running(self, worker: WorkerRecord, start: Start) -> Task | None:
-        task = self._task(start)
+        task = self._ledger.task(worker, start.subjob, start.task)
         attempt = task and task.subjob.running.get(task.position)
         same = attempt and attempt.number == start.attempt and attempt.worker_id == worker.id
         return task if same else None
@@ -172,37 +130,35 @@ class Attempts:
         subjob, position = task
         subjob.move(position, Stage.RUNNING)
         subjob.running[position] = attempt
-        self._ledger.clusters[subjob.record.cluster].running.setdefault(attempt.machine, task)
+        machines = attempt.machine, *attempt.others
+        for machine in machines:
+            self._ledger.clusters[attempt.cluster].running.setdefault(machine, task)
         if not subjob.job.stopping:
             self._backlog.started(
-                attempt.subjob_id,
-                position,
-                subjob.record.cluster,
-                [attempt.machine],
-                attempt.started_at,
+                attempt.subjob_id, position, attempt.cluster, machines, attempt.started_at
             )
 
     def _judge_worker(self, worker: WorkerRecord, task: Task, ending: Ending, end: float) -> bool:
         """Learn what the ending says of the worker. Returns whether the task moves to another."""
-        cluster = self._ledger.clusters[worker.cluster]
-        unstarted = ending.cause in _UNSTARTED
-        moves_on = unstarted and cluster.fit.could_not_start(worker.id, *task)
-        if unstarted or cluster.fit.could_start(worker.id, *task):
-            cluster.outdated = True
+        fit, unstarted = self._ledger.fit, ending.cause in _UNSTARTED
+        moves_on = unstarted and fit.could_not_start(worker.id, *task)
+        if unstarted or fit.could_start(worker.id, *task):
+            self._ledger.clusters.outdate(task.subjob.record.sites)
         if ending.state == "succeeded":
-            cluster.fit.health.succeeded(worker.id, task.labels, end)
+            fit.health.succeeded(worker.id, task.labels, end)
         elif ending.state == "failed" and ending.retry_in is None:
             self._note_failure(worker, task, ending, end)
         return moves_on
 
     def _note_failure(self, worker: WorkerRecord, task: Task, ending: Ending, end: float) -> None:
-        cluster = self._ledger.clusters[worker.cluster]
-        health, lasted = cluster.fit.health, end - task.attempt.started_at
+        sites = self._ledger.clusters.at(task.subjob.record.sites)
+        health, lasted = self._ledger.fit.health, end - task.attempt.started_at
 
         def outlasting(label: Label) -> list[str]:
             return [
                 other.attempt.worker_id
-                for other in cluster.running.values()
+                for cluster in sites
+                for other in set(cluster.running.values())
                 if end - other.attempt.started_at > 2 * lasted and label in other.labels
             ]
 
@@ -210,19 +166,21 @@ class Attempts:
             if rest := health.resting.get(id):
                 why = f"it fails tasks of job {task.subjob.job.record.id} that others do not"
                 message = "worker %s rests for %g s, as %s: %s"
-                about = {"cluster": cluster.name}
+                about = {"cluster": worker.cluster}
                 log.warning(message, worker.name, rest.seconds, why, ending.error, extra=about)
                 self._ledger.changes.rests.append(Resting(rest.until, why, id))
             else:
                 self._ledger.changes.rests.append(Resting(None, None, id))
-            self._ledger.machines_changed(cluster)
+            for cluster in sites:
+                self._ledger.machines_changed(cluster)
 
-    def _end(self, task: Task, end: float, ending: Ending, charged: bool) -> None:
+    def close(self, task: Task, end: float, ending: Ending, charged: bool) -> None:
         subjob, position = task
         record, running = subjob.record, subjob.running.pop(position)
-        by_machine = self._ledger.clusters[record.cluster].running
-        if by_machine.get(running.machine) == task:
-            del by_machine[running.machine]
+        by_machine = self._ledger.clusters[running.cluster].running
+        for machine in (running.machine, *running.others):
+            if by_machine.get(machine) == task:
+                del by_machine[machine]
         end = max(running.started_at, end)
         attempt = running._replace(
             state=ending.state,
@@ -231,6 +189,8 @@ class Attempts:
             error=ending.error,
             charged=charged,
             retry_at=retries.asked_for(ending, end),
+            peak_memory=ending.peak_memory,
+            cpu_seconds=ending.cpu_seconds,
         )
         self._ledger.changes.attempts[attempt.key] = attempt
         self._ledger.touched.add(subjob)
@@ -249,7 +209,7 @@ class Attempts:
     def _retry_or_fail(self, task: Task, attempt: AttemptRecord, final: bool) -> None:
         subjob, position = task
         record, job = subjob.record, subjob.job.record
-        about = {"job": job.id, "cluster": record.cluster, "task": attempt.task}
+        about = {"job": job.id, "cluster": attempt.cluster, "task": attempt.task}
         about |= {"attempt": attempt.number, "worker": attempt.worker}
         log.info("attempt %s: %s", attempt.state, attempt.error, extra=about)
         tries = subjob.tries.setdefault(position, Tries())
@@ -263,7 +223,7 @@ class Attempts:
         self._end_task(task, "failed")
         self._backlog.dropped(record.id, position)
         why = f"lost {tries.losses} times: " if attempt.state == "lost" else ""
-        job.error = job.error or f"task {attempt.task} on {record.cluster}: {why}{attempt.error}"
+        job.error = job.error or f"task {attempt.task} on {attempt.cluster}: {why}{attempt.error}"
         if job.fail_fast:
             self._ledger.end_early(subjob.job, "failed", attempt.finished_at or 0.0)
 

@@ -1,11 +1,11 @@
-"""A cluster as the planning coordinator sees it."""
+"""Clusters as the planning coordinator sees them."""
 
-from collections import deque
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from itertools import count, islice
 
-from sigmaq_coordinator.state.fit import Fit
+from sigmaq.model.shapes import Capacity
+from sigmaq.model.subjob import Sites
 from sigmaq_coordinator.state.work import Task
 from sigmaq_db.topology import WorkerRecord
 
@@ -13,24 +13,23 @@ from sigmaq_db.topology import WorkerRecord
 @dataclass
 class Cluster:
     name: str
-    assumed_speeds: list[float] = field(default_factory=lambda: [1.0])
+    # What plans assume while it has no workers: as it was last seen, or else as declared.
+    assumed_speeds: dict[int, float] = field(default_factory=lambda: {0: 1.0})
+    assumed_hosts: list[Capacity] = field(default_factory=list)
     draining: bool = False
     workers: dict[str, WorkerRecord] = field(default_factory=dict)
-    fit: Fit = field(default_factory=Fit)
     working: bool = False  # whether tasks can start here
     running: dict[int, Task] = field(default_factory=dict)  # by machine
-    # Workers that have yet to say what they ran before this epoch. No task goes out until they do.
+    # Workers that have yet to say what they ran before this epoch. No task that may run here goes
+    # out until they do.
     unsynced: set[str] = field(default_factory=set)
-    owed: dict[str, list[Task]] = field(default_factory=dict)  # by the worker that will report them
-    blocked: set[int] = field(default_factory=set)  # subjobs whose jobs wait for parents
-    unblocked: list[int] = field(default_factory=list)  # since the last update to Redis
+    unblocked: list[int] = field(default_factory=list)  # subjobs, since the last update to Redis
     collected: int = 0  # the latest report of this epoch
-    # Subjobs of stopped jobs, each with the last report that may start one of its tasks;
+    # Subjobs of stopped jobs, each with the last report that may take one of its tasks;
     # None while its tasks are still in Redis.
     closing: dict[int, int | None] = field(default_factory=dict)
-    suspects: deque[Task] = field(default_factory=deque)
-    next_suspect_at: float = 0.0
-    starts: int = 0  # since the last update to Redis
+    taken: int = 0  # tasks that have left its window since the last update to Redis
+    pool_gained: bool = False  # another cluster's update has loaded tasks that may run here
     outdated: bool = True  # Redis needs an update
 
     def speeds(self, workers: Iterable[str] | None = None) -> dict[int, float]:
@@ -45,6 +44,11 @@ class Cluster:
         taken = self.speeds()
         return list(islice((number for number in count() if number not in taken), how_many))
 
-    def stop_waiting_for(self, worker: str) -> None:
-        self.unsynced.discard(worker)
-        self.outdated = True
+
+class Clusters(dict[str, Cluster]):
+    def at(self, sites: Sites) -> Collection[Cluster]:
+        return self.values() if sites is None else [self[name] for name in sites]
+
+    def outdate(self, sites: Sites) -> None:
+        for cluster in self.at(sites):
+            cluster.outdated = True

@@ -1,7 +1,8 @@
-"""Which of a cluster's workers may take which tasks.
+"""Which workers may take which tasks.
 
-A task goes to the workers that allow it, less those that could not start its like, less those that
-are resting. A step that would leave it none is skipped, so it fails with a cause and never hangs.
+Of the workers at a task's sites that can hold it, it goes to those that allow it, less those that
+could not start its like, less those that are resting. A step that would leave it none is skipped,
+so it fails with a cause and never hangs.
 """
 
 import math
@@ -9,6 +10,8 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from typing import Literal, NamedTuple
 
+from sigmaq.model.shapes import PLAIN, Capacity, Shape
+from sigmaq.model.subjob import Sites
 from sigmaq_coordinator.state.health import Health
 from sigmaq_coordinator.state.work import Subjob
 from sigmaq_db.topology import WorkerRecord
@@ -21,46 +24,63 @@ ABSENCE_SECONDS = 60.0
 _CACHED_NEEDS = 4096
 
 
+class _Offer(NamedTuple):
+    """What a worker can be given."""
+
+    cluster: str
+    permissions: Permissions
+    capacity: Capacity
+
+    @classmethod
+    def of(cls, worker: WorkerRecord) -> "_Offer":
+        return cls(worker.cluster, Permissions.from_flags(worker.allows), worker.capacity)
+
+    def covers(self, sites: Sites, shape: Shape) -> bool:
+        return (sites is None or self.cluster in sites) and self.capacity.holds(shape)
+
+
 class _Absence(NamedTuple):
     worker: WorkerRecord
-    permissions: Permissions
+    offer: _Offer
     until: float
 
     def ends_with(self, new: WorkerRecord) -> bool:
         """Whether that is the same worker, started again. The workers of a host share a name."""
         old = self.worker
         same_size = list(old.machines.values()) == list(new.machines.values())
-        return same_size and (old.name, old.allows) == (new.name, new.allows)
+        same_place = (old.cluster, old.name) == (new.cluster, new.name)
+        return same_size and same_place and old.allows == new.allows
 
 
 class Fit:
     def __init__(self) -> None:
         self.health = Health()
-        self._permissions: dict[str, Permissions] = {}  # by worker, of this protocol
-        self._outdated: set[str] = set()
-        self._allowing: dict[Need, frozenset[str]] = {}
+        self.movable: set[int] = set()  # subjobs; while there are any, clusters bear on each other
+        self._offers: dict[str, _Offer] = {}  # by worker, of this protocol
+        self._outdated: dict[str, str] = {}  # the others' clusters
+        self._takers_of: dict[tuple[Sites, Shape, Need | None], frozenset[str]] = {}
         self._unable: dict[int, dict[int, set[str]]] = {}  # workers, by subjob and need
         self._absences: list[_Absence] = []  # oldest first
 
     def add(self, worker: WorkerRecord) -> None:
         if worker.protocol == PROTOCOL:
-            self._permissions[worker.id] = Permissions.from_flags(worker.allows)
+            self._offers[worker.id] = _Offer.of(worker)
         else:
-            self._outdated.add(worker.id)
+            self._outdated[worker.id] = worker.cluster
         if over := next((each for each in self._absences if each.ends_with(worker)), None):
             self._absences.remove(over)
-        self._allowing.clear()
+        self._takers_of.clear()
 
     def remove(self, worker: WorkerRecord, now: float) -> None:
-        self._permissions.pop(worker.id, None)
-        self._outdated.discard(worker.id)
-        self._allowing.clear()
+        self._offers.pop(worker.id, None)
+        self._outdated.pop(worker.id, None)
+        self._takers_of.clear()
         self.health.forget(worker.id)
-        permissions = Permissions.from_flags(worker.allows)
-        self._absences.append(_Absence(worker, permissions, until=now + ABSENCE_SECONDS))
+        self._absences.append(_Absence(worker, _Offer.of(worker), until=now + ABSENCE_SECONDS))
 
     def forget(self, subjob: Subjob) -> None:
         self._unable.pop(subjob.record.id, None)
+        self.movable.discard(subjob.record.id)
 
     def could_start(self, worker: str, subjob: Subjob, position: int) -> bool:
         """Note that it did. Returns whether that lifts a bar."""
@@ -87,32 +107,37 @@ class Fit:
         self.health.end_rests(now)
         self._absences = [each for each in self._absences if each.until > now]
 
-    def workers_in_use(self) -> set[str]:
-        """Those that a plan can count on."""
-        return self._permissions.keys() - self.health.resting.keys() or set(self._permissions)
+    def holders(self, sites: Sites, shape: Shape) -> frozenset[str]:
+        return self._allowed(sites, shape, None)
 
-    def viewpoints(self) -> list[str | None]:
+    def workers_in_use(self, cluster: str) -> frozenset[str]:
+        """Those that a plan can count on."""
+        present = self._at(cluster)
+        return present.difference(self.health.resting) or present
+
+    def viewpoints(self, cluster: str) -> list[str | None]:
         """One worker for each set of tasks that some may take. None is one that may take all."""
-        if self._is_uniform:
+        if self._is_uniform(cluster):
             return [None]
         unable = defaultdict(list)
         for id, by_need in self._unable.items():
             for need, workers in by_need.items():
                 for worker in workers:
                     unable[worker].append((id, need))
-        alike = {
-            (permissions, worker in self.health.resting, tuple(unable[worker])): worker
-            for worker, permissions in self._permissions.items()
-        }
+        alike = {}
+        for worker in self._at(cluster):
+            _, permissions, (machines, *rest) = self._offers[worker]
+            standing = worker in self.health.resting, *unable[worker]
+            alike[permissions, len(machines), *rest, *standing] = worker
         return list(alike.values())
 
     def needs_open_to(self, worker: str, subjob: Subjob) -> list[int]:
         return [need for need in subjob.needs.all() if worker in self._takers(subjob, need)]
 
-    def bars(self, subjobs: Iterable[Subjob]) -> dict[str, Bars]:
-        """What each worker may not take of these subjobs."""
-        bars: dict[str, Bars] = dict.fromkeys(self._outdated, True)
-        if self._is_uniform:
+    def bars(self, cluster: str, subjobs: Iterable[Subjob]) -> dict[str, Bars]:
+        """What each of the cluster's workers may not take of these subjobs."""
+        bars: dict[str, Bars] = {id: True for id, at in self._outdated.items() if at == cluster}
+        if self._is_uniform(cluster):
             return bars
         barred = defaultdict[str, dict[int, Literal[True] | list[int]]](dict)
         count = 0
@@ -120,7 +145,7 @@ class Fit:
             count += 1
             needs, closed = subjob.needs.all(), defaultdict(list)
             for need in needs:
-                for worker in self._permissions.keys() - self._takers(subjob, need):
+                for worker in self._at(cluster) - self._takers(subjob, need):
                     closed[worker].append(need)
             for worker, those in closed.items():
                 barred[worker][subjob.record.id] = len(those) == len(needs) or those
@@ -128,39 +153,53 @@ class Fit:
             bars[worker] = (len(own) == count and all(bar is True for bar in own.values())) or own
         return bars
 
-    @property
-    def _is_uniform(self) -> bool:
-        if self._unable or self.health.resting:
+    def _at(self, cluster: str) -> frozenset[str]:
+        return self.holders((cluster,), PLAIN)
+
+    def _is_uniform(self, cluster: str) -> bool:
+        """Whether its workers differ only in size, which the claim sees for itself."""
+        peers = self.holders(None, PLAIN) if self.movable else self._at(cluster)
+        unable = (workers for by_need in self._unable.values() for workers in by_need.values())
+        if not all(map(peers.isdisjoint, [self.health.resting, *unable])):
             return False
-        present = set(self._permissions.values())
-        return not present or len(present.union(each.permissions for each in self._absences)) == 1
+        absent = (a.offer for a in self._absences if self.movable or a.offer.cluster == cluster)
+        offers = [*map(self._offers.__getitem__, peers), *absent]
+        return not peers or len({offer.permissions for offer in offers}) == 1
 
     def _takers(self, subjob: Subjob, need: int) -> frozenset[str]:
         if able := self._able(subjob, need):
             return able.difference(self.health.resting) or able
         if self._awaits_a_return(subjob, need):
             return frozenset()
-        return self._allowed(subjob.needs[need]) or frozenset(self._permissions)
+        sites, shape = subjob.record.sites, subjob.record.shape
+        return self._allowed(sites, shape, subjob.needs[need]) or self.holders(sites, shape)
 
     def _able(self, subjob: Subjob, need: int) -> frozenset[str]:
-        return self._allowed(subjob.needs[need]).difference(self._found_unable(subjob, need))
+        allowed = self._allowed(subjob.record.sites, subjob.record.shape, subjob.needs[need])
+        return allowed.difference(self._found_unable(subjob, need))
 
     def _awaits_a_return(self, subjob: Subjob, need: int) -> bool:
         """One that has tried does not count, so workers that come and go hold up no failure."""
-        unable = self._found_unable(subjob, need)
+        unable, record = self._found_unable(subjob, need), subjob.record
         return any(
-            each.worker.id not in unable and not each.permissions.refusal(subjob.needs[need])
-            for each in self._absences
+            worker.id not in unable
+            and offer.covers(record.sites, record.shape)
+            and not offer.permissions.refusal(subjob.needs[need])
+            for worker, offer, _ in self._absences
         )
 
     def _found_unable(self, subjob: Subjob, need: int) -> Collection[str]:
         return self._unable.get(subjob.record.id, {}).get(need, ())
 
-    def _allowed(self, need: Need) -> frozenset[str]:
-        if need not in self._allowing:
-            if len(self._allowing) >= _CACHED_NEEDS:
-                self._allowing.clear()
-            allows = {each: not each.refusal(need) for each in set(self._permissions.values())}
-            workers = (worker for worker, each in self._permissions.items() if allows[each])
-            self._allowing[need] = frozenset(workers)
-        return self._allowing[need]
+    def _allowed(self, sites: Sites, shape: Shape, need: Need | None) -> frozenset[str]:
+        if (found := self._takers_of.get((sites, shape, need))) is None:
+            if len(self._takers_of) >= _CACHED_NEEDS:
+                self._takers_of.clear()
+            kinds = {offer.permissions for offer in self._offers.values()}
+            allowing = {each for each in kinds if need is None or not each.refusal(need)}
+            found = self._takers_of[sites, shape, need] = frozenset(
+                worker
+                for worker, offer in self._offers.items()
+                if offer.permissions in allowing and offer.covers(sites, shape)
+            )
+        return found

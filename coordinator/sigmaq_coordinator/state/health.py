@@ -4,7 +4,10 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-Label = int | str  # what makes tasks alike: their subjob's id, or their kind
+from sigmaq.model.subjob import Sites
+
+# What makes tasks alike: their subjob's id, or their sites and kind.
+Label = int | tuple[Sites, str]
 
 LEAST_STREAK = 3  # failures in a row
 _CHANCE = 0.001  # a worker is rested once its streak is this unlikely to be bad luck
@@ -27,7 +30,7 @@ class Rest(NamedTuple):
 
 
 class Health:
-    """One cluster's workers. A rest doubles each time, until the worker succeeds again."""
+    """A rest doubles each time, until the worker succeeds again."""
 
     def __init__(self) -> None:
         self.resting: dict[str, Rest] = {}

@@ -6,11 +6,14 @@ queued → running → succeeded | failed;  queued, running → cancelled
 from collections.abc import Collection, Iterable, Sequence
 
 from sigmaq.backlog.backlog import Backlog
+from sigmaq.model.shapes import PLAIN, Shape
 from sigmaq_coordinator.state.attempts import Attempts
-from sigmaq_coordinator.state.clusters import Cluster
+from sigmaq_coordinator.state.clusters import Cluster, Clusters
+from sigmaq_coordinator.state.fit import Fit
+from sigmaq_coordinator.state.handover import Handover
 from sigmaq_coordinator.state.health import Rest
 from sigmaq_coordinator.state.timers import Timers
-from sigmaq_coordinator.state.work import Job, Subjob
+from sigmaq_coordinator.state.work import Job, Stage, Subjob, Task
 from sigmaq_db.open_work import JobRecord
 from sigmaq_db.pipelines.inputs import Specs
 from sigmaq_db.progress import Changes
@@ -21,11 +24,15 @@ from sigmaq_workers.protocol.messages import Start
 class Ledger:
     def __init__(self, backlog: Backlog, lease: float) -> None:
         self.backlog = backlog
-        self.clusters: dict[str, Cluster] = {}
+        self.clusters = Clusters()
+        self.fit = Fit()
         self.jobs: dict[int, Job] = {}
         self.subjobs: dict[int, Subjob] = {}
+        self.blocked: set[int] = set()  # subjobs whose jobs wait for parents
+        self.wide: dict[int, Shape] = {}  # by subjob
         self.timers = Timers(self.clusters, probation=lease)
         self.attempts = Attempts(self)
+        self.handover = Handover(self)
         self.unplanned: dict[int, list[Job]] = {}  # batches with no prediction yet
         self.needs_plan = True
         self.changes = Changes()
@@ -39,55 +46,80 @@ class Ledger:
             self.clusters[name] = Cluster(name)
         return self.clusters[name]
 
+    def task(self, worker: WorkerRecord, subjob_id: int, number: int) -> Task | None:
+        """The pending task that a worker names, unless it cannot have been given that."""
+        subjob = self.subjobs.get(subjob_id)
+        if subjob is None or subjob_id in self.blocked or not subjob.may_run_at(worker.cluster):
+            return None
+        position = subjob.position(number)
+        return None if position is None else Task(subjob, position)
+
+    def note_taken(self, task: Task) -> None:
+        """It has left Redis, so the windows that had it are nearer to a refill."""
+        if task.stage == Stage.LOADED:
+            for cluster in self.clusters.at(task.subjob.record.sites):
+                cluster.taken += 1
+
     def set_clusters(self, records: Iterable[ClusterRecord]) -> None:
         for record in records:
             cluster = self.cluster(record.name)
-            cluster.assumed_speeds = record.speeds
+            cluster.assumed_speeds = dict(enumerate(record.speeds))
+            cluster.assumed_hosts = record.hosts
             cluster.draining = record.draining
             self.machines_changed(cluster)
 
     def add_worker(self, worker: WorkerRecord) -> None:
         cluster = self.cluster(worker.cluster)
         cluster.workers[worker.id] = worker
-        cluster.fit.add(worker)
+        self.fit.add(worker)
         if worker.resting_until is not None:
-            cluster.fit.health.resting[worker.id] = Rest(worker.resting_until)
+            self.fit.health.resting[worker.id] = Rest(worker.resting_until)
         self.machines_changed(cluster)
 
     def worker_announced(self, worker: WorkerRecord, starts: Collection[Start]) -> None:
-        self.attempts.expect(worker, starts)
-        self.clusters[worker.cluster].stop_waiting_for(worker.id)
+        self.handover.expect(worker, [start.key for start in starts])
+        self._stop_waiting_for(worker)
 
     def worker_synced(self, worker: WorkerRecord, running: Collection[Start], now: float) -> None:
-        self.attempts.confirm(worker, running, now)
-        self.clusters[worker.cluster].stop_waiting_for(worker.id)
+        self.handover.confirm(worker, running, now)
+        self._stop_waiting_for(worker)
 
     def remove_worker(self, worker: WorkerRecord, now: float) -> None:
-        self.attempts.lose(worker, now)
+        self.handover.lose(worker, now)
         cluster = self.clusters[worker.cluster]
         del cluster.workers[worker.id]
-        cluster.fit.remove(worker, now)
-        cluster.stop_waiting_for(worker.id)
+        self.fit.remove(worker, now)
+        self._stop_waiting_for(worker)
         self.machines_changed(cluster)
 
     def machines_changed(self, cluster: Cluster) -> None:
-        if speeds := cluster.speeds(cluster.fit.workers_in_use()):
-            cluster.assumed_speeds = list(speeds.values())
-        planned = speeds or dict(enumerate(cluster.assumed_speeds))
-        cluster.working = bool(speeds) and not cluster.draining
-        self.backlog.set_machines(cluster.name, planned, cluster.working)
-        cluster.outdated = self.needs_plan = True
+        if in_use := self.fit.workers_in_use(cluster.name):
+            cluster.assumed_speeds = cluster.speeds(in_use)
+            cluster.assumed_hosts = sorted(cluster.workers[id].capacity for id in in_use)
+        cluster.working = bool(in_use) and not cluster.draining
+        self.backlog.set_machines(
+            cluster.name, cluster.assumed_speeds, cluster.working, cluster.assumed_hosts
+        )
+        self.needs_plan = True
+        self._outdate_around(cluster.name)
+
+    def _stop_waiting_for(self, worker: WorkerRecord) -> None:
+        self.clusters[worker.cluster].unsynced.discard(worker.id)
+        self._outdate_around(worker.cluster)
+
+    def _outdate_around(self, cluster: str) -> None:
+        self.clusters.outdate(None if self.fit.movable else (cluster,))
 
     # Time
 
     def next_timer(self) -> float:
-        return min([self.timers.next_at(), *(c.fit.next_change for c in self.clusters.values())])
+        return min(self.timers.next_at(), self.fit.next_change)
 
     def advance(self, now: float) -> None:
         self.needs_plan |= self.timers.advance(now)
-        for cluster in self.clusters.values():
-            if cluster.fit.next_change <= now:
-                cluster.fit.advance(now)
+        if self.fit.next_change <= now:
+            self.fit.advance(now)
+            for cluster in self.clusters.values():
                 self.machines_changed(cluster)
 
     # Jobs
@@ -103,11 +135,9 @@ class Ledger:
             if job.record.finished_at is not None:
                 self._stop(job)
             for subjob in job.subjobs:
-                self.subjobs[subjob.record.id] = subjob
-                if job.record.waiting_for:
-                    self.clusters[subjob.record.cluster].blocked.add(subjob.record.id)
+                self._index(subjob)
                 if subjob.release_at > now:
-                    releases.add((subjob.release_at, subjob.record.cluster))
+                    releases.add((subjob.release_at, subjob.record.sites))
                 if subjob.record.attempts:
                     self.attempts.restore(subjob)
         self.timers.await_releases(releases)
@@ -120,10 +150,10 @@ class Ledger:
         for subjob in job.subjobs:
             if specs:
                 subjob.rewrite_actions(specs)
-            cluster = self.clusters[subjob.record.cluster]
-            cluster.blocked.discard(subjob.record.id)
-            cluster.unblocked.append(subjob.record.id)
-            cluster.outdated = True
+            self.blocked.discard(subjob.record.id)
+            for cluster in self.clusters.at(subjob.record.sites):
+                cluster.unblocked.append(subjob.record.id)
+                cluster.outdated = True
 
     def amend(self, job_id: int, state: str, weight: float, finished_at: float | None) -> None:
         """Follow a cancellation or a new weight that SQL already holds."""
@@ -162,21 +192,31 @@ class Ledger:
         self.touched = set()
         return changes, closed
 
+    def _index(self, subjob: Subjob) -> None:
+        record = subjob.record
+        self.subjobs[record.id] = subjob
+        if subjob.job.record.waiting_for:
+            self.blocked.add(record.id)
+        if subjob.is_movable:
+            self.fit.movable.add(record.id)
+        if record.shape != PLAIN:
+            self.wide[record.id] = record.shape
+
     def _stop(self, job: Job) -> None:
         job.stopping = self.needs_plan = True
         self._stopping[job.record.id] = job
         self.touched.update(job.subjobs)
         for subjob in job.subjobs:
-            cluster = self.clusters[subjob.record.cluster]
-            cluster.closing[subjob.record.id] = None
-            cluster.outdated = True
+            for cluster in self.clusters.at(subjob.record.sites):
+                cluster.closing[subjob.record.id] = None
+                cluster.outdated = True
 
     def _has_stopped(self, job: Job) -> bool:
         for subjob in job.subjobs:
-            cluster = self.clusters[subjob.record.cluster]
-            last_start = cluster.closing[subjob.record.id]
-            if last_start is None or cluster.collected < last_start or cluster.unsynced:
-                return False
+            for cluster in self.clusters.at(subjob.record.sites):
+                last_taken = cluster.closing.get(subjob.record.id, 0)  # the cluster may be newer
+                if last_taken is None or cluster.collected < last_taken or cluster.unsynced:
+                    return False
         return job.at_rest
 
     def _close(self, job: Job) -> None:
@@ -185,12 +225,13 @@ class Ledger:
         self.unplanned.pop(record.batch_id, None)  # too late to call it a prediction
         for subjob in job.subjobs:
             del self.subjobs[subjob.record.id]
-            cluster = self.clusters[subjob.record.cluster]
-            cluster.fit.forget(subjob)
-            cluster.blocked.discard(subjob.record.id)
+            self.fit.forget(subjob)
+            self.blocked.discard(subjob.record.id)
+            self.wide.pop(subjob.record.id, None)
         if self._stopping.pop(record.id, None):
             for stopped in record.subjobs:
-                del self.clusters[stopped.cluster].closing[stopped.id]
+                for cluster in self.clusters.at(stopped.sites):
+                    cluster.closing.pop(stopped.id, None)
                 self.changes.abandoned_subjobs.append(stopped.id)
             return
         self.backlog.remove(record.id)

@@ -23,7 +23,7 @@ class Stage(IntEnum):
     WAITING = 0  # may be loaded into Redis
     LOADED = 1
     HELD = 2  # backing off before its next attempt
-    OWED = 3  # a worker has run it in an earlier epoch, and is about to say how that went
+    OWED = 3  # a worker has claimed it ahead, or has run it in an earlier epoch, and will say more
     RUNNING = 4
     ENDED = 5
 
@@ -119,6 +119,7 @@ class Subjob:
         "_largest_action",
         "_needs",
         "job",
+        "owed",
         "queue",
         "record",
         "release_at",
@@ -138,6 +139,7 @@ class Subjob:
         self.tally = [len(record.numbers)] + [0] * (len(Stage) - 1)  # tasks at each stage
         self.work_queued = sum(filter(None, record.durations), 0.0)
         self.running: dict[int, AttemptRecord] = {}
+        self.owed: dict[int, str] = {}  # the worker that holds each task
         self.tries: dict[int, Tries] = {}
         self.queue: TaskQueue | None = None  # made when its first task is loaded
         self.returned: list[int] = []  # positions that are waiting again
@@ -150,7 +152,14 @@ class Subjob:
 
     @property
     def may_be_running(self) -> bool:
-        return bool(self.running or self.tally[Stage.OWED])
+        return bool(self.running or self.owed)
+
+    @property
+    def is_movable(self) -> bool:
+        return self.record.sites is None or len(self.record.sites) > 1
+
+    def may_run_at(self, cluster: str) -> bool:
+        return self.record.sites is None or cluster in self.record.sites
 
     @property
     def needs(self) -> Needs:
@@ -179,6 +188,8 @@ class Subjob:
     def move(self, position: int, stage: Stage) -> None:
         before = self.stages[position]
         self.stages[position] = stage
+        if before == Stage.OWED:
+            del self.owed[position]
         self.tally[before] -= 1
         self.tally[stage] += 1
         if change := (stage < Stage.RUNNING) - (before < Stage.RUNNING):
@@ -188,7 +199,9 @@ class Subjob:
         record = self.record
         kinds = [action.kind for action in record.actions]
         labels = kinds if any(kinds) else None
-        return NewSubjob(record.id, (record.cluster,), self.release_at, record.durations, labels)
+        return NewSubjob(
+            record.id, record.sites, self.release_at, record.durations, labels, record.shape
+        )
 
     def counts(self) -> SubjobCounts:
         record, queued = self.record, self.queued
@@ -231,7 +244,12 @@ class Task(NamedTuple):
         record = self.subjob.record
         if (kind := record.actions[self.position].kind) is None:
             return ()
-        return (kind, record.id) if record.task_count > 1 else (kind,)
+        alike = record.sites, kind
+        return (alike, record.id) if record.task_count > 1 else (alike,)
 
     def move(self, stage: Stage) -> None:
         self.subjob.move(self.position, stage)
+
+    def wait_again(self) -> None:
+        self.move(Stage.WAITING)
+        self.subjob.returned.append(self.position)

@@ -1,17 +1,12 @@
 """Sends what is too large to go with a heartbeat, in pieces, so that no lease waits behind it."""
 
 import threading
-from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
 
-from sigmaq_workers.group.machine import Machine
-from sigmaq_workers.group.session import Session
-from sigmaq_workers.protocol.messages import EncodedOutcome, LinkError, Progress, StaleError, Start
-from sigmaq_workers.protocol.worker_link import Grant, Lease, WorkerLink
+from sigmaq_workers.group.floor import Floor
+from sigmaq_workers.group.session import PIECE_BYTES, Session, piece_of
+from sigmaq_workers.protocol.messages import LinkError, Progress, StaleError, Start
+from sigmaq_workers.protocol.worker_link import Lease, WorkerLink
 
-_T = TypeVar("_T")
-
-PIECE_BYTES = 256 * 1024  # a piece holds at least one outcome, however large
 _OUTPUT_SECONDS = 0.5
 _SOON_SECONDS = 0.1
 
@@ -19,17 +14,10 @@ _SOON_SECONDS = 0.1
 class Courier:
     """Enters each epoch by telling what the worker has run, and then forwards running output."""
 
-    def __init__(
-        self,
-        session: Session,
-        link: WorkerLink,
-        machines: Sequence[Machine],
-        on_entry: Callable[[], None],
-    ) -> None:
+    def __init__(self, session: Session, link: WorkerLink, floor: Floor) -> None:
         self._session = session
         self._link = link
-        self._machines = machines
-        self._on_entry = on_entry
+        self._floor = floor
         self._due = threading.Event()
         self._resent: tuple[Lease | None, set[Start]] = None, set()
         self._shown: dict[Start, int] = {}  # bytes of output, the longest unsent first
@@ -64,40 +52,33 @@ class Courier:
         """Send the next piece of what SQL may lack. The last piece enters the epoch."""
         session = self._session
         with session.lock:
-            outcomes, grants = self._held()
+            outcomes, runs = session.unrecorded() + self._floor.ended, self._floor.running()
+        running = [run.start for run in runs]
         told_under, told = self._resent
         if told_under != lease:
             told = set()
         untold = [outcome for outcome in outcomes if outcome.start not in told]
-        piece = _piece(untold, lambda outcome: len(outcome.text))
+        piece = piece_of(untold, lambda outcome: len(outcome.text))
         if sum(len(outcome.text) for outcome in untold) <= PIECE_BYTES:
-            seq = self._link.sync(lease, untold, grants)
+            seq = self._link.sync(lease, untold, running, [run.hold for run in runs])
             with session.lock:
                 if session.offered == lease:
                     session.enter(seq, outcomes)
+                    self._floor.forget(outcomes)
             self._output_seq = 0
-            self._on_entry()
+            self._floor.called.set()  # for wake-ups that came before it
             return _OUTPUT_SECONDS
         if told_under == lease:
             self._link.resend(lease, piece)
             told.update(outcome.start for outcome in piece)
         else:  # this is all that the other workers have to wait for
-            starts = [outcome.start for outcome in outcomes] + [grant.start for grant in grants]
-            self._link.announce(lease, starts)
+            self._link.announce(lease, [outcome.start for outcome in outcomes] + running)
         self._resent = lease, told
         return 0.0
 
-    def _held(self) -> tuple[list[EncodedOutcome], list[Grant]]:
-        outcomes = self._session.unrecorded()
-        outcomes += [machine.unreported for machine in self._machines if machine.unreported]
-        grants = [machine.running.grant for machine in self._machines if machine.running]
-        # One that was unreported at the last entry is in the outbox too.
-        return list(dict.fromkeys(outcomes)), grants
-
     def _forward_output(self, lease: Lease, seq: int) -> float:
         """One piece at a time, and only once SQL has the last, so that none piles up in Redis."""
-        runs = [run for machine in self._machines if (run := machine.running)]
-        attempts = {run.grant.start: run.attempt for run in runs}
+        attempts = {run.start: run.attempt for run in self._floor.running()}
         shown = {start: self._shown[start] for start in self._shown if start in attempts}
         self._shown = dict.fromkeys(attempts.keys() - shown.keys(), 0) | shown
         sizes = {start: each.stdout.size + each.stderr.size for start, each in attempts.items()}
@@ -106,7 +87,7 @@ class Courier:
             Progress(start, attempts[start].stdout.text(), attempts[start].stderr.text())
             for start in grown
         )
-        piece = _piece(outputs, lambda output: len(output.stdout) + len(output.stderr))
+        piece = piece_of(outputs, lambda output: len(output.stdout) + len(output.stderr))
         if piece and (sent := self._link.show(lease, seq, piece, after=self._output_seq)):
             self._output_seq = sent
             for output in piece:
@@ -115,13 +96,3 @@ class Courier:
             if len(piece) < len(grown):
                 return _SOON_SECONDS
         return _OUTPUT_SECONDS
-
-
-def _piece(items: Iterable[_T], size_of: Callable[[_T], int]) -> list[_T]:
-    piece, size = [], 0
-    for item in items:
-        piece.append(item)
-        size += size_of(item)
-        if size >= PIECE_BYTES:
-            break
-    return piece

@@ -18,7 +18,9 @@ from sigmaq_workers.protocol.wakeups import TURN, celery_app, worker_queue
 log = logging.getLogger(__name__)
 
 _SPARE_THREADS = 2  # so that a check-in is heard while every machine is busy
-_FILES_A_MACHINE = 12  # a connection, a warm child's pipes, and those of a child that is starting
+_FILES_A_MACHINE = (
+    12  # a parcel's connection, a warm child's pipes, and those of a child that is starting
+)
 _ROOM_FOR_WARM_CHILDREN = 6  # times as many, where the hard limit allows
 _OWN_FILES = 32
 _EXIT_SECONDS = 2.0
@@ -31,7 +33,7 @@ def run_worker(settings: WorkerSettings) -> None:
     _check_login(settings.redis)
 
     def spawn(turn: Callable[[], None]) -> None:
-        controller.pool.apply_async(turn, callback=lambda _: None)
+        controller.pool.apply_async(_or_exit, ("machine", turn), callback=lambda _: None)
 
     worker = Worker(settings, spawn)  # first, so that tasks keep their own Celery's variables
     app = celery_app(settings.redis)
@@ -42,7 +44,7 @@ def run_worker(settings: WorkerSettings) -> None:
     def turn(machines: list[int], check_in: bool) -> None:
         worker.turn(set(machines), check_in)
 
-    # Machines are threads, as they only wait: on Redis, on a child process or on a timer.
+    # Machines are threads, as they only wait: on a child process or on a timer.
     controller = app.WorkController(
         hostname=f"sigmaq@{worker.queue}",
         pool_cls="threads",
@@ -64,7 +66,12 @@ def _begin(worker: Worker) -> None:
 
     signal.signal(_DONE, finish)
     on_stop(lambda *_: worker.request_stop())
-    for name, duty in [("heartbeat", lambda: _serve(worker)), ("courier", worker.courier.serve)]:
+    duties = {
+        "heartbeat": lambda: _serve(worker),
+        "courier": worker.courier.serve,
+        "claimer": worker.claimer.serve,
+    }
+    for name, duty in duties.items():
         threading.Thread(target=_or_exit, args=(name, duty), name=name, daemon=True).start()
 
 

@@ -2,17 +2,22 @@
 
 import threading
 from collections import deque
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 from sigmaq_workers.protocol.messages import EncodedOutcome
 from sigmaq_workers.protocol.worker_link import Lease
 
+_T = TypeVar("_T")
+
+PIECE_BYTES = 256 * 1024  # of one message, which holds at least one outcome, however large
 FIRST_LEASE_SECONDS = 3.0  # assumed until the coordinator's is known
 # With this much unrecorded the worker starts nothing more, which bounds what it adds to Redis.
 MOST_UNRECORDED_BYTES = 32 * 2**20
 
 
 class Session:
-    """Shared by the heartbeat, the courier and the machines, under `lock`.
+    """Shared by the heartbeat, the courier, the claimer and the machines, under `lock`.
 
     Outcomes are kept until the coordinator has recorded them, so that a Redis that forgets them
     costs a resend and not a rerun.
@@ -20,6 +25,7 @@ class Session:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
+        self._offer_changed = threading.Condition(self.lock)
         self.offered: Lease | None = None  # the latest that a heartbeat has brought
         self.lease: Lease | None = None  # the same once entered; None holds the machines back
         self.seq = 0
@@ -39,8 +45,12 @@ class Session:
     def outbox_is_full(self) -> bool:
         return self._outbox_bytes >= MOST_UNRECORDED_BYTES
 
-    def sent(self, outcome: EncodedOutcome | None, seq: int, recorded: int) -> None:
-        if outcome:
+    @property
+    def has_unrecorded(self) -> bool:
+        return bool(self._outbox)
+
+    def sent(self, outcomes: Iterable[EncodedOutcome], seq: int, recorded: int) -> None:
+        for outcome in outcomes:
             self._outbox.append((seq, outcome))
             self._outbox_bytes += len(outcome.text)
         self.seq = max(self.seq, seq)
@@ -53,6 +63,12 @@ class Session:
     def offer(self, lease: Lease | None) -> None:
         self.offered = lease
         self.lease = None
+        self._offer_changed.notify_all()
+
+    def wait_for_another(self, lease: Lease) -> None:
+        """Until this lease is over, or for as long as a heartbeat may take."""
+        with self.lock:
+            self._offer_changed.wait_for(lambda: self.lease is not lease, self.timeout)
 
     def enter(self, seq: int, resent: list[EncodedOutcome]) -> None:
         """Take up the offered lease, having sent these outcomes by the report numbered `seq`."""
@@ -60,3 +76,13 @@ class Session:
         self.seq = seq
         self._outbox = deque((seq, outcome) for outcome in resent)
         self._outbox_bytes = sum(len(outcome.text) for outcome in resent)
+
+
+def piece_of(items: Iterable[_T], size_of: Callable[[_T], int]) -> list[_T]:
+    piece, size = [], 0
+    for item in items:
+        piece.append(item)
+        size += size_of(item)
+        if size >= PIECE_BYTES:
+            break
+    return piece

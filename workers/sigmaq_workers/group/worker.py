@@ -1,20 +1,23 @@
 """A worker's life in its group: heartbeats, joining each epoch, and leaving."""
 
 import logging
+import math
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from uuid import uuid4
 
-from sigmaq_workers.executors.attempt import CANCELLED, HANDED_BACK
+from sigmaq.text.seconds import spell_seconds
+from sigmaq_workers.executors.attempt import HANDED_BACK
 from sigmaq_workers.executors.executor import Executor
 from sigmaq_workers.executors.host import Host, task_environment
-from sigmaq_workers.group.caution import Caution
+from sigmaq_workers.group.claimer import Claimer
 from sigmaq_workers.group.courier import Courier
-from sigmaq_workers.group.machine import Machine, Run
+from sigmaq_workers.group.floor import Floor, Turn
+from sigmaq_workers.group.machine import Machine
 from sigmaq_workers.group.session import Session
 from sigmaq_workers.protocol.messages import PROTOCOL, Hello, LinkError
 from sigmaq_workers.protocol.needs import Permissions
@@ -47,76 +50,88 @@ class WorkerSettings:
 
 
 class Worker:
-    def __init__(
-        self, settings: WorkerSettings, spawn: Callable[[Callable[[], None]], None]
-    ) -> None:
+    def __init__(self, settings: WorkerSettings, spawn: Callable[[Turn], None]) -> None:
         self.queue = f"worker.{uuid4().hex}"
         self._settings = settings
-        self._spawn = spawn
         self._session = Session()
         self._host = Host(
             settings.cluster, settings.permissions, task_environment(settings.secrets), self._fetch
         )
         self._link = self._new_link()
-        caution = Caution()
-        self._machines = [
-            Machine(
-                slot, self._session, caution, self._new_link(), Executor(self._host, slot, speed)
-            )
+        machines = [
+            Machine(slot, speed, Executor(self._host, slot, speed))
             for slot, speed in enumerate(settings.speeds)
         ]
-        self.courier = Courier(
-            self._session,
-            self._new_link(),
-            self._machines,
-            on_entry=lambda: self._call(self._machines),  # for wake-ups that came before it
-        )
+        self._floor = Floor(self._session, machines, settings.gpus)
+        self.courier = Courier(self._session, self._new_link(), self._floor)
+        self.claimer = Claimer(self._session, self._new_link(), self._floor, spawn)
+        self._ends_at = time.monotonic() + _or_never(settings.lifetime)
         self._hello = self._introduction()
-        self._stop_at: float | None = None
+        self._stop_at = self._ends_at
+        self._asked_to_stop = False
         self._reachable = True
 
     def turn(self, numbers: Collection[int], check_in: bool) -> None:
-        """The Celery task: one machine's turn runs here, and the others' in the same pool."""
+        """The Celery task: these machines may find work. Each that does has a turn in the pool."""
         if check_in:
             self._session.check_in.set()
-        if lease := self._session.lease:
-            numbered = zip(lease.machines, self._machines, strict=True)
-            idle = [machine for number, machine in numbered if number in numbers and machine.call()]
-            for machine in idle[1:]:
-                self._spawn(machine.take_turn)
-            if idle:
-                idle[0].take_turn()
+        if numbers:
+            self._floor.called.set()
 
     def request_stop(self) -> None:
         """Take no more tasks. A second request hands the running ones back at once."""
         self._session.accepting = False
-        grace = self._settings.grace if self._stop_at is None else 0.0
-        self._stop_at = time.monotonic() + grace
+        grace = 0.0 if self._asked_to_stop else self._settings.grace
+        self._stop_at = min(self._stop_at, time.monotonic() + grace)
+        self._asked_to_stop = True
         self._session.check_in.set()
 
     def serve(self) -> None:
-        """Keep the lease until asked to stop, then wind down and leave."""
-        while self._stop_at is None:
-            self._session.check_in.wait(self._beat())
-        log.info("stopping: running tasks have %g s to finish", self._settings.grace)
-        self._call(self._machines)
-        self._beat_until_quiet(lambda: self._stop_at or 0.0)
-        grace = max((run.attempt.grace for run in self._running()), default=0.0)
+        """Keep the lease until there is a reason to stop, then wind down and leave."""
+        while not (reason := self._reason_to_stop()):
+            self._session.check_in.wait(min(self._beat(), self._seconds_left()))
+        log.info("stopping: %s", reason)
+        self._session.accepting = False
+        self._floor.called.set()
+        self._beat_until_quiet(lambda: self._stop_at)
+        grace = max((run.attempt.grace for run in self._floor.running()), default=0.0)
         give_up_at = time.monotonic() + grace + _HAND_BACK_SECONDS
-        for run in self._running():
-            run.attempt.stop(HANDED_BACK)
-        self._beat_until_quiet(lambda: give_up_at)
+        self._beat_until_quiet(lambda: give_up_at, handing_back=True)
         self._leave()
 
-    def _beat_until_quiet(self, deadline: Callable[[], float]) -> None:
+    def _reason_to_stop(self) -> str | None:
+        if self._asked_to_stop:
+            return f"running tasks have {self._settings.grace:g} s to finish"
+        if time.monotonic() >= self._ends_at:
+            return "its lifetime is over"
+        if self._seconds_left() <= 0:
+            return f"it has been idle for {spell_seconds(self._settings.idle_timeout or 0.0)}"
+        return None
+
+    def _seconds_left(self) -> float:
+        """Until its lifetime or its idle timeout is over. Outcomes that SQL lacks keep it."""
+        idle_ends_at = self._floor.active_at + _or_never(self._settings.idle_timeout)
+        with self._session.lock:
+            if self._floor.running() or self._floor.ended or self._session.has_unrecorded:
+                idle_ends_at = math.inf
+        return min(self._ends_at, idle_ends_at) - time.monotonic()
+
+    def _beat_until_quiet(self, deadline: Callable[[], float], handing_back: bool = False) -> None:
         next_beat = 0.0
-        while time.monotonic() < deadline():
-            busy = any(machine.running or machine.unreported for machine in self._machines)
-            if not busy and self._session.lease == self._session.offered:
-                return
+        while time.monotonic() < deadline() and not self._is_quiet():
+            for run in self._floor.running() if handing_back else ():
+                run.attempt.stop(HANDED_BACK)
             if time.monotonic() >= next_beat or self._session.check_in.is_set():
                 next_beat = self._beat() + time.monotonic()
             time.sleep(_POLL_SECONDS)
+
+    def _is_quiet(self) -> bool:
+        session, floor = self._session, self._floor
+        with session.lock:
+            busy = floor.running() or floor.ended or floor.stock or floor.stock.returned
+            # A claim that is not answered may have been granted a task.
+            asking = self.claimer.is_asking and self._reachable
+            return not (busy or asking) and session.lease == session.offered
 
     def _beat(self) -> float:
         """One heartbeat. Returns the seconds until the next."""
@@ -143,7 +158,7 @@ class Worker:
 
     def _renew(self) -> bool:
         session = self._session
-        self._hello = self._hello._replace(beat=self._hello.beat + 1)
+        self._hello = self._hello._replace(beat=self._hello.beat + 1, lifetime=self._lifetime())
         self._link.timeout = session.timeout
         with session.lock:
             epoch, seq = session.lease.epoch if session.lease else 0, session.seq
@@ -155,32 +170,30 @@ class Worker:
             machines = len(standing.machines)
             log.info("joined cluster %s with %d machines", self._hello.cluster, machines)
             self._hello = self._hello._replace(admitted=True)
-        if standing.epoch == epoch:
-            with session.lock:
-                session.sent(None, standing.seq, standing.recorded)
-        else:
+        with session.lock:
+            if standing.epoch == epoch:
+                session.sent((), standing.seq, standing.recorded)
+            self._floor.doom(set(standing.doomed))
+        if standing.epoch != epoch:
             self.courier.offer(Lease(self._hello.id, standing.epoch, standing.machines))
-        for grant, attempt in self._running():
-            if grant.start.subjob in standing.doomed:
-                attempt.stop(CANCELLED)
         # This covers a lost wake-up, and a Celery consumer that is still reconnecting.
-        waiting = standing.queued > 0 and session.accepting
-        self._call(machine for machine in self._machines if waiting or machine.unreported)
+        if standing.queued > 0:
+            self._floor.called.set()
         return True
 
     def _start_afresh(self) -> None:
         log.warning("the lease ran out: killing this worker's tasks and joining again")
         with self._session.lock:
             self._session.offer(None)
-        while running := self._running():
+        while running := self._floor.running():
             for run in running:
                 run.attempt.grace = 0.0  # its task may be running elsewhere by now
                 run.attempt.stop(HANDED_BACK)
             time.sleep(_POLL_SECONDS)
         with self._session.lock:
             self._session.enter(seq=0, resent=[])
-            for machine in self._machines:
-                machine.unreported = None
+            self._floor.forget(self._floor.ended)
+            self._floor.stock.forget()
         self._hello = self._introduction()
 
     def _leave(self) -> None:
@@ -189,18 +202,13 @@ class Worker:
         with suppress(LinkError):  # the lease running out has the same effect
             epoch = session.offered.epoch if session.offered else 0
             self._link.leave(self._hello.id, epoch, self.queue)
-        for machine in self._machines:
+        for machine in self._floor.machines:
             if not machine.running:
                 machine.executor.close()
         self._host.close()
 
-    def _running(self) -> list[Run]:
-        return [running for machine in self._machines if (running := machine.running)]
-
-    def _call(self, machines: Iterable[Machine]) -> None:
-        for machine in machines:
-            if machine.call():
-                self._spawn(machine.take_turn)
+    def _lifetime(self) -> float | None:
+        return None if self._ends_at == math.inf else self._ends_at - time.monotonic()
 
     def _introduction(self) -> Hello:
         settings = self._settings
@@ -215,6 +223,8 @@ class Worker:
             beat=0,
             protocol=PROTOCOL,
             version=version("sigmaq"),
+            memory=settings.memory,
+            gpus=len(settings.gpus or ()),
         )
 
     def _fetch(self, job: int, digest: str, check: Callable[[], None]) -> Iterator[bytes]:
@@ -222,3 +232,7 @@ class Worker:
 
     def _new_link(self) -> WorkerLink:
         return WorkerLink(self._settings.redis, self._settings.cluster, self._session.timeout)
+
+
+def _or_never(seconds: float | None) -> float:
+    return math.inf if seconds is None else seconds

@@ -1,9 +1,10 @@
 """All that the coordinator and the workers say through Redis: keys, messages and scripts.
 
-Redis holds four kinds of key, and SQL can rebuild them all:
+Redis holds five kinds of key, and SQL can rebuild them all:
 
 - one hash for each cluster, with its order, its next tasks and its machines. A cluster's state is
   a single key so that it is either whole or missing, whatever is deleted or evicted;
+- `sigmaq:pool`, with the next tasks of movable subjobs, which several clusters' orders name;
 - `sigmaq:members`, with each worker process's latest heartbeat;
 - `sigmaq:reports`, a stream of starts and ends that the coordinator trims once they are in SQL;
 - `sigmaq:wishes` and `sigmaq:piece:…`, the pieces of parcels that are asked for and on their way.

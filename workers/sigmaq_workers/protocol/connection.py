@@ -15,6 +15,7 @@ from sigmaq_workers.protocol.address import url_options
 from sigmaq_workers.protocol.messages import LinkError
 
 REPORTS = "sigmaq:reports"
+POOL = "sigmaq:pool"
 HEARTBEATS = "sigmaq:members"
 CELERY_PREFIX = "sigmaq:celery:"
 
@@ -27,12 +28,16 @@ def cluster_key(cluster: str) -> str:
 
 @cache
 def _script(name: str) -> tuple[bytes, str]:
-    folder = files(__package__) / "lua"
-    prelude, body, epilogue = (
-        (folder / f"{part}.lua").read_bytes() for part in ("prelude", name, "epilogue")
-    )
-    source = b"%blocal function main()\n%bend\n%b" % (prelude, body, epilogue)
+    body = _source(name)
+    heading = re.match(rb"-- uses: (.*)", body)
+    used = heading[1].decode().split(", ") if heading else []
+    front = b"".join(map(_source, ["prelude", *used]))
+    source = b"%blocal function main()\n%bend\n%b" % (front, body, _source("epilogue"))
     return source, hashlib.sha1(source, usedforsecurity=False).hexdigest()
+
+
+def _source(name: str) -> bytes:
+    return (files(__package__) / "lua" / f"{name}.lua").read_bytes()
 
 
 class Connection:
@@ -82,7 +87,7 @@ class Connection:
 
     def run(self, script: str, cluster: str, *args: Any) -> Any:
         source, digest = _script(script)
-        tail = (3, cluster_key(cluster), REPORTS, HEARTBEATS, *args)
+        tail = (4, cluster_key(cluster), REPORTS, HEARTBEATS, POOL, *args)
         try:
             return self.call("EVALSHA", digest, *tail)
         except LinkError as error:

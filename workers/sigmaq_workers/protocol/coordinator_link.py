@@ -8,9 +8,11 @@ from typing import Literal, NamedTuple, TypeVar
 import redis
 
 from sigmaq.errors import InputError
+from sigmaq.model.shapes import PLAIN, Shape
 from sigmaq_workers.protocol.connection import (
     CELERY_PREFIX,
     HEARTBEATS,
+    POOL,
     REPORTS,
     Connection,
     cluster_key,
@@ -29,7 +31,7 @@ log = logging.getLogger(__name__)
 
 _T = TypeVar("_T")
 
-_PAGE = 16  # as in prelude.lua
+_PAGE = 16  # as in order.lua
 _OLDEST_REDIS = 7
 _MOST_READ_BYTES = 8 * 2**20
 
@@ -37,16 +39,36 @@ _MOST_READ_BYTES = 8 * 2**20
 Bars = Literal[True] | Mapping[int, Literal[True] | Collection[int]]
 
 
+class Demands(NamedTuple):
+    movable: bool
+    cpus: int
+    memory: int
+    gpus: int
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.cpus, self.memory, self.gpus)
+
+
 class OrderEntry(NamedTuple):
     rank: int  # in the cluster's whole order
     subjob: int
     scale: float  # of its tasks' estimates
+    demands: Demands | Literal[False] = False  # for a subjob that is movable or wide
 
 
-class MachineEntry(NamedTuple):
-    number: int
-    speed: float
+class Load(NamedTuple):
+    subjob: int
+    tasks: list[bytes]
+    movable: bool = False
+
+
+class HostEntry(NamedTuple):
     worker: str
+    speeds: Mapping[int, float]  # by machine
+    memory: int | None = None
+    gpus: int = 0
+    ends_at: float | None = None
 
 
 @dataclass
@@ -55,13 +77,25 @@ class Update:
 
     lanes: list[list[OrderEntry]]  # by grade
     caps: list[int]
-    loads: list[tuple[int, list[bytes]]] = field(default_factory=list)
+    loads: list[Load] = field(default_factory=list)
     dropped: list[int] = field(default_factory=list)
     doomed: list[int] = field(default_factory=list)
-    machines: list[MachineEntry] | None = None  # None when they have not changed
-    joined: Mapping[str, list[int]] = field(default_factory=dict)
+    hosts: list[HostEntry] | None = None  # None when they have not changed
+    joined: Collection[str] = ()
     vacated: list[int] = field(default_factory=list)
     bars: dict[str, Bars] = field(default_factory=dict)  # by worker; empty ones lift the last
+    reorders: bool = False  # so that workers give back what they have claimed ahead
+
+    @property
+    def has_wide_tasks(self) -> bool:
+        return any(each.shape != PLAIN for each in self._demands())
+
+    @property
+    def has_movable_tasks(self) -> bool:
+        return any(each.movable for each in self._demands())
+
+    def _demands(self) -> set[Demands]:
+        return {entry.demands for lane in self.lanes for entry in lane if entry.demands}
 
 
 class Receipt(NamedTuple):
@@ -97,6 +131,7 @@ class CoordinatorLink:
 
     def __init__(self, url: str, timeout: float = 5.0) -> None:
         self.connection = Connection(url, timeout)
+        self._epoch: int | None = None  # of its latest reset
 
     def check_server(self) -> None:
         try:
@@ -125,7 +160,8 @@ class CoordinatorLink:
         self, cluster: str, epoch: int, lease: float, roster: Mapping[str, list[int]]
     ) -> None:
         leases = encode({worker: _text(machines) for worker, machines in roster.items()})
-        about = epoch, self.connection.server(), encode(cluster), repr(lease), leases
+        first, self._epoch = self._epoch != epoch, epoch
+        about = epoch, self.connection.server(), encode(cluster), repr(lease), leases, int(first)
         if not self.connection.run("reset", cluster, *about):
             raise StaleError(f"another coordinator has published to cluster {cluster!r}")
 
@@ -134,19 +170,22 @@ class CoordinatorLink:
             "vacated": update.vacated,
             "dropped": update.dropped,
             "unbarred": [worker for worker, bars in update.bars.items() if not bars],
-            "loads": [(subjob, len(entries)) for subjob, entries in update.loads],
-            "fields": _fields(update),
+            "loads": [(load.subjob, load.movable, len(load.tasks)) for load in update.loads],
+            "reorders": update.reorders,
+            "wide": update.has_wide_tasks,
+            "fields": _fields(update) | {"pooling": str(int(update.has_movable_tasks))},
         }
-        tasks = (entry for _, entries in update.loads for entry in entries)
+        tasks = (entry for load in update.loads for entry in load.tasks)
         reply = self.connection.run("publish", cluster, epoch, version, encode(changes), *tasks)
         if reply is None:
             raise StaleError(f"Redis lost the state of cluster {cluster!r}")
         return Receipt(*reply)
 
     def marks(self, clusters: Sequence[str]) -> list[Marks | None]:
+        """None for a cluster whose state is missing, or is not of the pool's epoch."""
         commands = [("HMGET", cluster_key(name), "epoch", "version", "seq") for name in clusters]
-        rows = self.connection.call_many(commands) if commands else []
-        return [Marks(*map(int, row)) if all(row) else None for row in rows]
+        pooled, *rows = self.connection.call_many([("HGET", POOL, "epoch"), *commands])
+        return [Marks(*map(int, row)) if all(row) and row[0] == pooled else None for row in rows]
 
     def heartbeats(self) -> dict[str, Heartbeat]:
         texts = self.connection.call("HVALS", HEARTBEATS)
@@ -207,16 +246,30 @@ def _fields(update: Update) -> dict[str, str]:
     for grade, lane in enumerate(update.lanes):
         for first in range(0, len(lane), _PAGE):
             fields[f"lane:{grade}:{first // _PAGE}"] = _text(lane[first : first + _PAGE])
-    for worker, machines in update.joined.items():
-        fields[f"member:{worker}"] = _text(machines)
     for worker, bars in update.bars.items():
         if bars:
             fields[f"barred:{worker}"] = _text(_as_tables(bars))
-    if update.machines is not None:
-        ranked = sorted(update.machines, key=lambda machine: (-machine.speed, machine.number))
-        fields["speeds"] = _text(ranked)
-        fields["fastest"] = _text(ranked[0].speed if ranked else 0)
-        fields.update({f"speed:{machine.number}": _text(machine.speed) for machine in ranked})
+    return fields if update.hosts is None else fields | _host_fields(update.hosts, update.joined)
+
+
+def _host_fields(hosts: list[HostEntry], joined: Collection[str]) -> dict[str, str]:
+    ranked = [
+        (number, speed, host.worker, host.ends_at)
+        for host in hosts
+        for number, speed in host.speeds.items()
+    ]
+    ranked.sort(key=lambda machine: (-machine[1], machine[0]))
+    listed = {host.worker: host._replace(speeds=sorted(host.speeds)) for host in hosts}  # type: ignore[arg-type]
+    fields = {
+        "hosts": _text(list(listed.values())),
+        "speeds": _text(ranked),
+        "fastest": _text(max((speed for _, speed, *_ in ranked), default=0)),
+    }
+    for host in hosts:
+        if host.worker in joined:
+            fields[f"member:{host.worker}"] = _text(list(host.speeds))
+            fields[f"host:{host.worker}"] = _text(listed[host.worker])
+            fields |= {f"speed:{number}": _text(speed) for number, speed in host.speeds.items()}
     return fields
 
 

@@ -1,13 +1,15 @@
 """The messages, which travel as JSON."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import orjson
 
 # Raised whenever a worker of the last one would run a task wrongly. A worker of another protocol
 # has its reports recorded, and is given no task.
-PROTOCOL = 2
+PROTOCOL = 3
 
+Key = tuple[int, int, int]  # what tells one attempt from every other: subjob, task and attempt
 EndState = Literal["succeeded", "failed", "cancelled", "lost"]
 Cause = Literal[
     "refused",  # the worker's allow-list forbids it
@@ -16,7 +18,7 @@ Cause = Literal[
     "handed_back",  # the worker is stopping; this draws on no budget
 ]
 ReportKind = Literal[
-    "turn",  # what a machine has ended and started, or what running tasks have printed
+    "turn",  # what a worker has ended, started and claimed, or what running tasks have printed
     "announced",  # `started` is all that the worker has run or runs, and their outcomes will follow
     "resent",  # some of those outcomes
     "synced",  # the last of them, and all that the worker is running
@@ -64,6 +66,10 @@ class Assignment(NamedTuple):
     submitter: str = ""  # the name of the token that submitted the job
     failures: int = 0  # how many of its retries the task has used
 
+    @property
+    def key(self) -> Key:
+        return self.subjob, self.task, self.attempt
+
 
 class Start(NamedTuple):
     subjob: int
@@ -74,8 +80,7 @@ class Start(NamedTuple):
     others: tuple[int, ...] = ()  # the further machines that a wide task holds
 
     @property
-    def key(self) -> tuple[int, int, int]:
-        """What tells one attempt from every other."""
+    def key(self) -> Key:
         return self.subjob, self.task, self.attempt
 
 
@@ -128,6 +133,8 @@ class Report(NamedTuple):
     ended: list[Outcome]
     started: list[Start]
     progress: list[Progress]
+    claimed: Sequence[Key] = ()  # ahead of need: the worker will start each, or give it back
+    returned: Sequence[Key] = ()
 
 
 def encode(message: Any) -> bytes:
@@ -139,18 +146,17 @@ def decode_hello(raw: bytes) -> Hello:
 
 
 def decode_report(raw: bytes) -> Report:
-    cluster, epoch, seq, at, worker, kind, ended, started, progress = orjson.loads(raw)
-    return Report(
-        cluster,
-        epoch,
-        seq,
-        at,
-        worker,
-        kind,
-        [Outcome(Start(*start), end, Ending(*ending)) for start, end, ending in ended],
-        [Start(*start) for start in started],
-        [Progress(Start(*start), stdout, stderr) for start, stdout, stderr in progress],
+    report = Report(*orjson.loads(raw))
+    return report._replace(
+        ended=[Outcome(_start(start), end, Ending(*ending)) for start, end, ending in report.ended],
+        started=[_start(start) for start in report.started],
+        progress=[Progress(_start(start), *printed) for start, *printed in report.progress],
     )
+
+
+def _start(fields: Sequence[Any]) -> Start:
+    subjob, task, attempt, machine, at, *wide = fields
+    return Start(subjob, task, attempt, machine, at, *map(tuple, wide))
 
 
 class EntryWriter:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
+from sigmaq_workers.protocol.claims import Answer, Claim, Grant, Hold, Spare
 from sigmaq_workers.protocol.connection import CELERY_PREFIX, Connection
 from sigmaq_workers.protocol.messages import (
     Assignment,
@@ -46,22 +47,6 @@ class Standing(NamedTuple):
     doomed: list[int]
 
 
-class Grant(NamedTuple):
-    """An attempt that a machine holds, with what Redis must be told again in a new epoch."""
-
-    assignment: Assignment
-    start: Start
-    grade: int
-    expected: str
-
-
-class Claim(NamedTuple):
-    seq: int
-    recorded: int
-    grant: Grant | None
-    retry_in: float | None  # set when work was left to a faster machine that may run late
-
-
 class WorkerLink:
     """For one thread."""
 
@@ -86,14 +71,15 @@ class WorkerLink:
         self._tell(lease, "resent", ended=_joined(outcomes))
 
     def sync(
-        self, lease: Lease, outcomes: Sequence[EncodedOutcome], grants: Sequence[Grant]
+        self,
+        lease: Lease,
+        outcomes: Sequence[EncodedOutcome],
+        starts: Sequence[Start],
+        holds: Sequence[Hold],
     ) -> int:
-        ended, started = _joined(outcomes), _items([grant.start for grant in grants])
-        running = encode([(grant.start.machine, grant.grade, grant.expected) for grant in grants])
-        size = len(ended) + len(started) + len(running)
-        seq: int | None = self._run(
-            "sync", lease.epoch, lease.worker, ended, started, running, size=size
-        )
+        told = _joined(outcomes), _items(starts), encode(holds)
+        size = sum(map(len, told))
+        seq: int | None = self._run("sync", lease.epoch, lease.worker, *told, size=size)
         if seq is None:
             raise StaleError
         return seq
@@ -102,29 +88,29 @@ class WorkerLink:
         """Returns the report's number, or 0 if SQL lacks the one numbered `after`."""
         return self._tell(lease, "turn", seq=seq, after=after, progress=_items(outputs))
 
-    def claim(
-        self,
-        lease: Lease,
-        seq: int,
-        machine: int,
-        ticket: int,
-        outcome: EncodedOutcome | None,
-        wants_work: bool,
-    ) -> Claim:
-        """Report `outcome`, if any, and take the next task. Safe to repeat with the same ticket."""
-        ended = outcome.text if outcome else b""
-        asked = lease.worker, machine, ticket, ended, int(wants_work)
-        reply = self._run("claim", *asked, known=(lease.epoch, seq), size=len(ended))
+    def claim(self, lease: Lease, seq: int, claim: Claim) -> Answer:
+        asked = encode((claim.changed, claim.away, claim.holds, claim.idle, claim.ahead))
+        told = asked, _joined(claim.ended), _items(claim.started), _items(claim.returned)
+        size = sum(map(len, told))
+        known = lease.epoch, seq
+        reply = self._run("claim", lease.worker, claim.ticket, *told, known=known, size=size)
         if reply is None:
             raise StaleError
-        seq, recorded, now, run, detail = reply
-        if not run:
-            return Claim(int(seq), int(recorded), None, float(detail) if detail else None)
-        grade, _, body = run.partition(b" ")
-        assignment = Assignment(*orjson.loads(body))
-        start = Start(assignment.subjob, assignment.task, assignment.attempt, machine, float(now))
-        grant = Grant(assignment, start, int(grade), detail.decode())
-        return Claim(int(seq), int(recorded), grant, None)
+        seq, recorded, now, answer = reply
+        mark, retry_in, held, grants, spares = orjson.loads(answer)
+        return Answer(
+            seq=int(seq),
+            recorded=int(recorded),
+            now=float(now),
+            mark=mark,
+            retry_in=retry_in,
+            held=held,
+            grants=[
+                Grant(machines, grade, seconds, Assignment(*fields))
+                for machines, grade, seconds, fields in grants
+            ],
+            spares=[Spare(seconds, Assignment(*fields)) for seconds, fields in spares],
+        )
 
     def leave(self, worker: str, epoch: int, queue: str) -> None:
         self._run("leave", epoch, worker, CELERY_PREFIX + queue)
@@ -160,7 +146,7 @@ class WorkerLink:
             marks = (*known, self._connection.server()) if known else ()
             return self._connection.run(script, self._cluster, *marks, *args)
         except LinkError:
-            if size and time.monotonic() - began >= timeout:
+            if size > _SLOWEST_LINK and time.monotonic() - began >= timeout:
                 self._seconds_per_byte = min(2 * timeout / size, 1 / _SLOWEST_LINK)
             raise
 

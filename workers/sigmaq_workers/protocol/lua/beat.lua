@@ -10,7 +10,7 @@ end
 if redis.call('HSET', heartbeats, worker, hello) == 1 then summon_coordinator() end
 if not machines then return false end
 
-local lease, seq, recorded, queued, doomed, barred = unpack(redis.call(
-  'HMGET', state, 'lease', 'seq', 'recorded', 'queued', 'doomed', 'barred:' .. worker))
-if barred == EVERYTHING then queued = 0 end
+local lease, seq, recorded, doomed, barred = unpack(redis.call(
+  'HMGET', state, 'lease', 'seq', 'recorded', 'doomed', 'barred:' .. worker))
+local queued = barred == EVERYTHING and 0 or takeable()
 return string.format('[%s,%s,%s,%s,%s,%s,%s]', epoch, machines, lease, seq, recorded, queued, doomed)

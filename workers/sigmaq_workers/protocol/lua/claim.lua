@@ -1,171 +1,90 @@
--- A machine reports its last attempt and takes its next, in one step.
--- Among the tasks that its worker is not barred from, it follows sigmaq/scheduling/dispatch/.
-local epoch, known_seq, server, worker, machine, ticket, outcome, wants_work = unpack(ARGV)
-local GRADES, LOOKAHEAD, GRACE_SECONDS, GRACE_SHARE = 8, 256, 0.05, 0.1
+-- uses: queues, order, room, rule
+-- A worker reports what its machines have done, and takes tasks for the idle ones and ahead of need.
+local epoch, known_seq, server, worker, ticket, asked, ended, started, returned = unpack(ARGV)
+local MOST_AHEAD, MOST_BYTES = 256, 256 * 1024
 
 if trusted_epoch(epoch, known_seq, server) ~= epoch then return false end
-local enrolled, last_ticket, speed, fastest, caps, seq, recorded, held, barred = unpack(redis.call(
-  'HMGET', state, 'member:' .. worker, 'ticket:' .. machine, 'speed:' .. machine,
-  'fastest', 'caps', 'seq', 'recorded', 'run:' .. machine, 'barred:' .. worker))
+local enrolled, last_ticket, host, caps, seq, recorded, reordered, barred = unpack(redis.call(
+  'HMGET', state, 'member:' .. worker, 'claim:' .. worker, 'host:' .. worker, 'caps', 'seq',
+  'recorded', 'reordered', 'barred:' .. worker))
 if not enrolled then return false end
 
--- The reply was lost and the machine asks again: it gets the same answer. So does one that comes
--- with a new ticket but no outcome for the attempt that it was last given.
-local held_key = held and string.match(held, '^%d+ (%[%d+,%d+,%d+,)')
-local never_arrived = held_key and string.sub(outcome, 2, #held_key + 1) ~= held_key
-if never_arrived or (last_ticket and tonumber(ticket) <= tonumber(last_ticket)) then
-  return {seq, recorded, stamp, held or '', held and get('free:' .. machine) or '0'}
-end
-speed = tonumber(speed)
-
-local bars = {[worker] = barred and cjson.decode(barred)}
-
--- For a worker and a subjob: true if it is barred from all of it, or else from which needs, if any.
-local function bar_on(whom, subjob)
-  if bars[whom] == nil then
-    local text = get('barred:' .. whom)
-    bars[whom] = text and cjson.decode(text)
-  end
-  return bars[whom] == true or bars[whom] and bars[whom][tostring(subjob)]
+-- The reply was lost and the worker asks again: it gets the same answer.
+if last_ticket and tonumber(ticket) <= tonumber(last_ticket) then
+  return {seq, recorded, stamp, get('answer:' .. worker)}
 end
 
-local function allows(bar, need) return not bar or bar ~= true and not bar[need] end
+local changed, away, holds, idle, ahead = unpack(cjson.decode(asked))
+local starts, grants, stock, stocked_keys = {started ~= '' and started or nil}, {}, {}, {}
+local retry_at, held = math.huge, false
 
-local function faster_machines()
-  local found = {}
-  if not speed or speed >= tonumber(fastest) then return found end -- none before the first update
-  for _, other in ipairs(cjson.decode(get('speeds'))) do
-    if other[2] <= speed then break end
-    local free, overdue = string.match(get('free:' .. other[1]) or '', '(%S+) (%S+)')
-    free, overdue = tonumber(free) or now, tonumber(overdue) or math.huge
-    if now <= overdue then
-      found[#found + 1] = {
-        speed = other[2], worker = other[3], free = math.max(now, free), overdue = overdue}
+local function assignment(task) return '[' .. task.key .. ',' .. task.rest .. ']' end
+
+local function grant(walk, machines)
+  local queue, task = walk.queue, walk.task
+  remove(queue, task.number)
+  occupy(machines, queue.grade, now, walk.seconds, queue.shape.memory, queue.shape.gpus)
+  local others = #machines > 1 and ',[' .. table.concat(machines, ',', 2) .. ']' or ''
+  starts[#starts + 1] = '[' .. task.key .. ',' .. machines[1] .. ',' .. stamp .. others .. ']'
+  grants[#grants + 1] = string.format(
+    '[[%s],%d,%.17g,', table.concat(machines, ','), queue.grade, walk.seconds) .. assignment(task) .. ']'
+end
+
+-- Returns whether every idle machine has got a task. They come fastest first.
+local function serve()
+  local all = true
+  while #idle > 0 do
+    local walk = walk_from(host, idle, caps)
+    if walk.task then
+      local machines = {}
+      for place = 1, walk.queue.shape.cpus do machines[place] = table.remove(idle, 1) end
+      grant(walk, machines)
+    else -- nor would the others of its speed take any
+      local speed = speed_of(idle[1])
+      repeat table.remove(idle, 1) until #idle == 0 or speed_of(idle[1]) < speed
+      all, retry_at, held = false, math.min(retry_at, walk.retry_at), held or walk.held
     end
   end
-  return found
+  return all
 end
 
--- Gives the task to the faster machine that ends it first, unless this machine would beat it.
-local function leave_to_faster(faster, subjob, need, work)
-  local best, best_end
-  for _, other in ipairs(faster) do
-    local ends = other.free + work / other.speed
-    if (not best or ends < best_end) and allows(bar_on(other.worker, subjob), need) then
-      best, best_end = other, ends
-    end
-  end
-  if not best or best_end > now + work / speed then return nil end
-  best.free = best_end
-  return best
-end
-
-local function open_lanes()
-  local limits = cjson.decode(caps)
-  local open, running = #limits, 0
-  -- A running task keeps the grade that it started with, even one that this plan lacks.
-  for grade = #limits > 1 and GRADES - 1 or 0, 1, -1 do
-    running = running + (tonumber(get('busy:' .. grade)) or 0)
-    if grade < #limits and running >= limits[grade + 1] then open = grade end
-  end
-  local lanes = {}
-  for grade = 0, open - 1 do
-    local at = tonumber(get('cursor:' .. grade)) or 0
-    lanes[grade + 1] = {grade = grade, at = at, cursor = at}
-  end
-  return lanes
-end
-
-local function entry_of(lane)
-  local number = math.floor(lane.at / PAGE)
-  if lane.number ~= number then
-    lane.number, lane.page = number, cjson.decode(get('lane:' .. lane.grade .. ':' .. number) or '[]')
-  end
-  return lane.page[lane.at % PAGE + 1]
-end
-
--- The next subjob with tasks in any open lane: its id, scale, grade, first and last task.
-local function next_subjob(lanes)
-  while true do
-    local lane, entry
-    for _, other in ipairs(lanes) do
-      local candidate = entry_of(other)
-      if candidate and (not entry or candidate[1] < entry[1]) then lane, entry = other, candidate end
-    end
-    if not entry then return nil end
-    local queue = get('queue:' .. entry[2])
-    lane.at = lane.at + 1
-    if queue then
-      local first, last = string.match(queue, '(%d+) (%d+)')
-      return entry[2], entry[3], lane.grade, tonumber(first), tonumber(last)
-    elseif lane.cursor == lane.at - 1 then
-      lane.cursor = lane.at
-      set('cursor:' .. lane.grade, lane.at)
-    end
-  end
-end
-
-local function dequeue(subjob, number, first, last)
-  local prefix = 'task:' .. subjob .. ':'
-  unset(prefix .. number)
-  add('queued', -1)
-  if number ~= first then return end
-  repeat first = first + 1 until first > last or redis.call('HEXISTS', state, prefix .. first) == 1
-  if first > last then unset('queue:' .. subjob) else set('queue:' .. subjob, first .. ' ' .. last) end
-end
-
--- A worker that may take only part of a subjob would otherwise read the rest again at each claim.
-local function resume_mark(subjob) return get('version') .. ' ' .. subjob .. ' ' end
-
-local function resume_at(subjob)
-  return tonumber(string.match(get('resume:' .. worker) or '', '^' .. resume_mark(subjob) .. '(%d+)'))
-end
-
-local function grant(subjob, grade, index, attempt, rest, work)
-  local key, seconds = subjob .. ',' .. index .. ',' .. attempt, work / speed
-  local run = grade .. ' [' .. key .. ',' .. rest .. ']'
-  local free = string.format(
-    '%.6f %.6f', now + seconds, now + seconds * (1 + GRACE_SHARE) + GRACE_SECONDS)
-  add('busy:' .. grade, 1)
-  set('run:' .. machine, run, 'free:' .. machine, free)
-  return key, run, free
-end
-
--- Returns the attempt's key with its `run` and `free` fields, or the time to ask again.
-local function choose()
-  local lanes, faster, passed, retry_at = open_lanes(), faster_machines(), 0, nil
-  for subjob, scale, grade, first, last in next_subjob, lanes do
-    local bar = barred and bar_on(worker, subjob)
-    local from = bar == true and last + 1 or bar and resume_at(subjob) or first
-    for number = from, last do
-      local task = get('task:' .. subjob .. ':' .. number)
-      local base, index, attempt, need, rest = string.match(task or '', '^(%S+) (%d+) (%d+) (%d+) ()')
-      if task and allows(bar, need) then
-        local work = base * scale
-        local other = passed < LOOKAHEAD and leave_to_faster(faster, subjob, need, work)
-        if not other then
-          dequeue(subjob, number, first, last)
-          if bar and passed == 0 then set('resume:' .. worker, resume_mark(subjob) .. number) end
-          return grant(subjob, grade, index, attempt, string.sub(task, rest), work)
-        end
-        passed, retry_at = passed + 1, math.min(retry_at or math.huge, other.overdue)
+-- Takes the very front of the order, for as long as its tasks are short, plain and untried.
+local function claim_ahead(budget, stocked, mark, horizon, least, speed, paces)
+  local room, bytes = budget - (mark == tonumber(reordered) and stocked or 0), 0
+  if now + horizon > unlimited(host[5]) then return end
+  for queue in queues_in_order(open_grades(caps)) do
+    local bar, pace = bar_on(worker, queue.subjob), paces[tostring(queue.subjob)]
+    if queue.shape ~= PLAIN or queue.grade > 0 then return end
+    local from = bar == true and queue.last + 1 or bar and resume_at(worker, queue) or queue.first
+    for number = from, queue.last do
+      local task = peek(queue, number)
+      if task and allows(bar, task.need) then
+        local seconds = pace or math.max(task.base * queue.scale / speed, least)
+        local full = seconds > room or #stock == MOST_AHEAD or bytes >= MOST_BYTES
+        if full or seconds > horizon or task.attempt ~= '1' then return end
+        remove(queue, number)
+        room, bytes = room - seconds, bytes + #task.rest
+        stock[#stock + 1] = '[' .. seconds .. ',' .. assignment(task) .. ']'
+        stocked_keys[#stock] = '[' .. task.key .. ']'
       end
     end
   end
-  return nil, nil, nil, retry_at
 end
 
-release(machine, held)
-set('ticket:' .. machine, ticket)
-local key, run, free, retry_at
-if wants_work ~= '1' then
-  set('free:' .. machine, '0 0') -- overdue, so that slower machines leave it nothing
-elseif barred ~= EVERYTHING then
-  key, run, free, retry_at = choose()
+for _, machine in ipairs(changed) do release(machine) end
+for _, machine in ipairs(away) do set('free:' .. machine, AWAY) end
+for _, hold in ipairs(holds) do occupy(unpack(hold)) end
+if host and barred ~= EVERYTHING then -- there is no host before the epoch's first update
+  host, caps = cjson.decode(host), cjson.decode(caps)
+  if serve() and ahead ~= cjson.null then claim_ahead(unpack(ahead)) end
+  save_queues()
 end
-if key or outcome ~= '' then
-  local started = key and '[' .. key .. ',' .. machine .. ',' .. stamp .. ']' or ''
-  seq = report(worker, 'turn', outcome, started, '')
+
+if #starts > 0 or #stock > 0 or ended ~= '' or returned ~= '' then
+  local claimed = table.concat(stocked_keys, ',')
+  seq = report(worker, 'turn', ended, table.concat(starts, ','), '', claimed, returned)
 end
-local retry_in = retry_at and retry_at < math.huge and tostring(retry_at - now) or ''
-return {seq, recorded, stamp, run or '', free or retry_in}
+local answer = string.format('[%s,%s,%s,[', reordered, retry_at < math.huge and retry_at - now or 'null', tostring(held == true))
+  .. table.concat(grants, ',') .. '],[' .. table.concat(stock, ',') .. ']]'
+set('claim:' .. worker, ticket, 'answer:' .. worker, answer)
+return {seq, recorded, stamp, answer}

@@ -8,9 +8,11 @@ if queue ~= '' then redis.call('DEL', queue) end
 local machines = get('epoch') == epoch and get('member:' .. worker)
 if not machines then return 0 end
 
-unset('member:' .. worker, 'barred:' .. worker, 'resume:' .. worker)
+for _, field in ipairs({'member:', 'host:', 'barred:', 'resume:', 'claim:', 'answer:'}) do
+  unset(field .. worker)
+end
 for _, machine in ipairs(cjson.decode(machines)) do
-  release(machine, get('run:' .. machine))
-  set('free:' .. machine, '0 0')
+  release(machine)
+  set('free:' .. machine, AWAY)
 end
 return report(worker, 'left', '', '', '')

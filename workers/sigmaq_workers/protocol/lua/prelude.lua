@@ -4,22 +4,27 @@
 --
 -- The fields of a cluster's hash:
 --   name, epoch, server, lease   fixed for the epoch
---   version                      counts the coordinator's updates
+--   version, reordered           counts the coordinator's updates; the last that changed the front
 --   seq, recorded                the latest report, and the latest that is in SQL
 --   member:ID                    a worker's machine numbers
+--   hosts, host:ID               every worker's machines, memory, GPUs and end; one worker's
 --   barred:ID, resume:ID         the tasks that it may not take, and where it last found another
+--   claim:ID, answer:ID          the ticket of its last claim, and what that was given
 --   speeds, speed:M, fastest     the machines, fastest first; one machine's speed; the top speed
---   ticket:M, run:M, free:M      a machine's last claim, its attempt, its end and overdue times
+--   run:M, free:M                its task's grade, memory and GPUs; its end and overdue times
 --   caps, busy:G                 the limit on machines for each grade, and how many run it
 --   lane:G:PAGE, cursor:G        a grade's subjobs in order, and how many are used up
---   queue:S, task:S:N, queued    a subjob's first and last task, each task, and the count of all
+--   queue:S, task:S:N, queued    a subjob's first task, last task and count; each task; all tasks
+--   pooling                      whether the order has movable subjobs
 --   doomed                       subjobs whose running attempts must be killed
+-- The pool's hash has `epoch`, and the `queue`, `task` and `queued` fields of movable subjobs.
 --
--- Workers of the first protocol run scripts of their own on this hash. They look for tasks under
--- `order:`, which must stay empty, and need the other fields that they use to stay as they are.
-local state, reports, heartbeats = KEYS[1], KEYS[2], KEYS[3]
-local PAGE = 16
+-- Workers of the first protocol run scripts of their own on a cluster's hash. They look for tasks
+-- under `order:`, which must stay empty, and need the other fields that they use to stay as they are.
+local state, reports, heartbeats, pool = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local EVERYTHING = 'true' -- as `barred:ID`, which is otherwise {subjob: true or {need: true}}
+local AWAY = '0 0' -- as `free:M`: overdue, so that slower machines leave it nothing
+local GRACE_SECONDS, GRACE_SHARE = 0.05, 0.1
 
 local clock = redis.call('TIME')
 local stamp = string.format('%s.%06d', clock[1], clock[2])
@@ -30,20 +35,40 @@ local function set(...) redis.call('HSET', state, ...) end
 local function unset(...) return redis.call('HDEL', state, ...) end
 local function add(field, amount) return redis.call('HINCRBY', state, field, amount) end
 
-local function report(worker, kind, ended, started, progress)
+-- Each of the lists is the text between its brackets, in the order of `Report`.
+local function report(worker, kind, ...)
   local seq = add('seq', 1)
   local head = redis.call('HMGET', state, 'name', 'epoch')
   redis.call('XADD', reports, '*', 'report', string.format(
     '[%s,%s,%d,%s,"%s","%s",[', head[1], head[2], seq, stamp, worker, kind)
-    .. ended .. '],[' .. started .. '],[' .. progress .. ']]')
+    .. table.concat({...}, '],[') .. ']]')
   return seq
 end
 
 local function summon_coordinator() redis.call('XADD', reports, '*', 'summon', '') end
 
-local function release(machine, run)
-  if run then add('busy:' .. string.match(run, '^%d+'), -1) end
+local function release(machine)
+  local grade = string.match(get('run:' .. machine) or '0', '^%d+')
+  if grade ~= '0' then add('busy:' .. grade, -1) end
   unset('run:' .. machine, 'free:' .. machine)
+end
+
+-- The arguments are those of `Hold`. A task's memory and GPUs go with its first machine.
+local function occupy(machines, grade, since, seconds, memory, gpus)
+  local free = string.format(
+    '%.6f %.6f', since + seconds, since + seconds * (1 + GRACE_SHARE) + GRACE_SECONDS)
+  local run = grade .. ' ' .. memory .. ' ' .. gpus
+  for _, machine in ipairs(machines) do
+    set('run:' .. machine, run, 'free:' .. machine, free)
+    run = grade .. ' 0 0'
+  end
+  if grade > 0 then add('busy:' .. grade, #machines) end
+end
+
+-- How many tasks a machine of the cluster might take.
+local function takeable()
+  local head = redis.call('HMGET', state, 'queued', 'pooling')
+  return head[1] + (head[2] == '1' and redis.call('HGET', pool, 'queued') or 0)
 end
 
 -- The epoch, unless the state came back from a snapshot: then it would hand out finished tasks.
@@ -53,7 +78,7 @@ local function trusted_epoch(known_epoch, known_seq, server)
   local restarted = server ~= '' and head[3] ~= '' and head[3] ~= server
   local rewound = head[1] == known_epoch and tonumber(head[2]) < tonumber(known_seq)
   if not (restarted or rewound) then return head[1] end
-  redis.call('UNLINK', state)
+  redis.call('UNLINK', state, pool)
   summon_coordinator()
   return false
 end

@@ -1,35 +1,34 @@
+-- uses: queues
 -- Applies the coordinator's next update, whole, and returns the idle machines worth waking.
 -- Any other version is an old or misplaced message and changes nothing.
 local epoch, version = ARGV[1], tonumber(ARGV[2])
 
 if get('epoch') ~= epoch or tonumber(get('version')) + 1 ~= version then return false end
+if redis.call('HGET', pool, 'epoch') ~= epoch then return false end
 local update = cjson.decode(ARGV[3])
 set('version', version)
+if update.reorders then set('reordered', version) end
 
 for _, machine in ipairs(update.vacated) do
   unset('ticket:' .. machine, 'free:' .. machine, 'speed:' .. machine)
 end
 
 for _, subjob in ipairs(update.dropped) do
-  local first, last = string.match(get('queue:' .. subjob) or '1 0', '(%d+) (%d+)')
-  local removed = 0
-  for number = first, last do removed = removed + unset('task:' .. subjob .. ':' .. number) end
-  unset('queue:' .. subjob)
-  add('queued', 0 - removed)
+  for _, home in ipairs({state, pool}) do
+    local queue = open_queue(home, subjob)
+    for number = queue.first, queue.last do remove(queue, number) end
+    save_queue(queue)
+  end
 end
 
 local argument = 4
 for _, load in ipairs(update.loads) do
-  local subjob, count = unpack(load)
-  local first, last = string.match(get('queue:' .. subjob) or '1 0', '(%d+) (%d+)')
-  local prefix = 'task:' .. subjob .. ':'
-  for number = last + 1, last + count do
-    set(prefix .. number, ARGV[argument])
-    argument = argument + 1
-  end
-  set('queue:' .. subjob, first .. ' ' .. last + count)
+  local subjob, movable, count = unpack(load)
+  local queue = open_queue(movable and pool or state, subjob)
+  for place = argument, argument + count - 1 do push(queue, ARGV[place]) end
+  argument = argument + count
+  save_queue(queue)
 end
-add('queued', argument - 4)
 
 for grade = 0, #cjson.decode(get('caps')) - 1 do
   local page = 0
@@ -39,15 +38,15 @@ end
 for field, value in pairs(update.fields) do set(field, value) end
 for _, worker in ipairs(update.unbarred) do unset('barred:' .. worker, 'resume:' .. worker) end
 
--- A barred machine may find nothing, so it does not count towards those that the tasks need.
-local idle, wanted, bars = {}, tonumber(get('queued')), {}
+-- A machine that may find nothing does not count towards those that the tasks need.
+local idle, wanted, bars = {}, takeable(), {}
 for _, entry in ipairs(cjson.decode(get('speeds'))) do
   if wanted == 0 then break end
-  local machine, _, worker = unpack(entry)
+  local machine, _, worker, ends_at = unpack(entry)
   if bars[worker] == nil then bars[worker] = get('barred:' .. worker) end
   if bars[worker] ~= EVERYTHING and redis.call('HEXISTS', state, 'free:' .. machine) == 0 then
     idle[#idle + 1] = machine
-    if not bars[worker] then wanted = wanted - 1 end
+    if not (bars[worker] or update.wide) and ends_at == cjson.null then wanted = wanted - 1 end
   end
 end
 return {tonumber(get('seq')), idle}

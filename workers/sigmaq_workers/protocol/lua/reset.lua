@@ -1,9 +1,14 @@
 -- Starts an epoch: the cluster's workers as SQL knows them, and no tasks yet.
-local epoch, server, name, lease, roster = unpack(ARGV)
+-- Only its `first` cluster makes the pool, so that a pool which is lost later stays missing.
+local epoch, server, name, lease, roster, first = unpack(ARGV)
 
 if (tonumber(get('epoch')) or 0) >= tonumber(epoch) then return false end
 redis.call('UNLINK', state)
-set('name', name, 'epoch', epoch, 'server', server, 'lease', lease, 'version', 0, 'seq', 0,
-  'recorded', 0, 'queued', 0, 'doomed', '[]', 'caps', '[0]', 'speeds', '[]', 'fastest', 0)
+set('name', name, 'epoch', epoch, 'server', server, 'lease', lease, 'version', 0, 'reordered', 0,
+  'seq', 0, 'recorded', 0, 'queued', 0, 'doomed', '[]', 'caps', '[0]', 'speeds', '[]', 'fastest', 0)
 for worker, machines in pairs(cjson.decode(roster)) do set('member:' .. worker, machines) end
+if (tonumber(redis.call('HGET', pool, 'epoch')) or 0) < tonumber(epoch) and first == '1' then
+  redis.call('UNLINK', pool)
+  redis.call('HSET', pool, 'epoch', epoch, 'queued', 0)
+end
 return 1

@@ -1,0 +1,162 @@
+"""A worker's machines at work: what they run, what they have ended, and what they take next."""
+
+import threading
+import time
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+
+from sigmaq_workers.executors.attempt import CANCELLED, Attempt
+from sigmaq_workers.group.caution import PAUSE_SECONDS, Caution
+from sigmaq_workers.group.machine import Machine, Run
+from sigmaq_workers.group.session import PIECE_BYTES, Session
+from sigmaq_workers.group.stock import Stock
+from sigmaq_workers.protocol.claims import Answer, Grant
+from sigmaq_workers.protocol.messages import EncodedOutcome, Ending, Outcome, Start
+from sigmaq_workers.protocol.worker_link import Lease
+
+Turn = Callable[[], None]
+
+
+class Floor:
+    """All of it is guarded by the session's lock, which only a turn takes for itself.
+
+    Times are Redis's clock at the latest answer plus a monotonic interval: this host's wall clock
+    is never read.
+    """
+
+    def __init__(
+        self, session: Session, machines: Sequence[Machine], gpus: Sequence[str] | None
+    ) -> None:
+        self.machines = sorted(machines, key=lambda machine: (-machine.speed, machine.slot))
+        self.stock = Stock()
+        self.ended: list[EncodedOutcome] = []  # that Redis may not have yet, oldest first
+        self.called = threading.Event()  # idle machines may find work
+        self.active_at = time.monotonic()
+        self._session = session
+        self._gpus = gpus
+        self._no_devices = None if gpus is None else ()
+        self._caution = Caution()
+        self._ended_bytes = 0
+        self._doomed: Collection[int] = ()
+        self._lease: Lease | None = None  # of the latest answer
+        self._by_number: dict[int, Machine] = {}
+        self._clock_offset = 0.0
+
+    @property
+    def is_willing(self) -> bool:
+        return self._session.accepting and not self._session.outbox_is_full
+
+    def running(self) -> list[Run]:
+        runs = (run for machine in self.machines if (run := machine.running))
+        return list({run.start: run for run in runs}.values())
+
+    def enter(self, lease: Lease) -> None:
+        if lease is not self._lease:
+            self._lease = lease
+            self._by_number = {lease.machines[each.slot]: each for each in self.machines}
+            self.stock.forget()
+            for machine in self.machines:
+                machine.shown = None
+
+    def forget(self, reported: Collection[EncodedOutcome]) -> None:
+        starts = {outcome.start for outcome in reported}
+        self.ended = [outcome for outcome in self.ended if outcome.start not in starts]
+        self._ended_bytes = sum([len(outcome.text) for outcome in self.ended])
+
+    def doom(self, subjobs: Collection[int]) -> None:
+        """Their jobs have stopped."""
+        self._doomed = subjobs
+        if subjobs:
+            self.review_stock()
+            for run in self.running():
+                if run.start.subjob in subjobs:
+                    run.attempt.stop(CANCELLED)
+
+    def review_stock(self) -> None:
+        if self.is_willing:
+            self.stock.review(time.monotonic(), self._doomed)
+        else:
+            self.stock.give_back()
+
+    def take_up(self, answer: Answer, received: float) -> list[Turn]:
+        """Returns the turns that the caller must start."""
+        self._clock_offset = answer.now - received
+        self.stock.add(answer.spares, answer.mark, received)
+        self.review_stock()
+        starting = [self._take_grant(grant, answer.now) for grant in answer.grants]
+        for machine in self.machines if self.stock else ():
+            if (
+                not machine.running
+                and received >= machine.paused_until
+                and self._take_spare(machine)
+            ):
+                starting.append(machine)
+        return [partial(self._turn, machine) for machine in starting]
+
+    def _take_grant(self, grant: Grant, now: float) -> Machine:
+        held = [self._by_number[number] for number in grant.machines]
+        first, assignment = held[0], grant.assignment
+        attempt = Attempt(assignment, self._devices(first, assignment.action.get("gpus", 0)))
+        attempt.speed = held[-1].speed
+        start = Start(*assignment.key, grant.machines[0], now, tuple(grant.machines[1:]))
+        run = Run(start, grant.grade, grant.seconds, attempt)
+        for machine in held:
+            machine.running = machine.shown = run
+        if start.subjob in self._doomed:
+            attempt.stop(CANCELLED)
+        return first
+
+    def _take_spare(self, machine: Machine) -> Run | None:
+        lease = self._session.lease
+        if lease is None or lease is not self._lease or self._ended_bytes >= PIECE_BYTES:
+            return None
+        if not (self._session.accepting and (spare := self.stock.take(time.monotonic()))):
+            return None
+        attempt = Attempt(spare.assignment, self._no_devices)
+        at = max(round(attempt.began + self._clock_offset, 6), machine.ended_at)
+        start = Start(*spare.assignment.key, lease.machines[machine.slot], at)
+        machine.running = Run(start, 0, spare.seconds, attempt)
+        return machine.running
+
+    def _devices(self, machine: Machine, count: int) -> tuple[str, ...] | None:
+        if not (count and self._gpus):
+            return self._no_devices
+        taken = {device for run in self.running() for device in run.attempt.devices or ()}
+        free = [device for device in self._gpus if device not in taken]
+        free.sort(key=lambda device: device not in machine.devices)  # its warm children have those
+        machine.devices = tuple(sorted(free[:count], key=self._gpus.index))
+        return machine.devices
+
+    def _turn(self, machine: Machine) -> None:
+        """Run the machine's attempt, and then tasks from the stock for as long as it has any."""
+        run = machine.running
+        while run:
+            ending = machine.execute(run)
+            seconds = time.monotonic() - run.attempt.began
+            ended_at = round(run.start.at + seconds, 6)
+            outcome = Outcome(run.start, ended_at, ending).encoded()
+            with self._session.lock:
+                self.ended.append(outcome)
+                self._ended_bytes += len(outcome.text)
+                self._vacate(machine, run, ended_at)
+                is_short = self.stock.note_task(run.attempt.assignment, seconds)
+                goes_on = self._goes_on(machine, ending)
+                machine.is_quick = is_short and goes_on
+                run = self._take_spare(machine) if goes_on else None
+        self.active_at = time.monotonic()
+        self.called.set()
+
+    def _vacate(self, machine: Machine, run: Run, ended_at: float) -> None:
+        for held in self.machines if run.start.others else (machine,):
+            if held.running is run:
+                held.running = None
+                held.ended_at = ended_at
+
+    def _goes_on(self, machine: Machine, ending: Ending) -> bool:
+        """Not after a sign that the worker is at fault, which the coordinator should hear first."""
+        if self._caution.calls_for_pause(ending):
+            machine.paused_until = time.monotonic() + PAUSE_SECONDS
+        elif ending.cause not in ("unfit", "refused"):
+            return True
+        self.stock.give_back()
+        return False

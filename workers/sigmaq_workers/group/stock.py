@@ -1,0 +1,86 @@
+"""Tasks that a worker has claimed ahead, so that short ones do not each wait a round trip."""
+
+from collections import deque
+from collections.abc import Collection, Iterable
+
+from sigmaq_workers.protocol.claims import Ahead, Spare
+from sigmaq_workers.protocol.messages import Assignment, Key
+
+# What is asked for now arrives in one round trip, and has to last until the next answer.
+_ROUND_TRIPS = 2.2
+_EXTRA_SECONDS = 0.006
+_KEPT_HORIZONS, _KEPT_EXTRA_SECONDS = 2, 0.02  # after this, something has overrun
+_SAMPLES = 16
+_PACES = 8
+
+
+class Stock:
+    """Guarded by the session's lock."""
+
+    def __init__(self) -> None:
+        self.horizon = _EXTRA_SECONDS  # a task is short if it takes no longer
+        self.returned: list[Key] = []  # given back, though Redis has yet to hear of it
+        self._spares: deque[tuple[Spare, float]] = deque()  # each with its expiry
+        self._mark = 0
+        self._round_trips: deque[float] = deque(maxlen=_SAMPLES)
+        self._paces: dict[int, float] = {}  # by subjob
+        self._usual = 0.0  # of short tasks
+
+    def __bool__(self) -> bool:
+        return bool(self._spares)
+
+    def take(self, now: float) -> Spare | None:
+        if self._spares and now < self._spares[0][1]:
+            return self._spares.popleft()[0]
+        return None
+
+    def add(self, spares: Iterable[Spare], mark: int, now: float) -> None:
+        if mark != self._mark:
+            self.give_back()
+        self._mark = mark
+        expiry = now + _KEPT_HORIZONS * self.horizon + _KEPT_EXTRA_SECONDS
+        self._spares.extend((spare, expiry) for spare in spares)
+
+    def give_back(self) -> None:
+        self.returned += [spare.assignment.key for spare, _ in self._spares]
+        self._spares.clear()
+
+    def review(self, now: float, doomed: Collection[int]) -> None:
+        """Give all back if the first has waited too long, or if any is of a stopped job."""
+        expired = self._spares and now >= self._spares[0][1]
+        if expired or (doomed and any(s.assignment.subjob in doomed for s, _ in self._spares)):
+            self.give_back()
+
+    def forget(self) -> None:
+        """In a new epoch, what was not started is simply queued."""
+        self._spares.clear()
+        self.returned.clear()
+
+    def note_round_trip(self, seconds: float) -> None:
+        self._round_trips.append(seconds)
+        usual = sorted(self._round_trips)[len(self._round_trips) // 4]  # the rest had to wait
+        self.horizon = _ROUND_TRIPS * usual + _EXTRA_SECONDS
+
+    def note_task(self, assignment: Assignment, seconds: float) -> bool:
+        """Returns whether it was short."""
+        if assignment.task_count > 1:
+            earlier = self._paces.pop(assignment.subjob, seconds)
+            self._paces[assignment.subjob] = (earlier + seconds) / 2
+        if short := seconds <= self.horizon:
+            self._usual += (seconds - self._usual) / _SAMPLES
+        return short
+
+    def wish(self, machines: int, speed: float) -> Ahead | None:
+        """For so many machines that are getting through short tasks."""
+        self._paces = dict(list(self._paces.items())[-_PACES:])
+        if not machines:
+            return None
+        return Ahead(
+            budget=machines * self.horizon,
+            stocked=sum([spare.seconds for spare, _ in self._spares]),
+            mark=self._mark,
+            horizon=self.horizon,
+            least=self._usual,
+            speed=speed,
+            paces={str(subjob): seconds for subjob, seconds in self._paces.items()},
+        )

@@ -1,0 +1,81 @@
+-- The cluster's order, and what each worker is barred from. It is read once for a whole claim.
+local GRADES, PAGE = 8, 16
+local PLAIN = {cpus = 1, memory = 0, gpus = 0}
+
+local bars, pages, queues, cursors = {}, {}, {}, {}
+
+-- For a worker and a subjob: true if it is barred from all of it, or else from which needs, if any.
+local function bar_on(worker, subjob)
+  if bars[worker] == nil then
+    local text = get('barred:' .. worker)
+    bars[worker] = text and cjson.decode(text)
+  end
+  return bars[worker] == true or bars[worker] and bars[worker][tostring(subjob)]
+end
+
+local function allows(bar, need) return not bar or bar ~= true and not bar[need] end
+
+local function open_grades(caps)
+  local open, running = #caps, 0
+  -- A running task keeps the grade that it started with, even one that this plan lacks.
+  for grade = #caps > 1 and GRADES - 1 or 0, 1, -1 do
+    running = running + (tonumber(get('busy:' .. grade)) or 0)
+    if grade < #caps and running >= caps[grade + 1] then open = grade end
+  end
+  return open
+end
+
+local function entry_at(grade, place)
+  local field = 'lane:' .. grade .. ':' .. math.floor(place / PAGE)
+  pages[field] = pages[field] or cjson.decode(get(field) or '[]')
+  return pages[field][place % PAGE + 1]
+end
+
+local function queue_of(entry, grade)
+  local _, subjob, scale, demands = unpack(entry)
+  local queue = queues[subjob]
+  if queue then return queue end
+  local movable, cpus, memory, gpus = unpack(demands or {})
+  if movable and redis.call('HGET', pool, 'epoch') ~= get('epoch') then
+    queue = {count = 0, saved_count = 0, subjob = subjob} -- the coordinator will notice
+  else
+    queue = open_queue(movable and pool or state, subjob)
+  end
+  queue.scale, queue.grade, queue.shape = scale, grade, PLAIN
+  if demands and (cpus > 1 or memory > 0 or gpus > 0) then
+    queue.shape = {cpus = cpus, memory = memory, gpus = gpus}
+  end
+  queues[subjob] = queue
+  return queue
+end
+
+-- Goes through the queues that have tasks, in the lowest so many grades.
+local function queues_in_order(grades)
+  local places = {}
+  for grade = 0, grades - 1 do
+    cursors[grade] = cursors[grade] or tonumber(get('cursor:' .. grade)) or 0
+    places[grade] = cursors[grade]
+  end
+  return function()
+    while true do
+      local grade, entry
+      for other = 0, grades - 1 do
+        local candidate = entry_at(other, places[other])
+        if candidate and (not entry or candidate[1] < entry[1]) then grade, entry = other, candidate end
+      end
+      if not entry then return nil end
+      local queue = queue_of(entry, grade)
+      places[grade] = places[grade] + 1
+      if queue.count > 0 then return queue end
+      if cursors[grade] == places[grade] - 1 then
+        cursors[grade] = places[grade]
+        set('cursor:' .. grade, cursors[grade])
+      end
+    end
+  end
+end
+
+local function save_queues()
+  for _, queue in pairs(queues) do save_queue(queue) end
+end
+

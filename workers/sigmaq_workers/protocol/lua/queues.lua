@@ -1,0 +1,53 @@
+-- A subjob's queued tasks, numbered longest first. Those taken out of turn leave holes.
+
+local function open_queue(home, subjob)
+  local text = redis.call('HGET', home, 'queue:' .. subjob) or '1 0 0'
+  local first, last, count = string.match(text, '(%d+) (%d+) (%d+)')
+  return {
+    home = home, subjob = subjob, prefix = 'task:' .. subjob .. ':', first = tonumber(first),
+    last = tonumber(last), count = tonumber(count), saved_count = tonumber(count)}
+end
+
+local function save_queue(queue)
+  local home, field = queue.home, 'queue:' .. queue.subjob
+  if queue.count == queue.saved_count then return end
+  redis.call('HINCRBY', home, 'queued', queue.count - queue.saved_count)
+  if queue.count == 0 then return redis.call('HDEL', home, field) end
+  redis.call('HSET', home, field, queue.first .. ' ' .. queue.last .. ' ' .. queue.count)
+end
+
+local function push(queue, task)
+  queue.last, queue.count = queue.last + 1, queue.count + 1
+  redis.call('HSET', queue.home, queue.prefix .. queue.last, task)
+end
+
+local function trim(queue, number)
+  if number == queue.first then
+    queue.first = number + 1
+  elseif number == queue.last then
+    queue.last = number - 1
+  end
+end
+
+-- The task as `EntryWriter` wrote it, or nothing for a hole.
+local function peek(queue, number)
+  local text = redis.call('HGET', queue.home, queue.prefix .. number)
+  if not text then return trim(queue, number) end
+  local base, index, attempt, need, rest = string.match(text, '^(%S+) (%d+) (%d+) (%d+) ()')
+  return {
+    number = number, base = tonumber(base), attempt = attempt, need = need,
+    key = queue.subjob .. ',' .. index .. ',' .. attempt, rest = string.sub(text, rest)}
+end
+
+local function peek_end(queue, side)
+  while queue.first <= queue.last do
+    local task = peek(queue, queue[side])
+    if task then return task end
+  end
+end
+
+local function remove(queue, number)
+  queue.count = queue.count - redis.call('HDEL', queue.home, queue.prefix .. number)
+  trim(queue, number)
+end
+
