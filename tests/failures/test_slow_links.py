@@ -3,6 +3,7 @@
 import pytest
 
 from sigmaq_workers.group.session import MOST_UNRECORDED_BYTES, PIECE_BYTES
+from sigmaq_workers.protocol.messages import decode_hello
 from tests.harness.deployment import job
 from tests.harness.tasks import counted, gated, lines
 from tests.harness.waiting import wait_for
@@ -66,11 +67,11 @@ def test_a_worker_adds_only_so_much_to_redis(deployment):
     most = MOST_UNRECORDED_BYTES // 2**20 + 2  # with the gated task, and one claimed at the limit
     wait_for(lambda: len(lines(deployment.folder)) == most)
 
-    def claims():
-        return int(deployment.redis.call("HGET", "sigmaq:cluster:eu", "ticket:0"))
+    def beats():
+        return decode_hello(deployment.redis.call("HVALS", "sigmaq:members")[0]).beat
 
-    asked = claims()
-    wait_for(lambda: claims() > asked + 3)
+    asked = beats()
+    wait_for(lambda: beats() > asked + 3)
     assert len(lines(deployment.folder)) == most
     deployment.coordinator.start()
     deployment.wait_for_state(id, "succeeded")
