@@ -64,7 +64,7 @@ def remove(nodes: Table, root: int, row: int) -> int:
     while above != NONE:
         _sum_up(nodes, above)
         root, above = above, nodes[above].parent
-    return root
+    return int(root)
 
 
 @kernel
