@@ -17,7 +17,9 @@ CALLABLES = Path(__file__).with_name("callables")
 _JOBS = itertools.count(1)
 
 
-def attempt(action, *, job=None, task=0, count=1, number=1, failures=0, submitter="someone"):
+def attempt(
+    action, *, job=None, task=0, count=1, number=1, failures=0, submitter="someone", devices=None
+):
     """An attempt at a new job, unless `job` is given."""
     assignment = Assignment(
         subjob=1,
@@ -31,13 +33,19 @@ def attempt(action, *, job=None, task=0, count=1, number=1, failures=0, submitte
         submitter=submitter,
         failures=failures,
     )
-    return Attempt(assignment)
+    return Attempt(assignment, devices)
+
+
+def unmeasured(ending):
+    """Without the figures that differ from run to run."""
+    return ending._replace(peak_memory=None, cpu_seconds=None)
 
 
 class Machine:
     """The one machine of a worker that was started in the current folder."""
 
-    def __init__(self, modules=("*",), slot=0, **options):
+    def __init__(self, modules=("*",), slot=0, measured=False, **options):
+        self._measured = measured
         env = clean_env(PYTHONPATH=str(CALLABLES))
         self.parcels, self.fetched = {}, []
         permissions = Permissions(commands=True, modules=modules)
@@ -45,7 +53,8 @@ class Machine:
         self.executor = Executor(self.host, slot, speed=1)
 
     def run(self, action, **assignment):
-        return self.executor.run(attempt(action, **assignment), machine=7)
+        ending = self.executor.run(attempt(action, **assignment), machine=7)
+        return ending if self._measured else unmeasured(ending)
 
     def call(self, call, *args, of=None, **action):
         return self.run({"call": call, "args": list(args), **action}, **(of or {}))

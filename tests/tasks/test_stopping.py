@@ -8,7 +8,7 @@ import pytest
 from sigmaq_workers.executors.attempt import CANCELLED, HANDED_BACK
 from tests.harness.processes import alive
 from tests.harness.waiting import wait_for
-from tests.tasks.machine import attempt, write
+from tests.tasks.machine import attempt, unmeasured, write
 
 SAVE = """
     import asyncio, ctypes, os, signal, sys, time
@@ -82,7 +82,7 @@ def stopped(machine, action, ending=CANCELLED):
 )
 def test_every_process_has_its_grace_and_no_more_than_it_needs(machine, action, how):
     ending = stopped(machine, action | {"grace": 3600}, how)
-    assert ending._replace(stdout="", stderr="") == how
+    assert unmeasured(ending)._replace(stdout="", stderr="") == how
     assert ending.stdout.split()[1:] == ["saved"]
 
 

@@ -5,6 +5,7 @@ import threading
 import time
 from typing import Any
 
+from sigmaq.text.memory import spell_memory
 from sigmaq_workers.executors.output import CappedOutput
 from sigmaq_workers.protocol.messages import Assignment, Ending
 
@@ -15,6 +16,9 @@ HANDED_BACK = Ending("lost", error="the worker shut down", cause="handed_back")
 
 
 class Attempt:
+    peak_memory: float | None = None  # MiB; both stay unknown for the shortest calls
+    cpu_seconds: float | None = None
+
     def __init__(self, assignment: Assignment, devices: tuple[str, ...] | None = None) -> None:
         self.assignment = assignment
         self.devices = devices  # its own GPUs; None on a worker that was not given any to manage
@@ -25,6 +29,7 @@ class Attempt:
         self._timeout = assignment.action.get("timeout")
         self._deadline = math.inf if self._timeout is None else self.began + self._timeout
         self.grace: float = assignment.action.get("grace", DEFAULT_GRACE_SECONDS)
+        self.memory: int | None = assignment.action.get("memory")
         self._limit: float | None = None
         self._limit_at = math.inf
         self.stopped_as: Ending | None = None
@@ -48,6 +53,26 @@ class Attempt:
         self.assignment = self.assignment._replace(action=action)
         if self._timeout is not None:
             self._deadline = time.monotonic() + self._timeout
+
+    def note_cpu(self, seconds: float) -> None:
+        self.cpu_seconds = max(self.cpu_seconds or 0.0, seconds)
+
+    def note_memory(self, mebibytes: float) -> None:
+        self.peak_memory = peak = max(self.peak_memory or 0.0, mebibytes)
+        if self.memory and peak > self.memory:
+            self.grace = 0.0  # it may be growing still, into other tasks' memory
+            self.stopped_as = self.stopped_as or _out_of_memory(peak, self.memory)
+
+    def with_usage(self, ending: Ending) -> Ending:
+        """A task that passed its memory fails, even if it ended before it could be stopped."""
+        peak = self.peak_memory
+        withdrawn = ending.state == "cancelled" or ending.cause == "handed_back"
+        if peak and self.memory and peak > self.memory and not withdrawn:
+            ending = _out_of_memory(peak, self.memory)
+        cpu = self.cpu_seconds
+        return ending._replace(
+            peak_memory=peak and round(peak, 1), cpu_seconds=cpu and round(cpu, 4)
+        )
 
     def forget_output(self) -> None:
         self.stdout = CappedOutput()
@@ -76,3 +101,11 @@ class Attempt:
                 return ending
             self._going.acquire(timeout=self.patience(min(left, threading.TIMEOUT_MAX)))
         return None
+
+
+def _out_of_memory(peak: float, limit: int) -> Ending:
+    used, allowed = spell_memory(math.ceil(peak)), spell_memory(limit)
+    if used == allowed:
+        used, allowed = f"{math.ceil(peak)}M", f"{limit}M"
+    error = f"out of memory: it used {used}, over its limit of {allowed}. Raise the task's `memory`"
+    return Ending("failed", error=error)

@@ -3,6 +3,7 @@
 import os
 import select
 import sys
+import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
@@ -17,6 +18,7 @@ from sigmaq_workers.executors.child import wire
 from sigmaq_workers.executors.child.errors import storable
 from sigmaq_workers.executors.child.identity import Identity, as_variables
 from sigmaq_workers.executors.processes import Child
+from sigmaq_workers.executors.usage.readings import RUSAGE_UNIT
 from sigmaq_workers.protocol.messages import Ending
 
 _SCRIPT = str(Path(wire.__file__).with_name("__main__.py"))
@@ -40,7 +42,15 @@ class Call:
         self.module: str = action["call"].partition(":")[0]
         self.package = self.module.partition(".")[0]
         # Calls share a child only if all of this is equal.
-        self.purpose = self.package, assignment.submitter, action.get("cwd"), action.get("env")
+        self.purpose = (
+            self.package,
+            assignment.submitter,
+            action.get("cwd"),
+            action.get("env"),
+            action.get("cpus"),  # libraries read their threads and devices once
+            attempt.devices,
+            not attempt.memory,  # a limit needs an exact account of earlier calls' leftovers
+        )
         # A job goes on with the code that it began with. A further attempt does not, since the
         # edit may be what mends it.
         self.job = assignment.job if assignment.attempt == 1 and assignment.task_count > 1 else None
@@ -59,6 +69,7 @@ class WarmChild:
         spawn: Callable[[Sequence[str], Sequence[int]], Child],
     ) -> None:
         self.package = first.package
+        self.devices = frozenset(first.attempt.devices or ())
         self.calls = 0
         self.modules: set[str] = set()
         self.jobs: dict[int, None] = {}  # those that have begun here, oldest first
@@ -73,6 +84,7 @@ class WarmChild:
         self._bound: dict[str, str] = {}
         self._first_size: Size | None = None
         self._weigh_at = 0.0
+        self._closing = threading.Lock()
         with ExitStack() as theirs, ExitStack() as ours:
             their_requests, self._requests = os.pipe()
             theirs.callback(os.close, their_requests)
@@ -86,6 +98,11 @@ class WarmChild:
         os.set_blocking(self._requests, False)
         self._inbox = wire.Inbox(replies)
         self._child.listen_to(replies, select.POLLIN)
+
+    @property
+    def leftovers(self) -> float:
+        """The MiB that its calls have left in it."""
+        return self._child.meter.leftovers
 
     def suits(self, call: Call) -> bool:
         return (
@@ -102,9 +119,13 @@ class WarmChild:
             return failure
         if self._has_background:
             self._child.drain(None)  # what it printed between calls is no task's
-            if self._child.process.poll() is not None:  # its forks keep the pipe from breaking
+            if self._child.has_exited():  # its forks keep the pipe from breaking
                 self.close()
                 return None
+            if attempt.memory:  # nor is what it has grown by
+                self._child.meter.settle(None, alone=False)
+        if self.calls:
+            self._child.meter.begin()
         action = attempt.assignment.action
         request = {
             "call": action["call"],
@@ -136,19 +157,26 @@ class WarmChild:
         self._child.drain(attempt)
         self._note(call, reply)
         now = self.used_at = time.monotonic()
-        due = now > self._weigh_at or now - attempt.began > _LONG_ENOUGH_TO_LEAK_SECONDS
-        if "retire" in reply or (due and self._is_swollen()):
+        metered = attempt.memory or now - attempt.began > _LONG_ENOUGH_TO_LEAK_SECONDS
+        spent = "retire" in reply
+        if metered or now > self._weigh_at:
+            self._settle(attempt if metered else None, reply)
+            spent = spent or self._is_swollen(attempt)
+        if spent:
             self._end(attempt, attempt.patience(max(attempt.grace, _EXIT_SECONDS)))
         return _ending(reply) if reply else _RETURNED_NOTHING
 
     def close(self) -> None:
-        if not self.closed:
-            self._end(None, _EXIT_SECONDS)
+        """It has gone when this returns, even if another thread began to close it."""
+        with self._closing:
+            if not self.closed:
+                self._end(None, _EXIT_SECONDS)
 
     def _start(self, setup: dict[str, Any], attempt: Attempt) -> Ending | None:
         self._setup = None
         with suppress(BrokenPipeError):
             if self._exchange(setup, attempt):
+                self._child.meter.settle(None, alone=True)
                 return None
         return self._failure_to_start(attempt)
 
@@ -194,9 +222,17 @@ class WarmChild:
             self._has_background |= "background" in reply
             self.import_failed = "import_failed" in reply
 
-    def _is_swollen(self) -> bool:
+    def _settle(self, attempt: Attempt | None, reply: dict[str, Any]) -> None:
+        meter = self._child.meter
+        if attempt and "reaped_peak" in reply:
+            meter.note_high_water(attempt, reply["reaped_peak"] * RUSAGE_UNIT)
+        meter.settle(attempt, alone=not self._has_background and "retire" not in reply)
+
+    def _is_swollen(self, attempt: Attempt) -> bool:
         """Growth counts from the end of the first call, which loads what is meant to stay."""
         self._weigh_at = self.used_at + _WEIGHING_SECONDS
+        if attempt.memory and max(self.leftovers, attempt.peak_memory or 0) > attempt.memory:
+            return True
         try:
             size = Size(self._child.handle.memory_info().rss, self._child.handle.num_fds())
         except psutil.Error:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from sigmaq.errors import InputError
+from sigmaq_workers.executors import shares
 from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.executors.cache import DamagedParcelError
 from sigmaq_workers.executors.calls import Call, WarmChild
@@ -69,6 +70,11 @@ class Executor:
             if error.errno in _SHORTAGES:
                 self._pool.retire()
             return _could_not_start(error, self._folder(action))
+        finally:
+            if attempt.memory:
+                self._host.release(attempt)
+        if attempt.cpu_seconds is not None:
+            ending = attempt.with_usage(ending)
         if attempt.stdout.size or attempt.stderr.size:
             return ending._replace(stdout=attempt.stdout.text(), stderr=attempt.stderr.text())
         return ending
@@ -94,8 +100,8 @@ class Executor:
         command = action["command"]
         argv = ["/bin/sh", "-c", command] if isinstance(command, str) else command
         result = self._host.scratch() / f"result-{self._slot}-{next(self._serials)}.json"
-        env = action.get("env", {}) | {"SIGMAQ_RESULT": str(result)}
-        child = self._spawn(argv, action | {"env": env}, identity)
+        self._host.make_way(attempt)
+        child = self._spawn(argv, attempt, as_variables(identity) | {"SIGMAQ_RESULT": str(result)})
         under_way_at = time.monotonic() + _STARTING_SECONDS
         child.watch(attempt)
         ending = with_result(child.finish(attempt), result)
@@ -109,14 +115,18 @@ class Executor:
 
     def _run_call(self, attempt: Attempt, identity: Identity) -> Ending:
         call = Call(attempt, identity)
+        pool = self._host.gpu_pool if attempt.devices else self._pool
         while True:
-            child = self._pool.take(call) or self._new_child(call)
+            child = pool.take(call)
+            if attempt.devices or attempt.memory:
+                self._host.make_way(attempt)
+            child = child or self._new_child(call)
             try:
                 ending = child.run(call)
             except BaseException:
                 child.close()
                 raise
-            self._pool.put(child)
+            pool.put(child)
             if ending and not (child.import_failed and self._retire_rivals(call, ending)):
                 return ending
             attempt.forget_output()
@@ -128,7 +138,8 @@ class Executor:
     def _new_child(self, call: Call) -> WarmChild:
         host = self._host
         action = call.attempt.assignment.action
-        self._pool.make_room(host.children_per_machine())
+        if not call.attempt.devices:  # each device has one child at most
+            self._pool.make_room(host.children_per_machine())
         folder = str(Path(host.folder, action.get("cwd", "")))
         # A task's own folders would let it put any file in the place of an allowed module.
         own_folders = [action.get("files"), folder if "cwd" in action else None]
@@ -139,19 +150,21 @@ class Executor:
             "folder": folder,
             "entered": self._folder(action) is not None,
         }
+        variables = as_variables(call.identity)
         return WarmChild(
-            call, setup, lambda argv, fds: self._spawn(argv, action, call.identity, fds)
+            call, setup, lambda argv, fds: self._spawn(argv, call.attempt, variables, fds)
         )
 
     def _spawn(
         self,
         argv: Sequence[str],
-        action: dict[str, Any],
-        identity: Identity,
+        attempt: Attempt,
+        variables: dict[str, str],
         pass_fds: Sequence[int] = (),
     ) -> Child:
-        env = {**self._host.env, **action.get("env", {}), **as_variables(identity)}
-        return Child(argv, env, self._folder(action), self._host.guardian(), pass_fds)
+        host = self._host
+        env = shares.environment(host.env, attempt, host.threads_per_machine) | variables
+        return Child(argv, env, self._folder(attempt.assignment.action), host.guardian(), pass_fds)
 
     def _folder(self, action: dict[str, Any]) -> str | None:
         """By name, as the worker's folder may have been replaced. None is the folder that the

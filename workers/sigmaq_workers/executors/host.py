@@ -12,6 +12,8 @@ from uuid import uuid4
 
 import psutil
 
+from sigmaq_workers.executors import shares
+from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.executors.cache import Cache, Fetch
 from sigmaq_workers.executors.pool import Pool
 from sigmaq_workers.executors.processes import Guardian
@@ -24,6 +26,7 @@ _MOST_CHILDREN = 8  # for each machine
 _DESCRIPTORS_PER_CHILD = 4
 _SHARE_OF_DESCRIPTORS = 0.5
 _SCARCE_MEMORY_PERCENT = 80
+_SLIGHT_LEFTOVERS = 64  # MiB, which are not worth a cold start
 
 
 def task_environment(secrets: Collection[str]) -> dict[str, str]:
@@ -44,6 +47,7 @@ class Host:
         env: dict[str, str],
         fetch: Fetch,
         idle_seconds: float = IDLE_SECONDS,
+        memory: int | None = None,
     ) -> None:
         self.cluster = cluster
         self.permissions = permissions
@@ -60,6 +64,11 @@ class Host:
         self._scratch: Path | None = None
         self._idle_seconds = idle_seconds
         self._pools: list[Pool] = []
+        # A device passes between machines, so the child that has it open belongs to none of them.
+        self.gpu_pool = Pool()
+        self._memory = memory
+        self._booked: set[Attempt] = set()
+        self._cores = shares.cores()
         self._guardian: Guardian | None = None
         self._lock = threading.Lock()
         self._closed = threading.Event()
@@ -68,6 +77,24 @@ class Host:
     def new_pool(self) -> Pool:
         self._pools.append(Pool())
         return self._pools[-1]
+
+    @property
+    def threads_per_machine(self) -> int:
+        return max(1, self._cores // len(self._pools))
+
+    def make_way(self, attempt: Attempt) -> None:
+        """Until `release`, no idle child keeps a GPU or memory that is this attempt's."""
+        if devices := attempt.devices:
+            self.gpu_pool.retire(lambda child: not child.devices.isdisjoint(devices))
+        if attempt.memory and self._memory:
+            with self._lock:
+                self._booked.add(attempt)
+                free = self._memory - sum(each.memory or 0 for each in self._booked)
+            self._keep_idle_within(free)
+
+    def release(self, attempt: Attempt) -> None:
+        with self._lock:
+            self._booked.discard(attempt)
 
     def children_per_machine(self) -> int:
         """How many warm children each machine can afford at present."""
@@ -95,12 +122,26 @@ class Host:
 
     def close(self) -> None:
         self._closed.set()
+        self.gpu_pool.retire()
         if self._guardian:
             self._guardian.close()
 
+    def _keep_idle_within(self, memory: float) -> None:
+        """Those that were used last are kept."""
+        pools = [*self._pools, self.gpu_pool]
+        idle = [child for pool in pools for child in pool.idle()]
+        unwanted = set()
+        for child in sorted(idle, key=lambda child: child.used_at, reverse=True):
+            if child.leftovers > max(memory, _SLIGHT_LEFTOVERS):
+                unwanted.add(child)
+            else:
+                memory -= child.leftovers
+        for pool in pools if unwanted else ():
+            pool.retire(unwanted.__contains__)
+
     def _retire_idle(self) -> None:
         while not self._closed.wait(self._idle_seconds / _ROUNDS_PER_IDLE_TIME):
-            for pool in self._pools:
+            for pool in (*self._pools, self.gpu_pool):
                 pool.retire_idle(self._idle_seconds)
 
 

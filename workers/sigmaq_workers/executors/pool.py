@@ -1,4 +1,4 @@
-"""One machine's warm children, so that jobs which take turns on it each stay warm."""
+"""Warm children between calls, so that jobs which take turns each stay warm."""
 
 import threading
 import time
@@ -12,6 +12,7 @@ class Pool:
 
     def __init__(self) -> None:
         self._idle: list[WarmChild] = []  # the last used comes last
+        self._leaving: list[WarmChild] = []
         self._lock = threading.Lock()
 
     def take(self, call: Call) -> WarmChild | None:
@@ -30,10 +31,13 @@ class Pool:
             with self._lock:
                 self._idle.append(child)
 
+    def idle(self) -> list[WarmChild]:
+        with self._lock:
+            return list(self._idle)
+
     def make_room(self, capacity: int) -> None:
         """For one more. A run of children that are each used once must not drive out the rest."""
-        with self._lock:
-            kept = list(self._idle)
+        kept = self.idle()
         while kept and len(kept) >= capacity:
             used_once = [child for child in kept if child.calls == 1]
             kept.remove(used_once[0] if 2 * len(used_once) >= capacity else kept[0])
@@ -44,10 +48,16 @@ class Pool:
         self.retire(lambda child: now - child.used_at >= seconds)
 
     def retire(self, unwanted: Callable[[WarmChild], bool] = lambda _: True) -> bool:
-        """Close the unwanted children, and say whether there were any."""
+        """Close the unwanted children, and say whether there were any.
+
+        This waits for those that another thread is closing too, as they still hold their GPUs.
+        """
         with self._lock:
-            leaving = [child for child in self._idle if unwanted(child)]
+            leaving = [child for child in (*self._idle, *self._leaving) if unwanted(child)]
+            self._leaving += [child for child in self._idle if child in leaving]
             self._idle = [child for child in self._idle if child not in leaving]
         for child in leaving:
             child.close()
+        with self._lock:
+            self._leaving = [child for child in self._leaving if child not in leaving]
         return bool(leaving)

@@ -10,18 +10,22 @@ import sys
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
+from resource import struct_rusage
 from typing import IO, cast
 
 import psutil
 
 from sigmaq_workers.executors import guardian
 from sigmaq_workers.executors.attempt import Attempt
+from sigmaq_workers.executors.usage.census import Census
+from sigmaq_workers.executors.usage.meter import Meter
 from sigmaq_workers.protocol.messages import Ending
 
 _POLL_SECONDS = 0.1
 _EXIT_POLL_SECONDS = 0.01
+_FIRST_EXIT_POLL_SECONDS = 0.001
 _CHUNK_BYTES = 1 << 16
 _DRAIN_CHUNKS = 32  # more than a pipe holds, yet an end to a descendant that never stops printing
 
@@ -32,6 +36,7 @@ class Guardian:
     def __init__(self, owner: str, env: Mapping[str, str]) -> None:
         self._owner = owner
         self._serials = itertools.count()
+        self.census = Census()
         self._process = subprocess.Popen(
             [sys.executable, "-P", guardian.__file__, owner],
             stdin=subprocess.PIPE,
@@ -82,7 +87,10 @@ class Child:
             pass_fds=pass_fds,
             start_new_session=True,
         )
-        keeper.tell(self.process.pid)
+        pid = self.process.pid
+        keeper.tell(pid)
+        self.meter = Meter(pid, partial(keeper.census.descendants, pid, self._mark))
+        self._usage: struct_rusage | None = None
         self._pipes = cast(list[IO[bytes]], [self.process.stdout, self.process.stderr])
         self._stdout, self._stderr = (pipe.fileno() for pipe in self._pipes)
         self._open = {self._stdout, self._stderr}
@@ -94,6 +102,19 @@ class Child:
     def handle(self) -> psutil.Process:
         return psutil.Process(self.process.pid)
 
+    def has_exited(self, wait: bool = False) -> bool:
+        """In place of `Popen.poll`, which drops the kernel's account of what the child used."""
+        if self.process.returncode is None:
+            try:
+                pid, status, usage = os.wait4(self.process.pid, 0 if wait else os.WNOHANG)
+            except ChildProcessError:  # `Popen` has seen it end, or SIGCHLD is ignored
+                self.process.wait()
+                return True
+            if pid:
+                self.process.returncode = os.waitstatus_to_exitcode(status)
+                self._usage = usage
+        return self.process.returncode is not None
+
     def listen_to(self, descriptor: int, event: int) -> None:
         self._poller.register(descriptor, event)
 
@@ -104,14 +125,15 @@ class Child:
         """Collect output until a descriptor that is listened to is ready (True), or until the
         child exits or the attempt is interrupted, after which `finish` is due."""
         while not attempt.interruption():
-            seconds = attempt.patience(_POLL_SECONDS)
+            seconds = attempt.patience(self._pause(attempt) if attempt.memory else _POLL_SECONDS)
             if not self._open:
                 self._wait_silently(seconds)
                 seconds = 0
             if self._read(attempt, self._poller.poll(seconds * 1000)):
                 return True
-            if self.process.poll() is not None:
+            if self.has_exited():
                 break
+            self.meter.follow(attempt)
         return False
 
     def drain(self, attempt: Attempt | None) -> None:
@@ -124,24 +146,29 @@ class Child:
     def wait(self, attempt: Attempt | None, seconds: float) -> None:
         """Give the child this long to exit."""
         deadline = time.monotonic() + seconds
-        while self.process.poll() is None and (left := deadline - time.monotonic()) > 0:
+        while not self.has_exited() and (left := deadline - time.monotonic()) > 0:
             if self._open:
                 self._collect(attempt, min(left, _EXIT_POLL_SECONDS))
             else:
                 self._wait_silently(min(left, _POLL_SECONDS))
-            if attempt and attempt.interruption():
-                break
+            if attempt and self.process.returncode is None:
+                self.meter.follow(attempt)
+                if attempt.interruption():
+                    break
         self.drain(attempt)
 
     def finish(self, attempt: Attempt) -> Ending:
         """See the child to its end, clear up, and say how it ended."""
         self.wait(attempt, math.inf)
-        if self.process.returncode is None and (ending := attempt.interruption()):
+        if ending := attempt.interruption() if self.process.returncode is None else None:
+            self.meter.sample(attempt)  # nobody will wait for its descendants
             if attempt.grace:
                 self._terminate(attempt)
-            self.close(sweep=True)
+        code = self.close(sweep=ending is not None or self.process.returncode != 0)
+        if self._usage:
+            self.meter.note_exit(attempt, self._usage)
+        if ending:
             return ending
-        code = self.close(sweep=self.process.returncode != 0)
         if code == -signal.SIGKILL:
             return Ending("lost", code, "the task's process was killed (SIGKILL)")
         if code < 0:
@@ -151,13 +178,13 @@ class Child:
     def close(self, sweep: bool) -> int:
         """Kill the group. With `sweep`, also search for descendants that have left it."""
         guardian.signal_group(self.process.pid, signal.SIGKILL)
-        code = self.process.wait()
+        self.has_exited(wait=True)
         if sweep:
             guardian.kill_marked(self._mark)
         self._keeper.tell(-self.process.pid)
         for pipe in self._pipes:
             pipe.close()
-        return code
+        return self.process.returncode
 
     def _terminate(self, attempt: Attempt) -> None:
         """SIGTERM, and the attempt's grace for every descendant: a shell exits long before the
@@ -186,8 +213,14 @@ class Child:
         return list(filter(_is_alive, found))
 
     def _wait_silently(self, seconds: float) -> None:
-        with suppress(subprocess.TimeoutExpired):
-            self.process.wait(seconds)
+        deadline = time.monotonic() + seconds
+        pause = _FIRST_EXIT_POLL_SECONDS
+        while not self.has_exited() and (left := deadline - time.monotonic()) > 0:
+            time.sleep(min(pause, left))
+            pause *= 2
+
+    def _pause(self, attempt: Attempt) -> float:
+        return max(0.0, min(self.meter.seconds_to_sample(attempt), _POLL_SECONDS))
 
     def _collect(self, attempt: Attempt | None, seconds: float) -> bool:
         return self._read(attempt, self._poller.poll(seconds * 1000))

@@ -55,7 +55,11 @@ class Worker:
         self._settings = settings
         self._session = Session()
         self._host = Host(
-            settings.cluster, settings.permissions, task_environment(settings.secrets), self._fetch
+            settings.cluster,
+            settings.permissions,
+            task_environment(settings.secrets),
+            self._fetch,
+            memory=settings.memory,
         )
         self._link = self._new_link()
         machines = [

@@ -9,6 +9,7 @@ from _contextvars import copy_context
 from collections.abc import Coroutine
 from contextlib import suppress
 from functools import partial
+from resource import RUSAGE_CHILDREN, getrusage
 from time import monotonic
 
 from sigmaq_workers.executors.child import TYPE_CHECKING, errors, results, wire
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from typing import Any, NoReturn
 
     from sigmaq_workers.executors.child.wire import Message
+
+_SPAWNING_SECONDS = 0.005  # a process that ends sooner has had no time to grow
 
 
 class Stopped(SystemExit):
@@ -56,6 +59,7 @@ class Server:
     ) -> None:
         self._pid = os.getpid()
         self._ask = ask
+        self._reaped_peak = 0
         self._allowed = setup["allowed"]
         self._folder = setup["folder"]
         self._folder_identity = _identity_of(os.curdir if setup["entered"] else self._folder)
@@ -81,6 +85,8 @@ class Server:
         errors.flush_output()
         if os.getpid() != self._pid:  # a fork has come back from the function
             os._exit(reply.get("exit_code", 0))
+        if monotonic() - began > _SPAWNING_SECONDS:
+            self._note_reaped(reply)
         if not warmth.restore(began):
             reply["retire"] = True
         if warmth.marks != marks:
@@ -93,6 +99,11 @@ class Server:
 
     def close(self) -> None:
         self._warmth.loop.close()
+
+    def _note_reaped(self, reply: Message) -> None:
+        """Only a parent learns the high-water mark of a process that has ended."""
+        if (peak := getrusage(RUSAGE_CHILDREN).ru_maxrss) > self._reaped_peak:
+            reply["reaped_peak"] = self._reaped_peak = peak
 
     def _make_way(self, own_imports: set[str], folders: list[str]) -> None:
         """Forget each module that was imported for the child's sake and that the user has too."""

@@ -1,0 +1,150 @@
+"""Measures one child and its descendants, for whichever attempt it is serving."""
+
+import os
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from resource import struct_rusage
+
+import psutil
+
+from sigmaq_workers.executors.attempt import Attempt
+from sigmaq_workers.executors.usage import readings
+from sigmaq_workers.executors.usage.readings import Resident
+
+_SHORTEST_GAP = 0.02  # seconds between samples, which grow with the attempt's age
+_LONGEST_GAP = 2.0
+_LONGEST_GAP_UNDER_LIMIT = 0.1
+_GAP_PER_AGE = 0.25
+_GAP_PER_COST = 100
+_GAP_PER_COST_UNDER_LIMIT = 10
+_NOISE = 1.0  # MiB: the kernel's counters are not exact
+# A high-water mark counts mapped files, so it says little about a task that maps many.
+_MOST_FILES_IN_A_MARK = 0.25
+
+
+class Meter:
+    def __init__(self, pid: int, descendants: Callable[[], list[int]]) -> None:
+        self._pid = pid
+        self._descendants = descendants
+        self._due = 0.0
+        self._files = 0.0  # the most that one process has been seen to map
+        # What a warm child had before this call.
+        self.leftovers = 0.0
+        self._bare: float | None = None
+        self._old_marks: dict[int, float] = {}
+        self._own_cpu = 0.0
+        self._others_cpu = 0.0
+
+    def begin(self) -> None:
+        """A further call starts."""
+        self._own_cpu = readings.own_cpu(self._pid)
+
+    def seconds_to_sample(self, attempt: Attempt) -> float:
+        return max(self._due, attempt.began + _SHORTEST_GAP) - time.monotonic()
+
+    def follow(self, attempt: Attempt) -> None:
+        """Sample, if it is time to."""
+        if self.seconds_to_sample(attempt) > 0:
+            return
+        began = time.thread_time()
+        self.sample(attempt)
+        cost = time.thread_time() - began
+        longest = _LONGEST_GAP_UNDER_LIMIT if attempt.memory else _LONGEST_GAP
+        rest = cost * (_GAP_PER_COST_UNDER_LIMIT if attempt.memory else _GAP_PER_COST)
+        now = time.monotonic()
+        usual = min(_GAP_PER_AGE * (now - attempt.began), longest)
+        self._due = now + max(_SHORTEST_GAP, usual, rest)
+
+    def sample(self, attempt: Attempt) -> None:
+        descendants = self._descendants()
+        self._charge(attempt, self._sizes(descendants), self._cpu_of_others(descendants))
+
+    def settle(self, attempt: Attempt | None, alone: bool) -> None:
+        """Between calls: charge the attempt, if any, and take what remains as no call's."""
+        descendants = [] if alone else self._descendants()
+        sizes = self._sizes(descendants)
+        others_cpu = self._cpu_of_others(descendants)
+        if attempt:
+            self._charge(attempt, sizes, others_cpu)
+        held = sizes[self._pid].held if alone else sum(map(readings.share, sizes))
+        self._bare = self._bare or held
+        self.leftovers = max(0.0, held - self._bare)
+        self._old_marks = {pid: _lowered_mark(pid, size) for pid, size in sizes.items()}
+        self._others_cpu = others_cpu
+        self._files = self._due = 0.0
+
+    def note_high_water(self, attempt: Attempt, mark: float) -> None:
+        if self._files < _MOST_FILES_IN_A_MARK * mark:
+            attempt.note_memory(mark - self._files - self.leftovers)
+
+    def note_exit(self, attempt: Attempt, usage: struct_rusage) -> None:
+        """`usage` is for the child's whole life, with the descendants that it waited for."""
+        attempt.note_cpu(usage.ru_utime + usage.ru_stime - self._own_cpu - self._others_cpu)
+        mark = usage.ru_maxrss * readings.RUSAGE_UNIT
+        if not self._own_cpu and _INHERITANCE.is_below(mark):
+            self.note_high_water(attempt, mark)
+
+    def _charge(self, attempt: Attempt, sizes: dict[int, Resident], others_cpu: float) -> None:
+        own_cpu = readings.own_cpu(self._pid) - self._own_cpu
+        attempt.note_cpu(own_cpu + max(0.0, others_cpu - self._others_cpu))
+        self._files = max(self._files, *(size.files for size in sizes.values()))
+        for pid, size in sizes.items():
+            if size.held > 0:
+                attempt.note_memory(size.held - self.leftovers)
+            if size.high_water > self._old_marks.get(pid, 0.0):
+                self.note_high_water(attempt, size.high_water)
+        if len(sizes) > 1:
+            self._charge_together(attempt, sizes)
+
+    def _charge_together(self, attempt: Attempt, sizes: dict[int, Resident]) -> None:
+        """Sizes count a shared page many times, and shares are slow to read. Shares shift as
+        processes fork and exit, so a new peak is read twice."""
+        known = (attempt.peak_memory or 0.0) + self.leftovers
+        total = sum(size.held for size in sizes.values())
+        for _ in range(2):
+            if total > known:
+                total = min(total, sum(map(readings.share, sizes)))
+        if total > known:
+            attempt.note_memory(total - self.leftovers)
+
+    def _sizes(self, descendants: list[int]) -> dict[int, Resident]:
+        return {pid: readings.resident(pid) for pid in (self._pid, *descendants)}
+
+    def _cpu_of_others(self, descendants: list[int]) -> float:
+        """Parents come first, so that a child that ends meanwhile does not count twice."""
+        seconds = 0.0
+        with suppress(psutil.Error):
+            seconds += readings.reaped_cpu(self._leader)
+        for pid in descendants:
+            with suppress(psutil.Error):
+                seconds += readings.reaped_cpu(psutil.Process(pid)) + readings.own_cpu(pid)
+        return seconds
+
+    @cached_property
+    def _leader(self) -> psutil.Process:
+        return psutil.Process(self._pid)
+
+
+def _lowered_mark(pid: int, size: Resident) -> float:
+    """Its high-water mark, after a reset where that is needed and allowed."""
+    if size.high_water <= size.held + size.files + _NOISE:
+        return size.high_water
+    readings.reset_high_water(pid)
+    return readings.resident(pid).high_water
+
+
+class _Inheritance:
+    """A new process's `ru_maxrss` starts from the high-water mark of the worker that began it."""
+
+    def __init__(self) -> None:
+        self._mark = 0.0
+
+    def is_below(self, mark: float) -> bool:
+        if mark > self._mark:  # the worker's only rises, so it is seldom read
+            self._mark = 1.1 * readings.resident(os.getpid()).high_water
+        return mark > self._mark
+
+
+_INHERITANCE = _Inheritance()
