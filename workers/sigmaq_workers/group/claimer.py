@@ -31,6 +31,7 @@ class Claimer:
         self._spawn = spawn
         self._tickets = itertools.count(1)
         self._ask_at = math.inf  # for idle machines, if nothing calls them sooner
+        self._ask_again = False
         self._held_since = math.inf
         self.is_asking = False
 
@@ -73,6 +74,9 @@ class Claimer:
             (lease.machines[each.slot], state) for each, state in states if each.shown is not state
         ]
         idle = [lease.machines[each.slot] for each, state in states if state is Vacancy.IDLE]
+        if idle and stock:  # they take from the stock once the answer is in, or else ask again
+            idle = []
+            self._ask_again = True
         has_news = ended or changed or stock.returned
         if has_news or called:
             away = any(state is Vacancy.AWAY for _, state in states)
@@ -112,6 +116,9 @@ class Claimer:
             turns = floor.take_up(answer, received)
         for turn in turns:
             self._spawn(turn)
+        if self._ask_again:
+            self._ask_again = False
+            floor.called.set()
         self._ask_at = min(self._ask_at, received + self._patience(answer, received))
 
     def _ask(self, lease: Lease, claim: Claim) -> tuple[Answer, float] | None:
