@@ -13,12 +13,13 @@ from sigmaq.text.wording import quote
 
 class Column(NamedTuple):
     owner: Literal["row", "job", "subjob", "task"]  # whose key it is; a row's say where it belongs
-    holds: Literal["text", "time", "number", "whole", "jobs", "inputs", "paths"]
+    holds: Literal["text", "time", "number", "whole", "memory", "sites", "jobs", "inputs", "paths"]
 
 
 COLUMNS = {
     "job": Column("row", "text"),
     "cluster": Column("row", "text"),
+    "any_of": Column("row", "sites"),
     "weight": Column("job", "number"),
     "due": Column("job", "time"),
     "after": Column("job", "jobs"),
@@ -35,7 +36,11 @@ COLUMNS = {
     "grace": Column("task", "time"),
     "retries": Column("task", "whole"),
     "inputs": Column("task", "inputs"),
+    "cpus": Column("task", "whole"),
+    "memory": Column("task", "memory"),
+    "gpus": Column("task", "whole"),
 }
+PLACES = ("cluster", "any_of")  # a row has one of these
 
 # To ignore one of these would change what runs.
 _KEYS_WITHOUT_A_COLUMN = {
@@ -51,7 +56,7 @@ _DEPENDENCIES = re.compile(  # a heading's words, run together
     r"(jobs?|tasks?|steps?|names?|ids?|list|[0-9]+)*"
 )
 _IDS = re.compile(r"(job|task|step|row)?(id|no|nr|number)")
-_SHORTENED = {"cmd": "command", "retry": "retries", "dur": "duration"}
+_SHORTENED = {"cmd": "command", "retry": "retries", "dur": "duration", "mem": "memory"}
 _REMARKS = re.compile(r"#.*|(note|comment|remark|description)s?", re.DOTALL)  # for people only
 _UNITS = {
     "ms": r"ms|msecs?|millis(econds?)?",
@@ -60,6 +65,7 @@ _UNITS = {
     "h": r"h|hrs?|hours?",
     "d": r"d|days?",
 }
+_MEMORY_UNIT = re.compile(r"(?:in )?([kmgt])(?:i?b|i|(?:ilo|ega|iga|era|ibi|ebi)bytes?)?")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[](.*)[)\]]", re.DOTALL)
 _LEADING = ("job", "task", "estimated", "est", "expected")
 _TRAILING = ("name", "time", "date", "id")
@@ -81,6 +87,7 @@ class Header:
     cells: list[str]
     positions: dict[str, int] = field(init=False, default_factory=dict)
     seconds_per_unit: dict[str, float] = field(init=False, default_factory=dict)
+    memory_unit: str = field(init=False, default="")  # of bare numbers, such as G
     ignored: list[str] = field(init=False, default_factory=list)
 
     def __post_init__(self) -> None:
@@ -97,9 +104,10 @@ class Header:
             is_for_people = not cell or _REMARKS.fullmatch(cell.lower())
             if position not in self.positions.values() and not is_for_people:
                 self._ignore(cell)
-        for column in ("job", "cluster"):
-            if column not in self.positions:
-                raise ValueError(f"the header lacks the column {quote(column)}")
+        if "job" not in self.positions:
+            raise ValueError('the header lacks the column "job"')
+        if self.positions.keys().isdisjoint(PLACES):
+            raise ValueError('the header lacks the column "cluster", or else "any_of"')
 
     def id_positions(self) -> list[int]:
         """Where an ignored column numbers the rows, as `Job ID` does beside `Job Name`."""
@@ -116,6 +124,13 @@ class Header:
                 f'the column {quote(self.cells[position])} is unclear: "after" lists jobs that '
                 'must succeed, "after_any" jobs that must end, and "release" is a delay'
             )
+        if heading.unit and heading.column == "memory":
+            if not (found := _MEMORY_UNIT.fullmatch(heading.unit)):
+                raise ValueError(
+                    f"the unit of the column {quote(self.cells[position])} is unknown: "
+                    "use KB, MB, GB or TB"
+                )
+            self.memory_unit = found[1]
         if heading.unit and COLUMNS[heading.column].holds == "time":
             if not (unit := _unit(heading.unit)):
                 raise ValueError(
@@ -176,10 +191,16 @@ def _words(cell: str) -> tuple[list[str], str]:
     if bracketed := _BRACKETED.fullmatch(text):
         return re.findall(r"[^\W_]+", bracketed[1]), bracketed[2].strip()
     words = re.findall(r"[^\W_]+", text)
-    if len(words) < 2 or not _unit(words[-1]) or not _may_be_time(words):
+    if len(words) < 2 or not _ends_with_unit(words):
         return words, ""
     unit = words.pop()
     return words[:-1] if words[-1] == "in" else words, unit
+
+
+def _ends_with_unit(words: list[str]) -> bool:
+    if {"memory", "mem"} & set(words):
+        return _MEMORY_UNIT.fullmatch(words[-1]) is not None
+    return _unit(words[-1]) is not None and _may_be_time(words)
 
 
 def _may_be_time(words: list[str]) -> bool:

@@ -1,4 +1,4 @@
-"""Lists as people write them in one cell: of parents, of inputs and of files.
+"""Lists as people write them in one cell: of parents, inputs, files and clusters.
 
 A job's name may itself hold a separator or be a number, so the file's names settle each reading.
 Whatever is refused here is a ValueError.
@@ -31,7 +31,7 @@ class _Input(NamedTuple):
     parent: Parent
 
 
-def read_paths(cell: str) -> list[str]:
+def read_texts(cell: str) -> list[str]:
     if (listed := _json(cell, list)) is not None:
         return [_text(item) for item in listed]
     if cell.lower() in _NOTHING:

@@ -9,7 +9,7 @@ from itertools import islice
 from sigmaq import limits
 from sigmaq.errors import InputError
 from sigmaq.formats import delimited
-from sigmaq.formats.csv_columns import Header, read_heading, trimmed
+from sigmaq.formats.csv_columns import PLACES, Header, read_heading, trimmed
 from sigmaq.formats.delimited import DELIMITERS, LINES_SEARCHED, PADDING, Row
 from sigmaq.text.wording import listing, quote
 
@@ -35,6 +35,11 @@ class Table:
     @cached_property
     def columns(self) -> set[str]:
         return {heading.column for heading in map(read_heading, self.heading.cells) if heading}
+
+    @property
+    def places_jobs(self) -> bool:
+        """Whether it has the columns that no workload can do without."""
+        return "job" in self.columns and not self.columns.isdisjoint(PLACES)
 
     def rows(self) -> Iterator[tuple[int, dict[str, str]]]:
         """Each row's first line, and its filled cells by column."""
@@ -82,7 +87,7 @@ class Table:
 
     def _repeats_header(self, cells: list[str]) -> bool:
         """As joined files do."""
-        position = self.header.positions["cluster"]
+        position = self.header.positions["job"]
         names = self.heading.cells
         return cells[position].lower() == names[position].lower() and all(
             cell.lower() == name.lower() for cell, name in zip(cells, names, strict=False)
@@ -122,7 +127,7 @@ def _first_with_header(tables: Iterable[Table]) -> Table | None:
     near = None
     for table in tables:
         if len(table.columns) >= 2 and not _is_remark(table.heading.cells):
-            if {"job", "cluster"} <= table.columns:
+            if table.places_jobs:
                 return table
             near = near or table
     return near

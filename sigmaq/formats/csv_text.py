@@ -1,24 +1,30 @@
-"""A CSV workload's meaning: each row is a task, or `count` of them, of a job at a cluster."""
+"""A CSV workload's meaning: each row is a task, or `count` of them, of a job at some site."""
 
 from collections.abc import Callable, Iterator, Sized
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 from unicodedata import normalize
 
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
 from sigmaq.formats.csv_columns import COLUMNS
-from sigmaq.formats.csv_lists import Parent, Parents, read_paths
+from sigmaq.formats.csv_lists import Parent, Parents, read_texts
 from sigmaq.formats.csv_numbers import Numbers, look_like_days
 from sigmaq.formats.csv_table import Table
 from sigmaq.formats.delimited import PADDING, Exact, Unusable
 from sigmaq.formats.sizes import passed_limit
+from sigmaq.model.subjob import Sites
 from sigmaq.model.validation import Place
+from sigmaq.text.memory import read_memory
 from sigmaq.text.seconds import NUMBER, read_seconds
 from sigmaq.text.wording import quote
 
-_NUMERIC = [name for name, column in COLUMNS.items() if column.holds in ("time", "number", "whole")]
+_NUMERIC = [
+    name
+    for name, column in COLUMNS.items()
+    if column.holds in ("time", "number", "whole", "memory")
+]
 _LISTS = {name for name, column in COLUMNS.items() if column.holds in ("jobs", "inputs", "paths")}
 
 
@@ -29,6 +35,7 @@ class _Stated(NamedTuple):
 
 @dataclass(slots=True)
 class _Subjob:
+    place: dict[str, Any]  # its `cluster` or its `any_of`
     tasks: list[Any] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)
     stated: dict[str, _Stated] = field(default_factory=dict)
@@ -36,7 +43,7 @@ class _Subjob:
 
 @dataclass(slots=True)
 class _Job:
-    subjobs: dict[str, _Subjob] = field(default_factory=dict)
+    subjobs: dict[str | frozenset[str] | None, _Subjob] = field(default_factory=dict)
     stated: dict[str, _Stated] = field(default_factory=dict)
     lists: dict[str, dict[Parent, int]] = field(default_factory=dict)  # each entry's first line
 
@@ -52,7 +59,7 @@ class _ListCell(NamedTuple):
 
 
 class Sheet:
-    """The rows, gathered by job and cluster in order of first appearance."""
+    """The rows, gathered by job and sites in order of first appearance."""
 
     def __init__(self, table: Table) -> None:
         self._table = table
@@ -91,9 +98,8 @@ class Sheet:
     def _add(self, cells: dict[str, str], line: int) -> None:
         _check_cells(cells, line)
         name = _name(cells.pop("job"))
-        cluster = _name(cells.pop("cluster"))
         job = self._jobs.get(name) or self._jobs.setdefault(name, _Job())
-        subjob = job.subjobs.get(cluster) or job.subjobs.setdefault(cluster, _Subjob())
+        subjob = self._subjob(job, name, cells, line)
         task: dict[str, Any] = {}
         for column, cell in cells.items():
             if column in _LISTS:
@@ -110,8 +116,26 @@ class Sheet:
         is_bare = task.keys() == {"duration"} and "inputs" not in cells
         subjob.tasks.append(task["duration"] if is_bare else task)
         subjob.lines.append(line)
-        self._clusters.add(cluster)
         self._tasks += task.get("count", 1)
+
+    def _subjob(self, job: _Job, name: str, cells: dict[str, str], line: int) -> _Subjob:
+        """The row's. Its cluster, or its `any_of`, is taken out of `cells`."""
+        cluster = cells.pop("cluster", "")
+        any_of = cells.pop("any_of", "")
+        try:
+            sites = _sites(any_of) if any_of else ()
+            if cluster and sites != ():
+                raise ValueError(f"the row has the cluster {quote(cluster)} too: keep one")
+            if not cluster and sites == ():
+                raise ValueError("must name clusters, or be all, where the row has no cluster")
+        except ValueError as rule:
+            raise _refusal(line, name, "any_of", any_of, rule) from None
+        key = _name(cluster) if cluster else None if sites is None else frozenset(sites)
+        if key not in job.subjobs:
+            place = {"cluster": key} if cluster else {"any_of": list(sites) if sites else "all"}
+            job.subjobs[key] = _Subjob(place)
+            self._clusters.update([key] if isinstance(key, str) else key or ())
+        return job.subjobs[key]
 
     def _read_lists(self) -> None:
         """A job's list is all that its rows give."""
@@ -119,7 +143,7 @@ class Sheet:
         readers: dict[str, Callable[[str], Any]] = {
             "jobs": cache(parents.listed),
             "inputs": cache(parents.inputs),
-            "paths": cache(read_paths),
+            "paths": cache(read_texts),
         }
         for cell in self._list_cells:
             column = COLUMNS[cell.column]
@@ -139,6 +163,8 @@ class Sheet:
         if holds == "text":
             return str(cell)
         plain = self._numbers.plain(cell, whole=holds == "whole")
+        if holds == "memory":
+            return read_memory(plain + self._table.header.memory_unit * plain[-1].isdigit())
         if holds == "time":
             unit = self._table.header.seconds_per_unit.get(column)
             if not unit and isinstance(cell, Exact):
@@ -175,20 +201,20 @@ def _check_rows(table: Table) -> None:
     """
     positions = table.header.positions
     job_at = positions["job"]
-    cluster_at = positions["cluster"]
+    cluster_at = positions.get("cluster")
     count_at = positions.get("count")
-    width = max(job_at, cluster_at, count_at or 0) + 1
-    heading = table.heading.cells[cluster_at].lower()
+    width = max(job_at, cluster_at or 0, count_at or 0) + 1
+    heading = table.heading.cells[job_at].lower()
     jobs: set[int] = set()
     clusters: set[str] = set()
     tasks = 0
     for line, cells in table.body():
         cells += [""] * (width - len(cells))
         job = cells[job_at].strip(PADDING)
-        cluster = cells[cluster_at].strip(PADDING)
-        if job and cluster and cluster.lower() != heading and not cells[0].startswith("#"):
+        if job and job.lower() != heading and not cells[0].startswith("#"):
             jobs.add(hash(_name(job)))
-            clusters.add(_name(cluster))
+            if cluster_at is not None and (cluster := cells[cluster_at].strip(PADDING)):
+                clusters.add(_name(cluster))
             count = "" if count_at is None else cells[count_at]
             tasks += int(count) if count.isdecimal() and len(count) < 20 else 1
             _check_sizes(line, jobs=jobs, tasks=tasks, clusters=clusters)
@@ -201,7 +227,7 @@ def _check_sizes(line: int, *, jobs: Sized, tasks: float, clusters: Sized) -> No
 
 def _check_cells(cells: dict[str, str], line: int) -> None:
     for column in ("job", "cluster"):
-        if column not in cells:
+        if column not in cells and not (column == "cluster" and "any_of" in cells):
             raise InputError(
                 f"line {line}: the {column} is empty. Fill it in on every row, "
                 "and remove rows of totals or units"
@@ -212,6 +238,12 @@ def _check_cells(cells: dict[str, str], line: int) -> None:
                 f"line {line}: the {column} is {cell}: "
                 "open the workbook in a spreadsheet, check the cell, and save it"
             )
+
+
+@lru_cache(maxsize=1024)
+def _sites(cell: str) -> Sites:
+    names = tuple(dict.fromkeys(map(_name, read_texts(cell))))
+    return None if [name.lower() for name in names] == ["all"] else names
 
 
 def _name(cell: str) -> str:
@@ -228,15 +260,16 @@ def _state(stated: dict[str, _Stated], column: str, new: _Stated) -> None:
 
 
 def _describe(name: str, job: _Job) -> dict[str, Any]:
-    """A job's release is the earliest on its rows; a later one holds for its cluster alone."""
+    """A job's release is the earliest on its rows; a later one holds for its subjob alone."""
     releases = {
         c: s.stated["release"].value for c, s in job.subjobs.items() if "release" in s.stated
     }
     release = min(releases.values(), default=0.0)
     subjobs = [
-        {"cluster": cluster, "tasks": subjob.tasks}
-        | ({"release": releases[cluster]} if releases.get(cluster, 0) > release else {})
-        for cluster, subjob in job.subjobs.items()
+        subjob.place
+        | {"tasks": subjob.tasks}
+        | ({"release": releases[key]} if releases.get(key, 0) > release else {})
+        for key, subjob in job.subjobs.items()
     ]
     stated = {column: value for column, (value, _) in job.stated.items()}
     lists = {column: list(entries) for column, entries in job.lists.items()}

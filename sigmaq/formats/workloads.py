@@ -125,7 +125,7 @@ def _load_workbook(workbook: Workbook, notes: list[str]) -> Workload:
 
     def has_header(sheet: Worksheet) -> bool:
         table = table_of(sheet)
-        return table is not None and {"job", "cluster"} <= table.columns
+        return table is not None and table.places_jobs
 
     sheet = read_sheet(workbook, has_header, notes)
     with _unless_a_log(sheet.lines()):

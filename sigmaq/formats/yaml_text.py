@@ -105,7 +105,7 @@ def _argument(text: str) -> object:
 
 _READERS: dict[str, _Reader] = {
     **dict.fromkeys(["name", "cluster", "env", "files"], _text),
-    **dict.fromkeys(["kind", "command", "call", "cwd"], _optional_text),
+    **dict.fromkeys(["any_of", "kind", "command", "call", "cwd"], _optional_text),
     **dict.fromkeys(["args", "kwargs"], _argument),
     "fail_fast": _flag,
 }

@@ -13,7 +13,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, Tag, WithJsonSchema
 from sigmaq import limits
 from sigmaq.model.validation import BRANCH, RuleError
 from sigmaq.parcels import BY_NAME, DIGEST_PATTERN
-from sigmaq.text.memory import MEMORY_PATTERN, read_memory
+from sigmaq.text.memory import MEMORY_PATTERN, MEMORY_RULE, read_memory
 from sigmaq.text.seconds import TIME_PATTERN, read_seconds
 from sigmaq.text.wording import quote
 
@@ -51,8 +51,17 @@ def _as_integer(value: object) -> object:
 
 
 def _as_memory(value: object) -> object:
-    written = isinstance(value, str | Real) and not isinstance(value, bool)
-    return read_memory(value) if written else value  # type: ignore[arg-type]
+    if isinstance(value, bool) or not isinstance(value, str | Real):
+        raise ValueError(MEMORY_RULE)
+    if value == 0:
+        raise ValueError("must be at least 1M: for no limit, leave it out")
+    return read_memory(value)  # type: ignore[arg-type]
+
+
+def _as_gpus(value: object) -> object:
+    if isinstance(value, list | tuple) or (isinstance(value, str) and not value.isdecimal()):
+        raise ValueError("must be a count, such as 2: only a worker's --gpus names devices")
+    return _as_integer(value)
 
 
 def _number(**bounds: Any) -> Any:
@@ -118,7 +127,7 @@ Speed = Annotated[float, _number(ge=limits.MIN_SPEED, le=limits.MAX_SPEED)]
 
 Count = Annotated[int, _integer(1, limits.MAX_TASKS), BeforeValidator(_as_integer)]
 Machines = Annotated[int, _integer(1, limits.MAX_MACHINES), BeforeValidator(_as_integer)]
-Gpus = Annotated[int, _integer(0, limits.MAX_GPUS), BeforeValidator(_as_integer)]
+Gpus = Annotated[int, _integer(0, limits.MAX_GPUS), BeforeValidator(_as_gpus)]
 Memory = Annotated[
     int,
     _integer(1, limits.MAX_MEMORY),

@@ -1,9 +1,10 @@
 """A subjob. Docstrings and descriptions here are also the HTTP API's documentation."""
 
+import re
 from collections.abc import Sequence
 from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import ConfigDict, Field, Tag, model_validator
+from pydantic import ConfigDict, Field, Tag, field_validator, model_validator
 
 from sigmaq import limits
 from sigmaq.model.base import Model, entries, given, listed_as
@@ -11,9 +12,11 @@ from sigmaq.model.fields import Name, Seconds
 from sigmaq.model.shapes import PLAIN, Shape
 from sigmaq.model.task import TaskEntry, history_label
 from sigmaq.model.validation import BRANCH, RuleError
+from sigmaq.text.wording import listing
 
 Sites = tuple[str, ...] | None  # where tasks may run; None is every cluster, present or to come
 
+WORDS_FOR_ALL = ("all", "any", "*")
 _AnyOf = (
     Annotated[
         list[Name],
@@ -88,6 +91,22 @@ class Subjob(Model):
             first += count
         return [Part(shape, indices[shape]) for shape in sorted(indices, reverse=True)]
 
+    @field_validator("cluster", mode="before")
+    @classmethod
+    def _is_one(cls, cluster: object) -> object:
+        if isinstance(cluster, list | tuple):
+            raise ValueError("must be one name: for any of several, use any_of")
+        return cluster
+
+    @field_validator("any_of", mode="before")
+    @classmethod
+    def _is_list_or_all(cls, sites: object) -> object:
+        if isinstance(sites, str | int | float | dict) and sites != "all":
+            named = isinstance(sites, str) and sites.lower() not in WORDS_FOR_ALL
+            example = f", such as [{listing(names_in(str(sites)))}]" if named else ""
+            raise ValueError(f'must be "all", or a list of clusters{example}')
+        return sites
+
     @model_validator(mode="after")
     def _says_where(self) -> Self:
         if self.cluster is not None and self.any_of is not None:
@@ -95,6 +114,11 @@ class Subjob(Model):
         if self.cluster is None and self.any_of is None:
             raise RuleError("is missing: name one, or give any_of a list or `all`", "cluster")
         return self
+
+
+def names_in(text: str) -> list[str]:
+    """What one name would be, were it meant as a list."""
+    return re.findall(r"[^\s,;|]+", text)
 
 
 def spell_sites(sites: Sites) -> str:

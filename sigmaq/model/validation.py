@@ -39,6 +39,22 @@ _OWNERS = {
     "clusters": ("cluster", "name"),
     "subjobs": ("cluster", "cluster"),
 }
+# What other schedulers call a key. Spelling would lead from `cpus` on a host to `gpus`.
+_OTHER_WORDS = {
+    **dict.fromkeys(
+        ["cpu", "cpus", "ncpus", "cores", "threads", "slots", "machines"], ("cpus", "machines")
+    ),
+    **dict.fromkeys(["mem", "ram"], ("memory",)),
+    **dict.fromkeys(["nodes", "workers"], ("hosts", "count")),
+    **dict.fromkeys(["clusters", "sites"], ("any_of",)),
+}
+# Where to look for a key that stands in the wrong place, nearest first.
+_NEIGHBOURS = {
+    "clusters": ["hosts"],
+    "jobs": ["subjobs", "tasks"],
+    "subjobs": ["tasks", "jobs"],
+    "tasks": ["subjobs", "jobs"],
+}
 
 
 class RuleError(ValueError):
@@ -89,8 +105,8 @@ def explain(
         place, too_large = place + cause.place, cause.too_large
         problem = f"{_subject(place, root)} {cause}"
     elif kind in _UNKNOWN_KEY:
-        known = keys[str(place[-3]) if len(place) > 2 else root]
-        problem = f"unknown key {quote(place[-1])}: {suggest(str(place[-1]), known)}"
+        entries = str(place[-3]) if len(place) > 2 else root
+        problem = f"unknown key {quote(place[-1])}: {_key_meant(str(place[-1]), entries, keys)}"
     elif kind == "missing":
         problem = f"{place[-1]} is missing"
     else:
@@ -100,6 +116,16 @@ def explain(
     owners = _owners(data, root, place)
     problem = f"{owners}: {problem}" if owners else problem
     return (_LargeFieldError if too_large else FieldError).at(place, problem)
+
+
+def _key_meant(key: str, entries: str, keys: Mapping[str, Collection[str]]) -> str:
+    for meant in _OTHER_WORDS.get(key.lower(), ()):
+        if meant in keys[entries]:
+            return f"did you mean {quote(meant)}?"
+    for others in _NEIGHBOURS.get(entries, ()):
+        if key in keys[others] and key != "name":
+            return f"it belongs on an entry of `{others}`"
+    return suggest(key, keys[entries])
 
 
 def _spell(place: Place) -> str:

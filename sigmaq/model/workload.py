@@ -1,4 +1,4 @@
-"""What users describe: clusters, and jobs with a subjob of tasks at each.
+"""What users describe: clusters, and jobs whose subjobs say where their tasks run.
 
 Docstrings and descriptions here are also the HTTP API's documentation.
 """
@@ -15,9 +15,9 @@ from sigmaq.model.base import Model, entries, listed_as, optional, refuse_repeat
 from sigmaq.model.cluster import Cluster
 from sigmaq.model.dependencies import check_dependencies
 from sigmaq.model.fields import Name, Seconds
-from sigmaq.model.subjob import Subjob
+from sigmaq.model.subjob import WORDS_FOR_ALL, Subjob, names_in
 from sigmaq.model.validation import RuleError
-from sigmaq.text.wording import quote, suggest
+from sigmaq.text.wording import listing, quote, suggest
 
 
 @listed_as("jobs")
@@ -81,7 +81,7 @@ class Workload(Model):
             for s, subjob in enumerate(job.subjobs):
                 for site in subjob.sites or ():
                     if site not in names:
-                        hint = suggest(site, names) if names else "none is declared."
+                        hint = _cluster_meant(site, names)
                         key = "any_of" if subjob.cluster is None else "cluster"
                         raise InputError(
                             f"job {quote(job.name)}: unknown cluster {quote(site)} "
@@ -108,6 +108,14 @@ class Workload(Model):
         machines = sum([cluster.machine_count for cluster in self.clusters])
         _refuse_over(machines, limits.MAX_TOTAL_MACHINES, "machines")
         return self
+
+
+def _cluster_meant(site: str, names: Collection[str]) -> str:
+    if site.lower() in WORDS_FOR_ALL:
+        return "for any cluster, write `any_of: all`, with no brackets."
+    if len(several := names_in(site)) > 1 and all(name in names for name in several):
+        return f"for any of several, give any_of a list: [{listing(several)}]."
+    return suggest(site, names) if names else "none is declared."
 
 
 def _refuse_over(total: int, limit: int, things: str) -> None:

@@ -8,6 +8,7 @@ from sigmaq.text.wording import quote
 
 _UNITS = {"T": 2**20, "G": 2**10, "M": 1, "K": 2**-10}
 MEMORY_PATTERN = r"^ *([0-9]+(?:\.[0-9]*)?|\.[0-9]+) ?(?:([TGMKtgmk])(?:[iI]?[bB]|[iI])?)? *$"
+MEMORY_RULE = "must be MiB, or a size such as 512M or 8G"
 
 
 def parse_memory(text: str) -> int:
@@ -22,7 +23,7 @@ def read_memory(amount: str | float) -> int:
     """Like `parse_memory`, for callers that name the field: the error holds the rule alone."""
     if isinstance(amount, str):
         if not (parts := re.fullmatch(MEMORY_PATTERN, amount)):
-            raise ValueError("must be MiB, or a size such as 512M or 8G")
+            raise ValueError(MEMORY_RULE)
         amount = float(parts[1]) * _UNITS[(parts[2] or "M").upper()]
     if not 1 <= amount <= MAX_MEMORY:
         raise ValueError(f"must be from 1M to {spell_memory(MAX_MEMORY)}; a bare number is MiB")

@@ -28,8 +28,23 @@ def with_clusters(*clusters):
     return {"clusters": list(clusters), **with_job()}
 
 
+def with_host(**host):
+    return with_clusters({"name": "eu", "hosts": [host]})
+
+
+def at(**place):
+    return with_job(subjobs=[{**place, "tasks": [1]}])
+
+
 EVERYTHING = {
-    "clusters": [{"name": "eu", "machines": 8}, {"name": "us", "speeds": [2, 0.5]}],
+    "clusters": [
+        {"name": "eu", "machines": 8},
+        {"name": "us", "speeds": [2, 0.5]},
+        {
+            "name": "lab",
+            "hosts": [{"machines": 4, "memory": 512, "gpus": 2, "count": 3}, {"speeds": [2]}],
+        },
+    ],
     "jobs": [
         {
             "name": "<b>'résumé' \"x\" 🚀",
@@ -47,6 +62,11 @@ EVERYTHING = {
                         {"call": "a.b:C.d", "args": [None, [1.5]], "kwargs": {"k": {"": True}}},
                     ],
                 },
+                {
+                    "any_of": ["lab", "us"],
+                    "tasks": [{"duration": 1, "cpus": 2, "memory": 9, "gpus": 1}],
+                },
+                {"any_of": "all", "tasks": [1]},
             ],
         }
     ],
@@ -54,6 +74,27 @@ EVERYTHING = {
 
 # Rules that a JSON schema can state too.
 SHAPE_RULES = [
+    (at(any_of="eu"), 'any_of is "eu", but must be "all", or a list of clusters, such as ["eu"]'),
+    (at(any_of="eu,us"), 'such as ["eu", "us"] (at jobs[0].subjobs[0].any_of)'),
+    (at(any_of="ALL"), 'must be "all", or a list of clusters (at'),
+    (at(any_of=[]), "any_of is empty, but must have at least one entry"),
+    (at(any_of=3), 'any_of is 3, but must be "all", or a list'),
+    (at(any_of=["eu", 3]), "any_of[1] is 3, but must be text"),
+    (at(any_of="all", cluster="eu"), "has both cluster and any_of"),
+    (at(cluster=["eu", "us"]), "must be one name: for any of several, use any_of"),
+    (at(clusters=["eu", "us"]), 'did you mean "any_of"?'),
+    (at(cluster="eu", cpus=4), 'unknown key "cpus": it belongs on an entry of `tasks`'),
+    (with_task({"duration": 1, "memory": 0}), "memory is 0, but must be at least 1M: for no limit"),
+    (with_task({"duration": 1, "memory": "8 gigs"}), "must be MiB, or a size such as 512M or 8G"),
+    (with_task({"duration": 1, "memory": True}), "memory is true, but must be MiB, or a size"),
+    (with_task({"duration": 1, "gpus": "0,1"}), 'gpus is "0,1", but must be a count'),
+    (with_task({"duration": 1, "cpus": 0.5}), "cpus is 0.5, but must be a whole number"),
+    (with_task({"duration": 1, "mem": "1G"}), 'did you mean "memory"?'),
+    (with_host(cpus=4), 'cluster "eu": unknown key "cpus": did you mean "machines"?'),
+    (with_host(machines=4, memroy=1), 'did you mean "memory"? (at clusters[0].hosts[0].memroy)'),
+    (with_host(machines=4, gpus=[0, 1]), "gpus is a list, but must be a count"),
+    (with_host(gpus=1), "the host needs machines"),
+    (with_clusters({"name": "eu", "machines": 4, "gpus": 1}), "belongs on an entry of `hosts`"),
     (with_job(weight=-1), 'job "report": weight is -1, but must be at least 0 (at jobs[0].weight)'),
     (with_job(weight=True), "weight is true, but must be a number"),
     (with_job(weight="3"), 'weight is "3", but must be a number'),
@@ -129,6 +170,27 @@ def test_the_schema_agrees_with_the_model():
     assert SCHEMA.is_valid(EVERYTHING)
     assert SCHEMA.is_valid(with_task({"duration": "1h30m", "count": 2.0, "command": None}))
     assert [message for data, message in SHAPE_RULES if SCHEMA.is_valid(data)] == []
+
+
+@pytest.mark.parametrize(
+    "size", ["8 GB", "8Gi", "8g", "8192", 8192.0, np.int64(8192), "0.0078125T"]
+)
+def test_memory_has_many_spellings(size):
+    assert Task(duration=1, memory=size).memory == 8192
+
+
+@pytest.mark.parametrize(
+    ("place", "hint"),
+    [
+        ({"any_of": ["all"]}, "write `any_of: all`, with no brackets"),
+        ({"any_of": ["eu, us"]}, 'give any_of a list: ["eu", "us"]'),
+        ({"cluster": "eu;us"}, 'give any_of a list: ["eu", "us"]'),
+    ],
+)
+def test_a_list_or_all_is_not_taken_for_a_new_cluster(place, hint):
+    with pytest.raises(InputError) as caught:
+        parse_workload(at(**place)).require_clusters(["eu", "us"])
+    assert hint in str(caught.value)
 
 
 def test_every_field_is_described():

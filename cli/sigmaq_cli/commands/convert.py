@@ -64,6 +64,10 @@ CpusPerMachine = Annotated[
         max=10**9,
     ),
 ]
+KeepWidths = Annotated[
+    bool,
+    setting("--keep-widths", "swf, sacct, pbs, wfformat: one task with `cpus`, not one for each."),
+]
 Bandwidth = Annotated[
     float | None,
     setting("--bandwidth", "coflow: a port's MB a second. Default: 128.", callback=_positive),
@@ -92,6 +96,7 @@ def convert(
     site_by: SiteBy = None,
     batch_window: BatchWindow = None,
     cpus_per_machine: CpusPerMachine = None,
+    keep_widths: KeepWidths = False,
     bandwidth: Bandwidth = None,
     columns: Columns = None,
     time_format: TimeFormat = None,
@@ -125,6 +130,7 @@ def convert(
         site_by=site_by,
         batch_window=None if batch_window is None else parse_seconds(batch_window),
         cpus_per_machine=cpus_per_machine,
+        keep_widths=keep_widths,
         bandwidth=bandwidth,
         columns=columns,
         time_format=time_format,
@@ -146,6 +152,10 @@ def _summarise(conversion: "Conversion") -> None:
         "machine": sum(len(cluster.machine_speeds) for cluster in clusters),
     }
     note(", ".join(counted(count, noun) for noun, count in sizes.items()))
+    tasks = (task for job in jobs for subjob in job.subjobs for task in subjob.tasks)
+    if wide := [task for task in tasks if not isinstance(task, float) and task.cpus]:
+        widest = max(task.shape.cpus for task in wide)
+        note(f"{counted(sum(task.count for task in wide), 'wide task')}, of up to {widest:,} CPUs")
     for reason, count in conversion.skipped.items():
         note(f"skipped {counted(count, 'row')}: {reason}")
     for line in conversion.notes:

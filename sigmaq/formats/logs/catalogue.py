@@ -42,7 +42,7 @@ class Instance(_Format):
 
 
 _OF_TRACES = frozenset({"machines", "load", "max_jobs", "skip_malformed"})
-_OF_SCHEDULERS = _OF_TRACES | {"site_by", "batch_window", "cpus_per_machine"}
+_OF_SCHEDULERS = _OF_TRACES | {"site_by", "batch_window", "cpus_per_machine", "keep_widths"}
 _PARTS_OF_A_SCHEDULER = ("partition", "queue", "cluster", "none")
 
 # A file is said to look like the first that recognises it, so bare numbers come last.
@@ -51,7 +51,7 @@ FORMATS: dict[str, Trace | Instance] = {
         title="a workflow in WfCommons' WfFormat",
         read=wfformat.read_wfformat,
         recognises=wfformat_json.looks_like_wfformat,
-        options=_OF_TRACES - {"load"} | {"sites", "site_by", "cpus_per_machine"},
+        options=_OF_TRACES - {"load"} | {"sites", "site_by", "cpus_per_machine", "keep_widths"},
         sites_by=("host", "none"),
     ),
     "sacct": Trace(

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from sigmaq.formats.logs.heads import head_of
 from sigmaq.formats.logs.jobs import describe, gather, machine_size, submitted, unique_names
 from sigmaq.formats.logs.log import Log, Options, Run
 from sigmaq.formats.logs.recognition import other_format
+from sigmaq.formats.logs.widths import holding_the_widest, largest_hosts
 from sigmaq.formats.sources import Workbook, naming, open_log
 from sigmaq.model import Workload, validate
 from sigmaq.text.wording import counted, quote, suggest
@@ -37,6 +38,8 @@ def convert(path: str | Path, source: str, options: Options | None = None) -> Co
     options = options or Options()
     _check_site_by(options.site_by, source)
     notes = list(_idle_options(options, source))
+    if "keep_widths" not in FORMATS[source].options:
+        options = replace(options, keep_widths=False)
     with naming(path), collector_paused(), open_log(path, options.encoding) as content:
         log = Log(_lines(content, source, notes), options)
         log.notes += notes
@@ -110,7 +113,8 @@ def _read_trace(log: Log, form: Trace) -> dict[str, Any]:
     capacity = {names[site]: float(count) for site, count in machines.items()}
     capacity |= {cluster.name: sum(cluster.machine_speeds) for cluster in log.options.clusters}
     stretch = _stretch(work(runs) / size / sum(capacity.values()), span, log)
-    described = describe(jobs, names, size, stretch)
+    largest = largest_hosts(machines, names, sites, size, log)
+    described = describe(jobs, names, size, stretch, largest)
     if repeats := [job["name"] for job in described if "~" in job["name"]]:
         log.notes.append(
             f"{counted(len(repeats), 'job')} with the id of an earlier one, as after a requeue, "
@@ -126,13 +130,14 @@ def _machines(sites: Sites, runs: list[Run], span: float, log: Log) -> tuple[dic
     """Each site's machines, and the CPUs that one machine stands for."""
     options = log.options
     if options.machines:
-        size = options.cpus_per_machine or machine_size(runs, [])
+        size = machine_size(runs, [], options)
         machines = dict.fromkeys(sites, options.machines)
     else:
         cpus, origin = site_cpus(sites, span, log)
-        size = options.cpus_per_machine or machine_size(runs, cpus.values())
-        machines = {site: math.ceil(count / size) for site, count in cpus.items()}
         log.notes.append(f"machines: {origin} (--machines, --cluster, --load)")
+        cpus = holding_the_widest(cpus, sites, log)
+        size = machine_size(runs, cpus.values(), options)
+        machines = {site: math.ceil(count / size) for site, count in cpus.items()}
     if size > 1:
         log.notes.append(f"a machine stands for {size:,} CPUs (--cpus-per-machine)")
     return machines, size

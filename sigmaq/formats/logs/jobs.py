@@ -10,7 +10,8 @@ from typing import Any
 
 from sigmaq import limits
 from sigmaq.errors import TooLargeError
-from sigmaq.formats.logs.log import Log, Run
+from sigmaq.formats.logs.log import Log, Options, Run
+from sigmaq.formats.logs.widths import wide_tasks
 from sigmaq.formats.sizes import passed_limit
 
 _SPARE_TASKS = 1_000_000  # tasks beyond one a row, past which a simulation is no longer quick
@@ -52,7 +53,10 @@ def _within_limits(runs: Iterable[Run], log: Log, window: float) -> Iterator[Run
                 batch_starts[run.user] = run.submit
                 jobs += 1
         sites.add(run.site)
-        tasks += math.ceil(run.cpus / size) if size else 1
+        if log.options.keep_widths:
+            tasks += run.copies
+        else:
+            tasks += math.ceil(run.cpus / size) if size else 1
         if passed := passed_limit(jobs=jobs, tasks=tasks, clusters=len(sites)):
             way_out = f"take the start of the log with --max-jobs {len(logged) - 1}"
             raise TooLargeError(f"line {log.line_number}: {passed}: {way_out}")
@@ -77,13 +81,17 @@ def _join_batches(jobs: list[list[Run]], window: float) -> list[list[Run]]:
     return joined
 
 
-def machine_size(runs: list[Run], site_cpus: Collection[int]) -> int:
-    """The fewest CPUs a machine, as a power of two, that keep tasks and machines manageable."""
+def machine_size(runs: list[Run], site_cpus: Collection[int], options: Options) -> int:
+    """The CPUs that a machine stands for. Unless that is given, it is the least power of two that
+    keeps tasks and machines manageable."""
+    if options.cpus_per_machine:
+        return options.cpus_per_machine
+    widest = (options.machines or limits.MAX_MACHINES) if options.keep_widths else 1
     widths = Counter(run.cpus for run in runs)
     budget = min(len(runs) + _SPARE_TASKS, limits.MAX_TASKS)
     size = 1
     while (
-        sum(rows * math.ceil(cpus / size) for cpus, rows in widths.items()) > budget
+        sum(rows * math.ceil(cpus / size / widest) for cpus, rows in widths.items()) > budget
         or max(site_cpus, default=0) > size * limits.MAX_MACHINES
         or sum(site_cpus) > size * (limits.MAX_TOTAL_MACHINES - limits.MAX_CLUSTERS)
     ):
@@ -92,28 +100,40 @@ def machine_size(runs: list[Run], site_cpus: Collection[int]) -> int:
 
 
 def describe(
-    jobs: list[list[Run]], sites: dict[str, str], size: int, stretch: float
+    jobs: list[list[Run]],
+    sites: dict[str, str],
+    size: int,
+    stretch: float,
+    largest: dict[str, int] | None,
 ) -> list[dict[str, Any]]:
-    """Jobs in the file format. The first is released at 0, and gaps grow by `stretch`."""
+    """Jobs in the file format. The first is released at 0, and gaps grow by `stretch`.
+
+    With `largest`, a task keeps its width, up to that many machines at its site.
+    """
     origin = submitted(jobs[0])
     names = unique_names(job[0].job.partition("\0")[0] for job in jobs)
     return [
         {
             "name": name,
             "release": round((submitted(job) - origin) * stretch, 6),
-            "subjobs": _subjobs(job, sites, size),
+            "subjobs": _subjobs(job, sites, size, largest),
         }
         for name, job in zip(names, jobs, strict=True)
     ]
 
 
-def _subjobs(job: list[Run], sites: dict[str, str], size: int) -> list[dict[str, Any]]:
+def _subjobs(
+    job: list[Run], sites: dict[str, str], size: int, largest: dict[str, int] | None
+) -> list[dict[str, Any]]:
     tasks: dict[str, list[Any]] = defaultdict(list)
     for run in job:
+        kind = _clean(run.user) if run.user else None
         count = math.ceil(run.cpus / size)
         duration = run.seconds if size == 1 else run.seconds * run.cpus / (count * size)
-        if run.user or count > 1:
-            kind = _clean(run.user) if run.user else None
+        if largest and run.cpus > 1:
+            wide = wide_tasks(run, size, largest[run.site])
+            tasks[run.site] += [task | {"kind": kind} for task in wide]
+        elif kind or count > 1:
             tasks[run.site].append({"duration": duration, "count": count, "kind": kind})
         else:
             tasks[run.site].append(duration)

@@ -35,6 +35,7 @@ class Options:
     skip_malformed: bool = False
     encoding: str | None = None
     time_format: str | None = None
+    keep_widths: bool = False
 
 
 class Run(NamedTuple):
@@ -47,6 +48,11 @@ class Run(NamedTuple):
     cpus: int = 1
     start: float | None = None
     user: str | None = None
+    copies: int = 1  # the elements of an array that one row stands for, which share its `cpus`
+
+    @property
+    def width(self) -> int:
+        return self.cpus // self.copies
 
 
 class Line(NamedTuple):

@@ -123,14 +123,16 @@ class _Reader:
 
         # The parts of an array or heterogeneous job form one job. Other equal ids stay apart.
         scope = record.get("cluster") if job.is_part else next(self._serials)
+        copies = job.elements()
         yield Run(
             job=f"{job.number}\0{scope}",
             submit=submit,
             site=site,
             seconds=seconds,
-            cpus=cpus * job.elements(),
+            cpus=cpus * copies,
             start=start,
             user=self._label(record, "user") or record.get("uid") or None,
+            copies=copies,
         )
 
     def _site(self, record: Record) -> str:

@@ -8,10 +8,11 @@ from statistics import fmean
 from typing import Any
 
 from sigmaq.errors import InputError
-from sigmaq.formats.logs.capacity import peak
+from sigmaq.formats.logs.capacity import Sites, peak
 from sigmaq.formats.logs.jobs import describe, machine_size, unique_names
 from sigmaq.formats.logs.log import Log, Run
 from sigmaq.formats.logs.wfformat_json import Step, Workflow, workflows
+from sigmaq.formats.logs.widths import holding_the_widest, largest_hosts
 from sigmaq.model.dependencies import circular
 from sigmaq.text.wording import counted, quote
 
@@ -27,23 +28,27 @@ def read_wfformat(log: Log) -> dict[str, Any]:
         raise InputError("it is empty")
     steps, ends = _steps(found, log)
     runs = _runs(steps, log)
-    cores = _site_cores(runs, found, log)
-    size = log.options.cpus_per_machine or machine_size(runs, cores.values())
+    sites: Sites = defaultdict(list)
+    for run in runs:
+        sites[run.site].append(run)
+    cores = _site_cores(sites, found, log)
+    size = machine_size(runs, cores.values(), log.options)
     if size > 1:
         log.notes.append(f"a machine stands for {size:,} CPUs (--cpus-per-machine)")
-    if wide := sum(run.cpus > size for run in runs):
-        log.notes.append(f"{counted(wide, 'job')} of several cores: a task for each machine")
+    if not log.options.keep_widths and (wide := sum(run.cpus > size for run in runs)):
+        log.notes.append(
+            f"{counted(wide, 'job')} of several cores: a task for each machine (--keep-widths)"
+        )
 
-    sites = dict(zip(cores, unique_names(cores), strict=True))
-    jobs = describe([[run] for run in runs], sites, size, stretch=1.0)
+    site_names = dict(zip(cores, unique_names(cores), strict=True))
+    machines = {site: log.options.machines or math.ceil(cores[site] / size) for site in cores}
+    largest = largest_hosts(machines, site_names, sites, size, log)
+    jobs = describe([[run] for run in runs], site_names, size, stretch=1.0, largest=largest)
     names = {step.name: job["name"] for step, job in zip(steps, jobs, strict=True)}
     for step, job in zip(steps, jobs, strict=True):
         job["after"] = [names[parent] for parent in step.parents]
         job["weight"] = int(step.name in ends)
-    clusters = [
-        {"name": sites[site], "machines": log.options.machines or math.ceil(count / size)}
-        for site, count in cores.items()
-    ]
+    clusters = [{"name": site_names[site], "machines": machines[site]} for site in machines]
     return {"clusters": clusters, "jobs": jobs}
 
 
@@ -141,10 +146,7 @@ def _sites(steps: list[Step], log: Log) -> list[str]:
     return [_POOL] * len(steps)
 
 
-def _site_cores(runs: list[Run], found: list[Workflow], log: Log) -> dict[str, int]:
-    sites = defaultdict(list)
-    for run in runs:
-        sites[run.site].append(run)
+def _site_cores(sites: Sites, found: list[Workflow], log: Log) -> dict[str, int]:
     hosts = {host: cores for workflow in found for host, cores in workflow.cores.items()}
     if log.options.site_by == "host":
         stated = {site: hosts.get(site) or 0 for site in sites}
@@ -155,6 +157,8 @@ def _site_cores(runs: list[Run], found: list[Workflow], log: Log) -> dict[str, i
         origin = "the cores of the recorded machines"
     else:
         origin = "enough that no task waits for one, where the file gives no cores"
-    if not log.options.machines:
-        log.notes.append(f"machines: {origin} (--machines, --cluster)")
-    return {site: stated[site] or peak(sites[site]) for site in sites}
+    cores = {site: stated[site] or peak(sites[site]) for site in sites}
+    if log.options.machines:
+        return cores
+    log.notes.append(f"machines: {origin} (--machines, --cluster)")
+    return holding_the_widest(cores, sites, log)

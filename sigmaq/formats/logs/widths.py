@@ -1,0 +1,54 @@
+"""With --keep-widths, a run is one task of its own width, wherever its site can hold that."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from sigmaq.formats.logs.capacity import Sites
+from sigmaq.formats.logs.log import Log, Run
+from sigmaq.text.wording import counted, quote
+
+
+def holding_the_widest(cpus: dict[str, int], sites: Sites, log: Log) -> dict[str, int]:
+    """Each site's CPUs, or more where its widest run would not fit."""
+    if not log.options.keep_widths:
+        return cpus
+    needed = {site: max(cpus[site], *(run.width for run in sites[site])) for site in cpus}
+    if enlarged := sum(needed[site] > cpus[site] for site in cpus):
+        log.notes.append(f"enlarged {counted(enlarged, 'site')} to hold the widest task there")
+    return needed
+
+
+def largest_hosts(
+    machines: dict[str, int], names: dict[str, str], sites: Sites, size: int, log: Log
+) -> dict[str, int] | None:
+    """The most machines that a task may have at each site. None unless widths are kept."""
+    if not log.options.keep_widths:
+        return None
+    given = {
+        cluster.name: max(host.machine_count for host in cluster.kinds_of_host())
+        for cluster in log.options.clusters
+    }
+    largest = {site: given.get(names[site], machines[site]) for site in machines}
+    cut = [run for site in sites for run in sites[site] if run.width > size * largest[site]]
+    if cut:
+        example = quote(cut[0].job.partition("\0")[0])
+        log.notes.append(
+            f"{counted(len(cut), 'row')} wider than any host of the site, such as job {example}: "
+            "each is cut into the fewest tasks that fit (--machines, --cluster)"
+        )
+    if any(name not in given for name in names.values()):
+        log.notes.append("a site is one host, so a task may be wider than the log's nodes were")
+    return largest
+
+
+def wide_tasks(run: Run, size: int, largest: int) -> Iterator[dict[str, Any]]:
+    """Tasks with the run's work, as near to one another in width as can be."""
+    machines = math.ceil(run.width / size)
+    duration = run.seconds if size == 1 else run.seconds * run.width / (machines * size)
+    pieces = math.ceil(machines / largest)
+    cpus, wider = divmod(machines, pieces)
+    for width, count in [(cpus + 1, wider), (cpus, pieces - wider)]:
+        if count:
+            stated = width if width > 1 else None
+            yield {"duration": duration, "count": count * run.copies, "cpus": stated}
