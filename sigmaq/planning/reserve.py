@@ -19,8 +19,8 @@ from sigmaq.planning.wholes import Wholes, wholes_of
 from sigmaq.scheduling.dispatch.playing import Reserve
 from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Ints
+from sigmaq.scheduling.labels import greatest
 from sigmaq.scheduling.measures import Measures
-from sigmaq.scheduling.pipelines.problem import greatest
 from sigmaq.scheduling.placement import Timetable
 
 LARGEST_SHARE = 0.38  # of a cluster's machines

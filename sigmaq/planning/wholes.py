@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.bounds import with_running_tasks
 from sigmaq.scheduling.instance import Floats, Instance
-from sigmaq.scheduling.pipelines.problem import Pipelines, greatest, totals
+from sigmaq.scheduling.labels import greatest, totals
+from sigmaq.scheduling.pipelines.problem import Pipelines
 from sigmaq.scheduling.placement import Timetable
 
 

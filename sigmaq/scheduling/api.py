@@ -13,13 +13,14 @@ from sigmaq.formats.workloads import Source, as_workload
 from sigmaq.model import Workload
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.compiling import announcing
-from sigmaq.scheduling.flatten import edges_of, flatten
+from sigmaq.scheduling.flatten import Flat, edges_of, flatten
 from sigmaq.scheduling.instance import Instance
 from sigmaq.scheduling.lp1 import DEFAULT_GAP, solve_lp1
 from sigmaq.scheduling.lp1.bracket import EXACT
 from sigmaq.scheduling.lp1.solver import MOST_ROUNDS
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import cc_atspt
+from sigmaq.scheduling.pipelines.graph import Edges
 from sigmaq.scheduling.pipelines.problem import Pipelines
 from sigmaq.scheduling.pipelines.relaxation import solve_relaxation
 from sigmaq.scheduling.pipelines.solving import solve_pipelines, solve_sample
@@ -61,7 +62,7 @@ def plan(
     with collector_paused():
         flat = flatten(workload)
         instance = flat.instance
-        pipelines = _pipelines(workload, instance)
+        pipelines = _pipelines(workload, flat)
     prepare(algorithm, pipelines=pipelines is not None)
     if pipelines:
         budget = budget_for(algorithm, time_limit)
@@ -95,8 +96,8 @@ def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | Non
     _require_amount("the gap", gap)
     _require_amount("the time limit", time_limit)
     workload = as_workload(workload)
-    instance = flatten(workload).instance
-    pipelines = _pipelines(workload, instance)
+    flat = flatten(workload)
+    instance, pipelines = flat.instance, _pipelines(workload, flat)
     prepare("cc-lp", pipelines=pipelines is not None)
     budget = Budget(time_limit)
     if pipelines:
@@ -125,9 +126,12 @@ def prepare(
         warm_up(algorithm, announce, offline=True)
 
 
-def _pipelines(workload: Workload, instance: Instance) -> Pipelines | None:
+def _pipelines(workload: Workload, flat: Flat) -> Pipelines | None:
     edges = edges_of(workload.jobs)
-    return edges and Pipelines(instance, edges, busy_for=np.zeros_like(instance.weight))
+    if not (edges or flat.demands):
+        return None
+    busy_for = np.zeros_like(flat.instance.weight)
+    return Pipelines(flat.instance, edges or Edges.none(), busy_for, flat.demands)
 
 
 def _require_amount(name: str, value: float | None) -> None:

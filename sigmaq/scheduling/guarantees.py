@@ -4,18 +4,20 @@ import numpy as np
 
 from sigmaq.scheduling.instance import Instance
 from sigmaq.scheduling.measures import Measures
+from sigmaq.scheduling.mussq import block_share
 
 
 def tspt_guarantee(instance: Instance, measures: Measures) -> float | None:
     """The ratio of CC-TSPT and CC-ATSPT, which have none once anything starts late."""
     if instance.release.any() or instance.free_at.any():
         return None
+    base = 2 / (1 - block_share(instance))
     spread = _speed_spread(instance, measures)
     if spread == 1 and len(instance.duration) and (instance.duration == 1).all():
         machines = np.diff(instance.first_machine)[instance.cluster]
         if (instance.speed == instance.speed[0]).all():
-            return 2 + 1 / float(np.ceil(np.diff(instance.first_task) / machines).min())
-    return 2 + spread
+            return base + 1 / float(np.ceil(np.diff(instance.first_task) / machines).min())
+    return base + spread
 
 
 def lp_guarantee(instance: Instance, measures: Measures) -> float | None:

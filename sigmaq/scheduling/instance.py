@@ -28,3 +28,17 @@ class Instance(NamedTuple):
     first_machine: Ints  # by cluster
     speed: Floats  # by machine, in the order written
     free_at: Floats  # by machine: when its running task ends; 0 offline
+
+
+def by_cluster(instance: Instance, subjobs: Ints) -> Ints:
+    """The subjobs grouped by cluster, each group in the order given."""
+    narrowest = np.min_scalar_type(len(instance.first_machine))  # numpy sorts those in linear time
+    return subjobs[instance.cluster[subjobs].astype(narrowest).argsort(kind="stable")]
+
+
+def spans(first: Ints, owners: Ints) -> Ints:
+    """What the owners own according to a `first_*` array, owner by owner."""
+    sizes = first[owners + 1] - first[owners]
+    shift = first[owners] - (sizes.cumsum() - sizes)
+    owned: Ints = np.arange(sizes.sum()) + shift.repeat(sizes)
+    return owned

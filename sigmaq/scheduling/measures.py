@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sigmaq.scheduling.compiling import kernel
-from sigmaq.scheduling.instance import Floats, Instance, Ints
+from sigmaq.scheduling.instance import Floats, Instance, Ints, by_cluster
 
 NEGLIGIBLE = 1e-100  # seconds of work that count as none, so that ratios and squares stay in range
 
@@ -23,7 +23,7 @@ def measure(instance: Instance) -> Measures:
     first_machine = instance.first_machine
     clusters, subjobs = len(first_machine) - 1, len(instance.job)
     owner = np.arange(clusters).repeat(first_machine[1:] - first_machine[:-1])
-    members = instance.cluster.argsort(kind="stable")
+    members = by_cluster(instance, np.arange(subjobs))
     measures = Measures(
         load=np.zeros(subjobs),
         solo=np.zeros(subjobs),

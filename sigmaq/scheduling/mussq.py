@@ -3,17 +3,22 @@
 The order is filled from the back. The cluster with the most load left charges its jobs a price for
 each second of load, and the first job to run out of weight goes last. Jobs with one subjob run out
 in an order known beforehand, so only those with several are charged one by one.
+
+That takes time as the square of the jobs that share clusters. Where they are many, a cluster goes
+on raising its price until it has lost a block of its load, and the others are charged once for all.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sigmaq.scheduling.compiling import kernel
-from sigmaq.scheduling.instance import Floats, Instance, Ints
+from sigmaq.scheduling.compiling import inlined_kernel, kernel
+from sigmaq.scheduling.instance import Floats, Instance, Ints, by_cluster
 from sigmaq.scheduling.measures import Measures
 
 PLACED = -1.0  # in place of a job's remaining weight
+BLOCK = 0.01  # the share of the busiest cluster's load that goes last before another has a turn
+EXACT_CHARGES = 10**8  # jobs × the most that share a cluster; up to here, a block is one job
 
 
 class _Remaining(NamedTuple):
@@ -29,6 +34,17 @@ class _Remaining(NamedTuple):
     # would let the rounding left by month-long tasks swamp microsecond ones.
     sums: Floats
     leaf: Ints  # by subjob: its node in its cluster's tree
+    shortlist: Ints  # the shared entries that may go last in this block
+    ratio: Floats  # by entry, if shortlisted: the rise in price that leaves its job no weight
+
+
+def block_share(instance: Instance) -> float:
+    """0 where the exact method is quick."""
+    jobs = len(instance.weight)
+    if jobs * jobs <= EXACT_CHARGES:
+        return 0.0
+    shared = instance.cluster[np.diff(instance.first_subjob)[instance.job] > 1]
+    return BLOCK if jobs * int(np.bincount(shared).max(initial=0)) > EXACT_CHARGES else 0.0
 
 
 def mussq(instance: Instance, measures: Measures, floor: Floats) -> tuple[Ints, float]:
@@ -39,7 +55,7 @@ def mussq(instance: Instance, measures: Measures, floor: Floats) -> tuple[Ints, 
     subjobs, clusters = len(instance.job), len(measures.first_member) - 1
     ratio = np.empty(subjobs)
     _local_ratios(instance, measures.load, ratio)
-    entries = np.lexsort((-instance.job, ratio, instance.cluster))
+    entries = _entries(instance, ratio)
     remaining = _Remaining(
         weight=instance.weight.copy(),
         job=instance.job[entries],
@@ -49,9 +65,20 @@ def mussq(instance: Instance, measures: Measures, floor: Floats) -> tuple[Ints, 
         charged=np.zeros(clusters),
         sums=np.zeros((2 * subjobs + 2, 2)),
         leaf=np.empty(subjobs, np.int64),
+        shortlist=np.empty(len(floor), np.int64),
+        ratio=ratio,
     )
     order = np.empty(len(floor), np.int64)
-    return order, _mussq(instance, measures, remaining, floor, floor.argsort(kind="stable"), order)
+    rising = floor.argsort(kind="stable")
+    return order, _mussq(instance, measures, remaining, floor, rising, block_share(instance), order)
+
+
+def _entries(instance: Instance, ratio: Floats) -> Ints:
+    """The subjobs by cluster and then by ratio, later jobs first among equals."""
+    later_first = np.arange(len(ratio))[::-1]
+    shared, local = later_first[ratio[::-1] < 0], later_first[ratio[::-1] >= 0]
+    entries = np.append(shared, local[ratio[local].argsort(kind="stable")])
+    return by_cluster(instance, entries)
 
 
 @kernel
@@ -74,13 +101,14 @@ def _mussq(
     left: _Remaining,
     floor: Floats,
     rising: Ints,
+    block: float,
     order: Ints,
 ) -> float:
     first = measures.first_member
     for cluster in range(len(left.charged)):
         _plant(instance, measures, left, cluster)
-    bound, highest = 0.0, len(order) - 1
-    for position in range(len(order) - 1, -1, -1):
+    bound, highest, unplaced = 0.0, len(order) - 1, len(order)
+    while unplaced:
         while left.weight[rising[highest]] == PLACED:
             highest -= 1
         last = rising[highest]
@@ -91,19 +119,38 @@ def _mussq(
                 and left.sums[2 * first[cluster] + 1, 0] > heaviest
             ):
                 bottleneck, heaviest = cluster, left.sums[2 * first[cluster] + 1, 0]
-        if bottleneck >= 0:
-            last, price = _charge(left, first, bottleneck)
-            bound += price * (heaviest * heaviest + left.sums[2 * first[bottleneck] + 1, 1]) / 2
-        else:
+        if bottleneck < 0:
             weight, subjob = left.weight[last], instance.first_subjob[last]
             if _is_local(instance, last):
                 weight -= left.charged[instance.cluster[subjob]] * measures.load[subjob]
             bound += max(weight, 0.0) * floor[last]
-        order[position] = last
-        left.weight[last] = PLACED
-        for subjob in range(instance.first_subjob[last], instance.first_subjob[last + 1]):
-            _remove(left.sums, 2 * first[instance.cluster[subjob]], left.leaf[subjob])
+            unplaced -= 1
+            order[unplaced] = last
+            _take_off(instance, first, left, last)
+            continue
+        total = 2 * first[bottleneck] + 1  # the root of its tree
+        listed, taken, rise = _shortlist(left, first, bottleneck, block * heaviest), 0, 0.0
+        while True:
+            last, price = _cheapest_local(left, first, bottleneck)
+            if taken < listed and _is_cheaper(left, left.shortlist[taken], price, last):
+                last, price = left.job[left.shortlist[taken]], left.ratio[left.shortlist[taken]]
+                taken += 1
+            bound += (price - rise) * (left.sums[total, 0] ** 2 + left.sums[total, 1]) / 2
+            rise = price
+            unplaced -= 1
+            order[unplaced] = last
+            _take_off(instance, first, left, last)
+            if left.sums[total, 0] <= (1 - block) * heaviest or 0 < listed == taken:
+                break
+        _charge(left, first, bottleneck, rise)
     return bound
+
+
+@inlined_kernel
+def _take_off(instance: Instance, first: Ints, left: _Remaining, job: int) -> None:
+    left.weight[job] = PLACED
+    for subjob in range(instance.first_subjob[job], instance.first_subjob[job + 1]):
+        _remove(left.sums, 2 * first[instance.cluster[subjob]], left.leaf[subjob])
 
 
 @kernel
@@ -136,32 +183,90 @@ def _add_up(sums: Floats, root: int, node: int) -> None:
         sums[root + node, column] = sums[children, column] + sums[children + 1, column]
 
 
-@kernel
-def _charge(left: _Remaining, first: Ints, cluster: int) -> tuple[int, float]:
-    """Raise the cluster's price until a job has no weight left: that job, and the rise."""
-    last, price, local = -1, np.inf, left.next_local[cluster]
+@inlined_kernel
+def _cheapest_local(left: _Remaining, first: Ints, cluster: int) -> tuple[int, float]:
+    """The local job that runs out of weight next, if any, and the rise in price at which it does."""
+    local = left.next_local[cluster]
     while local < first[cluster + 1] and left.weight[left.job[local]] == PLACED:
         local += 1
     left.next_local[cluster] = local
-    if local < first[cluster + 1] and left.load[local] > 0:
-        last = left.job[local]
-        price = max(left.weight[last] / left.load[local] - left.charged[cluster], 0.0)
+    if local == first[cluster + 1] or not left.load[local] > 0:
+        return -1, np.inf
+    job = left.job[local]
+    return job, max(left.weight[job] / left.load[local] - left.charged[cluster], 0.0)
+
+
+@inlined_kernel
+def _is_cheaper(left: _Remaining, entry: int, price: float, job: int) -> bool:
+    """Of equals the later job goes last, which keeps the file's order."""
+    return bool(left.ratio[entry] < price or (left.ratio[entry] == price and left.job[entry] > job))
+
+
+@kernel
+def _shortlist(left: _Remaining, first: Ints, cluster: int, wanted: float) -> int:
+    """List the cheapest shared entries, rising, until their load is over `wanted`. Returns how many.
+
+    Meanwhile they form a heap with the dearest on top. Placed jobs' entries are dropped.
+    """
+    heap, size = left.shortlist, int(np.int64(0))  # a plain 0 would be compiled for apart
+    held, bar = 0.0, np.inf
     begin = end = np.uint64(first[cluster])  # unsigned indices need no check for wrapping round
     for entry in range(begin, np.uint64(left.shared_end[cluster])):
         job, load = np.uint64(left.job[entry]), left.load[entry]
-        if left.weight[job] != PLACED and load > 0:
-            left.job[end], left.load[end] = job, load
-            end += np.uint64(1)
-            if left.weight[job] > 2 * price * load:  # most are, and it saves a division
-                continue
-            ratio = left.weight[job] / load
-            if ratio < price or (
-                ratio == price and left.job[entry] > last
-            ):  # ties keep the file's order
-                last, price = left.job[entry], ratio
+        if left.weight[job] == PLACED or not load > 0:
+            continue
+        kept = np.int64(end)
+        left.job[end], left.load[end] = job, load
+        end += np.uint64(1)
+        if left.weight[job] > (1 + 1e-9) * bar * load:  # most are, and it saves a division
+            continue
+        left.ratio[kept] = left.weight[job] / load
+        if held > wanted and left.ratio[kept] >= bar:
+            continue
+        _push(left, size, kept)
+        size += 1
+        held += load
+        while size > 1 and (not wanted or held - left.load[heap[0]] > wanted):
+            held = max(held - left.load[heap[0]], load)
+            size -= 1
+            _pop(left, size)
+        if held > wanted:
+            bar = left.ratio[heap[0]]
     left.shared_end[cluster] = end
-    left.charged[cluster] += price
-    for entry in range(begin, end):
+    for smaller in range(size - 1, 0, -1):
+        _pop(left, smaller)
+    return size
+
+
+@inlined_kernel
+def _push(left: _Remaining, node: int, entry: int) -> None:
+    heap = left.shortlist
+    while node and _is_cheaper(left, heap[(node - 1) // 2], left.ratio[entry], left.job[entry]):
+        heap[node] = heap[(node - 1) // 2]
+        node = (node - 1) // 2
+    heap[node] = entry
+
+
+@inlined_kernel
+def _pop(left: _Remaining, size: int) -> None:
+    """Shrink the heap to `size`, and leave its top just past the end."""
+    heap, node = left.shortlist, 0
+    entry, heap[size] = heap[size], heap[0]
+    while 2 * node + 1 < size:
+        child, other = 2 * node + 1, min(2 * node + 2, size - 1)
+        if _is_cheaper(left, heap[child], left.ratio[heap[other]], left.job[heap[other]]):
+            child = other
+        if not _is_cheaper(left, entry, left.ratio[heap[child]], left.job[heap[child]]):
+            break
+        heap[node] = heap[child]
+        node = child
+    heap[node] = entry
+
+
+@kernel
+def _charge(left: _Remaining, first: Ints, cluster: int, rise: float) -> None:
+    left.charged[cluster] += rise
+    for entry in range(np.uint64(first[cluster]), np.uint64(left.shared_end[cluster])):
         job = np.uint64(left.job[entry])
-        left.weight[job] = max(left.weight[job] - price * left.load[entry], 0.0)
-    return last, price
+        weight = left.weight[job]
+        left.weight[job] = max(weight - rise * left.load[entry], min(weight, 0.0))  # or PLACED

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sigmaq.scheduling.compiling import kernel
-from sigmaq.scheduling.instance import Floats, Instance, Ints
+from sigmaq.scheduling.instance import Floats, Instance, Ints, by_cluster, spans
 from sigmaq.scheduling.measures import Measures
 from sigmaq.scheduling.mussq import mussq
 
@@ -62,9 +62,7 @@ def sequence_by(instance: Instance, key: Floats | Ints) -> Ints:
 
 def sequence_of(instance: Instance, jobs: Ints) -> Ints:
     """The subjobs grouped by cluster, each group in the order of `jobs`."""
-    rank = np.empty_like(jobs)
-    rank[jobs] = np.arange(len(jobs))
-    return sequence_by(instance, rank[instance.job])
+    return by_cluster(instance, spans(instance.first_subjob, jobs))
 
 
 @kernel

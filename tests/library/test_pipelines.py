@@ -1,6 +1,5 @@
 """Planning jobs that wait for others, offline."""
 
-import random
 from functools import cache
 
 import numpy as np
@@ -9,16 +8,11 @@ import pytest
 from sigmaq import InputError, simulate
 from sigmaq.scheduling.api import bound, plan
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.measures import measure
-from sigmaq.scheduling.mussq import mussq
-from sigmaq.scheduling.orderings import sequence_of
 from sigmaq.scheduling.pipelines import packing
-from sigmaq.scheduling.pipelines.peeling import peel
 from sigmaq.scheduling.pipelines.solving import solve_pipelines
-from sigmaq.scheduling.placement import list_lpt
 from sigmaq.scheduling.policy import ALGORITHMS
 from tests.library import reference
-from tests.library.workloads import draw, draw_pipelines, instance_of, pipelines_of, workload
+from tests.library.workloads import draw_pipelines, pipelines_of, workload
 
 ROUNDING = 1 + 1e-9
 WEIGHTED = ["auto", "cc-tspt", "cc-atspt", "cc-lp", "wspt"]
@@ -182,17 +176,3 @@ def test_a_chain_is_not_limited_by_recursion():
     jobs = {f"j{n}": {"a": [1], "after": [f"j{n - 1}"] * (n > 0)} for n in range(5000)}
     schedule = plan(workload({"a": 2}, **jobs))
     assert (schedule.makespan, schedule.gap) == (5000, 0)
-
-
-def test_mussq_in_blocks_is_nearly_as_good_as_exact():
-    for seed in range(4):
-        instance = instance_of(draw(seed, jobs=1500, clusters=5, late=False, extreme=False))
-        measures = measure(instance)
-        floor = measures.floor * random.Random(seed).choice([1, 100])
-        exact, blocks = mussq(instance, measures, floor)[0], peel(instance, measures, floor)
-        assert sorted(blocks) == sorted(exact)
-        by_exact, by_blocks = (
-            list_lpt(instance, measures, sequence_of(instance, jobs)).objective(instance)
-            for jobs in (exact, blocks)
-        )
-        assert by_blocks == pytest.approx(by_exact, rel=0.01)

@@ -14,6 +14,10 @@ class Edges(NamedTuple):
     parent: Ints
     child: Ints
 
+    @classmethod
+    def none(cls) -> "Edges":
+        return cls(np.empty(0, np.int64), np.empty(0, np.int64))
+
     def among(self, kept: np.ndarray) -> "Edges":
         """The edges between the kept jobs, which are numbered anew."""
         both, number = kept[self.parent] & kept[self.child], kept.cumsum() - 1

@@ -5,19 +5,26 @@ from functools import cached_property
 
 import numpy as np
 
+from sigmaq.scheduling.demands import Demands
 from sigmaq.scheduling.instance import Floats, Instance, Ints
+from sigmaq.scheduling.labels import greatest, totals
 from sigmaq.scheduling.measures import NEGLIGIBLE, Measures, measure
 from sigmaq.scheduling.pipelines.graph import Edges, Graph, graph_of
 from sigmaq.scheduling.pipelines.grouping import groups, owners
+from sigmaq.scheduling.pooling.pools import Pools, clusters_as_pools, pools_of
 
 
 @dataclass(frozen=True, eq=False)
 class Pipelines:
-    """A job may have no subjobs. It then ends with its running tasks and its parents."""
+    """A job may have no subjobs. It then ends with its running tasks and its parents.
+
+    With `demands` there need be no edges.
+    """
 
     instance: Instance
     edges: Edges
     busy_for: Floats  # by job: when its running tasks end
+    demands: Demands | None = None
 
     @cached_property
     def graph(self) -> Graph:
@@ -28,27 +35,26 @@ class Pipelines:
         return measure(self.instance)
 
     @cached_property
-    def alone(self) -> Floats:
-        """By subjob: the least time that it takes."""
-        instance, measures = self.instance, self.measures
-        top_speed = instance.speed[measures.fastest[instance.first_machine[instance.cluster]]]
-        return np.maximum(measures.solo, instance.duration[instance.first_task[:-1]] / top_speed)
+    def pools(self) -> Pools:
+        if self.demands and len(self.instance.job):
+            return pools_of(self.instance, self.demands)
+        return clusters_as_pools(self.instance, self.measures)
 
-    @cached_property
+    @property
     def length(self) -> Floats:
         """By job: the least time from its parents' end to its own."""
-        return greatest(self.instance.job, self.alone, len(self.busy_for))
+        return self.pools.length
 
     @cached_property
     def earliest(self) -> Floats:
         """By job: no schedule ends it sooner."""
-        own = measure(self.instance._replace(due=self.busy_for)).floor
+        own = np.maximum(self.pools.floor, self.busy_for)
         return self.graph.down(own, self.length[self.graph.child])
 
-    @cached_property
+    @property
     def load(self) -> Floats:
         """By job, over all its clusters."""
-        return totals(self.instance.job, self.measures.load, len(self.busy_for))
+        return self.pools.job_load
 
     @cached_property
     def owner(self) -> Ints:
@@ -80,13 +86,14 @@ class Pipelines:
         return graph.up(np.zeros(len(label)), np.where(inside, self.length[graph.child], -np.inf))
 
     def merged(self, label: Ints, count: int) -> tuple[Instance, Measures, Ints]:
-        """Each label as one job, with loads but no tasks; and where each subjob went."""
-        instance, clusters = self.instance, len(self.instance.first_machine) - 1
-        pairs, into = np.unique(
-            label[instance.job] * clusters + instance.cluster, return_inverse=True
-        )
-        job, cluster = np.divmod(pairs, clusters)
-        load, members = totals(into, self.measures.load, len(pairs)), cluster.argsort(kind="stable")
+        """Each label as one job and each pool as one cluster, with loads but no tasks.
+
+        Also gives the subjob that each of the pools' entries went into.
+        """
+        instance, pools = self.instance, self.pools
+        pairs, into = np.unique(label[pools.job] * pools.size + pools.pool, return_inverse=True)
+        job, cluster = np.divmod(pairs, pools.size)
+        load, members = totals(into, pools.load, len(pairs)), cluster.argsort(kind="stable")
         latest_due = instance.due.max()
         spare = np.where(instance.weight > 0, latest_due - instance.due, 0.0)
         weight = totals(label, instance.weight, count)
@@ -97,23 +104,14 @@ class Pipelines:
             first_subjob=job.searchsorted(np.arange(count + 1)),
             job=job,
             cluster=cluster,
+            first_machine=np.arange(pools.size + 1),
         )
-        measures = self.measures._replace(
+        measures = Measures(
             load=load,
             solo=load,
             floor=np.maximum(greatest(label, self.earliest, count), due),
             members=members,
-            first_member=cluster[members].searchsorted(np.arange(clusters + 1)),
+            first_member=cluster[members].searchsorted(np.arange(pools.size + 1)),
+            fastest=np.arange(pools.size),
         )
         return whole, measures, into
-
-
-def totals(label: Ints, values: Floats, count: int) -> Floats:
-    return np.bincount(label, values, count).astype(np.float64, copy=False)
-
-
-def greatest(label: Ints, values: Floats, count: int) -> Floats:
-    """By label: the greatest of its values, and at least 0."""
-    result = np.zeros(count)
-    np.maximum.at(result, label, values)
-    return result

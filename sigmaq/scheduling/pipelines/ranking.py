@@ -4,11 +4,9 @@ import numpy as np
 
 from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.orderings import ORDERINGS
-from sigmaq.scheduling.pipelines.peeling import peel
 from sigmaq.scheduling.pipelines.problem import Pipelines
 from sigmaq.scheduling.pipelines.relaxation import quick_bracket
 
-EXACT_GROUPS = 10_000  # above this, MUSSQ goes in blocks
 LEAD = 0.5  # as CC-LP ranks a subjob by its middle, and not by its end
 LEADS = (LEAD, 1.0, 1e-6)  # that `auto` tries; the last only breaks ties
 
@@ -20,11 +18,7 @@ def order_jobs(pipelines: Pipelines, name: str) -> Ints:
     if name == "cc-lp":
         return order_by_targets(pipelines, quick_bracket(pipelines).point)
     instance, measures, _ = pipelines.merged(pipelines.group, pipelines.group_count)
-    floors = {"cc-tspt": instance.due, "cc-atspt": measures.floor}
-    if name in floors and pipelines.group_count > EXACT_GROUPS:
-        groups = peel(instance, measures, floors[name])
-    else:
-        groups = ORDERINGS[name](instance, measures).jobs
+    groups = ORDERINGS[name](instance, measures).jobs
     graph, place = pipelines.graph, groups.argsort()
     if name == "swag":  # it asks what could end first, and nothing ends before its parents
         rank = graph.down(place[pipelines.group])

@@ -5,6 +5,7 @@ weight to each parent, which earns that share of its length and makes the parent
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,14 @@ import numpy as np
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.compiling import kernel
 from sigmaq.scheduling.instance import Floats, Instance, Ints
+from sigmaq.scheduling.labels import greatest, least, totals
 from sigmaq.scheduling.lp1.bracket import Bracket
 from sigmaq.scheduling.lp1.dual import NEGLIGIBLE, ROUND_STEPS, smith
+from sigmaq.scheduling.lp1.releases import Releases
 from sigmaq.scheduling.measures import Measures
+from sigmaq.scheduling.mussq import mussq
 from sigmaq.scheduling.pipelines.graph import Edges, graph_of
-from sigmaq.scheduling.pipelines.problem import Pipelines, totals
+from sigmaq.scheduling.pipelines.problem import Pipelines
 
 QUICK_GAP, QUICK_ROUNDS = 0.01, 200
 QUICK_STEPS = 2_000_000
@@ -46,14 +50,14 @@ class _Split(NamedTuple):
 
 def quick_bracket(pipelines: Pipelines) -> Bracket:
     """A bracket for about the cost of a plan."""
-    size = len(pipelines.instance.job) + len(pipelines.edges.child) + 1
+    size = len(pipelines.pools.job) + len(pipelines.edges.child) + 1
     rounds = min(max(QUICK_STEPS // (3 * size), LEAST_ROUNDS), QUICK_ROUNDS)
     return solve_relaxation(pipelines, QUICK_GAP, rounds, Budget())
 
 
 def solve_relaxation(pipelines: Pipelines, gap: float, rounds: int, budget: Budget) -> Bracket:
     """Narrow the bracket to `gap`, or as nearly as the rounds and the budget allow."""
-    instance, measures = _folded(pipelines)
+    instance, measures, into = _folded(pipelines)
     node = pipelines.graph.order.argsort()  # by job
     limits, queued = _limits(pipelines, instance, node)
     limits.base[queued] = measures.solo
@@ -62,8 +66,11 @@ def solve_relaxation(pipelines: Pipelines, gap: float, rounds: int, budget: Budg
     _reweigh(limits, split, 1.0, 1.0)
     charged = np.maximum(pipelines.earliest, pipelines.instance.due)
     best = Bracket(float(pipelines.instance.weight @ charged), math.inf, split.point)
+    if pipelines.demands:  # among many pools, the splits take long to find the few that matter
+        best = best._replace(lower=max(best.lower, mussq(instance, measures, charged)[1]))
+    ends = _queueing(pipelines, instance, measures, into)
     for number in range(1, rounds + 1):
-        _, limits.base[queued] = smith(instance, measures, split.share[queued])
+        limits.base[queued] = ends(split.share[queued])
         lower = float((split.share * limits.base).sum())
         upper = _reweigh(limits, split, 4 / (number + 3), 2 / math.sqrt(number))
         best = best.tightened(Bracket(lower, upper, split.point.copy()))
@@ -73,15 +80,15 @@ def solve_relaxation(pipelines: Pipelines, gap: float, rounds: int, budget: Budg
     return best._replace(point=best.point[node])
 
 
-def _folded(pipelines: Pipelines) -> tuple[Instance, Measures]:
+def _folded(pipelines: Pipelines) -> tuple[Instance, Measures, Ints]:
     """Each job's load given to its owner, since one large load proves more than its pieces.
 
     In LP1, half of `solo` is how long before its job's end the mean moment of a load must lie. A
     piece lies before the path from it to its owner, and pieces cannot share the whole cluster.
     """
-    owner, own = pipelines.owner, pipelines.measures
+    owner, own = pipelines.owner, pipelines.pools
     instance, measures, into = pipelines.merged(owner, len(owner))
-    tail = pipelines.tails(owner)[pipelines.instance.job]
+    tail = pipelines.tails(owner)[own.job]
     pieces = np.lexsort((tail, into))
     follows = np.diff(into[pieces]) == 0
     stacked = graph_of(Edges(pieces[:-1][follows], pieces[1:][follows]), len(pieces))
@@ -91,7 +98,20 @@ def _folded(pipelines: Pipelines) -> tuple[Instance, Measures]:
         totals(into, part * twice, len(measures.load))
         for twice in (2 * tail + own.solo, 2 * begins - own.load)
     )
-    return instance, measures._replace(solo=np.maximum(apart, together))
+    return instance, measures._replace(solo=np.maximum(apart, together)), into
+
+
+def _queueing(
+    pipelines: Pipelines, folded: Instance, measures: Measures, into: Ints
+) -> Callable[[Floats], Floats]:
+    """From each folded subjob's share of weight to the ends that cost the least."""
+    if pipelines.demands:
+        graph, pools = pipelines.graph, pipelines.pools
+        ready = greatest(graph.child, pipelines.earliest[graph.parent], len(graph.order))
+        release = least(into, np.maximum(pools.opens, ready[pools.job]), len(folded.job))
+        if release.any():
+            return Releases(folded._replace(release=release), measures).ends
+    return lambda share: smith(folded, measures, share)[1]
 
 
 def _limits(pipelines: Pipelines, folded: Instance, node: Ints) -> tuple[_Limits, Ints]:
