@@ -142,6 +142,8 @@ def test_only_a_changed_or_lost_figure_is_a_difference():
 @pytest.mark.long
 def test_scale_measures_a_size_in_a_process_of_its_own(data, capsys, monkeypatch):
     monkeypatch.setattr("benchmarks.batches.scale.SIZES", [25])
+    monkeypatch.setattr("benchmarks.batches.sharing.FEW", 1)
+    monkeypatch.setattr("benchmarks.batches.sharing.MANY", 2)
     assert main(["scale", "--data", str(data)]) == 0
     assert "| 25 | 25 |" in capsys.readouterr().out
 

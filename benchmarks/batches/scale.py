@@ -1,4 +1,4 @@
-"""CC-TSPT's time and memory, from 1,000 jobs to 100,000.
+"""CC-TSPT's time and memory, from 1,000 jobs to 100,000; then every algorithm's time.
 
 Each size runs alone in a process, so that the peak memory is its own.
 """
@@ -7,6 +7,7 @@ import json
 import sys
 from itertools import cycle, islice
 
+from benchmarks.batches import sharing
 from benchmarks.measuring import apart, peak_megabytes, timed
 from benchmarks.report import table
 from sigmaq import load, plan
@@ -34,6 +35,7 @@ def run(options):
         ["jobs", "tasks", "seconds", "with placements listed", "peak MB"],
         (apart(__name__, file, count) for count in SIZES),
     )
+    sharing.print_table()
 
 
 if __name__ == "__main__":

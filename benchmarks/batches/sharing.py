@@ -45,7 +45,7 @@ def measure(count):
     return figures
 
 
-def run():
+def print_table():
     few, many = apart(__name__, FEW), apart(__name__, MANY)
     table(
         f"Processor seconds for jobs that each use {USED} of {CLUSTERS} clusters",

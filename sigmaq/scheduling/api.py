@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from sigmaq.formats.workloads import Source, as_workload
 from sigmaq.model import Workload
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.compiling import announcing
-from sigmaq.scheduling.flatten import Flat, edges_of, flatten
+from sigmaq.scheduling.flatten import Flat, flatten
 from sigmaq.scheduling.instance import Instance
 from sigmaq.scheduling.lp1 import DEFAULT_GAP, solve_lp1
 from sigmaq.scheduling.lp1.bracket import EXACT
@@ -27,7 +28,9 @@ from sigmaq.scheduling.pipelines.solving import solve_pipelines, solve_sample
 from sigmaq.scheduling.placements import Placements
 from sigmaq.scheduling.policy import ALGORITHMS, Algorithm
 from sigmaq.scheduling.schedule import Schedule
-from sigmaq.scheduling.solve import Solution, budget_for, solve, warm_up
+from sigmaq.scheduling.solve import Solution, budget_for, solve_within, warm_up
+
+NAMING = 0.25  # putting names to a solution takes about this share of the time to flatten
 
 
 @dataclass(frozen=True)
@@ -52,25 +55,27 @@ def plan(
 ) -> Schedule:
     """Schedule a workload, given as a `Workload`, as plain data or as the path of a file.
 
-    `time_limit` is the most seconds that `auto` (2 by default) or `cc-lp` spends on the bound and
-    the search. Reading the workload and compiling, which happens once, are outside it.
+    `time_limit` is the most seconds that `auto` (2 by default) or `cc-lp` takes, unless its first
+    schedule takes longer. Reading the workload and compiling, which happens once, are outside it.
     """
     if algorithm not in ALGORITHMS:
         raise InputError(f"unknown algorithm {algorithm!r}: choose from {', '.join(ALGORITHMS)}")
     _require_amount("the time limit", time_limit)
     workload = as_workload(workload)
+    began = perf_counter()
     with collector_paused():
         flat = flatten(workload)
-        instance = flat.instance
-        pipelines = _pipelines(workload, flat)
+    instance, pipelines = flat.instance, _pipelines(flat)
+    overhead = (1 + NAMING) * (perf_counter() - began)
     prepare(algorithm, pipelines=pipelines is not None)
+    budget = budget_for(algorithm, time_limit).less(overhead)
     if pipelines:
-        budget = budget_for(algorithm, time_limit)
         solution = solve_pipelines(pipelines, algorithm, budget, seed=seed, offline=True)
     else:
-        solution = solve(instance, algorithm, time_limit=time_limit, seed=seed, offline=True)
+        solution = solve_within(budget, instance, algorithm, seed=seed, offline=True)
     jobs = [job.name for job in workload.jobs]
     clusters = [cluster.name for cluster in workload.clusters]
+    names = np.array(jobs, object)
     return Schedule(
         algorithm=algorithm,
         objective=solution.objective,
@@ -78,7 +83,7 @@ def plan(
         guarantee=solution.guarantee,
         weighted_lateness=_weighted_lateness(workload, instance, solution),
         orders={
-            cluster: [jobs[job] for job in instance.job[order].tolist()]
+            cluster: names[instance.job[order]].tolist()
             for cluster, order in zip(clusters, solution.orders, strict=True)
         },
         completion=dict(zip(jobs, solution.completion.tolist(), strict=True)),
@@ -97,7 +102,7 @@ def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | Non
     _require_amount("the time limit", time_limit)
     workload = as_workload(workload)
     flat = flatten(workload)
-    instance, pipelines = flat.instance, _pipelines(workload, flat)
+    instance, pipelines = flat.instance, _pipelines(flat)
     prepare("cc-lp", pipelines=pipelines is not None)
     budget = Budget(time_limit)
     if pipelines:
@@ -126,12 +131,11 @@ def prepare(
         warm_up(algorithm, announce, offline=True)
 
 
-def _pipelines(workload: Workload, flat: Flat) -> Pipelines | None:
-    edges = edges_of(workload.jobs)
-    if not (edges or flat.demands):
+def _pipelines(flat: Flat) -> Pipelines | None:
+    if not (flat.edges or flat.demands):
         return None
     busy_for = np.zeros_like(flat.instance.weight)
-    return Pipelines(flat.instance, edges or Edges.none(), busy_for, flat.demands)
+    return Pipelines(flat.instance, flat.edges or Edges.none(), busy_for, flat.demands)
 
 
 def _require_amount(name: str, value: float | None) -> None:

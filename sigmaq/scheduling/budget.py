@@ -28,6 +28,11 @@ class Budget:
         steps = min(fraction * (self._steps - self._spent), at_most)
         return Budget(fraction * self.seconds_left, steps, self._should_stop, self)
 
+    def less(self, seconds: float) -> "Budget":
+        """What is left, but for so many seconds."""
+        left = max(self.seconds_left - seconds, 0.0)
+        return Budget(left, self._steps - self._spent, self._should_stop, self)
+
     def spend(self, steps: float) -> None:
         self._spent += steps
         if self._whole is not None:

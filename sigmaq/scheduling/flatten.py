@@ -1,8 +1,9 @@
 """From a workload to flat arrays."""
 
 from collections.abc import Iterable, Sequence
-from itertools import accumulate, chain
-from typing import NamedTuple
+from itertools import chain
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,48 +23,18 @@ class Flat(NamedTuple):
     demands: Demands | None  # None if all tasks are pinned and plain
     position: Ints  # by subjob: which of its job's subjobs, as written, it is a part of
     task_index: Ints  # by task: its index in that subjob
+    edges: Edges | None
 
 
-class _Parts:
-    """The workload's subjobs, split by shape. Those that are pinned and plain cost the least."""
+class _Parts(NamedTuple):
+    """The workload's subjobs, split by shape."""
 
-    def __init__(self, workload: Workload) -> None:
-        self.count: list[int] = []  # by job
-        self.position: list[int] = []
-        self.release: list[float] = []
-        self.durations: list[Sequence[float | None]] = []
-        self.first_site: list[str] = []
-        self.needs: dict[int, tuple[Shape, Sequence[str]]] = {}  # by part, if movable or wide
-        self.indices: dict[int, Sequence[int]] = {}  # by part, if it is not a whole subjob
-        self._room = Room(workload.clusters)
-        for job in workload.jobs:
-            before = len(self.position)
-            for position, subjob in enumerate(job.subjobs):
-                if subjob.cluster is not None and set(map(type, subjob.tasks)) == {float}:
-                    self._add(position, subjob, subjob.cluster, subjob.tasks)  # type: ignore[arg-type]
-                else:
-                    self._split(job, position, subjob)
-            self.count.append(len(self.position) - before)
-
-    def _split(self, job: Job, position: int, subjob: Subjob) -> None:
-        durations = _durations(job, subjob)
-        for part in subjob.parts():
-            sites = self._room.sites(job, subjob, part)
-            if part.shape != PLAIN or len(sites) > 1:
-                self.needs[len(self.position)] = part.shape, sites
-            if len(part.tasks) == len(durations):
-                self._add(position, subjob, sites[0], durations)
-            else:
-                self.indices[len(self.position)] = part.tasks
-                self._add(position, subjob, sites[0], [durations[task] for task in part.tasks])
-
-    def _add(
-        self, position: int, subjob: Subjob, site: str, durations: Sequence[float | None]
-    ) -> None:
-        self.position.append(position)
-        self.release.append(subjob.release)
-        self.durations.append(durations)
-        self.first_site.append(site)
+    written: Ints  # by part: its subjob, counted through all jobs
+    first_site: Ints  # by part
+    first_task: Ints  # by part
+    duration: Floats  # by task, as written
+    needs: dict[int, tuple[Shape, list[int]]]  # by part that is movable or wide: with its sites
+    indices: dict[int, Sequence[int]]  # by part that is not a whole subjob: its tasks'
 
 
 def flatten(workload: Workload) -> Flat:
@@ -71,38 +42,97 @@ def flatten(workload: Workload) -> Flat:
 
     Raises InputError if a task has no duration, or fits no host at any of its sites.
     """
-    workload.require_clusters()
-    jobs, parts = workload.jobs, _Parts(workload)
+    jobs = workload.jobs
+    by_job = _column(jobs, "subjobs")
+    subjobs, first_written = list(chain.from_iterable(by_job)), _offsets(map(len, by_job))
     numbers = {cluster.name: number for number, cluster in enumerate(workload.clusters)}
-    speeds = [cluster.machine_speeds for cluster in workload.clusters]
-
-    first_task = _offsets(map(len, parts.durations))
-    job = np.repeat(np.arange(len(jobs)), parts.count)
-    duration = _floats(chain.from_iterable(parts.durations))
-    owner = np.repeat(np.arange(len(job)), np.diff(first_task))
-    longest_first = np.lexsort((-duration, owner))
-    index = np.arange(len(owner)) - first_task[owner]
+    bare = _bare(subjobs, numbers)
+    parts = bare or _split(workload, numbers)
+    job = np.arange(len(jobs)).repeat(np.diff(first_written))[parts.written]
+    index = np.arange(len(parts.duration)) - parts.first_task[:-1].repeat(np.diff(parts.first_task))
     for part, indices in parts.indices.items():
-        index[first_task[part] : first_task[part + 1]] = indices
-    arrival = _floats(job.release for job in jobs)
+        index[parts.first_task[part] : parts.first_task[part + 1]] = indices
+    longest_first = _longest_first(parts.duration, parts.first_task)
+    arrival = _floats(_column(jobs, "release"))
+    speeds = [cluster.machine_speeds for cluster in workload.clusters]
     speed = _floats(chain.from_iterable(speeds))
     instance = Instance(
-        weight=_floats(job.weight for job in jobs),
-        due=_floats(job.due or 0.0 for job in jobs),
+        weight=_floats(_column(jobs, "weight")),
+        due=_floats(due or 0.0 for due in _column(jobs, "due")),
         arrival=arrival,
-        first_subjob=_offsets(parts.count),
+        first_subjob=parts.written.searchsorted(first_written),
         job=job,
-        cluster=_ints(map(numbers.__getitem__, parts.first_site)),
-        release=np.maximum(arrival[job], _floats(parts.release)),
-        first_task=first_task,
-        duration=duration[longest_first],
+        cluster=parts.first_site,
+        release=np.maximum(arrival[job], _floats(_column(subjobs, "release"))[parts.written]),
+        first_task=parts.first_task,
+        duration=parts.duration[longest_first],
         first_machine=_offsets(map(len, speeds)),
         speed=speed,
         free_at=np.zeros_like(speed),
     )
-    needed = parts.needs or _meets_itself(instance)
-    demands = _demands(parts, workload.clusters, numbers) if needed else None
-    return Flat(instance, demands, _ints(parts.position), index[longest_first])
+    demanding = not bare and (parts.needs or _meets_itself(instance))
+    may_wait = not bare or any(_column(jobs, "after")) or any(_column(jobs, "after_any"))
+    return Flat(
+        instance=instance,
+        demands=_demands(parts, workload.clusters) if demanding else None,
+        position=parts.written - first_written[job],
+        task_index=index[longest_first],
+        edges=edges_of(jobs) if may_wait else None,
+    )
+
+
+def _bare(subjobs: list[Subjob], numbers: dict[str, int]) -> _Parts | None:
+    """Most large workloads have only pinned tasks that are numbers, and need no loop in Python."""
+    tasks = _column(subjobs, "tasks")
+    try:
+        cluster = _ints(map(numbers.__getitem__, _column(subjobs, "cluster")))
+        duration = _floats(chain.from_iterable(tasks))
+    except (KeyError, TypeError):
+        return None
+    first_task = _offsets(map(len, tasks))
+    parts = _Parts(np.arange(len(tasks)), cluster, first_task, duration, needs={}, indices={})
+    return parts if np.diff(first_task).all() else None
+
+
+def _split(workload: Workload, numbers: dict[str, int]) -> _Parts:
+    workload.require_clusters()
+    room = Room(workload.clusters)
+    written: list[int] = []
+    first_site: list[int] = []
+    durations: list[list[float | None]] = []
+    needs: dict[int, tuple[Shape, list[int]]] = {}
+    indices: dict[int, Sequence[int]] = {}
+    pairs = ((job, subjob) for job in workload.jobs for subjob in job.subjobs)
+    for number, (job, subjob) in enumerate(pairs):
+        every = _durations(job, subjob)
+        for part in subjob.parts():
+            sites = [numbers[site] for site in room.sites(job, subjob, part)]
+            if part.shape != PLAIN or len(sites) > 1:
+                needs[len(written)] = part.shape, sites
+            if is_piece := len(part.tasks) < len(every):
+                indices[len(written)] = part.tasks
+            written.append(number)
+            first_site.append(sites[0])
+            durations.append([every[task] for task in part.tasks] if is_piece else every)
+    return _Parts(
+        written=_ints(written),
+        first_site=_ints(first_site),
+        first_task=_offsets(map(len, durations)),
+        duration=_floats(chain.from_iterable(durations)),
+        needs=needs,
+        indices=indices,
+    )
+
+
+def _longest_first(duration: Floats, first_task: Ints) -> Ints:
+    """The tasks, sorted within each subjob. Subjobs of one size are the rows of one matrix."""
+    order, sizes = np.arange(len(duration)), np.diff(first_task)
+    for size in np.bincount(sizes).nonzero()[0]:
+        if size > 1:
+            first = first_task[:-1][sizes == size, None]
+            tasks = first + np.arange(size)
+            order[tasks] = first + (-duration[tasks]).argsort(axis=1, kind="stable")
+    return order
 
 
 def _meets_itself(instance: Instance) -> bool:
@@ -111,12 +141,13 @@ def _meets_itself(instance: Instance) -> bool:
     return not np.diff(pairs).all()
 
 
-def _demands(parts: _Parts, clusters: Sequence[Cluster], numbers: dict[str, int]) -> Demands:
-    needs = [parts.needs.get(part) or (PLAIN, [at]) for part, at in enumerate(parts.first_site)]
+def _demands(parts: _Parts, clusters: Sequence[Cluster]) -> Demands:
+    first_sites = parts.first_site.tolist()
+    needs = [parts.needs.get(part) or (PLAIN, [site]) for part, site in enumerate(first_sites)]
     hosts = [host for cluster in clusters for host in cluster.capacities()]
     return Demands(
         first_site=_offsets(len(sites) for _, sites in needs),
-        site=_ints(numbers[site] for _, sites in needs for site in sites),
+        site=_ints(site for _, sites in needs for site in sites),
         cpus=_ints(shape.cpus for shape, _ in needs),
         memory=_ints(shape.memory for shape, _ in needs),
         gpus=_ints(shape.gpus for shape, _ in needs),
@@ -144,6 +175,10 @@ def edges_of(jobs: Sequence[Job]) -> Edges | None:
     )
 
 
+def _column(models: Sequence[Job] | Sequence[Subjob], field: str) -> list[Any]:
+    return list(map(itemgetter(field), map(vars, models)))
+
+
 def _floats(values: Iterable[float | None]) -> Floats:
     return np.fromiter(values, np.float64)
 
@@ -153,7 +188,7 @@ def _ints(values: Iterable[int]) -> Ints:
 
 
 def _offsets(sizes: Iterable[int]) -> Ints:
-    return _ints(accumulate(sizes, initial=0))
+    return np.append(0, _ints(sizes).cumsum())
 
 
 def _durations(job: Job, subjob: Subjob) -> list[float | None]:

@@ -129,7 +129,8 @@ def _mussq(
             _take_off(instance, first, left, last)
             continue
         total = 2 * first[bottleneck] + 1  # the root of its tree
-        listed, taken, rise = _shortlist(left, first, bottleneck, block * heaviest), 0, 0.0
+        listed = _shortlist(left, first, bottleneck, block * heaviest)
+        taken, rise = 0, 0.0
         while True:
             last, price = _cheapest_local(left, first, bottleneck)
             if taken < listed and _is_cheaper(left, left.shortlist[taken], price, last):
@@ -164,28 +165,26 @@ def _plant(instance: Instance, measures: Measures, left: _Remaining, cluster: in
         left.sums[root + node, 1] = measures.load[subjob] * measures.solo[subjob]
         shared_end += not _is_local(instance, instance.job[subjob])
     for node in range(last - first - 1, 0, -1):
-        _add_up(left.sums, root, node)
+        for column in range(2):
+            left.sums[root + node, column] = (
+                left.sums[root + 2 * node, column] + left.sums[root + 2 * node + 1, column]
+            )
     left.shared_end[cluster] = left.next_local[cluster] = shared_end
 
 
 @kernel
 def _remove(sums: Floats, root: int, node: int) -> None:
-    sums[root + node, 0] = sums[root + node, 1] = 0.0
+    load = product = sums[root + node, 0] = sums[root + node, 1] = 0.0
     while node > 1:
+        sibling, parent = np.uint64(root + (node ^ 1)), np.uint64(root + (node >> 1))
+        sums[parent, 0] = load = load + sums[sibling, 0]
+        sums[parent, 1] = product = product + sums[sibling, 1]
         node >>= 1
-        _add_up(sums, root, node)
-
-
-@kernel
-def _add_up(sums: Floats, root: int, node: int) -> None:
-    for column in range(2):
-        children = root + 2 * node
-        sums[root + node, column] = sums[children, column] + sums[children + 1, column]
 
 
 @inlined_kernel
 def _cheapest_local(left: _Remaining, first: Ints, cluster: int) -> tuple[int, float]:
-    """The local job that runs out of weight next, if any, and the rise in price at which it does."""
+    """The local job that runs out of weight next, if any, and the rise in price that it takes."""
     local = left.next_local[cluster]
     while local < first[cluster + 1] and left.weight[left.job[local]] == PLACED:
         local += 1
@@ -204,7 +203,7 @@ def _is_cheaper(left: _Remaining, entry: int, price: float, job: int) -> bool:
 
 @kernel
 def _shortlist(left: _Remaining, first: Ints, cluster: int, wanted: float) -> int:
-    """List the cheapest shared entries, rising, until their load is over `wanted`. Returns how many.
+    """List the cheapest shared entries, rising, until their load is over `wanted`, and count them.
 
     Meanwhile they form a heap with the dearest on top. Placed jobs' entries are dropped.
     """
@@ -215,7 +214,7 @@ def _shortlist(left: _Remaining, first: Ints, cluster: int, wanted: float) -> in
         job, load = np.uint64(left.job[entry]), left.load[entry]
         if left.weight[job] == PLACED or not load > 0:
             continue
-        kept = np.int64(end)
+        kept = int(np.int64(end))
         left.job[end], left.load[end] = job, load
         end += np.uint64(1)
         if left.weight[job] > (1 + 1e-9) * bar * load:  # most are, and it saves a division

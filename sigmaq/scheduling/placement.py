@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigmaq.scheduling.compiling import kernel
+from sigmaq.scheduling.compiling import inlined_kernel, kernel
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.measures import Measures
+from sigmaq.scheduling.prefetching import prefetch
+
+AHEAD = 6  # subjobs
 
 
 class Timetable(NamedTuple):
@@ -48,6 +51,8 @@ def _list_lpt(
     for cluster in range(len(instance.first_machine) - 1):
         tier_count = _plant_trees(instance, measures.fastest, cluster, tiers, free)
         for position in range(measures.first_member[cluster], measures.first_member[cluster + 1]):
+            if position + 2 * AHEAD < len(sequence):
+                _fetch(instance, out, sequence[position + AHEAD], sequence[position + 2 * AHEAD])
             subjob = sequence[position]
             job, release = instance.job[subjob], instance.release[subjob]
             for task in range(instance.first_task[subjob], instance.first_task[subjob + 1]):
@@ -63,6 +68,20 @@ def _list_lpt(
                 out.machine[task] = machine - instance.first_machine[cluster]
                 out.start[task], out.end[task] = start, end
                 out.completion[job] = max(out.completion[job], end)
+
+
+@inlined_kernel
+def _fetch(instance: Instance, out: Timetable, near: int, far: int) -> None:
+    """With a million subjobs, waiting for memory would take longer than placing them."""
+    prefetch(instance.job, far)
+    prefetch(instance.release, far)
+    prefetch(instance.first_task, far)
+    task = instance.first_task[near]
+    prefetch(instance.duration, task)
+    prefetch(out.machine, task)
+    prefetch(out.start, task)
+    prefetch(out.end, task)
+    prefetch(out.completion, instance.job[near])
 
 
 @kernel

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from itertools import pairwise
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.lp1 import DEFAULT_GAP, Bracket, solve_lp1
 from sigmaq.scheduling.lp1.bracket import EXACT
 from sigmaq.scheduling.measures import measure
+from sigmaq.scheduling.mussq import block_share
 from sigmaq.scheduling.orderings import ORDERINGS, Ordering, cc_atspt, sequence_by, sequence_of
 from sigmaq.scheduling.policy import Algorithm
 from sigmaq.scheduling.search.auto import improve
@@ -59,11 +61,26 @@ def solve(
     than that, and gives every algorithm a tight lower bound.
     """
     budget = budget_for(algorithm, time_limit, steps, should_stop)
+    return solve_within(budget, instance, algorithm, seed=seed, starts=starts, offline=offline)
+
+
+def solve_within(
+    budget: Budget,
+    instance: Instance,
+    algorithm: Algorithm,
+    *,
+    seed: int = 0,
+    starts: Iterable[Orders] = (),
+    offline: bool = False,
+) -> Solution:
+    """Like `solve`, with a budget that is already running."""
     best = Incumbent(instance, measure(instance))
     if algorithm == "auto":
         _auto(best, starts, budget, seed, offline)
     elif algorithm == "cc-lp":
-        _try_lp(best, cc_atspt(instance, best.measures).lower_bound, budget)
+        began = perf_counter()
+        proven = cc_atspt(instance, best.measures).lower_bound
+        _try_lp(best, proven, budget.less(perf_counter() - began))  # to place what it finds
     else:
         _try_ordering(best, algorithm)
         if offline and algorithm != "cc-atspt":
@@ -102,17 +119,23 @@ def _auto(
         for order in orders:
             rank[order] = np.arange(len(order))
         best.offer(sequence_by(instance, rank))
-    tspt, atspt = _try_ordering(best, "cc-tspt"), _try_ordering(best, "cc-atspt")
-    for name in ["wspt", "fifo", "swag"] if len(tspt.jobs) <= SWAG_JOBS else ["wspt", "fifo"]:
+    began = perf_counter()
+    proven = _try_ordering(best, "cc-tspt")
+    order = proven.jobs
+    took = perf_counter() - began
+    budget = budget.less(took)  # a stage that has begun may overrun by about as much
+    if not (block_share(instance) and budget.interrupted):
+        proven = _try_ordering(best, "cc-atspt")
+    for name in ["wspt", "fifo", "swag"] if len(order) <= SWAG_JOBS else ["wspt", "fifo"]:
         if not (best.is_optimal or budget.interrupted):
             _try_ordering(best, name)
     if best.is_optimal:  # which earns every guarantee there is
         best.earn(lp_guarantee(instance, best.measures))
-    elif not budget.exhausted:
-        point = _try_lp(best, atspt.lower_bound, budget.share(LP_SHARE)).point
+    elif not budget.exhausted and budget.seconds_left > took:
+        point = _try_lp(best, proven.lower_bound, budget.share(LP_SHARE)).point
         best.offer(sequence_by(instance, point[instance.job]))
     if not best.is_optimal and (offline or not budget.exhausted):
-        improve(best, tspt.jobs, budget, seed, offline)
+        improve(best, order, budget, seed, offline)
 
 
 def _try_ordering(best: Incumbent, name: str) -> Ordering:
@@ -147,7 +170,7 @@ def warm_up(
 def _solve_sample(algorithm: Algorithm, offline: bool) -> None:
     instance = sample()
     solve(instance, algorithm, steps=700_000, offline=offline)
-    if offline:
+    if offline and algorithm == "auto":
         solve(instance._replace(release=np.ones(6)), algorithm, steps=0, offline=True)
 
 

@@ -7,14 +7,13 @@ from pytest import approx
 from sigmaq.formats import parse_workload
 from sigmaq.scheduling.api import bound
 from sigmaq.scheduling.bounds import lower_bound
-from sigmaq.scheduling.flatten import edges_of, flatten
+from sigmaq.scheduling.flatten import flatten
 from tests.library.demanding import draw_demanding, optimum
 
 
 def quick_bound(data):
-    workload = parse_workload(data)
-    flat = flatten(workload)
-    return lower_bound(flat.instance, flat.demands, edges_of(workload.jobs))
+    flat = flatten(parse_workload(data))
+    return lower_bound(flat.instance, flat.demands, flat.edges)
 
 
 @pytest.mark.parametrize(

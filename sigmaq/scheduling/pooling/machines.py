@@ -47,7 +47,7 @@ def least_times(instance: Instance, demands: Demands, machines: Machines, site_s
     times = Times(np.maximum(instance.release, opens), np.zeros(subjobs), np.zeros(subjobs))
     kinds = np.stack([demands.gpus, demands.memory, demands.cpus, site_set])
     order = np.lexsort((-np.diff(instance.first_task), *kinds))
-    is_new = np.diff(kinds[:, order], prepend=-1).any(axis=0)
+    is_new = np.count_nonzero(np.diff(kinds[:, order], prepend=-1), axis=0)
     allowed, power = np.full(clusters, -1), np.empty(len(machines.speed))
     _least_times(instance, demands, machines, order, is_new, allowed, power, times)
     return times
@@ -59,7 +59,7 @@ def _least_times(
     demands: Demands,
     machines: Machines,
     order: Ints,
-    is_new: np.ndarray,
+    is_new: Ints,
     allowed: Ints,
     power: Floats,
     out: Times,

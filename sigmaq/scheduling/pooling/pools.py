@@ -106,7 +106,7 @@ def _shared(sets: SiteSets, contested: list[Resource]) -> Iterator[_Entries]:
     """The busiest pools of several clusters."""
     options = []
     for resource in contested:
-        area = np.bincount(sets.of_subjob, resource.area)
+        area = totals(sets.of_subjob, resource.area, len(sets.sizes))
         for clusters in unions(sets, area, resource.power):
             if power := resource.power[clusters].sum():
                 confined = sets.within(clusters)

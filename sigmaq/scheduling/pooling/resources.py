@@ -11,6 +11,7 @@ import numpy as np
 
 from sigmaq.scheduling.demands import Demands
 from sigmaq.scheduling.instance import Floats, Ints
+from sigmaq.scheduling.labels import totals
 from sigmaq.scheduling.pooling.machines import Machines
 
 UNITS_TRIED, UNITS_KEPT = 32, 3  # for each of the three, besides the smallest unit
@@ -28,7 +29,7 @@ def resources(
 
     def counted(size: Ints, power_of: Callable[[int], Floats], unit: int) -> Resource:
         return Resource(
-            size // unit * work, np.bincount(machines.cluster, power_of(unit), clusters)
+            size // unit * work, totals(machines.cluster, power_of(unit), clusters)
         )
 
     kinds = [(demands.cpus, partial(_cpu_power, machines))]

@@ -44,6 +44,8 @@ def _offer(best: Incumbent, trial: _Trial, budget: Budget) -> bool:
 
 def _starts(best: Incumbent, budget: Budget) -> Iterator[_Trial]:
     """Priorities that ignore releases, since the gaps see to those."""
+    if budget.exhausted:
+        return
     instance = best.instance
     usual = max(float(np.median(instance.weight)), 1e-100)
     patience = PATIENCE * usual / np.maximum(instance.weight, usual / 10)
