@@ -28,9 +28,7 @@ def resources(
     """`work` is by subjob."""
 
     def counted(size: Ints, power_of: Callable[[int], Floats], unit: int) -> Resource:
-        return Resource(
-            size // unit * work, totals(machines.cluster, power_of(unit), clusters)
-        )
+        return Resource(size // unit * work, totals(machines.cluster, power_of(unit), clusters))
 
     kinds = [(demands.cpus, partial(_cpu_power, machines))]
     for size, held in ((demands.memory, demands.host_memory), (demands.gpus, demands.host_gpus)):
