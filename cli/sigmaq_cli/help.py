@@ -14,6 +14,10 @@ _NAMES_WIDTH = 24
 
 
 class Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        ctx.meta["as_typed"] = list(args)  # parsing forgets where `--` stood
+        return super().parse_args(ctx, args)
+
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         return [re.sub("[{}]", "", piece).upper() for piece in super().collect_usage_pieces(ctx)]
 

@@ -224,7 +224,7 @@ def test_prune_deletes_only_when_told(service, client, ask):
         ("submit --on eu=2", "needs a command"),
         ("submit --on eu --weight nan -- true", "finite"),
         ("submit --on eu --timeout 5 -- true", "--task-timeout"),
-        ("submit -- true", "--on CLUSTER=N"),
+        ("submit true", "put -- before it"),
         ("submit jobs.yaml --weight 2", "--weight is not for a FILE"),
         ("jobs --cluster euu", 'did you mean "eu"'),
         ("jobs --state runing", 'did you mean "running"'),

@@ -1,22 +1,28 @@
 """`sigmaq submit`."""
 
+import os
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from sigmaq.errors import InputError
+from sigmaq.text.memory import parse_memory
 from sigmaq.text.wording import quote
 from sigmaq_cli.options import JsonFlag, UrlOption, WaitTimeout, time_option
 from sigmaq_cli.remote import command_job
 from sigmaq_cli.remote.connection import connect
+from sigmaq_cli.remote.spreading import Spread
 
 # What describes a job has no variable: a forgotten SIGMAQ_NAME must not change what runs.
 _OF_A_COMMAND = "Options of a command's job"
+_SPREADING = ("--on", "--any-of", "--count", "--each-line")
+_WORKLOAD_NAME = re.compile(r"-|\S*\.(json|ya?ml|[ct]sv|xlsx)(\.(gz|bz2|xz))?", re.IGNORECASE)
 
 
-def _option(flag: str, metavar: str | None, help: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel=_OF_A_COMMAND)
+def _option(flag: str, metavar: str | None, help: str, **extra: Any) -> Any:
+    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel=_OF_A_COMMAND, **extra)
 
 
 def _time(flag: str, help: str) -> Any:
@@ -27,10 +33,23 @@ Words = Annotated[
     list[str] | None,
     typer.Argument(
         metavar="FILE | -- COMMAND",
-        help="A JSON, YAML, CSV or .xlsx workload (- for standard input) or, with --on, a command.",
+        help="A JSON, YAML, CSV or .xlsx workload (- for standard input), or a command.",
     ),
 ]
 On = Annotated[list[str] | None, _option("--on", "CLUSTER=N", "Run N tasks there. Repeatable.")]
+AnyOf = Annotated[
+    list[str] | None, _option("--any-of", "CLUSTERS", "Where tasks may run: eu,us. Default: all.")
+]
+Count = Annotated[int | None, _option("--count", None, "Make N tasks. Default: 1.", min=1)]
+EachLine = Annotated[
+    str | None,
+    _option("--each-line", "FILE", "Make a task for each line, its $SIGMAQ_ITEM; - for stdin."),
+]
+Cpus = Annotated[int | None, _option("--cpus", None, "Machines of one worker for a task.", min=1)]
+Memory = Annotated[
+    str | None, _option("--memory", "SIZE", "Such as 8G. A task that uses more is killed.")
+]
+Gpus = Annotated[int | None, _option("--gpus", None, "How many GPUs a task holds.", min=0)]
 Name = Annotated[str | None, _option("--name", "TEXT", "The job's name. Default: the command.")]
 Weight = Annotated[float | None, _option("--weight", None, "What a second costs it. Default: 1.")]
 Duration = Annotated[float | None, _time("--duration", "A task's estimate. Default: learned.")]
@@ -79,6 +98,12 @@ def submit(
     context: typer.Context,
     words: Words = None,
     on: On = None,
+    any_of: AnyOf = None,
+    count: Count = None,
+    each_line: EachLine = None,
+    cpus: Cpus = None,
+    memory: Memory = None,
+    gpus: Gpus = None,
     name: Name = None,
     weight: Weight = None,
     duration: Duration = None,
@@ -103,7 +128,7 @@ def submit(
     url: UrlOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Submit a workload file, or a command to run at several clusters.
+    """Submit a workload file, or a command to run at any cluster or at those named.
 
     A COMMAND of one quoted string is run by the shell. Several words are a program and its
     arguments. In both forms $SIGMAQ_TASK_INDEX and the task's other variables are filled in; put
@@ -111,6 +136,8 @@ def submit(
 
     Examples:
       sigmaq submit jobs.yaml --wait
+      sigmaq submit --cpus 4 --memory 8G --gpus 1 -- python train.py
+      sigmaq submit --each-line urls.txt --any-of eu,us -- curl -O '$SIGMAQ_ITEM'
       sigmaq submit --on eu=10 --on us=4 -- gzip -k 'part-$SIGMAQ_TASK_INDEX'
       sigmaq submit --on eu=2 --weight 5 --dry-run -- 'sort big.txt | uniq -c'
     """
@@ -119,13 +146,23 @@ def submit(
 
     given = _flags_given(context)
     _refuse_conflicts(given)
-    if on:
-        job = {"name": name, "weight": weight, "release": release, "due": due, "files": files}
+    if _is_a_command(words or [], context.meta["as_typed"], given):
+        job: dict[str, Any] = {
+            "name": name,
+            "weight": weight,
+            "release": release,
+            "due": due,
+            "files": files,
+        }
         task: dict[str, Any] = {"duration": duration, "kind": kind, "retries": retries}
         task |= {"timeout": task_timeout, "grace": grace}
+        task |= {"cpus": cpus, "gpus": gpus}
+        task |= {"memory": None if memory is None else parse_memory(memory)}
         task |= {"inputs": inputs and parents.read_inputs(connect(url), inputs)}
         place = {"env": command_job.read_environment(env or []), "cwd": cwd and str(cwd.absolute())}
-        body = command_job.workload(words or [], on, job | {"fail_fast": fail_fast}, task | place)
+        spread = Spread(on=on or [], any_of=any_of or [], count=count, each_line=each_line)
+        job |= {"fail_fast": fail_fast}
+        body = command_job.workload(words or [], spread, job, task | place)
         if cluster:
             body["clusters"] = [each.to_dict() for each in _clusters(cluster)]
     else:
@@ -157,6 +194,27 @@ def _refuse_conflicts(given: dict[str, str | None]) -> None:
         )
     if "--wait" in given and "--dry-run" in given:
         raise InputError("--dry-run submits nothing to --wait for: keep one")
+    if "--count" in given and "--each-line" in given:
+        raise InputError("--count and --each-line both say how many tasks there are: keep one")
+    if "--on" in given and (others := [flag for flag in _SPREADING[1:] if flag in given]):
+        raise InputError(
+            f"--on says both where and how many, so it does not go with {others[0]}: for tasks "
+            "that may move, name their clusters with --any-of eu,us"
+        )
+
+
+def _is_a_command(words: list[str], as_typed: list[str], given: dict[str, str | None]) -> bool:
+    """Scripts also put `--` before a FILE, in case its name starts with a dash."""
+    if given.keys() & _SPREADING:
+        return True
+    if not words or as_typed[-len(words) - 1 :] != ["--", *words]:
+        return False
+    if words[1:]:
+        return True
+    if _WORKLOAD_NAME.fullmatch(words[0]):
+        return False
+    is_data = os.access(words[0], os.R_OK) and not os.access(words[0], os.X_OK)
+    return not is_data or _OF_A_COMMAND in given.values()
 
 
 def _from_file(words: list[str], clusters: list[str], given: dict[str, str | None]) -> Any:
@@ -164,10 +222,10 @@ def _from_file(words: list[str], clusters: list[str], given: dict[str, str | Non
 
     from sigmaq.formats import load
 
-    how = "to run a command, say where: sigmaq submit --on CLUSTER=N -- COMMAND"
+    how = "to run a command, put -- before it: sigmaq submit -- COMMAND"
     if len(words) != 1:
         raise InputError(f"give one workload FILE or, {how}")
-    if not Path(words[0]).exists() and which(words[0].partition(" ")[0]):
+    if not os.access(words[0], os.F_OK) and which(words[0].partition(" ")[0]):
         raise InputError(f"there is no file {quote(words[0])}; {how}")
     if flags := [flag for flag, panel in given.items() if panel == _OF_A_COMMAND]:
         raise InputError(f"{flags[0]} is not for a FILE, which has its own settings; {how}")

@@ -11,9 +11,10 @@ from typing import Any
 from sigmaq.errors import InputError
 from sigmaq.parcels import LEFT_OUT, name_of
 from sigmaq.text.wording import quote
+from sigmaq_cli.remote.spreading import ITEM, Spread
 from sigmaq_workers.executors.child import identity
 
-_NAMES = f"(?:{'|'.join(identity.NAMES)}|SIGMAQ_FILES|SIGMAQ_INPUTS|SIGMAQ_RESULT)"
+_NAMES = f"(?:{'|'.join(identity.NAMES)}|SIGMAQ_FILES|SIGMAQ_INPUTS|SIGMAQ_RESULT|{ITEM})"
 _TASK_VARIABLE = re.compile(rf"(\${_NAMES}(?![A-Za-z0-9_])|\$\{{{_NAMES}\}})")
 _SHELLS = {"sh", "ash", "bash", "dash", "ksh", "zsh", "csh", "tcsh", "fish"}
 _SCRIPT_FLAG = re.compile("-[A-Za-z]*[cC]|--(init-)?command")
@@ -21,21 +22,18 @@ _LONGEST_NAME = 60
 
 
 def workload(
-    words: Sequence[str], on: Sequence[str], job: Mapping[str, Any], task: Mapping[str, Any]
+    words: Sequence[str], spread: Spread, job: Mapping[str, Any], task: Mapping[str, Any]
 ) -> dict[str, Any]:
     """One job in the file format. Settings that are None are left to their defaults."""
     if not any(word.strip() for word in words):
-        raise InputError("--on needs a command: sigmaq submit --on eu=10 -- COMMAND")
+        raise InputError("the job needs a command, after its options: sigmaq submit -- COMMAND")
     task = _given(task) | {"command": _read_command(words, job.get("files") or ())}
-    subjobs = [
-        {"cluster": cluster, "tasks": [{**task, "count": count}]}
-        for cluster, count in _read_sites(on).items()
-    ]
+    subjobs = spread.subjobs(task)
     return {"jobs": [{"name": _default_name(words), **_given(job), "subjobs": subjobs}]}
 
 
 def _given(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in settings.items() if value is not None}
+    return {name: value for name, value in settings.items() if value not in (None, {})}
 
 
 def _as_attached(word: str, files: Sequence[str]) -> str:
@@ -49,23 +47,6 @@ def _as_attached(word: str, files: Sequence[str]) -> str:
             if name.name and not {"..", *LEFT_OUT}.intersection(name.parts):
                 return f"${{SIGMAQ_FILES}}/{name}"
     return word
-
-
-def _read_sites(texts: Sequence[str]) -> dict[str, int]:
-    """Each cluster's number of tasks. `eu` alone is one task."""
-    counts: dict[str, int] = {}
-    for text in texts:
-        name, count = text.rsplit("=", 1) if "=" in text else (text, "1")
-        holds_several = re.search("=[0-9]+[, ]", name)
-        if holds_several or not (name and re.fullmatch("0*[1-9][0-9]{0,17}", count)):
-            raise InputError(
-                f"--on is {quote(text)}, but must be one cluster and its number of tasks, 1 or "
-                "more: --on eu=10 --on us=4"
-            )
-        if name in counts:
-            raise InputError(f"--on names {quote(name)} twice: give it once, with the total")
-        counts[name] = int(count)
-    return counts
 
 
 def _read_command(words: Sequence[str], files: Sequence[str]) -> str | list[str]:
