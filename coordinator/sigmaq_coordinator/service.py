@@ -45,7 +45,7 @@ class Coordinator:
         self._link = CoordinatorLink(settings.redis, timeout=max(2.0, settings.lease / 2))
         self.database = open_database(settings.database)
         self.clock = Clock()
-        self.metrics = Metrics(self.database)
+        self.metrics = Metrics(self.database, self.clock)
         self.write_probe = WriteProbe(self.database)
         self._trouble: str | None = "the planner is warming up"  # None once it is ready
         self.planning = False

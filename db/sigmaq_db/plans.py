@@ -30,8 +30,9 @@ class PlanRecord(NamedTuple):
     lower_bound: float
     guarantee: float | None
     planning_seconds: float
-    # By cluster: `jobs` in order, each one's tasks `queued` and predicted `finish` there, those
-    # that a reserve can hold back (`capped`), and `upcoming` tasks as (job, machine, start, end).
+    # By cluster: `subjobs` in order and, beside them, their `jobs`, tasks `queued`, predicted
+    # `finish` and `shortest` estimate; the jobs that a reserve can hold back (`capped`); and
+    # `upcoming` tasks as (job, machine, start, end).
     detail: dict[str, dict[str, Any]]
 
     @property

@@ -1,6 +1,6 @@
 """What the client gives back. Fields that a later coordinator adds are ignored."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields
 from datetime import datetime
 from operator import index
@@ -138,6 +138,7 @@ class Preview:
     weighted_delay: float  # what it adds to the other jobs' objective
     delays: dict[int, float]  # the longest, in seconds by job id
     clusters_without_workers: list[str]
+    warnings: Sequence[str] = ()  # of tasks that no worker could hold
 
 
 class JobFailedError(SigmaqError):

@@ -46,9 +46,11 @@ def warn_of_obstacles(api: Api, ids: list[int]) -> None:
 def print_preview(preview: Document, as_json: bool) -> None:
     for cluster in preview["clusters_without_workers"]:
         note(f"warning: {cluster} has no workers, so its tasks would wait for `sigmaq worker`")
+    for warning in preview.get("warnings", ()):
+        note(f"warning: {warning}")
     jobs, delays = preview["jobs"], preview["delays"]
     if any(job["predicted_seconds"] is None for job in jobs):
-        note("a finish is unknown while a cluster is drained or has no workers: `sigmaq clusters`")
+        note("a finish is unknown while tasks have no worker to start on: see `sigmaq clusters`")
     if as_json:
         print_json(preview)
         return

@@ -13,6 +13,7 @@ from sigmaq_coordinator.api import schemas
 from sigmaq_coordinator.api.access import Reader, Submitter
 from sigmaq_coordinator.api.answers import accepted_response, json_response
 from sigmaq_coordinator.api.parameters import FromJob, Id, IdempotencyKey
+from sigmaq_coordinator.explain.clusters import oversized
 from sigmaq_coordinator.preview import preview
 from sigmaq_db import submissions
 from sigmaq_db.queries import batches, pipelines
@@ -57,9 +58,14 @@ async def submit(
 @router.post("/previews", response_model=schemas.Preview, openapi_extra=_WORKLOAD_BODY)
 async def dry_run(request: Request, caller: Submitter) -> Any:
     """Say when a workload would finish, and whom it would delay. Nothing is stored."""
-    return await _with_body(
-        request, lambda body: preview(caller.coordinator, parse_json_workload(body))
-    )
+
+    def foresee(body: bytes) -> Any:
+        workload = parse_json_workload(body)
+        foreseen = preview(caller.coordinator, workload)
+        with caller.coordinator.database.read() as connection:
+            return foreseen | {"warnings": oversized(connection, workload)}
+
+    return await _with_body(request, foresee)
 
 
 @router.get("/batches", response_model=schemas.Batches)

@@ -26,6 +26,10 @@ Reason = Literal[
     "deadlock",
     "not_ready",
     "waiting",
+    "too_large",
+    "no_room",
+    "lifetime",
+    "promised",
 ]
 Time = Annotated[datetime, BeforeValidator(lambda seconds: datetime.fromtimestamp(seconds, UTC))]
 
@@ -318,6 +322,7 @@ class Preview(BaseModel):
     weighted_delay: float = Field(description="What it adds to the other jobs' objective.")
     delays: list[Delay] = Field(description="The longest delays.")
     clusters_without_workers: list[str]
+    warnings: list[str] = Field(description="Of tasks that no worker that is up could hold.")
 
 
 class Pruned(BaseModel):

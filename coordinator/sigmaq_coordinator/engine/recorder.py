@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from sigmaq.planning.decision import Decision
+from sigmaq.scheduling.instance import Floats, Instance
 from sigmaq_coordinator.clock import Clock
 from sigmaq_coordinator.engine.outlook import outlook
 from sigmaq_coordinator.engine.planner import Plan
@@ -135,12 +136,15 @@ class Recorder:
         snapshot = decision.snapshot
         sizes = np.diff(snapshot.instance.first_task).tolist()
         queued = dict(zip(snapshot.subjob_keys.tolist(), sizes, strict=True))
+        shortest = _shortest_tasks(snapshot.instance)
         detail, renew_at = {}, math.inf
         for name, order in decision.clusters.items():
             ahead, ids = outlook(decision, name, order.caps[0], since), order.jobs.tolist()
             pairs = zip(ids, order.subjobs.tolist(), strict=True)
             detail[name] = {
                 "jobs": ids,
+                "subjobs": order.subjobs.tolist(),
+                "shortest": shortest[order.members].round(3).tolist(),
                 "queued": [queued[subjob] - ahead.passed.get(job, 0) for job, subjob in pairs],
                 "finish": order.finish.round(3).tolist(),
                 "capped": order.jobs[order.grades > 0].tolist(),
@@ -165,6 +169,11 @@ def finishes_of(decision: Decision) -> dict[int, float | None]:
     jobs, finishes = decision.forecast()
     pairs = zip(jobs.tolist(), finishes.tolist(), strict=True)
     return {job: finish if finish < plans.LAST_DATE else None for job, finish in pairs}
+
+
+def _shortest_tasks(instance: Instance) -> Floats:
+    """By subjob."""
+    return np.minimum.reduceat(instance.duration, instance.first_task[:-1])
 
 
 def _cost(job: JobRecord, finish: float | None) -> float:

@@ -1,68 +1,146 @@
-"""What keeps a whole cluster from starting tasks."""
+"""What keeps tasks from starting until someone acts: a whole cluster's state, or their size."""
 
+import math
 import shlex
 from collections import defaultdict
-from typing import NamedTuple
+from collections.abc import Iterable
+from functools import cached_property
 
+from sigmaq.model import Workload
+from sigmaq.model.shapes import PLAIN
+from sigmaq.model.subjob import Sites
+from sigmaq_coordinator.explain.holds import Hold, at_any_of
+from sigmaq_coordinator.explain.room import Room, too_large, worker_flags
 from sigmaq_db import audit
-from sigmaq_db.bulk import chunks
 from sigmaq_db.database import Connection
-from sigmaq_db.queries import jobs, pipelines, workers
+from sigmaq_db.queries import jobs, waiting, workers
+from sigmaq_db.queries.waiting import Demand
 from sigmaq_workers.protocol.messages import PROTOCOL
 
-
-class Hold(NamedTuple):
-    reason: str  # a fixed word, for programs
-    detail: str
+_TOLD_DEMANDS = 5  # of wide or movable tasks, of which each may have its own shape
+_START = "start one with `sigmaq worker --redis URL --cluster {0} --machines N`"
+_START += ", or on one machine `sigmaq up --cluster {0}=N`"
 
 
 def obstacles(connection: Connection, ids: jobs.Ranges) -> list[str]:
-    """The standstills at the clusters where these jobs, or their ancestors, have tasks queued."""
-    stalled = standstills(connection)
-    parts = chunks(ids, jobs.RANGES_AT_ONCE) if stalled else ()
-    awaited = {name for part in parts for name in pipelines.clusters_awaited(connection, part)}
-    return [f"{name}: {hold.detail}" for name, hold in sorted(stalled.items()) if name in awaited]
+    """The standstills of the queued tasks of these jobs, and of their ancestors."""
+    standstills = Standstills(connection)
+    if standstills.clusters and not standstills.by_cluster and not waiting.any_wide(connection):
+        return []
+    return standstills.told(waiting.demands(connection, ids))
 
 
-def standstills(connection: Connection) -> dict[str, Hold]:
-    found, sizes = {}, {}
-    for cluster, draining, online, usable in workers.capacity(connection, PROTOCOL):
-        name, sizes[cluster] = shlex.quote(cluster), usable
-        if not online:
-            start = f"sigmaq worker --redis URL --cluster {name} --machines N"
-            local = f"sigmaq up --cluster {name}=N"
-            how = f"start one with `{start}`, or on one machine `{local}`"
-            found[cluster] = Hold("no_workers", f"the cluster has no workers; {how}")
-        elif draining:
-            how = f"`sigmaq resume {name}` starts tasks again"
-            drain = audit.drains(connection).get(cluster)
-            by = f" by {drain.changed_by}" if drain else ""
-            found[cluster] = Hold("draining", f"the cluster is drained{by}; {how}")
-        elif not usable:
-            how = "restart them on the coordinator's release; `sigmaq workers` lists them"
-            found[cluster] = Hold("needs_upgrade", f"its workers need an upgrade: {how}")
-    return _deadlocks(connection, sizes) | found
+def oversized(connection: Connection, workload: Workload) -> list[str]:
+    """What would be said of those of its tasks that no worker could hold."""
+    subjobs = [subjob for job in workload.jobs for subjob in job.subjobs]
+    demands = {Demand(subjob.sites, part.shape) for subjob in subjobs for part in subjob.parts()}
+    standstills = Standstills(connection)
+    holds = {demand: standstills.of(demand) for demand in demands}
+    return standstills.told(
+        each for each, hold in holds.items() if hold and hold.reason == "too_large"
+    )
 
 
-def _deadlocks(connection: Connection, sizes: dict[str, int]) -> dict[str, Hold]:
-    """Clusters filled by tasks whose jobs have submitted work that is queued at such a cluster."""
-    children_at = defaultdict(set)
-    for parent, cluster in workers.queued_children(connection):
-        children_at[parent].add(cluster)
-    if not children_at:
-        return {}
-    running = defaultdict(list)
-    for cluster, job in workers.running_jobs(connection):
-        running[cluster].append(job)
-    stuck = {cluster for cluster, held in running.items() if len(held) >= sizes[cluster]}
-    while free := {c for c in stuck if not all(children_at[job] & stuck for job in running[c])}:
-        stuck -= free
-    return {
-        cluster: Hold(
-            "deadlock",
-            f"every machine runs a task that has submitted a job of its own (as job "
-            f"{min(running[cluster])} has), and if they all wait, none of those can start: give "
-            "the later step `after` instead of waiting inside a task, or add machines",
-        )
-        for cluster in stuck
-    }
+class Standstills:
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        found = workers.capacity(connection, PROTOCOL)
+        self.clusters = sorted(each.cluster for each in found)
+        own = {each.cluster: hold for each in found if (hold := _of_cluster(connection, each))}
+        sizes = {each.cluster: each.usable for each in found if each.cluster not in own}
+        self.by_cluster = self._deadlocks(sizes) | own
+
+    def allowed(self, sites: Sites) -> Iterable[str]:
+        return self.clusters if sites is None else sites
+
+    def of(self, demand: Demand) -> Hold | None:
+        """None if the tasks can start at any of their clusters."""
+        sites, shape = demand
+        holds = {}
+        for cluster in self.allowed(sites):
+            if not (hold := self.at(cluster, demand)):
+                return None
+            holds[cluster] = hold
+        if not holds:
+            return Hold("no_workers", f"no cluster has a worker yet; {_START.format('NAME')}")
+        if is_pinned(sites):
+            return hold
+        if all(each.reason == "too_large" for each in holds.values()):
+            return too_large(shape, [room for cluster in holds for room in self._rooms[cluster]])
+        return at_any_of(holds)
+
+    def at(self, cluster: str, demand: Demand) -> Hold | None:
+        hold, shape = self.by_cluster.get(cluster), demand.shape
+        if shape == PLAIN:
+            return hold
+        if hold and hold.reason == "no_workers":
+            least = f"a task needs {shape}, so at least `{worker_flags(shape)}`"
+            return hold._replace(detail=f"{hold.detail}; {least}")
+        return too_large(shape, self._rooms[cluster]) or hold
+
+    def told(self, demands: Iterable[Demand]) -> list[str]:
+        of_clusters, of_tasks = set[str](), set[str]()
+        for demand in demands:
+            if hold := self.of(demand):
+                pinned = demand.sites[0] if demand.sites and is_pinned(demand.sites) else None
+                told = of_clusters if pinned and demand.shape == PLAIN else of_tasks
+                told.add(f"{pinned}: {hold.detail}" if pinned else hold.detail)
+        return sorted(of_clusters) + sorted(of_tasks)[:_TOLD_DEMANDS]
+
+    @cached_property
+    def _rooms(self) -> defaultdict[str, list[Room]]:
+        found = defaultdict(list)
+        for size in workers.sizes(self._connection, PROTOCOL):
+            room = Room(size.name, size.machines, size.memory or math.inf, size.gpus)
+            found[size.cluster].append(room)
+        return found
+
+    def _deadlocks(self, sizes: dict[str, int]) -> dict[str, Hold]:
+        """Clusters filled by tasks whose jobs have submitted work that only such clusters may run.
+
+        `sizes` has the machines of the clusters that are working.
+        """
+        children = defaultdict(list)
+        for parent, sites in workers.queued_children(self._connection):
+            children[parent].append(sizes.keys() & self.allowed(sites))
+        if not children:
+            return {}
+        running, held = defaultdict(list), defaultdict[str, int](int)
+        for cluster, job, machines in workers.running_jobs(self._connection):
+            running[cluster].append(job)
+            held[cluster] += machines
+        stuck = {cluster for cluster, size in sizes.items() if held[cluster] >= size}
+
+        def waits(job: int) -> bool:
+            return any(sites and sites <= stuck for sites in children[job])
+
+        while moving := {cluster for cluster in stuck if not all(map(waits, running[cluster]))}:
+            stuck -= moving
+        return {
+            cluster: Hold(
+                "deadlock",
+                f"every machine runs a task that has submitted a job of its own (as job "
+                f"{min(running[cluster])} has), and if they all wait, none of those can start: "
+                "give the later step `after` instead of waiting inside a task, or add machines",
+            )
+            for cluster in stuck
+        }
+
+
+def is_pinned(sites: Sites) -> bool:
+    return sites is not None and len(sites) == 1
+
+
+def _of_cluster(connection: Connection, capacity: workers.Capacity) -> Hold | None:
+    name = shlex.quote(capacity.cluster)
+    if not capacity.online:
+        return Hold("no_workers", f"the cluster has no workers; {_START.format(name)}")
+    if capacity.draining:
+        how = f"`sigmaq resume {name}` starts tasks again"
+        drain = audit.drains(connection).get(capacity.cluster)
+        by = f" by {drain.changed_by}" if drain else ""
+        return Hold("draining", f"the cluster is drained{by}; {how}")
+    if not capacity.usable:
+        how = "restart them on the coordinator's release; `sigmaq workers` lists them"
+        return Hold("needs_upgrade", f"its workers need an upgrade: {how}")
+    return None

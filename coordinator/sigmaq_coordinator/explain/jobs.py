@@ -1,47 +1,36 @@
 """Why a job waits, and when it will finish."""
 
 import math
-from itertools import takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import counted
-from sigmaq_coordinator.explain.clusters import Hold, obstacles, standstills
-from sigmaq_coordinator.explain.workers import clusters_with_workers, why_unfit
+from sigmaq_coordinator.explain.clusters import Standstills, is_pinned, obstacles
+from sigmaq_coordinator.explain.holds import Hold, at_any_of
+from sigmaq_coordinator.explain.queues import NO_PLACE, Queue
+from sigmaq_coordinator.explain.workers import clusters_with_workers
 from sigmaq_db import audit, plans
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import jobs, pipelines, subjobs
 from sigmaq_db.queries.jobs import Row
+from sigmaq_db.queries.waiting import Demand
+from sigmaq_db.sites import shape_of, sites_of
 
-_NAMED_AHEAD = 3
-_STALLED = ("not_ready", "no_workers", "draining", "needs_upgrade", "deadlock")
+_EXAMINED_PARTS = 10  # of one subjob, whose every task may have its own shape
+_WORTH_ADDING = ("no_room", "promised", "lifetime")  # to a count of running tasks
+
+
+class _Standing(NamedTuple):
+    hold: Hold
+    cluster: str | None  # where it stands best
+    names_sites: bool = False  # whether the hold's words say which cluster they are about
 
 
 def explain(connection: Connection, job_id: int, now: float, trouble: str | None) -> Row:
     """`trouble` is why the coordinator is not ready, if it is not."""
-    job, plan = jobs.job(connection, job_id), plans.latest_plan(connection)
-    status = {cluster["name"]: cluster for cluster in clusters_with_workers(connection, now)}
-    stalled = standstills(connection)
-    for_parents = _for_parents(connection, job)
-    sites = []
-    for parts in subjobs.parts(connection, job_id):
-        subjob = subjobs.describe(parts) | {"id": parts[0].id}
-        cluster = subjob["cluster"]
-        detail = plan.detail.get(cluster, {}) if plan else {}
-        site = subjob | _place(connection, job_id, subjob, detail)
-        hold = _hold(
-            connection,
-            site,
-            status[cluster],
-            standstill=for_parents or stalled.get(cluster),
-            wait=job["submitted_at"] + subjob["release"] - now,
-            capped=job_id in detail.get("capped", ()),
-        )
-        if trouble and hold.reason != "done":
-            hold = Hold("not_ready", f"the coordinator is not ready: {trouble}")
-        if hold.reason in _STALLED or (for_parents and job["predicted_finish_at"] is None):
-            site["predicted_finish_at"] = None
-        sites.append(site | hold._asdict())
+    job = jobs.job(connection, job_id)
+    case = _Case(connection, job, now, trouble)
+    sites = list(map(case.site, subjobs.parts(connection, job_id)))
     unfinished = [site for site in sites if site["reason"] != "done" and not job["finished_at"]]
     slowest = max(unfinished, key=lambda site: _lateness(site, job), default=None)
     return {
@@ -49,8 +38,99 @@ def explain(connection: Connection, job_id: int, now: float, trouble: str | None
         "sites": sites,
         "bottleneck": slowest and slowest["cluster"],
         "predicted_finish_at": job["predicted_finish_at"],
-        "summary": _summary(connection, job, slowest),
+        "summary": slowest["summary"] if slowest else _outcome(connection, job),
     }
+
+
+class _Case:
+    def __init__(self, connection: Connection, job: Row, now: float, trouble: str | None) -> None:
+        self._job = job
+        self._now = now
+        self._trouble = trouble
+        self._for_parents = _for_parents(connection, job)
+        self._standstills = Standstills(connection)
+        plan = plans.latest_plan(connection)
+        detail = plan.detail if plan else {}
+        self._queues = {
+            each["name"]: Queue(connection, each, detail.get(each["name"], {}), now)
+            for each in clusters_with_workers(connection, now)
+        }
+
+    def site(self, parts: list[Any]) -> Row:
+        """A subjob stands as its furthest part does."""
+        site = subjobs.describe(parts)
+        examined = sorted(parts, key=self._urgency)[:_EXAMINED_PARTS]
+        standing = max(map(self._standing, examined), key=lambda each: each.hold.distance)
+        hold = standing.hold
+        if self._trouble and hold.reason != "done":
+            hold = Hold("not_ready", f"the coordinator is not ready: {self._trouble}")
+        elif site["tasks_running"] and not hold.is_standstill:
+            hold = _running(site, hold)
+        queue = self._queues.get(standing.cluster or "")
+        place = queue.place(self._job["id"]) if queue else NO_PLACE
+        if not site["tasks_queued"]:  # the job's place there may be another subjob's
+            place = NO_PLACE | {"order_length": place["order_length"]}
+        unknown = hold.is_standstill or (self._for_parents and not self._job["predicted_finish_at"])
+        bare = hold.reason == "waiting" or (standing.names_sites and hold == standing.hold)
+        return (
+            site
+            | place
+            | hold._asdict()
+            | {
+                "predicted_finish_at": None if unknown else self._finish(parts),
+                "summary": hold.detail if bare else f"{site['cluster']}: {hold.detail}",
+                "is_standstill": hold.is_standstill,
+            }
+        )
+
+    def _urgency(self, part: Any) -> tuple[bool, bool]:
+        if not part.tasks_queued:
+            return True, not part.tasks_running
+        return False, not self._standstills.of(_demand(part))
+
+    def _standing(self, part: Any) -> _Standing:
+        demand = _demand(part)
+        allowed = list(self._standstills.allowed(demand.sites))
+        stalled = {cluster: self._standstills.at(cluster, demand) for cluster in allowed}
+        first = min(allowed, key=lambda cluster: bool(stalled[cluster]), default=None)
+        standstill = self._standstills.of(demand)
+        if not (part.tasks_queued or part.tasks_running):
+            return _Standing(Hold("done", "nothing is left to run"), first)
+        if not (part.tasks_queued or (standstill and standstill.reason == "deadlock")):
+            return _Standing(Hold("running", "none is waiting"), first)
+        if self._for_parents:
+            return _Standing(self._for_parents, first)
+        if standstill:
+            return _Standing(standstill, first, names_sites=not is_pinned(demand.sites))
+        if (wait := self._job["submitted_at"] + part.release - self._now) > 0:
+            return _Standing(
+                Hold("not_released", f"it is released in {spell_seconds(wait)}"), first
+            )
+        holds = {each: stalled[each] or self._queues[each].hold(part) for each in allowed}
+        best = min(holds, key=lambda cluster: (holds[cluster].distance, self._position(cluster)))
+        if is_pinned(demand.sites):
+            return _Standing(holds[best], best)
+        return _Standing(at_any_of({best: holds[best]} | holds), best, names_sites=True)
+
+    def _position(self, cluster: str) -> float:
+        return self._queues[cluster].place(self._job["id"])["position"] or math.inf
+
+    def _finish(self, parts: list[Any]) -> float | None:
+        allowed = self._standstills.allowed(sites_of(parts[0]))
+        finishes = (self._queues[cluster].finish(part) for cluster in allowed for part in parts)
+        return max(filter(None, finishes), default=None)
+
+
+def _demand(part: Any) -> Demand:
+    return Demand(sites_of(part), shape_of(part))
+
+
+def _running(site: Row, others: Hold) -> Hold:
+    waiting = f"{site['tasks_queued']:,}" if site["tasks_queued"] else "none"
+    why = f"; {others.detail}" if others.reason in _WORTH_ADDING else ""
+    return Hold(
+        "running", f"{counted(site['tasks_running'], 'task')} running, {waiting} waiting{why}"
+    )
 
 
 def _for_parents(connection: Connection, job: Row) -> Hold | None:
@@ -63,64 +143,14 @@ def _for_parents(connection: Connection, job: Row) -> Hold | None:
     return Hold("waiting", "; ".join([awaited, *hindrances]))
 
 
-def _place(connection: Connection, job_id: int, subjob: Row, detail: dict[str, Any]) -> Row:
-    planned = detail.get("jobs", [])
-    order = jobs.still_queued(connection, subjob["cluster"], planned)
-    ahead = list(takewhile(lambda other: other != job_id, order)) if job_id in order else None
-    # A job that waits for its parents has no place yet, but it has a forecast.
-    is_planned = subjob["tasks_queued"] and job_id in planned
-    finish = detail["finish"][planned.index(job_id)] if is_planned else None
-    return {
-        "position": None if ahead is None else len(ahead) + 1,
-        "order_length": len(order),
-        "ahead": [{"id": id, "name": order[id]} for id in (ahead or [])[:_NAMED_AHEAD]],
-        "predicted_finish_at": finish if finish and finish < plans.LAST_DATE else None,
-    }
-
-
-def _hold(
-    connection: Connection,
-    site: Row,
-    cluster: Row,
-    standstill: Hold | None,
-    wait: float,
-    capped: bool,
-) -> Hold:
-    running, queued = site["tasks_running"], site["tasks_queued"]
-    busy, online = cluster["machines_busy"], cluster["machines_online"]
-    if not (queued or running):
-        return Hold("done", "nothing is left to run")
-    if standstill and (queued or standstill.reason == "deadlock"):
-        return standstill
-    if not queued:
-        return Hold("running", f"{counted(running, 'task')} running, none waiting")
-    if wait > 0:
-        return Hold("not_released", f"it is released in {spell_seconds(wait)}")
-    if running:
-        return Hold("running", f"{counted(running, 'task')} running, {queued:,} waiting")
-    if why := why_unfit(connection, cluster, site["id"]):
-        return Hold("unfit", why)
-    if jobs.awaits_retry(connection, site["id"]):
-        return Hold("retrying", "a task is waiting for its next attempt")
-    if capped and busy < online:
-        return Hold("reserved", "its tasks are long, and the idle machines are kept for short jobs")
-    if site["position"] is None:
-        return Hold("queued", "it is waiting for the next plan")
-    ahead = f"{counted(site['position'] - 1, 'job')} ahead of it" if site["ahead"] else "it is next"
-    return Hold("queued", f"{ahead}, and {busy:,} of {counted(online, 'machine')} busy")
-
-
 def _lateness(site: Row, job: Row) -> float:
     """A site that only has running tasks is not in the order; it ends by the job's forecast."""
-    if site["reason"] in _STALLED:
+    if site["is_standstill"]:
         return math.inf
     return site["predicted_finish_at"] or (job["predicted_finish_at"] or 0.0) - 0.001
 
 
-def _summary(connection: Connection, job: Row, slowest: Row | None) -> str:
-    if slowest:
-        site = "" if slowest["reason"] == "waiting" else f"{slowest['cluster']}: "
-        return f"{site}{slowest['detail']}"
+def _outcome(connection: Connection, job: Row) -> str:
     if job["cancelled_by"]:
         return f"the job was cancelled, because {job['error']}"
     for change in audit.of_job(connection, job["id"]):

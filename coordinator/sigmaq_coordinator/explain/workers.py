@@ -29,11 +29,8 @@ def _state(worker: Row, now: float) -> Row:
     return {"state": "up", "trouble": None, "resting_until": None}
 
 
-def why_unfit(connection: Connection, cluster: Row, subjob: int) -> str | None:
-    """Why none of the workers that have a free machine takes the subjob's tasks, if none does."""
-    idle = [each for each in cluster["workers"] if each["machines_busy"] < len(each["machines"])]
-    if not idle:
-        return None
+def why_unfit(connection: Connection, idle: list[Row], subjob: int) -> str | None:
+    """Why none of the workers that have room for the subjob's tasks takes them, if none does."""
     errors = workers.unstarted(connection, subjob)
     needs = [need_of(orjson.loads(spec)) for spec in workers.waiting_actions(connection, subjob)]
     reasons = []

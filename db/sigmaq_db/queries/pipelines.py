@@ -1,26 +1,16 @@
 """Jobs' parents and children, for people to read."""
 
-from collections.abc import Collection
 from typing import Any
 
 from sqlalchemy import Connection, exists, func, select
 
-from sigmaq_db.models import Dependency, Job, Subjob
-from sigmaq_db.pipelines import graph
-from sigmaq_db.pipelines.graph import IDS, rows_for
-from sigmaq_db.queries.jobs import Ranges, Row, among, rows
+from sigmaq_db.models import Dependency, Job
+from sigmaq_db.queries.jobs import Row, rows
 
 _LISTED = 100
 _DRAWN_JOBS, _DRAWN_EDGES = 1000, 20_000
-_TRACED_LEVELS = 100
 _STANDING = (Job.id, Job.name, Job.state, Job.waiting_for)
 _NODES = select(*_STANDING, Job.batch_id, Job.tasks_total, Job.tasks_done)
-_UNSETTLED_PARENTS = (
-    select(Dependency.job_id, Dependency.parent_id)
-    .join(Job, Job.id == Dependency.parent_id)
-    .where(Dependency.job_id.in_(IDS), Job.settled_at.is_(None))
-)
-_QUEUED_AT = select(Subjob.cluster).where(Subjob.job_id.in_(IDS), Subjob.tasks_queued > 0)
 
 
 def relatives(connection: Connection, job_id: int) -> Row:
@@ -60,13 +50,3 @@ def batch_graph(connection: Connection, batch_id: int) -> Row:
         "edges": [edge for edge in edges[:_DRAWN_EDGES] if edge["parent_id"] in jobs],
         "truncated": len(members) > _DRAWN_JOBS or len(edges) > _DRAWN_EDGES or len(outside) > room,
     }
-
-
-def clusters_awaited(connection: Connection, ids: Ranges) -> Collection[str]:
-    """Where these jobs, or the nearer of those that they wait for, have tasks queued."""
-    own = select(Subjob.cluster).where(among(Subjob.job_id, ids), Subjob.tasks_queued > 0)
-    waiting = select(Job.id).where(among(Job.id, ids), Job.waiting_for > 0)
-    starts = connection.scalars(waiting.where(Job.finished_at.is_(None))).all()
-    ancestors = graph.walk(connection, _UNSETTLED_PARENTS, starts, _TRACED_LEVELS)
-    above = {cluster for (cluster,) in rows_for(connection, _QUEUED_AT.distinct(), ancestors)}
-    return above.union(connection.scalars(own.distinct()))

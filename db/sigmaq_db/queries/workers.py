@@ -1,12 +1,13 @@
 """What workers are running, and what they have failed to."""
 
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, and_, case, func, select, text
 
+from sigmaq.model.subjob import Sites
 from sigmaq_db.models import Action, Attempt, Batch, Cluster, Job, Machine, Subjob, Task, Worker
-from sigmaq_db.sites import RAN_AT, allowed_at
+from sigmaq_db.sites import RAN_AT, sites_of
 
 _SAMPLED_ACTIONS = 20
 _RUNNING = Attempt.finished_at.is_(None)
@@ -18,6 +19,14 @@ class Capacity(NamedTuple):
     draining: bool
     online: int
     usable: int
+
+
+class Size(NamedTuple):
+    cluster: str
+    name: str
+    machines: int
+    memory: int | None
+    gpus: int
 
 
 class Activity(NamedTuple):
@@ -39,6 +48,18 @@ def capacity(connection: Connection, protocol: int) -> list[Capacity]:
         .group_by(Cluster.name)
     )
     return [Capacity(*row) for row in connection.execute(query)]
+
+
+def sizes(connection: Connection, protocol: int) -> list[Size]:
+    """Of the workers that speak the protocol."""
+    query = (
+        select(Worker.cluster, Worker.name, func.count(), Worker.memory, Worker.gpus)
+        .join_from(Worker, Machine)
+        .where(Worker.protocol == protocol)
+        .group_by(Worker.id)
+        .order_by(Worker.name)
+    )
+    return [Size(*row) for row in connection.execute(query)]
 
 
 def activity(connection: Connection, since: float) -> defaultdict[str, Activity]:
@@ -84,20 +105,32 @@ def waiting_actions(connection: Connection, subjob: int) -> list[str]:
     return list(connection.scalars(query.limit(_SAMPLED_ACTIONS)))
 
 
-def running_jobs(connection: Connection) -> list[tuple[str, int]]:
-    """The cluster and job of each running attempt."""
-    query = select(RAN_AT, Subjob.job_id).join_from(Attempt, Subjob).where(_RUNNING)
-    return [(cluster, job) for cluster, job in connection.execute(query)]
+def running_jobs(connection: Connection) -> list[tuple[str, int, int]]:
+    """The cluster, job and number of machines of each running attempt."""
+    query = select(RAN_AT, Subjob.job_id, Subjob.cpus).join_from(Attempt, Subjob).where(_RUNNING)
+    return [(cluster, job, cpus) for cluster, job, cpus in connection.execute(query)]
 
 
-def queued_children(connection: Connection) -> list[tuple[int, str]]:
-    """Each running job, with each cluster at which work that its tasks submitted is waiting."""
+def queued_children(connection: Connection) -> list[tuple[int, Sites]]:
+    """Each running job, with the sites of any waiting work that its tasks submitted."""
     running = select(Subjob.job_id).join_from(Attempt, Subjob).where(_RUNNING).correlate(None)
     query = (
-        select(Batch.from_job, Cluster.name)
+        select(Batch.from_job, Subjob.cluster, Subjob.any_of)
         .join_from(Batch, Job)
         .join(Subjob)
-        .join(Cluster, allowed_at(Cluster.name))
         .where(Batch.from_job.in_(running), Subjob.tasks_queued > 0)
     )
-    return [(job or 0, cluster) for job, cluster in connection.execute(query.distinct())]
+    return [(row.from_job, sites_of(row)) for row in connection.execute(query.distinct())]
+
+
+def running_by_kind(connection: Connection) -> list[Any]:
+    """By `cluster`: how many of its running tasks are `movable`, and how many `wide`."""
+    wide = Subjob.cpus + Subjob.memory + Subjob.gpus > 1
+    query = (
+        select(RAN_AT, func.count(case((Subjob.cluster.is_(None), 1))).label("movable"))
+        .add_columns(func.count(case((wide, 1))).label("wide"))
+        .join_from(Attempt, Subjob)
+        .where(_RUNNING)
+        .group_by(RAN_AT.element)
+    )
+    return list(connection.execute(query))

@@ -1,0 +1,90 @@
+"""What queued tasks ask for."""
+
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, bindparam, exists, func, select, text
+
+from sigmaq.model.shapes import Shape
+from sigmaq.model.subjob import Sites
+from sigmaq_db.bulk import chunks
+from sigmaq_db.models import HAS_TASKS_LEFT, WIDE_AND_QUEUED, Batch, Dependency, Job, Subjob
+from sigmaq_db.pipelines import graph
+from sigmaq_db.pipelines.graph import IDS, rows_for
+from sigmaq_db.queries.jobs import RANGES_AT_ONCE, Ranges, among
+from sigmaq_db.sites import allowed_at, shape_of, sites_of
+
+_TRACED_LEVELS = 100
+_UNSETTLED_PARENTS = (
+    select(Dependency.job_id, Dependency.parent_id)
+    .join(Job, Job.id == Dependency.parent_id)
+    .where(Dependency.job_id.in_(IDS), Job.settled_at.is_(None))
+)
+_DEMAND = (Subjob.cluster, Subjob.any_of, Subjob.cpus, Subjob.memory, Subjob.gpus)
+_DEMANDS = select(*_DEMAND).where(Subjob.tasks_queued > 0).distinct()
+_ANY_WIDE = select(exists().select_from(Subjob).where(text(WIDE_AND_QUEUED)))
+_READY = (
+    select(Subjob.id)
+    .join_from(Subjob, Job)
+    .join(Batch)
+    .where(Job.finished_at.is_(None), Job.waiting_for == 0)
+    .where(Batch.submitted_at + Subjob.release <= bindparam("now"))
+)
+_READY_WORK = (
+    _READY.with_only_columns(*_DEMAND, func.sum(Subjob.tasks_queued).label("tasks"))
+    .add_columns(func.sum(Subjob.work_queued).label("seconds"))
+    .where(text(HAS_TASKS_LEFT), Subjob.tasks_queued > 0)
+    .group_by(*_DEMAND)
+)
+_READY_AND_WIDE = _READY.add_columns(Subjob.job_id, *_DEMAND).where(
+    text(WIDE_AND_QUEUED), allowed_at(bindparam("cluster"))
+)
+
+
+class Demand(NamedTuple):
+    sites: Sites
+    shape: Shape
+
+
+class Ready(NamedTuple):
+    demand: Demand
+    tasks: int
+    seconds: float  # their stated durations
+
+
+class Wide(NamedTuple):
+    subjob: int
+    job: int
+    shape: Shape
+
+
+def any_wide(connection: Connection) -> bool:
+    return bool(connection.scalar(_ANY_WIDE))
+
+
+def demands(connection: Connection, ids: Ranges) -> Collection[Demand]:
+    """Those of the queued tasks of these jobs, and of the nearer of those that they wait for."""
+    found = set()
+    for some in chunks(ids, RANGES_AT_ONCE):
+        waiting = select(Job.id).where(among(Job.id, some), Job.waiting_for > 0)
+        starts = connection.scalars(waiting.where(Job.finished_at.is_(None))).all()
+        ancestors = graph.walk(connection, _UNSETTLED_PARENTS, starts, _TRACED_LEVELS)
+        above = rows_for(connection, _DEMANDS.where(Subjob.job_id.in_(IDS)), ancestors)
+        own = connection.execute(_DEMANDS.where(among(Subjob.job_id, some))).all()
+        found |= set(map(_demand, [*own, *above]))
+    return found
+
+
+def ready_work(connection: Connection, now: float) -> Iterator[Ready]:
+    """The queued tasks that are released, and wait for no parent."""
+    for row in connection.execute(_READY_WORK, {"now": now}):
+        yield Ready(_demand(row), int(row.tasks), row.seconds)
+
+
+def ready_and_wide(connection: Connection, cluster: str, now: float) -> list[Wide]:
+    found = connection.execute(_READY_AND_WIDE, {"cluster": cluster, "now": now})
+    return [Wide(row.id, row.job_id, shape_of(row)) for row in found]
+
+
+def _demand(row: Any) -> Demand:
+    return Demand(sites_of(row), shape_of(row))
