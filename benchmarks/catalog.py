@@ -33,6 +33,7 @@ BENCHMARKS = [
     Benchmark("service.futures", needs_data=False),
     Benchmark("service.backlog"),
     Benchmark("service.dependencies", needs_data=False),
+    Benchmark("service.shares", needs_data=False),
     Benchmark("service.soak", needs_data=False),
     Benchmark("batches.named"),
     Benchmark("batches.search"),

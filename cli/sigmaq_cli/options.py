@@ -105,6 +105,9 @@ ReserveOption = Annotated[
 MaxWaitOption = Annotated[
     float | None, seconds("--max-wait", "A job that has waited this long goes to the front.")
 ]
+FairShareOption = Annotated[
+    bool, setting("--fair-share", "Divide machines between users by their tokens' shares.")
+]
 
 
 class Planning(NamedTuple):
@@ -115,6 +118,7 @@ class Planning(NamedTuple):
     time_limit: SearchOption = 2.0
     reserve: ReserveOption = True
     max_wait: MaxWaitOption = None
+    fair_share: FairShareOption = False
 
 
 Command = TypeVar("Command", bound=Callable[..., None])

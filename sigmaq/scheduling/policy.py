@@ -13,6 +13,7 @@ class Policy:
     reserve: bool = True  # whether `auto` keeps machines back for short work
     max_wait: float | None = None  # seconds from its release after which a job goes first
     seed: int = 0
+    fair_share: bool = False  # whether weights order only each user's own jobs
 
     @property
     def reserves(self) -> bool:

@@ -8,8 +8,8 @@ from sigmaq_workers.protocol.messages import EntryWriter
 from sigmaq_workers.protocol.worker_link import Lease, WorkerLink
 
 
-def entries(subjob, bases, needs=None, attempt=1):
-    writer = EntryWriter(subjob, "job", len(bases), "submitter")
+def entries(subjob, bases, needs=None, attempt=1, submitter="submitter"):
+    writer = EntryWriter(subjob, "job", len(bases), submitter)
     alike = {"attempt": attempt, "action": b"{}", "failures": 0}
     return [
         writer.entry(task=task, base=base, duration=base, need=needs[task] if needs else 0, **alike)

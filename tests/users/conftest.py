@@ -38,7 +38,7 @@ def service(tmp_path_factory):
     """Shared by these tests, with two machines at eu and none at `idle`."""
     deployed = Deployment(tmp_path_factory.mktemp("users"), lease=5)
     try:
-        deployed.start(eu=2)
+        deployed.start("--fair-share", eu=2)
         deployed.coordinator.http.put("/v1/clusters/idle", json={"machines": 1})
         yield deployed
         check_invariants(deployed.sql)

@@ -29,6 +29,7 @@ STATUSES = {
         "GET /v1/clusters",
         "GET /v1/plan",
         "GET /v1/timeline",
+        "GET /v1/users",
     ],
     403: [
         "POST /v1/batches",  # with it as an input

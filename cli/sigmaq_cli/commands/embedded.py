@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 _LISTED_FAILURES = 10
 
 
-@with_planning(without={"algorithm", "lease"})  # --algorithm leads its help
+@with_planning(without={"algorithm", "lease", "fair_share"})  # --algorithm leads its help
 def run(
     file: WorkloadFile,
     algorithm: AlgorithmOption = "auto",

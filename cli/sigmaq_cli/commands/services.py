@@ -93,7 +93,9 @@ def coordinator(
     from sigmaq_coordinator.settings import Settings
 
     url = url_of(listener, tls)
-    policy = Policy(planning.algorithm, planning.reserve, planning.max_wait)
+    policy = Policy(
+        planning.algorithm, planning.reserve, planning.max_wait, fair_share=planning.fair_share
+    )
     settings = Settings(database, redis, token, policy, planning.lease, planning.time_limit)
     service = Coordinator(settings)
     source = "SIGMAQ_TOKEN" if os.environ.get("SIGMAQ_TOKEN", "").strip() else f"in {token_file}"

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from sigmaq.errors import InputError
+from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import quote, suggest
 from sigmaq_cli.options import JsonFlag, SelectorsOrLast, UrlOption
 from sigmaq_cli.output import (
@@ -185,7 +186,8 @@ def _print_explanation(answer: dict[str, Any]) -> None:
         print_fields([*fields, ("outcome", answer["summary"])])
         return
     finish = prediction(answer["predicted_finish_at"])
-    print_fields([*fields, ("held back by", answer["summary"]), ("predicted finish", finish)])
+    fields += [("held back by", answer["summary"]), ("predicted finish", finish)]
+    print_fields([*fields, *_standing_among_users(answer.get("user"))])
     say()
     rows = [
         [
@@ -200,6 +202,15 @@ def _print_explanation(answer: dict[str, Any]) -> None:
     print_table(["cluster", "place", "behind jobs", "finish", "reason"], rows)
     if any(site["reason"] == "queued" and site["ahead"] for site in sites):
         note(f"a higher weight can move it up: `sigmaq reweight {job['id']} WEIGHT`")
+
+
+def _standing_among_users(user: dict[str, Any] | None) -> list[tuple[str, str]]:
+    if not user:
+        return []
+    share = f"{figure(user['share'])}, {user['share_fraction']:.0%} of those with work"
+    seconds = user["recent_machine_seconds"]
+    use = f"{spell_seconds(seconds)} of machine time, {user['use_fraction']:.0%} of all"
+    return [("user", user["name"]), ("share", share), ("recent use", use if seconds else "none")]
 
 
 def _place(site: dict[str, Any]) -> str:

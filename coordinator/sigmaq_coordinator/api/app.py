@@ -10,7 +10,16 @@ from fastapi import FastAPI
 
 from sigmaq.model.submission import Submission
 from sigmaq_coordinator import dashboard
-from sigmaq_coordinator.api import batches, clusters, guards, jobs, operations, outcomes, tokens
+from sigmaq_coordinator.api import (
+    batches,
+    clusters,
+    guards,
+    jobs,
+    operations,
+    outcomes,
+    tokens,
+    users,
+)
 from sigmaq_coordinator.service import Coordinator
 
 _EXAMPLE_JOB = {"name": "hello", "subjobs": [{"cluster": "eu", "tasks": [{"command": "hostname"}]}]}
@@ -46,7 +55,7 @@ def create_app(coordinator: Coordinator) -> FastAPI:
     )
     app.state.coordinator = coordinator
     guards.install(app)
-    for module in (batches, jobs, outcomes, clusters, operations, tokens):
+    for module in (batches, jobs, outcomes, clusters, operations, tokens, users):
         app.include_router(module.router, prefix="/v1")
     app.include_router(operations.probes)
     dashboard.install(app)

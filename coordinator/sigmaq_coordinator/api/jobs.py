@@ -20,6 +20,7 @@ from sigmaq_coordinator.api.parameters import (
 )
 from sigmaq_coordinator.explain.clusters import obstacles
 from sigmaq_coordinator.explain.jobs import explain
+from sigmaq_coordinator.explain.users import with_user
 from sigmaq_db import audit, controls, ownership, retrying, submissions
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import jobs, pipelines, subjobs
@@ -112,7 +113,7 @@ def explain_job(id: Id, caller: Reader) -> Any:
     """Where the job stands in each cluster's order, and what holds it back."""
     with caller.coordinator.database.read() as connection:
         found = explain(connection, id, caller.coordinator.clock.now(), caller.coordinator.trouble)
-        return privacy.explanation(connection, caller.holder, found)
+        return with_user(connection, privacy.explanation(connection, caller.holder, found))
 
 
 @router.post("/jobs/{id}/cancel", response_model=schemas.JobDetail)

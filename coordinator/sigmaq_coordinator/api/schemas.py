@@ -288,12 +288,25 @@ class Site(_Subjob):
     detail: str
 
 
+class User(BaseModel):
+    name: str
+    share: float
+    share_fraction: float = Field(description="Of the shares of those with unfinished jobs.")
+    recent_machine_seconds: float
+    use_fraction: float = Field(description="Of all users' recent use.")
+    machines_busy: int
+    tasks_queued: int
+    max_queued: int | None
+    allotted: dict[str, int] = Field(description="Machines, at each cluster that is divided.")
+
+
 class Explanation(BaseModel):
     job: Job
     summary: str
     bottleneck: str | None = Field(description="The cluster that holds the job back.")
     predicted_finish_at: Time | None
     sites: list[Site]
+    user: User | None = Field(default=None, description="Its submitter, while it is unfinished.")
 
 
 class Overview(BaseModel):

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 
+from sigmaq_coordinator.engine.accountant import Accountant
 from sigmaq_coordinator.engine.collector import Collector
 from sigmaq_coordinator.engine.context import Context
 from sigmaq_coordinator.engine.doorbell import Doorbell, StreamWatcher
@@ -34,6 +35,7 @@ class Epoch:
         self._intake = Intake(context, covered)
         self._collector = Collector(context, self._intake, quarantine)
         self._leases = Leases(context)
+        self._accountant = Accountant(context)
         self._planner = keep(closing(Planner(context, doorbell.ring)))
         self._publisher = Publisher(context, self._waker)
         recorder = Recorder(context.database, settings.policy.algorithm, context.clock)
@@ -51,6 +53,7 @@ class Epoch:
             while going(self._planner.busy_for):
                 pause = self.step(self._doorbell.wait(pause))
             self._collector.collect(self._collector.read(), tidy=True)
+            self._accountant.finish()
 
     def step(self, news: bool) -> float:
         """One pass of every service. Returns the seconds until the next is needed."""
@@ -69,6 +72,7 @@ class Epoch:
         if page.summoned and not auditing:
             self._publisher.audit()
         ledger.advance(context.clock.now())
+        self._accountant.step()
         if plan := self._planner.step():
             ledger.backlog.adopt(plan.decision.grades(), plan.decision.statement)
             self._publisher.adopt(plan.decision.clusters)
@@ -81,6 +85,7 @@ class Epoch:
             self._audit_at - time.monotonic(),
             ledger.next_timer() - context.clock.now(),
             self._planner.seconds_to_next_step(),
+            self._accountant.seconds_to_next_step(),
         )
 
     def _audit(self) -> dict[str, int]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from sigmaq_coordinator.engine.context import Context
-from sigmaq_db import notices, open_work, topology
+from sigmaq_db import notices, open_work, tokens, topology
 from sigmaq_db.database import Connection
 
 
@@ -27,6 +27,8 @@ class Intake:
             kinds = {notice.kind for notice in news}
             if "clusters" in kinds:
                 ledger.set_clusters(topology.clusters(connection))
+            if self._context.settings.policy.fair_share:
+                ledger.use.shares = tokens.shares(connection)
             batches = [notice.subject for notice in news if notice.kind == "batch"]
             jobs = open_work.new_jobs(connection, batches)
         if jobs:

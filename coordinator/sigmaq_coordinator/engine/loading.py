@@ -3,7 +3,7 @@
 from sigmaq.backlog.backlog import Backlog
 from sigmaq_coordinator.settings import Settings
 from sigmaq_coordinator.state.ledger import Ledger
-from sigmaq_db import open_work, topology
+from sigmaq_db import machine_use, open_work, tokens, topology
 from sigmaq_db.database import Connection
 
 
@@ -16,4 +16,6 @@ def load_ledger(connection: Connection, settings: Settings, now: float) -> Ledge
         ledger.add_worker(worker)
         ledger.clusters[worker.cluster].unsynced.add(worker.id)
     ledger.add_jobs(open_work.unsettled_jobs(connection), now)
+    ledger.use.shares = tokens.shares(connection)
+    ledger.use.restore(machine_use.load(connection), now)
     return ledger

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 from sigmaq.planning.decision import ClusterOrder
 from sigmaq_coordinator.engine.context import Context
-from sigmaq_coordinator.engine.window import Window
+from sigmaq_coordinator.engine.dividing import divide
+from sigmaq_coordinator.engine.window import Fronts, Window
 from sigmaq_coordinator.state.clusters import Cluster
 from sigmaq_coordinator.state.work import Stage
 from sigmaq_db.topology import WorkerRecord
-from sigmaq_workers.protocol.coordinator_link import Bars, HostEntry, Update
+from sigmaq_workers.protocol.coordinator_link import Allotment, Bars, HostEntry, Update
 from sigmaq_workers.protocol.messages import StaleError
 from sigmaq_workers.protocol.wakeups import Waker
 
@@ -23,12 +24,15 @@ class _Order(NamedTuple):
     subjobs: list[tuple[int, int]]  # first to last, each with its grade
     caps: list[int]
     doomed: list[int]
+    shares: list[Allotment]
 
     @classmethod
     def of(cls, update: Update) -> "_Order":
         lanes = enumerate(update.lanes)
         ranked = sorted((rank, id, grade) for grade, lane in lanes for rank, id, *_ in lane)
-        return cls([(id, grade) for _, id, grade in ranked], update.caps, update.doomed)
+        return cls(
+            [(id, grade) for _, id, grade in ranked], update.caps, update.doomed, update.shares
+        )
 
 
 @dataclass
@@ -36,7 +40,7 @@ class _Published:
     workers: dict[str, WorkerRecord] = field(default_factory=dict)
     version: int = 0
     window: Window | None = None
-    order: _Order = field(default_factory=lambda: _Order([], [], []))
+    order: _Order = field(default_factory=lambda: _Order([], [], [], []))
     bars: dict[str, Bars] = field(default_factory=dict)
 
 
@@ -49,10 +53,11 @@ class Publisher:
 
     def adopt(self, orders: Mapping[str, ClusterOrder]) -> None:
         self._begin_new_clusters()
+        by_user = self._context.settings.policy.fair_share
         for name, published in self._published.items():
             cluster, order = self._ledger.clusters[name], orders.get(name)
             pending = order and len(order.subjobs)
-            window = Window(self._ledger, cluster, order) if order and pending else None
+            window = Window(self._ledger, cluster, order, by_user) if order and pending else None
             if window or published.window:
                 published.window = window
                 cluster.outdated = True
@@ -102,10 +107,15 @@ class Publisher:
             published.window.unblock(cluster.unblocked)
         cluster.unblocked.clear()
         standing = self._standing(published.order)
+        fronts: Fronts = {}
         if published.window and cluster.working and not cluster.unsynced:
             first = not standing.subjobs
-            published.window.fill(update, len(cluster.speeds()), context.clock.now(), first)
+            fronts = published.window.fill(
+                update, len(cluster.speeds()), context.clock.now(), first
+            )
             cluster.outdated = first and published.window.refill_after is not None
+        if context.settings.policy.fair_share:
+            divide(self._ledger, cluster, fronts, update)
         self._describe_bars(cluster, published, update)
         order = _Order.of(update)
         may_start = _may_start(cluster, update, standing, order)

@@ -4,6 +4,8 @@ Only this much is published, so a replan costs the same however long the backlog
 is written to Redis once however many plans it lives through.
 """
 
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -28,6 +30,8 @@ _BLOCK = 512
 _UNHELD = -1  # in place of a width: no worker here is large enough
 _UNTRIED = Tries()
 
+Fronts = dict[str, list[OrderEntry]]  # by user, under --fair-share
+
 
 class _Share(NamedTuple):
     """The part of a subjob that some workers may take."""
@@ -42,16 +46,20 @@ class _Lane(NamedTuple):
 
     grade: int
     width: int  # 0 for plain tasks, and the same for shapes within a factor of two
+    user: str  # the same for all, unless users share by --fair-share
 
 
 class Window:
     """Workers that may take different tasks each get a full window of their own, and so do tasks
     of different widths: those that wait for a GPU must not hide those that could pass them."""
 
-    def __init__(self, ledger: Ledger, cluster: Cluster, order: ClusterOrder) -> None:
+    def __init__(
+        self, ledger: Ledger, cluster: Cluster, order: ClusterOrder, by_user: bool
+    ) -> None:
         self._ledger = ledger
         self._fit = ledger.fit
         self._cluster = cluster.name
+        self._by_user = by_user
         self._order = order
         self._widths = self._widths_of(order.subjobs)
         blocked = np.isin(order.subjobs, list(ledger.blocked))
@@ -66,19 +74,30 @@ class Window:
         if ranks := [self._blocked.pop(id) for id in subjobs if id in self._blocked]:
             self._admit(np.sort(ranks))
 
-    def fill(self, update: Update, machines: int, now: float, first: bool) -> None:
+    def fill(self, update: Update, machines: int, now: float, first: bool) -> Fronts:
         """Add the order, and the tasks that Redis lacks. A `first` fill is small, to be quick."""
         full = max(_LEAST_TASKS, _TASKS_PER_MACHINE * machines)
         self.refill_after = None
         update.caps = list(self._order.caps)
-        seen: list[list[list[OrderEntry]]] = [[] for _ in update.caps]
-        viewpoints = self._fit.viewpoints(self._cluster)
+        by_grade: list[list[list[OrderEntry]]] = [[] for _ in update.caps]
+        by_user = defaultdict[str, list[list[OrderEntry]]](list)
+        viewpoints, parts = self._fit.viewpoints(self._cluster), self._parts()
         for lane in self._lanes:
             size = full // _WIDE_SHARE if lane.width else full
             size = _FIRST_TASKS_PER_MACHINE * machines if first else size
+            room, least = (math.ceil(each * parts[lane.user]) for each in (size, machines))
             for worker in viewpoints:
-                seen[lane.grade].append(self._front(lane, worker, update, size, machines, now))
-        update.lanes = [each[0] if len(each) == 1 else sorted(set().union(*each)) for each in seen]
+                if front := self._front(lane, worker, update, room, least, now):
+                    by_grade[lane.grade].append(front)
+                    by_user[lane.user].append(front)
+        update.lanes = list(map(_merged, by_grade))
+        return {user: _merged(fronts) for user, fronts in by_user.items() if self._by_user}
+
+    def _parts(self) -> dict[str, float]:
+        """How much of the window each user gets: enough for their share, and for an equal one."""
+        shares = {lane.user: self._ledger.use.share(lane.user) for lane in self._lanes}
+        total = sum(shares.values())
+        return {user: max(share / total, 1 / len(shares)) for user, share in shares.items()}
 
     def _widths_of(self, subjobs: Ints) -> Ints:
         if not (wide := self._ledger.wide):
@@ -91,10 +110,22 @@ class Window:
         return np.array([by_shape[wide[id]] if id in wide else 0 for id in subjobs.tolist()], int)
 
     def _admit(self, ranks: Ints) -> None:
+        if not self._by_user:
+            return self._admit_of("", ranks)
+        known, by_user = self._ledger.subjobs, defaultdict[str, list[int]](list)
+        for rank, id in zip(ranks.tolist(), self._order.subjobs[ranks].tolist(), strict=True):
+            if id in known:
+                by_user[known[id].job.record.submitted_by].append(rank)
+        for user, own in by_user.items():
+            self._admit_of(user, np.array(own))
+        return None
+
+    def _admit_of(self, user: str, ranks: Ints) -> None:
         grades, widths = self._order.grades[ranks], self._widths[ranks]
         for width in set(widths.tolist()) - {_UNHELD} if widths.any() else (0,):
             for grade in range(len(self._order.caps)):
-                lane, own = _Lane(grade, width), ranks[(grades == grade) & (widths == width)]
+                lane = _Lane(grade, width, user)
+                own = ranks[(grades == grade) & (widths == width)]
                 self._lanes[lane] = (
                     np.union1d(self._lanes[lane], own) if lane in self._lanes else own
                 )
@@ -174,6 +205,10 @@ class Window:
                 if len(entries) == wanted:
                     break
         return entries
+
+
+def _merged(fronts: list[list[OrderEntry]]) -> list[OrderEntry]:
+    return fronts[0] if len(fronts) == 1 else sorted(set().union(*fronts))
 
 
 def _width(shape: Shape) -> int:

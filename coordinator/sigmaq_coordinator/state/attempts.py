@@ -182,6 +182,8 @@ class Attempts:
             if by_machine.get(machine) == task:
                 del by_machine[machine]
         end = max(running.started_at, end)
+        user, machines = subjob.job.record.submitted_by, 1 + len(running.others)
+        self._ledger.use.note_end(running.cluster, user, machines, end - running.started_at)
         attempt = running._replace(
             state=ending.state,
             finished_at=end,

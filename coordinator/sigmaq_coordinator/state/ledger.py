@@ -13,6 +13,7 @@ from sigmaq_coordinator.state.fit import Fit
 from sigmaq_coordinator.state.handover import Handover
 from sigmaq_coordinator.state.health import Rest
 from sigmaq_coordinator.state.timers import Timers
+from sigmaq_coordinator.state.use import Use
 from sigmaq_coordinator.state.work import Job, Stage, Subjob, Task
 from sigmaq_db.open_work import JobRecord
 from sigmaq_db.pipelines.inputs import Specs
@@ -26,6 +27,7 @@ class Ledger:
         self.backlog = backlog
         self.clusters = Clusters()
         self.fit = Fit()
+        self.use = Use(self.clusters)
         self.jobs: dict[int, Job] = {}
         self.subjobs: dict[int, Subjob] = {}
         self.blocked: set[int] = set()  # subjobs whose jobs wait for parents

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.executors.executor import Executor
 from sigmaq_workers.protocol.claims import Hold
-from sigmaq_workers.protocol.messages import Ending, Start
+from sigmaq_workers.protocol.messages import Ending, Start, user_number
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +28,7 @@ class Run(NamedTuple):
             seconds=self.seconds,
             memory=action.get("memory", 0),
             gpus=action.get("gpus", 0),
+            user=user_number(self.attempt.assignment.submitter),
         )
 
 

@@ -18,6 +18,7 @@ class Hold(NamedTuple):
     seconds: float
     memory: int = 0
     gpus: int = 0
+    user: int = 0  # its submitter's `user_number`
 
 
 class Ahead(NamedTuple):

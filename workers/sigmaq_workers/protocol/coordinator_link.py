@@ -63,6 +63,11 @@ class Load(NamedTuple):
     movable: bool = False
 
 
+class Allotment(NamedTuple):
+    user: int  # a `user_number`
+    machines: int
+
+
 class HostEntry(NamedTuple):
     worker: str
     speeds: Mapping[int, float]  # by machine
@@ -75,7 +80,7 @@ class HostEntry(NamedTuple):
 class Update:
     """A cluster's next order, with the changes to its tasks and machines since the last."""
 
-    lanes: list[list[OrderEntry]]  # by grade
+    lanes: list[list[OrderEntry]]  # by grade or, with `shares`, by user
     caps: list[int]
     loads: list[Load] = field(default_factory=list)
     dropped: list[int] = field(default_factory=list)
@@ -85,6 +90,7 @@ class Update:
     vacated: list[int] = field(default_factory=list)
     bars: dict[str, Bars] = field(default_factory=dict)  # by worker; empty ones lift the last
     reorders: bool = False  # so that workers give back what they have claimed ahead
+    shares: list[Allotment] = field(default_factory=list)  # by lane, if users divide the cluster
 
     @property
     def has_wide_tasks(self) -> bool:
@@ -243,6 +249,7 @@ def _text(value: object) -> str:
 
 def _fields(update: Update) -> dict[str, str]:
     fields = {"caps": _text(update.caps), "doomed": _text(update.doomed)}
+    fields["shares"] = _text(update.shares)
     for grade, lane in enumerate(update.lanes):
         for first in range(0, len(lane), _PAGE):
             fields[f"lane:{grade}:{first // _PAGE}"] = _text(lane[first : first + _PAGE])

@@ -1,6 +1,8 @@
 """The messages, which travel as JSON."""
 
+import hashlib
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import orjson
@@ -137,6 +139,12 @@ class Report(NamedTuple):
     returned: Sequence[Key] = ()
 
 
+@lru_cache(maxsize=1024)
+def user_number(submitter: str) -> int:
+    """Stands for a user in the scripts, whose numbers print with 14 digits."""
+    return int.from_bytes(hashlib.blake2b(submitter.encode(), digest_size=5).digest())
+
+
 def encode(message: Any) -> bytes:
     return orjson.dumps(message, default=tuple)
 
@@ -160,12 +168,13 @@ def _start(fields: Sequence[Any]) -> Start:
 
 
 class EntryWriter:
-    """Writes a subjob's tasks as Redis queues them: four numbers for the claim script, and then
+    """Writes a subjob's tasks as Redis queues them: five numbers for the claim script, and then
     the rest of an `Assignment`."""
 
     def __init__(self, job: int, job_name: str, task_count: int, submitter: str) -> None:
         self._job = orjson.dumps([job, job_name, task_count])[1:-1]
         self._submitter = orjson.dumps(submitter)
+        self._user = user_number(submitter)
 
     def entry(
         self,
@@ -178,6 +187,6 @@ class EntryWriter:
         action: bytes,
         failures: int,
     ) -> bytes:
-        head = b"%a %d %d %d " % (base, task, attempt, need)
+        head = b"%a %d %d %d %d " % (base, task, attempt, need, self._user)
         stated = orjson.dumps(duration)
         return b"%b%b,%b,%b,%b,%d" % (head, self._job, stated, action, self._submitter, failures)

@@ -15,6 +15,7 @@ import * as job from "./pages/job.js";
 import * as jobs from "./pages/jobs.js";
 import * as overview from "./pages/overview.js";
 import { signInForm } from "./pages/sign-in.js";
+import * as users from "./pages/users.js";
 import { topBar } from "./parts/basics.js";
 import { banners, header, placeholder, refused } from "./parts/frame.js";
 
@@ -29,6 +30,7 @@ const PAGES = [
   [/^jobs\/(\d+)$/, job, "jobs"],
   [/^batches$/, batches, "batches"],
   [/^batches\/(\d+)$/, batch, "batches"],
+  [/^users$/, users, "users"],
   [/^/, missing, null],
 ];
 

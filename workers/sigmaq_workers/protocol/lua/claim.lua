@@ -4,9 +4,9 @@ local epoch, known_seq, server, worker, ticket, asked, ended, started, returned 
 local MOST_AHEAD, MOST_BYTES = 256, 256 * 1024
 
 if trusted_epoch(epoch, known_seq, server) ~= epoch then return false end
-local enrolled, last_ticket, host, caps, seq, recorded, reordered, barred = unpack(redis.call(
+local enrolled, last_ticket, host, caps, seq, recorded, reordered, barred, shares = unpack(redis.call(
   'HMGET', state, 'member:' .. worker, 'claim:' .. worker, 'host:' .. worker, 'caps', 'seq',
-  'recorded', 'reordered', 'barred:' .. worker))
+  'recorded', 'reordered', 'barred:' .. worker, 'shares'))
 if not enrolled then return false end
 
 -- The reply was lost and the worker asks again: it gets the same answer.
@@ -23,7 +23,7 @@ local function assignment(task) return '[' .. task.key .. ',' .. task.rest .. ']
 local function grant(walk, machines)
   local queue, task = walk.queue, walk.task
   remove(queue, task.number)
-  occupy(machines, queue.grade, now, walk.seconds, queue.shape.memory, queue.shape.gpus)
+  occupy(machines, queue.grade, now, walk.seconds, queue.shape.memory, queue.shape.gpus, task.user)
   local others = #machines > 1 and ',[' .. table.concat(machines, ',', 2) .. ']' or ''
   starts[#starts + 1] = '[' .. task.key .. ',' .. machines[1] .. ',' .. stamp .. others .. ']'
   grants[#grants + 1] = string.format(
@@ -34,7 +34,7 @@ end
 local function serve()
   local all = true
   while #idle > 0 do
-    local walk = walk_from(host, idle, caps)
+    local walk = walk_from(host, idle, caps, shares)
     if walk.task then
       local machines = {}
       for place = 1, walk.queue.shape.cpus do machines[place] = table.remove(idle, 1) end
@@ -52,7 +52,7 @@ end
 local function claim_ahead(budget, stocked, mark, horizon, least, speed, paces)
   local room, bytes = budget - (mark == tonumber(reordered) and stocked or 0), 0
   if now + horizon > unlimited(host[5]) then return end
-  for queue in queues_in_order(open_grades(caps)) do
+  for queue in queues_in_order(caps, shares) do
     local bar, pace = bar_on(worker, queue.subjob), paces[tostring(queue.subjob)]
     if queue.shape ~= PLAIN or queue.grade > 0 then return end
     local from = bar == true and queue.last + 1 or bar and resume_at(worker, queue) or queue.first
@@ -75,8 +75,9 @@ for _, machine in ipairs(changed) do release(machine) end
 for _, machine in ipairs(away) do set('free:' .. machine, AWAY) end
 for _, hold in ipairs(holds) do occupy(unpack(hold)) end
 if host and barred ~= EVERYTHING then -- there is no host before the epoch's first update
-  host, caps = cjson.decode(host), cjson.decode(caps)
-  if serve() and ahead ~= cjson.null then claim_ahead(unpack(ahead)) end
+  host, caps, shares = cjson.decode(host), cjson.decode(caps), cjson.decode(shares)
+  -- Any machine may take what is claimed ahead, so that would pass the shares by.
+  if serve() and ahead ~= cjson.null and #shares == 0 then claim_ahead(unpack(ahead)) end
   save_queues()
 end
 

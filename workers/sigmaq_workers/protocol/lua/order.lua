@@ -49,22 +49,22 @@ local function queue_of(entry, grade)
   return queue
 end
 
--- Goes through the queues that have tasks, in the lowest so many grades.
-local function queues_in_order(grades)
+-- Goes through the queues that have tasks, in these lanes. One of users' is of grade 0.
+local function queues_of_lanes(first, last, of_users)
   local places = {}
-  for grade = 0, grades - 1 do
+  for grade = first, last do
     cursors[grade] = cursors[grade] or tonumber(get('cursor:' .. grade)) or 0
     places[grade] = cursors[grade]
   end
   return function()
     while true do
       local grade, entry
-      for other = 0, grades - 1 do
+      for other = first, last do
         local candidate = entry_at(other, places[other])
         if candidate and (not entry or candidate[1] < entry[1]) then grade, entry = other, candidate end
       end
       if not entry then return nil end
-      local queue = queue_of(entry, grade)
+      local queue = queue_of(entry, of_users and 0 or grade)
       places[grade] = places[grade] + 1
       if queue.count > 0 then return queue end
       if cursors[grade] == places[grade] - 1 then
@@ -73,6 +73,33 @@ local function queues_in_order(grades)
       end
     end
   end
+end
+
+-- One user's after another's, from the user who holds the least of their allotment.
+local function queues_by_share(shares)
+  local ranked = {}
+  for place, share in ipairs(shares) do
+    local user, allotted = unpack(share)
+    local held = tonumber(get('held:' .. user)) or 0
+    ranked[place] = {lane = place - 1, part = allotted > 0 and held / allotted or math.huge}
+  end
+  table.sort(ranked, function(one, other)
+    return one.part < other.part or one.part == other.part and one.lane < other.lane
+  end)
+  local place, following = 0, function() end
+  return function()
+    local queue = following()
+    while not queue and place < #ranked do
+      place = place + 1
+      following = queues_of_lanes(ranked[place].lane, ranked[place].lane, true)
+      queue = following()
+    end
+    return queue
+  end
+end
+
+local function queues_in_order(caps, shares)
+  return #shares > 0 and queues_by_share(shares) or queues_of_lanes(0, open_grades(caps) - 1)
 end
 
 local function save_queues()

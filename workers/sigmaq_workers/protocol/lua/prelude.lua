@@ -11,9 +11,10 @@
 --   barred:ID, resume:ID         the tasks that it may not take, and where it last found another
 --   claim:ID, answer:ID          the ticket of its last claim, and what that was given
 --   speeds, speed:M, fastest     the machines, fastest first; one machine's speed; the top speed
---   run:M, free:M                its task's grade, memory and GPUs; its end and overdue times
+--   run:M, free:M                its task's grade, memory, GPUs and user; its end and overdue times
 --   caps, busy:G                 the limit on machines for each grade, and how many run it
---   lane:G:PAGE, cursor:G        a grade's subjobs in order, and how many are used up
+--   shares, held:U               each lane's user and allotment, if any; how many a user holds
+--   lane:G:PAGE, cursor:G        a grade's or a user's subjobs in order, and how many are used up
 --   queue:S, task:S:N, queued    a subjob's first task, last task and count; each task; all tasks
 --   pooling                      whether the order has movable subjobs
 --   doomed                       subjobs whose running attempts must be killed
@@ -48,21 +49,24 @@ end
 local function summon_coordinator() redis.call('XADD', reports, '*', 'summon', '') end
 
 local function release(machine)
-  local grade = string.match(get('run:' .. machine) or '0', '^%d+')
+  local run = get('run:' .. machine) or '0'
+  local grade, user = string.match(run, '^%d+'), string.match(run, '^%d+ %d+ %d+ (%d+)')
   if grade ~= '0' then add('busy:' .. grade, -1) end
+  if user and add('held:' .. user, -1) == 0 then unset('held:' .. user) end
   unset('run:' .. machine, 'free:' .. machine)
 end
 
 -- The arguments are those of `Hold`. A task's memory and GPUs go with its first machine.
-local function occupy(machines, grade, since, seconds, memory, gpus)
+local function occupy(machines, grade, since, seconds, memory, gpus, user)
   local free = string.format(
     '%.6f %.6f', since + seconds, since + seconds * (1 + GRACE_SHARE) + GRACE_SECONDS)
-  local run = grade .. ' ' .. memory .. ' ' .. gpus
+  local run = grade .. ' ' .. memory .. ' ' .. gpus .. ' ' .. user
   for _, machine in ipairs(machines) do
     set('run:' .. machine, run, 'free:' .. machine, free)
-    run = grade .. ' 0 0'
+    run = grade .. ' 0 0 ' .. user
   end
   if grade > 0 then add('busy:' .. grade, #machines) end
+  add('held:' .. user, #machines)
 end
 
 -- How many tasks a machine of the cluster might take.

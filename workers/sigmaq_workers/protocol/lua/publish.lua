@@ -30,10 +30,10 @@ for _, load in ipairs(update.loads) do
   save_queue(queue)
 end
 
-for grade = 0, #cjson.decode(get('caps')) - 1 do
+for lane = 0, math.max(#cjson.decode(get('caps')), #cjson.decode(get('shares'))) - 1 do
   local page = 0
-  while unset('lane:' .. grade .. ':' .. page) == 1 do page = page + 1 end
-  unset('cursor:' .. grade)
+  while unset('lane:' .. lane .. ':' .. page) == 1 do page = page + 1 end
+  unset('cursor:' .. lane)
 end
 for field, value in pairs(update.fields) do set(field, value) end
 for _, worker in ipairs(update.unbarred) do unset('barred:' .. worker, 'resume:' .. worker) end

@@ -33,9 +33,9 @@ end
 local function peek(queue, number)
   local text = redis.call('HGET', queue.home, queue.prefix .. number)
   if not text then return trim(queue, number) end
-  local base, index, attempt, need, rest = string.match(text, '^(%S+) (%d+) (%d+) (%d+) ()')
+  local base, index, attempt, need, user, rest = string.match(text, '^(%S+) (%d+) (%d+) (%d+) (%d+) ()')
   return {
-    number = number, base = tonumber(base), attempt = attempt, need = need,
+    number = number, base = tonumber(base), attempt = attempt, need = need, user = user,
     key = queue.subjob .. ',' .. index .. ',' .. attempt, rest = string.sub(text, rest)}
 end
 

@@ -1,5 +1,5 @@
 -- The task that a free machine takes. Among those that its worker is not barred from, this follows
--- sigmaq/scheduling/dispatch/.
+-- sigmaq/scheduling/dispatch/, which plays a divided cluster's order only roughly.
 local LOOKAHEAD, PROMISES = 256, 4
 
 local function speed_of(machine) return tonumber(get('speed:' .. machine)) end
@@ -92,12 +92,12 @@ end
 
 -- Returns the walk, with `queue`, `task` and `seconds` if it has found one. If not, `retry_at` is
 -- when to ask again, and `held` says that a promise is in the way.
-local function walk_from(host, idle, caps)
+local function walk_from(host, idle, caps, shares)
   local speed = speed_of(idle[1])
   local walk = setmetatable({
     host = host, worker = host[1], ends_at = unlimited(host[5]), idle = idle, promised = {},
     faster = faster_machines(speed), passed = 0, blocked = 0, retry_at = math.huge}, {__index = Walk})
-  for queue in queues_in_order(open_grades(caps)) do
+  for queue in queues_in_order(caps, shares) do
     local shape, bar = queue.shape, bar_on(walk.worker, queue.subjob)
     if shape ~= PLAIN and (bar == true or not walk:has_room(shape)) then
       walk:pass_blocked(queue)

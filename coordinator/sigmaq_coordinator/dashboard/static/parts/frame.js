@@ -9,6 +9,7 @@ const SECTIONS = [
   ["", "Overview"],
   ["jobs", "Jobs"],
   ["batches", "Batches"],
+  ["users", "Users"],
 ];
 
 /** Whether the request itself was wrong, so that the coordinator is well and waiting is no use. */
