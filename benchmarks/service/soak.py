@@ -1,4 +1,4 @@
-"""Pipelines run while processes are killed and paused, and Redis errs and fails over."""
+"""Pipelines of all kinds of task run while processes are killed and paused, and Redis errs and fails over."""
 
 import csv
 import random
@@ -13,25 +13,17 @@ from pathlib import Path
 import httpx
 
 from benchmarks.report import BenchmarkError, check, table
-from sigmaq.client.parcels import with_parcels
+from benchmarks.service import soak_work
+from benchmarks.service.soak_work import HOST, JOBS_IN_A_BATCH, SITES, TASKS_IN_A_BATCH
 from tests.harness import redis_faults
-from tests.harness.deployment import Deployment, job
-from tests.harness.invariants import check_invariants
+from tests.harness.deployment import Deployment
+from tests.harness.invariants import check_invariants, most_held
 from tests.harness.servers import PostgresServer
-from tests.harness.tasks import counted, lines
+from tests.harness.tasks import lines
 from tests.harness.waiting import wait_for
 
-SITES = ("eu", "us")
 LEASE = 2.0
-JOBS_IN_A_BATCH = 10
-TASKS_AT_A_SITE = 20
-TASKS_IN_A_BATCH = JOBS_IN_A_BATCH * len(SITES) * TASKS_AT_A_SITE
 DATABASES = {"sqlite": "SQLite", "postgresql": "PostgreSQL"}
-# It fails unless it has all of its parent's results. They are long enough to travel as a parcel.
-STEP = """#!/bin/sh -e
-[ -z "$1" ] || [ "$(grep -o done "$SIGMAQ_INPUTS/parent.json" | wc -l)" -eq "$1" ]
-printf '"%100s"' "$SIGMAQ_JOB_ID done" > "$SIGMAQ_RESULT"
-"""
 
 
 class Soak:
@@ -42,7 +34,9 @@ class Soak:
         self.address = deployment.start_proxy()  # it stays the same through failovers
         deployment.start_coordinator(redis=self.address.url)
         self.workers = [
-            deployment.start_worker(site, 4, redis=self.address.url)
+            deployment.start_worker(
+                site, HOST["cpus"], *soak_work.worker_flags(), redis=self.address.url
+            )
             for site in SITES
             for _ in range(2)
         ]
@@ -61,11 +55,8 @@ class Soak:
             self._fault()
 
     def _submit(self, number):
-        script = self.deployment.folder / "step.sh"
-        script.write_text(f"{STEP}# batch {number}\n")  # a new parcel for every worker to fetch
-        jobs = [self._job(place, str(script)) for place in range(JOBS_IN_A_BATCH)]
         request = {
-            "json": with_parcels({"jobs": jobs}),
+            "json": soak_work.batch(self.rng, self.deployment.folder, number, self.latest_job),
             "headers": {"Idempotency-Key": str(number)},
         }
 
@@ -75,20 +66,6 @@ class Soak:
 
         wait_for(accepted, 120)
         self.latest_job = self.deployment.value("SELECT max(id) FROM jobs")
-
-    def _job(self, place, script):
-        """Half of the jobs take in the results of another, from this batch or the last."""
-        parents = [f"job {earlier}" for earlier in range(place)] + [self.latest_job]
-        parent = self.rng.choice(parents) if self.rng.random() < 0.5 else None
-
-        def tasks():
-            task = counted(round(self.rng.uniform(0.05, 0.3), 2), TASKS_AT_A_SITE)
-            task["command"] += "; step.sh" + (f" {len(SITES) * TASKS_AT_A_SITE}" if parent else "")
-            return [task | {"inputs": {"parent": parent} if parent else {}}]
-
-        weight = self.rng.choice([1, 2, 5, 10])
-        made = job(f"job {place}", weight=weight, **{site: tasks() for site in SITES})
-        return made | {"files": [script]}
 
     def _fault(self):
         faults = [self._kill, self._pause, self._refuse, self._fail_over]
@@ -149,8 +126,8 @@ class Soak:
         With none queued, whether the coordinator is ready: it still has ends to record.
         """
         fresh = self.deployment.sql(
-            "SELECT DISTINCT s.cluster FROM attempts a JOIN subjobs s ON s.id = a.subjob_id "
-            "WHERE a.finished_at > :since AND a.started_at > :since AND a.state = 'succeeded'",
+            "SELECT DISTINCT cluster FROM attempts "
+            "WHERE finished_at > :since AND started_at > :since AND state = 'succeeded'",
             since=since,
         )
         waiting = self.deployment.sql("SELECT cluster FROM cluster_status WHERE tasks_queued > 0")
@@ -208,6 +185,9 @@ def _report(title, soak, batches):
             error <= 1e-6,
         ),
     ]
+    for resource, limit in HOST.items():
+        most = max(most_held(deployment.sql, resource).values())
+        checks.append((f"most {resource} held on a host", most, f"at most {limit}", most <= limit))
     rows = [(what, found) for what, found, _, _ in checks]
     rows.append(("jobs that waited", deployment.value("SELECT count(*) FROM job_dependencies")))
     rows.append(("repeated runs", len(runs) - len(set(runs))))
@@ -221,10 +201,7 @@ def _report(title, soak, batches):
 
 def _save_attempts(deployment):
     """The database itself goes with its server."""
-    rows = deployment.sql(
-        "SELECT s.cluster, a.* FROM attempts a JOIN subjobs s ON s.id = a.subjob_id "
-        "ORDER BY s.cluster, a.machine, a.started_at"
-    )
+    rows = deployment.sql("SELECT * FROM attempts ORDER BY cluster, machine, started_at")
     with (deployment.folder / "attempts.csv").open("w", newline="") as file:
         csv.writer(file).writerows([rows[0]._fields, *rows] if rows else [])
 

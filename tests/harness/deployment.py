@@ -25,6 +25,10 @@ def job(name="job", **tasks_and_settings):
     return {"name": name, "subjobs": subjobs, **settings}
 
 
+def movable(tasks, sites="all", name="job", **settings):
+    return {"name": name, "subjobs": [{"any_of": sites, "tasks": tasks}], **settings}
+
+
 class CoordinatorProcess(Process):
     def __init__(self, flags, log, env, cwd):
         port = free_port()

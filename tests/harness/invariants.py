@@ -1,12 +1,14 @@
 """What must hold in the record at every moment, whatever has broken."""
 
+from collections import Counter
+
 _BROKEN = {
     "a task has at most one success": """
-        SELECT job_id, cluster, task FROM task_runs WHERE state = 'succeeded'
-        GROUP BY job_id, cluster, task HAVING count(*) > 1""",
+        SELECT job_id, subjob, task FROM task_runs WHERE state = 'succeeded'
+        GROUP BY job_id, subjob, task HAVING count(*) > 1""",
     "attempts are numbered from 1 with no gap": """
-        SELECT job_id, cluster, task FROM task_runs
-        GROUP BY job_id, cluster, task HAVING max(attempt) != count(*)""",
+        SELECT job_id, subjob, task FROM task_runs
+        GROUP BY job_id, subjob, task HAVING max(attempt) != count(*)""",
     "a job's count of successes is its attempts'": """
         SELECT job_id FROM job_status s WHERE tasks_done !=
         (SELECT count(*) FROM task_runs r WHERE r.job_id = s.job_id AND r.state = 'succeeded')""",
@@ -40,17 +42,40 @@ _BROKEN = {
         SELECT d.job_id FROM job_dependencies d JOIN jobs j ON j.id = d.job_id
         JOIN jobs p ON p.id = d.parent_id
         WHERE j.finished_at IS NULL AND d.needs_success AND p.state IN ('failed', 'cancelled')""",
-    "a machine runs one task at a time": """
-        SELECT * FROM (
-            SELECT s.cluster, a.machine, a.started_at, lag(coalesce(a.finished_at, 1e12)) OVER (
-                PARTITION BY s.cluster, a.machine
-                ORDER BY a.started_at, coalesce(a.finished_at, 1e12)) AS free_at
-            FROM attempts a JOIN subjobs s ON s.id = a.subjob_id) runs
-        WHERE started_at < free_at""",
+    "a task runs only where it may": """
+        SELECT s.id FROM attempts a JOIN subjobs s ON s.id = a.subjob_id
+        WHERE coalesce(a.cluster, s.cluster) != coalesce(s.cluster, a.cluster)
+        OR (s.any_of != 'all' AND replace(s.any_of, '\t' || a.cluster || '\t', '') = s.any_of)""",
 }
+_RUNS = """
+    SELECT coalesce(s.cluster, a.cluster) AS cluster, a.machine, a.other_machines, a.worker,
+           a.worker_id, a.started_at, coalesce(a.finished_at, 1e12) AS ended_at,
+           s.cpus, s.memory, s.gpus
+    FROM attempts a JOIN subjobs s ON s.id = a.subjob_id ORDER BY a.started_at, ended_at"""
 
 
 def check_invariants(sql):
     for rule, query in _BROKEN.items():
         found = sql(query)
         assert not found, f"it is not true that {rule}: {found[:5]}"
+    free_at = {}
+    for run in sql(_RUNS):
+        machines = {run.machine, *map(int, filter(None, (run.other_machines or "").split(",")))}
+        assert len(machines) == run.cpus, f"an attempt holds other machines than it needs: {run}"
+        for place in ((run.cluster, machine) for machine in machines):
+            assert run.started_at >= free_at.get(place, 0), f"a machine runs two tasks: {run}"
+            free_at[place] = run.ended_at
+
+
+def most_held(sql, resource):
+    """By worker's name: the most `cpus`, `memory` or `gpus` that its tasks have held at once."""
+    changes = [
+        (time, sign * getattr(run, resource), run.worker_id, run.worker)
+        for run in sql(_RUNS)
+        for time, sign in [(run.started_at, 1), (run.ended_at, -1)]
+    ]
+    held, most = Counter(), Counter()
+    for _, change, life, name in sorted(changes):
+        held[life] += change
+        most[name] = max(most[name], held[life])
+    return most

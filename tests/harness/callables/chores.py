@@ -67,3 +67,9 @@ def filler(size):
 
 def total_length(parts):
     return sum(map(len, parts))
+
+
+def noted(label):
+    with Path("runs").open("a") as runs:
+        runs.write(f"{os.environ['SIGMAQ_JOB_ID']} {label} {os.environ['SIGMAQ_TASK_INDEX']}\n")
+    return "done"
