@@ -13,7 +13,8 @@ ENV NUMBA_CACHE_DIR=/var/cache/sigmaq
 RUN pip install --no-cache-dir -c /source/constraints.txt '/source[postgres]' \
     && sigmaq simulate /source/three-sites.yaml \
     && useradd --create-home --uid 10001 sigmaq \
-    && chown -R sigmaq /var/cache/sigmaq \
+    && mkdir /var/lib/sigmaq \
+    && chown -R sigmaq /var/cache/sigmaq /var/lib/sigmaq \
     && rm -r /source
 
 USER sigmaq

@@ -1,4 +1,5 @@
-# PostgreSQL, Redis, a coordinator and three worker groups. docs/deployment.md says how to start it.
+# PostgreSQL, Redis, a coordinator and three worker groups, one of which joins as a far site would.
+# docs/deployment.md says how to start it.
 # There are no default secrets: set the three below, in the environment or in .env, to URL-safe text.
 
 x-sigmaq: &sigmaq
@@ -83,10 +84,37 @@ services:
     command: [worker, --cluster, us, --speeds, "2,2,1,1", --allow-commands]
     volumes: ["us:/home/sigmaq"]
 
+  # Makes asia's token, once.
+  asia-token:
+    <<: *sigmaq
+    restart: "no"
+    entrypoint: [sh, -ec]
+    command:
+      - >-
+        umask 077; test -s /var/lib/sigmaq/token ||
+        { sigmaq token revoke asia || true;
+        sigmaq token create asia --role worker --cluster asia > /var/lib/sigmaq/token; }
+    environment:
+      SIGMAQ_URL: http://coordinator:8470
+      SIGMAQ_TOKEN: ${SIGMAQ_TOKEN:?set SIGMAQ_TOKEN}
+    networks: [record]
+    depends_on:
+      coordinator: {condition: service_healthy}
+    volumes: ["asia-token:/var/lib/sigmaq"]
+
+  # It has neither Redis's password nor its network: only the coordinator's address, and a token.
   asia:
     <<: *worker
     command: [worker, --cluster, asia, --speeds, "1,0.5", --allow-commands]
-    volumes: ["asia:/home/sigmaq"]
+    environment:
+      SIGMAQ_URL: http://coordinator:8470
+      SIGMAQ_TOKEN_FILE: /var/lib/sigmaq/token
+      SIGMAQ_HEARTBEAT_FILE: /tmp/heartbeat
+      SIGMAQ_LOG_JSON: "true"
+    networks: [outside]
+    depends_on:
+      asia-token: {condition: service_completed_successfully}
+    volumes: ["asia:/home/sigmaq", "asia-token:/var/lib/sigmaq:ro"]
 
 networks:
   record: {internal: true}  # workers cannot reach the database
@@ -98,3 +126,4 @@ volumes:
   eu: {}
   us: {}
   asia: {}
+  asia-token: {}

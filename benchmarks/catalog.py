@@ -30,6 +30,7 @@ BENCHMARKS = [
     Benchmark("service.throughput", needs_data=False),
     Benchmark("service.live"),
     Benchmark("service.responsiveness", needs_data=False),
+    Benchmark("service.gateway", needs_data=False),
     Benchmark("service.futures", needs_data=False),
     Benchmark("service.backlog"),
     Benchmark("service.dependencies", needs_data=False),

@@ -51,11 +51,19 @@ def database_url(request, tmp_path):
     return request.getfixturevalue("postgres").new_database()
 
 
+@pytest.fixture(params=["redis", pytest.param("gateway", marks=pytest.mark.long)])
+def link(request):
+    """A test that asks for this runs with workers on each kind of link."""
+    return request.param
+
+
 @pytest.fixture
 def deployment(request, tmp_path):
     """Not yet started. It uses SQLite, or both databases if the test asks for `database_url`."""
     both = "database_url" in request.fixturenames
-    deployed = Deployment(tmp_path, request.getfixturevalue("database_url") if both else None)
+    link = request.getfixturevalue("link") if "link" in request.fixturenames else None
+    database = request.getfixturevalue("database_url") if both else None
+    deployed = Deployment(tmp_path, database, link=link)
     try:
         yield deployed
         if deployed.coordinator:

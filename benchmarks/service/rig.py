@@ -18,10 +18,10 @@ DEFAULT_LEASE = 10
 
 
 @contextmanager
-def deployed(database=None, lease=DEFAULT_LEASE):
+def deployed(database=None, lease=DEFAULT_LEASE, link="redis"):
     with (
         tempfile.TemporaryDirectory() as folder,
-        closing(Deployment(Path(folder), database, lease)) as deployment,
+        closing(Deployment(Path(folder), database, lease, link)) as deployment,
     ):
         yield deployment
 

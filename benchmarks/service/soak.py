@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections import defaultdict
 from contextlib import ExitStack, closing, suppress
+from itertools import product
 from pathlib import Path
 
 import httpx
@@ -16,7 +17,7 @@ from benchmarks.report import BenchmarkError, check, table
 from benchmarks.service import soak_work
 from benchmarks.service.soak_work import HOST, JOBS_IN_A_BATCH, SITES, TASKS_IN_A_BATCH
 from tests.harness import redis_faults
-from tests.harness.deployment import Deployment
+from tests.harness.deployment import LINKS, Deployment
 from tests.harness.invariants import check_invariants, most_held
 from tests.harness.servers import PostgresServer
 from tests.harness.tasks import lines
@@ -33,10 +34,9 @@ class Soak:
         deployment.start_redis(*redis_faults.OPTIONS)
         self.address = deployment.start_proxy()  # it stays the same through failovers
         deployment.start_coordinator(redis=self.address.url)
+        via = self.address if deployment.link == "redis" else None
         self.workers = [
-            deployment.start_worker(
-                site, HOST["cpus"], *soak_work.worker_flags(), redis=self.address.url
-            )
+            deployment.start_worker(site, HOST["cpus"], *soak_work.worker_flags(), via=via)
             for site in SITES
             for _ in range(2)
         ]
@@ -206,14 +206,14 @@ def _save_attempts(deployment):
         csv.writer(file).writerows([rows[0]._fields, *rows] if rows else [])
 
 
-def _soak(database, seed, batches):
-    title = f"Soak on {DATABASES[database]}, seed {seed}"
+def _soak(database, link, seed, batches):
+    title = f"Soak on {DATABASES[database]}, by {link}, seed {seed}"
     folder = Path(tempfile.mkdtemp(prefix="sigmaq-soak-"))
     with ExitStack() as resources:
         url = None
         if database == "postgresql":
             url = resources.enter_context(closing(PostgresServer())).new_database()
-        deployment = resources.enter_context(closing(Deployment(folder, url, LEASE)))
+        deployment = resources.enter_context(closing(Deployment(folder, url, LEASE, link)))
         try:
             soak = Soak(deployment, seed)
             soak.run(batches)
@@ -235,6 +235,9 @@ def add_options(parser):
         "--database", choices=DATABASES, nargs="+", default=["sqlite"], help="one run each"
     )
     parser.add_argument(
+        "--link", choices=LINKS, nargs="+", default=["redis"], help="the workers'; one run each"
+    )
+    parser.add_argument(
         "--tasks", type=int, default=20_000, help=f"in a run, in steps of {TASKS_IN_A_BATCH}"
     )
 
@@ -243,9 +246,9 @@ def run(options):
     batches = max(1, round(options.tasks / TASKS_IN_A_BATCH))
     failures = []
     for seed in options.seed:
-        for database in options.database:
+        for database, link in product(options.database, options.link):
             try:
-                _soak(database, seed, batches)
+                _soak(database, link, seed, batches)
             except BenchmarkError as error:
                 print(f"\n{error}", flush=True)
                 failures.append(str(error))

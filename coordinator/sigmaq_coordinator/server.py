@@ -16,7 +16,10 @@ import uvicorn
 from sigmaq.errors import SigmaqError
 from sigmaq.signals import on_stop
 from sigmaq_coordinator.api.app import create_app
+from sigmaq_coordinator.gateway.door import Gateway
+from sigmaq_coordinator.gateway.frames import StrictWebSockets
 from sigmaq_coordinator.service import Coordinator
+from sigmaq_workers.protocol.wire import LARGEST_FRAME
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +33,7 @@ class _Server(uvicorn.Server):
         self, config: uvicorn.Config, coordinator: Coordinator, local: socket.socket | None
     ) -> None:
         super().__init__(config)
-        self._followers = coordinator.followers
+        self._coordinator = coordinator
         self._local = local
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
@@ -47,7 +50,8 @@ class _Server(uvicorn.Server):
             self.servers.append(await loop.create_server(protocol, sock=self._local))
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        self._followers.close()  # or it would wait for their requests
+        self._coordinator.deaf.set()
+        self._coordinator.followers.close()  # or it would wait for their requests
         await super().shutdown(sockets)
 
 
@@ -59,10 +63,16 @@ def serve(
 ) -> None:
     """Serve until a signal says to stop, or any thread dies. `local` never has TLS."""
     app = create_app(coordinator)
+    gateway = Gateway(coordinator.settings, coordinator.database)
+    gateway.install(app)
     _tune_interpreter()
     config = uvicorn.Config(
         app,
         ssl_context_factory=(lambda *_: tls) if tls else None,
+        ws=StrictWebSockets,
+        ws_max_size=LARGEST_FRAME,
+        ws_per_message_deflate=False,
+        ws_ping_interval=None,  # heartbeats do this job
         log_config=None,
         access_log=False,
         server_header=False,
@@ -74,9 +84,11 @@ def serve(
     on_stop(server.handle_exit)
     deaths = _stop_when_a_thread_dies(server)
     coordinator.start()
+    gateway.start()
     try:
         server.run([listener])
     finally:
+        gateway.stop()
         coordinator.stop()
     if deaths:
         raise SigmaqError(deaths[0])

@@ -50,6 +50,7 @@ class Coordinator:
         self._trouble: str | None = "the planner is warming up"  # None once it is ready
         self.planning = False
         self.followers = Followers()
+        self.deaf = threading.Event()  # set once the gateway has stopped taking heartbeats
         self._doorbell = Doorbell()
         self._stopping = threading.Event()
         self._quarantine = Quarantine()
@@ -159,6 +160,7 @@ class Coordinator:
             clock=self.clock,
             metrics=self.metrics,
             followers=self.followers,
+            deaf=self.deaf,
             ledger=ledger,
             epoch=epoch,
         )

@@ -15,6 +15,7 @@ class Settings:
     policy: Policy
     lease: float  # seconds of silence after which a worker, or the planning coordinator, is gone
     time_limit: float  # seconds that `auto` may spend improving a plan that is already out
+    url: str | None = None  # where it listens, as others reach it
 
     @property
     def patience(self) -> float:

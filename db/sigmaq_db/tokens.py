@@ -2,6 +2,7 @@
 
 import hashlib
 import secrets
+from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, select, update
@@ -65,6 +66,12 @@ def create(connection: Connection, holder: Holder, now: float) -> str:
 def find(connection: Connection, secret: str) -> Holder | None:
     row = connection.execute(_FIND, {"digest": _digest(secret)}).first()
     return Holder(*row) if row else None
+
+
+def still_valid(connection: Connection, secrets: Iterable[str]) -> set[str]:
+    """Those of the secrets that a worker token has."""
+    digests = set(connection.scalars(select(Token.digest).where(Token.role == "worker")))
+    return {secret for secret in secrets if _digest(secret) in digests}
 
 
 def describe(connection: Connection, name: str) -> dict[str, Any]:

@@ -12,11 +12,9 @@ _EXAMPLE = f"http://127.0.0.1:{DEFAULT_PORT}"
 def find_coordinator(url: str | None, token: str | None) -> tuple[str, str]:
     """The URL and the token: as given, or else from the environment, or else a local stack's."""
     url = (url or os.environ.get("SIGMAQ_URL", "")).strip()
-    token = (token or os.environ.get("SIGMAQ_TOKEN", "")).strip()
-    if not (token.isascii() and token.isprintable()):
-        raise InputError("the token must be one line of printable ASCII: check SIGMAQ_TOKEN")
+    token = checked_token((token or os.environ.get("SIGMAQ_TOKEN", "")).strip())
     if url:
-        url = _checked(url)
+        url = checked_url(url)
         return (url, token) if token else _with_local_token(url)
     if not (stacks := running_stacks()):
         raise UnreachableError(
@@ -33,7 +31,13 @@ def _with_local_token(url: str) -> tuple[str, str]:
     return next((stack for stack in running_stacks() if stack.url == address), (url, ""))
 
 
-def _checked(url: str) -> str:
+def checked_token(token: str) -> str:
+    if not (token.isascii() and token.isprintable()):
+        raise InputError("the token must be one line of printable ASCII: check SIGMAQ_TOKEN")
+    return token
+
+
+def checked_url(url: str) -> str:
     """No message repeats the URL, which may hold a password or the dashboard's token."""
     try:
         parts = urlsplit(url)

@@ -30,7 +30,10 @@ def services():
 
 def test_only_the_coordinator_is_published_and_no_secret_has_a_default():
     assert [name for name, service in services().items() if "ports" in service] == ["coordinator"]
-    assert all("healthcheck" in service for service in services().values())
+    assert all("healthcheck" in each or each["restart"] == "no" for each in services().values())
+    far_site = services()["asia"]
+    assert not set(far_site["networks"]) & set(services()["redis"]["networks"])
+    assert not any(secret in str(far_site) for secret in SECRETS.values())
     assert set(re.findall(r"\$\{(\w+)(:?.)", TEXT)) == {(name, ":?") for name in SECRETS}
     assert "\nUSER sigmaq\n" in (ROOT / "Dockerfile").read_text()
 
@@ -57,6 +60,8 @@ def test_each_services_own_command_environment_and_health_check_work(postgres, d
     local = {
         "redis:6379": f"127.0.0.1:{redis.port}",
         "postgresql://sigmaq:for-postgres@postgres:5432/sigmaq": postgres.new_database(),
+        "coordinator:8470": f"127.0.0.1:{port}",
+        "/var/lib/sigmaq": str(deployment.folder),
         "0.0.0.0": "127.0.0.1",
         "8470": str(port),
     }
@@ -73,6 +78,15 @@ def test_each_services_own_command_environment_and_health_check_work(postgres, d
         env = clean_env(
             **{key: localised(value, name) for key, value in service["environment"].items()}
         )
+        if (
+            "entrypoint" in service
+        ):  # it runs to its end, after the coordinator and before its worker
+            wait_for(lambda: healthy(*checks[0][0], env=checks[0][1]), 300)
+            argv = [*service["entrypoint"], *(localised(word, name) for word in service["command"])]
+            env["PATH"] = f"{Path(sys.executable).parent}:{env['PATH']}"
+            for _ in range(2):
+                subprocess.run(argv, env=env, check=True, capture_output=True)
+            continue
         checks.append((service["healthcheck"]["test"], env))
         assert not healthy(*checks[-1][0], env=env)
         argv = [*SIGMAQ, *(localised(word, name) for word in service["command"])]

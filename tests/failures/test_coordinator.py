@@ -14,6 +14,8 @@ from tests.harness.servers import PostgresServer
 from tests.harness.tasks import counted, gated, lines
 from tests.harness.waiting import wait_for
 
+pytestmark = pytest.mark.usefixtures("link")
+
 
 def restart(coordinator):
     coordinator.kill()
@@ -77,14 +79,16 @@ def outlast_an_absence(deployment, leave, come_back):
     (job_id,) = deployment.submit(job(eu=[counted(0.2, 10)]))
     wait_for(lambda: len(lines(deployment.folder)) >= 2)
     leave()
-    wait_for(lambda: len(lines(deployment.folder)) == 10)
+    goes_on = deployment.link == "redis"  # through a gateway, it only finishes what it holds
+    wait_for(lambda: len(lines(deployment.folder)) == 10 or not goes_on)
     time.sleep(3 * deployment.lease)
-    back_at = time.time()
+    back_at, ran_meanwhile = time.time(), len(lines(deployment.folder))
     come_back()
     deployment.wait_for_state(job_id, "succeeded")
     assert deployment.attempts(job_id) == ["succeeded"] * 10
     assert len(lines(deployment.folder)) == 10
-    assert deployment.value("SELECT finished_at FROM jobs") < back_at
+    early = deployment.value("SELECT count(*) FROM attempts WHERE finished_at < :at", at=back_at)
+    assert early == ran_meanwhile
     assert "lost its lease" not in deployment.coordinator.output
 
 
@@ -169,8 +173,9 @@ def test_a_slow_plan_blocks_neither_reports_nor_leases(deployment):
 @pytest.mark.parametrize("fault", ["kill", "pause"])
 def test_a_second_coordinator_serves_and_takes_over(postgres, deployment, fault):
     deployment.database_url = postgres.new_database()
-    first = deployment.start(eu=2).coordinator
+    first = deployment.start().coordinator
     second = deployment.coordinator = deployment.start_coordinator()
+    deployment.start_worker("eu", 2)
 
     def planning(coordinator):
         return coordinator.http.get("/healthz").json()["planning"]
@@ -188,8 +193,10 @@ def test_a_second_coordinator_serves_and_takes_over(postgres, deployment, fault)
     deployment.wait_for_state(job_id, "succeeded")
     assert len(lines(deployment.folder)) == len(set(lines(deployment.folder))) == 61
     assert planning(second)
+    assert "lost its lease" not in deployment.logs()
 
 
+@pytest.mark.parametrize("link", ["redis"])  # the other database has none of its tokens
 def test_a_worker_from_another_database_joins_afresh(deployment):
     deployment.start(eu=1)
     deployment.submit(job(eu=[gated()]))

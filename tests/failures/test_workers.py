@@ -11,6 +11,8 @@ from tests.harness.deployment import job
 from tests.harness.tasks import counted, gated, lines
 from tests.harness.waiting import wait_for
 
+pytestmark = pytest.mark.usefixtures("link")
+
 
 def start_gated(deployment):
     (job_id,) = deployment.submit(job(eu=[gated()]))

@@ -1,7 +1,10 @@
 """From `up` to a second machine at work."""
 
 import json
+import os
 import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -12,7 +15,7 @@ from tests.harness.waiting import wait_for
 
 
 @pytest.mark.long
-def test_up_serves_others_with_tls_and_its_own_user_with_no_certificate(deployment, monkeypatch):
+def test_a_second_machine_joins_up_with_the_line_that_is_printed(deployment, monkeypatch):
     folder, certificate = deployment.folder, certify(deployment.folder, "127.0.0.2")
     flags = ["--cluster", "eu=1", "--host", "127.0.0.2", "--port", 0, *certificate.flags, "--json"]
     stack = deployment.own(Process([*SIGMAQ, "up", *flags], folder / "up", clean_env(), folder))
@@ -34,4 +37,23 @@ def test_up_serves_others_with_tls_and_its_own_user_with_no_certificate(deployme
         Client(url.replace("https", "http"), token, retry_for=0).clusters()
     monkeypatch.setenv("SIGMAQ_TLS_CA", certificate.file)
     assert [cluster.name for cluster in Client(url, token).clusters()] == ["eu"]
+
+    made = sigmaq("token", "create", "lab", "--role", "worker", "--cluster", "the lab")
+    (line,) = (line.strip() for line in made.stderr.splitlines() if "sigmaq worker" in line)
+    assert made.stdout.strip() in line
+    (elsewhere := folder / "elsewhere").mkdir()
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    env = clean_env(PATH=path, SIGMAQ_TLS_CA=certificate.authority)
+    worker = Process(["sh", "-c", f"exec env {line}"], folder / "lab", env, elsewhere)
+    deployment.own(worker.start())
+    wait_for(lambda: "joined cluster" in worker.output, 60)
+    sigmaq("submit", "--on", "the lab=1", "--wait", "--", "touch", "here")
+    assert (elsewhere / "here").exists()
+
     assert stack.terminate() == 0
+    stack.argv[stack.argv.index("--port") + 1] = url.rpartition(":")[2]
+    stack.start()
+    wait_for(lambda: stack.output.count("Ready") == 2, 120)
+    sigmaq("submit", "--on", "the lab=1", "--on", "eu=1", "--wait", "--", "true")
+    assert worker.output.count("joined cluster") == 1
+    assert worker.terminate() == stack.terminate() == 0

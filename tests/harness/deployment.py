@@ -1,3 +1,4 @@
+import os
 import subprocess
 from contextlib import suppress
 from pathlib import Path
@@ -14,6 +15,7 @@ from tests.harness.servers import RedisServer
 from tests.harness.waiting import free_port, wait_for
 
 TOKEN = "token-of-the-test-administrator"
+LINKS = ("redis", "gateway")
 CALLABLES = str(Path(__file__).with_name("callables"))
 
 
@@ -31,7 +33,7 @@ def movable(tasks, sites="all", name="job", **settings):
 
 class CoordinatorProcess(Process):
     def __init__(self, flags, log, env, cwd):
-        port = free_port()
+        self.port = port = free_port()
         super().__init__([*SIGMAQ, "coordinator", "--port", port, *flags], log, env, cwd)
         self.url = f"http://127.0.0.1:{port}"
         headers = {"Authorization": f"Bearer {TOKEN}"}
@@ -55,8 +57,11 @@ class CoordinatorProcess(Process):
 class Deployment:
     """Redis, coordinators and workers as separate processes, all of which it owns."""
 
-    def __init__(self, folder, database=None, lease=2.0):
+    def __init__(self, folder, database=None, lease=2.0, link=None):
         self.folder, self.lease = folder, lease
+        self.link = link or os.environ.get("TEST_LINK", "redis")  # by which its workers join
+        self.coordinators = []
+        self._worker_tokens = {}
         self.database_url = database or f"sqlite:///{folder}/sigmaq.db"
         self.redis = self.coordinator = None
         self._database = None
@@ -82,25 +87,50 @@ class Deployment:
         stores = {"SIGMAQ_DATABASE": self.database_url, "SIGMAQ_REDIS": redis or self.redis.url}
         env = clean_env(SIGMAQ_TOKEN=TOKEN, SIGMAQ_LEASE=str(self.lease), **stores) | (env or {})
         process = CoordinatorProcess(flags, self._log("coordinator"), env, self.folder)
-        self.own(process.start())
+        self.coordinators.append(self.own(process.start()))
         self.coordinator = self.coordinator or process
         return process.wait_until_ready() if wait else process
 
-    def start_worker(self, cluster, size, *flags, redis=None, env=None, wait=True, allow=True):
-        """Its tasks run in `folder`, and may call the functions in callables/chores.py."""
+    def start_worker(
+        self, cluster, size, *flags, redis=None, url=None, via=None, env=None, wait=True, allow=True
+    ):
+        """Its tasks run in `folder`, and may call the functions in callables/chores.py.
+
+        It joins by `redis` or `url` if given, or else by the deployment's link, `via` a proxy.
+        """
         before = self.machines(cluster) if wait else 0
         shape = ["--machines", size] if isinstance(size, int) else ["--speeds", _commas(size)]
         allowed = ["--allow-commands", "--allow-module", "chores"] if allow else []
         argv = [*SIGMAQ, "worker", "--cluster", cluster, *shape, *allowed, *flags]
-        env = clean_env(SIGMAQ_REDIS=redis or self.redis.url, PYTHONPATH=CALLABLES) | (env or {})
+        if url or (self.link == "gateway" and not redis):
+            ports = [each.port for each in ([via] if via else self.coordinators)]
+            urls = [url] if url else [f"http://127.0.0.1:{port}" for port in ports]
+            argv += [f"--url={each}" for each in urls]
+            access = {"SIGMAQ_TOKEN": self.worker_token(cluster)}
+        else:
+            access = {"SIGMAQ_REDIS": redis or (via or self.redis).url}
+        env = clean_env(**access, PYTHONPATH=CALLABLES) | (env or {})
         process = self.own(Process(argv, self._log("worker"), env, self.folder).start())
         if wait:
             self.wait_for_machines(cluster, before + (size if isinstance(size, int) else len(size)))
         return process
 
-    def start_proxy(self, delay=0.0):
-        self._proxies.append(Proxy(self.redis.port, delay))
+    def worker_token(self, cluster):
+        """The cluster's one token, which has its name."""
+        if cluster not in self._worker_tokens:
+            self.coordinator.wait_until_ready()
+            made = self.post("/v1/tokens", {"name": cluster, "role": "worker", "cluster": cluster})
+            self._worker_tokens[cluster] = made["token"]
+        return self._worker_tokens[cluster]
+
+    def start_proxy(self, delay=0.0, to=None):
+        """In front of Redis, or of the server `to`."""
+        self._proxies.append(Proxy((to or self.redis).port, delay))
         return self._proxies[-1]
+
+    def start_link_proxy(self, delay=0.0):
+        """In front of whatever workers connect to."""
+        return self.start_proxy(delay, self.coordinator if self.link == "gateway" else self.redis)
 
     def use_database(self, url):
         self._database.close()

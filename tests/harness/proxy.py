@@ -17,9 +17,11 @@ class Proxy:
         self.target = port  # of new connections
         self._delay = delay
         self.bytes_a_second = math.inf  # towards the server, on each connection
+        self.bytes_a_second_back = math.inf
         self.largest_burst = 0  # bytes that a client has sent without a reply between them
         self._listener = socket.create_server(("127.0.0.1", 0))
-        self.url = f"redis://127.0.0.1:{self._listener.getsockname()[1]}/0"
+        self.port = self._listener.getsockname()[1]
+        self.url = f"redis://127.0.0.1:{self.port}/0"
         self.on_request = lambda data: None
         self._links = []
         self._stalled = False
@@ -34,6 +36,11 @@ class Proxy:
     def recover(self):
         """New connections work again."""
         self._stalled = False
+
+    @property
+    def connections(self):
+        """How many it has taken."""
+        return len(self._links)
 
     def close(self):
         for each in [self._listener, *(end for link in self._links for end in link.ends)]:
@@ -61,7 +68,8 @@ class Proxy:
         link.deaf |= verdict == "lose reply"
         return verdict != "lose"
 
-    def _admit_reply(self, link, _):
+    def _admit_reply(self, link, data):
+        time.sleep(len(data) / self.bytes_a_second_back)
         link.burst = 0
         return not link.deaf
 

@@ -96,7 +96,9 @@ def coordinator(
     policy = Policy(
         planning.algorithm, planning.reserve, planning.max_wait, fair_share=planning.fair_share
     )
-    settings = Settings(database, redis, token, policy, planning.lease, planning.time_limit)
+    settings = Settings(
+        database, redis, token, policy, planning.lease, planning.time_limit, url=url
+    )
     service = Coordinator(settings)
     source = "SIGMAQ_TOKEN" if os.environ.get("SIGMAQ_TOKEN", "").strip() else f"in {token_file}"
     log.info("listening on %s; the administrator's token is %s", url, source)
@@ -105,8 +107,21 @@ def coordinator(
 
 
 def worker(
-    redis: RedisOption,
     cluster: Annotated[str, setting("--cluster", "The cluster to join.", show_default=False)],
+    url: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--url",
+            help="The coordinator, or SIGMAQ_URL; it needs a worker token. Repeatable.",
+            metavar="URL",
+        ),
+    ] = None,
+    token_file: Annotated[
+        Path | None, setting("--token-file", "Holds that token, unless SIGMAQ_TOKEN is set.")
+    ] = None,
+    redis: Annotated[
+        str | None, setting("--redis", "Or its Redis, on a trusted network.", metavar="URL")
+    ] = None,
     machines: Annotated[int | None, setting("--machines", "Tasks to run at once.", min=1)] = None,
     speeds: Annotated[str | None, setting("--speeds", "Or each machine's speed: 2,1,1.")] = None,
     memory: MemoryOption = None,
@@ -132,17 +147,26 @@ def worker(
 ) -> None:
     """Join a cluster's worker group, and run its tasks.
 
-    Example: sigmaq worker --redis redis://localhost --cluster eu --machines 8 --allow-commands
+    Examples:
+    sigmaq worker --url https://queue.example.org --cluster eu --machines 8 --allow-commands
+    sigmaq worker --redis redis://localhost --cluster eu --machines 8 --allow-commands
     """
     from sigmaq.formats import parse_cluster
     from sigmaq.model import Cluster
     from sigmaq_cli.allocation.gpus import worker_gpus
     from sigmaq_cli.allocation.lifetime import worker_lifetime
     from sigmaq_cli.allocation.memory import worker_memory
+    from sigmaq_cli.joining import choose_link
+    from sigmaq_workers.executors.shares import cores
     from sigmaq_workers.group.process import run_worker
     from sigmaq_workers.group.worker import WorkerSettings
     from sigmaq_workers.protocol.needs import Permissions
 
+    address = choose_link(redis, url, token_file)
+    secrets = logs.passwords_in(redis or "")
+    if not isinstance(address, str):
+        secrets.add(address.token)
+        machines = machines if machines or speeds is not None else cores()
     if (machines is None) == (speeds is None):
         raise InputError("give either --machines N or --speeds 2,1,1")
     if speeds is None:
@@ -158,11 +182,10 @@ def worker(
     for module in modules:
         if not re.fullmatch(r"\*|\w+(\.\w+)*", module):
             raise InputError(f"--allow-module is {module!r}, but must be a module's name, or *")
-    secrets = logs.passwords_in(redis)
     logs.configure(log_level, log_json, secrets)
     permissions = Permissions(allow_commands, modules)
     settings = WorkerSettings(
-        redis,
+        address,
         shape.name,
         shape.machine_speeds,
         label,

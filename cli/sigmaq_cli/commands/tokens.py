@@ -6,6 +6,7 @@ import typer
 
 from sigmaq.errors import InputError
 from sigmaq.limits import MAX_QUEUED, MAX_SHARE, MIN_SHARE
+from sigmaq_cli.joining import is_local, joining_line, site_url
 from sigmaq_cli.options import JsonFlag, UrlOption
 from sigmaq_cli.output import figure, note, print_json, print_table, say
 from sigmaq_cli.remote.connection import connect
@@ -42,8 +43,11 @@ def create_token(
     body = {"name": name, "role": role} | _limits(share, max_queued)
     if cluster is not None:
         body["cluster"] = cluster
-    answer = connect(url).post("/v1/tokens", body, repeatable=False)
-    if as_json:
+    api = connect(url)
+    answer = api.post("/v1/tokens", body, repeatable=False)
+    if role == "worker":
+        _show_joining(answer, site_url(api.url, answer["url"]), as_json)
+    elif as_json:
         print_json(answer)
     else:
         _show_secret(answer)
@@ -120,6 +124,22 @@ def _limits(share: float | None, max_queued: int | None) -> dict[str, Any]:
 def _show_secret(token: dict[str, Any]) -> None:
     say(token["token"])
     note(f"this {token['role']} token is not shown again; its holder sets SIGMAQ_TOKEN to it")
+
+
+def _show_joining(token: dict[str, Any], url: str, as_json: bool) -> None:
+    line = joining_line(url, token["token"], token["cluster"])
+    if as_json:
+        print_json(token | {"url": url, "command": line})
+        return
+    say(token["token"])
+    note(f"this token is not shown again. On each of the site's hosts, run:\n\n  {line}\n")
+    note("The --allow flags let all who submit run any code there: leave out what you do not want.")
+    if is_local(url):
+        note("Only this machine reaches that URL: for others, start the coordinator with --host.")
+    if url.startswith("https://"):
+        note(
+            "If the certificate is self-signed, or from your own authority, set SIGMAQ_TLS_CA too."
+        )
 
 
 def _token_row(token: dict[str, Any]) -> list[object]:

@@ -53,6 +53,7 @@ class Token(BaseModel):
 
 class NewToken(Token):
     token: str = Field(description="Shown this once.")
+    url: str | None = Field(description="Where this coordinator listens, behind any proxy.")
 
 
 class ChangedToken(Token):
@@ -78,7 +79,10 @@ def create_token(body: TokenRequest, caller: Admin) -> Any:
     holder = tokens.Holder(**body.model_dump())
     with caller.coordinator.database.write() as connection:
         secret = tokens.create(connection, holder, caller.coordinator.clock.now())
-        return tokens.describe(connection, body.name) | {"token": secret}
+        return tokens.describe(connection, body.name) | {
+            "token": secret,
+            "url": caller.coordinator.settings.url,
+        }
 
 
 @router.patch("/tokens/{name:path}", response_model=ChangedToken)

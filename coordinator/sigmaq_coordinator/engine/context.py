@@ -1,5 +1,6 @@
 """What the services of one epoch share."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ class Context:
     clock: Clock
     metrics: Metrics
     followers: Followers
+    deaf: threading.Event
     ledger: Ledger
     epoch: int
 

@@ -31,6 +31,7 @@ class Leases:
         self._ledger = context.ledger
         self._watches: dict[str, _Watch] = {}
         self._looked_at = time.monotonic()
+        self._had_leases: set[str] = set()
         for cluster in self._ledger.clusters.values():
             for worker in cluster.workers.values():
                 _warn_if_outdated(worker)
@@ -39,7 +40,7 @@ class Leases:
         """`caught_up` says that no worker's sync can be waiting unread."""
         heard, lease = self._context.link.heartbeats(), self._context.settings.lease
         now = time.monotonic()
-        listened = min(now - self._looked_at, lease / 4)
+        listened = 0.0 if self._context.deaf.is_set() else min(now - self._looked_at, lease / 4)
         self._looked_at = now
         clusters = self._ledger.clusters.values()
         joined = {id: worker for cluster in clusters for id, worker in cluster.workers.items()}
@@ -53,7 +54,8 @@ class Leases:
             if text and text != watch.last:
                 watch.last = text
                 watch.silence = 0.0
-                if id not in joined:
+                # The publisher must see that one has gone before it comes back.
+                if id not in joined and id not in self._had_leases:
                     self._welcome(heard[id].hello)
             if watch.silence >= lease:
                 self._expel(known[id], "lost its lease", unless_changed=text)
@@ -61,6 +63,7 @@ class Leases:
             elif watch.unsynced >= _LEASES_TO_SYNC * lease:
                 self._expel(known[id], "did not say what it had run, and lost its lease")
                 watch.unsynced = 0.0
+        self._had_leases = {id for cluster in clusters for id in cluster.workers}
 
     def _welcome(self, hello: Hello) -> None:
         cluster = self._ledger.cluster(hello.cluster)

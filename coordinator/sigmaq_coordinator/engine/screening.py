@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import TypeVar, get_args
 
 from sigmaq_coordinator.state.ledger import Ledger
+from sigmaq_coordinator.state.work import Stage, Subjob
 from sigmaq_db.database import DatabaseError
 from sigmaq_workers.protocol.messages import (
     Ending,
@@ -31,6 +32,7 @@ _Printed = TypeVar("_Printed", Ending, Progress)
 _END_STATES = get_args(EndState)
 _EXIT_CODES = range(-(2**63), 2**63)
 _CLOCK_SLACK_SECONDS = 86_400.0
+_ROUNDING_SECONDS = 5e-6
 _NO_EPOCH = -1
 
 
@@ -95,9 +97,21 @@ def mended(report: Report, ledger: Ledger, now: float) -> Report:
     latest = now + _CLOCK_SLACK_SECONDS
     at = report.at if _between(0.0, report.at, latest) else now
 
+    def subjob_of(given: Start) -> Subjob | None:
+        return ledger.subjobs.get(given.subjob) if isinstance(given.subjob, int) else None
+
+    def is_possible(given: Start) -> bool:
+        """Not before its release, unless it went out and Redis's clock has since stepped back."""
+        subjob = subjob_of(given)
+        return (
+            not subjob
+            or subjob.release_at <= at
+            or subjob.tally[Stage.WAITING] < len(subjob.stages)
+        )
+
     def start(given: Start) -> Start:
-        subjob = ledger.subjobs.get(given.subjob) if isinstance(given.subjob, int) else None
-        earliest = subjob.job.record.submitted_at - _CLOCK_SLACK_SECONDS if subjob else 0.0
+        subjob = subjob_of(given)
+        earliest = subjob.release_at - _ROUNDING_SECONDS if subjob else 0.0
         return given if _between(earliest, given.at, at) else given._replace(at=at)
 
     def outcome(given: Outcome) -> Outcome:
@@ -106,8 +120,8 @@ def mended(report: Report, ledger: Ledger, now: float) -> Report:
 
     return report._replace(
         at=at,
-        ended=[outcome(each) for each in report.ended],
-        started=[start(each) for each in report.started],
+        ended=[outcome(each) for each in report.ended if is_possible(each.start)],
+        started=[start(each) for each in report.started if is_possible(each)],
         progress=[_without_nul(each) for each in report.progress],
     )
 

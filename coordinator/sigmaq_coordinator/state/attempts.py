@@ -48,7 +48,7 @@ class Attempts:
 
     def start(self, worker: WorkerRecord, start: Start) -> Task | None:
         task = self._ledger.task(worker, start.subjob, start.task)
-        if task is None or task.stage >= Stage.RUNNING or start.attempt < task.next_attempt:
+        if task is None or task.stage >= Stage.RUNNING or start.attempt != task.next_attempt:
             return None
         machines = {start.machine, *start.others}
         if len(machines) != task.subjob.record.shape.cpus or not worker.machines.keys() >= machines:

@@ -40,6 +40,7 @@ class Ledger:
         self.changes = Changes()
         self.touched: set[Subjob] = set()  # those whose counts have changed
         self._stopping: dict[int, Job] = {}
+        self._synced: set[str] = set()
 
     # Clusters and workers
 
@@ -79,15 +80,20 @@ class Ledger:
         self.machines_changed(cluster)
 
     def worker_announced(self, worker: WorkerRecord, starts: Collection[Start]) -> None:
-        self.handover.expect(worker, [start.key for start in starts])
-        self._stop_waiting_for(worker)
+        # Any later, it could name tasks that are in Redis, and give them back to be loaded twice.
+        if worker.id in self.clusters[worker.cluster].unsynced:
+            self.handover.expect(worker, [start.key for start in starts])
+            self._stop_waiting_for(worker)
 
     def worker_synced(self, worker: WorkerRecord, running: Collection[Start], now: float) -> None:
-        self.handover.confirm(worker, running, now)
-        self._stop_waiting_for(worker)
+        if worker.id not in self._synced:  # a repeat says nothing new, and this is slow
+            self._synced.add(worker.id)
+            self.handover.confirm(worker, running, now)
+            self._stop_waiting_for(worker)
 
     def remove_worker(self, worker: WorkerRecord, now: float) -> None:
         self.handover.lose(worker, now)
+        self._synced.discard(worker.id)
         cluster = self.clusters[worker.cluster]
         del cluster.workers[worker.id]
         self.fit.remove(worker, now)

@@ -22,6 +22,7 @@ from sigmaq_workers.protocol.needs import Permissions
 IDLE_SECONDS = 60.0
 IMPORT_PATH = "SIGMAQ_IMPORT_PATH"  # how `sigmaq.local()` passes on its caller's `sys.path`
 _ROUNDS_PER_IDLE_TIME = 12
+_TELLING_LENGTH = 24
 _MOST_CHILDREN = 8  # for each machine
 _DESCRIPTORS_PER_CHILD = 4
 _SHARE_OF_DESCRIPTORS = 0.5
@@ -34,9 +35,15 @@ def task_environment(secrets: Collection[str]) -> dict[str, str]:
     return {
         name: value
         for name, value in os.environ.items()
-        if not name.startswith("SIGMAQ_")
-        and not any(value == secret or f":{secret}@" in value for secret in secrets)
+        if not name.startswith("SIGMAQ_") and not any(_holds(value, secret) for secret in secrets)
     }
+
+
+def _holds(value: str, secret: str) -> bool:
+    """A short secret may be part of an innocent value by chance."""
+    if len(secret) >= _TELLING_LENGTH:
+        return secret in value
+    return value == secret or f":{secret}@" in value
 
 
 class Host:

@@ -10,8 +10,9 @@ from sigmaq_workers.group.floor import Floor, Turn
 from sigmaq_workers.group.machine import Machine, Run, Vacancy
 from sigmaq_workers.group.session import Session, piece_of
 from sigmaq_workers.protocol.claims import Answer, Claim
+from sigmaq_workers.protocol.link import Link
 from sigmaq_workers.protocol.messages import LinkError, StaleError
-from sigmaq_workers.protocol.worker_link import Lease, WorkerLink
+from sigmaq_workers.protocol.worker_link import Lease
 
 _REPORT_SECONDS = 0.003  # how long outcomes gather while machines have tasks in stock
 _RECONNECT_SECONDS = 0.1
@@ -23,7 +24,7 @@ _HELD_SHARE, _LEAST_HELD_SECONDS = 0.1, 0.02
 
 class Claimer:
     def __init__(
-        self, session: Session, link: WorkerLink, floor: Floor, spawn: Callable[[Turn], None]
+        self, session: Session, link: Link, floor: Floor, spawn: Callable[[Turn], None]
     ) -> None:
         self._session = session
         self._link = link

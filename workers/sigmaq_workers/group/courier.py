@@ -4,8 +4,9 @@ import threading
 
 from sigmaq_workers.group.floor import Floor
 from sigmaq_workers.group.session import PIECE_BYTES, Session, piece_of
+from sigmaq_workers.protocol.link import Link
 from sigmaq_workers.protocol.messages import LinkError, Progress, StaleError, Start
-from sigmaq_workers.protocol.worker_link import Lease, WorkerLink
+from sigmaq_workers.protocol.worker_link import Lease
 
 _OUTPUT_SECONDS = 0.5
 _SOON_SECONDS = 0.1
@@ -14,7 +15,7 @@ _SOON_SECONDS = 0.1
 class Courier:
     """Enters each epoch by telling what the worker has run, and then forwards running output."""
 
-    def __init__(self, session: Session, link: WorkerLink, floor: Floor) -> None:
+    def __init__(self, session: Session, link: Link, floor: Floor) -> None:
         self._session = session
         self._link = link
         self._floor = floor

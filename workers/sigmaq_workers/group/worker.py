@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -18,11 +18,12 @@ from sigmaq_workers.group.claimer import Claimer
 from sigmaq_workers.group.courier import Courier
 from sigmaq_workers.group.floor import Floor, Turn
 from sigmaq_workers.group.machine import Machine
+from sigmaq_workers.group.routes import GatewayAddress, Route
 from sigmaq_workers.group.session import Session
+from sigmaq_workers.protocol.link import Link
 from sigmaq_workers.protocol.messages import PROTOCOL, Hello, LinkError
 from sigmaq_workers.protocol.needs import Permissions
-from sigmaq_workers.protocol.parcel_link import ParcelLink
-from sigmaq_workers.protocol.worker_link import ExpelledError, Lease, WorkerLink
+from sigmaq_workers.protocol.worker_link import ExpelledError, Lease
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,7 @@ _HAND_BACK_SECONDS = 3.0
 
 @dataclass(frozen=True)
 class WorkerSettings:
-    redis: str
+    address: str | GatewayAddress  # Redis's URL, or the way through a gateway
     cluster: str
     speeds: Sequence[float]
     name: str
@@ -50,15 +51,18 @@ class WorkerSettings:
 
 
 class Worker:
-    def __init__(self, settings: WorkerSettings, spawn: Callable[[Turn], None]) -> None:
+    def __init__(
+        self, settings: WorkerSettings, route: Route, spawn: Callable[[Turn], None]
+    ) -> None:
         self.queue = f"worker.{uuid4().hex}"
         self._settings = settings
+        self._route = route
         self._session = Session()
         self._host = Host(
             settings.cluster,
             settings.permissions,
             task_environment(settings.secrets),
-            self._fetch,
+            route.fetch,
             memory=settings.memory,
         )
         self._link = self._new_link()
@@ -102,6 +106,12 @@ class Worker:
         give_up_at = time.monotonic() + grace + _HAND_BACK_SECONDS
         self._beat_until_quiet(lambda: give_up_at, handing_back=True)
         self._leave()
+
+    def abandon(self) -> None:
+        """It has been refused, so nothing that its tasks do would be recorded."""
+        self._session.abandoned.set()
+        self._kill_tasks()
+        self._close()
 
     def _reason_to_stop(self) -> str | None:
         if self._asked_to_stop:
@@ -152,7 +162,7 @@ class Worker:
             self._reachable = joined = False
         else:
             if not self._reachable:
-                log.info("Redis is back")
+                log.info("%s is back", self._route.name)
             self._reachable = True
         if joined and self._settings.heartbeat_file:
             with suppress(OSError):  # the health check that reads it will say so
@@ -187,6 +197,14 @@ class Worker:
 
     def _start_afresh(self) -> None:
         log.warning("the lease ran out: killing this worker's tasks and joining again")
+        self._kill_tasks()
+        with self._session.lock:
+            self._session.enter(seq=0, resent=[])
+            self._floor.forget(self._floor.ended)
+            self._floor.stock.forget()
+        self._hello = self._introduction()
+
+    def _kill_tasks(self) -> None:
         with self._session.lock:
             self._session.offer(None)
         while running := self._floor.running():
@@ -194,11 +212,6 @@ class Worker:
                 run.attempt.grace = 0.0  # its task may be running elsewhere by now
                 run.attempt.stop(HANDED_BACK)
             time.sleep(_POLL_SECONDS)
-        with self._session.lock:
-            self._session.enter(seq=0, resent=[])
-            self._floor.forget(self._floor.ended)
-            self._floor.stock.forget()
-        self._hello = self._introduction()
 
     def _leave(self) -> None:
         session = self._session
@@ -206,6 +219,9 @@ class Worker:
         with suppress(LinkError):  # the lease running out has the same effect
             epoch = session.offered.epoch if session.offered else 0
             self._link.leave(self._hello.id, epoch, self.queue)
+        self._close()
+
+    def _close(self) -> None:
         for machine in self._floor.machines:
             if not machine.running:
                 machine.executor.close()
@@ -231,11 +247,8 @@ class Worker:
             gpus=len(settings.gpus or ()),
         )
 
-    def _fetch(self, job: int, digest: str, check: Callable[[], None]) -> Iterator[bytes]:
-        return ParcelLink(self._settings.redis).pieces(self._settings.cluster, job, digest, check)
-
-    def _new_link(self) -> WorkerLink:
-        return WorkerLink(self._settings.redis, self._settings.cluster, self._session.timeout)
+    def _new_link(self) -> Link:
+        return self._route.new_link(self._session.timeout)
 
 
 def _or_never(seconds: float | None) -> float:

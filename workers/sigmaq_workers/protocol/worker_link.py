@@ -64,11 +64,11 @@ class WorkerLink:
             raise ExpelledError
         return Standing(*orjson.loads(reply)) if reply else None
 
-    def announce(self, lease: Lease, starts: Sequence[Start]) -> None:
-        self._tell(lease, "announced", started=_items(starts))
+    def announce(self, lease: Lease, starts: Sequence[Start]) -> int:
+        return self._tell(lease, "announced", started=_items(starts))
 
-    def resend(self, lease: Lease, outcomes: Sequence[EncodedOutcome]) -> None:
-        self._tell(lease, "resent", ended=_joined(outcomes))
+    def resend(self, lease: Lease, outcomes: Sequence[EncodedOutcome]) -> int:
+        return self._tell(lease, "resent", ended=_joined(outcomes))
 
     def sync(
         self,

@@ -1,0 +1,83 @@
+"""What the gateway costs: calls a second, idle workers, and short tasks at a far site."""
+
+import statistics
+import threading
+import time
+from collections import defaultdict
+
+import psutil
+
+from benchmarks.report import check, table
+from benchmarks.service.rig import cpu_seconds, deployed, seconds_to_record
+from benchmarks.service.throughput import MACHINES, ROUNDS, TASKS
+from tests.harness.deployment import LINKS, job
+from tests.harness.site import Puppet
+
+IDLE_WORKERS, IDLE_SITES, IDLE_SECONDS = 200, 10, 30
+BEAT_SECONDS = 2.0  # a worker's, at the default lease
+FAR_MACHINES, FAR_TASKS, FAR_TASK_SECONDS, ROUND_TRIP_SECONDS = 8, 3_200, 0.05, 0.1
+
+
+def call_rate(link):
+    task = {"call": "chores:nothing"}
+    with deployed(link=link) as deployment:
+        deployment.start(eu=MACHINES)
+        seconds_to_record(deployment, job(eu=[task] * 100))
+        return TASKS / seconds_to_record(deployment, job(eu=[task] * TASKS))
+
+
+def calls():
+    samples = defaultdict(list)
+    for _ in range(ROUNDS):
+        for link in LINKS:
+            samples[link].append(call_rate(link))
+    rates = {link: statistics.median(found) for link, found in samples.items()}
+    for link, rate in rates.items():
+        yield f"no-op calls, by {link}", f"{rate:,.0f} a second"
+    yield "the gateway's rate ÷ the direct one", f"{rates['gateway'] / rates['redis']:.2f} ×"
+
+
+def _stay_idle(url, token, cluster, over):
+    """All that an idle worker does: it joins, and then only sends heartbeats."""
+    worker = Puppet(url, token, cluster, speeds=[1.0] * MACHINES).join()
+    while not over.wait(BEAT_SECONDS):
+        worker.beat()
+    worker.close()
+
+
+def idle():
+    sites, over = [f"site{number}" for number in range(IDLE_SITES)], threading.Event()
+    with deployed(link="gateway") as deployment:
+        url = deployment.start().coordinator.url
+        for site in sites * (IDLE_WORKERS // IDLE_SITES):
+            arguments = url, deployment.worker_token(site), site, over
+            threading.Thread(target=_stay_idle, args=arguments, daemon=True).start()
+            time.sleep(BEAT_SECONDS / IDLE_WORKERS)  # real ones do not beat in step
+        for site in sites:
+            deployment.wait_for_machines(site, MACHINES * IDLE_WORKERS // IDLE_SITES)
+        coordinator = psutil.Process(deployment.coordinator.pid)
+        time.sleep(deployment.lease)  # for the plans that their arrival calls for
+        before = cpu_seconds([coordinator])
+        time.sleep(IDLE_SECONDS)
+        share = (cpu_seconds([coordinator]) - before) / IDLE_SECONDS
+        present = deployment.value("SELECT count(*) FROM workers")
+        over.set()
+    check(present == IDLE_WORKERS, f"{present} of {IDLE_WORKERS} idle workers kept their leases")
+    yield f"{IDLE_WORKERS} idle workers, the coordinator", f"{share:.1%} of a core"
+
+
+def far():
+    work = FAR_TASKS * FAR_TASK_SECONDS / FAR_MACHINES
+    for link in LINKS:
+        with deployed(link=link) as deployment:
+            proxy = deployment.start().start_link_proxy(delay=ROUND_TRIP_SECONDS / 2)
+            deployment.start_worker("far", FAR_MACHINES, via=proxy)
+            seconds_to_record(deployment, job(far=[FAR_TASK_SECONDS] * 2 * FAR_MACHINES))
+            busy = work / seconds_to_record(deployment, job(far=[FAR_TASK_SECONDS] * FAR_TASKS))
+        yield f"50 ms tasks, 100 ms round trip, by {link}", f"{busy:.1%} busy"
+
+
+def run(_):
+    table(
+        "The gateway", ["measure", "figure"], (row for part in (calls, idle, far) for row in part())
+    )

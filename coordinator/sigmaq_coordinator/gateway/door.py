@@ -1,0 +1,127 @@
+"""Who may come in: the WebSocket's route."""
+
+import asyncio
+import resource
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from hmac import compare_digest
+
+from fastapi import FastAPI, HTTPException, Request, Response, WebSocket
+from fastapi.responses import JSONResponse
+from starlette.types import Receive, Scope, Send
+
+from sigmaq.errors import AccessError
+from sigmaq.text.wording import quote
+from sigmaq_coordinator.gateway.allowances import MOST_WORKERS
+from sigmaq_coordinator.gateway.passes import HOW, REVOKED, UNCHECKED, Pass, Passes, wrong_role
+from sigmaq_coordinator.gateway.relay import Relay
+from sigmaq_coordinator.gateway.site import Site
+from sigmaq_coordinator.gateway.visit import Visit
+from sigmaq_coordinator.settings import Settings
+from sigmaq_db.database import Database, DatabaseError
+from sigmaq_workers.protocol import wire
+from sigmaq_workers.protocol.messages import PROTOCOL
+
+_LEAST_PATIENCE_SECONDS = 3.0
+_WANTED_FILES = 65_536
+_SHARE_OF_FILES = 4  # one site may have a quarter
+_NOT_UPGRADED = (
+    "this address takes workers' WebSockets, and the request was not one. A proxy in front of the "
+    "coordinator must use HTTP/1.1, and pass on the Upgrade and Connection headers"
+)
+
+
+class Gateway:
+    """An ASGI application."""
+
+    def __init__(self, settings: Settings, database: Database) -> None:
+        self._settings = settings
+        self._database = database
+        self._passes = Passes(database, settings.lease)
+        self._relay = Relay(settings.redis)
+        self._sites: dict[str, Site] = {}
+        self._look_ups = ThreadPoolExecutor(2, "gateway-tokens")  # the API's may all be waiting
+        self._stopping = threading.Event()
+        # Twice the workers, as a stalled connection outlasts its replacement's arrival.
+        self._most_connections = min(2 * MOST_WORKERS, _allow_open_files() // _SHARE_OF_FILES)
+
+    def install(self, app: FastAPI) -> None:
+        app.router.add_websocket_route(wire.PATH, self)  # type: ignore[arg-type]
+        app.add_route(wire.PATH, _not_upgraded, include_in_schema=False)
+
+    def start(self) -> None:
+        duties = {"gateway-passes": self._passes.keep_checking, "gateway-relay": self._relay.serve}
+        for name, duty in duties.items():
+            threading.Thread(target=duty, args=[self._stopping], name=name, daemon=True).start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._look_ups.shutdown(wait=False, cancel_futures=True)
+        for site in self._sites.values():
+            site.close()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        socket = WebSocket(scope, receive, send)
+        try:
+            holder = await self._identify(socket.headers.get("authorization", ""))
+            site = self._admit(holder, socket)
+        except HTTPException as refusal:
+            answer = JSONResponse({"detail": refusal.detail}, refusal.status_code)
+            return await socket.send_denial_response(answer)
+        site.connections += 1
+        try:
+            await socket.accept()
+            patience = max(self._settings.lease, _LEAST_PATIENCE_SECONDS)
+            await Visit(site, holder, self._relay, send).serve(receive, patience)
+        finally:
+            site.connections -= 1
+
+    async def _identify(self, authorization: str) -> Pass:
+        scheme, _, secret = authorization.partition(" ")
+        if scheme.lower() != "bearer" or not secret:
+            # Not 401, on which a worker gives up: it sends one, so a proxy has taken it out.
+            raise HTTPException(409, "no token came: a proxy must pass on the Authorization header")
+        try:
+            if compare_digest(secret.encode(), self._settings.admin_token.encode()):
+                raise wrong_role("admin")
+            holder = self._passes.at_hand(secret) or await asyncio.wrap_future(
+                self._look_ups.submit(self._passes.look_up, secret)
+            )
+        except AccessError as error:
+            raise HTTPException(403, str(error)) from None
+        except DatabaseError:
+            raise HTTPException(503, UNCHECKED) from None
+        if holder is None:
+            raise HTTPException(401, REVOKED)
+        return holder
+
+    def _admit(self, holder: Pass, socket: WebSocket) -> Site:
+        asked = socket.query_params
+        if (cluster := asked.get("cluster", "")) != holder.cluster:
+            mismatch = f"its token is for cluster {quote(holder.cluster)}, not {quote(cluster)}"
+            raise HTTPException(403, f"{mismatch}: change --cluster, or the token; {HOW}")
+        if asked.get("protocol") != str(PROTOCOL):
+            raise HTTPException(409, "it is of another release: install the coordinator's")
+        if cluster not in self._sites:
+            self._sites[cluster] = Site(cluster, self._settings, self._database)
+        site = self._sites[cluster]
+        if site.dials.wait or site.connections >= self._most_connections:
+            raise HTTPException(429, "its cluster has made too many connections, or been refused")
+        site.dials.spend(1)
+        return site
+
+
+async def _not_upgraded(_: Request) -> Response:
+    return JSONResponse({"detail": _NOT_UPGRADED}, 426, {"Upgrade": "websocket"})
+
+
+def _allow_open_files() -> int:
+    limit, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if limit == resource.RLIM_INFINITY:
+        return _WANTED_FILES
+    wanted = _WANTED_FILES if hard == resource.RLIM_INFINITY else min(_WANTED_FILES, hard)
+    with suppress(ValueError, OSError):  # macOS has a cap that it does not report
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(limit, wanted), hard))
+        limit = max(limit, wanted)
+    return limit

@@ -1,0 +1,20 @@
+"""A worker's threads, none of which it can do without."""
+
+import logging
+import os
+import threading
+from collections.abc import Callable
+
+log = logging.getLogger(__name__)
+
+
+def start_duty(name: str, duty: Callable[[], None]) -> None:
+    threading.Thread(target=or_exit, args=(name, duty), name=name, daemon=True).start()
+
+
+def or_exit(name: str, duty: Callable[[], None]) -> None:
+    try:
+        duty()
+    except BaseException:
+        log.exception("the %s failed", name)
+        os._exit(1)  # the guardian kills the tasks, and the lease returns them

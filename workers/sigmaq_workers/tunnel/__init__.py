@@ -1,0 +1,1 @@
+"""A worker's link through a coordinator's gateway: one outbound WebSocket."""

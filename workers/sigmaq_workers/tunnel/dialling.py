@@ -1,0 +1,138 @@
+"""Opens the WebSocket, or says why it cannot be opened."""
+
+import logging
+import ssl
+from contextlib import closing
+from urllib.parse import urlencode
+
+import httpx
+import orjson
+from websockets.exceptions import InvalidProxy, InvalidStatus, ProxyError, WebSocketException
+from websockets.http11 import Response
+from websockets.proxy import parse_proxy
+from websockets.sync.client import ClientConnection, reconnect
+
+from sigmaq.client.answers import tls_hint, untrusted
+from sigmaq.client.api import Api
+from sigmaq.client.transport import is_this_machine, named_proxy, proxy_for, trust, warn_if_exposed
+from sigmaq.errors import AccessError, InputError, SigmaqError, UnreachableError
+from sigmaq_workers.protocol import wire
+from sigmaq_workers.protocol.messages import PROTOCOL, LinkError
+
+_CHECK = "check --url"
+_PASSING = (408, 429, *range(500, 600))
+_LOOK_SECONDS = 5.0
+
+# At the debug level the library would log the token, and every task's output.
+_SILENT = logging.Logger("websockets", logging.CRITICAL)
+
+
+class _Direct(reconnect):
+    def process_redirect(self, exc: Exception) -> Exception:
+        return exc  # a site takes code to run only from the address that it was given
+
+
+class Dialler:
+    def __init__(self, url: str, token: str, cluster: str) -> None:
+        self.url = url
+        self._token = token
+        try:
+            address = httpx.URL(url)
+        except httpx.InvalidURL as error:
+            raise InputError(f"cannot connect to {url} ({error}): {_CHECK}") from None
+        self._trust = trust(address) if address.scheme == "https" else None
+        self._proxy = _proxy_for(address)
+        query = urlencode({"cluster": cluster, "protocol": PROTOCOL})
+        self._uri = f"ws{str(address).removeprefix('http')}{wire.PATH}?{query}"
+        warn_if_exposed(address)
+
+    def dial(self, timeout: float) -> ClientConnection:
+        """Raises LinkError for what may pass by itself, AccessError if the coordinator refuses the
+        token, and UnreachableError for a fault in how things are set up."""
+        try:
+            connection = _Direct(
+                self._uri,
+                ssl=self._trust,
+                proxy=self._proxy,
+                additional_headers={"Authorization": f"Bearer {self._token}"},
+                compression=None,
+                open_timeout=timeout,
+                close_timeout=0,
+                ping_interval=None,  # heartbeats do this job
+                max_size=wire.LARGEST_FRAME,
+                logger=_SILENT,
+            ).connect()
+        except InvalidStatus as error:
+            raise self._refusal(error.response) from None
+        except ssl.SSLCertVerificationError as error:
+            raise untrusted(error, self.url) from None
+        except (OSError, EOFError, WebSocketException) as error:
+            raise LinkError(self._silence(error)) from error
+        return connection.__enter__()
+
+    def _silence(self, error: Exception) -> str:
+        if isinstance(error, ssl.SSLError):
+            return f"TLS with {self.url} failed ({error.reason}): if it serves none, use http://"
+        if isinstance(error, WebSocketException) and not isinstance(error, ProxyError):
+            return f"{self.url} gave no HTTP answer: {_CHECK}{tls_hint(self.url)}"
+        if not self._proxy:
+            return f"no coordinator answers at {self.url} ({error}): start it, or {_CHECK}"
+        proxy = parse_proxy(self._proxy)
+        return (
+            f"cannot reach {self.url} through the proxy at {proxy.host}:{proxy.port} ({error}): "
+            f"{_CHECK}, HTTPS_PROXY and NO_PROXY"
+        )
+
+    def _refusal(self, response: Response) -> Exception:
+        status, detail = response.status_code, _detail(response)
+        said = f"{status} {response.reason_phrase}".strip()
+        if status in _PASSING:
+            return LinkError(f"{self.url} cannot serve this worker now ({detail or said})")
+        if detail and status in (401, 403):
+            return AccessError(f"{self.url} refused this worker: {detail}")
+        if detail and status in (409, 426):
+            return UnreachableError(f"{self.url} refused this worker: {detail}")
+        if elsewhere := response.headers.get_all("Location"):
+            return UnreachableError(f"{self.url} redirects to {elsewhere[0]}: {_CHECK}")
+        if self._is_a_coordinator():
+            return UnreachableError(
+                f"the coordinator at {self.url} has no gateway (it answered {said}): upgrade it, "
+                f"or use --redis. If it is of this release, a proxy is keeping {wire.PATH} from it"
+            )
+        return UnreachableError(
+            f"what listens at {self.url} is not a sigmaq coordinator (it answered {said}): "
+            f"{_CHECK}, and its path"
+        )
+
+    def _is_a_coordinator(self) -> bool:
+        try:
+            with closing(Api(self.url, "", timeout=_LOOK_SECONDS, retry_for=0.0)) as api:
+                return "planning" in api.get("/healthz")
+        except SigmaqError:
+            return False
+
+
+def _proxy_for(address: httpx.URL) -> str | None:
+    """As for clients, but that a proxy on this machine also carries TLS to this machine."""
+    proxy = named_proxy(address) if address.scheme == "https" else proxy_for(address)
+    try:
+        found = parse_proxy(proxy) if proxy else None
+    except (InvalidProxy, ValueError):  # their messages may quote a password
+        found = None
+    if is_this_machine(address.host) and not (found and is_this_machine(found.host)):
+        return None
+    if proxy and not (found and found.scheme.startswith("http")):
+        raise InputError(
+            "a worker's proxy must look like http://[USER:PASSWORD@]HOST:PORT: check HTTPS_PROXY, "
+            "HTTP_PROXY and ALL_PROXY"
+        )
+    return proxy
+
+
+def _detail(response: Response) -> str | None:
+    """The coordinator's own words, as opposed to a proxy's page."""
+    try:
+        detail = orjson.loads(response.body)["detail"]
+    except (ValueError, TypeError, KeyError):
+        return None
+    return detail if isinstance(detail, str) else None
