@@ -39,7 +39,10 @@ def preview(coordinator: Coordinator, workload: Workload) -> Row:
     delayed = sorted(
         (id for id in delays if delays[id] > _NOISE_SECONDS), key=lambda id: -delays[id]
     )
-    used = {subjob.cluster or "" for job in workload.jobs for subjob in job.subjobs}
+    allowed = {
+        each.sites or tuple(ledger.clusters) for job in workload.jobs for each in job.subjobs
+    }
+    unserved = [sites for sites in allowed if not any(map(ledger.fit.workers_in_use, sites))]
     return {
         "jobs": [
             {"name": job.name, "predicted_finish_at": end, "predicted_seconds": end and end - now}
@@ -51,7 +54,7 @@ def preview(coordinator: Coordinator, workload: Workload) -> Row:
             {"id": id, "name": ledger.jobs[id].record.name, "seconds": delays[id]}
             for id in delayed[:_LISTED_DELAYS]
         ],
-        "clusters_without_workers": sorted(n for n in used if not ledger.fit.workers_in_use(n)),
+        "clusters_without_workers": sorted({site for sites in unserved for site in sites}),
     }
 
 
@@ -61,13 +64,15 @@ def _as_new_jobs(workload: Workload, now: float) -> list[NewJob]:
     for job in workload.jobs:
         subjobs = [
             NewSubjob(
-                next(subjob_ids),
-                each.sites,
-                now + max(job.release, each.release),
-                each.durations(),
-                each.kinds(),
+                key=next(subjob_ids),
+                sites=each.sites,
+                release=now + max(job.release, each.release),
+                durations=part.among(each.durations()),
+                kinds=part.among(each.kinds()),
+                shape=part.shape,
             )
             for each in job.subjobs
+            for part in each.parts()
         ]
         due = None if job.due is None else now + job.due
         jobs.append(

@@ -32,7 +32,7 @@ class PlanRecord(NamedTuple):
     planning_seconds: float
     # By cluster: `subjobs` in order and, beside them, their `jobs`, tasks `queued`, predicted
     # `finish` and `shortest` estimate; the jobs that a reserve can hold back (`capped`); and
-    # `upcoming` tasks as (job, machine, start, end).
+    # `upcoming` tasks as (job, machine, start, end, and then a wide task's other machines).
     detail: dict[str, dict[str, Any]]
 
     @property

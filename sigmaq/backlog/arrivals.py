@@ -19,12 +19,12 @@ SILENT_GAPS, SILENT_SHARE = 8, 0.25
 
 
 class Arrival(NamedTuple):
-    """One subjob, as estimated when it came. A pipeline counts as one job."""
+    """One subjob at one site, as estimated when it came. A pipeline counts as one job."""
 
     cluster: int
     weight: float  # its job's, and that of the jobs that it stands for
     work: float
-    tasks: int
+    tasks: float  # a wide one counts once for each machine
     share: float  # of its job's work
     urgency: float  # its job's weight over its job's work
 
@@ -65,13 +65,17 @@ class Arrivals:
         for job in sample:
             entries = tables.job_entries[job.key].subjobs
             for entry in entries:
-                arrival = _describe(entry, wholes[job.key], copies, tables)
-                self._cells.extend(arrival)
-                power, fastest = fleet.power(arrival.cluster)
-                opens = max(self._drained.get(arrival.cluster, time), time)
-                drained = self._drained[arrival.cluster] = opens + copies * arrival.work / power
+                sites = fleet.reach(tables.need_list[tables.subjobs.need[entry.row]]).planned
+                powers, speeds = zip(*map(fleet.power, sites), strict=True)
+                for site, power in zip(sites, powers, strict=True):
+                    part = power / sum(powers)
+                    arrival = _describe(entry, site, part, wholes[job.key], copies, tables)
+                    self._cells.extend(arrival)
+                    opens = max(self._drained.get(site, time), time)
+                    self._drained[site] = opens + copies * arrival.work / power
+                drained = min(map(self._drained.__getitem__, sites))
                 longest = tables.tasks.base[entry.first_task] * tables.subjobs.scale[entry.row]
-                alone = max(job.release, entry.given.release) + longest / fastest
+                alone = max(job.release, entry.given.release) + longest / max(speeds)
                 self._soonest_end = max(self._soonest_end, drained, alone)
         self._submissions.append((time, len(self._cells) - cells))
         if len(self._submissions) > WINDOW:
@@ -118,16 +122,20 @@ def _wholes(jobs: Sequence[NewJob], tables: Tables) -> dict[int, _Whole]:
 
 
 def _work(entry: Entry, tables: Tables) -> float:
-    return sum(tables.tasks.base[tables.span(entry)]) * tables.subjobs.scale[entry.row] + 1e-12
+    seconds = sum(tables.tasks.base[tables.span(entry)]) * tables.subjobs.scale[entry.row]
+    return seconds * entry.given.shape.cpus + 1e-12
 
 
-def _describe(entry: Entry, whole: _Whole, copies: float, tables: Tables) -> Arrival:
-    work = _work(entry, tables)
+def _describe(
+    entry: Entry, site: int, part: float, whole: _Whole, copies: float, tables: Tables
+) -> Arrival:
+    """`part` is the share of the subjob that falls on the site."""
+    work = _work(entry, tables) * part
     return Arrival(
-        cluster=tables.subjobs.cluster[entry.row],
+        cluster=site,
         weight=copies * whole.weight,
         work=work,
-        tasks=tables.subjobs.size[entry.row],
+        tasks=tables.subjobs.size[entry.row] * entry.given.shape.cpus * part,
         share=work / whole.work,
         urgency=whole.weight / whole.work,
     )

@@ -1,13 +1,14 @@
 """The bookkeeping that the coordinator and the simulator share: events in, snapshots out."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import groupby
 from operator import attrgetter
 
 import numpy as np
 
 from sigmaq.backlog.account import Account, Statement
+from sigmaq.backlog.ageing import Ageing
 from sigmaq.backlog.arrivals import Arrivals
 from sigmaq.backlog.columns import overwrite
 from sigmaq.backlog.estimates import estimate
@@ -16,7 +17,7 @@ from sigmaq.backlog.history import LEAST_EVIDENCE, History, Kind
 from sigmaq.backlog.jobs import NewJob
 from sigmaq.backlog.snapshot import Snapshot, take_snapshot
 from sigmaq.backlog.tables import Entry, Tables
-from sigmaq.model.shapes import Capacity
+from sigmaq.model.shapes import PLAIN, Capacity
 from sigmaq.scheduling.policy import Policy
 
 DRIFT = 1.3  # the factor by which an estimate must be off to be worth a new plan
@@ -31,14 +32,15 @@ class Backlog:
         self.history = History()
         self._policy = policy or Policy("auto")
         self._tables, self._fleet, self._arrivals = Tables(self.history), Fleet(), Arrivals()
-        self._account = Account()
+        self._account, self._ageing = Account(), Ageing()
+        self._aged: Collection[int] = ()  # the subjobs that the last snapshot put first
         self._unplanned: set[int] = set()  # open jobs that no snapshot has held
         self._grades: Mapping[int, int] = {}  # by subjob
         self._planned_at = -math.inf
         self._planned_work = self._slip = 0.0  # slip: the work done beyond its estimates since
         self._drift_at = math.inf  # no drift shows before this, unless a task ends
         self._drifted = False
-        self.next_deadline = math.inf  # when a job has waited too long, or the reserve lapses
+        self.next_deadline = math.inf  # when work has waited too long, or the reserve lapses
 
     def set_machines(
         self,
@@ -51,12 +53,11 @@ class Backlog:
 
         Without `hosts`, the cluster is one host with no GPUs and no limit on memory.
         """
-        self._fleet.set_machines(cluster, speeds, online)
+        self._fleet.set_machines(cluster, speeds, online, hosts)
 
     def add(self, jobs: Sequence[NewJob]) -> None:
         for job in jobs:
-            homes = [self._fleet.number((subjob.sites or ("",))[0]) for subjob in job.subjobs]
-            self._tables.add(job, homes)
+            self._tables.add(job, self._fleet.home)
             self._unplanned.add(job.key)
         for job in jobs:
             self._tables.link(job)
@@ -94,14 +95,19 @@ class Backlog:
         tables = self._tables
         entry = tables.entries[subjob]
         row, task = entry.row, tables.task_row(entry, position)
-        base, site, machine = tables.tasks.base[task], self._fleet.number(cluster), machines[0]
+        base, site = tables.tasks.base[task], self._fleet.number(cluster)
         tables.tasks.pending[task] = False
-        seconds = base * tables.subjobs.scale[row] / self._fleet.speed(site, machine)
+        speed = self._fleet.speed(site, machines)
+        seconds = base * tables.subjobs.scale[row] / speed
         alarm = now + ALARM * seconds + DRIFT_SECONDS
         grade = self._grades.get(subjob, 0)
-        self._fleet.occupy((subjob, position), row, grade, site, machine, base, now, alarm)
+        self._fleet.occupy((subjob, position), row, grade, site, machines, speed, base, now, alarm)
         if alarm < self._drift_at:
             self._drift_at = alarm
+        if entry.given.shape != PLAIN:
+            submitted = tables.jobs.submitted[tables.subjobs.job[row]]
+            self._ageing.started(site, submitted, area=seconds * len(machines))
+            self._drifted |= subjob in self._aged  # it has had its turn
 
     def finished(self, subjob: int, position: int, now: float) -> None:
         """The task succeeded: learn from how long it took."""
@@ -140,17 +146,18 @@ class Backlog:
         tables, fleet = self._tables, self._fleet
         running, recent = fleet.running(), self._arrivals.recent(now)
         estimates = estimate(tables, running, self.history.typical, now)
-        machines = fleet.machines()
-        funds = self._account.settle(now, len(machines.names), len(self._unplanned))
-        snapshot = take_snapshot(tables, machines, running, estimates, recent, funds, now)
+        funds = self._account.settle(now, len(fleet.machines().names), len(self._unplanned))
+        snapshot = take_snapshot(tables, fleet, running, estimates, recent, funds, now)
         self._unplanned.clear()
 
         overwrite(tables.subjobs.scale, estimates.scale)
         fleet.set_alarms(running, running.start + ALARM * estimates.seconds + DRIFT_SECONDS)
         self._planned_at, self._drift_at = now, fleet.first_alarm()
-        self._planned_work = float(snapshot.instance.duration.sum() + estimates.seconds.sum())
+        self._planned_work = float(snapshot.pending.duration.sum() + estimates.seconds.sum())
         self._drifted, self._slip = False, 0.0
-        self.next_deadline = math.inf
+        ages_at = self._ageing.review(tables, running, snapshot, self.history.typical)
+        self._aged = set(snapshot.subjob_keys[snapshot.shaped.aged]) if snapshot.shaped else ()
+        self.next_deadline = max(ages_at, now + DRIFT_SECONDS)
         if self._policy.max_wait is not None:
             limits = snapshot.jobs.release[snapshot.job_rows] + self._policy.max_wait
             self.next_deadline = float(

@@ -1,11 +1,14 @@
 """The machines, and the tasks that run on them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from sigmaq.backlog.columns import copied, floats, ints, overwrite
+from sigmaq.backlog.hosts import NOWHERE, Need, Reach, hosts_of
+from sigmaq.model.shapes import PLAIN, Capacity, Shape
 from sigmaq.scheduling.instance import Floats, Ints
 
 VACANT = -1  # in place of a running task's subjob
@@ -22,6 +25,9 @@ class Machines(NamedTuple):
     indices: Ints  # by machine
     speed: Floats  # by machine
     code: Ints  # by machine
+    host: Ints  # by machine; hosts are numbered through all clusters
+    host_memory: Floats  # by host
+    host_gpus: Ints  # by host
 
 
 class Running(NamedTuple):
@@ -30,10 +36,13 @@ class Running(NamedTuple):
     slot: Ints
     subjob: Ints  # its row in `Tables`
     grade: Ints
-    machine: Ints  # its place in `Machines`, or -1 if the machine has left
+    cluster: Ints
+    machine: Ints  # its first one's place in `Machines`, or -1 if the machine has left
     base: Floats
     speed: Floats
     start: Floats
+    fellow: Ints  # the further machines of wide tasks, given like `machine`
+    fellow_task: Ints  # by entry of `fellow`
 
 
 class Fleet:
@@ -41,10 +50,14 @@ class Fleet:
         self._numbers: dict[str, int] = {}
         self._speeds: list[dict[int, float]] = []
         self._online: list[bool] = []
+        self._hosts: list[list[Capacity]] = []
+        self._kinds_of_host: list[list[Capacity]] = []
         self._machines: Machines | None = None
+        self._reaches: dict[Need, Reach] = {}
 
         self._slots: dict[tuple[int, int], int] = {}  # by subjob key and position
         self._vacant: list[int] = []
+        self._fellows: dict[int, list[int]] = {}  # by a wide task's slot: its other machines' codes
         self._subjob, self._grade, self._code = ints(), ints(), ints()
         self._base, self._speed, self._start, self._alarm = floats(), floats(), floats(), floats()
 
@@ -53,13 +66,43 @@ class Fleet:
             self._numbers[cluster] = len(self._speeds)
             self._speeds.append({})
             self._online.append(False)
-            self._machines = None
+            self._hosts.append([])
+            self._kinds_of_host.append([])
+            self.set_machines(cluster, {}, online=False, hosts=())
         return self._numbers[cluster]
 
-    def set_machines(self, cluster: str, speeds: Mapping[int, float], online: bool) -> None:
+    def home(self, need: Need) -> int:
+        """Learn of the need's sites. Returns its cluster, if it is pinned and plain."""
+        numbers = [self.number(site) for site in need.sites or ()]
+        return numbers[0] if need.is_simple else self.number(NOWHERE)
+
+    def set_machines(
+        self, cluster: str, speeds: Mapping[int, float], online: bool, hosts: Sequence[Capacity]
+    ) -> None:
         number = self.number(cluster)
         self._speeds[number], self._online[number] = dict(speeds), online and bool(speeds)
+        self._hosts[number] = own = hosts_of(speeds or [0], hosts)
+        kinds = {(len(host.machines), host.memory, host.gpus): host for host in own}
+        self._kinds_of_host[number] = list(kinds.values())
         self._machines = None
+        self._reaches = {}
+
+    def reach(self, need: Need) -> Reach:
+        if (reach := self._reaches.get(need)) is None:
+            names = self._numbers if need.sites is None else need.sites
+            allowed = [self._numbers[name] for name in names if name != NOWHERE]
+            usable = [site for site in allowed if need.is_simple or self._runs(site, need.shape)]
+            others = sorted({*allowed} - {*usable})
+            if usable:
+                reach = Reach(usable, others, need.shape)
+            else:
+                reach = Reach([self._numbers[NOWHERE]], others, PLAIN)
+            self._reaches[need] = reach
+        return reach
+
+    def _runs(self, cluster: int, shape: Shape) -> bool:
+        hosts = self._kinds_of_host[cluster]
+        return self._online[cluster] and any(host.holds(shape) for host in hosts)
 
     def machines(self) -> Machines:
         if self._machines is None:
@@ -68,13 +111,29 @@ class Fleet:
             cluster = np.arange(len(groups)).repeat(count)
             indices = np.array([index for group in groups for index, _ in group], np.int64)
             speed = np.array([speed for group in groups for _, speed in group], np.float64)
-            online, code = np.array(self._online, bool), (cluster << _INDEX_BITS) + indices
-            names = list(self._numbers)
-            self._machines = Machines(names, online, count, cluster, indices, speed, code)
+            hosts = list(chain.from_iterable(self._hosts))
+            members = np.fromiter(chain.from_iterable(host.machines for host in hosts), np.int64)
+            host = np.arange(len(hosts)).repeat([len(each.machines) for each in hosts])
+            self._machines = Machines(
+                names=list(self._numbers),
+                online=np.array(self._online, bool),
+                sizes=count,
+                cluster=cluster,
+                indices=indices,
+                speed=speed,
+                code=(cluster << _INDEX_BITS) + indices,
+                host=host[np.lexsort((members, cluster))],
+                host_memory=np.array([each.memory for each in hosts], np.float64),
+                host_gpus=np.array([each.gpus for each in hosts], np.int64),
+            )
         return self._machines
 
-    def speed(self, cluster: int, machine: int) -> float:
-        return self._speeds[cluster].get(machine, 1.0)
+    def speed(self, cluster: int, machines: Sequence[int]) -> float:
+        """Of a task that holds these."""
+        speeds = self._speeds[cluster]
+        if len(machines) == 1:
+            return speeds.get(machines[0], 1.0)
+        return min([speeds.get(machine, 1.0) for machine in machines])
 
     def power(self, cluster: int) -> tuple[float, float]:
         """The cluster's total speed, and that of its fastest machine."""
@@ -87,7 +146,8 @@ class Fleet:
         subjob: int,
         grade: int,
         cluster: int,
-        machine: int,
+        machines: Sequence[int],
+        speed: float,
         base: float,
         now: float,
         alarm: float,
@@ -95,8 +155,11 @@ class Fleet:
         slot = self._slots.get(task)
         if slot is None:
             slot = self._slots[task] = self._vacant.pop() if self._vacant else self._new_slot()
-        self._subjob[slot], self._code[slot] = subjob, (cluster << _INDEX_BITS) + machine
-        self._base[slot], self._speed[slot] = base, self.speed(cluster, machine)
+        site = cluster << _INDEX_BITS
+        self._subjob[slot], self._code[slot] = subjob, site + machines[0]
+        if len(machines) > 1:
+            self._fellows[slot] = [site + machine for machine in machines[1:]]
+        self._base[slot], self._speed[slot] = base, speed
         self._grade[slot], self._start[slot], self._alarm[slot] = grade, now, alarm
 
     def vacate(self, task: tuple[int, int], now: float = 0.0) -> float | None:
@@ -106,16 +169,37 @@ class Fleet:
             return None
         self._subjob[slot], self._alarm[slot] = VACANT, np.inf
         self._vacant.append(slot)
+        if self._fellows:
+            self._fellows.pop(slot, None)
         return max(now - self._start[slot], 0.0) * self._speed[slot]
 
     def running(self) -> Running:
-        subjob, known = copied(self._subjob), self.machines().code
+        subjob = copied(self._subjob)
         slot = (subjob != VACANT).nonzero()[0]
         code = copied(self._code)[slot]
-        machine = np.minimum(known.searchsorted(code), len(known) - 1)
+        fellow = fellow_task = slot[:0]
+        if self._fellows:
+            codes = self._fellows.values()
+            fellow = self._find(np.fromiter(chain.from_iterable(codes), np.int64))
+            fellow_task = slot.searchsorted(list(self._fellows)).repeat(list(map(len, codes)))
+        return Running(
+            slot=slot,
+            subjob=subjob[slot],
+            grade=copied(self._grade)[slot],
+            cluster=code >> _INDEX_BITS,
+            machine=self._find(code),
+            base=copied(self._base)[slot],
+            speed=copied(self._speed)[slot],
+            start=copied(self._start)[slot],
+            fellow=fellow,
+            fellow_task=fellow_task,
+        )
+
+    def _find(self, code: Ints) -> Ints:
+        known = self.machines().code
+        machine: Ints = np.minimum(known.searchsorted(code), len(known) - 1)
         machine[known[machine] != code] = -1
-        base, speed, start = (copied(c)[slot] for c in (self._base, self._speed, self._start))
-        return Running(slot, subjob[slot], copied(self._grade)[slot], machine, base, speed, start)
+        return machine
 
     def first_alarm(self) -> float:
         return float(copied(self._alarm).min(initial=np.inf))
@@ -128,6 +212,7 @@ class Fleet:
     def renumber(self, rows: Ints) -> None:
         subjob = copied(self._subjob)
         overwrite(self._subjob, np.where(subjob == VACANT, VACANT, rows[subjob]))
+        self._reaches = {}  # or it would keep every need that was ever met
 
     def _new_slot(self) -> int:
         for column in (self._subjob, self._grade, self._code):

@@ -11,8 +11,11 @@ from sigmaq.backlog.account import Funds
 from sigmaq.backlog.arrivals import Recent
 from sigmaq.backlog.columns import copied
 from sigmaq.backlog.estimates import Estimates
-from sigmaq.backlog.fleet import Machines, Running
+from sigmaq.backlog.fleet import Fleet, Machines, Running
+from sigmaq.backlog.shaped import Listed, Shaped, listed, shapes_of
 from sigmaq.backlog.tables import Tables
+from sigmaq.scheduling.demands import Demands
+from sigmaq.scheduling.dispatch.playing import Held
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.pipelines.graph import Edges
 from sigmaq.scheduling.pipelines.problem import Pipelines
@@ -32,18 +35,21 @@ class OpenJobs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """`instance` holds the pending tasks and the clusters that they wait at, with `now` as 0.
+    """`pending` holds the pending tasks and the clusters that they wait at, with `now` as 0.
 
     Its jobs are those with pending tasks or, while any job waits for another, all open jobs.
+    Orders are made for `instance`, which has the same jobs, clusters and machines.
     """
 
     now: float
-    instance: Instance
+    pending: Instance
+    shaped: Shaped | None  # None if each job has at most one plain subjob at a cluster, and no more
     jobs: OpenJobs
     machines: Machines
     job_rows: Ints  # by the instance's job: its place in `jobs`
-    subjob_keys: Ints  # by the instance's subjob
-    scales: Floats  # by the instance's subjob
+    subjob_keys: Ints  # by pending subjob
+    subjob_rows: Ints  # by pending subjob: its row in `Tables`, until those change
+    scales: Floats  # by pending subjob
     clusters: Ints  # by the instance's cluster: its number in `machines`
     machine_rows: Ints  # by the instance's machine: its place in `machines`
     running_grade: Ints  # by the instance's machine
@@ -51,6 +57,11 @@ class Snapshot:
     recent: Recent | None
     funds: Funds
     edges: Edges | None  # between the instance's jobs
+
+    @cached_property
+    def instance(self) -> Instance:
+        """The pending tasks, or their proxy."""
+        return self.shaped.proxy.instance if self.shaped else self.pending
 
     @cached_property
     def pipelines(self) -> Pipelines | None:
@@ -61,7 +72,7 @@ class Snapshot:
     @cached_property
     def stalled(self) -> NDArray[np.bool_]:
         """By the instance's job: whether it, or a job above it, waits at an offline cluster."""
-        instance, offline = self.instance, ~self.machines.online[self.clusters]
+        instance, offline = self.pending, ~self.machines.online[self.clusters]
         stalled = np.zeros(len(instance.weight), bool)
         stalled[instance.job[offline[instance.cluster]]] = True
         if self.pipelines and stalled.any():
@@ -71,14 +82,14 @@ class Snapshot:
 
 def take_snapshot(
     tables: Tables,
-    machines: Machines,
+    fleet: Fleet,
     running: Running,
     estimates: Estimates,
     recent: Recent | None,
     funds: Funds,
     now: float,
 ) -> Snapshot:
-    subjobs, table = tables.subjobs, tables.jobs
+    subjobs, table, machines = tables.subjobs, tables.jobs, fleet.machines()
     is_open = copied(table.open).view(bool)
     open_rows = is_open.nonzero()[0]
     owner = (is_open.cumsum() - 1)[copied(subjobs.job)]
@@ -93,6 +104,9 @@ def take_snapshot(
     free_at, grade = np.zeros(len(machines.speed) + 1), np.zeros(len(machines.speed) + 1, np.int64)
     free_at[running.machine] = np.maximum(left, 0.0)
     grade[running.machine] = running.grade
+    if len(running.fellow):
+        free_at[running.fellow] = np.maximum(left[running.fellow_task], 0.0)
+        grade[running.fellow] = running.grade[running.fellow_task]
 
     pending = copied(tables.tasks.pending).view(bool).nonzero()[0]
     task_subjob = copied(tables.tasks.subjob)[pending]
@@ -103,9 +117,15 @@ def take_snapshot(
     else:
         job_rows = np.arange(len(open_rows))
         first_subjob = owner[rows].searchsorted(np.arange(len(open_rows) + 1))
-    cluster = copied(subjobs.cluster)[rows]
+    need = copied(subjobs.need)[rows]
+    cluster, reaches = copied(tables.needs.home)[need], None
     wanted = np.zeros(len(machines.names), bool)
-    wanted[cluster] = True
+    if tables.only_simple or _all_simple(tables, need, owner[rows], cluster):
+        wanted[cluster] = True
+    else:
+        reaches = _Reaches.of(tables, fleet, need)
+        cluster = reaches.planned.cluster[reaches.planned.first[:-1]]
+        wanted[reaches.planned.cluster] = True
     clusters, machine_rows = wanted.nonzero()[0], wanted[machines.cluster].nonzero()[0]
     first_machine = np.zeros(len(clusters) + 1, np.int64)
     machines.sizes[clusters].cumsum(out=first_machine[1:])
@@ -126,11 +146,13 @@ def take_snapshot(
     )
     return Snapshot(
         now=now,
-        instance=instance,
+        pending=instance,
+        shaped=reaches and _shaped(instance, reaches, tables, running, machines, machine_rows),
         jobs=jobs,
         machines=machines,
         job_rows=job_rows,
         subjob_keys=copied(subjobs.key)[rows],
+        subjob_rows=rows,
         scales=estimates.scale[rows],
         clusters=clusters,
         machine_rows=machine_rows,
@@ -140,6 +162,59 @@ def take_snapshot(
         funds=funds,
         edges=edges,
     )
+
+
+class _Reaches(NamedTuple):
+    """By pending subjob."""
+
+    planned: Listed
+    others: Listed
+    shapes: Ints  # rows of CPUs, memory and GPUs
+
+    @classmethod
+    def of(cls, tables: Tables, fleet: Fleet, need: Ints) -> "_Reaches":
+        distinct, which = np.unique(need, return_inverse=True)
+        reaches = [fleet.reach(tables.need_list[row]) for row in distinct.tolist()]
+        return cls(
+            planned=listed([reach.planned for reach in reaches]).of(which),
+            others=listed([reach.others for reach in reaches]).of(which),
+            shapes=shapes_of(reaches).take(which, axis=1),
+        )
+
+
+def _all_simple(tables: Tables, need: Ints, job: Ints, cluster: Ints) -> bool:
+    """Whether these subjobs are pinned and plain, and no job has two at a cluster."""
+    if not copied(tables.needs.simple)[need].all():
+        return False
+    return bool(np.diff(np.sort((job << 32) + cluster)).all())
+
+
+def _shaped(
+    instance: Instance,
+    reaches: _Reaches,
+    tables: Tables,
+    running: Running,
+    machines: Machines,
+    machine_rows: Ints,
+) -> Shaped:
+    clusters = machines.cluster[machine_rows[instance.first_machine[:-1]]]
+    hosts, host = np.unique(machines.host[machine_rows], return_inverse=True)
+    cpus, memory, gpus = reaches.shapes
+    demands = Demands(
+        first_site=reaches.planned.first,
+        site=clusters.searchsorted(reaches.planned.cluster),
+        cpus=cpus,
+        memory=memory,
+        gpus=gpus,
+        host=host,
+        host_memory=machines.host_memory[hosts],
+        host_gpus=machines.host_gpus[hosts],
+    )
+    held, need = np.zeros((2, len(machines.speed) + 1)), copied(tables.subjobs.need)[running.subjob]
+    held[0, running.machine] = copied(tables.needs.memory)[need]
+    held[1, running.machine] = copied(tables.needs.gpus)[need]
+    never = np.full(len(cpus), np.inf)
+    return Shaped(instance, demands, Held(*held[:, machine_rows]), reaches.others, aged_since=never)
 
 
 def _open_edges(tables: Tables, is_open: NDArray[np.bool_]) -> Edges | None:

@@ -1,12 +1,15 @@
 """Unfinished work in columns, so that an event costs a few cells and a snapshot a few copies."""
 
 from array import array
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
 from sigmaq.backlog.columns import copied, floats, ints, keep_rows, renumber
 from sigmaq.backlog.history import LEAST_EVIDENCE, History, Kind
+from sigmaq.backlog.hosts import Need
 from sigmaq.backlog.jobs import NewJob, NewSubjob
 
 # How many of a subjob's tasks its estimate counts for, against those that have finished.
@@ -22,11 +25,12 @@ class Jobs:
 
 class Subjobs:
     def __init__(self) -> None:
-        self.key, self.job, self.cluster, self.kind, self.size = (ints() for _ in range(5))
+        self.key, self.job, self.need, self.kind, self.size = (ints() for _ in range(5))
         self.family = ints()  # the row of its job's first subjob of the same kind
         self.release, self.trust = floats(), floats()
         self.seen_work, self.seen_base = floats(), floats()  # sums over its finished tasks
         self.scale = floats()  # as last planned with
+        self.passed, self.pace = floats(), floats()  # its clock for ageing, and how fast that runs
 
 
 class Tasks:
@@ -49,6 +53,12 @@ class Kinds:
         self.level = floats()
 
 
+class Needs:
+    def __init__(self) -> None:
+        self.home, self.simple = ints(), array("b")  # see `Fleet.home`
+        self.memory, self.gpus = ints(), ints()
+
+
 @dataclass(slots=True)
 class Entry:
     """Where a subjob's rows are."""
@@ -69,19 +79,27 @@ class JobEntry:
 class Tables:
     def __init__(self, history: History) -> None:
         self.jobs, self.subjobs, self.tasks, self.kinds = Jobs(), Subjobs(), Tasks(), Kinds()
-        self.waits = Waits()
+        self.waits, self.needs = Waits(), Needs()
         self.job_entries: dict[int, JobEntry] = {}
         self.entries: dict[int, Entry] = {}
         self.kind_rows: dict[Kind, int] = {}
+        self.need_rows: dict[Need, int] = {}
+        self.need_list: list[Need] = []  # by row
         self._history = history
         self._closed_tasks = 0
+        self._intricate: set[int] = set()  # open jobs that `only_simple` excludes
+
+    @property
+    def only_simple(self) -> bool:
+        """Whether all open subjobs are pinned and plain, and no job has two at a cluster."""
+        return not self._intricate
 
     @property
     def open_tasks(self) -> int:
         """How many tasks the open jobs were added with."""
         return len(self.tasks.base) - self._closed_tasks
 
-    def add(self, job: NewJob, clusters: list[int]) -> list[Entry]:
+    def add(self, job: NewJob, home_of: Callable[[Need], int]) -> list[Entry]:
         jobs, subjobs = self.jobs, self.subjobs
         record = self.job_entries[job.key] = JobEntry(len(jobs.key))
         jobs.key.append(job.key)
@@ -92,13 +110,16 @@ class Tables:
         jobs.release.append(job.release)
         jobs.due.append(-np.inf if job.due is None else job.due)
         families: dict[Kind, int] = {}
-        for given, cluster in zip(job.subjobs, clusters, strict=True):
+        for given in job.subjobs:
             entry = self.entries[given.key] = self._add_subjob(given)
             record.subjobs.append(entry)
             subjobs.job.append(record.row)
-            subjobs.cluster.append(cluster)
+            subjobs.need.append(self._need_row(given, home_of))
             subjobs.family.append(families.setdefault(entry.kind, entry.row))
             subjobs.release.append(max(given.release, job.release))
+        needs = subjobs.need[len(subjobs.need) - len(job.subjobs) :]
+        if sum(map(self.needs.simple.__getitem__, set(needs))) < len(needs):
+            self._intricate.add(job.key)
         return record.subjobs
 
     def link(self, job: NewJob) -> None:
@@ -107,6 +128,18 @@ class Tables:
             if parent := self.job_entries.get(key):
                 self.waits.parent.append(parent.row)
                 self.waits.child.append(self.job_entries[job.key].row)
+
+    def _need_row(self, given: NewSubjob, home_of: Callable[[Need], int]) -> int:
+        row = self.need_rows.get((given.sites, given.shape))  # type: ignore[call-overload]
+        if row is None:
+            need = Need(given.sites, given.shape)
+            row = self.need_rows[need] = len(self.need_list)
+            self.need_list.append(need)
+            self.needs.home.append(home_of(need))
+            self.needs.simple.append(need.is_simple)
+            self.needs.memory.append(need.shape.memory)
+            self.needs.gpus.append(need.shape.gpus)
+        return int(row)
 
     def _add_subjob(self, given: NewSubjob) -> Entry:
         subjobs, tasks = self.subjobs, self.tasks
@@ -123,6 +156,8 @@ class Tables:
         subjobs.trust.append(stated_trust if kind.stated else GUESSED_TRUST)
         subjobs.seen_work.append(0.0)
         subjobs.seen_base.append(0.0)
+        subjobs.passed.append(0.0)
+        subjobs.pace.append(0.0)
         subjobs.scale.append(level if level >= 0 else self._history.typical)
 
         positions = sorted(range(size), key=bases.__getitem__, reverse=True)
@@ -142,6 +177,7 @@ class Tables:
     def remove(self, job: int) -> None:
         record = self.job_entries.pop(job)
         self.jobs.open[record.row] = False
+        self._intricate.discard(job)
         for entry in record.subjobs:
             size = self.subjobs.size[entry.row]
             self.tasks.pending[self.span(entry)] = array("b", bytes(size))
@@ -164,6 +200,10 @@ class Tables:
         job_rows, rows = keep_rows(self.jobs, open_jobs), keep_rows(subjobs, open_subjobs)
         used = np.bincount(copied(subjobs.kind), minlength=len(self.kinds.level)) > 0
         renumber(subjobs.kind, keep_rows(self.kinds, used))
+        needed = np.bincount(copied(subjobs.need), minlength=len(self.need_list)) > 0
+        renumber(subjobs.need, keep_rows(self.needs, needed))
+        self.need_list = list(compress(self.need_list, needed))
+        self.need_rows = {need: row for row, need in enumerate(self.need_list)}
         waits = self.waits
         keep_rows(waits, open_jobs[copied(waits.parent)] & open_jobs[copied(waits.child)])
         renumber(waits.parent, job_rows)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self, TypeVar
 
 from pydantic import ConfigDict, Field, Tag, field_validator, model_validator
 
@@ -17,6 +17,8 @@ from sigmaq.text.wording import listing
 Sites = tuple[str, ...] | None  # where tasks may run; None is every cluster, present or to come
 
 WORDS_FOR_ALL = ("all", "any", "*")
+_T = TypeVar("_T")
+
 _AnyOf = (
     Annotated[
         list[Name],
@@ -32,6 +34,10 @@ class Part(NamedTuple):
 
     shape: Shape
     tasks: Sequence[int]  # their indices, rising
+
+    def among(self, values: list[_T]) -> list[_T]:
+        """Its own, of values by task index."""
+        return values if len(values) == len(self.tasks) else [values[task] for task in self.tasks]
 
 
 @listed_as("subjobs")

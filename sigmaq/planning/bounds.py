@@ -3,12 +3,10 @@
 import numpy as np
 
 from sigmaq.backlog.snapshot import Snapshot
-from sigmaq.planning.parts import select
+from sigmaq.planning.parts import select, select_demands
+from sigmaq.scheduling.bounds import lower_bound
 from sigmaq.scheduling.instance import Instance
 from sigmaq.scheduling.measures import measure
-from sigmaq.scheduling.orderings import cc_atspt
-from sigmaq.scheduling.pipelines.problem import Pipelines
-from sigmaq.scheduling.pipelines.relaxation import quick_bracket
 
 
 def with_running_tasks(snapshot: Snapshot) -> Instance:
@@ -20,24 +18,22 @@ def with_running_tasks(snapshot: Snapshot) -> Instance:
 
 
 def remaining_bound(snapshot: Snapshot, proven: float) -> float:
-    """`proven` is a bound already known for the jobs with pending tasks, or 0."""
-    jobs = snapshot.jobs
+    """`proven` is a bound already known for the snapshot's instance, or 0."""
+    jobs, shaped = snapshot.jobs, snapshot.shaped
     settled = np.maximum(jobs.busy_for, jobs.due - snapshot.now)
     settled[snapshot.job_rows] = 0.0
-    if pipelines := snapshot.pipelines:
-        return proven or quick_bracket(pipelines).lower
-    return float(jobs.weight @ settled) + _bound(with_running_tasks(snapshot), proven)
-
-
-def _bound(instance: Instance, proven: float = 0.0) -> float:
-    measures = measure(instance)
-    floors = float(instance.weight @ measures.floor)
-    return max(floors, proven or cc_atspt(instance, measures).lower_bound)
+    if shaped or not proven:  # what holds for a proxy says nothing of the tasks themselves
+        demands, busy_for = shaped.demands if shaped else None, jobs.busy_for[snapshot.job_rows]
+        proven = lower_bound(snapshot.pending, demands, snapshot.edges, busy_for)
+    elif not snapshot.edges:
+        instance = with_running_tasks(snapshot)
+        proven = max(proven, float(instance.weight @ measure(instance).floor))
+    return float(jobs.weight @ settled) + proven
 
 
 class BatchBounds:
     def __init__(self, snapshot: Snapshot) -> None:
-        instance, jobs, rows = snapshot.instance, snapshot.jobs, snapshot.job_rows
+        instance, jobs, rows = snapshot.pending, snapshot.jobs, snapshot.job_rows
         age = snapshot.now - jobs.submitted[rows]
         # A release in the past is at least the job's own; one to come is known exactly.
         job_release = (jobs.release - jobs.submitted)[rows][instance.job]
@@ -48,15 +44,16 @@ class BatchBounds:
             free_at=np.zeros_like(instance.free_at),
         )
         self._alone = instance.weight * measure(self._instance).floor
+        self._demands = snapshot.shaped.demands if snapshot.shaped else None
         self._edges = snapshot.edges
         self._batch = jobs.batch[rows]
 
     def of(self, batch: int) -> float:
-        jobs = (self._batch == batch).nonzero()[0]
-        if len(jobs) < 2:
+        own = self._batch == batch
+        jobs, demands = own.nonzero()[0], self._demands
+        if not len(jobs) or (len(jobs) == 1 and not demands):
             return float(self._alone[jobs].sum())
-        edges = self._edges and self._edges.among(self._batch == batch)
-        if edges and len(edges.child):
-            instance = select(self._instance, jobs)
-            return quick_bracket(Pipelines(instance, edges, np.zeros(len(jobs)))).lower
-        return _bound(select(self._instance, jobs))
+        if demands:
+            demands = select_demands(demands, own[self._instance.job].nonzero()[0])
+        edges = self._edges and self._edges.among(own)
+        return lower_bound(select(self._instance, jobs), demands, edges)

@@ -25,6 +25,7 @@ from sigmaq.scheduling.policy import Policy
 QUICK_JOBS = 2_000  # above this, `decide` tries one ordering and leaves the rest to `improve`
 QUICK_TASKS = 50_000  # the same for pipelines, whose orders take longer to judge
 REPLAN_GAP, REPLAN_ROUNDS = 0.01, 200  # how nearly `cc-lp` solves LP1 for work already under way
+_MORE_THAN_CLUSTERS = 1_000_003  # and odd, so that keys stay distinct if the product overflows
 _CANDIDATES = ("cc-tspt", "cc-atspt", "wspt")
 
 
@@ -118,7 +119,7 @@ def starved_first(decision: Decision, policy: Policy) -> Decision:
 
 def carry_over(earlier: Decision, snapshot: Snapshot, fresh: Ints) -> Ints:
     """An earlier order, with each subjob that it lacks at the place that `fresh` gives it."""
-    keys, old_keys = snapshot.subjob_keys, earlier.snapshot.subjob_keys[earlier.sequence]
+    keys, old_keys = _identities(snapshot), _identities(earlier.snapshot)[earlier.sequence]
     if not len(old_keys):
         return fresh
     by_key = old_keys.argsort()
@@ -127,6 +128,13 @@ def carry_over(earlier: Decision, snapshot: Snapshot, fresh: Ints) -> Ints:
     kept, sequence = sequence_by(snapshot.instance, rank), fresh.copy()
     sequence[known[fresh]] = kept[known[kept]]
     return sequence
+
+
+def _identities(snapshot: Snapshot) -> Ints:
+    """By the instance's subjob: a number for its job and cluster, the same in every snapshot."""
+    instance = snapshot.instance
+    jobs = snapshot.jobs.key[snapshot.job_rows[instance.job]]
+    return jobs * _MORE_THAN_CLUSTERS + snapshot.clusters[instance.cluster]
 
 
 def _round_lp(blank: Decision) -> Decision:

@@ -163,7 +163,22 @@ def _with_reserve(decision: Decision, policy: Policy) -> Decision:
     if policy.max_wait is not None:
         starved, _ = starvation(snapshot, policy.max_wait)
         exempt = starved & ~snapshot.stalled[snapshot.instance.job]
+    timetable = None
+    if shaped := snapshot.shaped:
+        exempt[shaped.proxy.subjob[shaped.aged[shaped.place_subjob]]] = True
+        timetable = Decision(
+            replace(snapshot, pending=snapshot.instance, shaped=None),
+            decision.measures,
+            decision.sequence,
+        ).timetable
     reserve, statement = keep_back(
-        snapshot, recent, decision.measures, decision.sequence, decision.timetable, exempt
+        snapshot,
+        recent,
+        decision.measures,
+        decision.sequence,
+        timetable or decision.timetable,
+        exempt,
     )
+    if shaped and reserve:
+        reserve = reserve._replace(grade=reserve.grade[shaped.proxy.subjob])
     return decision.with_reserve(reserve, statement)

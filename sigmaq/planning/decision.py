@@ -1,5 +1,6 @@
 """An order for every cluster, and what follows from it. Figures are worked out when asked for."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -8,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sigmaq.backlog.account import Statement
+from sigmaq.backlog.hosts import NOWHERE
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.bounds import BatchBounds, remaining_bound
 from sigmaq.planning.forecast import forecast
-from sigmaq.scheduling.dispatch.playing import Reserve, play_pipelines
+from sigmaq.scheduling.dispatch.clock import Seats
+from sigmaq.scheduling.dispatch.playing import Reserve, play_demands, play_pipelines
 from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.measures import Measures
@@ -23,6 +26,7 @@ class PlannedTask(NamedTuple):
     machine: int
     start: float
     end: float
+    others: tuple[int, ...] = ()  # the further machines of a wide task
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,8 @@ class ClusterOrder:
     """A cluster's subjobs with pending tasks, released or not, first to last."""
 
     _decision: "Decision"
-    members: Ints  # as numbered in the snapshot's instance
+    members: Ints  # as numbered among the snapshot's pending subjobs
+    grades: Ints
     caps: list[int]  # by grade: the most machines that may run that grade and above
 
     @cached_property
@@ -40,20 +45,24 @@ class ClusterOrder:
     @cached_property
     def jobs(self) -> Ints:
         snapshot = self._decision.snapshot
-        return snapshot.jobs.key[snapshot.job_rows[snapshot.instance.job[self.members]]]
+        return snapshot.jobs.key[snapshot.job_rows[snapshot.pending.job[self.members]]]
 
     @cached_property
     def scales(self) -> Floats:
         return self._decision.snapshot.scales[self.members]
 
     @cached_property
-    def grades(self) -> Ints:
-        return self._decision.grade[self.members]
-
-    @cached_property
     def finish(self) -> Floats:
         """When each subjob's pending tasks will have ended."""
         return self._decision.subjob_finish[self.members]
+
+
+class Places(NamedTuple):
+    """Each pending subjob at each site that can run it, grouped by cluster and in order."""
+
+    row: Ints  # its entry in `Demands.site`, or else the subjob
+    subjob: Ints
+    first: Ints  # by the instance's cluster
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +79,24 @@ class Decision:
     def with_reserve(self, reserve: Reserve | None, statement: Statement | None) -> "Decision":
         guarantee = None if reserve else self.guarantee
         other = replace(self, reserve=reserve, statement=statement, guarantee=guarantee)
-        if reserve is self.reserve:
-            vars(other)["timetable"] = self.timetable  # the dearest part of a plan, and unchanged
+        if reserve is self.reserve and "played" in vars(self):
+            vars(other)["played"] = self.played  # the dearest part of a plan, and unchanged
         return other
 
     @cached_property
+    def places(self) -> Places:
+        if not (shaped := self.snapshot.shaped):
+            return Places(self.sequence, self.sequence, self.measures.first_member)
+        rows, site = shaped.proxy.places(self.sequence), shaped.demands.site
+        if shaped.aged.any():
+            rows = rows[np.lexsort((shaped.aged_since[shaped.place_subjob[rows]], site[rows]))]
+        first = site[rows].searchsorted(np.arange(len(self.snapshot.clusters) + 1))
+        return Places(rows, shaped.place_subjob[rows], first)
+
+    @cached_property
     def grade(self) -> Ints:
-        """By the instance's subjob."""
-        return np.zeros_like(self.sequence) if self.reserve is None else self.reserve.grade
+        """By place."""
+        return np.zeros_like(self.places.row) if self.reserve is None else self.reserve.grade
 
     @cached_property
     def caps(self) -> Ints:
@@ -88,35 +107,70 @@ class Decision:
 
     @property
     def clusters(self) -> dict[str, ClusterOrder]:
-        """Every known cluster's order, empty where nothing is pending."""
+        """Every known cluster's order. Last come the subjobs that it allows but cannot run now."""
         machines, nothing = self.snapshot.machines, self.sequence[:0]
         counts = zip(machines.names, machines.sizes.tolist(), strict=True)
-        return {name: ClusterOrder(self, nothing, [n]) for name, n in counts} | self.waiting()
-
-    def waiting(self) -> dict[str, ClusterOrder]:
-        """The orders of the clusters that have pending tasks."""
-        machines, clusters = self.snapshot.machines, self.snapshot.clusters
-        spans = pairwise(self.measures.first_member.tolist())
-        orders = {}
-        for number, (first, last), caps in zip(
-            clusters.tolist(), spans, self.caps.tolist(), strict=True
-        ):
-            distinct = caps[: caps.index(caps[-1]) + 1]  # small clusters have fewer grades
-            orders[machines.names[number]] = ClusterOrder(self, self.sequence[first:last], distinct)
+        orders = {name: ClusterOrder(self, nothing, nothing, [n]) for name, n in counts}
+        orders |= self.waiting()
+        for name, last in self._unusable():
+            order = orders[name]
+            members = np.append(order.members, last)
+            orders[name] = replace(order, members=members, grades=np.append(order.grades, 0 * last))
+        orders.pop(NOWHERE, None)
         return orders
 
+    def waiting(self) -> dict[str, ClusterOrder]:
+        """The orders of the clusters that have pending tasks to run."""
+        names, places = self.snapshot.machines.names, self.places
+        spans, grades = pairwise(places.first.tolist()), self.grade[places.row]
+        orders = {}
+        for number, (first, last), caps in zip(
+            self.snapshot.clusters.tolist(), spans, self.caps.tolist(), strict=True
+        ):
+            distinct = caps[: caps.index(caps[-1]) + 1]  # small clusters have fewer grades
+            members = places.subjob[first:last]
+            orders[names[number]] = ClusterOrder(self, members, grades[first:last], distinct)
+        return orders
+
+    def _unusable(self) -> Iterator[tuple[str, Ints]]:
+        if not (shaped := self.snapshot.shaped) or not len(site := shaped.unusable.cluster):
+            return
+        subjob = np.arange(len(shaped.instance.job)).repeat(np.diff(shaped.unusable.first))
+        order = site.argsort(kind="stable")
+        numbers, first = np.unique(site[order], return_index=True)
+        for number, subjobs in zip(numbers, np.split(subjob[order], first[1:]), strict=True):
+            yield self.snapshot.machines.names[number], subjobs
+
     def grades(self) -> dict[int, int]:
-        """By subjob; empty where no machine is kept back."""
+        """By subjob, the highest at any site; empty where no machine is kept back."""
         if self.reserve is None:
             return {}
-        keys = self.snapshot.subjob_keys.tolist()
-        return dict(zip(keys, self.reserve.grade.tolist(), strict=True))
+        grade = self.reserve.grade
+        if shaped := self.snapshot.shaped:
+            grade = np.maximum.reduceat(grade, shaped.demands.first_site[:-1])
+        return dict(zip(self.snapshot.subjob_keys.tolist(), grade.tolist(), strict=True))
+
+    @property
+    def timetable(self) -> Timetable:
+        """Of the pending tasks."""
+        return self.played[0]
 
     @cached_property
-    def timetable(self) -> Timetable:
-        if self.snapshot.pipelines:
-            return play_pipelines(self.snapshot.pipelines, self.sequence, self.reserve)
-        return forecast(self.snapshot.instance, self.measures, self.sequence, self.reserve)
+    def played(self) -> tuple[Timetable, Seats | None]:
+        snapshot, pipelines = self.snapshot, self.snapshot.pipelines
+        if shaped := snapshot.shaped:
+            return play_demands(
+                shaped.instance,
+                shaped.demands,
+                self.places.row,
+                pipelines.graph if pipelines else None,
+                reserve=self.reserve,
+                busy_for=pipelines.busy_for if pipelines else None,
+                held=shaped.held,
+            )
+        if pipelines:
+            return play_pipelines(pipelines, self.sequence, self.reserve), None
+        return forecast(snapshot.instance, self.measures, self.sequence, self.reserve), None
 
     @cached_property
     def objective(self) -> float:
@@ -133,7 +187,7 @@ class Decision:
         return self._batch_bounds.of(batch)
 
     def forecast(self) -> tuple[Ints, Floats]:
-        """Each open job's key and finish: NaN if it is stalled by a cluster that is offline."""
+        """Each open job's key and finish: NaN if it is stalled for want of a cluster or a host."""
         snapshot = self.snapshot
         finish = snapshot.now + self._completion
         finish[snapshot.job_rows[snapshot.stalled]] = np.nan
@@ -141,30 +195,36 @@ class Decision:
 
     @cached_property
     def subjob_finish(self) -> Floats:
-        first_task = self.snapshot.instance.first_task[:-1]
+        first_task = self.snapshot.pending.first_task[:-1]
         return self.snapshot.now + np.maximum.reduceat(self.timetable.end, first_task)
 
     def upcoming(self, cluster: str, limit: int) -> list[PlannedTask]:
         """The first tasks that the cluster will start: none of a job whose parent is stalled."""
-        snapshot, instance, timetable = self.snapshot, self.snapshot.instance, self.timetable
+        snapshot, instance = self.snapshot, self.snapshot.pending
         names = [snapshot.machines.names[number] for number in snapshot.clusters]
         if cluster not in names:
             return []
-        number = names.index(cluster)
-        owner = np.arange(len(instance.job)).repeat(np.diff(instance.first_task))
-        will_start = instance.cluster == number
+        number, (timetable, seats) = names.index(cluster), self.played
+        sizes = np.diff(instance.first_task)
+        job = instance.job.repeat(sizes)
+        will_start = (seats.cluster if seats else instance.cluster.repeat(sizes)) == number
         if edges := snapshot.edges:
-            will_start &= ~np.isin(instance.job, edges.child[snapshot.stalled[edges.parent]])
-        tasks = will_start[owner].nonzero()[0]
+            will_start &= ~np.isin(job, edges.child[snapshot.stalled[edges.parent]])
+        tasks = will_start.nonzero()[0]
         tasks = tasks[timetable.start[tasks].argsort(kind="stable")[:limit]]
-        machines = snapshot.machine_rows[instance.first_machine[number] + timetable.machine[tasks]]
+        indices = snapshot.machines.indices[snapshot.machine_rows[instance.first_machine[number] :]]
+        others: list[tuple[int, ...]] = [()] * len(tasks)
+        if seats:
+            spans = zip(seats.first_machine[tasks] + 1, seats.first_machine[tasks + 1], strict=True)
+            others = [tuple(indices[seats.machines[first:end]].tolist()) for first, end in spans]
         return list(
             map(
                 PlannedTask,
-                snapshot.jobs.key[snapshot.job_rows[instance.job[owner[tasks]]]].tolist(),
-                snapshot.machines.indices[machines].tolist(),
+                snapshot.jobs.key[snapshot.job_rows[job[tasks]]].tolist(),
+                indices[timetable.machine[tasks]].tolist(),
                 (snapshot.now + timetable.start[tasks]).tolist(),
                 (snapshot.now + timetable.end[tasks]).tolist(),
+                others,
             )
         )
 

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from sigmaq.backlog.shaped import Listed
 from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.scheduling.demands import Demands
 from sigmaq.scheduling.instance import Instance, Ints
 
 
@@ -27,14 +29,36 @@ def select(instance: Instance, jobs: Ints) -> Instance:
     )
 
 
+def select_demands(demands: Demands, subjobs: Ints) -> Demands:
+    sites = Listed(demands.first_site, demands.site).of(subjobs)
+    return demands._replace(
+        first_site=sites.first,
+        site=sites.cluster,
+        cpus=demands.cpus[subjobs],
+        memory=demands.memory[subjobs],
+        gpus=demands.gpus[subjobs],
+    )
+
+
 def part(snapshot: Snapshot, chosen: NDArray[np.bool_]) -> Snapshot:
     """The snapshot with only the chosen jobs' pending tasks."""
-    kept = chosen[snapshot.instance.job]
+    kept = chosen[snapshot.pending.job].nonzero()[0]
+    pending = select(snapshot.pending, chosen.nonzero()[0])
+    if shaped := snapshot.shaped:
+        shaped = replace(
+            shaped,
+            instance=pending,
+            demands=select_demands(shaped.demands, kept),
+            unusable=shaped.unusable.of(kept),
+            aged_since=shaped.aged_since[kept],
+        )
     return replace(
         snapshot,
-        instance=select(snapshot.instance, chosen.nonzero()[0]),
+        pending=pending,
+        shaped=shaped,
         job_rows=snapshot.job_rows[chosen],
         subjob_keys=snapshot.subjob_keys[kept],
+        subjob_rows=snapshot.subjob_rows[kept],
         scales=snapshot.scales[kept],
         edges=snapshot.edges and snapshot.edges.among(chosen),
     )

@@ -11,6 +11,7 @@ import numpy as np
 from sigmaq.errors import InputError
 from sigmaq.formats.workloads import Source, as_workload
 from sigmaq.model import Job, Subjob
+from sigmaq.model.subjob import spell_sites
 from sigmaq.scheduling.flatten import edges_of
 from sigmaq.scheduling.pipelines.graph import graph_of
 from sigmaq.scheduling.policy import ALGORITHMS, Algorithm, Policy
@@ -71,14 +72,14 @@ def simulate(
         for job, at in zip(jobs, _submission_times(jobs), strict=True)
     ]
     policy = Policy(algorithm, reserve=reserve, max_wait=max_wait, seed=seed)
-    simulator = Simulator(workload.clusters, submissions, policy)
+    simulator = Simulator(workload, submissions, policy)
     simulator.run()
 
     completion = {job.name: simulator.completion[job.name] for job in jobs}
     lateness = [j.weight * max(completion[j.name] - j.due, 0.0) for j in jobs if j.due is not None]
     machines = sum(len(cluster.machine_speeds) for cluster in workload.clusters)
     span = max(completion.values()) - min(job.release for job in jobs)
-    busy = math.fsum(placed.end - placed.start for placed in simulator.placements)
+    busy = math.fsum((each.end - each.start) * len(each.machines) for each in simulator.placements)
     return Simulation(
         algorithm=algorithm,
         objective=math.fsum(j.weight * max(completion[j.name], j.due or 0.0) for j in jobs),
@@ -118,8 +119,9 @@ def _error(job: Job, noise: float, seed: int) -> float:
 def _true_durations(job: Job, subjob: Subjob) -> list[float]:
     durations = subjob.durations()
     if None in durations:
+        where = f"cluster {quote(subjob.cluster)}" if subjob.cluster else spell_sites(subjob.sites)
         raise InputError(
-            f"job {quote(job.name)} on cluster {quote(subjob.cluster)}: task "
+            f"job {quote(job.name)} on {where}: task "
             f"{durations.index(None)} has no duration, but a simulation must know how long each "
             "task lasts. Add one; --no-estimates hides it from the planner"
         )

@@ -8,13 +8,15 @@ until the next plan is affordable. Costs are counted, not timed, so results repe
 import math
 from bisect import bisect
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from statistics import fmean
 
 import numpy as np
 
 from sigmaq.backlog.backlog import Backlog
 from sigmaq.backlog.jobs import NewJob, NewSubjob, pipelines_in
 from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.model.shapes import PLAIN
 from sigmaq.planning.choosing import is_lone_batch
 from sigmaq.planning.deciding import decide, improve
 from sigmaq.planning.decision import Decision
@@ -30,15 +32,15 @@ _EFFORT = {"auto": 3, "cc-lp": 5}  # of a plan, against one ordering's
 
 class Pacer:
     def __init__(
-        self, backlog: Backlog, policy: Policy, dispatcher: Dispatcher, clusters: Mapping[str, int]
+        self, backlog: Backlog, policy: Policy, dispatcher: Dispatcher, clusters: Sequence[str]
     ) -> None:
         self._backlog = backlog
         self._policy = policy
         self._dispatcher = dispatcher
-        self._clusters = clusters  # their numbers, the same in the backlog and the dispatcher
+        self._clusters = clusters  # numbered alike in the backlog and the dispatcher
         self._credit = ALLOWANCE
         self._decisions: list[Decision] = []  # the latest, once there is one
-        self._standing: dict[str, tuple[list[float], list[int]]] = {}
+        self._standing: dict[int, tuple[list[float], list[int]]] = {}
         self.plans = self.slotted = 0
 
     @property
@@ -73,7 +75,7 @@ class Pacer:
         decision = decide(snapshot, policy, self._decisions)
         self._credit -= _EFFORT.get(policy.algorithm, 1) * _cost(snapshot)
         if search and policy.algorithm == "auto" and is_lone_batch(snapshot):
-            tasks = len(snapshot.instance.duration)
+            tasks = len(snapshot.pending.duration)
             steps = min(SEARCH_STEPS_PER_TASK * tasks, MOST_SEARCH_STEPS)
             decision = improve(snapshot, policy, decision, None, steps=steps) or decision
             self._credit -= steps
@@ -90,8 +92,11 @@ class Pacer:
         subjobs, tasks = Counter[int](), Counter[int]()
         for job in jobs:
             for subjob in job.subjobs:
-                subjobs[self._clusters[_home(subjob)]] += 1
-                tasks[self._clusters[_home(subjob)]] += len(subjob.durations)
+                if subjob.shape != PLAIN:  # idle machines say too little of that
+                    return False
+                for cluster in self._dispatcher.sites(subjob.key):
+                    subjobs[cluster] += 1
+                    tasks[cluster] += len(subjob.durations)
         dispatcher = self._dispatcher
         return all(
             dispatcher.waiting(cluster) == subjobs[cluster] and dispatcher.idle[cluster] > count
@@ -102,30 +107,34 @@ class Pacer:
         """Place the jobs as far down each order as there are subjobs with less load for weight."""
         subjobs = [subjob for job in pipeline for subjob in job.subjobs]
         scales = [self._backlog.scale(subjob.key) for subjob in subjobs]
-        power = self._dispatcher.power
-        load = sum(
-            sum(self._backlog.queue(subjob.key)[1]) * scale / power[self._clusters[_home(subjob)]]
-            for subjob, scale in zip(subjobs, scales, strict=True)
-        )
+        load = sum(map(self._load, subjobs, scales))
         weight = sum(job.weight for job in pipeline)
         key = float(self._keys(np.float64(load), np.float64(weight)))
         for subjob, scale in zip(subjobs, scales, strict=True):
-            keys, grades = ([], []) if has_room else self._standing_order(_home(subjob))
-            place = bisect(keys, key)
-            grade = grades[min(place, len(grades) - 1)] if grades else 0
-            rank = place - 1 / (2 + math.log1p(key))  # between its neighbours, rising with the key
-            self._dispatcher.insert(subjob.key, scale, grade, rank)
+            for site in self._dispatcher.sites(subjob.key):
+                keys, grades = ([], []) if has_room else self._standing_order(site)
+                place = bisect(keys, key)
+                grade = grades[min(place, len(grades) - 1)] if grades else 0
+                rank = place - 1 / (2 + math.log1p(key))  # between its neighbours, by its key
+                self._dispatcher.insert(subjob.key, site, scale, grade, rank)
 
-    def _standing_order(self, cluster: str) -> tuple[list[float], list[int]]:
+    def _load(self, subjob: NewSubjob, scale: float) -> float:
+        sites, power = self._dispatcher.sites(subjob.key), self._dispatcher.power
+        area = sum(self._backlog.queue(subjob.key)[1]) * scale * subjob.shape.cpus
+        return area / fmean(power[site] for site in sites)
+
+    def _standing_order(self, cluster: int) -> tuple[list[float], list[int]]:
         """The keys of the cluster's last order, sorted, and its grades."""
         if cluster not in self._standing:
             decision = self._decisions[0]
             self._standing[cluster] = [], []
-            if order := decision.waiting().get(cluster):
-                instance, max_wait = decision.snapshot.instance, self._policy.max_wait
+            if order := decision.waiting().get(self._clusters[cluster]):
+                instance, max_wait = decision.snapshot.pending, self._policy.max_wait
                 keys = self._keys(*_load_and_weight(decision))
                 if max_wait is not None:
                     keys[instance.arrival <= -max_wait] = -1.0
+                if shaped := decision.snapshot.shaped:
+                    keys[instance.job[shaped.aged]] = -1.0
                 ranked = np.sort(keys[instance.job[order.members]])
                 self._standing[cluster] = ranked.tolist(), order.grades.tolist()
         return self._standing[cluster]
@@ -134,10 +143,6 @@ class Pacer:
         if self._policy.algorithm == "fifo":
             return np.full_like(load, np.inf)
         return np.asarray(load if self._policy.algorithm == "swag" else load / (weight + 1e-100))
-
-
-def _home(subjob: NewSubjob) -> str:
-    return (subjob.sites or ("",))[0]
 
 
 def _load_and_weight(decision: Decision) -> tuple[np.ndarray, np.ndarray]:
@@ -155,4 +160,6 @@ def _cost(snapshot: Snapshot) -> int:
     sizes = len(instance.duration) + 5 * len(instance.speed) + 1_000 * len(snapshot.clusters)
     if snapshot.edges:  # each order is played out, and LP1 is solved roughly
         sizes += 30_000 + PLAY_STEPS * len(instance.duration) + 50 * len(snapshot.edges.child)
+    if snapshot.shaped:  # each order is played out
+        sizes += 20_000 + PLAY_STEPS * len(snapshot.pending.duration)
     return 15_000 + sizes + 2 * len(snapshot.jobs.key) + 40 * subjobs + jobs * subjobs // 50

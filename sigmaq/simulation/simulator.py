@@ -3,13 +3,16 @@
 import heapq
 import math
 from collections import defaultdict, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import NamedTuple
 
 from sigmaq.backlog.backlog import Backlog
 from sigmaq.backlog.jobs import NewJob, NewSubjob
-from sigmaq.model import Cluster, Job
+from sigmaq.model import Job, Workload
+from sigmaq.model.shapes import PLAIN
+from sigmaq.model.subjob import Part
+from sigmaq.scheduling.flatten import flatten
 from sigmaq.scheduling.policy import Policy
 from sigmaq.scheduling.schedule import Placement
 from sigmaq.simulation.dispatcher import Dispatcher
@@ -24,48 +27,53 @@ class Submission(NamedTuple):
 
 
 class _Subjob(NamedTuple):
+    """A subjob's tasks of one shape."""
+
     job: int
     job_name: str
-    cluster: int
-    durations: list[float]
+    position: int  # in its job
+    part: Part
+    durations: list[float]  # in the order of `part.tasks`
+
+
+def _split(key: int, submission: Submission) -> Iterator[_Subjob]:
+    job = submission.job
+    for position, durations in enumerate(submission.durations):
+        for part in job.subjobs[position].parts():
+            yield _Subjob(key, job.name, position, part, part.among(durations))
 
 
 class Simulator:
     """Jobs and subjobs are numbered in the order that their jobs are submitted."""
 
     def __init__(
-        self, clusters: Sequence[Cluster], submissions: Iterable[Submission], policy: Policy
+        self, workload: Workload, submissions: Iterable[Submission], policy: Policy
     ) -> None:
-        self._names = [cluster.name for cluster in clusters]
-        numbers = {name: number for number, name in enumerate(self._names)}
+        self._names = [cluster.name for cluster in workload.clusters]
         self._submissions = sorted(submissions, key=lambda each: each.at)
         self._keys: dict[str | int, int] = {
             each.job.name: key for key, each in enumerate(self._submissions)
         }
         self._subjobs = [
-            _Subjob(key, each.job.name, numbers[subjob.cluster or ""], durations)
-            for key, each in enumerate(self._submissions)
-            for subjob, durations in zip(each.job.subjobs, each.durations, strict=True)
+            subjob for key, each in enumerate(self._submissions) for subjob in _split(key, each)
         ]
         self._backlog = Backlog(policy)
-        for cluster in clusters:
+        for cluster in workload.clusters:
             speeds = dict(enumerate(cluster.machine_speeds))
-            self._backlog.set_machines(cluster.name, speeds, online=True)
-        self._dispatcher = Dispatcher(
-            clusters,
-            subjob_clusters=[subjob.cluster for subjob in self._subjobs],
-            subjob_sizes=[len(subjob.durations) for subjob in self._subjobs],
-        )
-        self.pacer = Pacer(self._backlog, policy, self._dispatcher, numbers)
+            self._backlog.set_machines(cluster.name, speeds, True, cluster.capacities())
+        in_turn = [each.job for each in self._submissions]
+        flat = flatten(workload.model_copy(update={"jobs": in_turn}))
+        self._dispatcher = Dispatcher(flat.instance, flat.demands)
+        self.pacer = Pacer(self._backlog, policy, self._dispatcher, self._names)
         self.placements: list[Placement] = []
         self.completion: dict[str, float] = {}
 
-        self._subjob_keys = iter(range(len(self._subjobs)))
+        self._first_subjob = flat.instance.first_subjob.tolist()  # by job
         self._unfinished: dict[int, int] = {}  # tasks, by job
         self._children: defaultdict[int, list[NewJob]] = defaultdict(list)  # by unfinished job
         self._waits: dict[int, int] = {}  # unfinished parents, by job
         self._pending = 0
-        self._retry_at = [math.inf] * len(clusters)
+        self._retry_at = [math.inf] * len(self._names)
         # Heaps, by time.
         self._ends: list[tuple[float, int, int, int]] = []  # subjob, position, machine
         self._releases: list[tuple[float, int]] = []  # subjob
@@ -94,7 +102,7 @@ class Simulator:
             while releases and releases[0][0] <= now:
                 _, subjob = heapq.heappop(releases)
                 self._dispatcher.make_ready(subjob)
-                awake.append(self._subjobs[subjob].cluster)
+                awake += self._dispatcher.sites(subjob)
                 released = True
             while retries and retries[0][0] <= now:
                 awake.append(heapq.heappop(retries)[1])
@@ -102,14 +110,13 @@ class Simulator:
                 awake += self._submit(batches.popleft()[1], now)
             elif self._pending:
                 awake += self.pacer.review(now, released)
-            for cluster in dict.fromkeys(awake) if len(awake) > 1 else awake:
-                self._dispatch(cluster, now)
+            self._dispatch(list(dict.fromkeys(awake)) if len(awake) > 1 else awake, now)
 
     def _submit(self, batch: dict[int, Submission], now: float) -> list[int]:
         """Returns the clusters that may have something new to start."""
         jobs = [self._open(key, next(iter(batch)), each, now) for key, each in batch.items()]
         self._backlog.add(jobs)
-        awake = []
+        awake: list[int] = []
         for job in jobs:
             parents = [parent for parent in job.parents if parent in self._unfinished]
             for parent in parents:
@@ -120,22 +127,25 @@ class Simulator:
                 self._dispatcher.enqueue(subjob.key, *self._backlog.queue(subjob.key), ready)
                 if not (ready or parents):
                     heapq.heappush(self._releases, (subjob.release, subjob.key))
-                awake.append(self._subjobs[subjob.key].cluster)
+                awake += self._dispatcher.sites(subjob.key)
         return awake + self.pacer.admit(jobs, now)
 
     def _open(self, key: int, batch: int, submission: Submission, now: float) -> NewJob:
-        job, truth, error = submission.job, submission.durations, submission.error
-        subjobs = [
-            NewSubjob(
-                key=next(self._subjob_keys),
-                sites=subjob.sites,
-                release=max(subjob.release, now),
-                durations=[None if error is None else each * error for each in durations],
-                kinds=subjob.kinds(),
+        job, error, subjobs = submission.job, submission.error, []
+        kinds = [subjob.kinds() for subjob in job.subjobs]
+        for number in range(self._first_subjob[key], self._first_subjob[key + 1]):
+            _, _, position, part, truth = self._subjobs[number]
+            written = job.subjobs[position]
+            subjob = NewSubjob(
+                key=number,
+                sites=written.sites,
+                release=max(written.release, now),
+                durations=[None if error is None else each * error for each in truth],
+                kinds=part.among(kinds[position]),
+                shape=part.shape,
             )
-            for subjob, durations in zip(job.subjobs, truth, strict=True)
-        ]
-        self._unfinished[key] = tasks = sum(map(len, truth))
+            subjobs.append(subjob)
+        self._unfinished[key] = tasks = sum(map(len, submission.durations))
         self._pending += tasks
         return NewJob(
             key,
@@ -148,27 +158,42 @@ class Simulator:
             parents=[self._keys[parent] for parent in job.parents()],
         )
 
-    def _dispatch(self, cluster: int, now: float) -> None:
-        dispatcher, name = self._dispatcher, self._names[cluster]
-        starts, retry_at = dispatcher.serve(cluster, now)
-        for machine, key, task in starts:
-            subjob, position = self._subjobs[key], dispatcher.positions[task]
-            _, number, speed = dispatcher.machines[machine]
-            end = now + subjob.durations[position] / speed
-            self._backlog.started(key, position, name, [number], now)
-            self._pending -= 1
-            heapq.heappush(self._ends, (end, key, position, machine))
-            self.placements.append(Placement(subjob.job_name, name, position, number, now, end))
-        if self._retry_at[cluster] != retry_at < math.inf:
-            heapq.heappush(self._retries, (retry_at, cluster))
-        self._retry_at[cluster] = retry_at
+    def _dispatch(self, clusters: list[int], now: float) -> None:
+        dispatcher = self._dispatcher
+        for machine, place, task in dispatcher.serve(clusters, now):
+            key = dispatcher.place_subjob[place]
+            self._start(machine, key, dispatcher.positions[task], now)
+            if self._subjobs[key].part.shape != PLAIN:  # its other sites may have claimed again
+                clusters += dispatcher.sites(key)
+        for cluster in clusters:
+            retry_at = dispatcher.retry_at(cluster)
+            if self._retry_at[cluster] != retry_at < math.inf:
+                heapq.heappush(self._retries, (retry_at, cluster))
+            self._retry_at[cluster] = retry_at
+
+    def _start(self, machine: int, key: int, position: int, now: float) -> None:
+        dispatcher, subjob = self._dispatcher, self._subjobs[key]
+        cluster, number, speed = dispatcher.machines[machine]
+        name, numbers = self._names[cluster], [number]
+        if subjob.part.shape.cpus > 1:
+            held = list(dispatcher.held(machine))
+            numbers, speed = [each.number for each in held], held[-1].speed
+        end = now + subjob.durations[position] / speed
+        dispatcher.idle[cluster] -= len(numbers)
+        self._backlog.started(key, position, name, numbers, now)
+        self._pending -= 1
+        heapq.heappush(self._ends, (end, key, position, machine))
+        task = subjob.part.tasks[position]
+        self.placements.append(
+            Placement(subjob.job_name, name, task, number, now, end, subjob.position, numbers)
+        )
 
     def _finish(self, key: int, position: int, machine: int, now: float, awake: list[int]) -> None:
         """Adds to `awake` the clusters that may have something new to start."""
-        job, name, cluster, _ = self._subjobs[key]
-        awake.append(cluster)
+        job, name, _, part, _ = self._subjobs[key]
+        awake.append(self._dispatcher.machines[machine].cluster)
         self._backlog.finished(key, position, now)
-        self._dispatcher.free(machine)
+        self._dispatcher.free(machine, part.shape.cpus)
         self._unfinished[job] -= 1
         if not self._unfinished[job]:
             del self._unfinished[job]
@@ -187,6 +212,6 @@ class Simulator:
         for subjob in job.subjobs:
             if subjob.release <= now:
                 self._dispatcher.make_ready(subjob.key)
-                awake.append(self._subjobs[subjob.key].cluster)
+                awake += self._dispatcher.sites(subjob.key)
             else:
                 heapq.heappush(self._releases, (subjob.release, subjob.key))

@@ -13,6 +13,7 @@ from sigmaq.planning.deciding import decide, improve
 from sigmaq.scheduling.dispatch import playing
 from sigmaq.scheduling.dispatch.playing import Reserve
 from sigmaq.scheduling.dispatch.state import GRADES
+from sigmaq.scheduling.flatten import flatten
 from sigmaq.scheduling.placement import list_lpt
 from sigmaq.scheduling.policy import ALGORITHMS, Policy
 from sigmaq.simulation.dispatcher import Dispatcher
@@ -25,24 +26,24 @@ UNIX_TIME = 1_800_000_000.0
 
 def dispatched(data, jobs, backlog, decision):
     """Each job's finish when machines follow the decision, looking for work every second."""
-    clusters, numbers = parse_workload(data).clusters, decision.snapshot.machines.names
+    flat = flatten(parse_workload(data))
+    dispatcher, clusters = Dispatcher(flat.instance, flat.demands), range(len(data["clusters"]))
     subjobs = [(owner, subjob) for owner in jobs for subjob in owner.subjobs]
-    places = [numbers.index(subjob.sites[0]) for _, subjob in subjobs]
-    dispatcher = Dispatcher(clusters, places, [len(subjob.durations) for _, subjob in subjobs])
     releases = {subjob.key: max(owner.release, subjob.release) for owner, subjob in subjobs}
     for key in releases:
         dispatcher.enqueue(key, *backlog.queue(key), ready=False)
     dispatcher.publish(decision)
     now, ends, finish = 0, {}, {}
-    while any(map(dispatcher.waiting, places)):
+    while any(map(dispatcher.waiting, clusters)):
         for key in [key for key, release in releases.items() if release <= now]:
             dispatcher.make_ready(key)
             del releases[key]
         for machine in [machine for machine, end in ends.items() if end <= now]:
-            dispatcher.free(machine)
+            dispatcher.free(machine, 1)
             del ends[machine]
-        for cluster in range(len(clusters)):
-            for machine, key, task in dispatcher.serve(cluster, now)[0]:
+        for cluster in clusters:
+            for machine, key, task in dispatcher.serve([cluster], now):
+                dispatcher.idle[cluster] -= 1
                 owner, subjob = subjobs[key]
                 work = subjob.durations[dispatcher.positions[task]]
                 ends[machine] = now + work / dispatcher.machines[machine].speed
@@ -127,12 +128,12 @@ def test_forecasts_cover_running_tasks_offline_clusters_and_gaps_in_machine_indi
     np.testing.assert_equal(
         dict(zip(keys, finish, strict=True)), {1: 104, 2: 114, 3: np.nan, 4: np.nan}
     )
-    assert decision.upcoming("a", 5) == [(2, 3, 104, 114)]
+    assert decision.upcoming("a", 5) == [(2, 3, 104, 114, ())]
     assert decision.clusters["a"].finish.tolist() == [114]
     assert (decision.upcoming("idle", 5), decision.clusters["idle"].caps) == ([], [2])
 
     backlog.set_machines("a", {7: 1.0}, online=True)  # the running task's machine has left
-    assert decide(backlog.snapshot(101.0), AUTO).upcoming("a", 5) == [(2, 7, 101, 121)]
+    assert decide(backlog.snapshot(101.0), AUTO).upcoming("a", 5) == [(2, 7, 101, 121, ())]
 
 
 def test_a_long_forecast_stops_leaving_tasks_to_faster_machines(monkeypatch):

@@ -134,9 +134,9 @@ class Recorder:
     def _describe(self, plan: Plan, jobs: int, since: float) -> plans.PlanRecord:
         decision, began = plan.decision, time.monotonic()
         snapshot = decision.snapshot
-        sizes = np.diff(snapshot.instance.first_task).tolist()
+        sizes = np.diff(snapshot.pending.first_task).tolist()
         queued = dict(zip(snapshot.subjob_keys.tolist(), sizes, strict=True))
-        shortest = _shortest_tasks(snapshot.instance)
+        shortest = _shortest_tasks(snapshot.pending)
         detail, renew_at = {}, math.inf
         for name, order in decision.clusters.items():
             ahead, ids = outlook(decision, name, order.caps[0], since), order.jobs.tolist()
@@ -148,7 +148,7 @@ class Recorder:
                 "queued": [queued[subjob] - ahead.passed.get(job, 0) for job, subjob in pairs],
                 "finish": order.finish.round(3).tolist(),
                 "capped": order.jobs[order.grades > 0].tolist(),
-                "upcoming": list(map(tuple, ahead.tasks)),
+                "upcoming": [(*task, *others) for *task, others in ahead.tasks],
             }
             renew_at = min(renew_at, ahead.renew_at)
         rest = max(_LEAST_OUTLOOK_SECONDS, _OUTLOOK_REST * (time.monotonic() - began))

@@ -69,7 +69,7 @@ def planned_spans(connection: Connection, plan: PlanRecord) -> list[Row]:
         queued = dict(connection.execute(_QUEUED, scope).all()) if upcoming else {}
         planned = dict(zip(detail["jobs"], detail["queued"], strict=True))
         started = {job: planned[job] - queued[job] for job in queued}
-        for job, machine, start, end in upcoming:
+        for job, machine, start, end, *others in upcoming:
             if started.get(job, 0) > 0:
                 started[job] -= 1
             elif job in queued:
@@ -77,7 +77,7 @@ def planned_spans(connection: Connection, plan: PlanRecord) -> list[Row]:
                     "job_id": job,
                     "cluster": cluster,
                     "machine": machine,
-                    "machines": [machine],
+                    "machines": [machine, *others],
                 }
                 spans.append(place | {"state": "planned", "start": start, "end": end})
     return spans
