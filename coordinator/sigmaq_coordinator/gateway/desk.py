@@ -96,7 +96,9 @@ class Desk:
         return sent
 
     def claim(self, worker: str, epoch: int, seq: int, claim: Claim) -> Answer:
-        named = chain(claim.changed, claim.away, claim.idle, _held(claim.holds))
+        # A hold on top of another would leave counts behind in Redis that nothing takes back.
+        claim = claim._replace(changed=list({*claim.changed, *_held(claim.holds)}))
+        named = chain(claim.changed, claim.away, claim.idle)
         lease = self._lease(worker, epoch, claim.ended, claim.started, named)
         answer = self._link.claim(lease, self._reports.vouched(epoch, seq), claim)
         told = [*claim.started, *claim.returned, *answer.grants, *answer.spares]

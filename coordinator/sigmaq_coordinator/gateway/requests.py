@@ -161,6 +161,7 @@ _Hold = _record(
     seconds=_Seconds,
     memory=_Memory,
     gpus=_Gpus,
+    user=_whole(10**14 - 1),  # Lua prints a larger one with an exponent
 )
 _Paces: Any = dict[_text(r"^[0-9]+$", 16), _Seconds]  # type: ignore[misc]
 _Ahead = _record(
