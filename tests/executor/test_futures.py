@@ -6,6 +6,8 @@ import os
 import threading
 import time
 from concurrent import futures
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 
@@ -221,11 +223,30 @@ def test_settings_reach_the_job_and_its_tasks(client, tmp_path):
     assert (status.name, status.weight) == ("mine", 3)
 
 
+def test_calls_need_no_cluster_and_hold_what_they_ask_for(client):
+    def meet(folder):
+        """Ends only once it runs at both clusters."""
+        (folder / os.environ["SIGMAQ_CLUSTER"]).touch()
+        while len(list(folder.iterdir())) < 2:
+            time.sleep(0.01)
+        return os.environ["SIGMAQ_CLUSTER"]
+
+    for on in (None, ["us", "eu"]):
+        with TemporaryDirectory() as folder:
+            ran_at = client.executor(on).map(meet, [Path(folder)] * 3, timeout=60)
+            assert sorted(ran_at) == ["eu", "eu", "us"]
+    wide = client.executor(cpus=2, memory="200M").submit(os.getenv, "OMP_NUM_THREADS")
+    assert wide.result(60) == "2"
+    (attempt,) = client.logs(wide.job_id)
+    assert (attempt.cluster, sorted(attempt.machines), attempt.memory) == ("eu", [0, 1], 200)
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({}, "several clusters"),
-        ({"on": ["eu", "us"]}, "several clusters"),
+        ({"on": ["eu", "uss"]}, 'did you mean "us"'),
+        ({"cpus": 0}, "cpus"),
+        ({"memory": "lots"}, "512M or 8G"),
         ({"on": []}, "must be a cluster's name"),
         ({"on": "euu"}, 'did you mean "eu"'),
         ({"on": "eu", "wieght": 1}, 'did you mean "weight"'),

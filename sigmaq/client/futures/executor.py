@@ -12,10 +12,11 @@ from sigmaq.client.futures.arguments import Arguments, parent_of
 from sigmaq.client.futures.future import Future, Stream, Ticket
 from sigmaq.client.futures.hub import Hub
 from sigmaq.client.futures.sending import Submission
-from sigmaq.client.futures.settings import read_cluster, read_settings
+from sigmaq.client.futures.settings import read_settings, read_sites
 from sigmaq.client.parcels import Parcel
 from sigmaq.client.records import job_ids
 from sigmaq.errors import InputError
+from sigmaq.model.subjob import Sites
 from sigmaq.parcels import BY_NAME
 from sigmaq.text.wording import quote
 
@@ -39,7 +40,7 @@ class Executor(futures.Executor):
         surroundings: Callable[[], Document],
     ) -> None:
         self._hub = hub
-        self._on = read_cluster(on)
+        self._on = read_sites(on)
         self._settings = read_settings(settings, self._parents_in)
         self._surroundings = surroundings
         self._changed = threading.Condition()
@@ -95,7 +96,7 @@ class Executor(futures.Executor):
         arguments = Arguments(self._hub)
         arguments.add_call(args, kwargs)
         ticket = Ticket(self._hub, self._forget, only=True)
-        self._send(ticket, function, {self._cluster(): [arguments]})
+        self._send(ticket, function, {self._sites(): [arguments]})
         return ticket.future
 
     def map(
@@ -118,7 +119,7 @@ class Executor(futures.Executor):
         if not tasks:
             return (nothing for nothing in list[_T]())
         stream = Stream(self._hub, self._forget, [len(task.texts) for task in tasks])
-        self._send(stream, function, {self._cluster(): tasks})
+        self._send(stream, function, {self._sites(): tasks})
         return stream.results(deadline)
 
     def spread(self, fn: Callable[..., _T], items: Mapping[str, Iterable[Any]]) -> Future[list[_T]]:
@@ -127,13 +128,13 @@ class Executor(futures.Executor):
         if not isinstance(items, Mapping):
             raise InputError(f"the items are {quote(items)}, but must be {{cluster: items}}")
         function = functions.describe(functions.with_arguments(fn, (), {})[0])
-        tasks = {}
+        tasks: dict[Sites, list[Arguments]] = {}
         for cluster, there in items.items():
             if isinstance(there, str | bytes) or not isinstance(there, Iterable):
                 raise InputError(f"the items of {quote(cluster)} are {quote(there)}: give a list")
             self._hub.require_cluster(str(cluster))
             if found := self._tasks(fn, zip(there), place=f" of {quote(cluster)}"):
-                tasks[cluster] = found
+                tasks[(cluster,)] = found
         ticket = Ticket(self._hub, self._forget, only=False)
         if tasks:
             self._send(ticket, function, tasks)
@@ -174,7 +175,7 @@ class Executor(futures.Executor):
         return tasks
 
     def _send(
-        self, ticket: Ticket, function: functions.Function, tasks: dict[str, list[Arguments]]
+        self, ticket: Ticket, function: functions.Function, tasks: dict[Sites, list[Arguments]]
     ) -> None:
         settings = self._settings
         parcels = list(settings.parcels)
@@ -183,8 +184,8 @@ class Executor(futures.Executor):
             parcels.append(self._hub.shared(Parcel(function.pickled)))
             alike["executor"] = parcels[-1].digest
         subjobs = [
-            {"cluster": cluster, "tasks": [_task(alike, function, each) for each in there]}
-            for cluster, there in tasks.items()
+            _where(sites) | {"tasks": [_task(alike, function, each) for each in there]}
+            for sites, there in tasks.items()
         ]
         every = [each for there in tasks.values() for each in there]
         given = [job for each in every for job in each.inputs.values() if isinstance(job, Ticket)]
@@ -207,9 +208,9 @@ class Executor(futures.Executor):
             return usual | own | {"env": usual["env"] | own["env"]}
         return usual | own
 
-    def _cluster(self) -> str:
-        self._on = self._on or self._hub.sole_cluster()
-        self._hub.require_cluster(self._on)
+    def _sites(self) -> Sites:
+        for cluster in self._on or ():
+            self._hub.require_cluster(cluster)
         return self._on
 
     def _parents_in(self, value: Any) -> list[int | Ticket]:
@@ -228,6 +229,12 @@ class Executor(futures.Executor):
             self._open.discard(ticket)
             if not self._open:
                 self._changed.notify_all()
+
+
+def _where(sites: Sites) -> Document:
+    if sites is None:
+        return {"any_of": "all"}
+    return {"any_of": list(sites)} if sites[1:] else {"cluster": sites[0]}
 
 
 def _task(alike: Document, function: functions.Function, arguments: Arguments) -> Document:

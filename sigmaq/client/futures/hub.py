@@ -2,7 +2,6 @@
 
 import atexit
 import logging
-import math
 import os
 import time
 from collections.abc import Callable, Collection, Iterable
@@ -19,11 +18,9 @@ from sigmaq.client.futures.sending import Sending
 from sigmaq.client.jobs import as_ranges, newest
 from sigmaq.client.parcels import Parcel
 from sigmaq.errors import InputError, SigmaqError
-from sigmaq.text.wording import listing, quote, suggest
+from sigmaq.text.wording import quote, suggest
 
 log = logging.getLogger("sigmaq.client")
-
-_FRESH_SECONDS = 1.0  # how long a list of clusters shows that one is alone
 
 _hubs: "WeakSet[Hub]" = WeakSet()
 
@@ -36,7 +33,6 @@ class Hub:
         self.callbacks = Lane("callbacks")
         self._parcels: WeakValueDictionary[str, Parcel] = WeakValueDictionary()
         self._clusters: list[str] = []
-        self._listed_at = -math.inf
         _hubs.add(self)
 
     def shared(self, parcel: Parcel) -> Parcel:
@@ -47,18 +43,6 @@ class Hub:
         if name not in self._clusters and name not in (known := self._list_clusters()):
             hint = suggest(name, known) if known else "no worker has joined one"
             raise InputError(f"there is no cluster {quote(name)}: {hint}")
-
-    def sole_cluster(self) -> str:
-        fresh = len(self._clusters) == 1 and time.monotonic() < self._listed_at + _FRESH_SECONDS
-        known = self._clusters if fresh else self._list_clusters()
-        if not known:
-            raise InputError("there is no cluster to run on: start a worker, or `sigmaq up`")
-        if len(known) > 1:
-            raise InputError(
-                f"there are several clusters ({listing(known)}): name one, as in "
-                f"client.executor(on={quote(known[0])}), or use `spread`"
-            )
-        return known[0]
 
     def call_back(self, callback: Callable[[Any], object], future: object) -> None:
         """Never on the threads that the callback may itself wait for."""
@@ -99,7 +83,6 @@ class Hub:
 
     def _list_clusters(self) -> list[str]:
         self._clusters = [cluster["name"] for cluster in self.api.get("/v1/clusters")["clusters"]]
-        self._listed_at = time.monotonic()
         return self._clusters
 
 

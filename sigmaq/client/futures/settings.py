@@ -9,7 +9,8 @@ from sigmaq.client.api import Document
 from sigmaq.client.futures.future import Ticket
 from sigmaq.errors import InputError
 from sigmaq.model import Job, Subjob, Task
-from sigmaq.text.wording import listing, quote, suggest
+from sigmaq.model.subjob import Sites
+from sigmaq.text.wording import quote, suggest
 
 Parents = Callable[[Any], list[int | Ticket]]  # the jobs that a setting's value names
 
@@ -25,20 +26,15 @@ class Settings(NamedTuple):
     parcels: list[parcels.Parcel]
 
 
-def read_cluster(on: str | Iterable[str] | None) -> str | None:
+def read_sites(on: str | Iterable[str] | None) -> Sites:
     if on is None:
         return None
-    names = (
-        list(dict.fromkeys(on)) if isinstance(on, Iterable) and not isinstance(on, str) else [on]
-    )
+    names = list(on) if isinstance(on, Iterable) and not isinstance(on, str) else [on]
     if not (names and all(isinstance(name, str) for name in names)):
-        raise InputError(f"`on` is {quote(on)}, but must be a cluster's name")
-    if len(names) > 1:
         raise InputError(
-            f"`on` names several clusters ({listing(names)}), but a task has one: name one of "
-            "them, or use `spread`"
+            f"`on` is {quote(on)}, but must be a cluster's name, a list of names, or None for any"
         )
-    return names[0]
+    return tuple(dict.fromkeys(names))
 
 
 def read_settings(given: Mapping[str, Any], parents_in: Parents) -> Settings:
