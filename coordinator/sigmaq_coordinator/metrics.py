@@ -19,6 +19,12 @@ class Metrics:
         self.attempts = Counter(
             "sigmaq_attempts", "Attempts that have ended", ["cluster", "state"], registry=registry
         )
+        self.movable_attempts = Counter(
+            "sigmaq_movable_attempts",
+            "Those of them that could have run elsewhere",
+            ["cluster", "state"],
+            registry=registry,
+        )
         self.leases_lost = Counter(
             "sigmaq_leases_lost", "Workers whose lease ran out", ["cluster"], registry=registry
         )

@@ -22,6 +22,14 @@ _STRIP = _STRIP.where(Plan.detail.is_not(None)).values(detail=None)
 _FORGET = delete(Plan).where(Plan.id <= bindparam("last"))
 
 
+class Upcoming(NamedTuple):
+    subjob: int
+    queued: int  # the subjob's tasks, until this one starts
+    machines: list[int]
+    start: float
+    end: float
+
+
 class PlanRecord(NamedTuple):
     planned_at: float
     algorithm: str
@@ -30,9 +38,8 @@ class PlanRecord(NamedTuple):
     lower_bound: float
     guarantee: float | None
     planning_seconds: float
-    # By cluster: `subjobs` in order and, beside them, their `jobs`, tasks `queued`, predicted
-    # `finish` and `shortest` estimate; the jobs that a reserve can hold back (`capped`); and
-    # `upcoming` tasks as (job, machine, start, end, and then a wide task's other machines).
+    # By cluster: `subjobs` in order and, beside them, their `jobs`, predicted `finish` and
+    # `shortest` estimate; the jobs that a reserve can hold back (`capped`); `Upcoming` `tasks`.
     detail: dict[str, dict[str, Any]]
 
     @property

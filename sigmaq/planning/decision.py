@@ -26,7 +26,8 @@ class PlannedTask(NamedTuple):
     machine: int
     start: float
     end: float
-    others: tuple[int, ...] = ()  # the further machines of a wide task
+    others: tuple[int, ...]  # the further machines of a wide task
+    subjob: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,6 +226,7 @@ class Decision:
                 (snapshot.now + timetable.start[tasks]).tolist(),
                 (snapshot.now + timetable.end[tasks]).tolist(),
                 others,
+                snapshot.subjob_keys[instance.first_task.searchsorted(tasks, "right") - 1].tolist(),
             )
         )
 

@@ -128,12 +128,12 @@ def test_forecasts_cover_running_tasks_offline_clusters_and_gaps_in_machine_indi
     np.testing.assert_equal(
         dict(zip(keys, finish, strict=True)), {1: 104, 2: 114, 3: np.nan, 4: np.nan}
     )
-    assert decision.upcoming("a", 5) == [(2, 3, 104, 114, ())]
+    assert decision.upcoming("a", 5) == [(2, 3, 104, 114, (), 20)]
     assert decision.clusters["a"].finish.tolist() == [114]
     assert (decision.upcoming("idle", 5), decision.clusters["idle"].caps) == ([], [2])
 
     backlog.set_machines("a", {7: 1.0}, online=True)  # the running task's machine has left
-    assert decide(backlog.snapshot(101.0), AUTO).upcoming("a", 5) == [(2, 7, 101, 121, ())]
+    assert decide(backlog.snapshot(101.0), AUTO).upcoming("a", 5) == [(2, 7, 101, 121, (), 20)]
 
 
 def test_a_long_forecast_stops_leaving_tasks_to_faster_machines(monkeypatch):

@@ -59,7 +59,7 @@ def test_a_forecast_counts_what_running_tasks_hold():
     backlog.started(1, 0, "a", [3, 5], 0.0)
     backlog.add([one(2, ("a",), [2.0], Shape(memory=4)), one(3, ("a",), [9.0], Shape(2, gpus=1))])
     decision = decide(backlog.snapshot(1.0), AUTO)
-    assert decision.upcoming("a", 9) == [(2, 3, 6, 7, ()), (3, 5, 6, 15, (8,))]
+    assert decision.upcoming("a", 9) == [(2, 3, 6, 7, (), 2), (3, 5, 6, 15, (8,), 3)]
 
 
 def test_within_a_job_pinned_goes_before_movable_and_wide_before_narrow():

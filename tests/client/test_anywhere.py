@@ -1,5 +1,7 @@
 """Movable and wide tasks from the command line, on the shared deployment: eu=2 and us=1."""
 
+import pytest
+
 from sigmaq import Job, Subjob, Task
 from tests.harness.waiting import wait_for
 
@@ -7,13 +9,15 @@ from tests.harness.waiting import wait_for
 def test_each_line_runs_once_wherever_there_is_room(service, ask, client):
     items = ["a b", "$(echo no)", "é'\"", "*"]
     words = ["printf", "%s", "$SIGMAQ_ITEM"]
-    batch = ask("submit --each-line - --wait --", *words, input="\r\n\r\n".join(items))
+    batch = ask("submit --each-line - --wait", "--", *words, input="\r\n\r\n".join(items))
     (id,) = (job["id"] for job in batch["jobs"])
     assert [attempt.stdout for attempt in client.logs(id)] == items
     (subjob,) = service.get(f"/v1/jobs/{id}")["subjobs"]
     assert (subjob["any_of"], sum(subjob["ran_at"].values())) == ("all", 4)
     metrics = service.coordinator.http.get("/metrics").text
-    assert any(f'sigmaq_movable_attempts_total{{cluster="{at}"' in metrics for at in subjob["ran_at"])
+    assert any(
+        f'sigmaq_movable_attempts_total{{cluster="{at}"' in metrics for at in subjob["ran_at"]
+    )
 
 
 def test_tasks_of_one_index_at_one_cluster_are_told_apart(service, client):
@@ -38,6 +42,7 @@ def test_a_task_that_fits_no_worker_waits_with_a_warning(service, client):
     assert "has 2 machines" in client.preview(large).warnings[0]
 
 
+@pytest.mark.long
 def test_a_promise_is_explained_and_drawn(service, client):
     def submit(name, duration, cpus, weight):
         subjob = Subjob(cluster="eu", tasks=[Task(duration=duration, cpus=cpus)])

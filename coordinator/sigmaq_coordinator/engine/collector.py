@@ -54,6 +54,7 @@ class Collector:
             for report in reports:
                 self._apply(connection, report)
             now = self._context.clock.now()
+            movable = {subjob.record.id for subjob in self._ledger.touched if subjob.is_movable}
             changes, closed = self._ledger.take_changes(now)
             ready = progress.record(connection, changes, now)
         for job, specs in ready.items():
@@ -62,6 +63,8 @@ class Collector:
             self._intake.amendments_wait = True  # for the jobs that needed them
         self._wake_followers(changes)
         self._observe_jobs(closed)
+        if movable:
+            self._observe_movable(changes, movable)
 
     def _wake_followers(self, changes: progress.Changes) -> None:
         followers = self._context.followers
@@ -125,6 +128,15 @@ class Collector:
         )
         for labels, count in ends.items():
             metrics.attempts.labels(*labels).inc(count)
+
+    def _observe_movable(self, changes: progress.Changes, subjobs: set[int]) -> None:
+        ends = Counter(
+            (attempt.cluster, attempt.state)
+            for attempt in changes.attempts.values()
+            if attempt.subjob_id in subjobs and attempt.state != "running"
+        )
+        for labels, count in ends.items():
+            self._context.metrics.movable_attempts.labels(*labels).inc(count)
 
     def _observe_jobs(self, closed: list[JobRecord]) -> None:
         metrics = self._context.metrics

@@ -2,10 +2,14 @@
 
 import math
 from bisect import bisect_left
-from collections import Counter
+from collections.abc import Mapping
+from itertools import chain, repeat
 from typing import NamedTuple
 
+import numpy as np
+
 from sigmaq.planning.decision import Decision, PlannedTask
+from sigmaq_db.plans import Upcoming
 
 _LEAST_TASKS, _MOST_TASKS = 300, 3000
 _TASKS_A_MACHINE = 3
@@ -13,12 +17,35 @@ _DEEPEST = 50_000  # further into one plan, finding the place would delay real w
 
 
 class Outlook(NamedTuple):
-    tasks: list[PlannedTask]
-    passed: Counter[int]  # by job, the tasks that the plan starts before these
-    renew_at: float  # when half of these will have started, if more follow
+    tasks: dict[str, list[Upcoming]]  # by cluster
+    renew_at: float  # when half of some cluster's will have started, if more follow
 
 
-def outlook(decision: Decision, cluster: str, machines: int, since: float) -> Outlook:
+def outlook(decision: Decision, machines: Mapping[str, int], since: float) -> Outlook:
+    """Of the clusters that have so many `machines`."""
+    fronts = {name: _front(decision, name, count, since) for name, count in machines.items()}
+    snapshot = decision.snapshot
+    sizes = np.diff(snapshot.pending.first_task).tolist()
+    queued = dict(zip(snapshot.subjob_keys.tolist(), sizes, strict=True))
+    # In order of time through all clusters, since they share a movable subjob's queue.
+    placed = (zip(front.tasks, repeat(name)) for name, front in fronts.items())
+    tasks: dict[str, list[Upcoming]] = {name: [] for name in fronts}
+    for task, name in sorted(chain.from_iterable(placed), key=lambda pair: pair[0].start):
+        if task.start >= since:
+            held = [task.machine, *task.others]
+            tasks[name].append(
+                Upcoming(task.subjob, queued[task.subjob], held, task.start, task.end)
+            )
+        queued[task.subjob] -= 1
+    return Outlook(tasks, min((front.renew_at for front in fronts.values()), default=math.inf))
+
+
+class _Front(NamedTuple):
+    tasks: list[PlannedTask]  # from the plan's first to the last that is shown
+    renew_at: float
+
+
+def _front(decision: Decision, cluster: str, machines: int, since: float) -> _Front:
     size = limit = min(max(_LEAST_TASKS, _TASKS_A_MACHINE * machines), _MOST_TASKS)
     while True:
         tasks = decision.upcoming(cluster, limit)
@@ -27,7 +54,5 @@ def outlook(decision: Decision, cluster: str, machines: int, since: float) -> Ou
         if first + size <= len(tasks) or not more:
             break
         limit = min(4 * limit, _DEEPEST)
-    shown = tasks[first : first + size]
-    passed = Counter(task.job for task in tasks[:first])
     follow = more or first + size < len(tasks)
-    return Outlook(shown, passed, shown[size // 2].start if follow else math.inf)
+    return _Front(tasks[: first + size], tasks[first + size // 2].start if follow else math.inf)

@@ -133,26 +133,22 @@ class Recorder:
 
     def _describe(self, plan: Plan, jobs: int, since: float) -> plans.PlanRecord:
         decision, began = plan.decision, time.monotonic()
-        snapshot = decision.snapshot
-        sizes = np.diff(snapshot.pending.first_task).tolist()
-        queued = dict(zip(snapshot.subjob_keys.tolist(), sizes, strict=True))
-        shortest = _shortest_tasks(snapshot.pending)
-        detail, renew_at = {}, math.inf
-        for name, order in decision.clusters.items():
-            ahead, ids = outlook(decision, name, order.caps[0], since), order.jobs.tolist()
-            pairs = zip(ids, order.subjobs.tolist(), strict=True)
-            detail[name] = {
-                "jobs": ids,
+        orders = decision.clusters
+        shortest = _shortest_tasks(decision.snapshot.pending)
+        ahead = outlook(decision, {name: order.caps[0] for name, order in orders.items()}, since)
+        detail = {
+            name: {
+                "jobs": order.jobs.tolist(),
                 "subjobs": order.subjobs.tolist(),
                 "shortest": shortest[order.members].round(3).tolist(),
-                "queued": [queued[subjob] - ahead.passed.get(job, 0) for job, subjob in pairs],
                 "finish": order.finish.round(3).tolist(),
                 "capped": order.jobs[order.grades > 0].tolist(),
-                "upcoming": [(*task, *others) for *task, others in ahead.tasks],
+                "tasks": list(map(tuple, ahead.tasks[name])),
             }
-            renew_at = min(renew_at, ahead.renew_at)
+            for name, order in orders.items()
+        }
         rest = max(_LEAST_OUTLOOK_SECONDS, _OUTLOOK_REST * (time.monotonic() - began))
-        self._renew_at = max(renew_at, self._clock.now() + rest)
+        self._renew_at = max(ahead.renew_at, self._clock.now() + rest)
         return plans.PlanRecord(
             planned_at=plan.planned_at,
             algorithm=self._algorithm,

@@ -1,18 +1,19 @@
 """Clusters' load, and what their machines have been doing."""
 
-from sqlalchemy import Connection, bindparam, case, func, select, text
+from sqlalchemy import Connection, case, func, select, text
 
 from sigmaq_db import audit, topology
 from sigmaq_db.models import Attempt, Cluster, Job, Subjob, Task
-from sigmaq_db.plans import PlanRecord
+from sigmaq_db.pipelines.graph import IDS, rows_for
+from sigmaq_db.plans import PlanRecord, Upcoming
 from sigmaq_db.queries.jobs import Row, rows
-from sigmaq_db.sites import RAN_AT, allowed_at, with_machines
+from sigmaq_db.sites import RAN_AT, with_machines
 
 _STATUS = text("SELECT * FROM cluster_status ORDER BY cluster")
+_MOVABLE = Subjob.cluster.is_(None).label("movable")
 _SPANS = (
     select(Subjob.job_id, RAN_AT, Attempt.machine, Attempt.other_machines, Attempt.state)
-    .add_columns(Subjob.cluster.is_(None).label("movable"))
-    .add_columns(Attempt.started_at.label("start"), Attempt.finished_at.label("end"))
+    .add_columns(_MOVABLE, Attempt.started_at.label("start"), Attempt.finished_at.label("end"))
     .join_from(Attempt, Subjob)
 )
 _DURATION = case((Task.duration < 1e-200, 0.0), else_=Task.duration)  # PostgreSQL refuses underflow
@@ -21,12 +22,7 @@ _RUNNING = (
     .outerjoin(Task, (Task.subjob_id == Attempt.subjob_id) & (Task.number == Attempt.task))
     .where(Attempt.finished_at.is_(None))
 )
-_QUEUED = (
-    select(Subjob.job_id, func.sum(Subjob.tasks_queued))
-    .where(Subjob.job_id.in_(bindparam("jobs", expanding=True)), Subjob.tasks_queued > 0)
-    .where(allowed_at(bindparam("cluster")))
-    .group_by(Subjob.job_id)
-)
+_QUEUED = select(Subjob.id, Subjob.job_id, Subjob.tasks_queued, _MOVABLE).where(Subjob.id.in_(IDS))
 
 
 def clusters(connection: Connection) -> list[Row]:
@@ -62,25 +58,27 @@ def recent_spans(connection: Connection, since: float, limit: int) -> tuple[list
 
 def planned_spans(connection: Connection, plan: PlanRecord) -> list[Row]:
     """The plan's first tasks, less those that have started since."""
-    spans = []
-    for cluster, detail in plan.detail.items():
-        upcoming = detail["upcoming"]
-        scope = {"cluster": cluster, "jobs": list({job for job, *_ in upcoming})}
-        queued = dict(connection.execute(_QUEUED, scope).all()) if upcoming else {}
-        planned = dict(zip(detail["jobs"], detail["queued"], strict=True))
-        started = {job: planned[job] - queued[job] for job in queued}
-        for job, machine, start, end, *others in upcoming:
-            if started.get(job, 0) > 0:
-                started[job] -= 1
-            elif job in queued:
-                place = {
-                    "job_id": job,
-                    "cluster": cluster,
-                    "machine": machine,
-                    "machines": [machine, *others],
-                }
-                spans.append(place | {"state": "planned", "start": start, "end": end})
-    return spans
+    upcoming = [
+        (cluster, Upcoming(*task))
+        for cluster, detail in plan.detail.items()
+        for task in detail.get("tasks", ())  # a plan from before an upgrade has none
+    ]
+    found = rows_for(connection, _QUEUED, {task.subjob for _, task in upcoming})
+    subjobs = {subjob.id: subjob for subjob in found}
+    return [
+        {
+            "job_id": subjob.job_id,
+            "cluster": cluster,
+            "machine": task.machines[0],
+            "machines": task.machines,
+            "movable": subjob.movable,
+            "state": "planned",
+            "start": task.start,
+            "end": task.end,
+        }
+        for cluster, task in upcoming
+        if (subjob := subjobs.get(task.subjob)) and subjob.tasks_queued >= task.queued
+    ]
 
 
 def jobs_by_state(connection: Connection) -> dict[str, int]:
