@@ -40,6 +40,7 @@ MIN_SPEED = 1e-6
 MAX_SPEED = 1e6
 
 # A token's limits.
+DEFAULT_SHARE = 1.0
 MIN_SHARE = 0.001
 MAX_SHARE = 1e6
 MAX_QUEUED = 10**12

@@ -18,7 +18,7 @@ _UNUSED_IDS = 2**62
 _NOISE_SECONDS = 0.001
 
 
-def preview(coordinator: Coordinator, workload: Workload) -> Row:
+def preview(coordinator: Coordinator, workload: Workload, user: str) -> Row:
     now, policy = coordinator.clock.now(), coordinator.settings.policy
     with coordinator.database.read() as connection:
         ledger = load_ledger(connection, coordinator.settings, now)
@@ -31,7 +31,7 @@ def preview(coordinator: Coordinator, workload: Workload) -> Row:
     )
 
     current = decide(ledger.backlog.snapshot(now), policy)
-    ledger.backlog.add(_as_new_jobs(workload, now))
+    ledger.backlog.add(_as_new_jobs(workload, user, now))
     before = finishes_of(current)
     after = finishes_of(decide(ledger.backlog.snapshot(now), policy, [current]))
 
@@ -58,7 +58,7 @@ def preview(coordinator: Coordinator, workload: Workload) -> Row:
     }
 
 
-def _as_new_jobs(workload: Workload, now: float) -> list[NewJob]:
+def _as_new_jobs(workload: Workload, user: str, now: float) -> list[NewJob]:
     subjob_ids, jobs = count(_UNUSED_IDS), []
     ids = {job.name: id for id, job in enumerate(workload.jobs, _UNUSED_IDS)}
     for job in workload.jobs:
@@ -85,6 +85,7 @@ def _as_new_jobs(workload: Workload, now: float) -> list[NewJob]:
                 due=due,
                 subjobs=subjobs,
                 parents=[each if isinstance(each, int) else ids[each] for each in job.parents()],
+                user=user,
             )
         )
     return jobs

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 from sqlalchemy import Connection, bindparam, delete, select, update
 
 from sigmaq.errors import ConflictError, InputError, NotFoundError
+from sigmaq.limits import DEFAULT_SHARE
 from sigmaq.text.wording import quote
 from sigmaq_db import counters
 from sigmaq_db.bulk import insert_rows
@@ -15,7 +16,6 @@ from sigmaq_db.models import Token
 
 Role = Literal["read", "user", "submit", "admin", "worker"]
 
-DEFAULT_SHARE = 1.0
 _SUBMITTING: tuple[Role, ...] = ("user", "submit", "admin")
 
 

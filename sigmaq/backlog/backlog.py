@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
 
@@ -17,6 +18,7 @@ from sigmaq.backlog.history import LEAST_EVIDENCE, History, Kind
 from sigmaq.backlog.jobs import NewJob
 from sigmaq.backlog.snapshot import Snapshot, take_snapshot
 from sigmaq.backlog.tables import Entry, Tables
+from sigmaq.backlog.users import Users
 from sigmaq.model.shapes import PLAIN, Capacity
 from sigmaq.scheduling.policy import Policy
 
@@ -33,6 +35,7 @@ class Backlog:
         self._policy = policy or Policy("auto")
         self._tables, self._fleet, self._arrivals = Tables(self.history), Fleet(), Arrivals()
         self._account, self._ageing = Account(), Ageing()
+        self._users = Users() if self._policy.fair_share else None
         self._aged: Collection[int] = ()  # the subjobs that the last snapshot put first
         self._unplanned: set[int] = set()  # open jobs that no snapshot has held
         self._grades: Mapping[int, int] = {}  # by subjob
@@ -55,15 +58,24 @@ class Backlog:
         """
         self._fleet.set_machines(cluster, speeds, online, hosts)
 
+    def set_shares(self, shares: Mapping[str, float]) -> None:
+        if self._users:
+            self._users.shares = shares
+
     def add(self, jobs: Sequence[NewJob]) -> None:
         for job in jobs:
             self._tables.add(job, self._fleet.home)
             self._unplanned.add(job.key)
         for job in jobs:
             self._tables.link(job)
-        if self._policy.algorithm == "auto":
-            for _, batch in groupby(jobs, attrgetter("batch")):
-                self._arrivals.record(list(batch), self._tables, self._fleet)
+        for _, members in groupby(jobs, attrgetter("batch")):
+            batch = list(members)
+            if self._users and self._users.add(batch):
+                # No machine is kept from one user for the sake of another's arrivals.
+                self._arrivals = Arrivals()
+                self._account = Account()
+            if self._policy.algorithm == "auto":
+                self._arrivals.record(batch, self._tables, self._fleet)
                 self._account.fade()
 
     def remove(self, job: int) -> None:
@@ -73,6 +85,8 @@ class Backlog:
                 for position in range(len(entry.given.durations)):
                     self._fleet.vacate((entry.given.key, position))
         tables.remove(job)
+        if self._users:
+            self._users.remove(job)
         self._unplanned.discard(job)
         if tables.wants_sweep():
             self._fleet.renumber(tables.sweep())
@@ -148,6 +162,8 @@ class Backlog:
         estimates = estimate(tables, running, self.history.typical, now)
         funds = self._account.settle(now, len(fleet.machines().names), len(self._unplanned))
         snapshot = take_snapshot(tables, fleet, running, estimates, recent, funds, now)
+        if self._users:
+            snapshot = _among(self._users, snapshot)
         self._unplanned.clear()
 
         overwrite(tables.subjobs.scale, estimates.scale)
@@ -211,3 +227,11 @@ class Backlog:
         low, high = sorted((planned, seen))
         if high > DRIFT * low and (high - low) * base_left > DRIFT_SECONDS:
             self._drifted = True
+
+
+def _among(users: Users, snapshot: Snapshot) -> Snapshot:
+    sharing = users.sharing()
+    waiting = np.unique(sharing.user[snapshot.job_rows[snapshot.pending.job]]).tolist()
+    if waiting in ([], [users.latest]):
+        return snapshot
+    return replace(snapshot, recent=None, sharing=sharing if len(waiting) > 1 else None)

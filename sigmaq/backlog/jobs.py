@@ -25,6 +25,7 @@ class NewJob(NamedTuple):
     due: float | None
     subjobs: Sequence[NewSubjob]
     parents: Sequence[int] = ()  # it starts once none of these is in the backlog
+    user: str = ""
 
 
 def pipelines_in(jobs: Sequence[NewJob]) -> list[list[NewJob]]:

@@ -14,6 +14,7 @@ from sigmaq.backlog.estimates import Estimates
 from sigmaq.backlog.fleet import Fleet, Machines, Running
 from sigmaq.backlog.shaped import Listed, Shaped, listed, shapes_of
 from sigmaq.backlog.tables import Tables
+from sigmaq.backlog.users import Sharing
 from sigmaq.scheduling.demands import Demands
 from sigmaq.scheduling.dispatch.playing import Held
 from sigmaq.scheduling.instance import Floats, Instance, Ints
@@ -57,6 +58,7 @@ class Snapshot:
     recent: Recent | None
     funds: Funds
     edges: Edges | None  # between the instance's jobs
+    sharing: Sharing | None = None  # under fair share, while several users have pending tasks
 
     @cached_property
     def instance(self) -> Instance:

@@ -21,6 +21,7 @@ from sigmaq.planning.decision import Decision
 from sigmaq.planning.forecast import forecast
 from sigmaq.planning.parts import joined, part
 from sigmaq.planning.reserve import keep_back
+from sigmaq.planning.sharing import merged_orders
 from sigmaq.scheduling import solve as solving
 from sigmaq.scheduling.compiling import announcing
 from sigmaq.scheduling.instance import Instance
@@ -32,6 +33,9 @@ from sigmaq.scheduling.policy import Policy
 
 def decide(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision] = ()) -> Decision:
     """A quick decision. For `auto`, keeping to the order of any of `previous` is a candidate."""
+    if snapshot.sharing:
+        sequence = merged_orders(snapshot, lambda own: decide(own, policy).sequence)
+        return Decision(snapshot, measure(with_running_tasks(snapshot)), sequence)
     stalled = snapshot.stalled
     if stalled.all() or not stalled.any():
         return _with_reserve(choose_order(snapshot, policy, previous), policy)
@@ -50,7 +54,7 @@ def improve(
     steps: int | None = None,
 ) -> Decision | None:
     """A better decision than the one made for this snapshot, if `auto` can find one."""
-    if policy.algorithm != "auto":
+    if policy.algorithm != "auto" or snapshot.sharing:
         return None
     stalled = snapshot.stalled
     if stalled.all() or not stalled.any():

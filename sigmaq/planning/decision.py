@@ -13,11 +13,12 @@ from sigmaq.backlog.hosts import NOWHERE
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.bounds import BatchBounds, remaining_bound
 from sigmaq.planning.forecast import forecast
+from sigmaq.planning.sharing import interleaved
 from sigmaq.scheduling.dispatch.clock import Seats
 from sigmaq.scheduling.dispatch.playing import Reserve, play_demands, play_pipelines
 from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Ints
-from sigmaq.scheduling.measures import Measures
+from sigmaq.scheduling.measures import Measures, measure
 from sigmaq.scheduling.placement import Timetable
 
 
@@ -158,20 +159,24 @@ class Decision:
 
     @cached_property
     def played(self) -> tuple[Timetable, Seats | None]:
-        snapshot, pipelines = self.snapshot, self.snapshot.pipelines
+        snapshot, measures, rows = self.snapshot, self.measures, self.places.row
+        if snapshot.sharing:
+            snapshot, rows = interleaved(snapshot, rows)
+            measures = measure(snapshot.pending)
+        pipelines = snapshot.pipelines
         if shaped := snapshot.shaped:
             return play_demands(
                 shaped.instance,
                 shaped.demands,
-                self.places.row,
+                rows,
                 pipelines.graph if pipelines else None,
                 reserve=self.reserve,
                 busy_for=pipelines.busy_for if pipelines else None,
                 held=shaped.held,
             )
         if pipelines:
-            return play_pipelines(pipelines, self.sequence, self.reserve), None
-        return forecast(snapshot.instance, self.measures, self.sequence, self.reserve), None
+            return play_pipelines(pipelines, rows, self.reserve), None
+        return forecast(snapshot.instance, measures, rows, self.reserve), None
 
     @cached_property
     def objective(self) -> float:

@@ -61,7 +61,7 @@ async def dry_run(request: Request, caller: Submitter) -> Any:
 
     def foresee(body: bytes) -> Any:
         workload = parse_json_workload(body)
-        foreseen = preview(caller.coordinator, workload)
+        foreseen = preview(caller.coordinator, workload, caller.name)
         with caller.coordinator.database.read() as connection:
             return foreseen | {"warnings": oversized(connection, workload)}
 

@@ -37,7 +37,7 @@ class TokenChange(BaseModel):
 
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"share": 2}]})
 
-    share: _Share = tokens.DEFAULT_SHARE
+    share: _Share = limits.DEFAULT_SHARE
     max_queued: _MaxQueued | None = Field(default=None, description="Null lifts the limit.")
     new_secret: StrictBool = False
 

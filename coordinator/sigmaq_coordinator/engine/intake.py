@@ -28,7 +28,7 @@ class Intake:
             if "clusters" in kinds:
                 ledger.set_clusters(topology.clusters(connection))
             if self._context.settings.policy.fair_share:
-                ledger.use.shares = tokens.shares(connection)
+                ledger.set_shares(tokens.shares(connection))
             batches = [notice.subject for notice in news if notice.kind == "batch"]
             jobs = open_work.new_jobs(connection, batches)
         if jobs:

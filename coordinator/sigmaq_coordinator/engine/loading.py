@@ -16,6 +16,6 @@ def load_ledger(connection: Connection, settings: Settings, now: float) -> Ledge
         ledger.add_worker(worker)
         ledger.clusters[worker.cluster].unsynced.add(worker.id)
     ledger.add_jobs(open_work.unsettled_jobs(connection), now)
-    ledger.use.shares = tokens.shares(connection)
+    ledger.set_shares(tokens.shares(connection))
     ledger.use.restore(machine_use.load(connection), now)
     return ledger

@@ -3,7 +3,7 @@
 queued → running → succeeded | failed;  queued, running → cancelled
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from sigmaq.backlog.backlog import Backlog
 from sigmaq.model.shapes import PLAIN, Shape
@@ -131,6 +131,11 @@ class Ledger:
                 self.machines_changed(cluster)
 
     # Jobs
+
+    def set_shares(self, shares: Mapping[str, float]) -> None:
+        self.needs_plan |= shares != self.use.shares
+        self.use.shares = shares
+        self.backlog.set_shares(shares)
 
     def add_jobs(self, records: Sequence[JobRecord], now: float) -> None:
         jobs = [Job(record) for record in records]

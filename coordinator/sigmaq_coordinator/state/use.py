@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from sigmaq.limits import DEFAULT_SHARE
 from sigmaq_coordinator.state.clusters import Cluster, Clusters
 from sigmaq_coordinator.state.shares import Contender, allot, fair_parts
 from sigmaq_db.machine_use import UseRecord
-from sigmaq_db.tokens import DEFAULT_SHARE
 
 HALF_LIFE_SECONDS = 6 * 3600.0
 

@@ -96,6 +96,7 @@ class Job:
             due=due,
             subjobs=subjobs,
             parents=job.parents,
+            user=job.submitted_by,
         )
 
     def counts(self, settled_at: float | None) -> JobCounts:

@@ -1,0 +1,39 @@
+"""Whose the open jobs are. It is kept only where users share the machines."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sigmaq.backlog.jobs import NewJob
+from sigmaq.limits import DEFAULT_SHARE
+from sigmaq.scheduling.instance import Floats, Ints
+
+
+class Sharing(NamedTuple):
+    user: Ints  # by open job
+    share: Floats  # by user
+
+
+class Users:
+    def __init__(self) -> None:
+        self.shares: Mapping[str, float] = {}
+        self.latest: int | None = None  # the user of the latest batch
+        self._numbers: dict[str, int] = {}
+        self._by_job: dict[int, int] = {}  # in the order of their rows
+
+    def add(self, batch: Sequence[NewJob]) -> bool:
+        """Returns whether the last batch was another user's."""
+        before = self.latest
+        self.latest = self._numbers.setdefault(batch[0].user, len(self._numbers))
+        self._by_job |= dict.fromkeys((job.key for job in batch), self.latest)
+        return before not in (None, self.latest)
+
+    def remove(self, job: int) -> None:
+        del self._by_job[job]
+
+    def sharing(self) -> Sharing:
+        return Sharing(
+            user=np.fromiter(self._by_job.values(), np.int64, len(self._by_job)),
+            share=np.array([self.shares.get(name, DEFAULT_SHARE) for name in self._numbers]),
+        )
