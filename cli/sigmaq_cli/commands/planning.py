@@ -1,7 +1,6 @@
 """`plan`, `bound` and `compare`: scheduling a file, with no server."""
 
 from pathlib import Path
-from time import perf_counter
 from typing import TYPE_CHECKING, Annotated, Any
 
 from sigmaq.errors import InputError
@@ -88,11 +87,12 @@ def bound(
     Example: sigmaq bound jobs.yaml --gap 0.0001
     """
     from sigmaq.scheduling import api
+    from sigmaq.scheduling.compiling import announcing
     from sigmaq.scheduling.lp1.bracket import EXACT
 
     seconds, workload = _seconds(time_limit), load_workload(file, cluster)
-    api.prepare("cc-lp", announce_compiling, has_pipelines(workload))
-    result = api.bound(workload, gap, time_limit=seconds)
+    with announcing(announce_compiling):
+        result = api.bound(workload, gap, time_limit=seconds)
     if result.gap > max(gap, EXACT):
         note(f"stopped at a gap of {result.gap:.2g}, short of {gap:g}; both bounds still hold")
     if as_json:
@@ -163,10 +163,7 @@ def _timed_plan(
 ) -> tuple["Schedule", float]:
     from sigmaq.scheduling import api
 
-    api.prepare(algorithm, announce_compiling, has_pipelines(workload))
-    began = perf_counter()
-    schedule = api.plan(workload, algorithm, time_limit=time_limit, seed=seed)
-    return schedule, perf_counter() - began
+    return api.timed_plan(workload, algorithm, time_limit, seed, announce_compiling)
 
 
 def _describe(workload: "Workload", schedule: "Schedule", took: float) -> list[tuple[str, str]]:

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.dispatch.playing import play_pipelines
+from sigmaq.scheduling.dispatch.clock import Seats
+from sigmaq.scheduling.dispatch.playing import play_demands, play_pipelines
 from sigmaq.scheduling.instance import Floats, Ints
+from sigmaq.scheduling.labels import least
 from sigmaq.scheduling.orderings import sequence_by, sequence_of
 from sigmaq.scheduling.pipelines.packing import BudgetSpentError, Packer, Packing
 from sigmaq.scheduling.pipelines.problem import Pipelines
@@ -40,8 +42,13 @@ class Targets(NamedTuple):
 
 def offer(best: Incumbent, pipelines: Pipelines, budget: Budget, jobs: Ints) -> float:
     """Offer what workers would make of this order, and return its objective."""
-    sequence = sequence_of(pipelines.instance, jobs)
-    timetable = best.offer(sequence, play_pipelines(pipelines, sequence, None))
+    sequence = sequence_of(pipelines.pinned.instance, jobs)
+    if pipelines.demands:
+        places = pipelines.proxy.places(sequence)
+        played = play_demands(pipelines.instance, pipelines.demands, places, pipelines.graph)
+        timetable = best.offer(sequence, *played)
+    else:
+        timetable = best.offer(sequence, play_pipelines(pipelines, sequence, None))
     budget.spend(TRIAL_STEPS + PLAY_STEPS * len(timetable.end))
     return timetable.objective(pipelines.instance)
 
@@ -81,9 +88,17 @@ def improve(
         for each in (targets.lead, *LEADS):
             placing.settle(placing.packed(order_by_targets(pipelines, targets.end, each)))
         _search_ends(pipelines, placing, budget, random)
-    if timetable := placing.timetable():
-        first_start = np.minimum.reduceat(timetable.start, instance.first_task[:-1])
-        best.offer(sequence_by(instance, first_start), timetable)
+    if placed := placing.timetable():
+        best.offer(_by_first_start(pipelines, *placed), *placed)
+
+
+def _by_first_start(pipelines: Pipelines, timetable: Timetable, seats: Seats | None) -> Ints:
+    instance = pipelines.pinned.instance
+    if seats:
+        start = least(pipelines.proxy.subjob[seats.place], timetable.start, len(instance.job))
+    else:
+        start = np.minimum.reduceat(timetable.start, instance.first_task[:-1])
+    return sequence_by(instance, start)
 
 
 def _search_targets(
@@ -94,12 +109,12 @@ def _search_targets(
     random: np.random.Generator,
 ) -> Targets:
     """From the best start, change a few ends or leads at a time, and keep what does no harm."""
-    targets, least, untried = starts[0], math.inf, starts.copy()
+    targets, lowest, untried = starts[0], math.inf, starts.copy()
     while not is_over():
         trial = untried.pop() if untried else _changed(pipelines, targets, random)
         objective = judge(order_by_targets(pipelines, *trial))
-        if objective <= least:
-            targets, least = trial, objective
+        if objective <= lowest:
+            targets, lowest = trial, objective
     return targets
 
 
@@ -163,7 +178,7 @@ class _Placing:
         late = self._packer.backwards(self._by(placed.end), deadline, self._budget)
         return self._forwards(self._by(-late.end))
 
-    def timetable(self) -> Timetable | None:
+    def timetable(self) -> tuple[Timetable, Seats | None] | None:
         return self.best and self._packer.timetable(self._by(self.best.start), self.best)
 
     def _forwards(self, tasks: Ints) -> Packing:
