@@ -31,6 +31,7 @@ class _Work(NamedTuple):
     subjob: Ints  # by task
     duration: Floats  # by task
     job: Ints  # by subjob
+    home: Ints  # by task: the host that it must run on, or NONE
 
 
 class _Trial(NamedTuple):
@@ -72,7 +73,7 @@ class Packer:
         self._demands = pipelines.demands
         self._ways, self._tiers = ways, _ = ways_of(instance, pipelines.demands)
         subjob = np.arange(len(instance.job)).repeat(np.diff(instance.first_task))
-        self._work = _Work(subjob, instance.duration, instance.job)
+        self._work = _Work(subjob, instance.duration, instance.job, np.full_like(subjob, NONE))
         self._first_task = instance.first_task[instance.first_subjob]  # by job
         self._tasks = np.diff(self._first_task)
         self._in_turn = _in_turn(pipelines, subjob)
@@ -84,13 +85,24 @@ class Packer:
         """The jobs' tasks, job by job."""
         return self._in_turn[spans(self._first_task, jobs)]
 
-    def forwards(self, tasks: Ints, budget: Budget) -> Packing:
-        """Each task as early as it can go."""
-        return self._pack(self._graph, tasks, self._instance.release, budget)
+    def forwards(self, tasks: Ints, budget: Budget, homes: Ints | None = None) -> Packing:
+        """Each task as early as it can go. `homes` is by task: a host to keep to, or NONE."""
+        return self._pack(self._graph, tasks, self._instance.release, homes, budget)
 
-    def backwards(self, tasks: Ints, deadline: Floats, budget: Budget) -> Packing:
+    def backwards(
+        self, tasks: Ints, deadline: Floats, budget: Budget, homes: Ints | None = None
+    ) -> Packing:
         """From the last task back, each as late as its job's deadline allows. Times are negated."""
-        return self._pack(self._reversed, tasks[::-1].copy(), -deadline[self._work.job], budget)
+        release = -deadline[self._work.job]
+        return self._pack(self._reversed, tasks[::-1].copy(), release, homes, budget)
+
+    def hosts(self, packing: Packing) -> Ints:
+        """By task."""
+        return self._ways.host[packing.way]
+
+    def hosts_seated(self, timetable: Timetable, seats: Seats) -> Ints:
+        """By task."""
+        return self._tiers.host[self._instance.first_machine[seats.cluster] + timetable.machine]
 
     def timetable(self, tasks: Ints, packing: Packing) -> tuple[Timetable, Seats | None]:
         """Give the tasks, which are in order of start, their tiers' longest idle machines."""
@@ -123,7 +135,10 @@ class Packer:
         machine[by_start] = self._tiers.first[tier] + turn % size
         return before, machine
 
-    def _pack(self, graph: Graph, tasks: Ints, release: Floats, budget: Budget) -> Packing:
+    def _pack(
+        self, graph: Graph, tasks: Ints, release: Floats, homes: Ints | None, budget: Budget
+    ) -> Packing:
+        work = self._work if homes is None else self._work._replace(home=homes)
         count, jobs = len(tasks), len(self._tasks)
         self._lanes.clear(self._ways.size)
         packing = Packing(
@@ -140,7 +155,7 @@ class Packer:
             if budget.exhausted:
                 raise BudgetSpentError
             done, looks = _pack(
-                self._work,
+                work,
                 self._ways,
                 graph,
                 tasks,
@@ -178,16 +193,18 @@ def _pack(
     looks = 0
     while done < len(tasks) and looks < LOOKS_PER_STEP * PIECE:
         subjob, duration = work.subjob[tasks[done]], work.duration[tasks[done]]
-        job, last = work.job[subjob], done + 1
+        job, home, last = work.job[subjob], work.home[tasks[done]], done + 1
         while (
             last < len(tasks)
             and work.subjob[tasks[last]] == subjob
             and work.duration[tasks[last]] == duration
+            and work.home[tasks[last]] == home
         ):
             last += 1
         for place in range(ways.first_place[subjob], ways.first_place[subjob + 1]):
             for way in range(ways.first_way[place], ways.end_way[place]):
-                trial.resume[way] = max(release[subjob], out.opens[job])
+                allowed = home == NONE or home == ways.host[way]
+                trial.resume[way] = max(release[subjob], out.opens[job]) if allowed else math.inf
         out.left[job] -= last - done
         while done < last:
             best = site = claims = count = row = 0

@@ -1,4 +1,4 @@
-"""Every algorithm, where jobs wait for others or tasks are movable or wide. None has a guarantee."""
+"""Every algorithm, where jobs wait for others or tasks are movable or wide. No proof applies."""
 
 from functools import cache, partial
 from time import perf_counter
@@ -56,6 +56,8 @@ def _auto(best: Incumbent, pipelines: Pipelines, budget: Budget, seed: int, offl
     best.prove(bracket.lower)
     if worth_more():
         attempt(order_by_targets(pipelines, bracket.point))
+    if pipelines.demands and worth_more():  # on the pools, which see bottlenecks that a proxy hides
+        attempt(order_jobs(pipelines, "cc-atspt"))
     names = ["cc-atspt", "wspt", "fifo"]
     for name in [*names, "swag"] if pipelines.group_count <= SWAG_JOBS else names:
         if worth_more():

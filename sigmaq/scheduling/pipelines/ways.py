@@ -25,6 +25,7 @@ class Ways(NamedTuple):
     first_way: Ints  # by place
     end_way: Ints  # by place
     speed: Floats  # by way: that of its slowest machine
+    host: Ints  # by way
     memory_lane: Ints  # by way; the next lane is that host's GPUs
     first_claim: Ints  # by way
     tier: Ints  # by claim
@@ -72,6 +73,7 @@ def ways_of(instance: Instance, demands: Demands | None) -> tuple[Ways, Tiers]:
         first_way=kind.searchsorted(wanted),
         end_way=kind.searchsorted(wanted, side="right"),
         speed=tiers.speed[last],
+        host=host,
         memory_lane=len(tiers.first) - 1 + 2 * host,
         first_claim=first_claim,
         tier=tier,
