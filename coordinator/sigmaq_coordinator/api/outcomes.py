@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from sigmaq import limits
 from sigmaq.model import fields
-from sigmaq_coordinator.api import privacy
+from sigmaq_coordinator import privacy
 from sigmaq_coordinator.api.access import Caller, Reader
 from sigmaq_coordinator.api.answers import json_response
 from sigmaq_coordinator.api.parameters import LARGEST_ID

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import counted
+from sigmaq_coordinator import privacy
 from sigmaq_coordinator.explain.clusters import Standstills, is_pinned, obstacles
 from sigmaq_coordinator.explain.holds import Hold, at_any_of
 from sigmaq_coordinator.explain.queues import NO_PLACE, Queue
+from sigmaq_coordinator.explain.users import Submitter
 from sigmaq_coordinator.explain.workers import clusters_with_workers
 from sigmaq_db import audit, plans
 from sigmaq_db.database import Connection
@@ -15,6 +17,7 @@ from sigmaq_db.queries import jobs, pipelines, subjobs
 from sigmaq_db.queries.jobs import Row
 from sigmaq_db.queries.waiting import Demand
 from sigmaq_db.sites import shape_of, sites_of
+from sigmaq_db.tokens import Holder
 
 _EXAMINED_PARTS = 10  # of one subjob, whose every task may have its own shape
 _WORTH_ADDING = ("no_room", "promised", "lifetime")  # to a count of running tasks
@@ -26,9 +29,17 @@ class _Standing(NamedTuple):
     names_sites: bool = False  # whether the hold's words say which cluster they are about
 
 
-def explain(connection: Connection, job_id: int, now: float, trouble: str | None) -> Row:
+def explain(
+    connection: Connection,
+    job_id: int,
+    now: float,
+    trouble: str | None,
+    viewer: Holder | None = None,
+) -> Row:
     """`trouble` is why the coordinator is not ready, if it is not."""
     job = jobs.job(connection, job_id)
+    if viewer:
+        (job,) = privacy.jobs(connection, viewer, [job])
     case = _Case(connection, job, now, trouble)
     sites = list(map(case.site, subjobs.parts(connection, job_id)))
     unfinished = [site for site in sites if site["reason"] != "done" and not job["finished_at"]]
@@ -36,6 +47,7 @@ def explain(connection: Connection, job_id: int, now: float, trouble: str | None
     return {
         "job": job,
         "sites": sites,
+        "user": case.submitter.user,
         "bottleneck": slowest and slowest["cluster"],
         "predicted_finish_at": job["predicted_finish_at"],
         "summary": slowest["summary"] if slowest else _outcome(connection, job),
@@ -44,6 +56,7 @@ def explain(connection: Connection, job_id: int, now: float, trouble: str | None
 
 class _Case:
     def __init__(self, connection: Connection, job: Row, now: float, trouble: str | None) -> None:
+        self.submitter = Submitter(connection, job)
         self._job = job
         self._now = now
         self._trouble = trouble
@@ -51,8 +64,9 @@ class _Case:
         self._standstills = Standstills(connection)
         plan = plans.latest_plan(connection)
         detail = plan.detail if plan else {}
+        may_quote = not job.get("restricted")
         self._queues = {
-            each["name"]: Queue(connection, each, detail.get(each["name"], {}), now)
+            each["name"]: Queue(connection, each, detail.get(each["name"], {}), now, may_quote)
             for each in clusters_with_workers(connection, now)
         }
 
@@ -72,6 +86,8 @@ class _Case:
             place = NO_PLACE | {"order_length": place["order_length"]}
         unknown = hold.is_standstill or (self._for_parents and not self._job["predicted_finish_at"])
         bare = hold.reason == "waiting" or (standing.names_sites and hold == standing.hold)
+        if site["tasks_queued"]:
+            hold = hold._replace(detail=hold.detail + self.submitter.remark(hold, standing.cluster))
         return (
             site
             | place
