@@ -28,7 +28,7 @@ def why(books, job):
 
 
 def warnings(books, job):
-    return books.read(obstacles, [(job, job)])
+    return books.read(obstacles, [(job, job)], T0)
 
 
 def test_a_task_that_no_worker_could_hold_is_told_with_figures(database):
@@ -93,7 +93,10 @@ def test_a_task_waits_for_a_worker_with_enough_lifetime(books):
     reason, summary = why(books, long)
     assert reason == "lifetime"
     assert "take 10m, and no worker has enough lifetime left: eu-1 ends in 1m" in summary
+    assert warnings(books, short) == []
+    assert "would outlast every worker" in warnings(books, long)[0]
     books.join("eu-2", 1)
+    assert warnings(books, long) == []
     books.run(short, 0, 0, "eu-2", (1,))
     assert "no free worker has enough lifetime" in why(books, long)[1]
 

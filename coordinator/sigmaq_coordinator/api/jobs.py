@@ -64,7 +64,8 @@ def get_progress(ids: Annotated[str, IDS], caller: Reader) -> Any:
     """How far some jobs have come, in one small answer however many they are."""
     ranges, trouble = id_ranges(ids), caller.coordinator.trouble
     with caller.coordinator.database.read() as connection:
-        totals, stalled = jobs.totals(connection, ranges), obstacles(connection, ranges)
+        totals = jobs.totals(connection, ranges)
+        stalled = obstacles(connection, ranges, caller.coordinator.clock.now())
     return totals | {"obstacles": [trouble, *stalled] if trouble else stalled}
 
 

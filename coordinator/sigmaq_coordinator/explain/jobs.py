@@ -60,8 +60,8 @@ class _Case:
         self._job = job
         self._now = now
         self._trouble = trouble
-        self._for_parents = _for_parents(connection, job)
-        self._standstills = Standstills(connection)
+        self._for_parents = _for_parents(connection, job, now)
+        self._standstills = Standstills(connection, now)
         plan = plans.latest_plan(connection)
         detail = plan.detail if plan else {}
         may_quote = not job.get("restricted")
@@ -82,9 +82,10 @@ class _Case:
             hold = _running(site, hold)
         queue = self._queues.get(standing.cluster or "")
         place = queue.place(self._job["id"]) if queue else NO_PLACE
-        if not site["tasks_queued"]:  # the job's place there may be another subjob's
+        if hold.reason == "too_large" or not site["tasks_queued"]:  # the place is not this one's
             place = NO_PLACE | {"order_length": place["order_length"]}
-        unknown = hold.is_standstill or (self._for_parents and not self._job["predicted_finish_at"])
+        stalled = hold.is_standstill or hold.reason == "lifetime"  # forecasts know of no lifetimes
+        unknown = stalled or (self._for_parents and not self._job["predicted_finish_at"])
         bare = hold.reason == "waiting" or (standing.names_sites and hold == standing.hold)
         if site["tasks_queued"]:
             hold = hold._replace(detail=hold.detail + self.submitter.remark(hold, standing.cluster))
@@ -95,7 +96,7 @@ class _Case:
             | {
                 "predicted_finish_at": None if unknown else self._finish(parts),
                 "summary": hold.detail if bare else f"{site['cluster']}: {hold.detail}",
-                "is_standstill": hold.is_standstill,
+                "stalled": stalled,
             }
         )
 
@@ -149,19 +150,19 @@ def _running(site: Row, others: Hold) -> Hold:
     )
 
 
-def _for_parents(connection: Connection, job: Row) -> Hold | None:
+def _for_parents(connection: Connection, job: Row, now: float) -> Hold | None:
     if job["finished_at"] or not job["waiting_for"]:
         return None
     first = pipelines.relatives(connection, job["id"])["parents"][0]
     others = f" and {job['waiting_for'] - 1:,} more" if job["waiting_for"] > 1 else ""
-    hindrances = obstacles(connection, [(job["id"], job["id"])])
+    hindrances = obstacles(connection, [(job["id"], job["id"])], now)
     awaited = f"it waits for job {first['id']} ({first['name']}){others}"
     return Hold("waiting", "; ".join([awaited, *hindrances]))
 
 
 def _lateness(site: Row, job: Row) -> float:
     """A site that only has running tasks is not in the order; it ends by the job's forecast."""
-    if site["is_standstill"]:
+    if site["stalled"]:
         return math.inf
     return site["predicted_finish_at"] or (job["predicted_finish_at"] or 0.0) - 0.001
 
