@@ -36,7 +36,7 @@ def test_clusters_show_their_load_order_and_workers(busy, visit):
     page.get_by_role("link", name=re.compile(r"^us\b")).click()
     expect(page.locator(".figures")).to_contain_text("1 at speed 2, 1 at speed 1")
     expect(page.get_by_role("table", name="Workers")).to_contain_text(
-        re.compile(r"up0 of 20–1--allow-commands --allow-module chores \d\.\d")
+        re.compile(r"up0 of 20M of [\d.]+[MGT]0–1--allow-commands --allow-module chores \d\.\d")
     )
 
 

@@ -77,7 +77,7 @@ def test_a_job_says_why_it_waits_and_when_it_will_finish(service, visit):
     expect(page.locator(".notice")).to_contain_text("Waiting at eu. 1 job ahead of it")
     expect(page.locator(".notice").get_by_role("link")).to_have_text("urgent")
     expect(page.locator(".figures")).to_contain_text(re.compile(r"Predicted finishin 1[12]m"))
-    expect(rows(page, "Clusters")).to_contain_text("2 of 2")
+    expect(rows(page, "Subjobs")).to_contain_text("2 of 2")
     page.goto(f"/#/jobs/{stranded}")
     expect(page.locator(".notice")).to_contain_text("sigmaq worker --redis URL --cluster vacant")
 

@@ -22,21 +22,15 @@ _NAMED_AHEAD = 3
 
 
 class Queue:
-    """`detail` is the cluster's part of the latest plan. Errors are told only if it `may_quote`."""
+    """`detail` is the cluster's part of the latest plan."""
 
     def __init__(
-        self,
-        connection: Connection,
-        cluster: Row,
-        detail: dict[str, Any],
-        now: float,
-        may_quote: bool,
+        self, connection: Connection, cluster: Row, detail: dict[str, Any], now: float
     ) -> None:
         self._connection = connection
         self._cluster = cluster
         self._detail = detail
         self._now = now
-        self._may_quote = may_quote
 
     def place(self, job: int) -> Row:
         order = self._order
@@ -90,7 +84,7 @@ class Queue:
 
     def _mishap(self, part: Any, roomy: list[Row]) -> Hold | None:
         if roomy and (why := why_unfit(self._connection, roomy, part.id)):
-            return Hold("unfit", why if self._may_quote else "no free worker can take it")
+            return Hold("unfit", why)
         if jobs.awaits_retry(self._connection, part.id):
             return Hold("retrying", "a task is waiting for its next attempt")
         return None

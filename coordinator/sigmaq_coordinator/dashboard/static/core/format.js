@@ -8,6 +8,10 @@ const UNITS = [
   ["m", 60],
   ["s", 1],
 ];
+const MEMORY_UNITS = [
+  ["T", 2 ** 20],
+  ["G", 2 ** 10],
+];
 const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 const small = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 const dates = (options) => new Intl.DateTimeFormat("en-GB", options);
@@ -21,6 +25,7 @@ export const counted = (count, noun) => `${figure(count)} ${noun}${count === 1 ?
 export const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const sentence = (text) => capitalised(text).replace(/[^.]$/, "$&.");
 export const percent = (share) => `${(100 * share).toFixed(Math.abs(share) < 0.9995 ? 1 : 0)}%`;
+export const onMachines = (all) => `machine${all.length === 1 ? "" : "s"} ${ranges(all)}`;
 export const sum = (items, amount) => items.reduce((total, item) => total + amount(item), 0);
 
 export function figure(value) {
@@ -37,6 +42,36 @@ export function duration(seconds) {
   const [[unit, size], [nextUnit, nextSize] = ["", Infinity]] = UNITS.slice(first);
   const rest = Math.floor((total % size) / nextSize);
   return `${figure(Math.floor(total / size))}${unit}${rest ? ` ${rest}${nextUnit}` : ""}`;
+}
+
+/** MiB, as a workload would state them: `512M`, `1.5G`. */
+export function memory(mebibytes) {
+  const [unit, size] = MEMORY_UNITS.find(([, each]) => mebibytes >= each) ?? ["M", 1];
+  return `${figure(mebibytes / size)}${unit}`;
+}
+
+export const isWide = (task) => task.cpus > 1 || task.memory > 0 || task.gpus > 0;
+
+/** What a task holds: `4 CPUs, 8G, 1 GPU`. */
+export function shape({ cpus, memory: booked, gpus }) {
+  const parts = [counted(cpus, "CPU"), booked && memory(booked), gpus && counted(gpus, "GPU")];
+  return parts.filter(Boolean).join(", ");
+}
+
+/** The `[first, last]` of each run of consecutive numbers. */
+export function runsOf(numbers) {
+  const runs = [];
+  for (const number of numbers.toSorted((a, b) => a - b)) {
+    if (runs.at(-1)?.[1] === number - 1) runs.at(-1)[1] = number;
+    else runs.push([number, number]);
+  }
+  return runs;
+}
+
+/** Numbers as `0–3, 8`. */
+export function ranges(numbers) {
+  const spelt = ([first, last]) => (first === last ? first : `${first}–${last}`);
+  return runsOf(numbers).map(spelt).join(", ");
 }
 
 /** The time of day, with as much of the date as differs from `now`. */

@@ -2,10 +2,10 @@
 
 import { ApiError } from "../core/api.js";
 import { h } from "../core/dom.js";
-import { NONE, counted, figure } from "../core/format.js";
+import { NONE, counted, duration, figure, memory, ranges, sum, unix } from "../core/format.js";
 import { address } from "../core/route.js";
 import { badge, bar, empty, figures, heading, moment, muted } from "../parts/basics.js";
-import { advice, backlog, condition, loadClusters, order } from "../parts/cluster.js";
+import { advice, backlog, condition, loadClusters, movable, order } from "../parts/cluster.js";
 import { table } from "../parts/table.js";
 import { loadTimelines, timeline, timelineControls } from "../timeline/view.js";
 
@@ -33,7 +33,8 @@ export function view({ cluster, plan, timelines }, context) {
     figures(
       ["Machines", figure(cluster.machines), speeds(cluster.speeds)],
       ["Busy", figure(cluster.machines_busy), `of ${figure(cluster.machines_online)} online`],
-      ["Tasks waiting", figure(cluster.tasks_queued), backlog(cluster)],
+      ...resources(cluster),
+      ["Tasks waiting", figure(cluster.tasks_queued), movable(cluster) ?? backlog(cluster)],
       ["Workers", figure(workers.length)],
     ),
     chart &&
@@ -49,13 +50,24 @@ export function view({ cluster, plan, timelines }, context) {
   ];
 }
 
+function resources({ workers, gpus_busy, gpus_online, memory_busy }) {
+  const limited = workers.every((worker) => worker.memory);
+  const ofAll = limited ? `of ${memory(sum(workers, (worker) => worker.memory))}` : "with no limit";
+  return [
+    memory_busy > 0 && ["Memory booked", memory(memory_busy), ofAll],
+    gpus_online > 0 && ["Busy GPUs", figure(gpus_busy), `of ${figure(gpus_online)} online`],
+  ].filter(Boolean);
+}
+
 function workerTable(workers, now) {
-  const busy = ({ machines_busy, machines }) =>
-    h(
-      "span.progress",
-      bar({ running: machines_busy }, machines.length),
-      h("span", `${figure(machines_busy)} of ${figure(machines.length)}`),
-    );
+  const inUse = (used, all, spelt = figure) =>
+    h("span.progress", bar({ running: used }, all), h("span", `${spelt(used)} of ${spelt(all)}`));
+  const busy = (worker) => inUse(worker.machines_busy, worker.machines.length);
+  const booked = (worker) =>
+    worker.memory ? inUse(worker.memory_busy, worker.memory, memory) : muted("no limit");
+  const gpus = (worker) => (worker.gpus ? inUse(worker.gpus_busy, worker.gpus) : NONE);
+  const leaves = ({ ends_at }) =>
+    ends_at ? h("time", { title: ends_at }, `in ${duration(unix(ends_at) - now)}`) : NONE;
   const flag = (text) => [h("code", text), " "];
   const allows = (worker) =>
     worker.allows.length ? h("div.flags", worker.allows.map(flag)) : muted("simulated tasks only");
@@ -63,10 +75,13 @@ function workerTable(workers, now) {
     ["Worker", (worker) => h("bdi", worker.name), "text worker"],
     ["State", ({ state }) => badge(state.replace("_", " "), TONES[state])],
     ["Busy", busy],
+    ["Memory booked", booked, "wide"],
+    workers.some((worker) => worker.gpus) && ["Busy GPUs", gpus, "wide"],
     ["Machines", (worker) => ranges(worker.machines), "text numbers wide"],
     ["Allows", allows, "text wide"],
     ["Version", (worker) => worker.version ?? NONE, "wide"],
     ["Joined", (worker) => moment(worker.joined_at, now), "number wide"],
+    workers.some((worker) => worker.ends_at) && ["Leaves", leaves, "number time"],
   ];
   const key = (worker) => `${worker.name} ${worker.machines[0]}`;
   return table("Workers", columns, workers, { key, below: (worker) => remarks(worker, now) });
@@ -94,14 +109,4 @@ function speeds(all) {
   return [...counts]
     .map(([speed, count]) => `${figure(count)} at speed ${figure(speed)}`)
     .join(", ");
-}
-
-/** Rising numbers as `0–3, 8`. */
-function ranges(numbers) {
-  const runs = [];
-  for (const number of numbers) {
-    if (runs.at(-1)?.[1] === number - 1) runs.at(-1)[1] = number;
-    else runs.push([number, number]);
-  }
-  return runs.map(([first, last]) => (first === last ? first : `${first}–${last}`)).join(", ");
 }

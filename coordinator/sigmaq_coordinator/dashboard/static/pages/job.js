@@ -1,27 +1,34 @@
-// One job: why it waits, when it will finish, how each site stands, and its attempts.
+// One job: why it waits, when it will finish, how each subjob stands, and its attempts.
 
 import { post } from "../core/api.js";
 import { h } from "../core/dom.js";
-import { NONE, clock, duration, figure, forecast, sentence, unix } from "../core/format.js";
-import { address, clusterAddress, jobAddress } from "../core/route.js";
+import { clock, duration, figure, forecast, sentence, unix } from "../core/format.js";
+import { address, jobAddress } from "../core/route.js";
 import { attemptsSection, loadAttempts } from "../parts/attempts.js";
 import {
   figures,
-  heading,
   jobBadge,
   jobLink,
   moment,
   muted,
   notice,
-  progress,
   prose,
   swatch,
 } from "../parts/basics.js";
 import { confirmed } from "../parts/confirm.js";
 import { relativesSection } from "../parts/relatives.js";
-import { table } from "../parts/table.js";
+import { subjobsSection } from "../parts/subjobs.js";
 
-const STALLED = ["not_ready", "no_workers", "draining", "needs_upgrade", "deadlock", "unfit"];
+const STALLED = [
+  "not_ready",
+  "no_workers",
+  "draining",
+  "needs_upgrade",
+  "deadlock",
+  "unfit",
+  "too_large",
+  "lifetime",
+];
 const LISTED_CHANGES = 3;
 
 export const title = ({ id }, data) => data?.job.name ?? `Job ${id}`;
@@ -47,16 +54,8 @@ export function view(data, context) {
     standing(data),
     facts(job, context.now),
     relativesSection(job),
-    heading("Clusters"),
-    h(
-      "div.card",
-      table("Clusters", siteColumns(job, context.now), sites, { key: (s) => s.cluster }),
-    ),
-    attemptsSection(
-      attempts,
-      sites.map((site) => site.cluster),
-      { ...context, restricted: job.restricted },
-    ),
+    subjobsSection(job, sites, context.now),
+    attemptsSection(attempts, job, context),
   ];
 }
 
@@ -105,7 +104,7 @@ function change({ action, changed_by, changed_at, old_weight, new_weight }, now)
 }
 
 function standing({ job, sites, bottleneck }) {
-  const slowest = sites.find((site) => site.cluster === bottleneck);
+  const slowest = sites.find((site) => site.cluster === bottleneck && site.reason !== "done");
   const cause = job.cancelled_by
     ? h("a", { href: jobAddress(job.cancelled_by) }, `Show job ${job.cancelled_by}`)
     : h("a", { href: address(`jobs/${job.id}`, { state: "failed" }) }, "Show failed attempts");
@@ -143,26 +142,4 @@ function facts(job, now) {
     ["Started", moment(job.started_at, now), since(job.started_at) ?? released],
     ["Weight", figure(job.weight), job.due !== null && after("due", job.due)],
   );
-}
-
-function siteColumns(job, now) {
-  const name = ({ cluster }) => h("a", { href: clusterAddress(cluster) }, cluster);
-  // A site's total is not known once tasks have been dropped, so an ended job has counts, not bars.
-  const outcome = [
-    ["Tasks done", (site) => figure(site.tasks_done), "number"],
-    ["Failed", (site) => figure(site.tasks_failed), "number"],
-  ];
-  const tasks = ({ tasks_done, tasks_failed, tasks_running, tasks_queued }) => {
-    const amounts = { succeeded: tasks_done, failed: tasks_failed, running: tasks_running };
-    return progress(amounts, tasks_done + tasks_failed + tasks_running + tasks_queued);
-  };
-  const place = ({ position, order_length }) =>
-    position ? `${figure(position)} of ${figure(order_length)}` : NONE;
-  const outlook = [
-    ["Tasks done", tasks],
-    ["Status", (site) => prose(site.detail), "text"],
-    ["Place in order", place, "number wide"],
-    ["Predicted finish", (site) => forecast(site.predicted_finish_at, now), "number time wide"],
-  ];
-  return [["Cluster", name, "text"], ...(job.finished_at ? outcome : outlook)];
 }

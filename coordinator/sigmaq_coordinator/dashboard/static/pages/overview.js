@@ -4,7 +4,7 @@ import { h } from "../core/dom.js";
 import { NONE, counted, figure, percent, sum } from "../core/format.js";
 import { address, clusterAddress } from "../core/route.js";
 import { bar, empty, figures, heading, muted, notice, prose } from "../parts/basics.js";
-import { advice, backlog, condition, loadClusters, order } from "../parts/cluster.js";
+import { advice, backlog, condition, loadClusters, movable, order } from "../parts/cluster.js";
 import { loadTimelines, timeline, timelineControls } from "../timeline/view.js";
 
 const ORDER_LENGTH = 6;
@@ -22,7 +22,7 @@ export function view({ clusters, plan, timelines }, context) {
   const { jobs } = context.overview;
   return [
     h("h1.unseen", "Overview"),
-    totals(jobs, clusters, plan),
+    totals(jobs, clusters, plan, timelines),
     clusters.length > 0 && !Object.keys(jobs).length && notice("info", prose(FIRST_JOB)),
     clusters.length
       ? [
@@ -39,7 +39,7 @@ const FIRST_WORKER = [
   "`sigmaq worker --redis URL --cluster NAME --machines 4`",
 ];
 
-function totals(jobs, clusters, plan) {
+function totals(jobs, clusters, plan, { spans }) {
   const total = (field) => sum(clusters, (cluster) => cluster[field]);
   const count = (label, state, note) => {
     return [label, figure(jobs[state] ?? 0), note, address("jobs", { state })];
@@ -47,9 +47,13 @@ function totals(jobs, clusters, plan) {
   const planned = (jobs.running || jobs.queued) && plan.gap !== null;
   const gap = planned ? [percent(plan.gap), "above the lower bound"] : [NONE, "nothing to plan"];
   const busy = [figure(total("machines_busy")), muted(` / ${figure(total("machines_online"))}`)];
+  const running = [...spans.values()].flat().filter((span) => span.state === "running");
+  // Each cluster counts the movable tasks that it may take, so they cannot be added up.
+  const shared = Math.max(0, ...clusters.map((cluster) => cluster.movable_tasks_queued));
+  const waiting = `${counted(total("tasks_queued") + shared, "task")} waiting`;
   return figures(
-    count("Running jobs", "running", `${counted(total("machines_busy"), "task")} under way`),
-    count("Queued jobs", "queued", `${counted(total("tasks_queued"), "task")} waiting in all`),
+    count("Running jobs", "running", `${counted(running.length, "task")} under way`),
+    count("Queued jobs", "queued", shared ? `at least ${waiting}` : `${waiting} in all`),
     count("Succeeded", "succeeded"),
     count("Failed", "failed", jobs.cancelled ? `and ${figure(jobs.cancelled)} cancelled` : null),
     ["Busy machines", busy, `in ${counted(clusters.length, "cluster")}`],
@@ -59,6 +63,7 @@ function totals(jobs, clusters, plan) {
 
 function clusterCard(cluster, plan, timelines) {
   const { name, machines_busy, machines_online, tasks_queued, workers } = cluster;
+  const { gpus_busy, gpus_online } = cluster;
   return h(
     "section.card.cluster",
     { key: name, "aria-label": name },
@@ -67,7 +72,9 @@ function clusterCard(cluster, plan, timelines) {
       h("h3", h("a", { href: clusterAddress(name) }, name), condition(cluster)),
       bar({ running: machines_busy }, machines_online),
       h("p", `${figure(machines_busy)} of ${counted(machines_online, "machine")} busy`),
+      gpus_online > 0 && h("p", `${figure(gpus_busy)} of ${counted(gpus_online, "GPU")} busy`),
       h("p.muted", `${counted(tasks_queued, "task")} waiting`),
+      h("p.muted", movable(cluster)),
       h("p.muted", backlog(cluster)),
       h("p.muted", counted(workers.length, "worker")),
     ),

@@ -1,7 +1,7 @@
 // What the overview and a cluster's own page both say about a cluster.
 
 import { h } from "../core/dom.js";
-import { counted, duration, sum } from "../core/format.js";
+import { counted, duration, figure, sum } from "../core/format.js";
 import { badge, jobLink, notice } from "./basics.js";
 
 const shellWord = (text) => (/^[\w.-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
@@ -34,12 +34,18 @@ export function backlog({ work_queued_seconds, speeds }) {
   return `about ${duration(work_queued_seconds / sum(speeds, (speed) => speed))} of work`;
 }
 
+/** Waiting tasks that other clusters count as well. */
+export function movable({ movable_tasks_queued }) {
+  return movable_tasks_queued ? `and ${figure(movable_tasks_queued)} movable` : null;
+}
+
 export function order(cluster, plan) {
   const listed = Object.hasOwn(plan.job_ids, cluster.name);
   const ids = listed ? plan.job_ids[cluster.name] : [];
   if (!ids.length) {
-    const unplanned = `${counted(cluster.tasks_queued, "task")} not planned yet`;
-    return h("p.muted", cluster.tasks_queued ? unplanned : "Nothing is waiting");
+    const waiting = cluster.tasks_queued + cluster.movable_tasks_queued;
+    const unplanned = `${counted(waiting, "task")} not planned yet`;
+    return h("p.muted", waiting ? unplanned : "Nothing is waiting");
   }
   const item = (id, index) => h("li", { key: id }, jobLink(id, plan.orders[cluster.name][index]));
   return h("ol.order", { "aria-label": `Order at ${cluster.name}` }, ids.map(item));

@@ -5,9 +5,10 @@ import { figure } from "../core/format.js";
 
 /**
  * A column is `[title, cell, classes]`: `number` aligns it right, and `wide` hides it on phones.
- * `below(row)` may give something to show under a row.
+ * One that is false is left out. `below(row)` may give something to show under a row.
  */
-export function table(label, columns, rows, { key, below }) {
+export function table(label, given, rows, { key, below }) {
+  const columns = given.filter(Boolean);
   const head = columns.map(([title, , kind]) => h("th", { class: kind, scope: "col" }, title));
   const lines = (row) => {
     const cells = columns.map(([, cell, kind]) => h("td", { class: kind }, cell(row)));

@@ -1,7 +1,7 @@
 // <sigmaq-timeline>: one cluster's canvas, with its tooltip, pointer and keys.
 
 import { h, patch } from "../core/dom.js";
-import { clock, duration } from "../core/format.js";
+import { clock, duration, onMachines } from "../core/format.js";
 import { jobAddress } from "../core/route.js";
 import { swatch } from "../parts/basics.js";
 import { boxAt, boxBeside, layOut } from "./layout.js";
@@ -66,14 +66,15 @@ class Timeline extends HTMLElement {
     this.#width = this.clientWidth;
     this.#layout = layOut(this.#data, this.#width);
     const was = this.#box?.span;
-    const same = ({ span }) => span.machine === was.machine && span.start === was.start;
+    const same = ({ span, first }) =>
+      span.machine === was.machine && span.start === was.start && first === this.#box.first;
     const stayed = was && (this.#layout.boxes.find(same) ?? this.#boxInPlaceOf(this.#box));
     this.#select(this.#pointer ? boxAt(this.#layout, ...this.#pointer) : stayed);
     this.repaint();
   }
 
-  #boxInPlaceOf({ left, right, top }) {
-    return boxAt(this.#layout, (left + right) / 2, top + this.#layout.lane / 2);
+  #boxInPlaceOf({ left, right, top, bottom }) {
+    return boxAt(this.#layout, (left + right) / 2, (top + bottom) / 2);
   }
 
   #point(event) {
@@ -110,15 +111,16 @@ class Timeline extends HTMLElement {
     const centre = this.#pointer?.[0] ?? (box.left + box.right) / 2;
     const above = this.getBoundingClientRect().top + box.top > offsetHeight + 8;
     style.left = `${Math.max(0, Math.min(centre - offsetWidth / 2, this.#width - offsetWidth))}px`;
-    style.top = `${box.top + (above ? -offsetHeight - 6 : this.#layout.lane + 6)}px`;
+    style.top = `${above ? box.top - offsetHeight - 6 : box.bottom + 6}px`;
   }
 }
 
-function describe({ job_id, machine, state, start, end }, { names, now }) {
+function describe({ job_id, machines, movable, state, start, end }, { names, now }) {
   const until = end === null ? "now" : clock(end, now);
   return [
     h("strong", swatch(job_id), h("bdi", names[job_id])),
-    h("div", `Job ${job_id} · machine ${machine} · ${state}`),
+    h("div", `Job ${job_id} · ${onMachines(machines)} · ${state}`),
+    movable && h("div", "Movable: other clusters could take it too"),
     h("div", `${clock(start, now)} to ${until} · ${duration((end ?? now) - start)}`),
   ];
 }

@@ -8,6 +8,8 @@ const LEAST_LABEL = { width: 60, height: 13 };
 const INK_ON_COLOUR = "#10141c";
 const PLANNED_ALPHA = 0.36;
 const DIMMED_ALPHA = 0.4;
+const CORNER = { least: 4, most: 7 }; // pixels of the mark on a movable task
+const LEAST_HOST_PIXELS = 8;
 
 export function paint(canvas, layout, data, { job, box }) {
   const pen = prepare(canvas, layout);
@@ -18,15 +20,16 @@ export function paint(canvas, layout, data, { job, box }) {
   pen.font = `11px ${style.fontFamily}`;
   pen.textBaseline = "middle";
   paintAxes(pen, layout, data, inks);
+  paintBorders(pen, layout, inks);
   for (const each of layout.boxes) {
     const alpha = job === null || each.span.job_id === job ? 1 : DIMMED_ALPHA;
     paintBox(pen, each, layout.lane, alpha, data.names[each.span.job_id], inks);
   }
   pen.globalAlpha = 1;
   paintNow(pen, layout, data, inks);
-  if (box) {
-    pen.strokeStyle = inks.text;
-    pen.strokeRect(box.left, box.top + 0.5, box.right - box.left, Math.max(1, layout.lane - 2));
+  pen.strokeStyle = inks.text;
+  for (const { left, right, top, bottom } of layout.boxes.filter((b) => b.span === box?.span)) {
+    pen.strokeRect(left, top + 0.5, right - left, Math.max(1, bottom - top - 2));
   }
 }
 
@@ -64,8 +67,15 @@ function paintAxes(pen, { numbers, lane, x, left, width, bottom }, data, inks) {
   pen.textAlign = "left";
 }
 
-function paintBox(pen, { span, top, left, reached, right }, lane, alpha, name, inks) {
-  const height = lane - (lane >= 12 ? 2 : lane >= 4 ? 1 : 0);
+/** Between workers, since a wide task needs all of its machines from one. */
+function paintBorders(pen, { borders, left, width, bottom }, inks) {
+  if (borders.length * LEAST_HOST_PIXELS > bottom) return;
+  pen.fillStyle = inks.muted;
+  for (const top of borders) pen.fillRect(left, Math.round(top) - 1, width - left, 1);
+}
+
+function paintBox(pen, { span, top, bottom, left, reached, right }, lane, alpha, name, inks) {
+  const height = bottom - top - (lane >= 12 ? 2 : lane >= 4 ? 1 : 0);
   const end = right - (right - left >= 4 ? 1 : 0);
   const solidTo = Math.min(reached, end);
   pen.fillStyle = jobColour(span.job_id);
@@ -77,6 +87,7 @@ function paintBox(pen, { span, top, left, reached, right }, lane, alpha, name, i
     pen.fillStyle = inks.failed;
     pen.fillRect(Math.max(left, end - 4), top, Math.min(4, end - left), height);
   }
+  if (span.movable) paintCorner(pen, left, top, Math.min(height, end - left));
   if (height < LEAST_LABEL.height || !name) return;
   // A label stays on one side of now, because the two sides need different inks.
   const onSolid = solidTo - left >= end - solidTo;
@@ -84,6 +95,17 @@ function paintBox(pen, { span, top, left, reached, right }, lane, alpha, name, i
   if (room < LEAST_LABEL.width) return;
   pen.fillStyle = onSolid ? INK_ON_COLOUR : inks.text;
   pen.fillText(shortened(pen, name, room - 9), start + 5, top + height / 2 + 0.5);
+}
+
+function paintCorner(pen, left, top, room) {
+  if (room < CORNER.least) return;
+  const side = Math.min(room, CORNER.most);
+  pen.fillStyle = INK_ON_COLOUR;
+  pen.beginPath();
+  pen.moveTo(left, top);
+  pen.lineTo(left + side, top);
+  pen.lineTo(left, top + side);
+  pen.fill();
 }
 
 function shortened(pen, text, room) {

@@ -33,9 +33,9 @@ export async function loadTimelines(get, query, clusters) {
 }
 
 export function timeline(cluster, timelines, tallest) {
-  const machines = cluster.workers.flatMap((worker) => worker.machines);
+  const hosts = cluster.workers.map((worker) => worker.machines);
   const spans = timelines.spans.get(cluster.name);
-  if (!machines.length && !spans.length) return null;
+  if (!hosts.length && !spans.length) return null;
   const starts = spans.filter(({ state }) => state === "planned").map(({ start }) => start);
   const further = cluster.tasks_queued - starts.length;
   // The two counts come from different moments, so a small difference means nothing.
@@ -43,7 +43,7 @@ export function timeline(cluster, timelines, tallest) {
   const completeTo = cut ? Math.max(...starts) : Infinity;
   return [
     h("sigmaq-timeline", {
-      data: { ...timelines, spans, machines, tallest, completeTo },
+      data: { ...timelines, spans, hosts, tallest, completeTo },
       tabindex: 0,
       role: "application",
       "aria-label": `Timeline of ${cluster.name}. Arrow keys choose a task, and Enter opens its job.`,
@@ -56,11 +56,13 @@ export function timeline(cluster, timelines, tallest) {
   ];
 }
 
-export function timelineControls({ from, now, completeFrom }, { query, change }) {
+export function timelineControls({ from, now, spans, completeFrom }, { query, change }) {
   const key = (kind, text) => h("span", h("span.key", { class: kind }), text);
+  const keys = [key("ran", "ran"), key("planned", "planned"), key("broke", "failed or lost")];
+  const anyMovable = [...spans.values()].flat().some((span) => span.movable);
   return [
     completeFrom > from && h("span.muted", `Tasks before ${clock(completeFrom, now)} are left out`),
-    h("span.legend", key("ran", "ran"), key("planned", "planned"), key("broke", "failed or lost")),
+    h("span.legend", keys, anyMovable && key("movable", "movable")),
     choice("Time span", SPANS, query.span, (span) => change({ span })),
   ];
 }
