@@ -8,7 +8,7 @@ from unicodedata import normalize
 
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
-from sigmaq.formats.csv_columns import COLUMNS
+from sigmaq.formats.csv_columns import COLUMNS, PLACES
 from sigmaq.formats.csv_lists import Parent, Parents, read_texts
 from sigmaq.formats.csv_numbers import Numbers, look_like_days
 from sigmaq.formats.csv_table import Table
@@ -64,6 +64,7 @@ class Sheet:
     def __init__(self, table: Table) -> None:
         self._table = table
         self._numbers = Numbers(table.delimiter, self._numeric_cells)
+        self._places = [column for column in PLACES if column in table.header.positions]
         self._jobs: dict[str, _Job] = {}
         self._clusters: set[str] = set()
         self._tasks = 0.0
@@ -93,10 +94,10 @@ class Sheet:
             return job.stated[key].line
         if key in job.lists:
             return list(job.lists[key].values())[s]
-        return list(job.subjobs.values())[s].lines[t]
+        return list(job.subjobs.values())[s].lines[t if "tasks" in place else 0]
 
     def _add(self, cells: dict[str, str], line: int) -> None:
-        _check_cells(cells, line)
+        _check_cells(cells, line, self._places)
         name = _name(cells.pop("job"))
         job = self._jobs.get(name) or self._jobs.setdefault(name, _Job())
         subjob = self._subjob(job, name, cells, line)
@@ -225,11 +226,11 @@ def _check_sizes(line: int, *, jobs: Sized, tasks: float, clusters: Sized) -> No
         raise TooLargeError(f"line {line}: {passed}: split the file")
 
 
-def _check_cells(cells: dict[str, str], line: int) -> None:
-    for column in ("job", "cluster"):
-        if column not in cells and not (column == "cluster" and "any_of" in cells):
+def _check_cells(cells: dict[str, str], line: int, places: list[str]) -> None:
+    for columns in (("job",), places):
+        if cells.keys().isdisjoint(columns):
             raise InputError(
-                f"line {line}: the {column} is empty. Fill it in on every row, "
+                f"line {line}: the {' or '.join(columns)} is empty. Fill it in on every row, "
                 "and remove rows of totals or units"
             )
     for column, cell in cells.items():

@@ -58,7 +58,8 @@ def test_a_table_needs_no_cluster_column(save, heading):
     [
         ("job,cluster,any_of,duration\na,eu,us,1", 'any_of is "us", but the row has the cluster'),
         ("job,cluster,any_of,duration\na,,none,1", "must name clusters, or be all"),
-        ("job,cluster,any_of,duration\na,,,1", "line 2: the cluster is empty"),
+        ("job,cluster,any_of,duration\na,,,1", "line 2: the cluster or any_of is empty"),
+        ("job,any_of,duration\na,eu,1\na,us;e\x01u,1", 'line 3: job "a": any_of[1] is'),
         ("job,any_of,duration,memory\na,all,1,lots", 'line 2: job "a": memory is "lots", but'),
         ("job,any_of,duration,cpus\na,all,1,1\na,eu,1,0", 'line 3: job "a": cpus is 0, but'),
         ("job,any_of,duration,memory (%)\na,all,1,1", "use KB, MB, GB or TB"),
