@@ -1,6 +1,6 @@
 """The real service's flow time under arrivals, against the simulator's.
 
-Takes two slices of each online file, and scales each to last a minute.
+Takes two slices of each file of arrivals, and scales each to last a minute.
 """
 
 import json
@@ -11,9 +11,14 @@ from tempfile import TemporaryDirectory
 from benchmarks.data import ONLINE
 from benchmarks.report import milliseconds, table
 from benchmarks.service.rig import sigmaq_run
-from sigmaq import simulate
+from sigmaq import Cluster, simulate
 
 JOBS, MACHINES, SECONDS = 150, 8, 60
+
+
+def work(job: dict) -> float:
+    tasks = (task for subjob in job["subjobs"] for task in subjob["tasks"])
+    return sum(t["duration"] * t.get("cpus", 1) if isinstance(t, dict) else t for t in tasks)
 
 
 def first_jobs(data: dict) -> dict:
@@ -27,15 +32,14 @@ def busy_middle(data: dict) -> dict:
     The largest twentieth are left out: one of them would fill the minute by itself.
     """
 
-    def work(job):
-        return sum(sum(subjob["tasks"]) for subjob in job["subjobs"])
-
     limit = sorted(map(work, data["jobs"]))[len(data["jobs"]) * 19 // 20]
     jobs = [job for job in data["jobs"][len(data["jobs"]) // 2 :] if work(job) < limit][:JOBS]
     first, last = jobs[0]["release"], jobs[-1]["release"]
-    span = sum(map(work, jobs)) / (0.8 * MACHINES * len(data["clusters"]))
+    # Wide tasks need their hosts as they are.
+    clusters = [c if "hosts" in c else c | {"machines": MACHINES} for c in data["clusters"]]
+    span = sum(map(work, jobs)) / (0.8 * sum(Cluster(**c).machine_count for c in clusters))
     return {
-        "clusters": [cluster | {"machines": MACHINES} for cluster in data["clusters"]],
+        "clusters": clusters,
         "jobs": [j | {"release": (j["release"] - first) / (last - first) * span} for j in jobs],
     }
 
@@ -54,7 +58,7 @@ def compare(file: Path, cut: Callable[[dict], dict]) -> list[str]:
 
 
 def run(options) -> None:
-    files = [options.data.workload(name) for name in ONLINE]
+    files = [options.data.workload(name) for name in (*ONLINE, "yahoo-replicas", "kth-wide")]
     table(
         "Weighted mean flow of `run --replay` and `simulate`",
         ["file", "slice", "live", "simulated", "off by"],

@@ -92,6 +92,32 @@ def test_replay_submits_each_job_at_its_release(command, tmp_path):
 
 
 @pytest.mark.long
+def test_run_gives_each_host_a_worker_and_no_host_more_than_it_has(command, tmp_path):
+    hosts = [{"machines": 1, "count": 2}, {"machines": 4, "memory": "1T", "gpus": 2}]
+    clusters = [{"name": "eu", "hosts": hosts}, {"name": "us", "machines": 2}]
+    note_device = (
+        'mkdir "gpu-$CUDA_VISIBLE_DEVICES" && sleep 0.3 && rmdir gpu-$CUDA_VISIBLE_DEVICES'
+    )
+    subjobs = [
+        {"cluster": "eu", "tasks": [{"duration": 0.2, "cpus": 3}]},
+        {"any_of": "all", "tasks": [{"command": note_device, "gpus": 1, "count": 5}]},
+        {"any_of": ["us"], "tasks": [{"duration": 0.2, "memory": "100T"}]},
+    ]
+    workload = {"clusters": clusters, "jobs": [{"name": "a", "subjobs": subjobs}]}
+    (tmp_path / "work.json").write_text(json.dumps(workload))
+    ran = command("run", "work.json", "--json")
+    assert ran.returncode == 0, ran.stderr
+    placements = sorted(json.loads(ran.stdout)["placements"], key=lambda each: each["subjob"])
+    wide, *on_gpus, large = placements
+    assert [len(wide["machines"]), len(on_gpus), large["cluster"]] == [3, 5, "us"]
+    assert {number for each in (wide, *on_gpus) for number in each["machines"]} <= {2, 3, 4, 5}
+
+    refused = command("run", "work.json", "--cluster", "eu=2x2:2gpus")
+    assert refused.returncode == 2
+    assert 'job "a": task 0 of subjob 0 needs 3 CPUs, but fits no host at eu' in refused.stderr
+
+
+@pytest.mark.long
 def test_a_failed_job_is_exit_code_1_and_no_early_completion(command, tmp_path):
     write(tmp_path, job("good", eu=[0.0]), job("bad", eu=[{"command": "exit 3"}]))
     done = command("run", "work.json", "--json")

@@ -1,12 +1,11 @@
 """`plan`, `bound` and `compare`: scheduling a file, with no server."""
 
-from collections import Counter
 from pathlib import Path
+from time import perf_counter
 from typing import TYPE_CHECKING, Annotated, Any
 
 from sigmaq.errors import InputError
 from sigmaq.scheduling.policy import ALGORITHMS, Algorithm
-from sigmaq.text.wording import counted
 from sigmaq_cli.loading import announce_compiling, has_pipelines, load_workload
 from sigmaq_cli.options import (
     AlgorithmOption,
@@ -20,7 +19,6 @@ from sigmaq_cli.output import figure, note, print_fields, print_json, print_tabl
 
 if TYPE_CHECKING:
     from sigmaq.model import Workload
-    from sigmaq.model.shapes import Shape
     from sigmaq.scheduling.schedule import Schedule
 
 TimeLimit = Annotated[
@@ -31,7 +29,6 @@ TimeLimit = Annotated[
         metavar="SECONDS",
     ),
 ]
-TALLIED = 5  # clusters or shapes that are named on one line
 PICTURE = "a .png, .svg or .pdf file"
 OFFLINE_COLUMNS = {
     "objective": "objective",
@@ -91,12 +88,11 @@ def bound(
     Example: sigmaq bound jobs.yaml --gap 0.0001
     """
     from sigmaq.scheduling import api
-    from sigmaq.scheduling.compiling import announcing
     from sigmaq.scheduling.lp1.bracket import EXACT
 
     seconds, workload = _seconds(time_limit), load_workload(file, cluster)
-    with announcing(announce_compiling):
-        result = api.bound(workload, gap, time_limit=seconds)
+    api.prepare("cc-lp", announce_compiling, has_pipelines(workload))
+    result = api.bound(workload, gap, time_limit=seconds)
     if result.gap > max(gap, EXACT):
         note(f"stopped at a gap of {result.gap:.2g}, short of {gap:g}; both bounds still hold")
     if as_json:
@@ -167,7 +163,10 @@ def _timed_plan(
 ) -> tuple["Schedule", float]:
     from sigmaq.scheduling import api
 
-    return api.timed_plan(workload, algorithm, time_limit, seed, announce_compiling)
+    api.prepare(algorithm, announce_compiling, has_pipelines(workload))
+    began = perf_counter()
+    schedule = api.plan(workload, algorithm, time_limit=time_limit, seed=seed)
+    return schedule, perf_counter() - began
 
 
 def _describe(workload: "Workload", schedule: "Schedule", took: float) -> list[tuple[str, str]]:
@@ -177,8 +176,7 @@ def _describe(workload: "Workload", schedule: "Schedule", took: float) -> list[t
         "cluster": len(workload.clusters),
     }
     fields = [
-        ("workload", ", ".join(counted(size, noun) for noun, size in sizes.items())),
-        *_movable_and_wide(workload, schedule),
+        ("workload", ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in sizes.items())),
         ("algorithm", f"{schedule.algorithm}, in {took:.2f} s"),
         ("objective", figure(schedule.objective)),
     ]
@@ -193,35 +191,6 @@ def _describe(workload: "Workload", schedule: "Schedule", took: float) -> list[t
         ("guarantee", f"{ratio:.4g} × the optimum, at worst" if ratio else "none"),
         ("makespan", f"{figure(schedule.makespan)} s"),
     ]
-
-
-def _movable_and_wide(workload: "Workload", schedule: "Schedule") -> list[tuple[str, str]]:
-    from sigmaq.model.shapes import PLAIN
-
-    movable: set[tuple[str, int]] = set()
-    shapes: Counter[Shape] = Counter()
-    for job in workload.jobs:
-        for position, subjob in enumerate(job.subjobs):
-            if subjob.cluster is None:
-                movable.add((job.name, position))
-            for task in subjob.tasks:
-                if not isinstance(task, float) and task.shape != PLAIN:
-                    shapes[task.shape] += task.count
-    fields = []
-    if movable:
-        ran = Counter(p.cluster for p in schedule.placements if (p.job, p.subjob) in movable)
-        fields.append(("movable", _tally(ran, "at")))
-    if shapes:
-        fields.append(("wide", _tally(shapes, "of")))
-    return fields
-
-
-def _tally(tasks: Counter[Any], joint: str) -> str:
-    shown = tasks.most_common(TALLIED)
-    parts = [f"{count:,} {joint} {kind}" for kind, count in shown]
-    if others := tasks.total() - sum(count for _, count in shown):
-        parts.append(f"{others:,} more")
-    return f"{counted(tasks.total(), 'task')}: {'; '.join(parts)}"
 
 
 def _plan_all(workload: "Workload", time_limit: float | None, seed: int) -> list[dict[str, Any]]:

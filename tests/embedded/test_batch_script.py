@@ -1,0 +1,44 @@
+"""The example batch script, in the environment that Slurm would give it."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from tests.harness.deployment import job
+from tests.harness.processes import Process, clean_env
+from tests.harness.waiting import wait_for
+
+SCRIPT = Path(__file__).parents[2] / "examples" / "slurm-worker.sbatch"
+
+
+@pytest.mark.long
+def test_it_runs_what_fits_its_allocation_and_then_leaves(deployment):
+    deployment.start()
+    show = {"command": 'echo "$CUDA_VISIBLE_DEVICES $OMP_NUM_THREADS"', "cpus": 3, "gpus": 2}
+    fitting, *others = deployment.submit(
+        job("fits", eu=[show | {"memory": "200M", "duration": 1}]),
+        job("too long", eu=[3600]),
+        job("too large", eu=[{"duration": 1, "memory": "2G"}]),
+        clusters=[{"name": "eu", "machines": 4}],
+    )
+    env = clean_env(
+        PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        SIGMAQ_REDIS=deployment.redis.url,
+        SIGMAQ_IDLE_TIMEOUT="5s",
+        SLURM_JOB_ID="41",
+        SLURM_JOB_END_TIME=str(int(time.time()) + 3600),
+        SLURM_CPUS_ON_NODE="4",
+        SLURM_MEM_PER_NODE="1024",
+        SLURMD_NODENAME="node",
+        CUDA_VISIBLE_DEVICES="4,6",
+    )
+    log = deployment.folder / "slurm.out"
+    worker = deployment.own(Process(["sh", SCRIPT, "eu"], log, env, deployment.folder).start())
+    wait_for(lambda: not worker.running, 120, "the worker to leave")
+    assert worker.popen.returncode == 0, worker.output
+    (attempt,) = deployment.get(f"/v1/jobs/{fitting}/attempts", output=True)["attempts"]
+    assert (attempt["worker"], attempt["stdout"]) == ("node-41", "4,6 3\n")
+    assert [deployment.attempts(each) for each in others] == [[], []]
