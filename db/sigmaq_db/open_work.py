@@ -29,7 +29,8 @@ class ActionRecord(NamedTuple):
 SIMULATED = ActionRecord(b"{}", None, 0)
 
 
-class AttemptRecord(NamedTuple):
+@dataclass(slots=True)
+class AttemptRecord:
     subjob_id: int
     task: int
     number: int

@@ -46,19 +46,22 @@ class Attempts:
             else:
                 self._requeue(Task(subjob, position), attempt)
 
-    def start(self, worker: WorkerRecord, start: Start) -> Task | None:
-        task = self._ledger.task(worker, start.subjob, start.task)
-        if task is None or task.stage >= Stage.RUNNING or start.attempt != task.next_attempt:
-            return None
+    def start(self, worker: WorkerRecord, start: Start) -> None:
+        if task := self._ledger.task(worker, start.subjob, start.task):
+            self._begin(worker, task, start)
+
+    def _begin(self, worker: WorkerRecord, task: Task, start: Start) -> bool:
+        if task.stage >= Stage.RUNNING or start.attempt != task.next_attempt:
+            return False
         machines = {start.machine, *start.others}
         if len(machines) != task.subjob.record.shape.cpus or not worker.machines.keys() >= machines:
-            return None
+            return False
         running = self._ledger.clusters[worker.cluster].running
         for machine in machines:
             if (earlier := running.get(machine)) and earlier.attempt.started_at <= start.at:
                 self.close(earlier, start.at, _OUTCOME_LOST, charged=False)
         self.open(worker, task, start)
-        return task
+        return True
 
     def open(self, worker: WorkerRecord, task: Task, start: Start) -> None:
         attempt = AttemptRecord(
@@ -88,8 +91,9 @@ class Attempts:
 
     def end(self, worker: WorkerRecord, outcome: Outcome, reported_at: float) -> None:
         start, ending = outcome.start, outcome.ending
-        # Redis may have lost the report of its start.
-        if not (task := self._running(worker, start) or self.start(worker, start)):
+        task = self._ledger.task(worker, start.subjob, start.task)
+        # A short task's start has no report of its own, and Redis may have lost any other's.
+        if not (task and (_is_running(task, worker, start) or self._begin(worker, task, start))):
             return
         if ending.result or ending.stdout or ending.stderr:
             printed = Printed(ending.result, ending.stdout, ending.stderr)
@@ -100,12 +104,12 @@ class Attempts:
         charged = not (moves_on or ending.state == "succeeded" or ending.cause == "handed_back")
         if ending.state == "failed" and (ending.cause in _UNSTARTED or self._has_choice(task)):
             ending = ending._replace(error=f"{ending.error} (worker {worker.name})")
-        if start.at != task.attempt.started_at:  # the grant was given again, after a lost reply
-            task.subjob.running[task.position] = task.attempt._replace(started_at=start.at)
+        task.attempt.started_at = start.at  # later, if a lost reply made it be granted again
         self.close(task, end, ending, charged)
 
     def show_progress(self, worker: WorkerRecord, progress: Progress) -> None:
-        if self._running(worker, progress.start):
+        task = self._ledger.task(worker, progress.start.subjob, progress.start.task)
+        if task and _is_running(task, worker, progress.start):
             printed = Printed(None, progress.stdout, progress.stderr)
             self._ledger.changes.outputs[progress.start.key] = printed
 
@@ -119,12 +123,6 @@ class Attempts:
     def _has_choice(self, task: Task) -> bool:
         """Whether it might have run on another worker."""
         return len(self._ledger.fit.holders(task.subjob.record.sites, PLAIN)) > 1
-
-    def _running(self, worker: WorkerRecord, start: Start) -> Task | None:
-        task = self._ledger.task(worker, start.subjob, start.task)
-        attempt = task and task.subjob.running.get(task.position)
-        same = attempt and attempt.number == start.attempt and attempt.worker_id == worker.id
-        return task if same else None
 
     def _occupy(self, task: Task, attempt: AttemptRecord) -> None:
         subjob, position = task
@@ -176,24 +174,22 @@ class Attempts:
 
     def close(self, task: Task, end: float, ending: Ending, charged: bool) -> None:
         subjob, position = task
-        record, running = subjob.record, subjob.running.pop(position)
-        by_machine = self._ledger.clusters[running.cluster].running
-        for machine in (running.machine, *running.others):
+        record, attempt = subjob.record, subjob.running.pop(position)
+        by_machine = self._ledger.clusters[attempt.cluster].running
+        for machine in (attempt.machine, *attempt.others):
             if by_machine.get(machine) == task:
                 del by_machine[machine]
-        end = max(running.started_at, end)
-        user, machines = subjob.job.record.submitted_by, 1 + len(running.others)
-        self._ledger.use.note_end(running.cluster, user, machines, end - running.started_at)
-        attempt = running._replace(
-            state=ending.state,
-            finished_at=end,
-            exit_code=ending.exit_code,
-            error=ending.error,
-            charged=charged,
-            retry_at=retries.asked_for(ending, end),
-            peak_memory=ending.peak_memory,
-            cpu_seconds=ending.cpu_seconds,
-        )
+        end = max(attempt.started_at, end)
+        user, machines = subjob.job.record.submitted_by, 1 + len(attempt.others)
+        self._ledger.use.note_end(attempt.cluster, user, machines, end - attempt.started_at)
+        attempt.state = ending.state
+        attempt.finished_at = end
+        attempt.exit_code = ending.exit_code
+        attempt.error = ending.error
+        attempt.charged = charged
+        attempt.retry_at = retries.asked_for(ending, end)
+        attempt.peak_memory = ending.peak_memory
+        attempt.cpu_seconds = ending.cpu_seconds
         self._ledger.changes.attempts[attempt.key] = attempt
         self._ledger.touched.add(subjob)
         record.last_ended_at = max(end, record.last_ended_at or end)
@@ -245,3 +241,8 @@ class Attempts:
         subjob.tries.pop(position, None)
         ended = TaskEnd(state, subjob.record.id, subjob.record.numbers[position])
         self._ledger.changes.ended_tasks.append(ended)
+
+
+def _is_running(task: Task, worker: WorkerRecord, start: Start) -> bool:
+    attempt = task.subjob.running.get(task.position)
+    return bool(attempt and attempt.number == start.attempt and attempt.worker_id == worker.id)

@@ -183,6 +183,8 @@ class Subjob:
 
     def position(self, task: int) -> int | None:
         numbers = self.record.numbers
+        if 0 <= task < len(numbers) and numbers[task] == task:  # all were pending, as is usual
+            return task
         position = bisect_left(numbers, task)
         return position if position < len(numbers) and numbers[position] == task else None
 
