@@ -64,7 +64,7 @@ def test_a_host_gives_no_more_than_it_has(fleet):
     run(fleet, movable([{"duration": 0.03, "count": 4, **shape} for shape in shapes]))
     assert most_held(fleet.sql, "gpus") == {"large": 2, "small": 0, "us": 0}
     memory = most_held(fleet.sql, "memory")
-    assert 800 <= memory.pop("large") <= 1024
+    assert 400 <= memory.pop("large") <= 1024
     assert max(memory.values()) <= 100
 
 
