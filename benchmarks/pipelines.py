@@ -12,7 +12,8 @@ from sigmaq import load, plan, simulate
 from sigmaq.backlog.backlog import Backlog
 from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq.formats import parse_workload
-from sigmaq.planning.deciding import decide, warm_up
+from sigmaq.planning.deciding import decide
+from sigmaq.planning.warming import warm_up
 from sigmaq.scheduling.api import prepare
 from sigmaq.scheduling.policy import Policy
 

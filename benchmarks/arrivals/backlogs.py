@@ -6,7 +6,8 @@ from itertools import count
 if find_spec("sigmaq.planning"):
     from sigmaq.backlog.backlog import Backlog
     from sigmaq.backlog.jobs import NewJob, NewSubjob
-    from sigmaq.planning.deciding import decide, warm_up
+    from sigmaq.planning.deciding import decide
+    from sigmaq.planning.warming import warm_up
     from sigmaq.scheduling.policy import Policy
 else:
     from sigmaq.online.backlog import Backlog, NewJob, NewSubjob

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from benchmarks.measuring import timed
 from sigmaq import simulate
 from sigmaq.formats import parse_workload
-from sigmaq.planning.deciding import warm_up
+from sigmaq.planning.warming import warm_up
 from sigmaq.scheduling.policy import Policy
 
 BASELINES = ("fifo", "wspt", "swag", "cc-tspt")

@@ -1,4 +1,4 @@
-"""Pipelines of all kinds of task run while processes are killed and paused, and Redis errs and fails over."""
+"""Every kind of task runs while processes are killed and paused, and Redis errs and fails over."""
 
 import csv
 import random

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from sigmaq.errors import SigmaqError
-from sigmaq.planning.deciding import warm_up
+from sigmaq.planning.warming import warm_up_for_anything
 from sigmaq_coordinator.clock import Clock
 from sigmaq_coordinator.engine.context import Context
 from sigmaq_coordinator.engine.doorbell import Doorbell
@@ -37,6 +37,7 @@ _STOP_SECONDS = 5.0
 _SLOW_PLAN_LEASES = 3
 _SLOW_PLAN = "a plan is taking long, and new jobs wait for it; a quicker --algorithm may help"
 _STALLED = "the planning engine is stuck, perhaps on the database; the log shows where"
+_COMPILING = "the planner is compiling, which happens once for each installation"
 
 
 class Coordinator:
@@ -130,7 +131,7 @@ class Coordinator:
             return held
 
     def _serve(self) -> None:
-        warm_up(self.settings.policy, self._announce_compiling)
+        warm_up_for_anything(self.settings.policy, self._announce_compiling)
         self._warm.set()
         failures = 0
         while not self._stopping.is_set():
@@ -188,8 +189,9 @@ class Coordinator:
         self._trouble = None
 
     def _announce_compiling(self, *_: object) -> None:
-        self._trouble = "the planner is compiling, which happens once for each installation"
-        log.info(self._trouble)
+        if self._trouble != _COMPILING:
+            self._trouble = _COMPILING
+            log.info(_COMPILING)
 
     def _report(self, error: Exception) -> None:
         expected = isinstance(error, LinkError | StaleError | SigmaqError)

@@ -5,9 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sigmaq.backlog.arrivals import LEAST_SUBMISSIONS
-from sigmaq.backlog.backlog import Backlog
-from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.bounds import with_running_tasks
 from sigmaq.planning.choosing import (
@@ -18,16 +15,12 @@ from sigmaq.planning.choosing import (
     starved_first,
 )
 from sigmaq.planning.decision import Decision
-from sigmaq.planning.forecast import forecast
 from sigmaq.planning.parts import joined, part
 from sigmaq.planning.reserve import keep_back
 from sigmaq.planning.sharing import merged_orders
 from sigmaq.scheduling import solve as solving
-from sigmaq.scheduling.compiling import announcing
-from sigmaq.scheduling.instance import Instance
 from sigmaq.scheduling.measures import measure
-from sigmaq.scheduling.orderings import ORDERINGS
-from sigmaq.scheduling.pipelines.solving import solve_pipelines, solve_sample
+from sigmaq.scheduling.pipelines.solving import solve_pipelines
 from sigmaq.scheduling.policy import Policy
 
 
@@ -64,49 +57,6 @@ def improve(
         found = _search(ahead, policy, time_limit, should_stop, steps)
         found = found and _join(snapshot, found, behind)
     return found and _with_reserve(found, policy)
-
-
-def warm_up(
-    policy: Policy, announce: Callable[[], object] | None = None, pipelines: bool = False
-) -> None:
-    """Load the policy's kernels, and those for `pipelines` if asked.
-
-    `announce` is called first if any has to be compiled.
-    """
-    one, zero, span = np.ones(1), np.zeros(1, np.int64), np.arange(2)
-    instance = Instance(
-        weight=one,
-        due=one,
-        arrival=one,
-        first_subjob=span,
-        job=zero,
-        cluster=zero,
-        release=one,
-        first_task=span,
-        duration=one,
-        first_machine=span,
-        speed=one,
-        free_at=one,
-    )
-    with announcing(announce):
-        solving.warm_up(policy.algorithm)
-        measures = measure(instance)
-        ORDERINGS["cc-atspt"](instance, measures)  # for bounds
-        forecast(instance._replace(release=0 * one), measures, zero, None)
-        forecast(instance, measures, zero, None)
-        if policy.reserves:
-            decide(_small_stream(policy), policy)
-        if pipelines:
-            solve_sample(policy.algorithm, offline=False)
-
-
-def _small_stream(policy: Policy) -> Snapshot:
-    backlog = Backlog(policy)
-    for key in range(LEAST_SUBMISSIONS):
-        subjob = NewSubjob(key=key, sites=("any",), release=key, durations=[1.0])
-        job = NewJob(key, key, weight=1.0, submitted=key, release=key, due=None, subjobs=[subjob])
-        backlog.add([job])
-    return backlog.snapshot(float(LEAST_SUBMISSIONS))
 
 
 def _search(

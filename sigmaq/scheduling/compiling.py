@@ -71,7 +71,9 @@ class _MendingCache(caching.FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, signature: object, context: object) -> object:
         try:
-            return super().load_overload(signature, context)
+            found = super().load_overload(signature, context)
+            # Two processes that save different signatures at once can pick one file for both.
+            return found if found and found.signature.args == signature else None
         except Exception:  # damaged bytes can raise anything
             with suppress(OSError):
                 self.flush()

@@ -206,7 +206,7 @@ def _plan_all(workload: "Workload", time_limit: float | None, seed: int) -> list
 
 
 def _simulate_all(workload: "Workload", seed: int) -> list[dict[str, Any]]:
-    from sigmaq.planning.deciding import warm_up
+    from sigmaq.planning.warming import warm_up
     from sigmaq.scheduling.policy import Policy
     from sigmaq.simulation.api import simulate
 

@@ -45,7 +45,7 @@ def simulate(
 
     Example: sigmaq simulate last-month.json --noise 0.7 --max-wait 12h
     """
-    from sigmaq.planning.deciding import warm_up
+    from sigmaq.planning.warming import warm_up
     from sigmaq.scheduling.policy import Policy
     from sigmaq.simulation import api as simulation
 

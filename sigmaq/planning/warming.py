@@ -1,0 +1,94 @@
+"""Loading the planner's kernels before they are needed, by planning small samples."""
+
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+
+import numpy as np
+
+from sigmaq.backlog.arrivals import LEAST_SUBMISSIONS
+from sigmaq.backlog.backlog import Backlog
+from sigmaq.backlog.jobs import NewJob, NewSubjob
+from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.model.shapes import PLAIN, Shape
+from sigmaq.planning.deciding import decide
+from sigmaq.planning.forecast import forecast
+from sigmaq.scheduling import solve as solving
+from sigmaq.scheduling.compiling import announcing
+from sigmaq.scheduling.instance import Instance
+from sigmaq.scheduling.measures import measure
+from sigmaq.scheduling.orderings import ORDERINGS
+from sigmaq.scheduling.pipelines.solving import solve_sample
+from sigmaq.scheduling.policy import Policy
+
+
+def warm_up(
+    policy: Policy, announce: Callable[[], object] | None = None, pipelines: bool = False
+) -> None:
+    """Load the policy's kernels, and those for `pipelines` if asked.
+
+    `announce` is called first if any has to be compiled.
+    """
+    one, zero, span = np.ones(1), np.zeros(1, np.int64), np.arange(2)
+    instance = Instance(
+        weight=one,
+        due=one,
+        arrival=one,
+        first_subjob=span,
+        job=zero,
+        cluster=zero,
+        release=one,
+        first_task=span,
+        duration=one,
+        first_machine=span,
+        speed=one,
+        free_at=one,
+    )
+    with announcing(announce):
+        solving.warm_up(policy.algorithm)
+        measures = measure(instance)
+        ORDERINGS["cc-atspt"](instance, measures)  # for bounds
+        forecast(instance._replace(release=0 * one), measures, zero, None)
+        forecast(instance, measures, zero, None)
+        if policy.reserves:
+            decide(_small_stream(policy), policy)
+        if pipelines:
+            solve_sample(policy.algorithm, offline=False)
+
+
+def warm_up_for_anything(policy: Policy, announce: Callable[[], object] = lambda: None) -> None:
+    """So that no job waits for the compiler. A second process compiles half, if there is any."""
+    with ExitStack() as helper:
+
+        def share_the_work() -> None:
+            announce()
+            with suppress(OSError):
+                command = [sys.executable, "-P", "-m", __name__]
+                helper.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+
+        warm_up(policy, share_the_work)
+    with announcing(announce):
+        solve_sample(policy.algorithm, offline=False)
+        warm_up_for_shapes(policy)
+
+
+def warm_up_for_shapes(policy: Policy) -> None:
+    """Load the kernels for movable and wide tasks."""
+    for chained in (False, True):
+        _ = decide(_small_stream(policy, Shape(cpus=2), chained), policy).lower_bound
+
+
+def _small_stream(policy: Policy, shape: Shape = PLAIN, chained: bool = False) -> Snapshot:
+    backlog = Backlog(policy)
+    backlog.set_machines("any", {0: 1.0, 1: 1.0}, online=True)
+    for key in range(LEAST_SUBMISSIONS):
+        subjob = NewSubjob(key=key, sites=("any",), release=key, durations=[1.0], shape=shape)
+        parents = [key - 1] if chained and key else []
+        job = NewJob(key, key, weight=1.0, submitted=key, release=key, due=None, subjobs=[subjob])
+        backlog.add([job._replace(parents=parents)])
+    return backlog.snapshot(float(LEAST_SUBMISSIONS))
+
+
+if __name__ == "__main__":
+    warm_up_for_shapes(Policy("fifo"))
