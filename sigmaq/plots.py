@@ -1,7 +1,7 @@
 """Pictures of schedules. They need matplotlib: `pip install 'sigmaq[plot]'`."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from pathlib import Path
 
@@ -24,13 +24,17 @@ FORMATS = (".png", ".svg", ".pdf")
 LEGEND_JOBS = 20  # as many as there are colours
 OUTLINED_BARS = 1_500  # with more, outlines would hide the colours
 VECTOR_BARS = 20_000  # with more, bars become a bitmap even in SVG and PDF
+DRAWN_HOSTS = 60  # with more, lines between them would hide the bars
 _UNITS = [("days", 86_400.0), ("hours", 3_600.0), ("minutes", 60.0)]
 
 _Bar = list[tuple[float, float]]
 
 
 def gantt(workload: Workload, schedule: Schedule, axes: Axes | None = None) -> Axes:
-    """Draw a row for each machine and a bar for each task, coloured by job."""
+    """Draw a row for each machine and a bar for each task, coloured by job.
+
+    A wide task covers all its machines, and a movable one lies at the cluster where it ran.
+    """
     sizes = [len(cluster.machine_speeds) for cluster in workload.clusters]
     spacing = max(0.5, sum(sizes) / 150)
     tops = list(accumulate((size + spacing for size in sizes), initial=0.0))
@@ -57,8 +61,7 @@ def gantt(workload: Workload, schedule: Schedule, axes: Axes | None = None) -> A
     middles = [top + size / 2 for top, size in zip(tops, sizes, strict=False)]
     axes.set_yticks(middles[labelled], [_plain(name) for name in top_of][labelled])
     axes.tick_params(axis="y", length=0)
-    for top in tops[1:-1]:
-        axes.axhline(top - spacing / 2, color="0.8", linewidth=0.6)
+    _divide(axes, workload, tops, spacing)
     gap = "" if schedule.gap is None else f", at most {schedule.gap:.1%} above the optimum"
     axes.set_title(
         f"{schedule.algorithm}: objective {_number(schedule.objective)}{gap}", loc="left"
@@ -73,11 +76,34 @@ def _bars(
     schedule: Schedule, top_of: Mapping[str, float], seconds: float, margin: float
 ) -> dict[str, list[_Bar]]:
     bars = defaultdict(list)
-    for job, cluster, _, machine, start, end in schedule.placements:
-        left, right, row = start / seconds, end / seconds, top_of[cluster] + machine
-        top, bottom = row + margin, row + 1 - margin
-        bars[job].append([(left, top), (right, top), (right, bottom), (left, bottom)])
+    for placed in schedule.placements:
+        left, right, row = placed.start / seconds, placed.end / seconds, top_of[placed.cluster]
+        for first, end in _runs(placed.machines):
+            top, bottom = row + first + margin, row + end - margin
+            bars[placed.job].append([(left, top), (right, top), (right, bottom), (left, bottom)])
     return bars
+
+
+def _runs(machines: Sequence[int]) -> list[tuple[int, int]]:
+    """The first and one past the last of each run of neighbours."""
+    runs: list[tuple[int, int]] = []
+    for machine in sorted(machines):
+        first = runs.pop()[0] if runs and runs[-1][1] == machine else machine
+        runs.append((first, machine + 1))
+    return runs
+
+
+def _divide(axes: Axes, workload: Workload, tops: list[float], spacing: float) -> None:
+    """Draw a line between clusters, and a dotted one between hosts unless they are too many."""
+    for top in tops[1:-1]:
+        axes.axhline(top - spacing / 2, color="0.8", linewidth=0.6)
+    borders = [
+        top + host.machines[0]
+        for cluster, top in zip(workload.clusters, tops, strict=False)
+        for host in cluster.capacities()[1:]
+    ]
+    for border in borders if len(borders) <= DRAWN_HOSTS else ():
+        axes.axhline(border, color="0.3", linewidth=0.6, linestyle=":")
 
 
 def comparison(

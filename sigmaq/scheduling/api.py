@@ -24,7 +24,7 @@ from sigmaq.scheduling.orderings import cc_atspt
 from sigmaq.scheduling.pipelines.graph import Edges
 from sigmaq.scheduling.pipelines.problem import Pipelines
 from sigmaq.scheduling.pipelines.relaxation import solve_relaxation
-from sigmaq.scheduling.pipelines.solving import solve_pipelines, solve_sample
+from sigmaq.scheduling.pipelines.solving import sample_pipelines, solve_pipelines, solve_sample
 from sigmaq.scheduling.placements import Placements
 from sigmaq.scheduling.policy import ALGORITHMS, Algorithm
 from sigmaq.scheduling.schedule import Schedule
@@ -58,6 +58,18 @@ def plan(
     `time_limit` is the most seconds that `auto` (2 by default) or `cc-lp` takes, unless its first
     schedule takes longer. Reading the workload and compiling, which happens once, are outside it.
     """
+    schedule, _ = timed_plan(workload, algorithm, time_limit, seed)
+    return schedule
+
+
+def timed_plan(
+    workload: Source,
+    algorithm: Algorithm,
+    time_limit: float | None,
+    seed: int,
+    announce: Callable[[], object] | None = None,
+) -> tuple[Schedule, float]:
+    """`plan`, with the seconds that count against its time limit. `announce` is as in `prepare`."""
     if algorithm not in ALGORITHMS:
         raise InputError(f"unknown algorithm {algorithm!r}: choose from {', '.join(ALGORITHMS)}")
     _require_amount("the time limit", time_limit)
@@ -66,24 +78,34 @@ def plan(
     with collector_paused():
         flat = flatten(workload)
     instance, pipelines = flat.instance, _pipelines(flat)
-    overhead = (1 + NAMING) * (perf_counter() - began)
-    prepare(algorithm, pipelines=pipelines is not None)
-    budget = budget_for(algorithm, time_limit).less(overhead)
+    flattening = perf_counter() - began
+    prepare(algorithm, announce, pipelines=bool(flat.edges), demands=bool(flat.demands))
+    began = perf_counter()
+    budget = budget_for(algorithm, time_limit).less((1 + NAMING) * flattening)
     if pipelines:
         solution = solve_pipelines(pipelines, algorithm, budget, seed=seed, offline=True)
     else:
         solution = solve_within(budget, instance, algorithm, seed=seed, offline=True)
+    ordered = pipelines.pinned.instance if pipelines else instance
+    schedule = _named(workload, algorithm, flat, ordered, solution)
+    return schedule, flattening + perf_counter() - began
+
+
+def _named(
+    workload: Workload, algorithm: Algorithm, flat: Flat, ordered: Instance, solution: Solution
+) -> Schedule:
+    """`ordered` has the subjobs of the solution's orders."""
     jobs = [job.name for job in workload.jobs]
     clusters = [cluster.name for cluster in workload.clusters]
-    names = np.array(jobs, object)
+    names = np.array(jobs, object)[ordered.job]
     return Schedule(
         algorithm=algorithm,
         objective=solution.objective,
         lower_bound=solution.lower_bound,
         guarantee=solution.guarantee,
-        weighted_lateness=_weighted_lateness(workload, instance, solution),
+        weighted_lateness=_weighted_lateness(workload, flat.instance, solution),
         orders={
-            cluster: names[instance.job[order]].tolist()
+            cluster: names[order].tolist()
             for cluster, order in zip(clusters, solution.orders, strict=True)
         },
         completion=dict(zip(jobs, solution.completion.tolist(), strict=True)),
@@ -94,7 +116,8 @@ def plan(
 def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | None = None) -> Bound:
     """Solve LP1 until `upper` is within `gap` of `lower`; small workloads are solved exactly.
 
-    For pipelines, LP1 also has each job end after its parents, and is solved only to `gap`.
+    For pipelines, LP1 also has each job end after its parents; for movable and wide tasks, it has
+    pools in place of clusters. Either is solved only to `gap`.
 
     The result's own `gap` is what was reached, which is more if time or rounds ran out.
     """
@@ -103,12 +126,12 @@ def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | Non
     workload = as_workload(workload)
     flat = flatten(workload)
     instance, pipelines = flat.instance, _pipelines(flat)
-    prepare("cc-lp", pipelines=pipelines is not None)
-    budget = Budget(time_limit)
     if pipelines:
-        bracket = solve_relaxation(pipelines, max(gap, EXACT), MOST_ROUNDS, budget)
+        solve_relaxation(sample_pipelines(bool(flat.demands)), DEFAULT_GAP, 1, Budget())  # loads it
+        bracket = solve_relaxation(pipelines, max(gap, EXACT), MOST_ROUNDS, Budget(time_limit))
     else:
-        measures = measure(instance)
+        prepare("cc-lp")
+        budget, measures = Budget(time_limit), measure(instance)
         proven = cc_atspt(instance, measures).lower_bound
         bracket = solve_lp1(instance, measures, proven, gap, budget)
     point = dict(zip((job.name for job in workload.jobs), bracket.point.tolist(), strict=True))
@@ -121,12 +144,18 @@ def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | Non
 
 
 def prepare(
-    algorithm: Algorithm, announce: Callable[[], object] | None = None, pipelines: bool = False
+    algorithm: Algorithm,
+    announce: Callable[[], object] | None = None,
+    pipelines: bool = False,
+    demands: bool = False,
 ) -> None:
-    """Load all that `plan` needs. `announce` is called first if anything has to be compiled."""
-    if pipelines:
+    """Load all that `plan` needs. `announce` is called first if anything has to be compiled.
+
+    `demands` is for movable and wide tasks.
+    """
+    if pipelines or demands:
         with announcing(announce):
-            solve_sample(algorithm, offline=True)
+            solve_sample(algorithm, offline=True, demanding=demands)
     else:
         warm_up(algorithm, announce, offline=True)
 

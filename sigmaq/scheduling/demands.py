@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sigmaq.scheduling.instance import Floats, Ints
+from sigmaq.scheduling.instance import Floats, Instance, Ints
 
 
 class Demands(NamedTuple):
@@ -32,3 +32,18 @@ class Demands(NamedTuple):
     def wide(self) -> NDArray[np.bool_]:
         """By subjob."""
         return (self.cpus > 1) | (self.memory > 0) | (self.gpus > 0)
+
+
+def whole_clusters(instance: Instance) -> Demands:
+    """What an instance means alone: pinned, plain tasks, and each cluster as one host."""
+    subjobs, clusters = len(instance.job), len(instance.first_machine) - 1
+    return Demands(
+        first_site=np.arange(subjobs + 1),
+        site=instance.cluster,
+        cpus=np.ones(subjobs, np.int64),
+        memory=np.zeros(subjobs, np.int64),
+        gpus=np.zeros(subjobs, np.int64),
+        host=np.arange(clusters).repeat(np.diff(instance.first_machine)),
+        host_memory=np.full(clusters, np.inf),
+        host_gpus=np.zeros(clusters, np.int64),
+    )

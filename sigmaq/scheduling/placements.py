@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import repeat
 from typing import overload
 
 import numpy as np
 
 from sigmaq.formats.bulk import collector_paused
+from sigmaq.scheduling.dispatch.clock import Seats
 from sigmaq.scheduling.flatten import Flat
 from sigmaq.scheduling.instance import Ints
 from sigmaq.scheduling.schedule import Placement
@@ -57,13 +59,22 @@ class Placements(Sequence[Placement]):
 
     def _of(self, tasks: Ints) -> list[Placement]:
         flat, solution, subjob = self._flat, self._solution, self._subjob[tasks]
+        seats = solution.seats
         columns = (
             self._jobs[flat.instance.job[subjob]],
-            self._clusters[flat.instance.cluster[subjob]],
+            self._clusters[seats.cluster[tasks] if seats else flat.instance.cluster[subjob]],
             flat.task_index[tasks],
             solution.machine[tasks],
             solution.start[tasks],
             solution.end[tasks],
             flat.position[subjob],
         )
-        return list(map(Placement, *(column.tolist() for column in columns)))
+        held = _held(seats, tasks) if seats else repeat(None)
+        return list(map(Placement, *(column.tolist() for column in columns), held))
+
+
+def _held(seats: Seats, tasks: Ints) -> Iterator[list[int] | None]:
+    """Each task's machines, if it has several."""
+    firsts, ends = seats.first_machine[tasks].tolist(), seats.first_machine[tasks + 1].tolist()
+    for first, end in zip(firsts, ends, strict=True):
+        yield seats.machines[first:end].tolist() if end - first > 1 else None

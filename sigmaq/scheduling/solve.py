@@ -10,6 +10,7 @@ import numpy as np
 
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.compiling import announcing
+from sigmaq.scheduling.dispatch.clock import Seats
 from sigmaq.scheduling.guarantees import lp_guarantee, tspt_guarantee
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.lp1 import DEFAULT_GAP, Bracket, solve_lp1
@@ -37,6 +38,7 @@ class Solution(NamedTuple):
     objective: float
     lower_bound: float
     guarantee: float | None
+    seats: Seats | None  # if any task is movable or wide; `orders` are then of the proxy
 
 
 def solve(
@@ -107,6 +109,7 @@ def solution_of(best: Incumbent) -> Solution:
         best.objective,
         best.objective if best.is_optimal else best.lower_bound,  # they differ only by rounding
         best.guarantee,
+        best.seats,
     )
 
 

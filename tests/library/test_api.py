@@ -88,6 +88,7 @@ def test_warming_up_leaves_nothing_to_load_inside_the_time_limit():
 import gc, sys
 from numba.core.registry import CPUDispatcher
 from sigmaq.scheduling.api import plan, prepare
+from tests.library.demanding import draw_demanding
 from tests.library.workloads import draw
 
 def loaded():
@@ -98,6 +99,12 @@ prepare("auto")
 before = loaded()
 for seed in range(12):
     plan(draw(seed, jobs=30, tasks=30), time_limit=0.05)
+assert loaded() == before
+
+prepare("auto", demands=True)
+before = loaded()
+for seed in range(6):
+    plan(draw_demanding(seed, tasks=30), time_limit=0.05)
 assert loaded() == before
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -38,6 +38,14 @@ def test_plan_prints_a_summary(run):
     assert fields["guarantee"].startswith("3.333")
 
 
+def test_plan_says_where_movable_tasks_ran_and_what_wide_ones_held(run, tmp_path):
+    tasks = [{"duration": 1, "cpus": 2, "count": 3}, 2]
+    job = {"name": "j", "subjobs": [{"any_of": "all", "tasks": tasks}]}
+    (tmp_path / "jobs.json").write_text(json.dumps({"jobs": [job]}))
+    _, out, _ = run("plan", "--cluster", "eu=2", "--cluster", "us=1")
+    assert "movable      4 tasks: 3 at eu; 1 at us\nwide         3 tasks: 3 of 2 CPUs\n" in out
+
+
 def test_plan_prints_one_document_and_draws(run, tmp_path):
     _, out, err = run("plan", "--json", "--gantt", "plan.png", "--time-limit", "500ms")
     assert json.loads(out) == plan(DATA).to_dict()

@@ -8,7 +8,7 @@ import pytest
 from sigmaq import InputError, simulate
 from sigmaq.scheduling.api import bound, plan
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.pipelines import packing
+from sigmaq.scheduling.pipelines import lanes, packing
 from sigmaq.scheduling.pipelines.solving import solve_pipelines
 from sigmaq.scheduling.policy import ALGORITHMS
 from tests.library import reference
@@ -77,17 +77,17 @@ def test_auto_nearly_always_finds_the_optimum_of_a_small_workload():
     assert np.mean(np.array(ratios) < ROUNDING) > 0.9
 
 
-@pytest.mark.parametrize("most_spans", [4, packing.MOST_SPANS])
+@pytest.mark.parametrize("most_spans", [4, lanes.MOST_SPANS])
 def test_packed_schedules_are_feasible_however_many_gaps_are_forgotten(monkeypatch, most_spans):
-    monkeypatch.setattr(packing, "MOST_SPANS", most_spans)
-    monkeypatch.setattr(packing, "LEAST_SPANS", 4)
+    monkeypatch.setattr(lanes, "MOST_SPANS", most_spans)
+    monkeypatch.setattr(lanes, "LEAST_SPANS", 4)
     for seed in range(150):
         data = draw_pipelines(seed, jobs=14)
         pipelines = pipelines_of(data)
         packer = packing.Packer(pipelines)
         tasks = packer.tasks_of(pipelines.graph.order)
         packed = packer.forwards(tasks, Budget())
-        timetable = packer.timetable(tasks[packed.start[tasks].argsort(kind="stable")], packed)
+        timetable, _ = packer.timetable(tasks[packed.start[tasks].argsort(kind="stable")], packed)
         assert (timetable.start <= packed.start).all(), seed
         reference.check_placements(data, placements_of(data, timetable))
 

@@ -1,11 +1,12 @@
 """`plan`, `bound` and `compare`: scheduling a file, with no server."""
 
+from collections import Counter
 from pathlib import Path
-from time import perf_counter
 from typing import TYPE_CHECKING, Annotated, Any
 
 from sigmaq.errors import InputError
 from sigmaq.scheduling.policy import ALGORITHMS, Algorithm
+from sigmaq.text.wording import counted
 from sigmaq_cli.loading import announce_compiling, has_pipelines, load_workload
 from sigmaq_cli.options import (
     AlgorithmOption,
@@ -19,6 +20,7 @@ from sigmaq_cli.output import figure, note, print_fields, print_json, print_tabl
 
 if TYPE_CHECKING:
     from sigmaq.model import Workload
+    from sigmaq.model.shapes import Shape
     from sigmaq.scheduling.schedule import Schedule
 
 TimeLimit = Annotated[
@@ -29,6 +31,7 @@ TimeLimit = Annotated[
         metavar="SECONDS",
     ),
 ]
+TALLIED = 5  # clusters or shapes that are named on one line
 PICTURE = "a .png, .svg or .pdf file"
 OFFLINE_COLUMNS = {
     "objective": "objective",
@@ -88,11 +91,12 @@ def bound(
     Example: sigmaq bound jobs.yaml --gap 0.0001
     """
     from sigmaq.scheduling import api
+    from sigmaq.scheduling.compiling import announcing
     from sigmaq.scheduling.lp1.bracket import EXACT
 
     seconds, workload = _seconds(time_limit), load_workload(file, cluster)
-    api.prepare("cc-lp", announce_compiling, has_pipelines(workload))
-    result = api.bound(workload, gap, time_limit=seconds)
+    with announcing(announce_compiling):
+        result = api.bound(workload, gap, time_limit=seconds)
     if result.gap > max(gap, EXACT):
         note(f"stopped at a gap of {result.gap:.2g}, short of {gap:g}; both bounds still hold")
     if as_json:
@@ -163,10 +167,7 @@ def _timed_plan(
 ) -> tuple["Schedule", float]:
     from sigmaq.scheduling import api
 
-    api.prepare(algorithm, announce_compiling, has_pipelines(workload))
-    began = perf_counter()
-    schedule = api.plan(workload, algorithm, time_limit=time_limit, seed=seed)
-    return schedule, perf_counter() - began
+    return api.timed_plan(workload, algorithm, time_limit, seed, announce_compiling)
 
 
 def _describe(workload: "Workload", schedule: "Schedule", took: float) -> list[tuple[str, str]]:
@@ -176,7 +177,8 @@ def _describe(workload: "Workload", schedule: "Schedule", took: float) -> list[t
         "cluster": len(workload.clusters),
     }
     fields = [
-        ("workload", ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in sizes.items())),
+        ("workload", ", ".join(counted(size, noun) for noun, size in sizes.items())),
+        *_movable_and_wide(workload, schedule),
         ("algorithm", f"{schedule.algorithm}, in {took:.2f} s"),
         ("objective", figure(schedule.objective)),
     ]
@@ -193,6 +195,35 @@ def _describe(workload: "Workload", schedule: "Schedule", took: float) -> list[t
     ]
 
 
+def _movable_and_wide(workload: "Workload", schedule: "Schedule") -> list[tuple[str, str]]:
+    from sigmaq.model.shapes import PLAIN
+
+    movable: set[tuple[str, int]] = set()
+    shapes: Counter[Shape] = Counter()
+    for job in workload.jobs:
+        for position, subjob in enumerate(job.subjobs):
+            if subjob.cluster is None:
+                movable.add((job.name, position))
+            for task in subjob.tasks:
+                if not isinstance(task, float) and task.shape != PLAIN:
+                    shapes[task.shape] += task.count
+    fields = []
+    if movable:
+        ran = Counter(p.cluster for p in schedule.placements if (p.job, p.subjob) in movable)
+        fields.append(("movable", _tally(ran, "at")))
+    if shapes:
+        fields.append(("wide", _tally(shapes, "of")))
+    return fields
+
+
+def _tally(tasks: Counter[Any], joint: str) -> str:
+    shown = tasks.most_common(TALLIED)
+    parts = [f"{count:,} {joint} {kind}" for kind, count in shown]
+    if others := tasks.total() - sum(count for _, count in shown):
+        parts.append(f"{others:,} more")
+    return f"{counted(tasks.total(), 'task')}: {'; '.join(parts)}"
+
+
 def _plan_all(workload: "Workload", time_limit: float | None, seed: int) -> list[dict[str, Any]]:
     """Each algorithm's figures, with gaps taken against the best bound that any of them proved."""
     from dataclasses import replace
@@ -206,7 +237,7 @@ def _plan_all(workload: "Workload", time_limit: float | None, seed: int) -> list
 
 
 def _simulate_all(workload: "Workload", seed: int) -> list[dict[str, Any]]:
-    from sigmaq.planning.warming import warm_up
+    from sigmaq.planning.deciding import warm_up
     from sigmaq.scheduling.policy import Policy
     from sigmaq.simulation.api import simulate
 

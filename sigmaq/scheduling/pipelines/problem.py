@@ -12,6 +12,7 @@ from sigmaq.scheduling.measures import NEGLIGIBLE, Measures, measure
 from sigmaq.scheduling.pipelines.graph import Edges, Graph, graph_of
 from sigmaq.scheduling.pipelines.grouping import groups, owners
 from sigmaq.scheduling.pooling.pools import Pools, clusters_as_pools, pools_of
+from sigmaq.scheduling.proxy import Proxy, proxy_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,20 @@ class Pipelines:
         return measure(self.instance)
 
     @cached_property
+    def proxy(self) -> Proxy:
+        assert self.demands
+        return proxy_of(self.instance, self.demands)
+
+    @property
+    def pinned(self) -> "Pipelines":
+        """The same jobs with one plain subjob at each site, which is what orders are made of."""
+        return self._of_proxy if self.demands else self
+
+    @cached_property
+    def _of_proxy(self) -> "Pipelines":
+        return Pipelines(self.proxy.instance, self.edges, self.busy_for)
+
+    @cached_property
     def pools(self) -> Pools:
         if self.demands and len(self.instance.job):
             return pools_of(self.instance, self.demands)
@@ -50,6 +65,11 @@ class Pipelines:
         """By job: no schedule ends it sooner."""
         own = np.maximum(self.pools.floor, self.busy_for)
         return self.graph.down(own, self.length[self.graph.child])
+
+    @property
+    def floor(self) -> Floats:
+        """By job: no schedule charges it for less."""
+        return np.maximum(self.earliest, self.instance.due)
 
     @property
     def load(self) -> Floats:

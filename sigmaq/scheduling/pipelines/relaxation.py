@@ -64,7 +64,7 @@ def solve_relaxation(pipelines: Pipelines, gap: float, rounds: int, budget: Budg
     nodes, count = len(limits.weight), len(limits.base)
     split = _Split(*np.zeros((4, count)), *np.zeros((2, nodes + 1)))
     _reweigh(limits, split, 1.0, 1.0)
-    charged = np.maximum(pipelines.earliest, pipelines.instance.due)
+    charged = pipelines.floor
     best = Bracket(float(pipelines.instance.weight @ charged), math.inf, split.point)
     if pipelines.demands:  # among many pools, the splits take long to find the few that matter
         best = best._replace(lower=max(best.lower, mussq(instance, measures, charged)[1]))

@@ -10,13 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.dispatch.playing import play_pipelines
+from sigmaq.scheduling.dispatch.clock import Seats
+from sigmaq.scheduling.dispatch.playing import play_demands, play_pipelines
 from sigmaq.scheduling.instance import Floats, Ints
+from sigmaq.scheduling.labels import least
 from sigmaq.scheduling.orderings import sequence_by, sequence_of
-from sigmaq.scheduling.pipelines.packing import BudgetSpentError, Packer, Packing
+from sigmaq.scheduling.pipelines.packing import BudgetSpentError
+from sigmaq.scheduling.pipelines.placing import TRIAL_STEPS, Placing
 from sigmaq.scheduling.pipelines.problem import Pipelines
 from sigmaq.scheduling.pipelines.ranking import LEAD, LEADS, order_by_targets
 from sigmaq.scheduling.pipelines.relaxation import QUICK_GAP, QUICK_ROUNDS, solve_relaxation
+from sigmaq.scheduling.pipelines.shifting import search_shifts
 from sigmaq.scheduling.placement import Timetable
 from sigmaq.scheduling.search.auto import useful_steps
 from sigmaq.scheduling.search.incumbent import Incumbent
@@ -25,7 +29,8 @@ from sigmaq.scheduling.search.sampling import seeds_from
 EFFORT = 5  # a small instance needs this many times the steps that it would without waits
 ORDERS_SHARE = 0.1  # of the budget, where the placement is searched next
 PACKING_ENDS = 0.6  # the share of the budget after which single tasks move, and not whole jobs
-TRIAL_STEPS, PLAY_STEPS = 20_000, 15  # what playing an order costs: once, and for each task
+PLAY_STEPS = 15  # what playing an order costs for each task
+SHIFTS_BEGIN = 0.4  # with movable or wide tasks, all of that gets this share, and shifts the rest
 SHAKE = 0.3  # the standard deviation of the logarithm of a factor on a job's end
 NEARLY = 0.01  # a placement this much worse than the one in hand gets another pass
 HEAT = 0.003  # the share of the objective that a move may lose, at first
@@ -40,8 +45,13 @@ class Targets(NamedTuple):
 
 def offer(best: Incumbent, pipelines: Pipelines, budget: Budget, jobs: Ints) -> float:
     """Offer what workers would make of this order, and return its objective."""
-    sequence = sequence_of(pipelines.instance, jobs)
-    timetable = best.offer(sequence, play_pipelines(pipelines, sequence, None))
+    sequence = sequence_of(pipelines.pinned.instance, jobs)
+    if pipelines.demands:
+        places = pipelines.proxy.places(sequence)
+        played = play_demands(pipelines.instance, pipelines.demands, places, pipelines.graph)
+        timetable = best.offer(sequence, *played)
+    else:
+        timetable = best.offer(sequence, play_pipelines(pipelines, sequence, None))
     budget.spend(TRIAL_STEPS + PLAY_STEPS * len(timetable.end))
     return timetable.objective(pipelines.instance)
 
@@ -68,22 +78,35 @@ def improve(
     )
     if not offline or best.is_optimal or budget.exhausted:
         return
-    placing = _Placing(pipelines, budget, best.lower_bound)
+    placing = Placing(pipelines, budget, best.lower_bound)
+    part = SHIFTS_BEGIN if pipelines.demands else 1
     with suppress(BudgetSpentError):
+        if best.seats:
+            placing.adopt(best.timetable, best.seats)
         placing.settle(best.timetable)
         targets = _search_targets(
             pipelines,
             [targets, *starts[1:]],
             judge=lambda jobs: placing.cost(placing.packed(jobs)),
-            is_over=lambda: budget.progress > PACKING_ENDS or placing.is_optimal,
+            is_over=lambda: budget.progress > part * PACKING_ENDS or placing.is_optimal,
             random=random,
         )
         for each in (targets.lead, *LEADS):
             placing.settle(placing.packed(order_by_targets(pipelines, targets.end, each)))
-        _search_ends(pipelines, placing, budget, random)
-    if timetable := placing.timetable():
-        first_start = np.minimum.reduceat(timetable.start, instance.first_task[:-1])
-        best.offer(sequence_by(instance, first_start), timetable)
+        _search_ends(pipelines, placing, budget, part, random)
+        if pipelines.demands:
+            search_shifts(pipelines, placing, random)
+    if placed := placing.timetable():
+        best.offer(_by_first_start(pipelines, *placed), *placed)
+
+
+def _by_first_start(pipelines: Pipelines, timetable: Timetable, seats: Seats | None) -> Ints:
+    instance = pipelines.pinned.instance
+    if seats:
+        start = least(pipelines.proxy.subjob[seats.place], timetable.start, len(instance.job))
+    else:
+        start = np.minimum.reduceat(timetable.start, instance.first_task[:-1])
+    return sequence_by(instance, start)
 
 
 def _search_targets(
@@ -94,12 +117,12 @@ def _search_targets(
     random: np.random.Generator,
 ) -> Targets:
     """From the best start, change a few ends or leads at a time, and keep what does no harm."""
-    targets, least, untried = starts[0], math.inf, starts.copy()
+    targets, lowest, untried = starts[0], math.inf, starts.copy()
     while not is_over():
         trial = untried.pop() if untried else _changed(pipelines, targets, random)
         objective = judge(order_by_targets(pipelines, *trial))
-        if objective <= least:
-            targets, least = trial, objective
+        if objective <= lowest:
+            targets, lowest = trial, objective
     return targets
 
 
@@ -112,69 +135,21 @@ def _changed(pipelines: Pipelines, targets: Targets, random: np.random.Generator
 
 
 def _search_ends(
-    pipelines: Pipelines, placing: "_Placing", budget: Budget, random: np.random.Generator
+    pipelines: Pipelines,
+    placing: Placing,
+    budget: Budget,
+    until: float,
+    random: np.random.Generator,
 ) -> None:
     """Anneal the best packing, by justifying it to ends of which a few have been moved."""
     current = placing.best
-    while current and not placing.is_optimal:
-        bar = placing.cost(current) * (1 + HEAT * random.random() * (1 - budget.progress))
+    while current and not placing.is_optimal and budget.progress < until:
+        bar = placing.cost(current) * (1 + HEAT * random.random() * (1 - budget.progress / until))
         trial = placing.justified(current, _shaken(pipelines, current.completion, random))
         if placing.cost(trial) < bar * (1 + NEARLY):
             trial = placing.justified(trial)
         if placing.cost(trial) <= bar:
             current = trial
-
-
-class _Placing:
-    """Packs tasks, and remembers the best packing."""
-
-    def __init__(self, pipelines: Pipelines, budget: Budget, lower_bound: float) -> None:
-        self._instance = pipelines.instance
-        self._lower_bound = lower_bound
-        self._budget = budget
-        self._packer = Packer(pipelines)
-        # Ties in time are broken by this order, which keeps parents first.
-        self._tasks = self._packer.tasks_of(pipelines.graph.order)
-        self.best: Packing | None = None
-
-    def cost(self, packing: Packing) -> float:
-        instance = self._instance
-        return float((instance.weight * np.maximum(packing.completion, instance.due)).sum())
-
-    @property
-    def is_optimal(self) -> bool:
-        return self.best is not None and math.isclose(self.cost(self.best), self._lower_bound)
-
-    def packed(self, jobs: Ints) -> Packing:
-        self._budget.spend(TRIAL_STEPS + 5 * len(jobs))
-        return self._forwards(self._packer.tasks_of(jobs))
-
-    def settle(self, placed: Packing | Timetable) -> None:
-        self.justified(self.justified(placed))
-
-    def justified(self, placed: Packing | Timetable, factor: Floats | float = 1.0) -> Packing:
-        """Push every task as late as its job's end times `factor` allows, and then back again.
-
-        That closes gaps, and gives what can wait to the tasks that cannot.
-        """
-        instance = self._instance
-        end = np.maximum(placed.completion, instance.due) * factor
-        deadline = np.where(instance.weight > 0, end, end.max())
-        late = self._packer.backwards(self._by(placed.end), deadline, self._budget)
-        return self._forwards(self._by(-late.end))
-
-    def timetable(self) -> Timetable | None:
-        return self.best and self._packer.timetable(self._by(self.best.start), self.best)
-
-    def _forwards(self, tasks: Ints) -> Packing:
-        packing = self._packer.forwards(tasks, self._budget)
-        if self.best is None or self.cost(packing) < self.cost(self.best):
-            self.best = packing
-        return packing
-
-    def _by(self, time: Floats) -> Ints:
-        self._budget.spend(TRIAL_STEPS // 4 + len(time))
-        return self._tasks[time[self._tasks].argsort(kind="stable")]
 
 
 def _shaken(pipelines: Pipelines, end: Floats, random: np.random.Generator) -> Floats:

@@ -2,7 +2,8 @@
 
 import math
 
-from sigmaq.scheduling.instance import Instance, Ints
+from sigmaq.scheduling.dispatch.clock import Seats
+from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.measures import Measures
 from sigmaq.scheduling.placement import Timetable, list_lpt
 
@@ -10,19 +11,26 @@ from sigmaq.scheduling.placement import Timetable, list_lpt
 class Incumbent:
     sequence: Ints  # the subjobs, grouped by cluster
     timetable: Timetable
+    seats: Seats | None
 
-    def __init__(self, instance: Instance, measures: Measures) -> None:
+    def __init__(self, instance: Instance, measures: Measures, floor: Floats | None = None) -> None:
+        """A proxy's measures prove nothing, so it needs the jobs' true `floor`."""
         self.instance, self.measures = instance, measures
         self.objective = math.inf
-        self.lower_bound = float((instance.weight * measures.floor).sum())
+        self.lower_bound = float(
+            (instance.weight * (measures.floor if floor is None else floor)).sum()
+        )
         self.guarantee: float | None = None
 
-    def offer(self, sequence: Ints, timetable: Timetable | None = None) -> Timetable:
+    def offer(
+        self, sequence: Ints, timetable: Timetable | None = None, seats: Seats | None = None
+    ) -> Timetable:
         """Keep the schedule if it is the best yet. It is placed by List-LPT unless given."""
         timetable = timetable or list_lpt(self.instance, self.measures, sequence)
         objective = timetable.objective(self.instance)
         if objective < self.objective:
-            self.sequence, self.timetable, self.objective = sequence.copy(), timetable, objective
+            self.sequence, self.objective = sequence.copy(), objective
+            self.timetable, self.seats = timetable, seats
         return timetable
 
     def prove(self, lower_bound: float) -> None:
