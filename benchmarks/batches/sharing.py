@@ -3,6 +3,7 @@
 import json
 import random
 import sys
+from operator import attrgetter
 from time import process_time
 
 from benchmarks.measuring import apart, timed
@@ -14,6 +15,7 @@ from sigmaq.scheduling.policy import ALGORITHMS
 
 FEW, MANY = 20_000, 200_000
 CLUSTERS, USED, MACHINES = 10, 5, 32
+RUNS = 3
 TIME_LIMIT = 2.0  # for `auto`
 
 
@@ -34,13 +36,17 @@ def workload(count):
 
 
 def measure(count):
-    """By algorithm: its processor time, and the gap that it proved."""
+    """By algorithm: its least processor time, and the gap that it proved."""
     jobs, figures = workload(count), {}
     for algorithm in ALGORITHMS:
         if algorithm != "swag":
             prepare(algorithm)
             limit = TIME_LIMIT if algorithm == "auto" else None
-            schedule, seconds = timed(plan, jobs, algorithm, time_limit=limit, clock=process_time)
+            runs = [
+                timed(plan, jobs, algorithm, time_limit=limit, clock=process_time)
+                for _ in range(RUNS)
+            ]
+            schedule, seconds = min(runs, key=attrgetter("seconds"))
             figures[algorithm] = {"seconds": seconds, "gap": schedule.gap}
     return figures
 

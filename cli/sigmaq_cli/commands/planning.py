@@ -27,7 +27,7 @@ TimeLimit = Annotated[
     str | None,
     setting(
         "--time-limit",
-        "The most time for bound and search, such as 0.5 or 1m. auto takes 2 s by default.",
+        "The most time for planning, such as 0.5 or 1m. auto takes 2 s by default.",
         metavar="SECONDS",
     ),
 ]
@@ -237,7 +237,7 @@ def _plan_all(workload: "Workload", time_limit: float | None, seed: int) -> list
 
 
 def _simulate_all(workload: "Workload", seed: int) -> list[dict[str, Any]]:
-    from sigmaq.planning.deciding import warm_up
+    from sigmaq.planning.warming import warm_up
     from sigmaq.scheduling.policy import Policy
     from sigmaq.simulation.api import simulate
 

@@ -102,7 +102,8 @@ class Packer:
 
     def hosts_seated(self, timetable: Timetable, seats: Seats) -> Ints:
         """By task."""
-        return self._tiers.host[self._instance.first_machine[seats.cluster] + timetable.machine]
+        machine: Ints = self._instance.first_machine[seats.cluster] + timetable.machine
+        return self._tiers.host[machine]
 
     def timetable(self, tasks: Ints, packing: Packing) -> tuple[Timetable, Seats | None]:
         """Give the tasks, which are in order of start, their tiers' longest idle machines."""

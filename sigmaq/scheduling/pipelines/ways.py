@@ -64,7 +64,7 @@ def ways_of(instance: Instance, demands: Demands | None) -> tuple[Ways, Tiers]:
     place = np.lexsort((_pressure(instance, demands)[demands.site], owner))
     wanted = demands.cpus[owner] * clusters + demands.site[place]
     held = np.column_stack([np.minimum(demands.host_memory, _UNLIMITED), demands.host_gpus])
-    shared = held.ravel() if demands.memory.any() or demands.gpus.any() else []
+    shared = held.ravel() if demands.memory.any() or demands.gpus.any() else np.empty(0)
     ways = Ways(
         first_place=demands.first_site,
         memory=demands.memory,
