@@ -37,6 +37,7 @@ def test_every_operation_and_schema_is_shown_and_every_link_leads_to_one(service
 def test_the_curl_lines_with_bodies_work_as_printed(service, visit):
     page = visit("docs", token=None)
     (waiting,) = service.submit(job("reweighted", vacant=[1]))
+    service.post("/v1/tokens", {"name": "us", "role": "user"})  # $NAME is a token too
     env = clean_env(SIGMAQ_TOKEN=TOKEN, ID=str(waiting), NAME="us", no_proxy="127.0.0.1")
     commands = page.locator("pre", has_text="-d '")
     expect(commands.first).to_be_visible()
