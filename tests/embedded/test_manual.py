@@ -74,7 +74,7 @@ def test_each_sql_recipe_finds_what_it_says(deployment):
     deployment.wait_until_settled()
     deployment.submit(job("stuck", us=[1.0]), clusters=[{"name": "us", "machines": 1}])
     recipes = blocks("docs/sql.md", "sql")
-    expected = ["stuck", "us", "late", "exit code 1", 1, "admin", "late"]
+    expected = ["stuck", "us", "late", "exit code 1", 1, "admin", "failing", "late"]
     for recipe, value in zip(recipes, expected, strict=True):
         (row,) = deployment.sql(recipe)
         assert value in row, recipe
