@@ -33,6 +33,7 @@ BENCHMARKS = [
     Benchmark("service.gateway", needs_data=False),
     Benchmark("service.futures", needs_data=False),
     Benchmark("service.backlog"),
+    Benchmark("service.million", needs_data=False),
     Benchmark("service.dependencies", needs_data=False),
     Benchmark("service.shares", needs_data=False),
     Benchmark("service.soak", needs_data=False),
