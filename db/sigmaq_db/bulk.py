@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 from sqlalchemy import Connection
@@ -11,6 +11,7 @@ from sigmaq_db.models import Base
 
 _T = TypeVar("_T")
 _CHUNK = 10_000
+_TOGETHER = 32  # rows in a statement on SQLite, which sets up its checks anew for each statement
 _COPY_FROM = 200  # rows; below this, COPY's extra round trip costs more than it saves
 
 
@@ -27,8 +28,12 @@ def insert_rows(
     for chunk in chunks(rows):
         if connection.dialect.name == "postgresql" and len(chunk) >= _COPY_FROM and not conflict:
             _copy(connection, model, chunk)
-        else:
-            run_many(connection, f"{_insert(model)} {conflict}", chunk)
+            continue
+        whole = len(chunk) - len(chunk) % _TOGETHER if connection.dialect.name == "sqlite" else 0
+        if whole:
+            groups = [tuple(chain.from_iterable(each)) for each in chunks(chunk[:whole], _TOGETHER)]
+            run_many(connection, f"{_insert(model, _TOGETHER)} {conflict}", groups)
+        run_many(connection, f"{_insert(model, 1)} {conflict}", chunk[whole:])
 
 
 def run_many(connection: Connection, statement: str, rows: Sequence[Sequence[Any]]) -> None:
@@ -57,8 +62,9 @@ def _target(model: type[Base]) -> str:
 
 
 @cache
-def _insert(model: type[Base]) -> str:
-    return f"INSERT INTO {_target(model)} VALUES ({', '.join('?' * len(_columns(model)))})"
+def _insert(model: type[Base], rows: int) -> str:
+    row = f"({', '.join('?' * len(_columns(model)))})"
+    return f"INSERT INTO {_target(model)} VALUES {', '.join([row] * rows)}"
 
 
 def _copy(connection: Connection, model: type[Base], rows: Iterable[Sequence[Any]]) -> None:

@@ -13,7 +13,9 @@ from sigmaq_db.pipelines import readiness
 from sigmaq_db.pipelines.inputs import Specs
 
 _ATTEMPT_ROW = attrgetter(*Attempt.__table__.columns.keys())
-_END_TASK = "UPDATE tasks SET state = ? WHERE subjob_id = ? AND number = ? AND state = 'pending'"
+_END_TASKS = """
+    UPDATE tasks SET state = ?
+    WHERE subjob_id = ? AND number BETWEEN ? AND ? AND state = 'pending'"""
 _CANCEL_TASKS = "UPDATE tasks SET state = 'cancelled' WHERE subjob_id = ? AND state = 'pending'"
 _COUNT_SUBJOB = """
     UPDATE subjobs SET tasks_queued = ?, tasks_running = ?, tasks_done = ?, tasks_failed = ?,
@@ -83,7 +85,7 @@ def record(connection: Connection, changes: Changes, now: float) -> dict[int, Sp
     insert_rows(connection, Attempt, map(_ATTEMPT_ROW, changes.attempts.values()), while_running)
     outputs = (key + output for key, output in changes.outputs.items())
     insert_rows(connection, Output, outputs, overwrite(Output))
-    run_many(connection, _END_TASK, changes.ended_tasks)
+    run_many(connection, _END_TASKS, _spans(changes.ended_tasks))
     run_many(connection, _CANCEL_TASKS, [(subjob,) for subjob in changes.abandoned_subjobs])
     run_many(connection, _COUNT_SUBJOB, changes.subjobs)
     run_many(connection, _COUNT_JOB, changes.jobs)
@@ -92,3 +94,14 @@ def record(connection: Connection, changes: Changes, now: float) -> dict[int, Sp
     readiness.cancel_descendants(connection, failed, now)
     settled = [job.id for job in changes.jobs if job.settled_at is not None]
     return readiness.release_children(connection, settled, now)
+
+
+def _spans(ended: list[TaskEnd]) -> list[tuple[str, int, int, int]]:
+    """Neighbours that ended alike, each run with its first and last task."""
+    spans: list[tuple[str, int, int, int]] = []
+    for state, subjob, task in sorted(ended):
+        if spans and spans[-1][3] == task - 1 and spans[-1][:2] == (state, subjob):
+            spans[-1] = state, subjob, spans[-1][2], task
+        else:
+            spans.append((state, subjob, task, task))
+    return spans

@@ -14,7 +14,7 @@ from sigmaq.backlog.arrivals import Arrivals
 from sigmaq.backlog.columns import overwrite
 from sigmaq.backlog.estimates import estimate
 from sigmaq.backlog.fleet import Fleet
-from sigmaq.backlog.history import LEAST_EVIDENCE, History, Kind
+from sigmaq.backlog.history import LEAST_EVIDENCE, History, kinds_of
 from sigmaq.backlog.jobs import NewJob
 from sigmaq.backlog.snapshot import Snapshot, take_snapshot
 from sigmaq.backlog.tables import Entry, Tables
@@ -217,7 +217,7 @@ class Backlog:
     def _learn_kind(self, label: str, stated: float | None, work: float) -> None:
         self.history.learn_kind(label, stated, work)
         levels = self._tables.kinds.level
-        for kind in (Kind(label, False), Kind(label, True)):
+        for kind in kinds_of(label):
             if (row := self._tables.kind_rows.get(kind)) is not None:
                 before, levels[row] = levels[row], self.history.level(kind)
                 if math.isnan(before):

@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 CAPACITY = 50_000  # labels; the one that finished longest ago is forgotten first
@@ -23,6 +24,11 @@ AS_STATED = Kind(None, True)
 UNKNOWN = Kind(None, False)
 
 
+@lru_cache(maxsize=1024)
+def kinds_of(label: str) -> tuple[Kind, Kind]:
+    return Kind(label, stated=False), Kind(label, stated=True)
+
+
 class History:
     def __init__(self) -> None:
         self._sums: OrderedDict[Kind, tuple[float, float]] = OrderedDict()  # work, base
@@ -41,9 +47,10 @@ class History:
 
     def learn_kind(self, label: str | None, stated: float | None, work: float) -> None:
         if label is not None:
-            self._add(Kind(label, False), work, 1.0)
+            guessed, as_stated = kinds_of(label)
+            self._add(guessed, work, 1.0)
             if stated:
-                self._add(Kind(label, True), work, stated)
+                self._add(as_stated, work, stated)
 
     def learn_typical(self, work: float) -> None:
         # A geometric mean, because durations span many orders of magnitude.

@@ -11,7 +11,7 @@ from sigmaq import limits
 from sigmaq.model import fields
 from sigmaq.model.base import explained, given, listed_as
 from sigmaq.model.fields import Name, Seconds
-from sigmaq.model.shapes import Shape
+from sigmaq.model.shapes import PLAIN, Shape
 from sigmaq.model.validation import BRANCH, RuleError
 
 _Command = (
@@ -82,6 +82,8 @@ class Task:
 
     @property
     def shape(self) -> Shape:
+        if not (self.cpus or self.memory or self.gpus):
+            return PLAIN
         return Shape(self.cpus or 1, self.memory or 0, self.gpus)
 
     @model_validator(mode="after")

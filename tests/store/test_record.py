@@ -3,6 +3,7 @@
 import random
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import pytest
@@ -99,7 +100,7 @@ def test_the_database_itself_refuses_a_second_success(database):
     record = Record(database, job(eu=[1.0]))
     record.end(Start(1, 0, 1, 0, T0), T0 + 1)
     changes, _ = record.ledger.take_changes(T0)
-    changes.attempts[1, 0, 2] = changes.attempts[1, 0, 1]._replace(number=2)
+    changes.attempts[1, 0, 2] = replace(changes.attempts[1, 0, 1], number=2)
     with pytest.raises(IntegrityError), database.write() as connection:
         progress.record(connection, changes, T0)
 

@@ -23,7 +23,7 @@ class Needs:
         self._by_position = array("i", [_UNREAD]) * len(actions)
         self._distinct: list[Need] = []
         self._numbers: dict[Need, int] = {}
-        self._latest = 0  # the position that was read last; `count` gives many the same action
+        self._latest = 0  # the position that was read last; neighbours are often alike
         self._read_all = False
 
     def __getitem__(self, number: int) -> Need:
@@ -31,7 +31,7 @@ class Needs:
 
     def number(self, position: int) -> int:
         numbers, action = self._by_position, self._actions[position]
-        if numbers[position] == _UNREAD and action is self._actions[self._latest]:
+        if numbers[position] == _UNREAD and action == self._actions[self._latest]:
             numbers[position] = numbers[self._latest]
         if numbers[position] == _UNREAD:
             need = need_of(orjson.loads(action.spec))

@@ -125,7 +125,7 @@ class WarmChild:
             if attempt.memory:  # nor is what it has grown by
                 self._child.meter.settle(None, alone=False)
         if self.calls:
-            self._child.meter.begin()
+            self._child.meter.begin(attempt)
         action = attempt.assignment.action
         request = {
             "call": action["call"],

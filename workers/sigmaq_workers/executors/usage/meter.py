@@ -22,6 +22,7 @@ _GAP_PER_COST_UNDER_LIMIT = 10
 _NOISE = 1.0  # MiB: the kernel's counters are not exact
 # A high-water mark counts mapped files, so it says little about a task that maps many.
 _MOST_FILES_IN_A_MARK = 0.25
+_CPU_RESOLUTION = 0.002  # seconds
 
 
 class Meter:
@@ -36,10 +37,13 @@ class Meter:
         self._old_marks: dict[int, float] = {}
         self._own_cpu = 0.0
         self._others_cpu = 0.0
+        self._begun_at = 0.0
 
-    def begin(self) -> None:
-        """A further call starts."""
-        self._own_cpu = readings.own_cpu(self._pid)
+    def begin(self, attempt: Attempt) -> None:
+        """A further call starts. Of a run of tiny ones, few are worth the system call."""
+        if attempt.began > self._begun_at + _CPU_RESOLUTION:
+            self._own_cpu = readings.own_cpu(self._pid)
+            self._begun_at = attempt.began
 
     def seconds_to_sample(self, attempt: Attempt) -> float:
         return max(self._due, attempt.began + _SHORTEST_GAP) - time.monotonic()
