@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from sigmaq_workers.group.routes import GatewayAddress
 
 _HOW = "`sigmaq token create NAME --role worker --cluster NAME`"
+HOW_TO_JOIN = (
+    f"run the line that {_HOW} prints, or `sigmaq worker --redis URL --cluster NAME --machines N`"
+)
 
 
 def choose_link(

@@ -78,8 +78,6 @@ def test_a_worker_behind_both_proxies_outlasts_either_coordinator(
         time.sleep(1.5 * deployment.lease)
         deployment.wait_for_state(deployment.submit(job(eu=[0.0]))[0], "succeeded", 60)
         leaving.resume() if fault == "pause" else leaving.start().wait_until_ready()
-        if leaving is standby:  # nginx shuns a server that has failed, for ten seconds
-            time.sleep(10)
     (deployment.folder / "gate").touch()
     deployment.wait_until_settled()
     assert deployment.attempts(1) == ["succeeded"]
@@ -110,6 +108,12 @@ def test_heartbeats_pass_large_reports_and_parcels_on_a_slow_link(deployment):
     (up,) = deployment.submit(job(eu=[{"call": "chores:filler", "args": [1_000_000]}]))
     deployment.wait_until_settled(120)
     assert deployment.attempts(down) == deployment.attempts(up) == ["succeeded"]
+
+    unwanted = attach(deployment, 4_000_000, "true")
+    wait_for(lambda: deployment.attempts(unwanted))
+    deployment.post(f"/v1/jobs/{unwanted}/cancel")
+    wait_for(lambda: deployment.attempts(unwanted) == ["cancelled"], 10)  # within its first piece
+    deployment.wait_for_state(attach(deployment, 100, "true"), "succeeded")
     assert proxy.connections == 1
 
 

@@ -12,9 +12,18 @@ from websockets.exceptions import ConnectionClosed
 
 from sigmaq.client.parcels import with_parcels
 from sigmaq_coordinator.gateway import allowances
+from sigmaq_coordinator.gateway.requests import BreachError, read_request
 from sigmaq_workers.protocol import wire
-from sigmaq_workers.protocol.claims import Ahead, Claim, Hold
-from sigmaq_workers.protocol.messages import Ending, LinkError, Outcome, Progress, Start, encode
+from sigmaq_workers.protocol.claims import Ahead, Answer, Claim, Hold
+from sigmaq_workers.protocol.messages import (
+    Assignment,
+    Ending,
+    LinkError,
+    Outcome,
+    Progress,
+    Start,
+    encode,
+)
 from sigmaq_workers.protocol.wire import Lane, Slice, Status
 from tests.harness.deployment import Deployment, job
 from tests.harness.invariants import check_invariants
@@ -96,7 +105,7 @@ def test_it_cannot_report_on_tasks_that_it_cannot_have_been_given(service, site)
         job("theirs", us=[gated("open", 3)]),
         elsewhere,
         job("unreleased", **own, release=3600),
-        job("waiting", **own, after=["theirs"]),
+        job("waiting", **own) | {"after": ["theirs"]},
     )
     wait_for(lambda: sum(len(service.attempts(id)) for id in jobs) == 2)
     epoch, (machine,) = puppet.standing.epoch, puppet.standing.machines
@@ -202,50 +211,71 @@ def test_a_result_that_is_not_json_fails_its_task_and_reaches_no_other(service, 
     assert "not JSON" in service.get(f"/v1/jobs/{parent}")["error"]
 
 
+TICKET = 4, 0  # with a later one, it would never get another task
 ODD = [None, True, -1, 0, 1, 7, 2**31, 2**53, 2**64 - 1, 1e-320, 1e308, -1e308, 0.5, [], [[]], {}]
 ODD += ["", "\0", '"]]', "%s%d", "x" * 70_000, "failed", "lost", "cancelled", "unfit", [0], [0, 0]]
-KEPT = [(), (4, 0)]  # with a later ticket, it would never get another task
 
 
 def places_in(value, path=()):
-    yield path
     for index, item in enumerate(value if isinstance(value, list) else ()):
+        yield (*path, index)
         yield from places_in(item, (*path, index))
+
+
+def spoilt(rng, request):
+    """With one odd value that gets past the parser, which must refuse the rest cleanly."""
+    lane = wire.LANES[request[0]]
+    while True:
+        holder = copy = orjson.loads(encode(request))
+        *path, last = rng.choice(list(places_in(copy)))
+        for index in path:
+            holder = holder[index]
+        holder[last] = rng.choice(ODD)
+        with suppress(BreachError):
+            if (*path, last) != TICKET and read_request(lane, text := orjson.dumps(copy)):
+                return lane, text
 
 
 def test_no_value_in_any_field_costs_an_epoch(service, site):
     rng, puppet = random.Random(0), site(speeds=[2.0, 1.0]).join()
-    service.submit(job(**{site.cluster: [{"command": "true", "count": 2000, "retries": 1}]}))
-    statuses = []
-    for ticket in range(1, 250):
+    # Each has a program of its own, as a worker that is unfit for one gets no more like it.
+    tasks = [{"command": f"program{number}", "retries": 1} for number in range(2000)]
+    service.submit(job(**{site.cluster: tasks}))
+    for _ in range(400):
         start, epoch = take(puppet), puppet.standing.epoch
-        ending = Ending("failed", 1, "why", None, "1", "out", "err", None, 1.0, 1.0)
-        ended, holds = [Outcome(start, start.at, ending)], [Hold([1], 1, start.at, 1.0, 1, 1)]
-        ahead = Ahead(0.0, 0.0, 0, 0.01, 0.001, 1.0, {"1": 0.1})
-        claim = Claim(
-            puppet.tickets + 1, ended, [start], holds, [start.key], [0, 1], [1], [], ahead
-        )
-        request = rng.choice(
-            [
-                *[["claim", puppet.id, epoch, 0, claim]] * 4,
-                ["sync", puppet.id, epoch, ended, [start], holds],
-                ["show", puppet.id, epoch, 0, [Progress(start, "out", "err")], 0],
-                ["beat", f"{ticket:x}", epoch, 0, puppet.hello._replace(admitted=False)],
-            ]
-        )
-        lane, request = wire.LANES[request[0]], orjson.loads(encode(request))
-        *path, last = rng.choice([each for each in places_in(request) if each not in KEPT])
-        holder = request
-        for index in path:
-            holder = holder[index]
-        holder[last] = rng.choice(ODD)
-        statuses.append(puppet.say(lane, orjson.dumps(request))[0])
+        state = rng.choice(["succeeded", "failed"])
+        ended = [Outcome(start, start.at, Ending(state, 1, "why", None, "1", "a", "b", None, 1, 1))]
+        holds = [Hold([1], 1, start.at, 1.0, 1, 1)]
+        ahead = Ahead(0.002, 0.0, 0, 10.0, 0.001, 1.0, {str(start.subjob): 0.001})
         puppet.tickets += 1
-        if statuses[-1] is Status.REFUSED:
+        claim = Claim(puppet.tickets, ended, [start], holds, [start.key], [0, 1], [1], [], ahead)
+        requests = [
+            *[["claim", puppet.id, epoch, 0, claim]] * 6,
+            ["sync", puppet.id, epoch, ended, [start], holds],
+            ["show", puppet.id, epoch, 0, [Progress(start, "out", "err")], 0],
+        ]
+        status, answer = puppet.say(*spoilt(rng, rng.choice(requests)))
+        if status is Status.REFUSED:
+            wait_for(puppet.reconnects)
+        elif isinstance(answer, list):  # or it would soon have all of the tasks in stock
+            puppet.claim(returned=[Assignment(*each).key for _, each in Answer(*answer).spares])
+    for number in range(100):
+        newcomer = ["beat", f"{number:x}", epoch, 0, puppet.hello._replace(admitted=False)]
+        if puppet.say(*spoilt(rng, newcomer))[0] is Status.REFUSED:  # for its size
             wait_for(puppet.reconnects)
     recorded(puppet)
-    assert statuses.count(Status.DONE) > 30 < statuses.count(Status.REFUSED)
-    assert service.sql("SELECT * FROM task_runs") and service.get("/v1/clusters")
+    ran = service.sql("SELECT * FROM task_runs WHERE cluster = :name", name=site.cluster)
+    assert {"succeeded", "failed", "lost"} <= {each.state for each in ran}
+    assert service.get("/v1/clusters")
+
+
+def test_one_claim_for_a_thousand_machines_does_not_hold_redis_for_them_all(service, site):
+    puppet = site(speeds=[2.0] * 500 + [1.0] * 500).join()
+    service.submit(job(**{site.cluster: [{"duration": 1, "count": 2000}]}))
+    wait_for(lambda: puppet.beat() and puppet.standing.queued == 2000)
+    machines = puppet.standing.machines
+    answer = Answer(*puppet.claim(away=machines[:500], idle=machines[500:])[1])
+    assert 0 < len(answer.grants) < 100 and answer.retry_in == 0
 
 
 @pytest.mark.parametrize(

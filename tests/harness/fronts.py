@@ -30,9 +30,9 @@ class Nginx(_Listening):
         name = f"nginx-{self.port}"
         self.certificate = certify(folder, name=name)
         (text,) = re.findall(r"```nginx\n(.*?)```", _MANUAL.read_text(), re.DOTALL)
-        servers = "".join(f"server {each.url.removeprefix('http://')};\n" for each in coordinators)
+        servers = "".join(rf"server 127.0.0.1:{each.port}\1\n" for each in coordinators)
         changes = {
-            r"(?: *server 10\..*\n)+": servers,
+            r"(?: *server 10[\d.:]+(.*)\n)+": servers,
             "listen 443": f"listen 127.0.0.1:{self.port}",
             r"/etc/\S+\.crt": self.certificate.file,
             r"/etc/\S+\.key": self.certificate.key,

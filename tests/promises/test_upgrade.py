@@ -180,3 +180,13 @@ def test_the_releases_client_workers_and_database_carry_on(deployment, release):
     ]:
         done = deployment.cli(*command, env=upgrade.client_env)
         assert words in done.stdout, done.stderr
+
+
+@pytest.mark.long
+def test_a_worker_says_that_a_released_coordinator_has_no_gateway(deployment, release):
+    deployment.start_redis()
+    deployment.start_coordinator("--algorithm", "cc-tspt", env=release.env(UNCOMPILED))
+    done = deployment.cli("worker", "--cluster", "eu")  # with SIGMAQ_URL and SIGMAQ_TOKEN
+    assert done.returncode == 3
+    assert "has no gateway" in done.stderr and "--redis" in done.stderr
+    deployment.coordinator = None  # its database lacks the columns that the invariants read

@@ -6,6 +6,7 @@ import typer
 
 from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import counted
+from sigmaq_cli.joining import HOW_TO_JOIN
 from sigmaq_cli.options import JsonFlag, UrlOption, time_option
 from sigmaq_cli.output import note, print_json, print_used_columns, say
 from sigmaq_cli.remote.connection import connect
@@ -26,7 +27,7 @@ def clusters(url: UrlOption = None, as_json: JsonFlag = False) -> None:
         headers = ["cluster", "state", ">workers", ">machines", ">busy", ">queued", ">work"]
         print_used_columns([*headers, ">movable", ">gpus"], list(map(_cluster_row, found)))
     if not (found and all(cluster["machines_online"] for cluster in found)):
-        note("to add machines, run `sigmaq worker --redis URL --cluster NAME --machines N`")
+        note(f"to add machines, {HOW_TO_JOIN}")
 
 
 def drain(cluster: ClusterName, url: UrlOption = None, as_json: JsonFlag = False) -> None:

@@ -9,6 +9,7 @@ from sigmaq.errors import InputError
 from sigmaq.text.memory import spell_memory
 from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import quote, suggest
+from sigmaq_cli.joining import HOW_TO_JOIN
 from sigmaq_cli.options import JsonFlag, UrlOption
 from sigmaq_cli.output import note, one_line, print_json, print_used_columns, say
 from sigmaq_cli.remote.connection import connect
@@ -44,7 +45,7 @@ def workers(
         if remarks := [remark for worker in found for remark in _remarks(worker)]:
             say("\n".join(["", *map(one_line, remarks)]))
     if not found:
-        note("no worker is up: run `sigmaq worker --redis URL --cluster NAME --machines N`")
+        note(f"no worker is up: {HOW_TO_JOIN}")
 
 
 def _row(worker: dict[str, Any]) -> list[object]:

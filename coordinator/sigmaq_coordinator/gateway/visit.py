@@ -80,6 +80,9 @@ class Visit:
         except ValueError:
             raise BreachError("it sent something other than a slice") from None
         exchange = self._exchanges.get(heard.lane)
+        if exchange and exchange.reply and heard.content and not exchange.is_ours:
+            self._hold(exchange, 0)  # the worker has given up on the rest
+            exchange = None
         is_first = exchange is None
         if exchange is None:
             exchange = self._exchanges[heard.lane] = _Exchange(len(heard.content) + heard.to_come)

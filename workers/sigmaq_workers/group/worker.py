@@ -77,7 +77,7 @@ class Worker:
         self._hello = self._introduction()
         self._stop_at = self._ends_at
         self._asked_to_stop = False
-        self._reachable = True
+        self._troubles: set[str] = set()  # of its link, since that last worked
 
     def turn(self, numbers: Collection[int], check_in: bool) -> None:
         """The Celery task: these machines may find work. Each that does has a turn in the pool."""
@@ -144,7 +144,7 @@ class Worker:
         with session.lock:
             busy = floor.running() or floor.ended or floor.stock or floor.stock.returned
             # A claim that is not answered may have been granted a task.
-            asking = self.claimer.is_asking and self._reachable
+            asking = self.claimer.is_asking and not self._troubles
             return not (busy or asking) and session.lease == session.offered
 
     def _beat(self) -> float:
@@ -157,13 +157,14 @@ class Worker:
             self._start_afresh()
             return 0.0
         except LinkError as error:
-            if self._reachable:
+            if str(error) not in self._troubles:
                 log.warning("%s; running tasks go on, and the worker keeps trying", error)
-            self._reachable = joined = False
+            self._troubles.add(str(error))
+            joined = False
         else:
-            if not self._reachable:
+            if self._troubles:
                 log.info("%s is back", self._route.name)
-            self._reachable = True
+            self._troubles.clear()
         if joined and self._settings.heartbeat_file:
             with suppress(OSError):  # the health check that reads it will say so
                 self._settings.heartbeat_file.touch()

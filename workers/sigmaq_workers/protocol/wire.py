@@ -10,7 +10,8 @@ its link, so a heartbeat never waits behind more than a moment's worth of anothe
     an empty slice, while more is to come ▶  the reply's next slice
 
 A request is the JSON list of an operation, the worker's id and the operation's arguments. A reply
-is a `Status` and then JSON, or text for a failure. Wake-ups alone come unasked.
+is a `Status` and then JSON, or text for a failure. A new request drops the rest of
+its lane's last reply. Wake-ups alone come unasked.
 """
 
 import struct

@@ -17,10 +17,15 @@ from sigmaq_workers.protocol.messages import LinkError
 from sigmaq_workers.protocol.wire import Lane, Slice
 
 OnWakeUp = Callable[[list[int], bool], None]
+Check = Callable[[], None]
 
 _SMALLEST_SLICE = 4 * 1024
 _SHARE_OF_TIMEOUT = 1 / 8  # for one slice, as a heartbeat may wait behind one of each other lane
 _LOOK_SECONDS = 0.1
+
+
+def carry_on() -> None:
+    pass
 
 
 class Pace:
@@ -52,8 +57,11 @@ class Line:
         self._quickest = math.inf
         self.trouble = f"the connection to {url} was closed"
 
-    def ask(self, lane: Lane, request: bytes, timeout: float) -> bytes:
-        """`timeout` is for each slice, so a message of any size passes a link that moves."""
+    def ask(self, lane: Lane, request: bytes, timeout: float, check: Check = carry_on) -> bytes:
+        """`timeout` is for each slice, so a message of any size passes a link that moves.
+
+        `check` is called between the reply's slices, and raises to give up.
+        """
         sent, answer = 0, Slice(lane)
         while not answer.content:  # a refusal may come before the request's end
             part = request[sent : sent + self._up.size]
@@ -63,6 +71,7 @@ class Line:
             )
         parts = [answer.content]
         while answer.to_come:
+            check()
             answer = self._exchange(Slice(lane, room=self._down.size), timeout)
             parts.append(answer.content)
         return b"".join(parts)

@@ -83,7 +83,9 @@ def pieces(tunnel: Tunnel, job: int, digest: str, check: Callable[[], None]) -> 
         while not answer:
             check()
             try:
-                answer = tunnel.ask("piece", "", job, digest, number, timeout=tunnel.timeout)
+                answer = tunnel.ask(
+                    "piece", "", job, digest, number, timeout=tunnel.timeout, check=check
+                )
             except LinkError:  # the heartbeat reports it
                 time.sleep(_ASK_AGAIN_SECONDS)
         yield answer[1:]

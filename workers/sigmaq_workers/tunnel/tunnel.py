@@ -15,14 +15,17 @@ from sigmaq_workers.protocol.parcel_link import NoSuchParcelError
 from sigmaq_workers.protocol.wire import Lane, Status
 from sigmaq_workers.protocol.worker_link import ExpelledError
 from sigmaq_workers.tunnel.dialling import Dialler
-from sigmaq_workers.tunnel.line import Line, OnWakeUp
+from sigmaq_workers.tunnel.line import Check, Line, OnWakeUp, carry_on
 
 log = logging.getLogger(__name__)
 
 _LONGEST_DIAL_SECONDS = 15.0
 _PATIENCE_GROWTH = 1.25
 _FIRST_PAUSE_SECONDS = 0.05
-_SHARE_OF_TIMEOUT = 0.25  # the longest pause, or a coordinator that is back would count it silence
+# For a pause, and for a first try: a lease has to last for several, as a load balancer may lead
+# some of them to a coordinator that hangs.
+_SHARE_OF_TIMEOUT = 0.25
+_CHECK_SECONDS = 0.25
 _LONGEST_PAUSE_SECONDS = 1.0
 _FAILURES: dict[bytes, type[Exception]] = {
     Status.STALE: StaleError,
@@ -62,11 +65,17 @@ class Tunnel:
             time.sleep(pause * random.uniform(0.5, 1.0))
         self._use(None)
 
-    def ask(self, operation: str, worker: str, *arguments: Any, timeout: float) -> bytes:
+    def ask(
+        self, operation: str, worker: str, *arguments: Any, timeout: float, check: Check = carry_on
+    ) -> bytes:
         self.timeout = timeout
         lane, request = wire.LANES[operation], encode((operation, worker, *arguments))
-        with self._lanes[lane]:
-            reply = self._await_line(timeout).ask(lane, request, timeout)
+        while not self._lanes[lane].acquire(timeout=_CHECK_SECONDS):
+            check()
+        try:
+            reply = self._await_line(timeout).ask(lane, request, timeout, check)
+        finally:
+            self._lanes[lane].release()
         status, body = reply[:1], reply[1:]
         if status == Status.DONE:
             return body
@@ -89,7 +98,7 @@ class Tunnel:
 
     def _dial(self) -> Line | None:
         dialler, began = next(self._diallers), time.monotonic()
-        patience = max(self._dial_seconds, self.timeout)
+        patience = max(self._dial_seconds, self.timeout * _SHARE_OF_TIMEOUT)
         try:
             line = Line(dialler.dial(patience), dialler.url)
         except AccessError as error:
@@ -104,6 +113,6 @@ class Tunnel:
         else:
             log.debug("connected to %s", dialler.url)
             self._has_connected = True
-            self._dial_seconds = 2 * (time.monotonic() - began)
+            self._dial_seconds = min(3 * (time.monotonic() - began), self.timeout)
             return line
         return None

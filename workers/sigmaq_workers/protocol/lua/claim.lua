@@ -2,6 +2,7 @@
 -- A worker reports what its machines have done, and takes tasks for the idle ones and ahead of need.
 local epoch, known_seq, server, worker, ticket, asked, ended, started, returned = unpack(ARGV)
 local MOST_AHEAD, MOST_BYTES = 256, 256 * 1024
+local MOST_SURVEYED = 20000 -- every other site waits while a script runs
 
 if trusted_epoch(epoch, known_seq, server) ~= epoch then return false end
 local enrolled, last_ticket, host, caps, seq, recorded, reordered, barred, shares = unpack(redis.call(
@@ -34,6 +35,10 @@ end
 local function serve()
   local all = true
   while #idle > 0 do
+    if surveyed > MOST_SURVEYED and #grants > 0 then
+      retry_at = now
+      return false
+    end
     local walk = walk_from(host, idle, caps, shares)
     if walk.task then
       local machines = {}

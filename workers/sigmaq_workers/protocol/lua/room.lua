@@ -1,5 +1,7 @@
 -- What hosts have free, now and as their tasks end. All of it is derived from the running tasks.
 
+local surveyed = 0 -- machines that this script has looked at
+
 local function unlimited(value) return value == cjson.null and math.huge or value end
 
 local function fits(shape, room)
@@ -12,6 +14,7 @@ local function survey(entry)
   local host = {worker = worker, first = machines[1], ends_at = unlimited(ends_at), busy = {}}
   host.capacity = {cpus = #machines, memory = unlimited(memory), gpus = gpus}
   local room = {cpus = #machines, memory = unlimited(memory), gpus = gpus}
+  surveyed = surveyed + #machines
   for _, machine in ipairs(machines) do
     local fields = redis.call('HMGET', state, 'free:' .. machine, 'run:' .. machine)
     if fields[1] then

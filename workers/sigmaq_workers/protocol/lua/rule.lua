@@ -7,7 +7,9 @@ local function speed_of(machine) return tonumber(get('speed:' .. machine)) end
 local function faster_machines(speed)
   local found = {}
   if speed >= tonumber(get('fastest')) then return found end
-  for _, other in ipairs(cjson.decode(get('speeds'))) do
+  local speeds = cjson.decode(get('speeds'))
+  surveyed = surveyed + #speeds
+  for _, other in ipairs(speeds) do
     if other[2] <= speed then break end
     local free, overdue = string.match(get('free:' .. other[1]) or '', '(%S+) (%S+)')
     free, overdue = tonumber(free) or now, tonumber(overdue) or math.huge
