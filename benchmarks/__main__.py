@@ -23,10 +23,39 @@ def make_parser() -> argparse.ArgumentParser:
     names = [each.name for each in BENCHMARKS]
     parser.add_argument("names", nargs="+", choices=names, metavar="NAME", help="what to run")
     parser.add_argument("--data", type=lambda path: Data(Path(path)), metavar="FOLDER", help=DATA)
+    _add_shared_options(parser.add_argument_group("options of several benchmarks"))
     for each in BENCHMARKS:
         if hasattr(each.module, "add_options"):
             each.module.add_options(parser.add_argument_group(f"options of {each.name}"))
     return parser
+
+
+def _add_shared_options(group) -> None:
+    group.add_argument(
+        "--contender",
+        action="append",
+        metavar="NAME",
+        help="run only this one; repeatable (throughput, commands, gateway)",
+    )
+    group.add_argument(
+        "--tasks",
+        type=_count,
+        metavar="N",
+        help="in a run (throughput, commands, gateway, soak, million)",
+    )
+    group.add_argument(
+        "--rounds",
+        type=_count,
+        default=3,
+        metavar="N",
+        help="timings of each side, 3 by default (throughput, commands, gateway, release)",
+    )
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text} must be a whole number, at least 1")
+    return int(text)
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -28,6 +28,7 @@ class Benchmark(NamedTuple):
 
 BENCHMARKS = [
     Benchmark("service.throughput", needs_data=False),
+    Benchmark("service.commands", needs_data=False),
     Benchmark("service.live"),
     Benchmark("service.responsiveness", needs_data=False),
     Benchmark("service.gateway", needs_data=False),

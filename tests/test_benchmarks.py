@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 from itertools import accumulate
 from statistics import mean
 
@@ -117,6 +118,7 @@ def test_a_wrong_result_fails_the_run_and_the_rest_still_run(data, capsys):
         (["soak", "named"], "named reads data: give --data FOLDER"),
         (["named", "--data", "nowhere"], "--data nowhere is not a folder"),
         (["release", "--share", "2"], "2 must be a number above 0, and at most 1"),
+        (["commands", "--tasks", "many"], "many must be a whole number, at least 1"),
         (["release", "--rounds", "0"], "0 must be a whole number, at least 1"),
     ],
 )
@@ -133,10 +135,44 @@ def test_a_missing_file_is_named(tmp_path, capsys):
     assert "workloads/google-1000.json does not exist" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("benchmark", "name", "complaint"),
+    [
+        ("commands", "celery", "no contender celery: choose from sigmaq, xargs"),
+        ("commands", "hyperqueue", "needs the package hyperqueue: run `make bench-setup`"),
+        ("throughput", "dramatiq", "needs the package dramatiq: run `make bench-setup`"),
+    ],
+)
+def test_a_contender_that_cannot_run_is_named_first(
+    benchmark, name, complaint, capsys, monkeypatch
+):
+    monkeypatch.setitem(sys.modules, name, None)  # as if it were not installed
+    assert main([benchmark, "--contender", "sigmaq", "--contender", name]) == 1
+    printed = capsys.readouterr()
+    assert complaint in printed.err
+    assert not printed.out
+
+
 def test_only_a_changed_or_lost_figure_is_a_difference():
     released = {"objective": 0.3, "makespan": 2.0, "gap": None, "plans": 4}
     today = {"objective": 0.1 + 0.2, "makespan": 2.001, "gap": None, "new": 1}
     assert differences(released, today) == ["makespan 2.0 → 2.001", "plans 4 → None"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("benchmark", "names", "ratio"),
+    [
+        ("commands", ["sigmaq", "xargs"], "sigmaq ÷ xargs -P4"),
+        ("throughput", ["pinned", "movable"], "two sites ÷ sigmaq, pinned to two sites"),
+    ],
+)
+def test_the_chosen_contenders_are_compared(benchmark, names, ratio, capsys):
+    chosen = [f"--contender={name}" for name in names]
+    assert main([benchmark, *chosen, "--tasks", "21", "--rounds", "1"]) == 0
+    printed = capsys.readouterr().out
+    assert ratio in printed
+    assert printed.count("÷") == 1
 
 
 @pytest.mark.long

@@ -1,40 +1,21 @@
 """What the gateway costs: calls a second, idle workers, and short tasks at a far site."""
 
-import statistics
 import threading
 import time
-from collections import defaultdict
 
 import psutil
 
 from benchmarks.report import check, table
+from benchmarks.service.contest import MACHINES, hold, on_one_site
 from benchmarks.service.rig import cpu_seconds, deployed, seconds_to_record
-from benchmarks.service.throughput import MACHINES, ROUNDS, TASKS
+from benchmarks.service.throughput import CALL, TASKS
 from tests.harness.deployment import LINKS, job
 from tests.harness.site import Puppet
 
 IDLE_WORKERS, IDLE_SITES, IDLE_SECONDS = 200, 10, 30
 BEAT_SECONDS = 2.0  # a worker's, at the default lease
 FAR_MACHINES, FAR_TASKS, FAR_TASK_SECONDS, ROUND_TRIP_SECONDS = 8, 3_200, 0.05, 0.1
-
-
-def call_rate(link):
-    task = {"call": "chores:nothing"}
-    with deployed(link=link) as deployment:
-        deployment.start(eu=MACHINES)
-        seconds_to_record(deployment, job(eu=[task] * 100))
-        return TASKS / seconds_to_record(deployment, job(eu=[task] * TASKS))
-
-
-def calls():
-    samples = defaultdict(list)
-    for _ in range(ROUNDS):
-        for link in LINKS:
-            samples[link].append(call_rate(link))
-    rates = {link: statistics.median(found) for link, found in samples.items()}
-    for link, rate in rates.items():
-        yield f"no-op calls, by {link}", f"{rate:,.0f} a second"
-    yield "the gateway's rate ÷ the direct one", f"{rates['gateway'] / rates['redis']:.2f} ×"
+CONTENDERS = {link: on_one_site(f"by {link}", CALL, link) for link in LINKS}
 
 
 def _stay_idle(url, token, cluster, over):
@@ -77,7 +58,6 @@ def far():
         yield f"50 ms tasks, 100 ms round trip, by {link}", f"{busy:.1%} busy"
 
 
-def run(_):
-    table(
-        "The gateway", ["measure", "figure"], (row for part in (calls, idle, far) for row in part())
-    )
+def run(options):
+    hold("No-op calls", CONTENDERS, [("gateway", "redis")], options.tasks or TASKS, options)
+    table("The gateway", ["measure", "figure"], (row for part in (idle, far) for row in part()))

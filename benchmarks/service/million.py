@@ -11,6 +11,7 @@ from tests.harness.deployment import job
 from tests.harness.waiting import wait_for
 
 CLUSTERS = {f"site{number}": 100 for number in range(10)}
+TASKS = 1_000_000
 SITES_OF_A_JOB, TASKS_AT_A_SITE = 5, 20
 SHORTEST, LONGEST = 0.1, 0.5  # seconds
 
@@ -48,9 +49,6 @@ def measures(tasks):
         yield "the coordinator's peak memory", f"{peak:,.0f} MB"
 
 
-def add_options(parser):
-    parser.add_argument("--tasks", type=int, default=1_000_000, help="in steps of 100")
-
-
 def run(options):
-    table(f"{options.tasks:,} tasks", ["measure", "figure"], measures(options.tasks))
+    tasks = options.tasks or TASKS
+    table(f"{tasks:,} tasks", ["measure", "figure"], measures(tasks))

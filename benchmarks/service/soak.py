@@ -24,6 +24,7 @@ from tests.harness.tasks import lines
 from tests.harness.waiting import wait_for
 
 LEASE = 2.0
+TASKS = 20_000
 DATABASES = {"sqlite": "SQLite", "postgresql": "PostgreSQL"}
 
 
@@ -237,13 +238,10 @@ def add_options(parser):
     parser.add_argument(
         "--link", choices=LINKS, nargs="+", default=["redis"], help="the workers'; one run each"
     )
-    parser.add_argument(
-        "--tasks", type=int, default=20_000, help=f"in a run, in steps of {TASKS_IN_A_BATCH}"
-    )
 
 
 def run(options):
-    batches = max(1, round(options.tasks / TASKS_IN_A_BATCH))
+    batches = max(1, round((options.tasks or TASKS) / TASKS_IN_A_BATCH))
     failures = []
     for seed in options.seed:
         for database, link in product(options.database, options.link):

@@ -1,94 +1,141 @@
-"""No-op tasks a second on four machines: sigmaq, plain Celery and Dask."""
+"""No-op calls a second on four machines: sigmaq, Celery, Dramatiq and Dask."""
 
-import statistics
 import time
-from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import psutil
 import redis
 
-from benchmarks.report import table
 from benchmarks.service import plain_celery
-from benchmarks.service.rig import cpu_seconds, dask_client, deployed, seconds_to_record
-from tests.harness.deployment import job
+from benchmarks.service.contest import (
+    MACHINES,
+    WARM_UP_TASKS,
+    Contender,
+    hold,
+    on_one_site,
+    processor_time,
+    sigmaq_seconds,
+)
+from benchmarks.service.rig import dask_client, deployed
+from tests.harness.deployment import job, movable
 from tests.harness.waiting import wait_for
 
-TASKS, MACHINES, ROUNDS = 20_000, 4, 3
-CALLABLES, SIMULATED = "sigmaq, callables", "sigmaq, simulated"
-CELERY, DRAINING, DASK = "Celery", "Celery, queue filled beforehand", "Dask"
+TASKS = 20_000
+CALL = {"call": "chores:nothing"}
+TWO_SITES = {"eu": MACHINES // 2, "us": MACHINES // 2}
 
 
-def sigmaq_rate(task):
+def pinned_job(tasks):
+    half = tasks // 2
+    shares = {"eu": tasks - half, "us": half}
+    return job(**{site: [CALL] * count for site, count in shares.items() if count})
+
+
+def movable_job(tasks):
+    return movable([CALL] * tasks, list(TWO_SITES))
+
+
+def start_celery(deployment):
+    worker = plain_celery.start_worker(deployment, "celery", MACHINES, prefetch=16)
+    app = plain_celery.make_app(deployment.redis.url)
+
+    def send(count):
+        with app.producer_or_acquire() as producer:
+            for _ in range(count):
+                app.send_task("nothing", producer=producer)
+
+    return worker, send
+
+
+def start_dramatiq(deployment):
+    from benchmarks.service import plain_dramatiq
+
+    actor = plain_dramatiq.make_actor(deployment.redis.url)
+
+    def send(count):
+        for _ in range(count):
+            actor.send()
+
+    return plain_dramatiq.start_worker(deployment, MACHINES), send
+
+
+def queue_seconds(start, tasks, filled=False):
+    """Until a counter in the queue's Redis shows the last task. If the queue is `filled`
+    beforehand, sending is left out."""
     with deployed() as deployment:
-        deployment.start(eu=MACHINES)
-        seconds_to_record(deployment, job(eu=[task] * 100))
-        return TASKS / seconds_to_record(deployment, job(eu=[task] * TASKS))
+        counter = redis.Redis.from_url(deployment.start_redis().url)
+        worker, send = start(deployment)
 
+        def wait_until_done(count):
+            wait_for(lambda: int(counter.get("done") or 0) >= count, 3600, f"{count} tasks")
 
-def processor_time():
-    """Each process's share of the cost of one callable."""
-    task = {"call": "chores:nothing"}
-    with deployed() as deployment:
-        worker = deployment.start(eu=MACHINES).workers["eu"]
-        seconds_to_record(deployment, job(eu=[task] * 100))
-        parts = {"Redis": deployment.redis, "coordinator": deployment.coordinator, "worker": worker}
-        groups = {name: [psutil.Process(part.pid)] for name, part in parts.items()}
-        groups["the worker's children"] = worker.descendants()
-        before = {name: cpu_seconds(group) for name, group in groups.items()}
-        seconds_to_record(deployment, job(eu=[task] * TASKS))
-        for name, group in groups.items():
-            yield name, f"{1e6 * (cpu_seconds(group) - before[name]) / TASKS:.0f} µs"
-
-
-def celery_rate(filled_beforehand):
-    with deployed() as deployment:
-        url = deployment.start_redis().url
-        worker = plain_celery.start_worker(deployment, "celery", MACHINES, prefetch=16)
-        app, counter = plain_celery.make_app(url), redis.Redis.from_url(url)
-
-        def send(count):
-            with app.producer_or_acquire() as producer:
-                for _ in range(count):
-                    app.send_task("nothing", producer=producer)
-
-        send(100)
-        wait_for(lambda: counter.get("done") == b"100")
-        if filled_beforehand:
-            worker.pause()
-        began = time.perf_counter()
-        send(TASKS)
-        if filled_beforehand:
-            worker.resume()
+        send(WARM_UP_TASKS)
+        wait_until_done(WARM_UP_TASKS)
+        if filled:
+            processes = [psutil.Process(worker.pid), *worker.descendants()]
+            for process in processes:
+                process.suspend()
+            send(tasks)
             began = time.perf_counter()
-        wait_for(lambda: int(counter.get("done")) >= TASKS + 100, 3600)
+            for process in processes:
+                process.resume()
+        else:
+            began = time.perf_counter()
+            send(tasks)
+        wait_until_done(WARM_UP_TASKS + tasks)
         seconds = time.perf_counter() - began
         worker.terminate()
-        return TASKS / seconds
+        return seconds
 
 
-def dask_rate():
+def dask_seconds(tasks):
     from distributed import wait
 
     with dask_client(MACHINES) as client:
-        wait(client.map(_nothing, range(100), pure=False))
+        wait(client.map(_nothing, range(WARM_UP_TASKS), pure=False))
         began = time.perf_counter()
-        wait(client.map(_nothing, range(TASKS), pure=False))
-        return TASKS / (time.perf_counter() - began)
+        wait(client.map(_nothing, range(tasks), pure=False))
+        return time.perf_counter() - began
 
 
 def _nothing(_):
     pass
 
 
-def plot(rates, path):
+_celery = partial(queue_seconds, start_celery)
+_dramatiq = partial(queue_seconds, start_dramatiq)
+_FILLED = "queue filled beforehand"
+CONTENDERS = {
+    "sigmaq": on_one_site("sigmaq, callables", CALL),
+    "simulated": on_one_site("sigmaq, simulated", 0.0),
+    "pinned": Contender(
+        "sigmaq, pinned to two sites", partial(sigmaq_seconds, pinned_job, **TWO_SITES)
+    ),
+    "movable": Contender(
+        "sigmaq, movable between two sites", partial(sigmaq_seconds, movable_job, **TWO_SITES)
+    ),
+    "celery": Contender("Celery", _celery),
+    "celery-filled": Contender(f"Celery, {_FILLED}", partial(_celery, filled=True)),
+    "dramatiq": Contender("Dramatiq", _dramatiq, "dramatiq"),
+    "dramatiq-filled": Contender(
+        f"Dramatiq, {_FILLED}", partial(_dramatiq, filled=True), "dramatiq"
+    ),
+    "dask": Contender("Dask", dask_seconds, "distributed"),
+}
+PEERS = ["celery", "celery-filled", "dramatiq", "dramatiq-filled", "dask"]
+RATIOS = [*(("sigmaq", peer) for peer in PEERS), ("simulated", "celery"), ("movable", "pinned")]
+
+
+def plot(rates, tasks, path):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7.5, 2.6), layout="constrained")
+    figure = Figure(figsize=(7.5, 1.1 + 0.3 * len(rates)), layout="constrained")
     axes, names = figure.subplots(), sorted(rates, key=rates.get)
-    colours = ["#2f6fde" if name.startswith("sigmaq") else "#9aa4b2" for name in names]
-    axes.bar_label(axes.barh(names, [rates[n] for n in names], color=colours), fmt=" {:,.0f}")
-    axes.set_xlabel(f"tasks a second ({TASKS:,} no-op tasks, {MACHINES} machines)")
+    labels = [CONTENDERS[name].label for name in names]
+    colours = ["#9aa4b2" if name in PEERS else "#2f6fde" for name in names]
+    axes.bar_label(axes.barh(labels, [rates[n] for n in names], color=colours), fmt=" {:,.0f}")
+    axes.set_xlabel(f"tasks a second ({tasks:,} no-op tasks, {MACHINES} machines)")
     axes.spines[["top", "right"]].set_visible(False)
     axes.margins(x=0.1)
     figure.savefig(path, dpi=130)
@@ -99,24 +146,9 @@ def add_options(parser):
 
 
 def run(options):
-    contenders = {
-        CALLABLES: lambda: sigmaq_rate({"call": "chores:nothing"}),
-        SIMULATED: lambda: sigmaq_rate(0.0),
-        CELERY: lambda: celery_rate(filled_beforehand=False),
-        DRAINING: lambda: celery_rate(filled_beforehand=True),
-        DASK: dask_rate,
-    }
-    samples = defaultdict(list)
-    for _ in range(ROUNDS):
-        for name, measure in contenders.items():
-            samples[name].append(measure())
-    rates = {name: statistics.median(found) for name, found in samples.items()}
-    rows = [(n, f"{rates[n]:,.0f}", f"{min(s):,.0f} to {max(s):,.0f}") for n, s in samples.items()]
-    table("Throughput", ["system", "tasks a second", f"range of {ROUNDS}"], rows)
-
-    pairs = [(CALLABLES, CELERY), (CALLABLES, DASK), (CALLABLES, DRAINING), (SIMULATED, CELERY)]
-    ratios = [(f"{a} ÷ {b}", f"{rates[a] / rates[b]:.1f} ×") for a, b in pairs]
-    table("Ratios", ["ratio", "figure"], ratios)
-    table("Processor time", ["process", "for each callable"], processor_time())
+    tasks = options.tasks or TASKS
+    rates = hold("Throughput", CONTENDERS, RATIOS, tasks, options)
+    if "sigmaq" in rates:
+        processor_time(CALL, tasks)
     if options.plot:
-        plot(rates, options.plot)
+        plot(rates, tasks, options.plot)

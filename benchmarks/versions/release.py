@@ -19,9 +19,6 @@ def add_options(parser):
         "--part", choices=PARTS, action="append", help="run only this part; repeatable"
     )
     parser.add_argument(
-        "--rounds", type=_rounds, default=3, metavar="N", help="timings of each side (default: 3)"
-    )
-    parser.add_argument(
         "--share", type=_share, default=1.0, help="of the jobs and tasks: 0.05 for a quick look"
     )
 
@@ -39,12 +36,6 @@ def run(options):
         if "throughput" in parts:
             speeds.throughput(sides, options.share, options.rounds)
     check(not changed, f"figures differ from the release's: {', '.join(changed)}")
-
-
-def _rounds(text):
-    if not text.isdecimal() or int(text) < 1:
-        raise ArgumentTypeError(f"{text} must be a whole number, at least 1")
-    return int(text)
 
 
 def _share(text):
