@@ -97,7 +97,7 @@ def _named(
     """`ordered` has the subjobs of the solution's orders."""
     jobs = [job.name for job in workload.jobs]
     clusters = [cluster.name for cluster in workload.clusters]
-    names = np.array(jobs, object)[ordered.job]
+    names = np.array(jobs, object)
     return Schedule(
         algorithm=algorithm,
         objective=solution.objective,
@@ -105,11 +105,11 @@ def _named(
         guarantee=solution.guarantee,
         weighted_lateness=_weighted_lateness(workload, flat.instance, solution),
         orders={
-            cluster: names[order].tolist()
+            cluster: names[ordered.job[order]].tolist()
             for cluster, order in zip(clusters, solution.orders, strict=True)
         },
         completion=dict(zip(jobs, solution.completion.tolist(), strict=True)),
-        placements=Placements(jobs, clusters, flat, solution),
+        placements=Placements(names, clusters, flat, solution),
     )
 
 

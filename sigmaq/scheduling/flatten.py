@@ -105,6 +105,11 @@ def _split(workload: Workload, numbers: dict[str, int]) -> _Parts:
     pairs = ((job, subjob) for job in workload.jobs for subjob in job.subjobs)
     for number, (job, subjob) in enumerate(pairs):
         every = _durations(job, subjob)
+        if subjob.cluster is not None and not _states_a_shape(subjob):
+            written.append(number)
+            first_site.append(numbers[subjob.cluster])
+            durations.append(every)
+            continue
         for part in subjob.parts():
             sites = [numbers[site] for site in room.sites(job, subjob, part)]
             if part.shape != PLAIN or len(sites) > 1:
@@ -122,6 +127,13 @@ def _split(workload: Workload, numbers: dict[str, int]) -> _Parts:
         needs=needs,
         indices=indices,
     )
+
+
+def _states_a_shape(subjob: Subjob) -> bool:
+    for task in subjob.tasks:
+        if not isinstance(task, float) and (task.cpus or task.memory or task.gpus):
+            return True
+    return False
 
 
 def _longest_first(duration: Floats, first_task: Ints) -> Ints:
@@ -193,13 +205,13 @@ def _offsets(sizes: Iterable[int]) -> Ints:
 
 def _durations(job: Job, subjob: Subjob) -> list[float | None]:
     durations = subjob.durations()
+    if durations and None not in durations:
+        return durations
     where = spell_sites(subjob.sites) if subjob.cluster is None else f"cluster {subjob.cluster!r}"
     place = f"job {job.name!r} on {where}"
     if not durations:
         raise InputError(f"{place} has no tasks: add one, or remove the subjob")
-    if None in durations:
-        raise InputError(
-            f"{place}: task {durations.index(None)} has no duration, and planning offline needs "
-            "one for every task. Add an estimate, or use `sigmaq run`, which learns durations"
-        )
-    return durations
+    raise InputError(
+        f"{place}: task {durations.index(None)} has no duration, and planning offline needs "
+        "one for every task. Add an estimate, or use `sigmaq run`, which learns durations"
+    )

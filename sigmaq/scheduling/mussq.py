@@ -15,10 +15,12 @@ import numpy as np
 from sigmaq.scheduling.compiling import inlined_kernel, kernel
 from sigmaq.scheduling.instance import Floats, Instance, Ints, by_cluster
 from sigmaq.scheduling.measures import Measures
+from sigmaq.scheduling.prefetching import prefetch
 
 PLACED = -1.0  # in place of a job's remaining weight
 BLOCK = 0.01  # the share of the busiest cluster's load that goes last before another has a turn
 EXACT_CHARGES = 10**8  # jobs × the most that share a cluster; up to here, a block is one job
+FAR_LEVELS = 6  # of a tree, from its leaves up: too large to stay in the processor's cache
 
 
 class _Remaining(NamedTuple):
@@ -136,6 +138,7 @@ def _mussq(
             if taken < listed and _is_cheaper(left, left.shortlist[taken], price, last):
                 last, price = left.job[left.shortlist[taken]], left.ratio[left.shortlist[taken]]
                 taken += 1
+                _fetch(instance, first, left, taken, listed)
             bound += (price - rise) * (left.sums[total, 0] ** 2 + left.sums[total, 1]) / 2
             rise = price
             unplaced -= 1
@@ -145,6 +148,21 @@ def _mussq(
                 break
         _charge(left, first, bottleneck, rise)
     return bound
+
+
+@inlined_kernel
+def _fetch(instance: Instance, first: Ints, left: _Remaining, taken: int, listed: int) -> None:
+    """Ask in three stages for what `_take_off` will need of the next jobs on the shortlist."""
+    if taken + 2 < listed:
+        prefetch(instance.first_subjob, left.job[left.shortlist[taken + 2]])
+        subjob = instance.first_subjob[left.job[left.shortlist[taken + 1]]]
+        prefetch(instance.cluster, subjob)
+        prefetch(left.leaf, subjob)
+        job = left.job[left.shortlist[taken]]
+        for subjob in range(instance.first_subjob[job], instance.first_subjob[job + 1]):
+            root = 2 * first[instance.cluster[subjob]]
+            for level in range(FAR_LEVELS):
+                prefetch(left.sums, root + (left.leaf[subjob] >> level))
 
 
 @inlined_kernel

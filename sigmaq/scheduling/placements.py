@@ -19,9 +19,9 @@ class Placements(Sequence[Placement]):
     """Made when read: a million cost more to build than to plan."""
 
     def __init__(
-        self, jobs: list[str], clusters: list[str], flat: Flat, solution: Solution
+        self, jobs: np.ndarray, clusters: list[str], flat: Flat, solution: Solution
     ) -> None:
-        self._jobs = np.array(jobs, object)
+        self._jobs = jobs
         self._clusters = np.array(clusters, object)
         self._flat = flat
         self._solution = solution

@@ -27,8 +27,10 @@ def _compiled(array: Any, index: Any) -> Callable[[Any, Any], None]:
 @intrinsic  # type: ignore[untyped-decorator]
 def _instruction(_: Any, array: Any = None, index: Any = None) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        data = context.make_array(array)(context, builder, values[0]).data
-        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        view = context.make_array(array)(context, builder, values[0])
+        indices = [values[1], *[cgutils.intp_t(0)] * (array.ndim - 1)]
+        item = cgutils.get_item_pointer(context, builder, array, view, indices)
+        address = builder.bitcast(item, cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * len(_HINTS)])
         function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
         builder.call(function, [address, *map(cgutils.int32_t, _HINTS)])

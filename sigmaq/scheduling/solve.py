@@ -85,7 +85,9 @@ def solve_within(
         _try_lp(best, proven, budget.less(perf_counter() - began))  # to place what it finds
     else:
         _try_ordering(best, algorithm)
-        if offline and algorithm != "cc-atspt":
+        # Among so many jobs with no releases, floors add next to nothing to CC-TSPT's own bound.
+        has_bound = algorithm == "cc-atspt" or (best.guarantee and block_share(instance))
+        if offline and not has_bound:
             best.prove(cc_atspt(instance, best.measures).lower_bound)
     return solution_of(best)
 

@@ -20,4 +20,5 @@ def compile_together(shared_folder):
         take("shapes", lambda: warm_up_for_shapes(Policy("fifo")), mode)
         take("search", lambda: prepare("auto"), mode)
         take("forecast", lambda: warm_up(Policy("fifo")), mode)
+    take("packing", lambda: prepare("auto", demands=True))
     take("rest", lambda: warm_up_for_anything(Policy("auto")))

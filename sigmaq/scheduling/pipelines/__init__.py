@@ -1,1 +1,1 @@
-"""Jobs that wait for others. Work without dependencies runs, and compiles, nothing from here."""
+"""Scheduling where jobs wait for others, or tasks are movable or wide."""
