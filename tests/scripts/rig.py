@@ -37,10 +37,10 @@ class Site:
         tasks = entries(subjob, [float(base) for base in bases], **options)
         return self.publish(loads=[Load(subjob, tasks, movable)], reorders=first)
 
-    def publish(self, **changes):
+    def publish(self, grade=0, caps=(0,), **changes):
         lane = [OrderEntry(rank, *entry) for rank, entry in enumerate(self._order)]
         hosts = {"hosts": list(self._hosts.values()), "joined": self._hosts.keys()}
-        update = Update([lane], [0], **hosts, **changes)
+        update = Update([[]] * grade + [lane], list(caps), **hosts, **changes)
         return self._coordinator.publish(self._name, 1, next(self._versions), update)
 
     def ask(self, worker, claim):

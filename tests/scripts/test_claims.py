@@ -140,3 +140,12 @@ def test_stock_counts_against_the_budget_until_the_front_changes(site):
     answer = eu.claim("a", ahead=stocked)
     assert answer.mark != stocked.mark
     assert spares(answer) == [(2, 0), (2, 1), (1, 2), (1, 3)]
+
+
+def test_short_tasks_are_claimed_ahead_past_the_reserve(site):
+    eu = site("eu", host("a", [0, 1]))
+    eu.queue(1, [3] * 5)
+    eu.publish(grade=1, caps=[2, 1])
+    answer = eu.claim("a", ahead=AHEAD)
+    assert [grant.machines for grant in answer.grants] == [[0]]
+    assert spares(answer) == [(1, 1), (1, 2), (1, 3)]

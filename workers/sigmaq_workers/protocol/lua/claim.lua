@@ -31,7 +31,7 @@ local function grant(walk, machines)
     '[[%s],%d,%.17g,', table.concat(machines, ','), queue.grade, walk.seconds) .. assignment(task) .. ']'
 end
 
--- Returns whether every idle machine has got a task. They come fastest first.
+-- The idle machines come fastest first. Returns whether they have left no task to others.
 local function serve()
   local all = true
   while #idle > 0 do
@@ -47,19 +47,21 @@ local function serve()
     else -- nor would the others of its speed take any
       local speed = speed_of(idle[1])
       repeat table.remove(idle, 1) until #idle == 0 or speed_of(idle[1]) < speed
-      all, retry_at, held = false, math.min(retry_at, walk.retry_at), held or walk.held
+      all = all and walk.passed == 0
+      retry_at, held = math.min(retry_at, walk.retry_at), held or walk.held
     end
   end
   return all
 end
 
 -- Takes the very front of the order, for as long as its tasks are short, plain and untried.
+-- They pass the reserve, as a new job would wait no longer for them than for its own round trips.
 local function claim_ahead(budget, stocked, mark, horizon, least, speed, paces)
   local room, bytes = budget - (mark == tonumber(reordered) and stocked or 0), 0
   if now + horizon > unlimited(host[5]) then return end
-  for queue in queues_in_order(caps, shares) do
+  for queue in queues_of_lanes(0, #caps - 1) do
     local bar, pace = bar_on(worker, queue.subjob), paces[tostring(queue.subjob)]
-    if queue.shape ~= PLAIN or queue.grade > 0 then return end
+    if queue.shape ~= PLAIN then return end
     local from = bar == true and queue.last + 1 or bar and resume_at(worker, queue) or queue.first
     for number = from, queue.last do
       local task = peek(queue, number)
