@@ -24,6 +24,7 @@ from sigmaq.scheduling.policy import Policy
 
 DRIFT = 1.3  # the factor by which an estimate must be off to be worth a new plan
 DRIFT_SECONDS = 1.0  # and the seconds of work; also the least time between plans for drift
+UNFINISHED = 1.15  # a task that was cut short is taken to need this many times what it had
 ALARM = 2.0  # a task that has run this many times its estimate is drift too
 
 
@@ -133,6 +134,17 @@ class Backlog:
             self._learn_subjob(entry, tables.tasks.base[task], work)
             if entry.given.kinds and (label := entry.given.kinds[position]) is not None:
                 self._learn_kind(label, entry.given.durations[position], work)
+
+    def cut_short(self, subjob: int, position: int, work: float) -> None:
+        """The task was not done after so many seconds at speed 1, so it takes somewhat longer."""
+        tables, entry = self._tables, self._tables.entries[subjob]
+        base, row = tables.tasks.base[tables.task_row(entry, position)], entry.row
+        seen = tables.subjobs.seen_base[row]
+        # Not the planned scale, which has been raised on this very task's account.
+        believed = tables.subjobs.seen_work[row] / seen if seen else float(entry.kind.stated)
+        if base > 0 and work > base * believed:
+            tables.subjobs.seen_work[row] += UNFINISHED * work
+            tables.subjobs.seen_base[row] += base
 
     def returned(self, subjob: int, position: int) -> None:
         """The task is pending again."""

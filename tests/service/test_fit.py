@@ -138,12 +138,14 @@ def test_a_worker_keeps_to_its_lifetime_and_leaves_when_idle(deployment):
 
 
 @pytest.mark.long
-def test_a_task_that_outlasts_its_worker_is_handed_back(deployment):
+def test_a_task_that_outlasts_its_worker_waits_for_a_longer_life(deployment):
     deployment.start()
-    worker = deployment.start_worker("eu", 1, "--lifetime", "8")
-    (id,) = deployment.submit(job(eu=[gated()]))
+    worker = deployment.start_worker("eu", 1, "--lifetime", "15")
+    (id,) = deployment.submit(job(eu=[{"command": "until [ -e gate ]; do sleep 0.1; done"}]))
     assert worker.popen.wait(60) == 0
     (deployment.folder / "gate").touch()
-    deployment.start_worker("eu", 1)
+    deployment.start_worker("eu", 1, "--lifetime", "8")
+    wait_for(lambda: deployment.get(f"/v1/jobs/{id}/explain")["sites"][0]["reason"] == "lifetime")
+    assert deployment.attempts(id) == ["lost"]
+    deployment.start_worker("eu", 1, wait=False)
     deployment.wait_for_state(id, "succeeded")
-    assert deployment.attempts(id) == ["lost", "succeeded"]

@@ -105,6 +105,10 @@ class Attempts:
         if ending.state == "failed" and (ending.cause in _UNSTARTED or self._has_choice(task)):
             ending = ending._replace(error=f"{ending.error} (worker {worker.name})")
         task.attempt.started_at = start.at  # later, if a lost reply made it be granted again
+        # Or the next worker to end would cut it short again.
+        if ending.cause == "handed_back" and worker.ends_at and not task.subjob.job.stopping:
+            work = (end - start.at) * task.attempt.speed
+            self._backlog.cut_short(start.subjob, task.position, work)
         self.close(task, end, ending, charged)
 
     def show_progress(self, worker: WorkerRecord, progress: Progress) -> None:
