@@ -138,7 +138,7 @@ class Preview:
     weighted_delay: float  # what it adds to the other jobs' objective
     delays: dict[int, float]  # the longest, in seconds by job id
     clusters_without_workers: list[str]
-    warnings: Sequence[str] = ()  # of tasks that no worker could hold
+    warnings: Sequence[str] = ()  # of wide tasks that could not start
 
 
 class JobFailedError(SigmaqError):

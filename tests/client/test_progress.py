@@ -24,7 +24,7 @@ def test_progress_covers_the_given_jobs_and_no_others(database_url):
             totals = {"jobs": 3, "jobs_ended": 1, "tasks": 11, "tasks_ended": 2}
             assert jobs.totals(connection, ids) == totals
             assert jobs.totals(connection, [(9, 9)]) == dict.fromkeys(totals, 0)
-            (obstacle,) = obstacles(connection, ids)
+            (obstacle,) = obstacles(connection, ids, 0.0)
             assert obstacle.startswith("eu: the cluster has no workers")
             for submitter, count in [(TESTER, 3), (TESTER._replace(name="bob"), 0)]:
                 wanted = jobs.JobFilter(ids=ids, submitter=submitter)

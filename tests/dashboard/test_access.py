@@ -80,3 +80,15 @@ def test_a_user_has_buttons_for_their_own_jobs_alone(service, visit):
     page.get_by_role("button", name="Cancel…").click()
     page.get_by_role("button", name="Cancel job").click()
     expect(page.get_by_role("main")).to_contain_text("Cancelled by ada")
+
+
+@pytest.mark.long
+def test_the_users_page_shows_shares_limits_and_use(service, visit):
+    body = {"name": "<b>cy", "role": "user", "share": 2.5, "max_queued": 4000}
+    token = service.post("/v1/tokens", body)["token"]
+    headers = {"Authorization": f"Bearer {token}"}
+    service.post("/v1/batches", {"jobs": [job(eu=[600.0] * 5)]}, headers=headers)
+    row = visit("#/users", token).get_by_role("row").filter(has_text="<b>cy (you)")
+    expect(row).to_contain_text("2.5 · 100%")
+    expect(row).to_contain_text("3 / 4,000")
+    expect(row.get_by_role("cell").nth(3)).to_contain_text("s")  # its machine time

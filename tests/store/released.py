@@ -76,7 +76,8 @@ def _fill(deployment):
     deployment.wait_until_settled()
     deployment.submit(job("running", eu=[{"command": "[ $SIGMAQ_ATTEMPT = 2 ] || sleep 60"}]))
     deployment.wait_for_state(4, "running")
-    queued = {"jobs": [job("queued é", eu=[{"duration": 0.01, "count": 2}])]}
+    movable = {"any_of": ["eu", "us"], "tasks": [0.01, {"duration": 0.01, "memory": "1M"}]}
+    queued = {"jobs": [{"name": "queued é", "subjobs": [movable]}]}
     deployment.post("/v1/batches", queued, headers={"Idempotency-Key": "kept"})
     wait_for(lambda: deployment.get("/v1/batches/3")["predicted"])
     deployment.post("/v1/tokens", {"name": "reader", "role": "read"})

@@ -11,6 +11,7 @@ from sigmaq_coordinator.explain.jobs import explain
 from sigmaq_coordinator.gauges import Gauges
 from sigmaq_db import topology
 from sigmaq_db.migrate import open_database
+from sigmaq_db.tokens import Holder
 from tests.store.books import T0, Books, anywhere, at, task
 
 
@@ -27,7 +28,7 @@ def why(books, job):
 
 
 def warnings(books, job):
-    return books.read(obstacles, [(job, job)])
+    return books.read(obstacles, [(job, job)], T0)
 
 
 def test_a_task_that_no_worker_could_hold_is_told_with_figures(database):
@@ -92,7 +93,10 @@ def test_a_task_waits_for_a_worker_with_enough_lifetime(books):
     reason, summary = why(books, long)
     assert reason == "lifetime"
     assert "take 10m, and no worker has enough lifetime left: eu-1 ends in 1m" in summary
+    assert warnings(books, short) == []
+    assert "would outlast every worker" in warnings(books, long)[0]
     books.join("eu-2", 1)
+    assert warnings(books, long) == []
     books.run(short, 0, 0, "eu-2", (1,))
     assert "no free worker has enough lifetime" in why(books, long)[1]
 
@@ -164,3 +168,14 @@ def test_ready_work_is_what_waits_only_for_a_worker(database):
     held = "machines_busy", "memory_busy_bytes", "movable_tasks_running", "wide_tasks_running"
     assert [found[name, "eu"] for name in held] == [3, 2**20, 1, 1]
     assert gauges(T0 + 60)["ready_tasks", "idle", "pinned"] == 1
+
+
+def test_another_user_is_not_told_why_a_worker_refuses_a_task(books):
+    books.join("eu-1", 1)
+    books.join("us-1", 1)
+    blocker = books.submit(at("us", 1.0))
+    books.run(blocker, 0, 0, "us-1")
+    movable = books.submit(anywhere({"call": "private_module:run"}))
+    assert "private_module" in why(books, movable)[1]
+    other = Holder("other", "user", first_batch=1)
+    assert "private_module" not in str(books.read(explain, movable, T0, None, other))

@@ -142,7 +142,7 @@ def test_a_flood_gets_half_and_a_third_user_the_next_machine(service, new_user):
 
     wait_for(lambda: allotted(plain, deep) == {"eu": 1})
     summary = plain.http.get(f"/v1/jobs/{deep}/explain").json()["summary"]
-    assert f"2 users share the cluster, and {plain.name} is allotted 1 machine" in summary
+    assert f"2 users share eu, and {plain.name} is allotted 1 machine" in summary
     flood.http.post(f"/v1/jobs/{first}/cancel")
     wait_for(lambda: holders(service) == {flood.name: 1, plain.name: 1})
 

@@ -52,7 +52,8 @@ def resume(cluster: ClusterName, url: UrlOption = None, as_json: JsonFlag = Fals
     if as_json:
         print_json(answer)
     else:
-        say(f"{cluster} starts tasks again; {counted(answer['tasks_queued'], 'task')} queued")
+        queued = answer["tasks_queued"] + answer.get("movable_tasks_queued", 0)
+        say(f"{cluster} starts tasks again; {counted(queued, 'task')} queued")
 
 
 def prune(

@@ -136,29 +136,28 @@ def _print_status(answer: dict[str, Any], detail: dict[str, Any]) -> None:
     }
     print_fields((label, value) for label, value in fields.items() if value)
     say()
-    headers = ["cluster", *(f">{name}" for name in _COUNTS), ">subjob", "each holds", "ran at"]
-    rows = [row for subjob in detail["subjobs"] for row in _subjob_rows(subjob)]
+    subjobs = detail["subjobs"]
+    numbered = len(subjobs) > 1 and any(subjob.get("any_of") for subjob in subjobs)
+    headers = ["cluster", *(f">{name}" for name in _COUNTS)]
+    headers += [">subjob", "each holds", "running or done at"]
+    rows = [row for subjob in subjobs for row in _subjob_rows(subjob, numbered)]
     print_used_columns(headers, rows)
 
 
-def _subjob_rows(subjob: dict[str, Any]) -> Iterator[list[object]]:
+def _subjob_rows(subjob: dict[str, Any], numbered: bool) -> Iterator[list[object]]:
     """One for each shape."""
     from sigmaq.model.shapes import PLAIN, Shape
 
-    movable = subjob.get("any_of")
-    ran_at = ", ".join(f"{name} {n:,}" for name, n in subjob["ran_at"].items()) if movable else ""
     for part in subjob.get("shapes", [subjob]):
         shape = Shape(**{name: part[name] for name in Shape._fields if name in part})
-        counts = [part[f"tasks_{name}"] for name in _COUNTS]
-        position = subjob["subjob"] if movable else None
+        placed = part["ran_at"] if subjob.get("any_of") else {}
         yield [
             subjob["cluster"],
-            *counts,
-            position,
+            *(part[f"tasks_{name}"] for name in _COUNTS),
+            subjob["subjob"] if numbered else None,
             None if shape == PLAIN else shape,
-            ran_at or None,
+            ", ".join(f"{name} {tasks:,}" for name, tasks in placed.items()) or None,
         ]
-        ran_at = ""
 
 
 def _latest_change(detail: dict[str, Any], action: str) -> str | None:

@@ -13,7 +13,7 @@ from sigmaq_coordinator.api import schemas
 from sigmaq_coordinator.api.access import Reader, Submitter
 from sigmaq_coordinator.api.answers import accepted_response, json_response
 from sigmaq_coordinator.api.parameters import FromJob, Id, IdempotencyKey
-from sigmaq_coordinator.explain.clusters import oversized
+from sigmaq_coordinator.explain.clusters import foreseen
 from sigmaq_coordinator.preview import preview
 from sigmaq_db import submissions
 from sigmaq_db.queries import batches, pipelines
@@ -61,9 +61,11 @@ async def dry_run(request: Request, caller: Submitter) -> Any:
 
     def foresee(body: bytes) -> Any:
         workload = parse_json_workload(body)
-        foreseen = preview(caller.coordinator, workload, caller.name)
+        answer = preview(caller.coordinator, workload, caller.name)
         with caller.coordinator.database.read() as connection:
-            return foreseen | {"warnings": oversized(connection, workload)}
+            return answer | {
+                "warnings": foreseen(connection, workload, caller.coordinator.clock.now())
+            }
 
     return await _with_body(request, foresee)
 

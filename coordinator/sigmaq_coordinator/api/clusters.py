@@ -6,8 +6,8 @@ from fastapi import APIRouter, Query
 
 from sigmaq.errors import InputError
 from sigmaq.model import Cluster
+from sigmaq_coordinator import privacy
 from sigmaq_coordinator.api import cluster_schemas as schemas
-from sigmaq_coordinator.api import privacy
 from sigmaq_coordinator.api.access import Admin, Caller, Reader
 from sigmaq_coordinator.api.parameters import NameInPath
 from sigmaq_coordinator.explain.workers import clusters_with_workers

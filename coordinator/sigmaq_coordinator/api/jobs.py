@@ -5,7 +5,8 @@ from typing import Annotated, Any
 import orjson
 from fastapi import APIRouter, Query
 
-from sigmaq_coordinator.api import privacy, schemas
+from sigmaq_coordinator import privacy
+from sigmaq_coordinator.api import schemas
 from sigmaq_coordinator.api.access import Caller, Reader, Submitter
 from sigmaq_coordinator.api.answers import accepted_response, json_response
 from sigmaq_coordinator.api.parameters import (
@@ -20,7 +21,6 @@ from sigmaq_coordinator.api.parameters import (
 )
 from sigmaq_coordinator.explain.clusters import obstacles
 from sigmaq_coordinator.explain.jobs import explain
-from sigmaq_coordinator.explain.users import with_user
 from sigmaq_db import audit, controls, ownership, retrying, submissions
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import jobs, pipelines, subjobs
@@ -64,7 +64,8 @@ def get_progress(ids: Annotated[str, IDS], caller: Reader) -> Any:
     """How far some jobs have come, in one small answer however many they are."""
     ranges, trouble = id_ranges(ids), caller.coordinator.trouble
     with caller.coordinator.database.read() as connection:
-        totals, stalled = jobs.totals(connection, ranges), obstacles(connection, ranges)
+        totals = jobs.totals(connection, ranges)
+        stalled = obstacles(connection, ranges, caller.coordinator.clock.now())
     return totals | {"obstacles": [trouble, *stalled] if trouble else stalled}
 
 
@@ -112,8 +113,8 @@ def list_results(id: Id, caller: Reader, limit: Limit = 100, offset: Offset = 0)
 def explain_job(id: Id, caller: Reader) -> Any:
     """Where the job stands in each cluster's order, and what holds it back."""
     with caller.coordinator.database.read() as connection:
-        found = explain(connection, id, caller.coordinator.clock.now(), caller.coordinator.trouble)
-        return with_user(connection, privacy.explanation(connection, caller.holder, found))
+        now, trouble = caller.coordinator.clock.now(), caller.coordinator.trouble
+        return explain(connection, id, now, trouble, caller.holder)
 
 
 @router.post("/jobs/{id}/cancel", response_model=schemas.JobDetail)

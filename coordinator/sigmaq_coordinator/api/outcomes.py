@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from sigmaq import limits
 from sigmaq.model import fields
-from sigmaq_coordinator.api import privacy
+from sigmaq_coordinator import privacy
 from sigmaq_coordinator.api.access import Caller, Reader
 from sigmaq_coordinator.api.answers import json_response
 from sigmaq_coordinator.api.parameters import LARGEST_ID
@@ -122,7 +122,8 @@ def _look(caller: Caller, ids: Ranges, body: Following, thorough: bool) -> Row:
         )
         if thorough and ids:
             missing = outcomes.missing(connection, ids)
-            stalled = list(filter(None, [coordinator.trouble])) + obstacles(connection, ids)
+            stalled = list(filter(None, [coordinator.trouble]))
+            stalled += obstacles(connection, ids, coordinator.clock.now())
     seen = None
     if answer["running"] or stalled:
         seen = hashlib.sha256(ascii((answer["running"], stalled)).encode()).hexdigest()

@@ -183,7 +183,7 @@ class _Shape(BaseModel):
     gpus: int
 
 
-class Part(_Counts, _Shape):
+class Demand(_Counts, _Shape):
     """A subjob's tasks of one shape."""
 
 
@@ -192,11 +192,18 @@ class _Subjob(_Counts):
     cluster: str = Field(description="Or, if it is movable, words such as `any of eu, us`.")
     any_of: list[str] | Literal["all"] | None
     release: float
-    shapes: list[Part] = Field(description="The widest first.")
 
 
-class Subjob(_Subjob):
+class _Placed(BaseModel):
     ran_at: dict[str, int] = Field(description="Tasks running or succeeded, by cluster.")
+
+
+class Part(Demand, _Placed):
+    """A subjob's tasks of one shape, and where they ran."""
+
+
+class Subjob(_Subjob, _Placed):
+    shapes: list[Part] = Field(description="The widest first.")
 
 
 class Relative(JobName):
@@ -280,6 +287,7 @@ class Batches(BaseModel):
 class Site(_Subjob):
     """How a subjob stands: at its cluster or, if it is movable, where it stands best."""
 
+    shapes: list[Demand] = Field(description="The widest first.")
     position: int | None = Field(description="Its place in the cluster's order, from 1.")
     order_length: int
     ahead: list[JobName] = Field(description="The first few jobs before it.")
@@ -335,7 +343,7 @@ class Preview(BaseModel):
     weighted_delay: float = Field(description="What it adds to the other jobs' objective.")
     delays: list[Delay] = Field(description="The longest delays.")
     clusters_without_workers: list[str]
-    warnings: list[str] = Field(description="Of tasks that no worker that is up could hold.")
+    warnings: list[str] = Field(description="Of wide tasks that could not start.")
 
 
 class Pruned(BaseModel):

@@ -88,6 +88,11 @@ def create_token(body: TokenRequest, caller: Admin) -> Any:
 @router.patch("/tokens/{name:path}", response_model=ChangedToken)
 def update_token(name: NameInPath, body: TokenChange, caller: Admin) -> Any:
     """Change a token's share, limit or secret. Its holder keeps their jobs."""
+    if name == ADMIN_NAME:
+        raise ConflictError(
+            f"{ADMIN_NAME} is the coordinator's own token, which has share 1 and no limit: "
+            "submit with one from `sigmaq token create`"
+        )
     given = body.model_dump(exclude_unset=True, exclude={"new_secret"})
     with caller.coordinator.database.write() as connection:
         tokens.set_limits(connection, name, given)

@@ -110,15 +110,15 @@ class Window:
         return np.array([by_shape[wide[id]] if id in wide else 0 for id in subjobs.tolist()], int)
 
     def _admit(self, ranks: Ints) -> None:
-        if not self._by_user:
-            return self._admit_of("", ranks)
+        for user, own in (self._users_of(ranks) if self._by_user else {"": ranks}).items():
+            self._admit_of(user, own)
+
+    def _users_of(self, ranks: Ints) -> dict[str, Ints]:
         known, by_user = self._ledger.subjobs, defaultdict[str, list[int]](list)
         for rank, id in zip(ranks.tolist(), self._order.subjobs[ranks].tolist(), strict=True):
             if id in known:
                 by_user[known[id].job.record.submitted_by].append(rank)
-        for user, own in by_user.items():
-            self._admit_of(user, np.array(own))
-        return None
+        return {user: np.array(own) for user, own in by_user.items()}
 
     def _admit_of(self, user: str, ranks: Ints) -> None:
         grades, widths = self._order.grades[ranks], self._widths[ranks]

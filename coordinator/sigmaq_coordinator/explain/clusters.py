@@ -1,4 +1,4 @@
-"""What keeps tasks from starting until someone acts: a whole cluster's state, or their size."""
+"""What keeps tasks waiting until someone acts: a cluster's state, or their size or length."""
 
 import math
 import shlex
@@ -8,7 +8,7 @@ from functools import cached_property
 
 from sigmaq.model import Workload
 from sigmaq.model.shapes import PLAIN
-from sigmaq.model.subjob import Sites
+from sigmaq.model.subjob import Sites, spell_sites
 from sigmaq_coordinator.explain.holds import Hold, at_any_of
 from sigmaq_coordinator.explain.room import Room, too_large, worker_flags
 from sigmaq_db import audit
@@ -22,40 +22,39 @@ _START = "start one with `sigmaq worker --redis URL --cluster {0} --machines N`"
 _START += ", or on one machine `sigmaq up --cluster {0}=N`"
 
 
-def obstacles(connection: Connection, ids: jobs.Ranges) -> list[str]:
+def obstacles(connection: Connection, ids: jobs.Ranges, now: float) -> list[str]:
     """The standstills of the queued tasks of these jobs, and of their ancestors."""
-    standstills = Standstills(connection)
-    if standstills.clusters and not standstills.by_cluster and not waiting.any_wide(connection):
+    standstills = Standstills(connection, now)
+    if standstills.can_run_any_plain_task and not waiting.any_wide(connection):
         return []
     return standstills.told(waiting.demands(connection, ids))
 
 
-def oversized(connection: Connection, workload: Workload) -> list[str]:
-    """What would be said of those of its tasks that no worker could hold."""
+def foreseen(connection: Connection, workload: Workload, now: float) -> list[str]:
+    """The standstills that its wide tasks would meet."""
     subjobs = [subjob for job in workload.jobs for subjob in job.subjobs]
     demands = {Demand(subjob.sites, part.shape) for subjob in subjobs for part in subjob.parts()}
-    standstills = Standstills(connection)
-    holds = {demand: standstills.of(demand) for demand in demands}
-    return standstills.told(
-        each for each, hold in holds.items() if hold and hold.reason == "too_large"
-    )
+    return Standstills(connection, now).told(each for each in demands if each.shape != PLAIN)
 
 
 class Standstills:
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, now: float) -> None:
         self._connection = connection
+        self._now = now
         found = workers.capacity(connection, PROTOCOL)
-        self.clusters = sorted(each.cluster for each in found)
+        self._clusters = sorted(each.cluster for each in found)
         own = {each.cluster: hold for each in found if (hold := _of_cluster(connection, each))}
         sizes = {each.cluster: each.usable for each in found if each.cluster not in own}
-        self.by_cluster = self._deadlocks(sizes) | own
+        self._by_cluster = self._deadlocks(sizes) | own
+        self._mortal = {each.cluster for each in found if each.mortal}
+        self.can_run_any_plain_task = bool(found) and not (self._by_cluster or self._mortal)
 
     def allowed(self, sites: Sites) -> Iterable[str]:
-        return self.clusters if sites is None else sites
+        return self._clusters if sites is None else sites
 
     def of(self, demand: Demand) -> Hold | None:
         """None if the tasks can start at any of their clusters."""
-        sites, shape = demand
+        sites, shape, _ = demand
         holds = {}
         for cluster in self.allowed(sites):
             if not (hold := self.at(cluster, demand)):
@@ -65,18 +64,25 @@ class Standstills:
             return Hold("no_workers", f"no cluster has a worker yet; {_START.format('NAME')}")
         if is_pinned(sites):
             return hold
-        if all(each.reason == "too_large" for each in holds.values()):
-            return too_large(shape, [room for cluster in holds for room in self._rooms[cluster]])
-        return at_any_of(holds)
+        small = [each.reason == "too_large" for each in holds.values()]
+        if all(small):
+            rooms = [_room(size) for cluster in holds for size in self._sizes[cluster]]
+            if (hold := too_large(shape, rooms)) and sites:
+                return hold._replace(detail=f"{spell_sites(sites)}: {hold.detail}")
+            return hold
+        hold = at_any_of(holds)
+        rest = ". No worker at the other clusters could ever hold it" if any(small) else ""
+        return hold._replace(detail=hold.detail + rest)
 
     def at(self, cluster: str, demand: Demand) -> Hold | None:
-        hold, shape = self.by_cluster.get(cluster), demand.shape
+        hold, shape = self._by_cluster.get(cluster), demand.shape
         if shape == PLAIN:
-            return hold
+            return hold or self._outlived(cluster, demand)
         if hold and hold.reason == "no_workers":
             least = f"a task needs {shape}, so at least `{worker_flags(shape)}`"
             return hold._replace(detail=f"{hold.detail}; {least}")
-        return too_large(shape, self._rooms[cluster]) or hold
+        rooms = list(map(_room, self._sizes[cluster]))
+        return too_large(shape, rooms) or hold or self._outlived(cluster, demand)
 
     def told(self, demands: Iterable[Demand]) -> list[str]:
         of_clusters, of_tasks = set[str](), set[str]()
@@ -88,12 +94,25 @@ class Standstills:
         return sorted(of_clusters) + sorted(of_tasks)[:_TOLD_DEMANDS]
 
     @cached_property
-    def _rooms(self) -> defaultdict[str, list[Room]]:
+    def _sizes(self) -> defaultdict[str, list[workers.Size]]:
         found = defaultdict(list)
         for size in workers.sizes(self._connection, PROTOCOL):
-            room = Room(size.name, size.machines, size.memory or math.inf, size.gpus)
-            found[size.cluster].append(room)
+            found[size.cluster].append(size)
         return found
+
+    def _outlived(self, cluster: str, demand: Demand) -> Hold | None:
+        """With no figures, since a client repeats a warning whenever its words change."""
+        if not demand.seconds or cluster not in self._mortal:
+            return None
+        for size in self._sizes[cluster]:
+            lasts = self._now + demand.seconds / size.speed <= (size.ends_at or math.inf)
+            if lasts and not _room(size).lacks(demand.shape):
+                return None
+        return Hold(
+            "lifetime",
+            "by its stated duration, a task would outlast every worker that could run it; start "
+            "one with a longer --lifetime than `sigmaq workers` shows",
+        )
 
     def _deadlocks(self, sizes: dict[str, int]) -> dict[str, Hold]:
         """Clusters filled by tasks whose jobs have submitted work that only such clusters may run.
@@ -125,6 +144,10 @@ class Standstills:
             )
             for cluster in stuck
         }
+
+
+def _room(size: workers.Size) -> Room:
+    return Room(size.name, size.machines, size.memory or math.inf, size.gpus)
 
 
 def is_pinned(sites: Sites) -> bool:

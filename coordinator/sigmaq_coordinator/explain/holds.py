@@ -27,8 +27,12 @@ class Hold(NamedTuple):
 
 
 def at_any_of(holds: Mapping[str, Hold]) -> Hold:
-    """A movable task's, from those by cluster: the nearest's reason, and each one's words."""
-    ranked = sorted(holds, key=lambda cluster: holds[cluster].distance)
+    """A movable task's, from those by cluster: the nearest's reason, and each one's words.
+
+    Clusters that could never hold it are not worth naming.
+    """
+    able = [cluster for cluster in holds if holds[cluster].reason != "too_large"]
+    ranked = sorted(able or holds, key=lambda cluster: holds[cluster].distance)
     alike: dict[str, list[str]] = {}
     for cluster in ranked[:_NAMED_SITES]:
         alike.setdefault(holds[cluster].detail, []).append(cluster)

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import counted
+from sigmaq_coordinator import privacy
 from sigmaq_coordinator.explain.clusters import Standstills, is_pinned, obstacles
 from sigmaq_coordinator.explain.holds import Hold, at_any_of
 from sigmaq_coordinator.explain.queues import NO_PLACE, Queue
+from sigmaq_coordinator.explain.users import Submitter
 from sigmaq_coordinator.explain.workers import clusters_with_workers
 from sigmaq_db import audit, plans
 from sigmaq_db.database import Connection
@@ -15,6 +17,7 @@ from sigmaq_db.queries import jobs, pipelines, subjobs
 from sigmaq_db.queries.jobs import Row
 from sigmaq_db.queries.waiting import Demand
 from sigmaq_db.sites import shape_of, sites_of
+from sigmaq_db.tokens import Holder
 
 _EXAMINED_PARTS = 10  # of one subjob, whose every task may have its own shape
 _WORTH_ADDING = ("no_room", "promised", "lifetime")  # to a count of running tasks
@@ -26,9 +29,17 @@ class _Standing(NamedTuple):
     names_sites: bool = False  # whether the hold's words say which cluster they are about
 
 
-def explain(connection: Connection, job_id: int, now: float, trouble: str | None) -> Row:
+def explain(
+    connection: Connection,
+    job_id: int,
+    now: float,
+    trouble: str | None,
+    viewer: Holder | None = None,
+) -> Row:
     """`trouble` is why the coordinator is not ready, if it is not."""
     job = jobs.job(connection, job_id)
+    if viewer:
+        (job,) = privacy.jobs(connection, viewer, [job])
     case = _Case(connection, job, now, trouble)
     sites = list(map(case.site, subjobs.parts(connection, job_id)))
     unfinished = [site for site in sites if site["reason"] != "done" and not job["finished_at"]]
@@ -36,6 +47,7 @@ def explain(connection: Connection, job_id: int, now: float, trouble: str | None
     return {
         "job": job,
         "sites": sites,
+        "user": case.submitter.user,
         "bottleneck": slowest and slowest["cluster"],
         "predicted_finish_at": job["predicted_finish_at"],
         "summary": slowest["summary"] if slowest else _outcome(connection, job),
@@ -44,15 +56,17 @@ def explain(connection: Connection, job_id: int, now: float, trouble: str | None
 
 class _Case:
     def __init__(self, connection: Connection, job: Row, now: float, trouble: str | None) -> None:
+        self.submitter = Submitter(connection, job)
         self._job = job
         self._now = now
         self._trouble = trouble
-        self._for_parents = _for_parents(connection, job)
-        self._standstills = Standstills(connection)
+        self._for_parents = _for_parents(connection, job, now)
+        self._standstills = Standstills(connection, now)
         plan = plans.latest_plan(connection)
         detail = plan.detail if plan else {}
+        may_quote = not job.get("restricted")
         self._queues = {
-            each["name"]: Queue(connection, each, detail.get(each["name"], {}), now)
+            each["name"]: Queue(connection, each, detail.get(each["name"], {}), now, may_quote)
             for each in clusters_with_workers(connection, now)
         }
 
@@ -68,10 +82,13 @@ class _Case:
             hold = _running(site, hold)
         queue = self._queues.get(standing.cluster or "")
         place = queue.place(self._job["id"]) if queue else NO_PLACE
-        if not site["tasks_queued"]:  # the job's place there may be another subjob's
+        if hold.reason == "too_large" or not site["tasks_queued"]:  # the place is not this one's
             place = NO_PLACE | {"order_length": place["order_length"]}
-        unknown = hold.is_standstill or (self._for_parents and not self._job["predicted_finish_at"])
+        stalled = hold.is_standstill or hold.reason == "lifetime"  # forecasts know of no lifetimes
+        unknown = stalled or (self._for_parents and not self._job["predicted_finish_at"])
         bare = hold.reason == "waiting" or (standing.names_sites and hold == standing.hold)
+        if site["tasks_queued"]:
+            hold = hold._replace(detail=hold.detail + self.submitter.remark(hold, standing.cluster))
         return (
             site
             | place
@@ -79,7 +96,7 @@ class _Case:
             | {
                 "predicted_finish_at": None if unknown else self._finish(parts),
                 "summary": hold.detail if bare else f"{site['cluster']}: {hold.detail}",
-                "is_standstill": hold.is_standstill,
+                "stalled": stalled,
             }
         )
 
@@ -133,19 +150,19 @@ def _running(site: Row, others: Hold) -> Hold:
     )
 
 
-def _for_parents(connection: Connection, job: Row) -> Hold | None:
+def _for_parents(connection: Connection, job: Row, now: float) -> Hold | None:
     if job["finished_at"] or not job["waiting_for"]:
         return None
     first = pipelines.relatives(connection, job["id"])["parents"][0]
     others = f" and {job['waiting_for'] - 1:,} more" if job["waiting_for"] > 1 else ""
-    hindrances = obstacles(connection, [(job["id"], job["id"])])
+    hindrances = obstacles(connection, [(job["id"], job["id"])], now)
     awaited = f"it waits for job {first['id']} ({first['name']}){others}"
     return Hold("waiting", "; ".join([awaited, *hindrances]))
 
 
 def _lateness(site: Row, job: Row) -> float:
     """A site that only has running tasks is not in the order; it ends by the job's forecast."""
-    if site["is_standstill"]:
+    if site["stalled"]:
         return math.inf
     return site["predicted_finish_at"] or (job["predicted_finish_at"] or 0.0) - 0.001
 

@@ -22,15 +22,21 @@ _NAMED_AHEAD = 3
 
 
 class Queue:
-    """`detail` is the cluster's part of the latest plan."""
+    """`detail` is the cluster's part of the latest plan. Errors are told only if it `may_quote`."""
 
     def __init__(
-        self, connection: Connection, cluster: Row, detail: dict[str, Any], now: float
+        self,
+        connection: Connection,
+        cluster: Row,
+        detail: dict[str, Any],
+        now: float,
+        may_quote: bool,
     ) -> None:
         self._connection = connection
         self._cluster = cluster
         self._detail = detail
         self._now = now
+        self._may_quote = may_quote
 
     def place(self, job: int) -> Row:
         order = self._order
@@ -84,7 +90,7 @@ class Queue:
 
     def _mishap(self, part: Any, roomy: list[Row]) -> Hold | None:
         if roomy and (why := why_unfit(self._connection, roomy, part.id)):
-            return Hold("unfit", why)
+            return Hold("unfit", why if self._may_quote else "no free worker can take it")
         if jobs.awaits_retry(self._connection, part.id):
             return Hold("retrying", "a task is waiting for its next attempt")
         return None

@@ -1,25 +1,29 @@
 """How a job's submitter stands among the users."""
 
 from sigmaq.text.wording import counted
+from sigmaq_coordinator.explain.holds import Hold
 from sigmaq_db import machine_use
 from sigmaq_db.database import Connection
 from sigmaq_db.queries.jobs import Row
 
+_SHARED_REASONS = ("queued", "running", "no_room", "promised")
 
-def with_user(connection: Connection, explanation: Row) -> Row:
-    job, summary = explanation["job"], explanation["summary"]
-    if job["finished_at"]:
-        return explanation
-    users = machine_use.users(connection)
-    user = next(each for each in users if each["name"] == job["submitted_by"])
-    for site in explanation["sites"]:
-        machines = user["allotted"].get(site["cluster"])
-        if machines is None or not site["tasks_queued"]:
-            continue
-        if site["reason"] in ("queued", "running"):
-            sharing = sum(site["cluster"] in each["allotted"] for each in users)
-            own = f"{user['name']} is allotted {counted(machines, 'machine')}"
-            note = f"; {sharing:,} users share the cluster, and {own}"
-            summary += note if summary == f"{site['cluster']}: {site['detail']}" else ""
-            site["detail"] += note
-    return explanation | {"user": user, "summary": summary}
+
+class Submitter:
+    """Of an unfinished job. `user` is None for any other."""
+
+    def __init__(self, connection: Connection, job: Row) -> None:
+        self._users = [] if job["finished_at"] else machine_use.users(connection)
+        self.user = next(
+            (each for each in self._users if each["name"] == job["submitted_by"]), None
+        )
+
+    def remark(self, hold: Hold, cluster: str | None) -> str:
+        """What to add to the words of a hold on queued tasks, if the cluster is divided."""
+        if not (self.user and cluster in self.user["allotted"] and hold.reason in _SHARED_REASONS):
+            return ""
+        sharing = sum(cluster in each["allotted"] for each in self._users)
+        machines = counted(self.user["allotted"][cluster], "machine")
+        return (
+            f"; {sharing:,} users share {cluster}, and {self.user['name']} is allotted {machines}"
+        )

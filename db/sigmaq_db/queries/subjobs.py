@@ -1,5 +1,6 @@
 """A job's subjobs as they were submitted, from the parts that they are stored in."""
 
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import Any
@@ -14,11 +15,11 @@ COUNTS = ("tasks_queued", "tasks_running", "tasks_done", "tasks_failed")
 
 _PARTS = select(Subjob.__table__).where(Subjob.job_id == bindparam("job")).order_by(Subjob.id)
 _RAN_AT = (
-    select(Subjob.position, Attempt.cluster, func.count())
+    select(Subjob.id, Attempt.cluster, func.count())
     .join_from(Subjob, Attempt)
     .where(Subjob.job_id == bindparam("job"), Subjob.cluster.is_(None))
     .where(Attempt.state.in_(["running", "succeeded"]))
-    .group_by(Subjob.position, Attempt.cluster)
+    .group_by(Subjob.id, Attempt.cluster)
     .order_by(Attempt.cluster)
 )
 
@@ -43,15 +44,20 @@ def describe(rows: Sequence[Any]) -> dict[str, Any]:
 
 def of_job(connection: Connection, job_id: int) -> list[dict[str, Any]]:
     """With how many of each one's tasks have succeeded or are running at each cluster."""
-    found = {}
-    for rows in parts(connection, job_id):
-        subjob = found[rows[0].position] = describe(rows)
-        placed = subjob["tasks_done"] + subjob["tasks_running"]
-        subjob["ran_at"] = {rows[0].cluster: placed} if rows[0].cluster and placed else {}
-    if any(subjob["any_of"] for subjob in found.values()):
-        for position, cluster, tasks in connection.execute(_RAN_AT, {"job": job_id}):
-            found[position]["ran_at"][cluster] = tasks
-    return list(found.values())
+    subjobs = parts(connection, job_id)
+    placed = defaultdict[int, Counter[Any]](Counter)
+    if any(rows[0].cluster is None for rows in subjobs):
+        for part, cluster, tasks in connection.execute(_RAN_AT, {"job": job_id}):
+            placed[part][cluster] = tasks
+    found = []
+    for rows in subjobs:
+        subjob = describe(rows) | {"ran_at": Counter[str]()}
+        for row, shape in zip(rows, subjob["shapes"], strict=True):
+            pinned = +Counter({row.cluster: row.tasks_done + row.tasks_running})  # + drops a zero
+            shape["ran_at"] = pinned if row.cluster else placed[row.id]
+            subjob["ran_at"] += shape["ran_at"]
+        found.append(subjob)
+    return found
 
 
 def _counts(rows: Iterable[Any]) -> dict[str, int]:

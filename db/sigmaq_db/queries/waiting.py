@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, bindparam, exists, func, select, text
+from sqlalchemy import Connection, bindparam, case, exists, func, select, text
 
 from sigmaq.model.shapes import Shape
 from sigmaq.model.subjob import Sites
@@ -21,7 +21,12 @@ _UNSETTLED_PARENTS = (
     .where(Dependency.job_id.in_(IDS), Job.settled_at.is_(None))
 )
 _DEMAND = (Subjob.cluster, Subjob.any_of, Subjob.cpus, Subjob.memory, Subjob.gpus)
-_DEMANDS = select(*_DEMAND).where(Subjob.tasks_queued > 0).distinct()
+_MEAN = case((Subjob.work_queued > 1, Subjob.work_queued / Subjob.tasks_queued), else_=0.0)
+_DEMANDS = (
+    select(*_DEMAND, func.max(_MEAN).label("seconds"))
+    .where(Subjob.tasks_queued > 0)
+    .group_by(*_DEMAND)
+)
 _ANY_WIDE = select(exists().select_from(Subjob).where(text(WIDE_AND_QUEUED)))
 _READY = (
     select(Subjob.id)
@@ -44,6 +49,7 @@ _READY_AND_WIDE = _READY.add_columns(Subjob.job_id, *_DEMAND).where(
 class Demand(NamedTuple):
     sites: Sites
     shape: Shape
+    seconds: float = 0.0  # some of the tasks have a stated duration of at least this
 
 
 class Ready(NamedTuple):
@@ -71,7 +77,7 @@ def demands(connection: Connection, ids: Ranges) -> Collection[Demand]:
         ancestors = graph.walk(connection, _UNSETTLED_PARENTS, starts, _TRACED_LEVELS)
         above = rows_for(connection, _DEMANDS.where(Subjob.job_id.in_(IDS)), ancestors)
         own = connection.execute(_DEMANDS.where(among(Subjob.job_id, some))).all()
-        found |= set(map(_demand, [*own, *above]))
+        found |= {_demand(row)._replace(seconds=row.seconds) for row in [*own, *above]}
     return found
 
 

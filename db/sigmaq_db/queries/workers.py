@@ -19,6 +19,7 @@ class Capacity(NamedTuple):
     draining: bool
     online: int
     usable: int
+    mortal: int  # those of workers with a lifetime
 
 
 class Size(NamedTuple):
@@ -27,6 +28,8 @@ class Size(NamedTuple):
     machines: int
     memory: int | None
     gpus: int
+    ends_at: float | None
+    speed: float  # of its fastest machine
 
 
 class Activity(NamedTuple):
@@ -43,6 +46,7 @@ def capacity(connection: Connection, protocol: int) -> list[Capacity]:
     usable = func.count(case((Worker.protocol == protocol, 1)))
     query = (
         select(Cluster.name, Cluster.draining, func.count(Machine.number), usable)
+        .add_columns(func.count(Worker.ends_at))
         .outerjoin(Machine, Machine.cluster == Cluster.name)
         .outerjoin(Worker, Worker.id == Machine.worker_id)
         .group_by(Cluster.name)
@@ -54,6 +58,7 @@ def sizes(connection: Connection, protocol: int) -> list[Size]:
     """Of the workers that speak the protocol."""
     query = (
         select(Worker.cluster, Worker.name, func.count(), Worker.memory, Worker.gpus)
+        .add_columns(Worker.ends_at, func.max(Machine.speed))
         .join_from(Worker, Machine)
         .where(Worker.protocol == protocol)
         .group_by(Worker.id)

@@ -5,13 +5,13 @@ task may be stuck in C, or use the process's timers itself. Each answer says whi
 """
 
 import signal
-import subprocess
 import threading
 import uuid
 from collections.abc import Callable
 from typing import Any
 
 from sigmaq_workers.executors.attempt import Attempt
+from sigmaq_workers.executors.spawning import Process
 from sigmaq_workers.protocol.messages import Assignment
 
 _Message = dict[str, Any]
@@ -22,7 +22,7 @@ def keep_limits(
     first: _Message,
     attempt: Attempt,
     exchange: Callable[[_Message, Attempt], _Message | None],
-    child: subprocess.Popen[bytes],
+    child: Process,
 ) -> _Message | None:
     """The child's last reply, or None if it ends or must be stopped without one."""
     answer = {"id": _task_id(attempt.assignment), "retries": attempt.assignment.failures}

@@ -99,12 +99,14 @@ class Executor:
         action = attempt.assignment.action
         command = action["command"]
         argv = ["/bin/sh", "-c", command] if isinstance(command, str) else command
-        result = self._host.scratch() / f"result-{self._slot}-{next(self._serials)}.json"
+        result = f"{self._host.scratch()}/result-{self._slot}-{next(self._serials)}.json"
         self._host.make_way(attempt)
-        child = self._spawn(argv, attempt, as_variables(identity) | {"SIGMAQ_RESULT": str(result)})
+        child = self._spawn(argv, attempt, as_variables(identity) | {"SIGMAQ_RESULT": result})
         under_way_at = time.monotonic() + _STARTING_SECONDS
         child.watch(attempt)
-        ending = with_result(child.finish(attempt), result)
+        ending = child.finish(attempt)
+        if os.access(result, os.F_OK):
+            ending = with_result(ending, Path(result))
         if ending.exit_code in (_NOT_EXECUTABLE, _NOT_FOUND):
             usual = "not found" if ending.exit_code == _NOT_FOUND else "not executable"
             reason = attempt.stderr.last_line() or f"a program is {usual}"

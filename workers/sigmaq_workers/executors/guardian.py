@@ -5,9 +5,11 @@ the signal.
 """
 
 import os
+import select
 import shutil
 import signal
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
 # In each task's environment. Descendants inherit it, even those that leave the process group.
 MARK = "SIGMAQ_OWNER"
 _SWEEPS = 10
+_REST_MILLISECONDS = 20
+_PIPE_BYTES = 1 << 16
 
 
 def signal_group(group: int, number: signal.Signals) -> None:
@@ -49,10 +53,21 @@ def kill_marked(prefix: str) -> None:
                 process.kill()
 
 
+def _lines(pipe: int) -> Iterator[str]:
+    """Read in batches, or each short task would wake this process twice."""
+    end = select.poll()
+    end.register(pipe, select.POLLHUP)
+    rest = ""
+    while chunk := os.read(pipe, _PIPE_BYTES):
+        *lines, rest = (rest + chunk.decode()).split("\n")
+        yield from lines
+        end.poll(_REST_MILLISECONDS)
+
+
 def main() -> None:
     groups: set[int] = set()
     folders = []
-    for line in sys.stdin:
+    for line in _lines(sys.stdin.fileno()):
         if line.startswith("folder "):
             folders.append(bytes.fromhex(line.removeprefix("folder ")))
         elif (group := int(line)) > 0:

@@ -12,20 +12,19 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
-from resource import struct_rusage
 from typing import IO, cast
 
 import psutil
 
 from sigmaq_workers.executors import guardian
 from sigmaq_workers.executors.attempt import Attempt
+from sigmaq_workers.executors.spawning import Process, Program
 from sigmaq_workers.executors.usage.census import Census
 from sigmaq_workers.executors.usage.meter import Meter
 from sigmaq_workers.protocol.messages import Ending
 
 _POLL_SECONDS = 0.1
 _EXIT_POLL_SECONDS = 0.01
-_FIRST_EXIT_POLL_SECONDS = 0.001
 _CHUNK_BYTES = 1 << 16
 _DRAIN_CHUNKS = 32  # more than a pipe holds, yet an end to a descendant that never stops printing
 
@@ -77,23 +76,11 @@ class Child:
     ) -> None:
         self._keeper = keeper
         self._mark = keeper.new_mark()
-        self.process = subprocess.Popen(
-            argv,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            env={**env, guardian.MARK: self._mark},
-            cwd=cwd,
-            pass_fds=pass_fds,
-            start_new_session=True,
-        )
+        self.process = Process(Program(argv, {**env, guardian.MARK: self._mark}, cwd, pass_fds))
         pid = self.process.pid
         keeper.tell(pid)
         self.meter = Meter(pid, partial(keeper.census.descendants, pid, self._mark))
-        self._usage: struct_rusage | None = None
-        self._pipes = cast(list[IO[bytes]], [self.process.stdout, self.process.stderr])
-        self._stdout, self._stderr = (pipe.fileno() for pipe in self._pipes)
-        self._open = {self._stdout, self._stderr}
+        self._open = {self.process.stdout, self.process.stderr}
         self._poller = select.poll()
         for descriptor in self._open:
             self._poller.register(descriptor, select.POLLIN)
@@ -102,18 +89,8 @@ class Child:
     def handle(self) -> psutil.Process:
         return psutil.Process(self.process.pid)
 
-    def has_exited(self, wait: bool = False) -> bool:
-        """In place of `Popen.poll`, which drops the kernel's account of what the child used."""
-        if self.process.returncode is None:
-            try:
-                pid, status, usage = os.wait4(self.process.pid, 0 if wait else os.WNOHANG)
-            except ChildProcessError:  # `Popen` has seen it end, or SIGCHLD is ignored
-                self.process.wait()
-                return True
-            if pid:
-                self.process.returncode = os.waitstatus_to_exitcode(status)
-                self._usage = usage
-        return self.process.returncode is not None
+    def has_exited(self) -> bool:
+        return self.process.has_exited()
 
     def listen_to(self, descriptor: int, event: int) -> None:
         self._poller.register(descriptor, event)
@@ -127,7 +104,7 @@ class Child:
         while not attempt.interruption():
             seconds = attempt.patience(self._pause(attempt) if attempt.memory else _POLL_SECONDS)
             if not self._open:
-                self._wait_silently(seconds)
+                self.process.wait(seconds)
                 seconds = 0
             if self._read(attempt, self._poller.poll(seconds * 1000)):
                 return True
@@ -138,6 +115,8 @@ class Child:
 
     def drain(self, attempt: Attempt | None) -> None:
         """Collect what has been printed so far, for nobody if there is no attempt."""
+        if not self._open:
+            return
         for _ in range(_DRAIN_CHUNKS):
             events = self._poller.poll(0)
             if not events or (self._read(attempt, events) and len(events) == 1):
@@ -150,7 +129,7 @@ class Child:
             if self._open:
                 self._collect(attempt, min(left, _EXIT_POLL_SECONDS))
             else:
-                self._wait_silently(min(left, _POLL_SECONDS))
+                self.process.wait(min(left, _POLL_SECONDS))
             if attempt and self.process.returncode is None:
                 self.meter.follow(attempt)
                 if attempt.interruption():
@@ -165,8 +144,8 @@ class Child:
             if attempt.grace:
                 self._terminate(attempt)
         code = self.close(sweep=ending is not None or self.process.returncode != 0)
-        if self._usage:
-            self.meter.note_exit(attempt, self._usage)
+        if usage := self.process.usage:
+            self.meter.note_exit(attempt, usage)
         if ending:
             return ending
         if code == -signal.SIGKILL:
@@ -178,13 +157,12 @@ class Child:
     def close(self, sweep: bool) -> int:
         """Kill the group. With `sweep`, also search for descendants that have left it."""
         guardian.signal_group(self.process.pid, signal.SIGKILL)
-        self.has_exited(wait=True)
+        self.process.has_exited(wait=True)
         if sweep:
             guardian.kill_marked(self._mark)
         self._keeper.tell(-self.process.pid)
-        for pipe in self._pipes:
-            pipe.close()
-        return self.process.returncode
+        self.process.close_pipes()
+        return cast(int, self.process.returncode)
 
     def _terminate(self, attempt: Attempt) -> None:
         """SIGTERM, and the attempt's grace for every descendant: a shell exits long before the
@@ -212,13 +190,6 @@ class Child:
                     found.append(psutil.Process(pid))
         return list(filter(_is_alive, found))
 
-    def _wait_silently(self, seconds: float) -> None:
-        deadline = time.monotonic() + seconds
-        pause = _FIRST_EXIT_POLL_SECONDS
-        while not self.has_exited() and (left := deadline - time.monotonic()) > 0:
-            time.sleep(min(pause, left))
-            pause *= 2
-
     def _pause(self, attempt: Attempt) -> float:
         return max(0.0, min(self.meter.seconds_to_sample(attempt), _POLL_SECONDS))
 
@@ -227,14 +198,15 @@ class Child:
 
     def _read(self, attempt: Attempt | None, events: list[tuple[int, int]]) -> bool:
         ready = False
-        for descriptor, _ in events:
+        for descriptor, event in events:
             if descriptor not in self._open:
                 ready = True
-            elif not (chunk := os.read(descriptor, _CHUNK_BYTES)):
+            elif event == select.POLLHUP or not (chunk := os.read(descriptor, _CHUNK_BYTES)):
                 self._open.remove(descriptor)
                 self._poller.unregister(descriptor)
             elif attempt:
-                (attempt.stdout if descriptor == self._stdout else attempt.stderr).write(chunk)
+                is_stdout = descriptor == self.process.stdout
+                (attempt.stdout if is_stdout else attempt.stderr).write(chunk)
         return ready
 
 

@@ -6,7 +6,6 @@ from sigmaq_db.queries.jobs import Row
 from sigmaq_db.tokens import Holder
 
 _HIDDEN = "the error is hidden from other users"
-_UNFIT = "it waits for a worker that can take it"
 
 
 def jobs(connection: Connection, holder: Holder, found: list[Row]) -> list[Row]:
@@ -29,18 +28,6 @@ def attempts(connection: Connection, holder: Holder, job: int, found: list[Row])
     if not ownership.restricted(connection, holder, [job]):
         return found
     return [attempt | {"error": attempt["error"] and _HIDDEN} for attempt in found]
-
-
-def explanation(connection: Connection, holder: Holder, found: Row) -> Row:
-    (job,) = jobs(connection, holder, [found["job"]])
-    summary = found["summary"]
-    if job["error"] != found["job"]["error"]:
-        summary = summary.replace(found["job"]["error"], job["error"])
-    for site in found["sites"] if job.get("restricted") else ():
-        if site["reason"] == "unfit":
-            summary = summary.replace(site["detail"], _UNFIT)
-            site["detail"] = _UNFIT
-    return found | {"job": job, "summary": summary}
 
 
 def clusters(holder: Holder, found: list[Row]) -> list[Row]:
