@@ -16,6 +16,7 @@ from sigmaq.formats import parse_json_workload
 from sigmaq.parcels import digest_of
 from sigmaq.parcels.packing import pack
 from sigmaq_cli.remote import command_job
+from sigmaq_cli.remote.spreading import Spread
 from sigmaq_workers.executors.cache import Cache
 from tests.harness.deployment import job
 from tests.tasks.machine import Machine, write
@@ -193,7 +194,7 @@ def test_the_scratch_folder_goes_with_its_worker(machine):
 )
 def test_a_command_line_finds_the_files_that_it_attaches(machine, files, words, printed):
     write("my src/run it.sh", '#!/bin/sh\necho "ran $1"')
-    body = command_job.workload(words, ["eu"], {"files": files}, {})
+    body = command_job.workload(words, Spread(["eu"], [], None, None), {"files": files}, {})
     (task,) = body["jobs"][0]["subjobs"][0]["tasks"]
     parcel = machine.offer(pack(files))
     shutil.rmtree("my src")

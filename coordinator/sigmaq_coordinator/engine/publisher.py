@@ -66,7 +66,7 @@ class Publisher:
         self._begin_new_clusters()
         # An idle cluster first gets just enough to start, so that none waits for another's load.
         while due := [cluster for cluster in self._ledger.clusters.values() if self._due(cluster)]:
-            for cluster in sorted(due, key=_top_speed, reverse=True):  # for the pool's tasks
+            for cluster in sorted(due, key=_appeal, reverse=True):
                 self._update(cluster, self._published[cluster.name])
 
     def audit(self) -> dict[str, int]:
@@ -178,8 +178,10 @@ class Publisher:
                 self._waker.wake(worker.queue, machines, id in check_in)
 
 
-def _top_speed(cluster: Cluster) -> float:
-    return max(cluster.assumed_speeds.values(), default=0.0)
+def _appeal(cluster: Cluster) -> tuple[float, int]:
+    """The first to be woken gets the pool's first tasks: the fastest, and then the most idle."""
+    speeds = cluster.assumed_speeds
+    return max(speeds.values(), default=0.0), len(speeds) - len(cluster.running)
 
 
 def _may_start(cluster: Cluster, update: Update, before: _Order, after: _Order) -> bool:
