@@ -118,17 +118,17 @@ def test_all_gpus_are_the_hosts_unless_slurm_gave_none(given, tmp_path):
 
 
 def test_the_lifetime_ends_a_little_before_slurms(given, tmp_path):
-    assert worker_lifetime(None, grace=30) is None
+    assert worker_lifetime(None) is None
     given(SLURM_JOB_ID=12)
     for printed, lifetime in [("UNLIMITED", None), ("1-02:00:00", 93_540), ("1:40", 90)]:
         program(tmp_path / "squeue", printed + r"\n")
-        assert worker_lifetime(None, grace=30) == lifetime
+        assert worker_lifetime(None) == lifetime
     given(SLURM_JOB_END_TIME=int(time.time()) + 3600)
-    assert worker_lifetime(None, grace=270) == pytest.approx(3300, abs=20)
+    assert worker_lifetime(None) == pytest.approx(3540, abs=20)
     given(SLURM_JOB_END_TIME=int(time.time()) - 60)
-    assert [worker_lifetime(flag, grace=30) for flag in ("2h", "none")] == [7200, None]
+    assert [worker_lifetime(flag) for flag in ("2h", "none")] == [7200, None]
     with pytest.raises(InputError, match="this allocation ended 1m"):
-        worker_lifetime(None, grace=30)
+        worker_lifetime(None)
 
 
 def test_no_two_hosts_of_an_embedded_stack_share_a_gpu(given):

@@ -9,17 +9,17 @@ from sigmaq.errors import InputError
 from sigmaq.text.seconds import read_seconds, spell_seconds
 from sigmaq.text.wording import quote
 
-_LEAVING_SECONDS = 30.0  # after its grace: to stop tasks, and to report them
+_LEAVING_SECONDS = 60.0  # for tasks that overrun to be stopped and reported
 _LARGEST_MARGIN = 0.1  # of what is left, so that a short allocation is still of use
 _ASKING_SECONDS = 10.0
 _SLURM_TIME = re.compile(r"(?:([0-9]+)-)?(?:([0-9]+):)?([0-9]+):([0-9]+)")
 
 
-def worker_lifetime(flag: str | None, grace: float) -> float | None:
+def worker_lifetime(flag: str | None) -> float | None:
     """In seconds from now. None is no end."""
     if flag is None:
         left = _left_in_slurm()
-        return left and left - min(grace + _LEAVING_SECONDS, left * _LARGEST_MARGIN)
+        return left and left - min(_LEAVING_SECONDS, left * _LARGEST_MARGIN)
     if flag.strip().lower() == "none":
         return None
     try:

@@ -195,7 +195,7 @@ def worker(
         heartbeat_file,
         memory=worker_memory(memory),
         gpus=worker_gpus(gpus),
-        lifetime=worker_lifetime(lifetime, grace),
+        lifetime=worker_lifetime(lifetime),
         idle_timeout=idle_timeout,
     )
     log_allocation(settings, gpus)

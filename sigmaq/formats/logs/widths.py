@@ -37,7 +37,7 @@ def largest_hosts(
             f"{counted(len(cut), 'row')} wider than any host of the site, such as job {example}: "
             "each is cut into the fewest tasks that fit (--machines, --cluster)"
         )
-    if any(name not in given for name in names.values()):
+    if any(run.width > size for site in sites if names[site] not in given for run in sites[site]):
         log.notes.append("a site is one host, so a task may be wider than the log's nodes were")
     return largest
 

@@ -20,6 +20,7 @@ _GAP_PER_AGE = 0.25
 _GAP_PER_COST = 100
 _GAP_PER_COST_UNDER_LIMIT = 10
 _NOISE = 1.0  # MiB: the kernel's counters are not exact
+_HEADROOM = 1.1  # likewise
 # A high-water mark counts mapped files, so it says little about a task that maps many.
 _MOST_FILES_IN_A_MARK = 0.25
 _CPU_RESOLUTION = 0.002  # seconds
@@ -147,7 +148,7 @@ class _Inheritance:
 
     def is_below(self, mark: float) -> bool:
         if mark > self._mark:  # the worker's only rises, so it is seldom read
-            self._mark = 1.1 * readings.resident(os.getpid()).high_water
+            self._mark = _HEADROOM * readings.resident(os.getpid()).high_water
         return mark > self._mark
 
 

@@ -20,9 +20,9 @@ export function subjobsSection(job, sites, now) {
   const anyMovable = rows.some((row) => row.any_of);
   const columns = [
     anyMovable && ["Subjob", (row) => row.subjob],
-    ["Cluster", allowed, "text"],
+    ["Cluster", allowed, "text sites"],
     rows.some((row) => row.shapes.some(isWide)) && ["A task holds", shapes, "time wide"],
-    anyMovable && ["Ran at", ranAt, "text wide"],
+    anyMovable && ["Ran at", ranAt, "text sites wide"],
     ...(job.finished_at ? outcome() : outlook(now)),
   ];
   const key = (row) => row.subjob;
@@ -42,7 +42,7 @@ function shapes(row) {
 }
 
 function ranAt({ ran_at }) {
-  const counts = Object.entries(ran_at).map(([name, tasks]) => [link(name), ` ${figure(tasks)}`]);
+  const counts = Object.entries(ran_at).map(([name, tasks]) => [link(name), `\u00a0${figure(tasks)}`]);
   return counts.length ? listed(counts) : NONE;
 }
 
