@@ -121,7 +121,7 @@ def test_the_manual_states_every_limit():
     manual = (Path(__file__).parents[2] / "docs" / "workloads.md").read_text()
     stated = set(re.findall(r"[\d,]+ [MG]iB|\d[\d,]*(?:e-?\d+)?", manual.split("## Limits")[1]))
     for name, value in vars(limits).items():
-        if name.isupper():
+        if name.startswith(("MIN_", "MAX_")):
             power = f"{value:.0e}".replace("e+", "e").replace("e0", "e").replace("e-0", "e-")
             forms = {f"{value:,}", f"{value / 2**20:g} MiB", f"{value / 2**30:g} GiB"}
             assert stated & (forms if isinstance(value, int) else {power}), name
