@@ -1,9 +1,11 @@
 #!/bin/sh
 # A worker that lasts as long as its allocation, or until there is nothing left to do:
 #
-#   export SIGMAQ_REDIS=rediss://sigmaq:PASSWORD@redis.example.org:6380/0
+#   export SIGMAQ_URL=https://queue.example.org
+#   export SIGMAQ_TOKEN=...    # from: sigmaq token create eu --role worker --cluster eu
 #   sbatch --array=1-4 examples/slurm-worker.sbatch eu
 #
+# SIGMAQ_REDIS may stand in for both, on a trusted network.
 # Add --gpus-per-node=2 to sbatch for GPUs. The worker learns its memory and its end from Slurm.
 #SBATCH --job-name=sigmaq-worker
 #SBATCH --nodes=1

@@ -24,9 +24,11 @@ def test_it_runs_what_fits_its_allocation_and_then_leaves(deployment):
         job("too large", eu=[{"duration": 1, "memory": "2G"}]),
         clusters=[{"name": "eu", "machines": 4}],
     )
+    site = {"name": "eu", "role": "worker", "cluster": "eu"}
     env = clean_env(
         PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-        SIGMAQ_REDIS=deployment.redis.url,
+        SIGMAQ_URL=deployment.coordinator.url,
+        SIGMAQ_TOKEN=deployment.post("/v1/tokens", site)["token"],
         SIGMAQ_IDLE_TIMEOUT="5s",
         SLURM_JOB_ID="41",
         SLURM_JOB_END_TIME=str(int(time.time()) + 3600),
