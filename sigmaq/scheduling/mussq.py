@@ -32,6 +32,7 @@ class _Remaining(NamedTuple):
     shared_end: Ints  # by cluster: one past its last shared entry
     next_local: Ints  # by cluster: the entry of the local job with the least weight for its load
     charged: Floats  # by cluster: its prices so far, summed
+    guess: Floats  # by cluster: a rise in price that its next block will hardly pass
     # Rows of (load, load × solo) in a tree of sums for each cluster. A total kept by subtraction
     # would let the rounding left by month-long tasks swamp microsecond ones.
     sums: Floats
@@ -65,6 +66,7 @@ def mussq(instance: Instance, measures: Measures, floor: Floats) -> tuple[Ints, 
         shared_end=np.empty(clusters, np.int64),
         next_local=np.empty(clusters, np.int64),
         charged=np.zeros(clusters),
+        guess=np.full(clusters, np.inf),
         sums=np.zeros((2 * subjobs + 2, 2)),
         leaf=np.empty(subjobs, np.int64),
         shortlist=np.empty(len(floor), np.int64),
@@ -132,7 +134,11 @@ def _mussq(
             continue
         total = 2 * first[bottleneck] + 1  # the root of its tree
         listed = _shortlist(left, first, bottleneck, block * heaviest)
+        if not listed and left.guess[bottleneck] < np.inf:
+            left.guess[bottleneck] = np.inf
+            continue
         taken, rise = 0, 0.0
+        goal = (1 - block) * heaviest
         while True:
             last, price = _cheapest_local(left, first, bottleneck)
             if taken < listed and _is_cheaper(left, left.shortlist[taken], price, last):
@@ -144,9 +150,11 @@ def _mussq(
             unplaced -= 1
             order[unplaced] = last
             _take_off(instance, first, left, last)
-            if left.sums[total, 0] <= (1 - block) * heaviest or 0 < listed == taken:
+            if left.sums[total, 0] <= goal or 0 < listed == taken:
                 break
         _charge(left, first, bottleneck, rise)
+        if block and listed:
+            left.guess[bottleneck] = 1.5 * rise if left.sums[total, 0] <= goal else np.inf
     return bound
 
 
@@ -223,10 +231,11 @@ def _is_cheaper(left: _Remaining, entry: int, price: float, job: int) -> bool:
 def _shortlist(left: _Remaining, first: Ints, cluster: int, wanted: float) -> int:
     """List the cheapest shared entries, rising, until their load is over `wanted`, and count them.
 
-    Meanwhile they form a heap with the dearest on top. Placed jobs' entries are dropped.
+    Meanwhile they form a heap with the dearest on top. Those past the cluster's guess are left
+    out, which at worst ends the block early. Placed jobs' entries are dropped.
     """
     heap, size = left.shortlist, int(np.int64(0))  # a plain 0 would be compiled for apart
-    held, bar = 0.0, np.inf
+    held, bar = 0.0, left.guess[cluster]
     begin = end = np.uint64(first[cluster])  # unsigned indices need no check for wrapping round
     for entry in range(begin, np.uint64(left.shared_end[cluster])):
         job, load = np.uint64(left.job[entry]), left.load[entry]
