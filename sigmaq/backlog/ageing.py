@@ -2,9 +2,9 @@
 
 A promise protects a wide task only from those behind it in the order, and a narrow stream that is
 ranked ahead of it need never leave a whole host free. So each waiting wide subjob has a clock. It
-runs by the share of its sites' busy machines that later submissions hold, and is set back whenever
-wide work as old as its own starts there. A batch therefore never ages against itself, and one that
-does age takes about one part in `PATIENCE` + 1 of its sites, and not all.
+runs by the share of its sites' busy machines that later submissions hold, so a batch never ages
+against itself. It restarts when a task of its own starts, and is set back when other wide work as
+old does, so that a long queue of wide jobs does not take its sites over.
 """
 
 import math
@@ -18,8 +18,13 @@ from sigmaq.backlog.fleet import Running
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.backlog.tables import Tables
 from sigmaq.scheduling.instance import Floats, Ints
+from sigmaq.scheduling.labels import totals
 
-PATIENCE = 4.0  # times its longest task and a typical one: how long a subjob may be passed
+# A subjob may be passed for as long as its longest task, which later work would then wait for, and
+# for so many times as long as the running tasks, during which a host would have to stand half idle.
+PATIENCE = 16.0
+SETBACK = 4.0  # seconds, for each that a task would have all of the sites' machines
+_INSTANT = 1e-3  # seconds: a floor that keeps logarithms finite
 
 
 class _Amounts(NamedTuple):
@@ -40,16 +45,22 @@ class _Amounts(NamedTuple):
 class Ageing:
     def __init__(self) -> None:
         self._starts = floats()  # since the last review, in threes as in `_Amounts`
-        self._reviewed_at = -math.inf
+        self._reviewed_at = 0.0
 
-    def started(self, cluster: int, submitted: float, area: float) -> None:
-        """A wide task has started, which should take so many seconds of machines."""
+    def started(self, tables: Tables, row: int, cluster: int, area: float) -> None:
+        """A task of this wide subjob has started, which costs so many seconds of machines."""
+        tables.subjobs.age[row] = tables.subjobs.pace[row] = 0.0
+        submitted = tables.jobs.submitted[tables.subjobs.job[row]]
         self._starts.extend((cluster, submitted, area))
 
-    def review(self, tables: Tables, running: Running, snapshot: Snapshot, typical: float) -> float:
-        """Mark the snapshot's aged subjobs. Returns when the next would age, as things stand."""
+    def review(self, tables: Tables, running: Running, seconds: Floats, snapshot: Snapshot) -> float:
+        """Mark the snapshot's aged subjobs. Returns when the next would age, as things stand.
+
+        `seconds` is by running task: its estimate.
+        """
         now, shaped = snapshot.now, snapshot.shaped
-        seconds, self._reviewed_at = max(now - self._reviewed_at, 0.0), now
+        elapsed = max(now - self._reviewed_at, 0.0)
+        self._reviewed_at = now
         cells, self._starts = copied(self._starts).reshape(-1, 3).T, floats()
         if shaped is None or not (waits := _waiting(snapshot)).any():
             return math.inf
@@ -61,24 +72,30 @@ class Ageing:
         site = snapshot.clusters[shaped.demands.site[places]]
 
         def as_old(amounts: _Amounts) -> Floats:
-            return np.bincount(owner, amounts.until(site, submitted[owner])).astype(np.float64)
+            return totals(owner, amounts.until(site, submitted[owner]), len(rows))
 
-        passed, pace = copied(tables.subjobs.passed), copied(tables.subjobs.pace)
+        def in_all(cluster: Ints, amount: Floats | None) -> Floats:
+            by_cluster = np.bincount(cluster, amount, len(snapshot.machines.names))
+            return totals(owner, by_cluster[site].astype(np.float64), len(rows))
+
+        # The geometric mean, as a task that hangs would make any other grow without end.
+        logarithms = in_all(running.cluster, np.log(seconds + _INSTANT))
+        usual = np.exp(logarithms / np.maximum(in_all(running.cluster, None), 1))
+        patience = instance.duration[instance.first_task[:-1][waits]] + PATIENCE * usual
         served = as_old(_Amounts(*cells)) / np.bincount(owner, snapshot.machines.sizes[site])
-        clock = passed[rows] + pace[rows] * (seconds if seconds < math.inf else 0.0)
-        passed[rows] = np.maximum(clock - PATIENCE * served, 0.0)
         busy = _busy(tables, running)
-        held = np.bincount(owner, np.bincount(busy.cluster, busy.amount, site.max() + 1)[site])
+        held = in_all(busy.cluster, busy.amount)
+
+        age, pace = copied(tables.subjobs.age), copied(tables.subjobs.pace)
+        age[rows] = np.maximum(age[rows] + pace[rows] * elapsed - SETBACK * served / patience, 0.0)
         pace[:] = 0.0
-        pace[rows] = (held - as_old(busy)) / np.maximum(held, 1)
-        overwrite(tables.subjobs.passed, passed)
+        pace[rows] = (held - as_old(busy)) / np.maximum(held, 1) / patience
+        overwrite(tables.subjobs.age, age)
         overwrite(tables.subjobs.pace, pace)
 
-        longest = instance.duration[instance.first_task[:-1][waits]]
-        left = PATIENCE * (longest + typical) - passed[rows]
-        shaped.aged_since[waits] = np.where(left <= 0, submitted, np.inf)
-        ageing = (left > 0) & (pace[rows] > 0)
-        return now + float((left[ageing] / pace[rows][ageing]).min(initial=math.inf))
+        shaped.aged_since[waits] = np.where(age[rows] >= 1, submitted, np.inf)
+        ageing = rows[(age[rows] < 1) & (pace[rows] > 0)]
+        return now + float(((1 - age[ageing]) / pace[ageing]).min(initial=math.inf))
 
 
 def _waiting(snapshot: Snapshot) -> NDArray[np.bool_]:

@@ -27,6 +27,7 @@ class Arrival(NamedTuple):
     tasks: float  # a wide one counts once for each machine
     share: float  # of its job's work
     urgency: float  # its job's weight over its job's work
+    cpus: int  # of each task
 
 
 class _Whole(NamedTuple):
@@ -138,4 +139,5 @@ def _describe(
         tasks=tables.subjobs.size[entry.row] * entry.given.shape.cpus * part,
         share=work / whole.work,
         urgency=whole.weight / whole.work,
+        cpus=entry.given.shape.cpus,
     )

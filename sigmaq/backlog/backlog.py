@@ -120,8 +120,8 @@ class Backlog:
         if alarm < self._drift_at:
             self._drift_at = alarm
         if entry.given.shape != PLAIN:
-            submitted = tables.jobs.submitted[tables.subjobs.job[row]]
-            self._ageing.started(site, submitted, area=seconds * len(machines))
+            waited = self.history.typical  # roughly, by its machines for one another
+            self._ageing.started(tables, row, site, area=(waited + seconds) * len(machines))
             self._drifted |= subjob in self._aged  # it has had its turn
 
     def finished(self, subjob: int, position: int, now: float) -> None:
@@ -183,7 +183,7 @@ class Backlog:
         self._planned_at, self._drift_at = now, fleet.first_alarm()
         self._planned_work = float(snapshot.pending.duration.sum() + estimates.seconds.sum())
         self._drifted, self._slip = False, 0.0
-        ages_at = self._ageing.review(tables, running, snapshot, self.history.typical)
+        ages_at = self._ageing.review(tables, running, estimates.seconds, snapshot)
         self._aged = set(snapshot.subjob_keys[snapshot.shaped.aged]) if snapshot.shaped else ()
         self.next_deadline = max(ages_at, now + DRIFT_SECONDS)
         if self._policy.max_wait is not None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sigmaq.backlog.hosts import Reach
 from sigmaq.scheduling.demands import Demands
-from sigmaq.scheduling.dispatch.playing import Held
+from sigmaq.scheduling.dispatch.playing import Held, Player
 from sigmaq.scheduling.instance import Floats, Instance, Ints, spans
 from sigmaq.scheduling.proxy import Proxy, proxy_of
 
@@ -37,6 +37,10 @@ class Shaped:
     @cached_property
     def proxy(self) -> Proxy:
         return proxy_of(self.instance, self.demands)
+
+    @cached_property
+    def player(self) -> Player:
+        return Player(self.instance, self.demands, self.held)
 
     @cached_property
     def place_subjob(self) -> Ints:

@@ -30,7 +30,7 @@ class Subjobs:
         self.release, self.trust = floats(), floats()
         self.seen_work, self.seen_base = floats(), floats()  # sums over its finished tasks
         self.scale = floats()  # as last planned with
-        self.passed, self.pace = floats(), floats()  # its clock for ageing, and how fast that runs
+        self.age, self.pace = floats(), floats()  # it goes first at age 1; what a second adds
 
 
 class Tasks:
@@ -156,7 +156,7 @@ class Tables:
         subjobs.trust.append(stated_trust if kind.stated else GUESSED_TRUST)
         subjobs.seen_work.append(0.0)
         subjobs.seen_base.append(0.0)
-        subjobs.passed.append(0.0)
+        subjobs.age.append(0.0)
         subjobs.pace.append(0.0)
         subjobs.scale.append(level if level >= 0 else self._history.typical)
 

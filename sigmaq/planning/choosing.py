@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from operator import attrgetter
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.planning import overtaking
 from sigmaq.planning.bounds import with_running_tasks
 from sigmaq.planning.decision import Decision
 from sigmaq.scheduling import solve as solving
@@ -45,20 +47,24 @@ def choose_order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision
     names: Sequence[str] = [algorithm]
     lone = is_lone_batch(snapshot)
     all_local = len(instance.job) == len(instance.weight)
-    if algorithm == "auto" and snapshot.recent and all_local and not lone:
+    tries_widths = algorithm == "auto" and overtaking.trials(snapshot) > 0
+    if algorithm == "auto" and snapshot.recent and all_local and not (lone or tries_widths):
         # This is Smith's rule. What beats it in a forecast does so only if nothing more arrives.
         names, instance = ["cc-tspt"], snapshot.instance
         previous = [earlier for earlier in previous if earlier.searched]
     elif algorithm == "auto":
         names = _CANDIDATES if 1 < len(instance.weight) <= QUICK_JOBS else _CANDIDATES[:1]
     orderings = [ORDERINGS[name](instance, measures) for name in names]
-    guaranteed = names[0] in ("cc-tspt", "cc-atspt") and lone
+    guaranteed = names[0] in ("cc-tspt", "cc-atspt") and lone and not snapshot.shaped
     blank = replace(
         blank,
         guarantee=tspt_guarantee(instance, measures) if guaranteed else None,
         proven=max(ordering.lower_bound for ordering in orderings),
     )
     options = [replace(blank, sequence=sequence_of(instance, each.jobs)) for each in orderings]
+    if tries_widths:
+        jobs = overtaking.by_root_of_width(snapshot, measures)
+        options.insert(0, replace(blank, sequence=sequence_of(instance, jobs)))
     return _best(options, policy, previous)
 
 
@@ -86,6 +92,8 @@ def _best(options: list[Decision], policy: Policy, previous: Sequence[Decision])
         ]
     distinct = {option.sequence.tobytes(): option for option in options}
     candidates = [starved_first(option, policy) for option in distinct.values()]
+    if policy.algorithm == "auto" and overtaking.trials(snapshot) > 0:
+        return overtaking.overtake(candidates, amend=partial(starved_first, policy=policy))
     return min(candidates, key=attrgetter("objective")) if len(candidates) > 1 else candidates[0]
 
 
@@ -142,7 +150,7 @@ def _round_lp(blank: Decision) -> Decision:
     instance, measures = blank.snapshot.instance, blank.measures
     if is_lone_batch(blank.snapshot) and len(instance.weight) > 1:
         solution = solving.solve(instance, "cc-lp")
-        guarantee = None if instance.release.any() else solution.guarantee
+        guarantee = None if instance.release.any() or blank.snapshot.shaped else solution.guarantee
         sequence = np.concatenate(solution.orders)
         return replace(blank, sequence=sequence, guarantee=guarantee, proven=solution.lower_bound)
     proven = ORDERINGS["cc-atspt"](instance, measures).lower_bound

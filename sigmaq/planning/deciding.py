@@ -20,6 +20,8 @@ from sigmaq.planning.reserve import keep_back
 from sigmaq.planning.sharing import merged_orders
 from sigmaq.scheduling import solve as solving
 from sigmaq.scheduling.measures import measure
+from sigmaq.scheduling.pipelines.graph import Edges
+from sigmaq.scheduling.pipelines.problem import Pipelines
 from sigmaq.scheduling.pipelines.solving import solve_pipelines
 from sigmaq.scheduling.policy import Policy
 
@@ -69,9 +71,14 @@ def _search(
     snapshot = decision.snapshot
     if len(snapshot.job_rows) < 2 or not len(decision.sequence):
         return None
-    if snapshot.pipelines:
+    pipelines = snapshot.pipelines
+    if shaped := snapshot.shaped:
+        busy_for = snapshot.jobs.busy_for[snapshot.job_rows]
+        edges = snapshot.edges or Edges.none()
+        pipelines = Pipelines(shaped.instance, edges, busy_for, shaped.demands)
+    if pipelines:
         budget = solving.budget_for("auto", time_limit, steps, should_stop)
-        solution = solve_pipelines(snapshot.pipelines, "auto", budget, seed=policy.seed)
+        solution = solve_pipelines(pipelines, "auto", budget, seed=policy.seed)
     else:
         solution = solving.solve(
             with_running_tasks(snapshot),
@@ -117,21 +124,14 @@ def _with_reserve(decision: Decision, policy: Policy) -> Decision:
     if policy.max_wait is not None:
         starved, _ = starvation(snapshot, policy.max_wait)
         exempt = starved & ~snapshot.stalled[snapshot.instance.job]
-    timetable = None
-    if shaped := snapshot.shaped:
+    if not (shaped := snapshot.shaped):
+        timetable = decision.timetable
+    else:  # the reserve is sized on the proxy, whose tasks stay where they are put
         exempt[shaped.proxy.subjob[shaped.aged[shaped.place_subjob]]] = True
-        timetable = Decision(
-            replace(snapshot, pending=snapshot.instance, shaped=None),
-            decision.measures,
-            decision.sequence,
-        ).timetable
+        pinned = replace(snapshot, pending=snapshot.instance, shaped=None)
+        timetable = replace(decision, snapshot=pinned).timetable
     reserve, statement = keep_back(
-        snapshot,
-        recent,
-        decision.measures,
-        decision.sequence,
-        timetable or decision.timetable,
-        exempt,
+        snapshot, recent, decision.measures, decision.sequence, timetable, exempt
     )
     if shaped and reserve:
         reserve = reserve._replace(grade=reserve.grade[shaped.proxy.subjob])

@@ -15,7 +15,7 @@ from sigmaq.planning.bounds import BatchBounds, remaining_bound
 from sigmaq.planning.forecast import forecast
 from sigmaq.planning.sharing import interleaved
 from sigmaq.scheduling.dispatch.clock import Seats
-from sigmaq.scheduling.dispatch.playing import Reserve, play_demands, play_pipelines
+from sigmaq.scheduling.dispatch.playing import Reserve, play_pipelines
 from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.measures import Measures, measure
@@ -164,16 +164,11 @@ class Decision:
             snapshot, rows = interleaved(snapshot, rows)
             measures = measure(snapshot.pending)
         pipelines = snapshot.pipelines
-        if shaped := snapshot.shaped:
-            return play_demands(
-                shaped.instance,
-                shaped.demands,
-                rows,
-                pipelines.graph if pipelines else None,
-                reserve=self.reserve,
-                busy_for=pipelines.busy_for if pipelines else None,
-                held=shaped.held,
-            )
+        if snapshot.shaped and pipelines:
+            player = snapshot.shaped.player
+            return player.play(rows, pipelines.graph, self.reserve, pipelines.busy_for)
+        if snapshot.shaped:
+            return snapshot.shaped.player.play(rows, reserve=self.reserve)
         if pipelines:
             return play_pipelines(pipelines, rows, self.reserve), None
         return forecast(snapshot.instance, measures, rows, self.reserve), None

@@ -22,7 +22,7 @@ MUCH_SHORTER = 0.25  # only tasks this much shorter may use what those ahead of 
 LEAST_SHARE = 0.2  # of a cluster that a subjob counts on, however much urgent work arrives
 MOST_WAVES = 4  # with more tasks a machine than this, a subjob slows in proportion to its cap
 
-CLUSTER, _WEIGHT, _WORK, _TASKS, _SHARE, _URGENCY = range(len(Arrival._fields))
+CLUSTER, _WEIGHT, _WORK, _TASKS, _SHARE, _URGENCY, _ = range(len(Arrival._fields))
 
 
 class Queued(NamedTuple):

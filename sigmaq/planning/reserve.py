@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sigmaq.backlog.account import STAKED, Holds, Statement
-from sigmaq.backlog.arrivals import Recent
+from sigmaq.backlog.arrivals import Arrival, Recent
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning import grading
 from sigmaq.planning.wholes import Wholes, wholes_of
 from sigmaq.scheduling.dispatch.playing import Reserve
 from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Ints
-from sigmaq.scheduling.labels import greatest
+from sigmaq.scheduling.labels import greatest, totals
 from sigmaq.scheduling.measures import Measures
 from sigmaq.scheduling.placement import Timetable
 
@@ -29,6 +29,7 @@ CRITICAL = 4  # a delay costs less, by this power, the sooner a subjob ends befo
 ALLOWANCE = 0.005  # the share of each job's flow that the reserve may lose
 MISSED = 0.02  # and of the time that one free machine would have saved it
 OVERRUN = 0.045  # the share of its least length by which the reserve may draw a stream out
+COARSE = 1 / 16  # of a cluster: tasks as wide as this leave more machines idle than caps would
 _TINY = 1e-12
 
 
@@ -125,7 +126,18 @@ def _leeway(snapshot: Snapshot, recent: Recent, measures: Measures, finish: Floa
     leeway = np.minimum(
         end + overrun - finish, (recent.soonest_end + overrun - drained) / LARGEST_SHARE
     )
-    return np.where(snapshot.machines.online[snapshot.clusters], leeway, 0.0)
+    suited = snapshot.machines.online & ~_coarse(recent, snapshot.machines.sizes)
+    return np.where(suited[snapshot.clusters], leeway, 0.0)
+
+
+def _coarse(recent: Recent, sizes: Ints) -> NDArray[np.bool_]:
+    """By cluster of the fleet: whether its work comes mostly in tasks too wide for a reserve."""
+    came = dict(zip(Arrival._fields, recent.arrivals.T, strict=True))
+    if came["cpus"].max(initial=1) == 1:
+        return np.zeros(len(sizes), bool)
+    cluster, work = came["cluster"].astype(np.int64), came["work"]
+    further = totals(cluster, work * (came["cpus"] - 1), len(sizes))
+    return further > COARSE * sizes * totals(cluster, work, len(sizes))
 
 
 def _sites(

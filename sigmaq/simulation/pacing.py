@@ -20,6 +20,7 @@ from sigmaq.model.shapes import PLAIN
 from sigmaq.planning.choosing import is_lone_batch
 from sigmaq.planning.deciding import decide, improve
 from sigmaq.planning.decision import Decision
+from sigmaq.planning.overtaking import trials
 from sigmaq.scheduling.pipelines.search import PLAY_STEPS
 from sigmaq.scheduling.policy import Policy
 from sigmaq.simulation.dispatcher import Dispatcher
@@ -74,6 +75,8 @@ class Pacer:
         snapshot, policy = self._backlog.snapshot(now), self._policy
         decision = decide(snapshot, policy, self._decisions)
         self._credit -= _EFFORT.get(policy.algorithm, 1) * _cost(snapshot)
+        if policy.algorithm == "auto":
+            self._credit -= trials(snapshot) * _cost_of_play(snapshot)
         if search and policy.algorithm == "auto" and is_lone_batch(snapshot):
             tasks = len(snapshot.pending.duration)
             steps = min(SEARCH_STEPS_PER_TASK * tasks, MOST_SEARCH_STEPS)
@@ -154,12 +157,16 @@ def _load_and_weight(decision: Decision) -> tuple[np.ndarray, np.ndarray]:
     return np.bincount(group, pipelines.load)[group], np.bincount(group, instance.weight)[group]
 
 
+def _cost_of_play(snapshot: Snapshot) -> int:
+    return 10_000 + PLAY_STEPS * (len(snapshot.pending.duration) + len(snapshot.pending.speed))
+
+
 def _cost(snapshot: Snapshot) -> int:
     instance = snapshot.instance
     jobs, subjobs = len(instance.weight), len(instance.job)
     sizes = len(instance.duration) + 5 * len(instance.speed) + 1_000 * len(snapshot.clusters)
     if snapshot.edges:  # each order is played out, and LP1 is solved roughly
         sizes += 30_000 + PLAY_STEPS * len(instance.duration) + 50 * len(snapshot.edges.child)
-    if snapshot.shaped:  # each order is played out
-        sizes += 20_000 + PLAY_STEPS * len(snapshot.pending.duration)
+    if snapshot.shaped:
+        sizes += _cost_of_play(snapshot)
     return 15_000 + sizes + 2 * len(snapshot.jobs.key) + 40 * subjobs + jobs * subjobs // 50

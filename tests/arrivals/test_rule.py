@@ -8,7 +8,7 @@ import pytest
 
 from sigmaq.formats import parse_workload
 from sigmaq.scheduling.dispatch import playing
-from sigmaq.scheduling.dispatch.playing import Reserve, play_demands
+from sigmaq.scheduling.dispatch.playing import Player, Reserve, play_demands
 from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.flatten import flatten
 from sigmaq.scheduling.orderings import sequence_of
@@ -43,7 +43,7 @@ def test_the_kernels_follow_the_description(seed):
         running_grade=np.zeros(sizes.sum(), np.int64),
         lapses_in=math.inf,
     )
-    timetable, seats = play_demands(instance, demands, sequence, reserve=reserve)
+    timetable, seats = Player(instance, demands).play(sequence, reserve=reserve)
     held = np.split(seats.machines, seats.first_machine[1:-1])
     played = {
         task: (timetable.start[task], (instance.first_machine[cluster] + held[task]).tolist())

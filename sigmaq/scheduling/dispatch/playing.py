@@ -9,7 +9,7 @@ from sigmaq.scheduling.demands import Demands
 from sigmaq.scheduling.dispatch import clock, orders
 from sigmaq.scheduling.dispatch.clock import Seats
 from sigmaq.scheduling.dispatch.fit import Fit, new_fit
-from sigmaq.scheduling.dispatch.state import GRADES, Dispatch, Waits, new_dispatch
+from sigmaq.scheduling.dispatch.state import GRADES, Dispatch, Table, Waits, new_dispatch
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.measures import Measures
 from sigmaq.scheduling.pipelines.graph import Graph
@@ -39,9 +39,9 @@ def play_out(
     instance: Instance, measures: Measures, sequence: Ints, reserve: Reserve | None
 ) -> Timetable:
     reserve = reserve or _no_reserve(instance, sequence)
-    state, first_member = _loaded(instance, None, reserve), measures.first_member
+    state, first_member = _loaded(instance, None), measures.first_member
     state.subjobs["ready"] = instance.release <= 0
-    _publish(state, None, sequence, first_member, reserve)
+    _publish(instance, state, None, sequence, first_member, reserve)
     timetable, comparisons = Timetable.blank(instance), _comparisons(state)
     clock.play(state, instance, sequence, first_member, reserve.lapses_in, comparisons, timetable)
     return timetable
@@ -50,8 +50,8 @@ def play_out(
 def play_pipelines(pipelines: Pipelines, sequence: Ints, reserve: Reserve | None) -> Timetable:
     instance = pipelines.instance
     reserve = reserve or _no_reserve(instance, sequence)
-    state = _loaded(instance, None, reserve)
-    _publish(state, None, sequence, pipelines.measures.first_member, reserve)
+    state = _loaded(instance, None)
+    _publish(instance, state, None, sequence, pipelines.measures.first_member, reserve)
     timetable = Timetable.blank(instance)._replace(completion=pipelines.busy_for.copy())
     waits, comparisons = _waits(instance, pipelines.graph), _comparisons(state)
     clock.play_together(
@@ -61,45 +61,61 @@ def play_pipelines(pipelines: Pipelines, sequence: Ints, reserve: Reserve | None
 
 
 def play_demands(
-    instance: Instance,
-    demands: Demands,
-    sequence: Ints,
-    graph: Graph | None = None,
-    *,
-    reserve: Reserve | None = None,
-    busy_for: Floats | None = None,
-    held: Held | None = None,
+    instance: Instance, demands: Demands, sequence: Ints, graph: Graph | None = None
 ) -> tuple[Timetable, Seats]:
-    """`sequence` holds every place, grouped by cluster and in order.
+    return Player(instance, demands).play(sequence, graph)
 
-    `graph` has the waits between jobs, and `busy_for` says when each job's running tasks end.
-    """
-    reserve = reserve or _no_reserve(instance, sequence)
-    state = _loaded(instance, demands, reserve)
-    fit = new_fit(state, demands, instance.first_machine, instance.first_task)
-    if held is not None:
-        machines = _machine_rows(instance, state)
-        fit.holds["shape"]["memory"] = held.memory[machines]
-        fit.holds["shape"]["gpus"] = held.gpus[machines]
-    first_member = demands.site[sequence].searchsorted(np.arange(len(instance.first_machine)))
-    _publish(state, fit, sequence, first_member, reserve)
 
-    timetable = Timetable.blank(instance)
-    if busy_for is not None:
-        timetable.completion[:] = busy_for
-    first_machine = np.append(0, demands.cpus.repeat(np.diff(instance.first_task)).cumsum())
-    seats = Seats(
-        place=np.empty_like(timetable.machine),
-        cluster=np.empty_like(timetable.machine),
-        first_machine=first_machine,
-        machines=np.empty(first_machine[-1], np.int64),
-    )
-    waits, comparisons = _waits(instance, graph), _comparisons(state)
-    clock.play_together(
-        state, fit, instance, waits, reserve.lapses_in, comparisons, timetable, seats
-    )
-    assert not state.clusters["waiting"].any(), "a task fits no host of its sites"
-    return timetable, seats
+class Player:
+    """Plays out movable and wide tasks. It lays out its tables once, for any number of orders."""
+
+    def __init__(self, instance: Instance, demands: Demands, held: Held | None = None) -> None:
+        self._instance, self._site = instance, demands.site
+        self._state = state = _loaded(instance, demands)
+        self._fit = new_fit(state, demands, instance.first_machine, instance.first_task)
+        if held is not None:
+            machines = _machine_rows(instance, state)
+            self._fit.holds["shape"]["memory"] = held.memory[machines]
+            self._fit.holds["shape"]["gpus"] = held.gpus[machines]
+        self._first_seat = np.append(0, demands.cpus.repeat(np.diff(instance.first_task)).cumsum())
+
+    def play(
+        self,
+        sequence: Ints,
+        graph: Graph | None = None,
+        reserve: Reserve | None = None,
+        busy_for: Floats | None = None,
+    ) -> tuple[Timetable, Seats]:
+        """`sequence` holds every place, grouped by cluster and in order.
+
+        `graph` has the waits between jobs, and `busy_for` says when each job's running tasks end.
+        """
+        instance = self._instance
+        state, fit = Dispatch(*map(_copy, self._state)), Fit(*map(_copy, self._fit))
+        reserve = reserve or _no_reserve(instance, sequence)
+        first_member = self._site[sequence].searchsorted(np.arange(len(instance.first_machine)))
+        _publish(instance, state, fit, sequence, first_member, reserve)
+
+        timetable = Timetable.blank(instance)
+        if busy_for is not None:
+            timetable.completion[:] = busy_for
+        seats = Seats(
+            place=np.empty_like(timetable.machine),
+            cluster=np.empty_like(timetable.machine),
+            first_machine=self._first_seat,
+            machines=np.empty(self._first_seat[-1], np.int64),
+        )
+        waits, comparisons = _waits(instance, graph), _comparisons(state)
+        clock.play_together(
+            state, fit, instance, waits, reserve.lapses_in, comparisons, timetable, seats
+        )
+        assert not state.clusters["waiting"].any(), "a task fits no host of its sites"
+        return timetable, seats
+
+
+def _copy(table: Table) -> Table:
+    """As bytes, since numpy copies padded records a field at a time."""
+    return table.view(np.uint8).copy().view(table.dtype)
 
 
 def _comparisons(state: Dispatch) -> int:
@@ -117,14 +133,12 @@ def _no_reserve(instance: Instance, sequence: Ints) -> Reserve:
     )
 
 
-def _loaded(instance: Instance, demands: Demands | None, reserve: Reserve) -> Dispatch:
+def _loaded(instance: Instance, demands: Demands | None) -> Dispatch:
     state = new_dispatch(
         instance.first_machine, instance.speed, instance.cluster, instance.first_task, demands
     )
-    machines = _machine_rows(instance, state)
     state.tasks["work"] = instance.duration
-    state.machines["free"] = instance.free_at[machines]
-    state.machines["grade"] = reserve.running_grade[machines]
+    state.machines["free"] = instance.free_at[_machine_rows(instance, state)]
     return state
 
 
@@ -135,8 +149,14 @@ def _machine_rows(instance: Instance, state: Dispatch) -> Ints:
 
 
 def _publish(
-    state: Dispatch, fit: Fit | None, sequence: Ints, first_member: Ints, reserve: Reserve
+    instance: Instance,
+    state: Dispatch,
+    fit: Fit | None,
+    sequence: Ints,
+    first_member: Ints,
+    reserve: Reserve,
 ) -> None:
+    state.machines["grade"] = reserve.running_grade[_machine_rows(instance, state)]
     state.clusters["waiting"] = members = np.diff(first_member)
     used = members.nonzero()[0]
     spans = np.append(first_member[used], len(sequence))

@@ -1,0 +1,99 @@
+"""Orders for wide tasks, which `auto` finds by letting each of the first jobs overtake the rest.
+
+An ordering sees only areas. It cannot tell that a job fits a gap which is about to open, or that a
+promise would keep a host idle for hours. The forecast can.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from sigmaq.backlog.arrivals import Arrival
+from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.planning.bounds import with_running_tasks
+from sigmaq.planning.decision import Decision
+from sigmaq.scheduling.instance import Floats, Ints, by_cluster
+from sigmaq.scheduling.labels import totals
+from sigmaq.scheduling.measures import NEGLIGIBLE, Measures
+
+DEPTH = 12  # of each order: the jobs that get a trial
+MOST_TRIALS = 32
+MOST_STEPS = 100_000  # tasks and machines, over all the trials of one plan
+LEAST_GAIN = 0.002
+# Later arrivals will pass a large job, so a forecast says less about it. It counts for half if it
+# has this many times the work of the mean arrival.
+DOUBTED = 3.0
+
+
+def has_wide_tasks(snapshot: Snapshot) -> bool:
+    return snapshot.shaped is not None and bool(snapshot.shaped.demands.wide.any())
+
+
+def by_root_of_width(snapshot: Snapshot, measures: Measures) -> Ints:
+    """The jobs by load for weight, where widths count only by their square roots.
+
+    A wide task that is kept waiting seldom finds room later, while a narrow one soon does.
+    """
+    instance, pending, jobs = snapshot.instance, snapshot.pending, len(snapshot.job_rows)
+    seconds = totals(pending.job, np.add.reduceat(pending.duration, pending.first_task[:-1]), jobs)
+    load = totals(instance.job, measures.load, jobs)
+    load *= np.sqrt(seconds / (_areas(snapshot) + NEGLIGIBLE))
+    return (load / (instance.weight + NEGLIGIBLE)).argsort(kind="stable")
+
+
+def trials(snapshot: Snapshot) -> int:
+    """The most orders that `overtake` plays out."""
+    if not has_wide_tasks(snapshot):
+        return 0
+    steps = len(snapshot.pending.duration) + len(snapshot.pending.speed)
+    return min(MOST_STEPS // steps, MOST_TRIALS, len(snapshot.job_rows) - 1)
+
+
+def overtake(options: list[Decision], amend: Callable[[Decision], Decision]) -> Decision:
+    """Improve on the best of the options. `amend` has the last word on every order."""
+    snapshot = options[0].snapshot
+    instance, weight = snapshot.instance, _trusted_weights(snapshot)
+    due = with_running_tasks(snapshot).due
+
+    def cost(decision: Decision) -> float:
+        return float(weight @ np.maximum(decision.timetable.completion, due))
+
+    best = min(options, key=cost)
+    least = cost(best)
+    for job in _challengers(best)[: trials(snapshot)]:
+        own = instance.job[best.sequence] == job
+        sequence = by_cluster(instance, np.append(best.sequence[own], best.sequence[~own]))
+        trial = amend(replace(best, sequence=sequence))
+        if (found := cost(trial)) < least * (1 - LEAST_GAIN):
+            best, least = trial, found
+    return best
+
+
+def _challengers(decision: Decision) -> list[int]:
+    """The jobs near the front where anything is wide, those nearest first."""
+    instance, shaped = decision.snapshot.instance, decision.snapshot.shaped
+    assert shaped
+    any_wide = np.zeros(len(decision.snapshot.clusters), bool)
+    any_wide[shaped.demands.site[shaped.demands.wide[shaped.place_subjob]]] = True
+    cluster = instance.cluster[decision.sequence]
+    depth = np.arange(len(cluster)) - decision.measures.first_member[cluster]
+    near = (any_wide[cluster] & (depth > 0) & (depth < DEPTH)).nonzero()[0]
+    jobs = instance.job[decision.sequence[near[depth[near].argsort(kind="stable")]]]
+    return list(dict.fromkeys(jobs.tolist()))
+
+
+def _trusted_weights(snapshot: Snapshot) -> Floats:
+    weight, recent = snapshot.instance.weight, snapshot.recent
+    if recent is None or snapshot.edges or not len(recent.arrivals):
+        return weight
+    came = Arrival(*recent.arrivals.T)
+    mean = np.sum(came.work) / np.sum(came.share)
+    return weight / (1 + _areas(snapshot) / (DOUBTED * mean))
+
+
+def _areas(snapshot: Snapshot) -> Floats:
+    """By job."""
+    instance = snapshot.instance
+    work = np.add.reduceat(instance.duration, instance.first_task[:-1])
+    return totals(instance.job, work, len(instance.weight))
