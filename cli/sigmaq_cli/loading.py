@@ -15,9 +15,5 @@ def load_workload(file: Path, clusters: list[str] | None) -> "Workload":
     return load(file, [parse_cluster(text) for text in clusters or []])
 
 
-def has_pipelines(workload: "Workload") -> bool:
-    return any(job.parents() for job in workload.jobs)
-
-
 def announce_compiling() -> None:
     note("compiling the planner: this takes a few seconds, once per installation")

@@ -53,7 +53,9 @@ class Ageing:
         submitted = tables.jobs.submitted[tables.subjobs.job[row]]
         self._starts.extend((cluster, submitted, area))
 
-    def review(self, tables: Tables, running: Running, seconds: Floats, snapshot: Snapshot) -> float:
+    def review(
+        self, tables: Tables, running: Running, seconds: Floats, snapshot: Snapshot
+    ) -> float:
         """Mark the snapshot's aged subjobs. Returns when the next would age, as things stand.
 
         `seconds` is by running task: its estimate.

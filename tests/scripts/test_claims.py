@@ -103,6 +103,16 @@ def test_a_hung_task_does_not_tie_a_wide_one_to_its_host(site, set_clock):
     assert eu.take("b", freed=[3]) == []
 
 
+def test_not_even_a_task_that_claims_to_take_no_time_passes_at_a_late_host(site, set_clock):
+    eu = site("eu", host("a", [0, 1]))
+    eu.queue(1, [1])
+    eu.take("a")
+    eu.queue(2, [1], cpus=2)
+    eu.queue(3, [0])
+    set_clock(50)
+    assert eu.take("a") == []
+
+
 def test_a_worker_starts_only_what_should_end_within_its_lifetime(site):
     eu = site("eu", host("a", [0, 1, 2], ends_at=60.0), host("b", [3]))
     eu.queue(1, [100, 90, 50])

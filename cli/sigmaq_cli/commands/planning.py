@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from sigmaq.errors import InputError
 from sigmaq.scheduling.policy import ALGORITHMS, Algorithm
 from sigmaq.text.wording import counted
-from sigmaq_cli.loading import announce_compiling, has_pipelines, load_workload
+from sigmaq_cli.loading import announce_compiling, load_workload
 from sigmaq_cli.options import (
     AlgorithmOption,
     ClusterOptions,
@@ -237,15 +237,15 @@ def _plan_all(workload: "Workload", time_limit: float | None, seed: int) -> list
 
 
 def _simulate_all(workload: "Workload", seed: int) -> list[dict[str, Any]]:
-    from sigmaq.planning.warming import warm_up
-    from sigmaq.scheduling.policy import Policy
+    from sigmaq.scheduling.compiling import announcing
     from sigmaq.simulation.api import simulate
 
-    warm_up(Policy("auto"), announce_compiling, has_pipelines(workload))
     rows = []
-    for algorithm in ALGORITHMS:
-        note(f"simulating {algorithm}")
-        rows.append({"algorithm": algorithm} | simulate(workload, algorithm, seed=seed).summary())
+    with announcing(announce_compiling):
+        for algorithm in ALGORITHMS:
+            note(f"simulating {algorithm}")
+            result = simulate(workload, algorithm, seed=seed)
+            rows.append({"algorithm": algorithm} | result.summary())
     return rows
 
 

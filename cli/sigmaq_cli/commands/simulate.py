@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-from sigmaq_cli.loading import announce_compiling, has_pipelines, load_workload
+from sigmaq_cli.loading import announce_compiling, load_workload
 from sigmaq_cli.options import (
     AlgorithmOption,
     ClusterOptions,
@@ -45,21 +45,20 @@ def simulate(
 
     Example: sigmaq simulate last-month.json --noise 0.7 --max-wait 12h
     """
-    from sigmaq.planning.warming import warm_up
-    from sigmaq.scheduling.policy import Policy
+    from sigmaq.scheduling.compiling import announcing
     from sigmaq.simulation import api as simulation
 
     workload = load_workload(file, cluster)
-    warm_up(Policy(algorithm, reserve), announce_compiling, has_pipelines(workload))
-    result = simulation.simulate(
-        workload,
-        algorithm,
-        noise=noise,
-        estimates=estimates,
-        seed=seed,
-        reserve=reserve,
-        max_wait=max_wait,
-    )
+    with announcing(announce_compiling):
+        result = simulation.simulate(
+            workload,
+            algorithm,
+            noise=noise,
+            estimates=estimates,
+            seed=seed,
+            reserve=reserve,
+            max_wait=max_wait,
+        )
     if result.slotted:
         note(
             f"{result.slotted:,} of {len(workload.jobs):,} jobs were slotted into standing orders, "

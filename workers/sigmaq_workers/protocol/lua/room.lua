@@ -38,13 +38,13 @@ local function opening(host, shape)
   for _, machine in ipairs(host.busy) do
     local needed = not fits(shape, room)
     if not needed and machine.free > math.max(at, now) then break end
-    if needed then at, late = machine.free, late or now > machine.overdue end
+    if needed then at = machine.free end
+    late = late or machine.free == at and now > machine.overdue
     room.cpus, room.memory = room.cpus + 1, room.memory + machine.memory
     room.gpus = room.gpus + machine.gpus
   end
   local spare = {
-    cpus = late and 0 or room.cpus - shape.cpus, memory = room.memory - shape.memory,
-    gpus = room.gpus - shape.gpus}
+    cpus = room.cpus - shape.cpus, memory = room.memory - shape.memory, gpus = room.gpus - shape.gpus}
   return {host = host, at = math.max(at, now), late = late, spare = spare}
 end
 

@@ -68,8 +68,8 @@ end
 
 function Walk:first_takeable(queue, bar, speed)
   local kept, limit = self.promised[self.worker], self.ends_at
-  local held = kept and not fits(queue.shape, kept.spare)
-  if held then limit = math.min(limit, kept.at) end
+  local held = kept and (kept.late or not fits(queue.shape, kept.spare))
+  if held then limit = kept.late and -math.huge or math.min(limit, kept.at) end
   for number = bar and resume_at(self.worker, queue) or queue.first, queue.last do
     local task = peek(queue, number)
     if task and allows(bar, task.need) then
