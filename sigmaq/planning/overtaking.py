@@ -88,7 +88,7 @@ def _trusted_weights(snapshot: Snapshot) -> Floats:
     if recent is None or snapshot.edges or not len(recent.arrivals):
         return weight
     came = Arrival(*recent.arrivals.T)
-    mean = np.sum(came.work) / np.sum(came.share)
+    mean = float(np.sum(came.work) / np.sum(came.share))
     return weight / (1 + _areas(snapshot) / (DOUBTED * mean))
 
 
