@@ -12,6 +12,7 @@ import typer
 from sigmaq.client.local import DEFAULT_PORT, Local, advertised, write_privately
 from sigmaq.errors import InputError
 from sigmaq_cli.commands.services import NO_TLS
+from sigmaq_cli.joining import is_local
 from sigmaq_cli.loading import load_workload
 from sigmaq_cli.options import (
     AlgorithmOption,
@@ -133,7 +134,7 @@ def _introduce(stack: "Stack", token: str, clusters: list["Cluster"], as_json: b
         print_fields([*places.items(), ("clusters", machines)])
     if stack.exposed:
         note(f"\nwarning: {NO_TLS}")
-    if stack.public_url != stack.url:
+    if not is_local(stack.public_url):
         note("\nTo add a machine: sigmaq token create lab --role worker --cluster lab")
     example = f"sigmaq submit --on {clusters[0].name}=2 --wait -- hostname"
     note(f"\nReady; Ctrl-C stops it. In another terminal, try: {example}")

@@ -82,9 +82,12 @@ def _distinct(machines: list[int]) -> list[int]:
     return machines
 
 
-def _few_speeds(speeds: list[float]) -> list[float]:
-    if len(set(speeds)) > MOST_SPEEDS:
-        raise ValueError(f"a worker may have {MOST_SPEEDS} different speeds")
+def _of_one_worker(speeds: list[float]) -> list[float]:
+    if len(speeds) > MOST_MACHINES or len(set(speeds)) > MOST_SPEEDS:
+        raise BreachError(
+            f"through the gateway a worker may have {MOST_MACHINES:,} machines, of {MOST_SPEEDS} "
+            "different speeds: share them between several workers"
+        )
     return speeds
 
 
@@ -121,7 +124,7 @@ _Hello = _record(
     id=StrictStr,  # the desk replaces this, the cluster and the queue
     name=Name,
     cluster=StrictStr,
-    speeds=Annotated[_list(Speed, MOST_MACHINES, least=1), AfterValidator(_few_speeds)],
+    speeds=Annotated[_list(Speed, least=1), AfterValidator(_of_one_worker)],
     allows=_list(_text(r"^--allow-(commands|module (\*|[\w.]+))$", limits.MAX_NAME_LENGTH), 1_000),
     queue=StrictStr,
     admitted=StrictBool,
