@@ -79,7 +79,8 @@ def test_a_report_that_the_ledger_cannot_take_is_set_aside(deployment):
     nowhere = start._replace(subjob=start.subjob + 1, machine=999)
     wait_for(lambda: deployment.value("SELECT count(*) FROM forecasts WHERE job_id > 1"))
     outcomes = [Outcome(nowhere, start.at, Ending("succeeded", 0))]
-    report(deployment, worker, ended=outcomes, started=[nowhere, start._replace(task="first")])
+    unreadable = start._replace(task="first", machine=999)
+    report(deployment, worker, ended=outcomes, started=[nowhere, unreadable])
     (deployment.folder / "gate").touch()
     deployment.wait_for_state(job_id, "succeeded", 60)
     assert deployment.attempts(job_id) == ["succeeded"]

@@ -116,7 +116,7 @@ def test_redis_returns_to_the_same_size(deployment):
         lasting = [field for field in fields if field.startswith((b"task", b"queue:", b"run"))]
         return keys, lasting, deployment.redis.call("XLEN", "sigmaq:reports")
 
-    at_rest = [b"sigmaq:cluster:eu", b"sigmaq:members", b"sigmaq:reports"], [], 0
+    at_rest = [b"sigmaq:cluster:eu", b"sigmaq:members", b"sigmaq:pool", b"sigmaq:reports"], [], 0
     for _ in range(3):
         task = {"call": "chores:echo", "args": ["x" * 100], "count": 10}
         deployment.submit(*(job(f"job {number}", eu=[task]) for number in range(100)))
