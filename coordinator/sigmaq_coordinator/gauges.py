@@ -20,7 +20,7 @@ _MIB = 2**20
 _OF_CLUSTERS = {
     "tasks_queued": "Tasks waiting to start, that can run only there",
     "movable_tasks_queued": "Tasks waiting to start, that may run there or elsewhere",
-    "work_queued_seconds": "Stated durations of waiting tasks",
+    "work_queued_seconds": "Stated durations of waiting tasks, times their CPUs",
     "machines_online": "Machines whose workers are up",
     "machines_busy": "Machines that running tasks hold",
     "gpus_online": "GPUs whose workers are up",

@@ -114,7 +114,7 @@ def test_under_nohup_a_hang_up_changes_nothing(deployment):
 @pytest.mark.parametrize(
     ("thread", "target"),
     [
-        ("engine", "service.warm_up"),
+        ("engine", "service.warm_up_for_anything"),
         pytest.param("leadership", "service.Coordinator._contend", marks=pytest.mark.long),
         pytest.param("recorder", "engine.recorder.Recorder._run", marks=pytest.mark.long),
         pytest.param(

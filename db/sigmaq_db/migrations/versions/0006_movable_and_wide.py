@@ -142,7 +142,7 @@ def _cluster_status() -> str:
                {online} AS machines_online,
                CAST(coalesce(held.cpus, 0) AS BIGINT) AS machines_busy,
                {_sum("s.tasks_queued", pinned)} AS tasks_queued,
-               {_sum("s.work_queued", pinned, "DOUBLE PRECISION")} AS work_queued_seconds,
+               {_sum("s.work_queued * s.cpus", pinned, "DOUBLE PRECISION")} AS work_queued_seconds,
                c.draining,
                CAST(coalesce(movable.tasks, 0) AS BIGINT) AS movable_tasks_queued,
                {_sum("w.gpus", "workers w WHERE w.cluster = c.name")} AS gpus_online,
