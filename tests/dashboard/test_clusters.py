@@ -31,7 +31,7 @@ def test_clusters_show_their_load_order_and_workers(busy, visit):
     expect(eu).to_contain_text("2 of 2 machines busy4 tasks waitingabout 3m 20s of work")
     expect(eu.get_by_role("listitem")).to_have_text(["<i>first", "second"])
     expect(page.get_by_role("region", name="vacant")).to_contain_text(
-        "sigmaq worker --redis URL --cluster vacant --machines 3"
+        "sigmaq token create NAME --role worker --cluster vacant"
     )
     page.get_by_role("link", name=re.compile(r"^us\b")).click()
     expect(page.locator(".figures")).to_contain_text("1 at speed 2, 1 at speed 1")

@@ -79,7 +79,7 @@ def test_a_job_says_why_it_waits_and_when_it_will_finish(service, visit):
     expect(page.locator(".figures")).to_contain_text(re.compile(r"Predicted finishin 1[12]m"))
     expect(rows(page, "Subjobs")).to_contain_text("2 of 2")
     page.goto(f"/#/jobs/{stranded}")
-    expect(page.locator(".notice")).to_contain_text("sigmaq worker --redis URL --cluster vacant")
+    expect(page.locator(".notice")).to_contain_text("sigmaq worker --cluster vacant")
 
 
 def test_cancelling_asks_first_and_retrying_opens_the_new_job(service, visit):

@@ -18,8 +18,10 @@ from sigmaq_db.queries.waiting import Demand
 from sigmaq_workers.protocol.messages import PROTOCOL
 
 _TOLD_DEMANDS = 5  # of wide or movable tasks, of which each may have its own shape
-_START = "start one with `sigmaq worker --redis URL --cluster {0} --machines N`"
-_START += ", or on one machine `sigmaq up --cluster {0}=N`"
+_START = (
+    "start one with `sigmaq worker --cluster {0}`, in the line that `sigmaq token create NAME "
+    "--role worker --cluster {0}` prints, or on one machine with `sigmaq up --cluster {0}=N`"
+)
 
 
 def obstacles(connection: Connection, ids: jobs.Ranges, now: float) -> list[str]:

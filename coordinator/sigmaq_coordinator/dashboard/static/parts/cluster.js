@@ -20,10 +20,11 @@ export function condition(cluster) {
 }
 
 /** What to do about a cluster that starts no tasks. */
-export function advice({ name, machines, machines_online, draining, drained_by }) {
-  const start = `sigmaq worker --redis URL --cluster ${shellWord(name)} --machines ${machines || 4}`;
+export function advice({ name, machines_online, draining, drained_by }) {
+  const start = `sigmaq token create NAME --role worker --cluster ${shellWord(name)}`;
   const resume = `sigmaq resume ${shellWord(name)}`;
-  if (!machines_online) return notice("warn", "Its tasks wait for a worker: ", h("code", start));
+  const waiting = "Its tasks wait for a worker. For the line that starts one: ";
+  if (!machines_online) return notice("warn", waiting, h("code", start));
   const by = drained_by && ["Drained by ", h("bdi", drained_by), ". "];
   return draining && notice("warn", by, "No task starts here until ", h("code", resume));
 }
