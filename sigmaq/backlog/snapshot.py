@@ -17,9 +17,9 @@ from sigmaq.backlog.tables import Tables
 from sigmaq.backlog.users import Sharing
 from sigmaq.scheduling.demands import Demands
 from sigmaq.scheduling.dispatch.playing import Held
+from sigmaq.scheduling.general.graph import Edges
+from sigmaq.scheduling.general.problem import Problem
 from sigmaq.scheduling.instance import Floats, Instance, Ints
-from sigmaq.scheduling.pipelines.graph import Edges
-from sigmaq.scheduling.pipelines.problem import Pipelines
 
 
 class OpenJobs(NamedTuple):
@@ -66,10 +66,10 @@ class Snapshot:
         return self.shaped.proxy.instance if self.shaped else self.pending
 
     @cached_property
-    def pipelines(self) -> Pipelines | None:
+    def pipelines(self) -> Problem | None:
         if self.edges is None:
             return None
-        return Pipelines(self.instance, self.edges, self.jobs.busy_for[self.job_rows])
+        return Problem(self.instance, self.edges, self.jobs.busy_for[self.job_rows])
 
     @cached_property
     def stalled(self) -> NDArray[np.bool_]:

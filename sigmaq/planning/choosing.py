@@ -14,14 +14,14 @@ from sigmaq.planning.bounds import with_running_tasks
 from sigmaq.planning.decision import Decision
 from sigmaq.scheduling import solve as solving
 from sigmaq.scheduling.budget import Budget
+from sigmaq.scheduling.general.problem import Problem
+from sigmaq.scheduling.general.ranking import LEADS, order_by_targets, order_jobs
+from sigmaq.scheduling.general.relaxation import quick_bracket
 from sigmaq.scheduling.guarantees import tspt_guarantee
 from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.lp1.dual import solve_dual
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import ORDERINGS, sequence_by, sequence_of
-from sigmaq.scheduling.pipelines.problem import Pipelines
-from sigmaq.scheduling.pipelines.ranking import LEADS, order_by_targets, order_jobs
-from sigmaq.scheduling.pipelines.relaxation import quick_bracket
 from sigmaq.scheduling.policy import Policy
 
 QUICK_JOBS = 2_000  # above this, `decide` tries one ordering and leaves the rest to `improve`
@@ -68,7 +68,7 @@ def choose_order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision
     return _best(options, policy, previous)
 
 
-def _pipeline_options(blank: Decision, pipelines: Pipelines, algorithm: str) -> list[Decision]:
+def _pipeline_options(blank: Decision, pipelines: Problem, algorithm: str) -> list[Decision]:
     instance = pipelines.instance
     if algorithm != "auto":
         orders = [order_jobs(pipelines, algorithm)]

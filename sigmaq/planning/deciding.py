@@ -19,10 +19,10 @@ from sigmaq.planning.parts import joined, part
 from sigmaq.planning.reserve import keep_back
 from sigmaq.planning.sharing import merged_orders
 from sigmaq.scheduling import solve as solving
+from sigmaq.scheduling.general.graph import Edges
+from sigmaq.scheduling.general.problem import Problem
+from sigmaq.scheduling.general.solving import solve_general
 from sigmaq.scheduling.measures import measure
-from sigmaq.scheduling.pipelines.graph import Edges
-from sigmaq.scheduling.pipelines.problem import Pipelines
-from sigmaq.scheduling.pipelines.solving import solve_pipelines
 from sigmaq.scheduling.policy import Policy
 
 
@@ -71,14 +71,14 @@ def _search(
     snapshot = decision.snapshot
     if len(snapshot.job_rows) < 2 or not len(decision.sequence):
         return None
-    pipelines = snapshot.pipelines
+    problem = snapshot.pipelines
     if shaped := snapshot.shaped:
         busy_for = snapshot.jobs.busy_for[snapshot.job_rows]
         edges = snapshot.edges or Edges.none()
-        pipelines = Pipelines(shaped.instance, edges, busy_for, shaped.demands)
-    if pipelines:
+        problem = Problem(shaped.instance, edges, busy_for, shaped.demands)
+    if problem:
         budget = solving.budget_for("auto", time_limit, steps, should_stop)
-        solution = solve_pipelines(pipelines, "auto", budget, seed=policy.seed)
+        solution = solve_general(problem, "auto", budget, seed=policy.seed)
     else:
         solution = solving.solve(
             with_running_tasks(snapshot),

@@ -14,12 +14,11 @@ from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.bounds import BatchBounds, remaining_bound
 from sigmaq.planning.forecast import forecast
 from sigmaq.planning.sharing import interleaved
-from sigmaq.scheduling.dispatch.clock import Seats
 from sigmaq.scheduling.dispatch.playing import Reserve, play_pipelines
 from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.measures import Measures, measure
-from sigmaq.scheduling.placement import Timetable
+from sigmaq.scheduling.timetable import Seats, Timetable
 
 
 class PlannedTask(NamedTuple):

@@ -2,8 +2,9 @@
 
 from sigmaq.scheduling.dispatch.playing import Reserve, play_out
 from sigmaq.scheduling.instance import Instance, Ints
+from sigmaq.scheduling.list_lpt import list_lpt
 from sigmaq.scheduling.measures import Measures
-from sigmaq.scheduling.placement import Timetable, list_lpt
+from sigmaq.scheduling.timetable import Timetable
 
 
 def forecast(

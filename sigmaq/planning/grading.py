@@ -13,7 +13,7 @@ from sigmaq.backlog.arrivals import Arrival
 from sigmaq.scheduling.compiling import kernel
 from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Instance, Ints
-from sigmaq.scheduling.placement import Timetable
+from sigmaq.scheduling.timetable import Timetable
 
 KNOCK_ON = 2.0  # each later arrival that is delayed delays others
 ALIKE = 0.5  # arrivals whose tasks are this long, against the subjob's, would only take its place

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from sigmaq.backlog.shaped import Listed
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.scheduling.demands import Demands
-from sigmaq.scheduling.instance import Instance, Ints
+from sigmaq.scheduling.instance import Instance, Ints, by_cluster
 
 
 def select(instance: Instance, jobs: Ints) -> Instance:
@@ -68,4 +68,4 @@ def joined(instance: Instance, stalled: NDArray[np.bool_], ahead: Ints, behind: 
     """One sequence from those of the two parts, with the stalled jobs last at every cluster."""
     last = stalled[instance.job]
     sequence: Ints = np.concatenate([(~last).nonzero()[0][ahead], last.nonzero()[0][behind]])
-    return sequence[instance.cluster[sequence].argsort(kind="stable")]
+    return by_cluster(instance, sequence)

@@ -21,7 +21,7 @@ from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.labels import greatest, totals
 from sigmaq.scheduling.measures import Measures
-from sigmaq.scheduling.placement import Timetable
+from sigmaq.scheduling.timetable import Timetable
 
 LARGEST_SHARE = 0.38  # of a cluster's machines
 CLUMPING = 2.0  # the gain is worked out for arrivals one at a time, but they queue up too

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.parts import part, select_demands
-from sigmaq.scheduling.instance import Floats, Ints, spans
+from sigmaq.scheduling.instance import Floats, Ints, by_cluster, spans, work_of
 
 _MOST_CUTS = 20_000  # in one forecast, so a longer backlog interleaves several tasks at a time
 _TINY = 1e-12
@@ -32,9 +32,8 @@ def merged_orders(snapshot: Snapshot, order: Callable[[Snapshot], Ints]) -> Ints
             jobs = own.jobs._replace(weight=own.jobs.weight * (users == number))
             subjobs = subjobs[order(replace(own, jobs=jobs, sharing=None))]
         own_orders.append(subjobs)
-    sequence = np.concatenate(own_orders)
-    sequence = sequence[instance.cluster[sequence].argsort(kind="stable")]
-    work = np.add.reduceat(instance.duration, instance.first_task[:-1])[sequence]
+    sequence = by_cluster(instance, np.concatenate(own_orders))
+    work = work_of(instance)[sequence]
     cluster, user = instance.cluster[sequence], user[sequence]
     turn = _ahead(work, _opens_lane(cluster, user)) / share[user]
     merged: Ints = sequence[np.lexsort((turn, cluster))]

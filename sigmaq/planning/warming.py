@@ -14,13 +14,12 @@ from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.model.shapes import PLAIN, Shape
 from sigmaq.planning.deciding import decide
 from sigmaq.planning.forecast import forecast
-from sigmaq.scheduling import solve as solving
 from sigmaq.scheduling.compiling import announcing
 from sigmaq.scheduling.instance import Instance
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import ORDERINGS
-from sigmaq.scheduling.pipelines.solving import solve_sample
 from sigmaq.scheduling.policy import Policy
+from sigmaq.scheduling.warming import load_general_solver, load_solver
 
 
 def warm_up(
@@ -46,7 +45,7 @@ def warm_up(
         free_at=one,
     )
     with announcing(announce):
-        solving.warm_up(policy.algorithm)
+        load_solver(policy.algorithm, offline=False)
         measures = measure(instance)
         ORDERINGS["cc-atspt"](instance, measures)  # for bounds
         forecast(instance._replace(release=0 * one), measures, zero, None)
@@ -54,7 +53,7 @@ def warm_up(
         if policy.reserves:
             decide(_small_stream(policy), policy)
         if pipelines:
-            solve_sample(policy.algorithm, offline=False)
+            load_general_solver(policy.algorithm, offline=False)
 
 
 def warm_up_for_anything(policy: Policy, announce: Callable[[], object] = lambda: None) -> None:
@@ -69,7 +68,7 @@ def warm_up_for_anything(policy: Policy, announce: Callable[[], object] = lambda
 
         warm_up(policy, share_the_work)
     with announcing(announce):
-        solve_sample(policy.algorithm, offline=False)
+        load_general_solver(policy.algorithm, offline=False)
         warm_up_for_shapes(policy)
 
 

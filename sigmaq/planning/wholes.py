@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.bounds import with_running_tasks
+from sigmaq.scheduling.general.problem import Problem
 from sigmaq.scheduling.instance import Floats, Instance
 from sigmaq.scheduling.labels import greatest, totals
-from sigmaq.scheduling.pipelines.problem import Pipelines
-from sigmaq.scheduling.placement import Timetable
+from sigmaq.scheduling.timetable import Timetable
 
 
 class Wholes(NamedTuple):
@@ -37,7 +37,7 @@ def wholes_of(snapshot: Snapshot, timetable: Timetable, work: Floats) -> Wholes:
     return _grouped(jobs, snapshot.pipelines, serial) if snapshot.pipelines else jobs
 
 
-def _grouped(jobs: Wholes, pipelines: Pipelines, serial: Floats) -> Wholes:
+def _grouped(jobs: Wholes, pipelines: Problem, serial: Floats) -> Wholes:
     instance, graph, group = jobs.instance, pipelines.graph, pipelines.group
     count, completion = pipelines.group_count, jobs.completion
     weight = totals(group, instance.weight, count)

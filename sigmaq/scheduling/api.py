@@ -15,20 +15,21 @@ from sigmaq.model import Workload
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.compiling import announcing
 from sigmaq.scheduling.flatten import Flat, flatten
+from sigmaq.scheduling.general.graph import Edges
+from sigmaq.scheduling.general.problem import Problem
+from sigmaq.scheduling.general.relaxation import solve_relaxation
+from sigmaq.scheduling.general.solving import solve_general
 from sigmaq.scheduling.instance import Instance
 from sigmaq.scheduling.lp1 import DEFAULT_GAP, solve_lp1
 from sigmaq.scheduling.lp1.bracket import EXACT
 from sigmaq.scheduling.lp1.solver import MOST_ROUNDS
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import cc_atspt
-from sigmaq.scheduling.pipelines.graph import Edges
-from sigmaq.scheduling.pipelines.problem import Pipelines
-from sigmaq.scheduling.pipelines.relaxation import solve_relaxation
-from sigmaq.scheduling.pipelines.solving import sample_pipelines, solve_pipelines, solve_sample
 from sigmaq.scheduling.placements import Placements
 from sigmaq.scheduling.policy import ALGORITHMS, Algorithm
 from sigmaq.scheduling.schedule import Schedule
-from sigmaq.scheduling.solve import Solution, budget_for, solve_within, warm_up
+from sigmaq.scheduling.solve import Solution, budget_for, solve_within
+from sigmaq.scheduling.warming import load_general_solver, load_relaxation, load_solver
 
 NAMING = 0.25  # putting names to a solution takes about this share of the time to flatten
 
@@ -77,16 +78,16 @@ def timed_plan(
     began = perf_counter()
     with collector_paused():
         flat = flatten(workload)
-    instance, pipelines = flat.instance, _pipelines(flat)
+    instance, problem = flat.instance, _general(flat)
     flattening = perf_counter() - began
     prepare(algorithm, announce, pipelines=bool(flat.edges), demands=bool(flat.demands))
     began = perf_counter()
     budget = budget_for(algorithm, time_limit).less((1 + NAMING) * flattening)
-    if pipelines:
-        solution = solve_pipelines(pipelines, algorithm, budget, seed=seed, offline=True)
+    if problem:
+        solution = solve_general(problem, algorithm, budget, seed=seed, offline=True)
     else:
         solution = solve_within(budget, instance, algorithm, seed=seed, offline=True)
-    ordered = pipelines.pinned.instance if pipelines else instance
+    ordered = problem.pinned.instance if problem else instance
     schedule = _named(workload, algorithm, flat, ordered, solution)
     return schedule, flattening + perf_counter() - began
 
@@ -125,10 +126,10 @@ def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | Non
     _require_amount("the time limit", time_limit)
     workload = as_workload(workload)
     flat = flatten(workload)
-    instance, pipelines = flat.instance, _pipelines(flat)
-    if pipelines:
-        solve_relaxation(sample_pipelines(bool(flat.demands)), DEFAULT_GAP, 1, Budget())  # loads it
-        bracket = solve_relaxation(pipelines, max(gap, EXACT), MOST_ROUNDS, Budget(time_limit))
+    instance, problem = flat.instance, _general(flat)
+    if problem:
+        load_relaxation(bool(flat.demands))
+        bracket = solve_relaxation(problem, max(gap, EXACT), MOST_ROUNDS, Budget(time_limit))
     else:
         prepare("cc-lp")
         budget, measures = Budget(time_limit), measure(instance)
@@ -153,18 +154,18 @@ def prepare(
 
     `demands` is for movable and wide tasks.
     """
-    if pipelines or demands:
-        with announcing(announce):
-            solve_sample(algorithm, offline=True, demanding=demands)
-    else:
-        warm_up(algorithm, announce, offline=True)
+    with announcing(announce):
+        if pipelines or demands:
+            load_general_solver(algorithm, offline=True, demands=demands)
+        else:
+            load_solver(algorithm, offline=True)
 
 
-def _pipelines(flat: Flat) -> Pipelines | None:
+def _general(flat: Flat) -> Problem | None:
     if not (flat.edges or flat.demands):
         return None
     busy_for = np.zeros_like(flat.instance.weight)
-    return Pipelines(flat.instance, flat.edges or Edges.none(), busy_for, flat.demands)
+    return Problem(flat.instance, flat.edges or Edges.none(), busy_for, flat.demands)
 
 
 def _require_amount(name: str, value: float | None) -> None:

@@ -8,7 +8,7 @@ from sigmaq.scheduling.budget import PIECE, Budget
 from sigmaq.scheduling.compiling import kernel
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.measures import Measures
-from sigmaq.scheduling.placement import Timetable
+from sigmaq.scheduling.timetable import Timetable
 
 _FIRST_ROOM = 2  # gaps for each machine, until it needs more
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from sigmaq.scheduling.demands import Demands
+from sigmaq.scheduling.general.graph import Edges
+from sigmaq.scheduling.general.problem import Problem
+from sigmaq.scheduling.general.relaxation import quick_bracket
 from sigmaq.scheduling.instance import Floats, Instance
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import cc_atspt
-from sigmaq.scheduling.pipelines.graph import Edges
-from sigmaq.scheduling.pipelines.problem import Pipelines
-from sigmaq.scheduling.pipelines.relaxation import quick_bracket
 
 
 def lower_bound(
@@ -24,7 +24,7 @@ def lower_bound(
     if busy_for is None:
         busy_for = np.zeros_like(instance.weight)
     if demands or (edges and len(edges.child)):
-        return quick_bracket(Pipelines(instance, edges or Edges.none(), busy_for, demands)).lower
+        return quick_bracket(Problem(instance, edges or Edges.none(), busy_for, demands)).lower
     instance = instance._replace(due=np.maximum(instance.due, busy_for))
     measures = measure(instance)
     return max(float(instance.weight @ measures.floor), cc_atspt(instance, measures).lower_bound)

@@ -13,8 +13,8 @@ from sigmaq.model.room import Room
 from sigmaq.model.shapes import PLAIN, Shape
 from sigmaq.model.subjob import spell_sites
 from sigmaq.scheduling.demands import Demands
+from sigmaq.scheduling.general.graph import Edges
 from sigmaq.scheduling.instance import Floats, Instance, Ints
-from sigmaq.scheduling.pipelines.graph import Edges
 from sigmaq.text.wording import quote
 
 

@@ -30,6 +30,11 @@ class Instance(NamedTuple):
     free_at: Floats  # by machine: when its running task ends; 0 offline
 
 
+def work_of(instance: Instance) -> Floats:
+    """By subjob: the sum of its tasks' durations."""
+    return np.add.reduceat(instance.duration, instance.first_task[:-1])
+
+
 def by_cluster(instance: Instance, subjobs: Ints) -> Ints:
     """The subjobs grouped by cluster, each group in the order given."""
     narrowest = np.min_scalar_type(len(instance.first_machine))  # numpy sorts those in linear time

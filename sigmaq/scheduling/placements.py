@@ -8,11 +8,11 @@ from typing import overload
 import numpy as np
 
 from sigmaq.formats.bulk import collector_paused
-from sigmaq.scheduling.dispatch.clock import Seats
 from sigmaq.scheduling.flatten import Flat
 from sigmaq.scheduling.instance import Ints
 from sigmaq.scheduling.schedule import Placement
 from sigmaq.scheduling.solve import Solution
+from sigmaq.scheduling.timetable import Seats
 
 
 class Placements(Sequence[Placement]):

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sigmaq.scheduling.demands import Demands
-from sigmaq.scheduling.instance import Floats, Instance, Ints
+from sigmaq.scheduling.instance import Floats, Instance, Ints, work_of
+from sigmaq.scheduling.labels import greatest, least, totals
 from sigmaq.scheduling.measures import NEGLIGIBLE
 
 ROUNDS = 8  # of moving load away from the sites that have most
@@ -32,20 +33,18 @@ def proxy_of(instance: Instance, demands: Demands) -> Proxy:
     pairs, into = np.unique(instance.job[owner] * clusters + demands.site, return_inverse=True)
     job, cluster = np.divmod(pairs, clusters)
 
-    work = np.add.reduceat(instance.duration, instance.first_task[:-1])[owner]
+    work = work_of(instance)[owner]
     work = _spread(instance, demands, owner, work * _widths(instance, demands, owner))
     longest = instance.duration[instance.first_task[owner]]
-    pair_longest, release = np.zeros(len(pairs)), np.full(len(pairs), np.inf)
-    np.maximum.at(pair_longest, into, longest)
-    np.minimum.at(release, into, instance.release[owner])
+    pair_longest = greatest(into, longest, len(pairs))
     machines = np.diff(instance.first_machine)[cluster]
-    first_task, duration = _cut(np.bincount(into, work).astype(np.float64), pair_longest, machines)
+    first_task, duration = _cut(totals(into, work, len(pairs)), pair_longest, machines)
 
     proxy = instance._replace(
         first_subjob=job.searchsorted(np.arange(len(instance.weight) + 1)),
         job=job,
         cluster=cluster,
-        release=release,
+        release=least(into, instance.release[owner], len(pairs)),
         first_task=first_task,
         duration=duration,
     )

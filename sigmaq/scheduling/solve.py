@@ -1,7 +1,6 @@
 """Every algorithm behind one function on flat arrays."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
 from itertools import pairwise
 from time import perf_counter
 from typing import NamedTuple
@@ -9,8 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.compiling import announcing
-from sigmaq.scheduling.dispatch.clock import Seats
 from sigmaq.scheduling.guarantees import lp_guarantee, tspt_guarantee
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.lp1 import DEFAULT_GAP, Bracket, solve_lp1
@@ -21,6 +18,7 @@ from sigmaq.scheduling.orderings import ORDERINGS, Ordering, cc_atspt, sequence_
 from sigmaq.scheduling.policy import Algorithm
 from sigmaq.scheduling.search.auto import improve
 from sigmaq.scheduling.search.incumbent import Incumbent
+from sigmaq.scheduling.timetable import Seats
 
 DEFAULT_TIME_LIMIT = 2.0  # seconds, for `auto` when it is given no budget
 LP_SHARE = 0.25  # of `auto`'s budget, at most
@@ -106,12 +104,13 @@ def budget_for(
 def solution_of(best: Incumbent) -> Solution:
     spans = pairwise(best.measures.first_member.tolist())
     return Solution(
-        [best.sequence[first:last] for first, last in spans],
-        *best.timetable,
-        best.objective,
-        best.objective if best.is_optimal else best.lower_bound,  # they differ only by rounding
-        best.guarantee,
-        best.seats,
+        orders=[best.sequence[first:last] for first, last in spans],
+        **best.timetable._asdict(),
+        objective=best.objective,
+        # At the optimum the two differ only by rounding.
+        lower_bound=best.objective if best.is_optimal else best.lower_bound,
+        guarantee=best.guarantee,
+        seats=best.seats,
     )
 
 
@@ -161,38 +160,3 @@ def _try_lp(best: Incumbent, lower: float, budget: Budget) -> Bracket:
     if ratio := lp_guarantee(instance, measures):
         best.earn(ratio if bracket.gap <= EXACT else ratio * (1 + bracket.gap))
     return bracket
-
-
-def warm_up(
-    algorithm: Algorithm, announce: Callable[[], object] | None = None, offline: bool = False
-) -> None:
-    """Load the algorithm's kernels. `announce` is called first if any has to be compiled."""
-    with announcing(announce):
-        _solve_sample(algorithm, offline)
-
-
-@cache
-def _solve_sample(algorithm: Algorithm, offline: bool) -> None:
-    instance = sample()
-    solve(instance, algorithm, steps=700_000, offline=offline)
-    if offline and algorithm == "auto":
-        solve(instance._replace(release=np.ones(6)), algorithm, steps=0, offline=True)
-
-
-def sample() -> Instance:
-    """An instance whose bound is never met, so that every stage has its turn."""
-    zeros, duration = np.zeros(6), np.array([7.0, 5, 4, 4, 6, 3, 5, 5, 3, 2, 9, 1])
-    return Instance(
-        weight=np.array([1.0, 2, 3]),
-        due=zeros[:3],
-        arrival=zeros[:3],
-        first_subjob=np.arange(0, 7, 2),
-        job=np.arange(6) // 2,
-        cluster=np.arange(6) % 2,
-        release=zeros,
-        first_task=np.arange(0, 13, 2),
-        duration=duration,
-        first_machine=np.arange(0, 5, 2),
-        speed=np.ones(4),
-        free_at=zeros[:4],
-    )

@@ -13,7 +13,7 @@ from sigmaq.formats.workloads import Source, as_workload
 from sigmaq.model import Job, Subjob
 from sigmaq.model.subjob import spell_sites
 from sigmaq.scheduling.flatten import edges_of
-from sigmaq.scheduling.pipelines.graph import graph_of
+from sigmaq.scheduling.general.graph import graph_of
 from sigmaq.scheduling.policy import ALGORITHMS, Algorithm, Policy
 from sigmaq.scheduling.schedule import Schedule
 from sigmaq.simulation.flow import Flow, flow_statistics

@@ -21,7 +21,7 @@ from sigmaq.planning.choosing import is_lone_batch
 from sigmaq.planning.deciding import decide, improve
 from sigmaq.planning.decision import Decision
 from sigmaq.planning.overtaking import trials
-from sigmaq.scheduling.pipelines.search import PLAY_STEPS
+from sigmaq.scheduling.general.search import PLAY_STEPS
 from sigmaq.scheduling.policy import Policy
 from sigmaq.simulation.dispatcher import Dispatcher
 

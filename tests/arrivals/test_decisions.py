@@ -14,7 +14,7 @@ from sigmaq.scheduling.dispatch import playing
 from sigmaq.scheduling.dispatch.playing import Reserve
 from sigmaq.scheduling.dispatch.state import GRADES
 from sigmaq.scheduling.flatten import flatten
-from sigmaq.scheduling.placement import list_lpt
+from sigmaq.scheduling.list_lpt import list_lpt
 from sigmaq.scheduling.policy import ALGORITHMS, Policy
 from sigmaq.simulation.dispatcher import Dispatcher
 from tests.arrivals.builders import AUTO, backlog_of, job, submit

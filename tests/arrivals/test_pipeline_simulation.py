@@ -6,8 +6,8 @@ import pytest
 from sigmaq.planning.deciding import decide
 from sigmaq.scheduling.dispatch.playing import Reserve, play_out, play_pipelines
 from sigmaq.scheduling.dispatch.state import GRADES
-from sigmaq.scheduling.pipelines.graph import Edges
-from sigmaq.scheduling.pipelines.problem import Pipelines
+from sigmaq.scheduling.general.graph import Edges
+from sigmaq.scheduling.general.problem import Problem
 from sigmaq.scheduling.policy import ALGORITHMS, Policy
 from sigmaq.simulation import pacing
 from tests.arrivals.builders import backlog_of, mice_and_elephants, simulated, submit
@@ -100,7 +100,7 @@ def test_without_waits_one_clock_gives_what_a_clock_for_each_cluster_does(seed):
         lapses_in=20.0,
     )
     no_edges = Edges(parent=instance.job[:0], child=instance.job[:0])
-    pipelines = Pipelines(instance, no_edges, busy_for=np.zeros_like(instance.weight))
+    pipelines = Problem(instance, no_edges, busy_for=np.zeros_like(instance.weight))
     together = play_pipelines(pipelines, decision.sequence, reserve)
     np.testing.assert_equal(
         together, play_out(instance, decision.measures, decision.sequence, reserve)

@@ -7,8 +7,8 @@ from pytest import approx
 from sigmaq.scheduling.api import plan
 from sigmaq.scheduling.backfill import backfill
 from sigmaq.scheduling.budget import Budget
+from sigmaq.scheduling.list_lpt import list_lpt
 from sigmaq.scheduling.measures import measure
-from sigmaq.scheduling.placement import list_lpt
 from sigmaq.scheduling.policy import ALGORITHMS
 from sigmaq.scheduling.search import orders
 from sigmaq.scheduling.search.order_moves import anneal

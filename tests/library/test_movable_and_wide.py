@@ -6,7 +6,7 @@ from sigmaq import plots
 from sigmaq.formats import parse_workload
 from sigmaq.scheduling.api import plan
 from sigmaq.scheduling.flatten import flatten
-from sigmaq.scheduling.pipelines import lanes
+from sigmaq.scheduling.packing import lanes
 from sigmaq.scheduling.policy import ALGORITHMS
 from tests.library.demanding import check, draw_demanding, optimum
 

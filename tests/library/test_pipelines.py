@@ -8,8 +8,9 @@ import pytest
 from sigmaq import InputError, simulate
 from sigmaq.scheduling.api import bound, plan
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.pipelines import lanes, packing
-from sigmaq.scheduling.pipelines.solving import solve_pipelines
+from sigmaq.scheduling.general.solving import solve_general
+from sigmaq.scheduling.packing import lanes
+from sigmaq.scheduling.packing.packer import Packer
 from sigmaq.scheduling.policy import ALGORITHMS
 from tests.library import reference
 from tests.library.workloads import draw_pipelines, pipelines_of, workload
@@ -68,7 +69,7 @@ def test_no_bound_exceeds_the_optimum():
 
 def test_auto_nearly_always_finds_the_optimum_of_a_small_workload():
     ratios = [
-        solve_pipelines(pipelines_of(data), "auto", Budget(steps=500_000), offline=True).objective
+        solve_general(pipelines_of(data), "auto", Budget(steps=500_000), offline=True).objective
         / optimum
         for data, optimum in small_cases()
         if optimum
@@ -84,7 +85,7 @@ def test_packed_schedules_are_feasible_however_many_gaps_are_forgotten(monkeypat
     for seed in range(150):
         data = draw_pipelines(seed, jobs=14)
         pipelines = pipelines_of(data)
-        packer = packing.Packer(pipelines)
+        packer = Packer(pipelines)
         tasks = packer.tasks_of(pipelines.graph.order)
         packed = packer.forwards(tasks, Budget())
         timetable, _ = packer.timetable(tasks[packed.start[tasks].argsort(kind="stable")], packed)
@@ -142,7 +143,7 @@ def test_auto_leaves_a_machine_idle_for_a_stage_that_is_about_to_be_ready():
         merge={"b": [1], "weight": 10, "after": ["map"]},
         long={"b": [50]},
     )
-    schedule = solve_pipelines(pipelines_of(data), "auto", Budget(steps=10**6), offline=True)
+    schedule = solve_general(pipelines_of(data), "auto", Budget(steps=10**6), offline=True)
     assert schedule.completion.tolist() == [1, 2, 52]
 
 

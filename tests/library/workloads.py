@@ -6,7 +6,7 @@ import numpy as np
 
 from sigmaq.formats import parse_workload
 from sigmaq.scheduling.flatten import edges_of, flatten
-from sigmaq.scheduling.pipelines.problem import Pipelines
+from sigmaq.scheduling.general.problem import Problem
 
 
 def workload(clusters, **jobs):
@@ -88,4 +88,4 @@ def instance_of(data, busy_seed=None):
 
 def pipelines_of(data):
     instance = instance_of(data)
-    return Pipelines(instance, edges_of(parse_workload(data).jobs), np.zeros_like(instance.weight))
+    return Problem(instance, edges_of(parse_workload(data).jobs), np.zeros_like(instance.weight))

@@ -1,23 +1,14 @@
 """The rule in virtual time, with every task as long as its estimate. `playing` prepares it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 from sigmaq.scheduling.compiling import inlined_kernel, kernel
 from sigmaq.scheduling.dispatch import heaps, orders, room, rule, serving
 from sigmaq.scheduling.dispatch.fit import Fit
 from sigmaq.scheduling.dispatch.state import GRADES, NONE, ONE, ZERO, Dispatch, Table, Waits
 from sigmaq.scheduling.instance import Floats, Instance, Ints
-from sigmaq.scheduling.placement import Timetable
-
-
-class Seats(NamedTuple):
-    """Where the tasks of a timetable ran, if any is movable or wide."""
-
-    place: Ints  # by task: its entry in `Demands.site`
-    cluster: Ints  # by task
-    first_machine: Ints  # by task: its span of `machines`
-    machines: Ints  # indices within the cluster; a task's first is the timetable's
+from sigmaq.scheduling.timetable import Seats, Timetable
 
 
 @kernel

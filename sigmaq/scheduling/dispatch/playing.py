@@ -7,14 +7,13 @@ import numpy as np
 
 from sigmaq.scheduling.demands import Demands
 from sigmaq.scheduling.dispatch import clock, orders
-from sigmaq.scheduling.dispatch.clock import Seats
 from sigmaq.scheduling.dispatch.fit import Fit, new_fit
 from sigmaq.scheduling.dispatch.state import GRADES, Dispatch, Table, Waits, new_dispatch
+from sigmaq.scheduling.general.graph import Graph
+from sigmaq.scheduling.general.problem import Problem
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.measures import Measures
-from sigmaq.scheduling.pipelines.graph import Graph
-from sigmaq.scheduling.pipelines.problem import Pipelines
-from sigmaq.scheduling.placement import Timetable
+from sigmaq.scheduling.timetable import Seats, Timetable
 
 # Of machines with faster ones, and of hosts for promises. Beyond these, a forecast is rough.
 MOST_COMPARISONS = 10_000_000
@@ -47,13 +46,13 @@ def play_out(
     return timetable
 
 
-def play_pipelines(pipelines: Pipelines, sequence: Ints, reserve: Reserve | None) -> Timetable:
-    instance = pipelines.instance
+def play_pipelines(problem: Problem, sequence: Ints, reserve: Reserve | None) -> Timetable:
+    instance = problem.instance
     reserve = reserve or _no_reserve(instance, sequence)
     state = _loaded(instance, None)
-    _publish(instance, state, None, sequence, pipelines.measures.first_member, reserve)
-    timetable = Timetable.blank(instance)._replace(completion=pipelines.busy_for.copy())
-    waits, comparisons = _waits(instance, pipelines.graph), _comparisons(state)
+    _publish(instance, state, None, sequence, problem.measures.first_member, reserve)
+    timetable = Timetable.blank(instance)._replace(completion=problem.busy_for.copy())
+    waits, comparisons = _waits(instance, problem.graph), _comparisons(state)
     clock.play_together(
         state, None, instance, waits, reserve.lapses_in, comparisons, timetable, None
     )

@@ -17,7 +17,7 @@ from sigmaq.scheduling.lp1.bracket import Bracket
 from sigmaq.scheduling.measures import Measures
 
 ROUND_STEPS = 1_500  # what a round costs besides its subjobs
-NEGLIGIBLE = -600.0  # the logarithm of the least share, which keeps `exp` from underflowing
+LEAST_SCORE = -600.0  # the logarithm of the least share, which keeps `exp` from underflowing
 
 
 class _Split(NamedTuple):
@@ -36,12 +36,12 @@ def solve_dual(
     jobs, subjobs = len(instance.weight), len(instance.job)
     tiny = np.finfo(float).tiny
     split = _Split(
-        np.log(measures.solo + tiny),
-        np.log(measures.floor + tiny),
-        np.zeros(subjobs),
-        np.zeros(jobs),
-        np.zeros(subjobs),
-        np.zeros(jobs),
+        score=np.log(measures.solo + tiny),
+        floor_score=np.log(measures.floor + tiny),
+        share=np.zeros(subjobs),
+        floor_share=np.zeros(jobs),
+        mean_end=np.zeros(subjobs),
+        point=np.zeros(jobs),
     )
     _reweigh(instance, measures, split, np.zeros(subjobs), 0.0, 0.0)
     best = Bracket(lower, math.inf, split.point)
@@ -105,10 +105,10 @@ def _reweigh(
             split.score[subjob] += step * (ends[subjob] / end)
             top = max(top, split.score[subjob])
         split.floor_score[job] = floor_score - top
-        total = floor_share = math.exp(max(floor_score - top, NEGLIGIBLE))
+        total = floor_share = math.exp(max(floor_score - top, LEAST_SCORE))
         for subjob in range(first, last):
             split.score[subjob] -= top
-            split.share[subjob] = math.exp(max(split.score[subjob], NEGLIGIBLE))
+            split.share[subjob] = math.exp(max(split.score[subjob], LEAST_SCORE))
             total += split.share[subjob]
         split.floor_share[job] = floor_share * (instance.weight[job] / total)
         for subjob in range(first, last):

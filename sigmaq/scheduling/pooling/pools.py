@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sigmaq.scheduling.demands import Demands
-from sigmaq.scheduling.instance import Floats, Instance, Ints
+from sigmaq.scheduling.instance import Floats, Instance, Ints, work_of
 from sigmaq.scheduling.labels import greatest, totals
 from sigmaq.scheduling.measures import NEGLIGIBLE, Measures, measure
 from sigmaq.scheduling.pooling.machines import least_times, ranked_machines
@@ -61,7 +61,7 @@ def pools_of(instance: Instance, demands: Demands) -> Pools:
     jobs, clusters = len(instance.weight), len(instance.first_machine) - 1
     machines, sets = ranked_machines(instance, demands), site_sets(demands, clusters)
     times = least_times(instance, demands, machines, sets.of_subjob)
-    work = np.add.reduceat(instance.duration, instance.first_task[:-1])
+    work = work_of(instance)
     contested = list(resources(demands, machines, np.where(work > NEGLIGIBLE, work, 0), clusters))
     own = [_load(each.area, sets.total(each.power)[sets.of_subjob]) for each in contested]
     pinned = (sets.sizes == 1)[sets.of_subjob]

@@ -46,14 +46,14 @@ def search_fluid(best: Incumbent, order: Ints, budget: Budget, seeds: Iterator[i
     power = np.bincount(owner, instance.speed)[owner]
     queue[0] = np.bincount(owner, instance.free_at * instance.speed / power, clusters)
     fluid = _Fluid(
-        instance.weight,
-        measures.floor,
-        load,
-        lag,
-        order.copy(),
-        queue,
-        np.zeros(jobs),
-        queue[0] * 0,
+        weight=instance.weight,
+        floor=measures.floor,
+        load=load,
+        lag=lag,
+        order=order.copy(),
+        queue=queue,
+        cost=np.zeros(jobs),
+        shift=queue[0] * 0,
     )
     _settle(fluid, 0, jobs - 1)
     picks = picks_by(np.sqrt(fluid.cost))

@@ -2,10 +2,10 @@
 
 import math
 
-from sigmaq.scheduling.dispatch.clock import Seats
 from sigmaq.scheduling.instance import Floats, Instance, Ints
+from sigmaq.scheduling.list_lpt import list_lpt
 from sigmaq.scheduling.measures import Measures
-from sigmaq.scheduling.placement import Timetable, list_lpt
+from sigmaq.scheduling.timetable import Seats, Timetable
 
 
 class Incumbent:

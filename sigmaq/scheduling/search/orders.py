@@ -7,10 +7,10 @@ import numpy as np
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.instance import Instance, Ints
 from sigmaq.scheduling.measures import Measures
-from sigmaq.scheduling.placement import Timetable
 from sigmaq.scheduling.search.incumbent import Incumbent
 from sigmaq.scheduling.search.order_moves import MACHINES_PER_STEP, Layout, State, anneal
 from sigmaq.scheduling.search.sampling import picks_by
+from sigmaq.scheduling.timetable import Timetable
 
 SHORT_QUEUE = 150  # tasks; up to here every move is judged exactly, by a replay to the end
 EXACT_HEAT, EXACT_RUNS = 0.1, 6  # heats are in typical losses
@@ -36,10 +36,8 @@ def search_orders(best: Incumbent, budget: Budget, seeds: Iterator[int]) -> None
     for left in range(int(min(EXACT_RUNS if exact else SWEEPS, 1 + replays / 100)), 0, -1):
         if budget.exhausted or best.is_optimal:
             return
-        run, state = (
-            budget.share(1 / left),
-            _state(instance, best.measures, layout, sequence, timetable),
-        )
+        run = budget.share(1 / left)
+        state = _state(instance, best.measures, layout, sequence, timetable)
         for picks, steps, heat in (_cool if exact else _sweep)(instance, timetable, run):
             run.spend(anneal(instance, layout, state, picks, steps, heat, next(seeds)))
         sequence, timetable = state.sequence, best.offer(state.sequence)

@@ -13,7 +13,7 @@ import numpy as np
 
 from sigmaq.scheduling.compiling import kernel, rough_kernel
 from sigmaq.scheduling.instance import Floats, Instance, Ints
-from sigmaq.scheduling.placement import Timetable
+from sigmaq.scheduling.timetable import Timetable
 
 
 class Board(NamedTuple):

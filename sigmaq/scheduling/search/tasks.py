@@ -7,10 +7,10 @@ import numpy as np
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.instance import Instance, Ints
 from sigmaq.scheduling.orderings import sequence_of
-from sigmaq.scheduling.placement import Timetable
 from sigmaq.scheduling.search.incumbent import Incumbent
 from sigmaq.scheduling.search.sampling import picks_by
 from sigmaq.scheduling.search.task_moves import Board, anneal_tasks, run_through, tally
+from sigmaq.scheduling.timetable import Timetable
 
 SOFTEST, HARDEST = 0.08, 0.0005  # the excess that a job's target allows, over its completion time
 HEAT = 0.006  # in a job's weight × softness

@@ -1,30 +1,14 @@
 """List-LPT: from an order of subjobs to a machine and a start for every task."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from sigmaq.scheduling.compiling import inlined_kernel, kernel
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.measures import Measures
 from sigmaq.scheduling.prefetching import prefetch
+from sigmaq.scheduling.timetable import Timetable
 
 AHEAD = 6  # subjobs
-
-
-class Timetable(NamedTuple):
-    machine: Ints  # by task: the machine's index within its cluster
-    start: Floats  # by task
-    end: Floats  # by task
-    completion: Floats  # by job
-
-    @classmethod
-    def blank(cls, instance: Instance) -> "Timetable":
-        tasks, jobs = len(instance.duration), len(instance.weight)
-        return cls(np.empty(tasks, np.int64), np.empty(tasks), np.empty(tasks), np.zeros(jobs))
-
-    def objective(self, instance: Instance) -> float:
-        return float((instance.weight * np.maximum(self.completion, instance.due)).sum())
 
 
 def list_lpt(instance: Instance, measures: Measures, sequence: Ints) -> Timetable:

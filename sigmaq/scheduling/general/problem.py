@@ -1,4 +1,4 @@
-"""An instance with its dependencies, and the paths and groups that follow from them."""
+"""An instance with its waits and demands, and the paths, pools and groups that follow from them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,17 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from sigmaq.scheduling.demands import Demands
+from sigmaq.scheduling.general.graph import Edges, Graph, graph_of
+from sigmaq.scheduling.general.grouping import groups, owners
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.labels import greatest, totals
 from sigmaq.scheduling.measures import NEGLIGIBLE, Measures, measure
-from sigmaq.scheduling.pipelines.graph import Edges, Graph, graph_of
-from sigmaq.scheduling.pipelines.grouping import groups, owners
 from sigmaq.scheduling.pooling.pools import Pools, clusters_as_pools, pools_of
 from sigmaq.scheduling.proxy import Proxy, proxy_of
 
 
 @dataclass(frozen=True, eq=False)
-class Pipelines:
+class Problem:
     """A job may have no subjobs. It then ends with its running tasks and its parents.
 
     With `demands` there need be no edges.
@@ -41,13 +41,13 @@ class Pipelines:
         return proxy_of(self.instance, self.demands)
 
     @property
-    def pinned(self) -> "Pipelines":
+    def pinned(self) -> "Problem":
         """The same jobs with one plain subjob at each site, which is what orders are made of."""
         return self._of_proxy if self.demands else self
 
     @cached_property
-    def _of_proxy(self) -> "Pipelines":
-        return Pipelines(self.proxy.instance, self.edges, self.busy_for)
+    def _of_proxy(self) -> "Problem":
+        return Problem(self.proxy.instance, self.edges, self.busy_for)
 
     @cached_property
     def pools(self) -> Pools:

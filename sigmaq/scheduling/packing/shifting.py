@@ -7,51 +7,51 @@ fade with time, so changes that lie far apart are tried at once, and those that 
 import numpy as np
 
 from sigmaq.scheduling.dispatch.state import NONE
+from sigmaq.scheduling.general.problem import Problem
 from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.labels import greatest, totals
-from sigmaq.scheduling.pipelines.packing import Packing
-from sigmaq.scheduling.pipelines.placing import Placing
-from sigmaq.scheduling.pipelines.problem import Pipelines
+from sigmaq.scheduling.packing.packer import Packing
+from sigmaq.scheduling.packing.repacker import Repacker
 
 JOBS_PER_SHIFT = 40  # at least, in one trial
 SPREAD = 1.5  # the standard deviation of the logarithm of a shift
 JUSTIFIED = 0.25  # the share of trials that are justified too
 
 
-def search_shifts(pipelines: Pipelines, placing: Placing, random: np.random.Generator) -> None:
-    """Go on until the best packing is optimal, or `placing` has spent its budget."""
-    shifter, current = _Shifter(pipelines, random), placing.best
-    while current and not placing.is_optimal:
+def search_shifts(problem: Problem, repacker: Repacker, random: np.random.Generator) -> None:
+    """Go on until the best packing is optimal, or `repacker` has spent its budget."""
+    shifter, current = _Shifter(problem, random), repacker.best
+    while current and not repacker.is_optimal:
         begins = shifter.stretches(current)
         stretch = begins.searchsorted(current.start, side="right") - 1
-        hosts = placing.hosts(current)
+        hosts = repacker.hosts(current)
         shift = shifter.shifts(current, stretch)
         turns = shifter.after_parents(current, current.start + shift)
         # If every task could change host, one shift would unsettle all that follows.
-        trial = placing.in_order_of(turns, np.where(shift, NONE, hosts))
+        trial = repacker.in_order_of(turns, np.where(shift, NONE, hosts))
         if random.random() < JUSTIFIED:
-            trial = placing.justified(trial, homes=placing.hosts(trial))
+            trial = repacker.justified(trial, homes=repacker.hosts(trial))
             turns = shifter.after_parents(current, trial.start)
         helped = shifter.gains(current, trial, begins) > 0
         if helped.any() and not helped.all():
             kept = helped[stretch]
-            homes = np.where(kept, placing.hosts(trial), hosts)
-            chosen = placing.in_order_of(np.where(kept, turns, current.start), homes)
-            trial = min(chosen, trial, key=placing.cost)
-        if placing.cost(trial) <= placing.cost(current):
+            homes = np.where(kept, repacker.hosts(trial), hosts)
+            chosen = repacker.in_order_of(np.where(kept, turns, current.start), homes)
+            trial = min(chosen, trial, key=repacker.cost)
+        if repacker.cost(trial) <= repacker.cost(current):
             current = trial
 
 
 class _Shifter:
-    def __init__(self, pipelines: Pipelines, random: np.random.Generator) -> None:
-        self._instance = instance = pipelines.instance
+    def __init__(self, problem: Problem, random: np.random.Generator) -> None:
+        self._instance = instance = problem.instance
         self._random = random
         sizes = np.diff(instance.first_task)
         self._job = instance.job.repeat(sizes)  # by task
         self._release = instance.release.repeat(sizes)  # by task
-        self._is_parent = np.diff(pipelines.graph.first_edge) > 0
+        self._is_parent = np.diff(problem.graph.first_edge) > 0
         self._first_task = instance.first_task[instance.first_subjob]
-        self._stake = pipelines.graph.up(instance.weight) / np.diff(self._first_task)
+        self._stake = problem.graph.up(instance.weight) / np.diff(self._first_task)
 
     def stretches(self, packing: Packing) -> Floats:
         """When each of the stretches of time begins, in each of which one shift is made."""

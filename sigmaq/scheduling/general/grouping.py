@@ -6,9 +6,9 @@ import numpy as np
 
 from sigmaq.scheduling.compiling import kernel
 from sigmaq.scheduling.dispatch.state import NONE
+from sigmaq.scheduling.general.graph import Graph
 from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.measures import NEGLIGIBLE
-from sigmaq.scheduling.pipelines.graph import Graph
 
 
 def owners(graph: Graph, weight: Floats) -> Ints:
@@ -33,14 +33,14 @@ def _find_owners(graph: Graph, heaviest_below: Floats, weight: Floats, owner: In
                 owner[job] = owner[child]
 
 
-class _Pools(NamedTuple):
-    """Each pool has a skew heap of the edges into it, by their parents' weight for load."""
+class _Groups(NamedTuple):
+    """Each group has a skew heap of the edges into it, by their parents' weight for load."""
 
-    leader: Ints  # by job: a later job of its pool, or itself
+    leader: Ints  # by job: a later job of its group, or itself
     weight: Floats  # by leader
     load: Floats  # by leader
     heap: Ints  # by leader
-    key: Floats  # by edge: at most the ratio of its parent's pool, which only rises
+    key: Floats  # by edge: at most the ratio of its parent's group, which only rises
     left: Ints  # by edge
     right: Ints  # by edge
 
@@ -53,7 +53,7 @@ def groups(graph: Graph, weight: Floats, load: Floats, promise: Floats) -> Ints:
     turns by `promise`, in which no child exceeds its parent.
     """
     jobs, edges = len(weight), len(graph.child)
-    pools = _Pools(
+    forming = _Groups(
         leader=np.arange(jobs),
         weight=weight.copy(),
         load=load + NEGLIGIBLE,
@@ -62,51 +62,51 @@ def groups(graph: Graph, weight: Floats, load: Floats, promise: Floats) -> Ints:
         left=np.full(edges, NONE),
         right=np.full(edges, NONE),
     )
-    _pool(graph, graph.order[(-promise[graph.order]).argsort(kind="stable")], pools)
+    _merge(graph, graph.order[(-promise[graph.order]).argsort(kind="stable")], forming)
     first = np.full(jobs, jobs)
-    np.minimum.at(first, pools.leader, np.arange(jobs))
-    number: Ints = (first[pools.leader] == np.arange(jobs)).cumsum() - 1
-    return number.take(first[pools.leader])
+    np.minimum.at(first, forming.leader, np.arange(jobs))
+    number: Ints = (first[forming.leader] == np.arange(jobs)).cumsum() - 1
+    return number.take(first[forming.leader])
 
 
 @kernel
-def _pool(graph: Graph, turns: Ints, pools: _Pools) -> None:
-    leader, weight, load, heap = pools.leader, pools.weight, pools.load, pools.heap
+def _merge(graph: Graph, turns: Ints, forming: _Groups) -> None:
+    leader, weight, load, heap = forming.leader, forming.weight, forming.load, forming.heap
     for job in turns:
-        while heap[job] != NONE and pools.key[heap[job]] < weight[job] / load[job]:
+        while heap[job] != NONE and forming.key[heap[job]] < weight[job] / load[job]:
             edge = heap[job]
-            heap[job] = _meld(pools, pools.left[edge], pools.right[edge])
+            heap[job] = _meld(forming, forming.left[edge], forming.right[edge])
             above = graph.parent[edge]
             while leader[above] != above:
                 leader[above] = leader[leader[above]]
                 above = leader[above]
             if above == job:
                 continue
-            if pools.key[edge] < weight[above] / load[above]:
-                pools.key[edge] = weight[above] / load[above]
-                pools.left[edge] = pools.right[edge] = NONE
-                heap[job] = _meld(pools, heap[job], edge)
+            if forming.key[edge] < weight[above] / load[above]:
+                forming.key[edge] = weight[above] / load[above]
+                forming.left[edge] = forming.right[edge] = NONE
+                heap[job] = _meld(forming, heap[job], edge)
             else:
                 leader[above] = job
                 weight[job] += weight[above]
                 load[job] += load[above]
-                heap[job] = _meld(pools, heap[job], heap[above])
+                heap[job] = _meld(forming, heap[job], heap[above])
         for edge in range(graph.first_edge[job], graph.first_edge[job + 1]):
-            pools.key[edge] = weight[job] / load[job]
-            heap[graph.child[edge]] = _meld(pools, heap[graph.child[edge]], edge)
+            forming.key[edge] = weight[job] / load[job]
+            heap[graph.child[edge]] = _meld(forming, heap[graph.child[edge]], edge)
     for place in range(len(turns) - 1, -1, -1):
         leader[turns[place]] = leader[leader[turns[place]]]
 
 
 @kernel
-def _meld(pools: _Pools, top: int, other: int) -> int:
-    if top == NONE or (other != NONE and pools.key[other] < pools.key[top]):
+def _meld(forming: _Groups, top: int, other: int) -> int:
+    if top == NONE or (other != NONE and forming.key[other] < forming.key[top]):
         top, other = other, top
     node = top
     while other != NONE:
-        below = pools.right[node]
-        if below == NONE or pools.key[other] < pools.key[below]:
+        below = forming.right[node]
+        if below == NONE or forming.key[other] < forming.key[below]:
             below, other = other, below
-        pools.right[node] = pools.left[node]
-        pools.left[node] = node = below
+        forming.right[node] = forming.left[node]
+        forming.left[node] = node = below
     return top

@@ -5,25 +5,24 @@ import math
 import numpy as np
 
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.dispatch.clock import Seats
+from sigmaq.scheduling.general.problem import Problem
 from sigmaq.scheduling.instance import Floats, Ints
-from sigmaq.scheduling.pipelines.packing import Packer, Packing
-from sigmaq.scheduling.pipelines.problem import Pipelines
-from sigmaq.scheduling.placement import Timetable
+from sigmaq.scheduling.packing.packer import Packer, Packing
+from sigmaq.scheduling.timetable import Seats, Timetable
 
 TRIAL_STEPS = 20_000  # what trying an order costs, besides its tasks
 
 
-class Placing:
+class Repacker:
     """Packs tasks, and remembers the best packing."""
 
-    def __init__(self, pipelines: Pipelines, budget: Budget, lower_bound: float) -> None:
-        self._instance = pipelines.instance
+    def __init__(self, problem: Problem, budget: Budget, lower_bound: float) -> None:
+        self._instance = problem.instance
         self._lower_bound = lower_bound
         self._budget = budget
-        self._packer = Packer(pipelines)
+        self._packer = Packer(problem)
         # Ties in time are broken by this order, which keeps parents first.
-        self._tasks = self._packer.tasks_of(pipelines.graph.order)
+        self._tasks = self._packer.tasks_of(problem.graph.order)
         self.best: Packing | None = None
 
     def cost(self, packing: Packing) -> float:

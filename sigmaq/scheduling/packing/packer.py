@@ -11,14 +11,13 @@ import numpy as np
 
 from sigmaq.scheduling.budget import PIECE, Budget
 from sigmaq.scheduling.compiling import inlined_kernel, kernel
-from sigmaq.scheduling.dispatch.clock import Seats
 from sigmaq.scheduling.dispatch.state import NONE
+from sigmaq.scheduling.general.graph import Edges, Graph, graph_of
+from sigmaq.scheduling.general.problem import Problem
 from sigmaq.scheduling.instance import Floats, Ints, spans
-from sigmaq.scheduling.pipelines.graph import Edges, Graph, graph_of
-from sigmaq.scheduling.pipelines.lanes import Lanes, find, occupy
-from sigmaq.scheduling.pipelines.problem import Pipelines
-from sigmaq.scheduling.pipelines.ways import Ways, tiers_held, ways_of
-from sigmaq.scheduling.placement import Timetable
+from sigmaq.scheduling.packing.lanes import Lanes, find, occupy
+from sigmaq.scheduling.packing.ways import Ways, tiers_held, ways_of
+from sigmaq.scheduling.timetable import Seats, Timetable
 
 LOOKS_PER_STEP = 8
 
@@ -66,17 +65,17 @@ class _Seating(NamedTuple):
 class Packer:
     """In every list of `tasks`, a job's come after all of its parents'. Machines start idle."""
 
-    def __init__(self, pipelines: Pipelines) -> None:
-        self._instance = instance = pipelines.instance
-        self._graph = graph = pipelines.graph
+    def __init__(self, problem: Problem) -> None:
+        self._instance = instance = problem.instance
+        self._graph = graph = problem.graph
         self._reversed = graph_of(Edges(graph.child, graph.parent), len(graph.order))
-        self._demands = pipelines.demands
-        self._ways, self._tiers = ways, _ = ways_of(instance, pipelines.demands)
+        self._demands = problem.demands
+        self._ways, self._tiers = ways, _ = ways_of(instance, problem.demands)
         subjob = np.arange(len(instance.job)).repeat(np.diff(instance.first_task))
         self._work = _Work(subjob, instance.duration, instance.job, np.full_like(subjob, NONE))
         self._first_task = instance.first_task[instance.first_subjob]  # by job
         self._tasks = np.diff(self._first_task)
-        self._in_turn = _in_turn(pipelines, subjob)
+        self._in_turn = _in_turn(problem, subjob)
         self._lanes = Lanes.blank(len(ways.size))
         claims = np.diff(ways.first_claim).max() + 2
         self._trial = _Trial(np.empty(len(ways.speed)), *np.empty((3, 2, claims), np.int64))
@@ -170,12 +169,12 @@ class Packer:
         return packing
 
 
-def _in_turn(pipelines: Pipelines, subjob: Ints) -> Ints:
+def _in_turn(problem: Problem, subjob: Ints) -> Ints:
     """The tasks job by job, and within a job as workers would take them."""
-    if not pipelines.demands:
+    if not problem.demands:
         return np.arange(len(subjob))
-    turn = pipelines.proxy.turns.argsort()[pipelines.demands.first_site[:-1]]
-    return spans(pipelines.instance.first_task, np.lexsort((turn, pipelines.instance.job)))
+    turn = problem.proxy.turns.argsort()[problem.demands.first_site[:-1]]
+    return spans(problem.instance.first_task, np.lexsort((turn, problem.instance.job)))
 
 
 @kernel

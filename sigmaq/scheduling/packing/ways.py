@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sigmaq.scheduling.demands import Demands, whole_clusters
-from sigmaq.scheduling.instance import Floats, Instance, Ints, spans
+from sigmaq.scheduling.instance import Floats, Instance, Ints, spans, work_of
 from sigmaq.scheduling.labels import totals
 
 _UNLIMITED = 2**62  # MiB, for a host with no limit on memory
@@ -135,7 +135,7 @@ def _windows(tiers: Tiers, demands: Demands, clusters: int) -> tuple[Ints, Ints]
 
 def _pressure(instance: Instance, demands: Demands) -> Floats:
     """By cluster: its load, if each subjob were spread evenly over its sites."""
-    area = np.add.reduceat(instance.duration, instance.first_task[:-1]) * demands.cpus
+    area = work_of(instance) * demands.cpus
     part = (area / np.diff(demands.first_site))[demands.place_subjob]
     power = np.add.reduceat(instance.speed, instance.first_machine[:-1])
     return totals(demands.site, part, len(power)) / power

@@ -1,4 +1,4 @@
-"""LP1 for pipelines: each job also ends at least its own length after each of its parents.
+"""LP1 on pools, in which each job also ends at least its own length after each of its parents.
 
 It is solved like LP1 at scale, by multiplicative updates on the dual. A job may pass a share of its
 weight to each parent, which earns that share of its length and makes the parent as much heavier.
@@ -12,15 +12,15 @@ import numpy as np
 
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.compiling import kernel
+from sigmaq.scheduling.general.graph import Edges, graph_of
+from sigmaq.scheduling.general.problem import Problem
 from sigmaq.scheduling.instance import Floats, Instance, Ints
 from sigmaq.scheduling.labels import greatest, least, totals
 from sigmaq.scheduling.lp1.bracket import Bracket
-from sigmaq.scheduling.lp1.dual import NEGLIGIBLE, ROUND_STEPS, smith
+from sigmaq.scheduling.lp1.dual import LEAST_SCORE, ROUND_STEPS, smith
 from sigmaq.scheduling.lp1.releases import Releases
 from sigmaq.scheduling.measures import Measures
 from sigmaq.scheduling.mussq import mussq
-from sigmaq.scheduling.pipelines.graph import Edges, graph_of
-from sigmaq.scheduling.pipelines.problem import Pipelines
 
 QUICK_GAP, QUICK_ROUNDS = 0.01, 200
 QUICK_STEPS = 2_000_000
@@ -48,27 +48,27 @@ class _Split(NamedTuple):
     scratch: Floats  # by node
 
 
-def quick_bracket(pipelines: Pipelines) -> Bracket:
+def quick_bracket(problem: Problem) -> Bracket:
     """A bracket for about the cost of a plan."""
-    size = len(pipelines.pools.job) + len(pipelines.edges.child) + 1
+    size = len(problem.pools.job) + len(problem.edges.child) + 1
     rounds = min(max(QUICK_STEPS // (3 * size), LEAST_ROUNDS), QUICK_ROUNDS)
-    return solve_relaxation(pipelines, QUICK_GAP, rounds, Budget())
+    return solve_relaxation(problem, QUICK_GAP, rounds, Budget())
 
 
-def solve_relaxation(pipelines: Pipelines, gap: float, rounds: int, budget: Budget) -> Bracket:
+def solve_relaxation(problem: Problem, gap: float, rounds: int, budget: Budget) -> Bracket:
     """Narrow the bracket to `gap`, or as nearly as the rounds and the budget allow."""
-    instance, measures, into = _folded(pipelines)
-    node = pipelines.graph.order.argsort()  # by job
-    limits, queued = _limits(pipelines, instance, node)
+    instance, measures, into = _folded(problem)
+    node = problem.graph.order.argsort()  # by job
+    limits, queued = _limits(problem, instance, node)
     limits.base[queued] = measures.solo
     nodes, count = len(limits.weight), len(limits.base)
     split = _Split(*np.zeros((4, count)), *np.zeros((2, nodes + 1)))
     _reweigh(limits, split, 1.0, 1.0)
-    charged = pipelines.floor
-    best = Bracket(float(pipelines.instance.weight @ charged), math.inf, split.point)
-    if pipelines.demands:  # among many pools, the splits take long to find the few that matter
+    charged = problem.floor
+    best = Bracket(float(problem.instance.weight @ charged), math.inf, split.point)
+    if problem.demands:  # among many pools, the splits take long to find the few that matter
         best = best._replace(lower=max(best.lower, mussq(instance, measures, charged)[1]))
-    ends = _queueing(pipelines, instance, measures, into)
+    ends = _queueing(problem, instance, measures, into)
     for number in range(1, rounds + 1):
         limits.base[queued] = ends(split.share[queued])
         lower = float((split.share * limits.base).sum())
@@ -80,15 +80,15 @@ def solve_relaxation(pipelines: Pipelines, gap: float, rounds: int, budget: Budg
     return best._replace(point=best.point[node])
 
 
-def _folded(pipelines: Pipelines) -> tuple[Instance, Measures, Ints]:
+def _folded(problem: Problem) -> tuple[Instance, Measures, Ints]:
     """Each job's load given to its owner, since one large load proves more than its pieces.
 
     In LP1, half of `solo` is how long before its job's end the mean moment of a load must lie. A
     piece lies before the path from it to its owner, and pieces cannot share the whole cluster.
     """
-    owner, own = pipelines.owner, pipelines.pools
-    instance, measures, into = pipelines.merged(owner, len(owner))
-    tail = pipelines.tails(owner)[own.job]
+    owner, own = problem.owner, problem.pools
+    instance, measures, into = problem.merged(owner, len(owner))
+    tail = problem.tails(owner)[own.job]
     pieces = np.lexsort((tail, into))
     follows = np.diff(into[pieces]) == 0
     stacked = graph_of(Edges(pieces[:-1][follows], pieces[1:][follows]), len(pieces))
@@ -102,21 +102,21 @@ def _folded(pipelines: Pipelines) -> tuple[Instance, Measures, Ints]:
 
 
 def _queueing(
-    pipelines: Pipelines, folded: Instance, measures: Measures, into: Ints
+    problem: Problem, folded: Instance, measures: Measures, into: Ints
 ) -> Callable[[Floats], Floats]:
     """From each folded subjob's share of weight to the ends that cost the least."""
-    if pipelines.demands:
-        graph, pools = pipelines.graph, pipelines.pools
-        ready = greatest(graph.child, pipelines.earliest[graph.parent], len(graph.order))
+    if problem.demands:
+        graph, pools = problem.graph, problem.pools
+        ready = greatest(graph.child, problem.earliest[graph.parent], len(graph.order))
         release = least(into, np.maximum(pools.opens, ready[pools.job]), len(folded.job))
         if release.any():
             return Releases(folded._replace(release=release), measures).ends
     return lambda share: smith(folded, measures, share)[1]
 
 
-def _limits(pipelines: Pipelines, folded: Instance, node: Ints) -> tuple[_Limits, Ints]:
+def _limits(problem: Problem, folded: Instance, node: Ints) -> tuple[_Limits, Ints]:
     """The limits, and which of them are the places of the folded subjobs."""
-    instance, graph = pipelines.instance, pipelines.graph
+    instance, graph = problem.instance, problem.graph
     dated = instance.due.nonzero()[0]
     charge, spare = len(node) + np.arange(len(dated)), len(node) + len(dated)
     weight = np.zeros(spare)
@@ -127,8 +127,8 @@ def _limits(pipelines: Pipelines, folded: Instance, node: Ints) -> tuple[_Limits
     parent, child = graph.parent[telling], graph.child[telling]
     kinds = [
         np.broadcast_arrays(node[folded.job], spare, 0.0),
-        np.broadcast_arrays(node, spare, pipelines.earliest),
-        np.broadcast_arrays(node[child], node[parent], pipelines.length[child]),
+        np.broadcast_arrays(node, spare, problem.earliest),
+        np.broadcast_arrays(node[child], node[parent], problem.length[child]),
         np.broadcast_arrays(charge, node[dated], 0.0),
         np.broadcast_arrays(charge, spare, instance.due[dated]),
     ]
@@ -161,7 +161,7 @@ def _reweigh(limits: _Limits, split: _Split, blend: float, step: float) -> float
         expected[node] = mean
         for limit in range(first, last):
             split.score[limit] -= top
-            split.part[limit] = math.exp(max(split.score[limit], NEGLIGIBLE))
+            split.part[limit] = math.exp(max(split.score[limit], LEAST_SCORE))
             total += split.part[limit]
         for limit in range(first, last):
             split.part[limit] /= total

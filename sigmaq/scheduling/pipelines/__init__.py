@@ -1,1 +1,0 @@
-"""Scheduling where jobs wait for others, or tasks are movable or wide."""
