@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 
 log = logging.getLogger("sigmaq.client")
@@ -42,13 +43,18 @@ class Lane:
                 pass
 
     def _run(self) -> None:
-        while True:
+        while work := self._next():
             try:
-                self._work.get(timeout=_LINGER_SECONDS)()
-            except Empty:
-                with self._lock:
-                    if self._work.empty():
-                        self._thread = None
-                        return
+                work()
             except BaseException:  # a callback may even call `sys.exit`
                 log.exception("exception in the %s thread", self._name)
+
+    def _next(self) -> Callable[[], object] | None:
+        """None once the thread has given up its place."""
+        while True:
+            with suppress(Empty):
+                return self._work.get(timeout=_LINGER_SECONDS)
+            with self._lock:
+                if self._work.empty():
+                    self._thread = None
+                    return None

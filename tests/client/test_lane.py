@@ -1,0 +1,15 @@
+"""The thread on which futures' callbacks run."""
+
+from queue import Empty, SimpleQueue
+
+from sigmaq.client.futures.lane import Lane
+
+
+def test_a_callback_that_finds_its_own_queue_empty_is_logged_and_the_next_runs(caplog):
+    lane = Lane("callbacks")
+    ran = []
+    lane.put(SimpleQueue().get_nowait)
+    lane.put(lambda: ran.append("next"))
+    lane.flush()
+    assert [record.exc_info[0] for record in caplog.records] == [Empty]
+    assert ran == ["next"]
