@@ -1,12 +1,11 @@
 """Putting parcels, such as jobs' `files`, into a request."""
 
 import base64
-import re
 from collections.abc import Iterable
 
 from sigmaq.client.api import Document
 from sigmaq.errors import InputError
-from sigmaq.parcels import DIGEST_PATTERN, digest_of
+from sigmaq.parcels import digest_of, is_packed
 from sigmaq.text.wording import quote
 
 
@@ -35,7 +34,7 @@ def with_parcels(workload: Document) -> Document:
     jobs = []
     for job in workload["jobs"]:
         paths = tuple(job.get("files", ()))
-        if paths and (paths[1:] or not re.fullmatch(DIGEST_PATTERN, paths[0])):
+        if paths and not is_packed(paths):
             if paths not in parcels:
                 parcels[paths] = _packed_for(job["name"], paths)
             job = job | {"files": [parcels[paths].digest]}

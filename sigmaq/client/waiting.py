@@ -14,10 +14,12 @@ from sigmaq.text.wording import counted
 
 OUTAGE_SECONDS = 300.0  # enough for a restart or an upgrade; a script must not hang for ever
 
+OUTAGE_PAUSE_SECONDS = 0.25  # between futures' tries during one
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0
 _PAUSE_PER_SECOND_WAITED = 0.1  # so that the end is noticed at most a tenth late
 _PAUSE_PER_SECOND_ASKING = 4.0  # so that a costly poll leaves the coordinator mostly alone
 _LEAST_PATIENCE, _MOST_PATIENCE = 2.0, 30.0  # for one answer
+_COUNTS = ("jobs", "jobs_ended", "tasks", "tasks_ended")
 
 
 class Progress(NamedTuple):
@@ -81,11 +83,11 @@ class _Tally:
             if not part or part["jobs_ended"] < part["jobs"]:
                 self._parts[ranges] = api.get("/v1/progress", ids=ranges)
         parts = self._parts.values()
-        jobs, ended, tasks, done = (sum(p[name] for p in parts) for name in Progress._fields[:4])
-        if jobs < len(set(self._ids)):
+        totals = {name: sum(part[name] for part in parts) for name in _COUNTS}
+        if totals["jobs"] < len(set(self._ids)):
             fetch(api, self._ids)  # names the job that is missing
         obstacles = dict.fromkeys(obstacle for part in parts for obstacle in part["obstacles"])
-        return Progress(jobs, ended, tasks, done, list(obstacles))
+        return Progress(**totals, obstacles=list(obstacles))
 
 
 def _pause(waited: float, asking: float) -> float:

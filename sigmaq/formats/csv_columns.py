@@ -126,17 +126,11 @@ class Header:
             )
         if heading.unit and heading.column == "memory":
             if not (found := _MEMORY_UNIT.fullmatch(heading.unit)):
-                raise ValueError(
-                    f"the unit of the column {quote(self.cells[position])} is unknown: "
-                    "use KB, MB, GB or TB"
-                )
+                raise _unknown_unit(self.cells[position], "KB, MB, GB or TB")
             self.memory_unit = found[1]
         if heading.unit and COLUMNS[heading.column].holds == "time":
             if not (unit := _unit(heading.unit)):
-                raise ValueError(
-                    f"the unit of the column {quote(self.cells[position])} is unknown: "
-                    "use ms, s, min, h or days"
-                )
+                raise _unknown_unit(self.cells[position], "ms, s, min, h or days")
             self.seconds_per_unit[heading.column] = read_seconds(f"1{unit}")
 
     def _ignore(self, cell: str) -> None:
@@ -155,6 +149,10 @@ class Header:
                     f"unknown column {quote(cell)}: did you mean {quote(column)}?\n{way_out}"
                 )
         self.ignored.append(cell)
+
+
+def _unknown_unit(cell: str, known: str) -> ValueError:
+    return ValueError(f"the unit of the column {quote(cell)} is unknown: use {known}")
 
 
 def trimmed(cells: list[str]) -> list[str]:

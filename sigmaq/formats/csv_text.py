@@ -256,8 +256,7 @@ def _state(stated: dict[str, _Stated], column: str, new: _Stated) -> None:
     first = stated.setdefault(column, new)
     if first.value != new.value:
         scope = "at each cluster" if COLUMNS[column].owner == "subjob" else "for all its rows"
-        said = f"{first.value:g}" if column in _NUMERIC else quote(first.value)
-        raise ValueError(f"line {first.line} says {said}: a job has one {column} {scope}")
+        raise ValueError(f"line {first.line} says {first.value:g}: a job has one {column} {scope}")
 
 
 def _describe(name: str, job: _Job) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sigmaq.errors import InputError
 from sigmaq.model.cluster import Cluster
-from sigmaq.model.shapes import PLAIN, Capacity, Shape
+from sigmaq.model.shapes import PLAIN, Capacity, Shape, one_of_each_size
 from sigmaq.model.subjob import Part, Sites, Subjob, spell_sites
 from sigmaq.model.workload import Job, Workload
 from sigmaq.text.memory import spell_memory
@@ -15,7 +15,7 @@ class Room:
     """The clusters' hosts. Where no more can join, a task that fits none would wait for ever."""
 
     def __init__(self, clusters: Sequence[Cluster]) -> None:
-        self._hosts = {cluster.name: _kinds_of_host(cluster) for cluster in clusters}
+        self._hosts = {cluster.name: one_of_each_size(cluster.capacities()) for cluster in clusters}
         self._found: dict[tuple[Sites, Shape], tuple[str, ...]] = {}
 
     def sites(self, job: Job, subjob: Subjob, part: Part) -> tuple[str, ...]:
@@ -56,11 +56,6 @@ def require_room(workload: Workload) -> None:
             for part in subjob.parts():
                 if part.shape != PLAIN or subjob.cluster is None:
                     room.sites(job, subjob, part)
-
-
-def _kinds_of_host(cluster: Cluster) -> list[Capacity]:
-    kinds = {(len(host.machines), host.memory, host.gpus): host for host in cluster.capacities()}
-    return list(kinds.values())
 
 
 def _shortfall(shape: Shape, hosts: list[Capacity]) -> str:

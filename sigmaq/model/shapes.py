@@ -1,6 +1,7 @@
 """What a task holds while it runs, and what a host has to give."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from sigmaq.text.memory import spell_memory
@@ -31,3 +32,8 @@ class Capacity(NamedTuple):
     def holds(self, shape: Shape) -> bool:
         cpus, memory, gpus = shape
         return cpus <= len(self.machines) and memory <= self.memory and gpus <= self.gpus
+
+
+def one_of_each_size(hosts: Iterable[Capacity]) -> list[Capacity]:
+    """Enough of the hosts to tell what they can hold."""
+    return list({(len(host.machines), host.memory, host.gpus): host for host in hosts}.values())

@@ -3,7 +3,6 @@
 import base64
 import binascii
 import io
-import re
 from functools import cached_property
 from typing import Self
 
@@ -14,7 +13,7 @@ from sigmaq.errors import InputError, TooLargeError
 from sigmaq.model import fields
 from sigmaq.model.validation import RuleError
 from sigmaq.model.workload import Job, Workload
-from sigmaq.parcels import BY_NAME, DIGEST_PATTERN, digest_of
+from sigmaq.parcels import BY_NAME, digest_of, is_packed
 from sigmaq.parcels.unpacking import check_archive
 from sigmaq.text.wording import quote
 
@@ -40,7 +39,7 @@ class Submission(Workload):
     def _attaches_sound_parcels(self) -> Self:
         unchecked = dict(self.contents)
         for index, job in enumerate(self.jobs):
-            if job.files[1:] or (job.files and not re.fullmatch(DIGEST_PATTERN, job.files[0])):
+            if job.files and not is_packed(job.files):
                 raise RuleError(
                     f"has {quote(job.files[-1])}, but a coordinator reads no paths: give the one "
                     "digest of a zip archive in `parcels`, as the client and `sigmaq submit` do",

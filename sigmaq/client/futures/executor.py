@@ -11,7 +11,7 @@ from sigmaq.client.futures import functions
 from sigmaq.client.futures.arguments import Arguments, parent_of
 from sigmaq.client.futures.future import Future, Stream, Ticket
 from sigmaq.client.futures.hub import Hub
-from sigmaq.client.futures.sending import Submission
+from sigmaq.client.futures.sending import Outgoing
 from sigmaq.client.futures.settings import read_settings, read_sites
 from sigmaq.client.parcels import Parcel
 from sigmaq.client.records import job_ids
@@ -189,7 +189,7 @@ class Executor(futures.Executor):
         ]
         every = [each for there in tasks.values() for each in there]
         given = [job for each in every for job in each.inputs.values() if isinstance(job, Ticket)]
-        submission = Submission(
+        outgoing = Outgoing(
             ticket=ticket,
             job={"name": function.name, **settings.job, "subjobs": subjobs},
             parents=settings.parents + given,
@@ -198,7 +198,7 @@ class Executor(futures.Executor):
         )
         with self._changed:
             self._require_open()
-            self._hub.sending.add(submission)
+            self._hub.sending.add(outgoing)
             self._open.add(ticket)
 
     def _task_settings(self) -> Document:

@@ -10,14 +10,13 @@ from sigmaq.client.api import Api, Document, new_key
 from sigmaq.client.futures.future import Ticket
 from sigmaq.client.futures.lane import Lane
 from sigmaq.client.jobs import runs
-from sigmaq.client.waiting import OUTAGE_SECONDS, silence
+from sigmaq.client.waiting import OUTAGE_PAUSE_SECONDS, OUTAGE_SECONDS, silence
 from sigmaq.errors import NotFoundError, SigmaqError
 from sigmaq.limits import MAX_FOLLOWED_RANGES
 
 log = logging.getLogger("sigmaq.client")
 
 _WAIT_SECONDS = 20  # under the patience of common proxies
-_OUTAGE_PAUSE_SECONDS = 0.25
 
 
 class Following:
@@ -60,7 +59,7 @@ class Following:
                 if time.monotonic() - heard > OUTAGE_SECONDS:
                     self._fail_all(outage)
                 self._tell([silence(self._api)])
-                time.sleep(_OUTAGE_PAUSE_SECONDS)
+                time.sleep(OUTAGE_PAUSE_SECONDS)
             except Exception as error:  # such as a revoked token
                 self._fail_all(error)
 
@@ -93,7 +92,7 @@ class Following:
         self._deliver(answer, tickets)
         if answer["submitted"]:  # its own answer is on the way
             with self._changed:
-                self._changed.wait_for(lambda: self.next_key != key, _OUTAGE_PAUSE_SECONDS)
+                self._changed.wait_for(lambda: self.next_key != key, OUTAGE_PAUSE_SECONDS)
 
     def _deliver(self, answer: Document, tickets: dict[int, Ticket]) -> None:
         self._seen = answer["seen"]

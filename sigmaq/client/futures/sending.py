@@ -12,17 +12,18 @@ from sigmaq.client.futures.following import Following
 from sigmaq.client.futures.future import Ticket
 from sigmaq.client.futures.lane import Lane
 from sigmaq.client.parcels import Parcel, encoded
-from sigmaq.client.waiting import OUTAGE_SECONDS
+from sigmaq.client.waiting import OUTAGE_PAUSE_SECONDS, OUTAGE_SECONDS
 from sigmaq.errors import AccessError, ConflictError, InputError, TooLargeError
 from sigmaq.limits import MAX_BODY_BYTES
 
 _MOST_JOBS = 1000  # in one request
 _MOST_BYTES = 4 * 2**20  # a request ends with the job that passes this
 _REMEMBERED_PARCELS = 10_000
-_OUTAGE_PAUSE_SECONDS = 0.25
 
 
-class Submission(NamedTuple):
+class Outgoing(NamedTuple):
+    """A job that has yet to be sent."""
+
     ticket: Ticket
     job: Document  # with a ticket wherever it names one of `parents`
     parents: list[Ticket]
@@ -36,22 +37,22 @@ class Sending:
         self._api = api
         self._following = following
         self._lock = threading.Lock()
-        self._queue: deque[Submission] = deque()
+        self._queue: deque[Outgoing] = deque()
         self._busy = False
         self._closed = False
         self._stored: set[str] = set()  # the digests of parcels that the coordinator should have
         self._heard = 0.0
 
-    def add(self, submission: Submission) -> None:
-        if submission.size > MAX_BODY_BYTES:
+    def add(self, outgoing: Outgoing) -> None:
+        if outgoing.size > MAX_BODY_BYTES:
             raise TooLargeError(
-                f"the job's arguments come to {submission.size:,} bytes, over the limit of "
+                f"the job's arguments come to {outgoing.size:,} bytes, over the limit of "
                 f"{MAX_BODY_BYTES:,}: submit a part at a time"
             )
         with self._lock:
             if self._closed:
                 raise RuntimeError("cannot schedule new futures after the client is closed")
-            self._queue.append(submission)
+            self._queue.append(outgoing)
             if not self._busy:
                 self._busy = True
                 self.lane.put(self._run)
@@ -67,21 +68,21 @@ class Sending:
         while group := self._next_group():
             self._send(group)
 
-    def _next_group(self) -> list[Submission]:
-        group: list[Submission] = []
+    def _next_group(self) -> list[Outgoing]:
+        group: list[Outgoing] = []
         parcels: set[str] = set()
         size = 0
         with self._lock:
             while self._queue and len(group) < _MOST_JOBS and size < _MOST_BYTES:
-                group.append(submission := self._queue.popleft())
-                size += submission.size
-                for parcel in submission.parcels:
+                group.append(outgoing := self._queue.popleft())
+                size += outgoing.size
+                for parcel in outgoing.parcels:
                     size += len(parcel.content) * (parcel.digest not in parcels)
                     parcels.add(parcel.digest)
             self._busy = bool(group)
         return group
 
-    def _send(self, group: list[Submission]) -> None:
+    def _send(self, group: list[Outgoing]) -> None:
         group = [each for each in group if not _inherits_an_end(each)]
         if not group:
             return
@@ -104,7 +105,7 @@ class Sending:
             ticket.sent.set()
         self._following.add(tickets)
 
-    def _post(self, group: list[Submission]) -> Document:
+    def _post(self, group: list[Outgoing]) -> Document:
         jobs = _documents(group)
         parcels = {parcel.digest: parcel for each in group for parcel in each.parcels}
         new = [parcel for digest, parcel in parcels.items() if digest not in self._stored]
@@ -129,33 +130,33 @@ class Sending:
             except OutageError:
                 if self._closed or time.monotonic() - self._heard > OUTAGE_SECONDS:
                     raise
-                time.sleep(_OUTAGE_PAUSE_SECONDS)
+                time.sleep(OUTAGE_PAUSE_SECONDS)
             else:
                 self._heard = time.monotonic()
                 return accepted
 
 
-def _inherits_an_end(submission: Submission) -> bool:
+def _inherits_an_end(outgoing: Outgoing) -> bool:
     """A job whose parent could not be stored fails for the same reason."""
-    for parent in submission.parents:
+    for parent in outgoing.parents:
         if parent.ended and parent.job_id is None and (error := parent.future.exception()):
-            submission.ticket.fail(error)
+            outgoing.ticket.fail(error)
             return True
     return False
 
 
-def _documents(group: list[Submission]) -> list[Document]:
+def _documents(group: list[Outgoing]) -> list[Document]:
     """The jobs, with names that differ, as they must within a request."""
     names: dict[Ticket, str] = {}
     used: set[str] = set()
     documents = []
-    for place, submission in enumerate(group, 1):
-        name = submission.job["name"]
+    for place, outgoing in enumerate(group, 1):
+        name = outgoing.job["name"]
         while name in used:
             name = f"{name[:200]} ({place})"
         used.add(name)
-        names[submission.ticket] = name
-        job = _linked(submission.job, names) if submission.parents else submission.job
+        names[outgoing.ticket] = name
+        job = _linked(outgoing.job, names) if outgoing.parents else outgoing.job
         documents.append(job | {"name": name})
     return documents
 

@@ -1,14 +1,24 @@
-"""How large each of a log's sites is."""
+"""How large each of a log's sites is, and how many CPUs make one machine."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Collection
 from itertools import accumulate
 
-from sigmaq.formats.logs.log import Log, Run
+from sigmaq import limits
+from sigmaq.formats.logs.log import Log, Options, Run
 
 Sites = dict[str, list[Run]]
 
 _LOAD = 0.8
+_SPARE_TASKS = 1_000_000  # tasks beyond one a row, past which a simulation is no longer quick
+
+
+def by_site(runs: list[Run]) -> Sites:
+    sites: Sites = defaultdict(list)
+    for run in runs:
+        sites[run.site].append(run)
+    return sites
 
 
 def site_cpus(sites: Sites, span: float, log: Log) -> tuple[dict[str, int], str]:
@@ -26,6 +36,29 @@ def site_cpus(sites: Sites, span: float, log: Log) -> tuple[dict[str, int], str]
         load = _LOAD
     cpus = {site: _for_load(runs, span, load) for site, runs in sites.items()}
     return cpus, f"enough for a load of {load:g}"
+
+
+def machine_size(runs: list[Run], cpus: Collection[int], log: Log) -> int:
+    """The CPUs that a machine stands for. `cpus` has each site's, unless machines are given."""
+    size = log.options.cpus_per_machine or _manageable_size(runs, cpus, log.options)
+    if size > 1:
+        log.notes.append(f"a machine stands for {size:,} CPUs (--cpus-per-machine)")
+    return size
+
+
+def _manageable_size(runs: list[Run], site_cpus: Collection[int], options: Options) -> int:
+    """The least power of two that keeps tasks and machines few enough."""
+    widest = (options.machines or limits.MAX_MACHINES) if options.keep_widths else 1
+    widths = Counter(run.cpus for run in runs)
+    budget = min(len(runs) + _SPARE_TASKS, limits.MAX_TASKS)
+    size = 1
+    while (
+        sum(rows * math.ceil(cpus / size / widest) for cpus, rows in widths.items()) > budget
+        or max(site_cpus, default=0) > size * limits.MAX_MACHINES
+        or sum(site_cpus) > size * (limits.MAX_TOTAL_MACHINES - limits.MAX_CLUSTERS)
+    ):
+        size *= 2
+    return size
 
 
 def work(runs: list[Run]) -> float:

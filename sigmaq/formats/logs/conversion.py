@@ -1,7 +1,6 @@
 """Converting a log or a benchmark instance to a workload."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,10 +9,10 @@ from typing import Any
 from sigmaq.errors import InputError
 from sigmaq.formats.bulk import collector_paused
 from sigmaq.formats.clusters import with_clusters
-from sigmaq.formats.logs.capacity import Sites, site_cpus, work
+from sigmaq.formats.logs.capacity import Sites, by_site, machine_size, site_cpus, work
 from sigmaq.formats.logs.catalogue import FORMATS, Trace
 from sigmaq.formats.logs.heads import head_of
-from sigmaq.formats.logs.jobs import describe, gather, machine_size, submitted, unique_names
+from sigmaq.formats.logs.jobs import describe, gather, submitted, unique_names
 from sigmaq.formats.logs.log import Log, Options, Run
 from sigmaq.formats.logs.recognition import other_format
 from sigmaq.formats.logs.widths import holding_the_widest, largest_hosts
@@ -101,9 +100,7 @@ def _read_trace(log: Log, form: Trace) -> dict[str, Any]:
         log.notes.append("this many jobs can take minutes to simulate; --max-jobs takes the start")
 
     runs = [run for job in jobs for run in job]
-    sites: Sites = defaultdict(list)
-    for run in runs:
-        sites[run.site].append(run)
+    sites = by_site(runs)
     ordered = sorted(sites, key=lambda site: (site.rstrip("0123456789"), len(site), site))
     wanted = (log.site_names.get(site, site) for site in ordered)
     names = dict(zip(ordered, unique_names(wanted), strict=True))
@@ -130,16 +127,14 @@ def _machines(sites: Sites, runs: list[Run], span: float, log: Log) -> tuple[dic
     """Each site's machines, and the CPUs that one machine stands for."""
     options = log.options
     if options.machines:
-        size = machine_size(runs, [], options)
+        size = machine_size(runs, [], log)
         machines = dict.fromkeys(sites, options.machines)
     else:
         cpus, origin = site_cpus(sites, span, log)
         log.notes.append(f"machines: {origin} (--machines, --cluster, --load)")
         cpus = holding_the_widest(cpus, sites, log)
-        size = machine_size(runs, cpus.values(), options)
+        size = machine_size(runs, cpus.values(), log)
         machines = {site: math.ceil(count / size) for site, count in cpus.items()}
-    if size > 1:
-        log.notes.append(f"a machine stands for {size:,} CPUs (--cpus-per-machine)")
     return machines, size
 
 

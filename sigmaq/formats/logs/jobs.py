@@ -3,18 +3,16 @@
 import marshal
 import math
 import re
-from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
-from sigmaq import limits
 from sigmaq.errors import TooLargeError
-from sigmaq.formats.logs.log import Log, Options, Run
+from sigmaq.formats.logs.log import Log, Run
 from sigmaq.formats.logs.widths import wide_tasks
 from sigmaq.formats.sizes import passed_limit
 
-_SPARE_TASKS = 1_000_000  # tasks beyond one a row, past which a simulation is no longer quick
 _PACKED_AT_ONCE = 10_000
 _UNFIT_FOR_A_NAME = re.compile(r"[\s\x00-\x1f\x7f-\x9f~]+")
 
@@ -79,24 +77,6 @@ def _join_batches(jobs: list[list[Run]], window: float) -> list[list[Run]]:
             latest[job[0].user] = job
             joined.append(job)
     return joined
-
-
-def machine_size(runs: list[Run], site_cpus: Collection[int], options: Options) -> int:
-    """The CPUs that a machine stands for. Unless that is given, it is the least power of two that
-    keeps tasks and machines manageable."""
-    if options.cpus_per_machine:
-        return options.cpus_per_machine
-    widest = (options.machines or limits.MAX_MACHINES) if options.keep_widths else 1
-    widths = Counter(run.cpus for run in runs)
-    budget = min(len(runs) + _SPARE_TASKS, limits.MAX_TASKS)
-    size = 1
-    while (
-        sum(rows * math.ceil(cpus / size / widest) for cpus, rows in widths.items()) > budget
-        or max(site_cpus, default=0) > size * limits.MAX_MACHINES
-        or sum(site_cpus) > size * (limits.MAX_TOTAL_MACHINES - limits.MAX_CLUSTERS)
-    ):
-        size *= 2
-    return size
 
 
 def describe(

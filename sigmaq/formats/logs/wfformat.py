@@ -8,8 +8,8 @@ from statistics import fmean
 from typing import Any
 
 from sigmaq.errors import InputError
-from sigmaq.formats.logs.capacity import Sites, peak
-from sigmaq.formats.logs.jobs import describe, machine_size, unique_names
+from sigmaq.formats.logs.capacity import Sites, by_site, machine_size, peak
+from sigmaq.formats.logs.jobs import describe, unique_names
 from sigmaq.formats.logs.log import Log, Run
 from sigmaq.formats.logs.wfformat_json import Step, Workflow, workflows
 from sigmaq.formats.logs.widths import holding_the_widest, largest_hosts
@@ -28,13 +28,9 @@ def read_wfformat(log: Log) -> dict[str, Any]:
         raise InputError("it is empty")
     steps, ends = _steps(found, log)
     runs = _runs(steps, log)
-    sites: Sites = defaultdict(list)
-    for run in runs:
-        sites[run.site].append(run)
+    sites = by_site(runs)
     cores = _site_cores(sites, found, log)
-    size = machine_size(runs, cores.values(), log.options)
-    if size > 1:
-        log.notes.append(f"a machine stands for {size:,} CPUs (--cpus-per-machine)")
+    size = machine_size(runs, cores.values(), log)
     if not log.options.keep_widths and (wide := sum(run.cpus > size for run in runs)):
         log.notes.append(
             f"{counted(wide, 'job')} of several cores: a task for each machine (--keep-widths)"
