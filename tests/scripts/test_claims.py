@@ -122,6 +122,14 @@ def test_a_worker_starts_only_what_should_end_within_its_lifetime(site):
     assert eu.take("b") == [(1, 0, [3])]
 
 
+def test_a_long_task_that_comes_back_hides_no_short_ones(site):
+    eu = site("eu", host("a", [0, 1, 2], ends_at=60.0), host("b", [3, 4]))
+    eu.queue(1, [90, 50, 40])
+    eu.queue(1, [100], attempt=2)
+    assert eu.take("a") == [(1, 2, [0]), (1, 1, [1])]
+    assert len(eu.take("b")) == 2
+
+
 @pytest.mark.parametrize(
     "obstacle", [{"bases": [4]}, {"bases": [1], "memory": 1}, {"bases": [1], "attempt": 2}]
 )

@@ -1,7 +1,8 @@
 -- A subjob's queued tasks, numbered longest first. Those taken out of turn leave holes.
+local EMPTY = '1000000001 1000000000 0' -- with numbers to spare at both ends
 
 local function open_queue(home, subjob)
-  local text = redis.call('HGET', home, 'queue:' .. subjob) or '1 0 0'
+  local text = redis.call('HGET', home, 'queue:' .. subjob) or EMPTY
   local first, last, count = string.match(text, '(%d+) (%d+) (%d+)')
   return {
     home = home, subjob = subjob, prefix = 'task:' .. subjob .. ':', first = tonumber(first),
@@ -14,11 +15,6 @@ local function save_queue(queue)
   redis.call('HINCRBY', home, 'queued', queue.count - queue.saved_count)
   if queue.count == 0 then return redis.call('HDEL', home, field) end
   redis.call('HSET', home, field, queue.first .. ' ' .. queue.last .. ' ' .. queue.count)
-end
-
-local function push(queue, task)
-  queue.last, queue.count = queue.last + 1, queue.count + 1
-  redis.call('HSET', queue.home, queue.prefix .. queue.last, task)
 end
 
 local function trim(queue, number)
@@ -44,6 +40,16 @@ local function peek_end(queue, side)
     local task = peek(queue, queue[side])
     if task then return task end
   end
+end
+
+-- A claim that is short of time tries the last task, so a longer one that comes back goes first.
+local function push(queue, text)
+  local base, attempt = string.match(text, '^(%S+) %d+ (%d+)')
+  local last = attempt ~= '1' and peek_end(queue, 'last')
+  local side, step = 'last', 1
+  if last and tonumber(base) > last.base then side, step = 'first', -1 end
+  queue[side], queue.count = queue[side] + step, queue.count + 1
+  redis.call('HSET', queue.home, queue.prefix .. queue[side], text)
 end
 
 local function remove(queue, number)
