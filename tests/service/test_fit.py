@@ -1,5 +1,7 @@
 """Movable and wide tasks on real workers."""
 
+import time
+
 import pytest
 
 from tests.harness.deployment import Deployment, job, movable
@@ -134,6 +136,25 @@ def test_a_worker_keeps_to_its_lifetime_and_leaves_when_idle(deployment):
     deployment.wait_for_state(short, "succeeded")
     assert worker.popen.wait(60) == 0
     deployment.wait_for_machines("eu", 0)
+    assert deployment.attempts(long) == []
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("duration", "lifetime"), [(7200, "1h"), (3600, "3610")])
+def test_tasks_that_no_worker_has_time_for_hide_no_others(deployment, duration, lifetime):
+    """In the second case they fit at first, while the only machine is busy."""
+    deployment.start()
+    deployment.start_worker("eu", 1, "--lifetime", lifetime)
+    (first,) = deployment.submit(job(eu=[gated()]))
+    deployment.wait_for_state(first, "running")
+    long, short = deployment.submit(
+        job("long", eu=[{"duration": duration, "count": 5000}], weight=1e12),
+        job("short", eu=[0.1], weight=0),
+    )
+    left = "SELECT ends_at FROM workers"
+    wait_for(lambda: deployment.sql(left)[0][0] - time.time() < duration)
+    (deployment.folder / "gate").touch()
+    deployment.wait_for_state(short, "succeeded")
     assert deployment.attempts(long) == []
 
 

@@ -1,5 +1,7 @@
 """Keeps each cluster's state in Redis up to date, and wakes the machines that have work."""
 
+import math
+import time
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,6 +18,7 @@ from sigmaq_workers.protocol.messages import StaleError
 from sigmaq_workers.protocol.wakeups import Waker
 
 _FRONT = 256  # subjobs of an order: workers claim no further ahead
+_REVIEW_SECONDS = 5.0  # of a window, whose tasks may have become too long for the lifetimes left
 
 
 class _Order(NamedTuple):
@@ -42,6 +45,7 @@ class _Published:
     window: Window | None = None
     order: _Order = field(default_factory=lambda: _Order([], [], [], []))
     bars: dict[str, Bars] = field(default_factory=dict)
+    review_at: float = math.inf
 
 
 class Publisher:
@@ -50,6 +54,7 @@ class Publisher:
         self._waker = waker
         self._ledger = context.ledger
         self._published: dict[str, _Published] = {}
+        self._began = 0.0  # the latest round of updates
 
     def adopt(self, orders: Mapping[str, ClusterOrder]) -> None:
         self._begin_new_clusters()
@@ -64,6 +69,7 @@ class Publisher:
 
     def publish(self) -> None:
         self._begin_new_clusters()
+        self._began = time.monotonic()
         # An idle cluster first gets just enough to start, so that none waits for another's load.
         while due := [cluster for cluster in self._ledger.clusters.values() if self._due(cluster)]:
             for cluster in sorted(due, key=_appeal, reverse=True):
@@ -92,14 +98,17 @@ class Publisher:
             self._published[name] = _Published()
 
     def _due(self, cluster: Cluster) -> bool:
-        window = self._published[cluster.name].window
-        runs_low = window and window.refill_after and cluster.taken >= window.refill_after
-        return cluster.outdated or bool(runs_low)
+        published = self._published[cluster.name]
+        if cluster.outdated or not (published.window and published.window.refill_after):
+            return cluster.outdated
+        runs_low = cluster.taken >= published.window.refill_after
+        return runs_low or published.review_at <= self._began
 
     def _update(self, cluster: Cluster, published: _Published) -> None:
         context, update = self._context, Update(lanes=[], caps=[0])
         cluster.outdated = False
         cluster.taken = 0
+        published.review_at = self._began + _REVIEW_SECONDS if cluster.has_lifetimes else math.inf
         self._describe_machines(cluster, published, update)
         update.doomed = [subjob for subjob in cluster.closing if self._may_run(subjob)]
         update.dropped = [subjob for subjob, seq in cluster.closing.items() if seq is None]
@@ -193,5 +202,4 @@ def _may_start(cluster: Cluster, update: Update, before: _Order, after: _Order) 
 
 def _heeds_estimates(cluster: Cluster, update: Update) -> bool:
     """Whether a new order or new estimates alone can change what a machine passes over."""
-    mortal = any(worker.ends_at is not None for worker in cluster.workers.values())
-    return mortal or update.has_wide_tasks or len(set(cluster.speeds().values())) > 1
+    return cluster.has_lifetimes or update.has_wide_tasks or len(set(cluster.speeds().values())) > 1

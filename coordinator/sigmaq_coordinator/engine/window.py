@@ -7,6 +7,7 @@ is written to Redis once however many plans it lives through.
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -49,9 +50,17 @@ class _Lane(NamedTuple):
     user: str  # the same for all, unless users share by --fair-share
 
 
+class _Viewpoint(NamedTuple):
+    """What some workers may take, and have time for."""
+
+    worker: str | None  # None for one that may take all
+    reach: float  # seconds at speed 1
+
+
 class Window:
-    """Workers that may take different tasks each get a full window of their own, and so do tasks
-    of different widths: those that wait for a GPU must not hide those that could pass them."""
+    """Workers that can take different tasks each get a full window of their own, and so do tasks
+    of different widths: those that wait for a GPU, or for a worker with longer to live, must not
+    hide those that could pass them."""
 
     def __init__(
         self, ledger: Ledger, cluster: Cluster, order: ClusterOrder, by_user: bool
@@ -81,13 +90,16 @@ class Window:
         update.caps = list(self._order.caps)
         by_grade: list[list[list[OrderEntry]]] = [[] for _ in update.caps]
         by_user = defaultdict[str, list[list[OrderEntry]]](list)
-        viewpoints, parts = self._fit.viewpoints(self._cluster), self._parts()
+        workers, parts = self._fit.viewpoints(self._cluster), self._parts()
+        reaches = self._ledger.clusters[self._cluster].reaches(now)
         for lane in self._lanes:
             size = full // _WIDE_SHARE if lane.width else full
             size = _FIRST_TASKS_PER_MACHINE * machines if first else size
             room, least = (math.ceil(each * parts[lane.user]) for each in (size, machines))
-            for worker in viewpoints:
-                if front := self._front(lane, worker, update, room, least, now):
+            for worker, reach in product(workers, [math.inf, *reaches]):
+                if reach < math.inf and self.refill_after is None:
+                    continue  # nothing is hidden
+                if front := self._front(lane, _Viewpoint(worker, reach), update, room, least, now):
                     by_grade[lane.grade].append(front)
                     by_user[lane.user].append(front)
         update.lanes = list(map(_merged, by_grade))
@@ -131,12 +143,15 @@ class Window:
                 )
 
     def _front(
-        self, lane: _Lane, worker: str | None, update: Update, room: int, least: int, now: float
+        self, lane: _Lane, viewpoint: _Viewpoint, update: Update, room: int, least: int, now: float
     ) -> list[OrderEntry]:
         front, tasks = [], 0
+        worker, reach = viewpoint
         unsynced = [cluster.name for cluster in self._ledger.clusters.values() if cluster.unsynced]
         for entry, subjob in self._queued(lane):
             if subjob.release_at > now or (unsynced and any(map(subjob.may_run_at, unsynced))):
+                continue
+            if reach < math.inf and self._queue(subjob).longest * entry.scale > reach:
                 continue
             if not (share := self._share(worker, subjob)):
                 continue
@@ -178,14 +193,18 @@ class Window:
         tally = np.bincount(np.array(subjob.stages)[positions], minlength=len(Stage))
         return _Share(int(tally[Stage.LOADED]), int(tally[Stage.WAITING]), positions)
 
+    def _queue(self, subjob: Subjob) -> TaskQueue:
+        if subjob.queue is None:
+            subjob.queue = TaskQueue(*self._ledger.backlog.queue(subjob.record.id))
+        return subjob.queue
+
     def _load(self, subjob: Subjob, share: _Share, wanted: int) -> list[bytes]:
         record, job = subjob.record, subjob.job.record
-        if subjob.queue is None:
-            subjob.queue = TaskQueue(*self._ledger.backlog.queue(record.id))
+        tasks = self._queue(subjob)
         if share.positions is None:
-            queue = subjob.queue.hand_out(subjob.returned)
+            queue = tasks.hand_out(subjob.returned)
         else:
-            queue = subjob.queue.among(share.positions & (np.array(subjob.stages) == Stage.WAITING))
+            queue = tasks.among(share.positions & (np.array(subjob.stages) == Stage.WAITING))
         writer = EntryWriter(job.id, job.name, record.task_count, job.submitted_by)
         needs, entries = subjob.needs, list[bytes]()
         for position, base in queue:

@@ -1,5 +1,6 @@
 """Clusters as the planning coordinator sees them."""
 
+import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from itertools import count, islice
@@ -39,6 +40,20 @@ class Cluster:
             for id in (self.workers if workers is None else workers)
             for number, speed in self.workers[id].machines.items()
         }
+
+    @property
+    def has_lifetimes(self) -> bool:
+        return any(worker.ends_at is not None for worker in self.workers.values())
+
+    def reaches(self, now: float) -> list[float]:
+        """The longest tasks, at speed 1, that workers with lifetimes have time for. Of those
+        within a factor of two, only the greatest is given."""
+        reaches = sorted(
+            (worker.ends_at - now) * max(worker.machines.values())
+            for worker in self.workers.values()
+            if worker.ends_at is not None and worker.ends_at > now
+        )
+        return list({math.floor(math.log2(reach)): reach for reach in reaches}.values())
 
     def free_numbers(self, how_many: int) -> list[int]:
         taken = self.speeds()

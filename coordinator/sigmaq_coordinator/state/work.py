@@ -53,6 +53,10 @@ class TaskQueue:
         self._by_position: array[float] | None = None
         self._taken = 0
 
+    @property
+    def longest(self) -> float:
+        return self._bases[0]
+
     def hand_out(self, returned: list[int]) -> Iterator[tuple[int, float]]:
         """Those that came back, then the rest. Each is given once, so stop at any point."""
         if returned and self._by_position is None:
@@ -142,7 +146,7 @@ class Subjob:
         self.running: dict[int, AttemptRecord] = {}
         self.owed: dict[int, str] = {}  # the worker that holds each task
         self.tries: dict[int, Tries] = {}
-        self.queue: TaskQueue | None = None  # made when its first task is loaded
+        self.queue: TaskQueue | None = None  # made when a window first needs it
         self.returned: list[int] = []  # positions that are waiting again
         self._needs: Needs | None = None
         self._largest_action = 0
