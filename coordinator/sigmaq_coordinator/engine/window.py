@@ -138,9 +138,8 @@ class Window:
             for grade in range(len(self._order.caps)):
                 lane = _Lane(grade, width, user)
                 own = ranks[(grades == grade) & (widths == width)]
-                self._lanes[lane] = (
-                    np.union1d(self._lanes[lane], own) if lane in self._lanes else own
-                )
+                earlier = self._lanes.get(lane, own[:0])
+                self._lanes[lane] = np.insert(earlier, np.searchsorted(earlier, own), own)
 
     def _front(
         self, lane: _Lane, viewpoint: _Viewpoint, update: Update, room: int, least: int, now: float

@@ -132,6 +132,7 @@ class Attempts:
         subjob, position = task
         subjob.move(position, Stage.RUNNING)
         subjob.running[position] = attempt
+        self._ledger.handover.note(subjob)
         machines = attempt.machine, *attempt.others
         for machine in machines:
             self._ledger.clusters[attempt.cluster].running.setdefault(machine, task)

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING
 
 from sigmaq_coordinator.state import retries
-from sigmaq_coordinator.state.work import Stage, Task
+from sigmaq_coordinator.state.work import Stage, Subjob, Task
 from sigmaq_db.topology import WorkerRecord
 from sigmaq_workers.protocol.messages import Ending, Key, Start
 
@@ -17,6 +17,14 @@ _NEVER_ARRIVED = Ending("lost", error="the task never reached its worker")
 class Handover:
     def __init__(self, ledger: "Ledger") -> None:
         self._ledger = ledger
+        self._handed_out: dict[int, Subjob] = {}  # so that no worker costs a walk of the backlog
+
+    def note(self, subjob: Subjob) -> None:
+        """A worker holds one of its tasks."""
+        self._handed_out[subjob.record.id] = subjob
+
+    def forget(self, subjob: Subjob) -> None:
+        self._handed_out.pop(subjob.record.id, None)
 
     def expect(self, worker: WorkerRecord, attempts: Iterable[Key]) -> None:
         """The worker may have started these, so their tasks go to no other until it has said."""
@@ -27,6 +35,7 @@ class Handover:
                 ledger.note_taken(task)
                 task.move(Stage.OWED)
                 task.subjob.owed[task.position] = worker.id
+                self.note(task.subjob)
 
     def take_back(self, worker: WorkerRecord, attempts: Iterable[Key]) -> None:
         """The worker has not started these, and will not."""
@@ -65,10 +74,15 @@ class Handover:
         task.wait_again()
         self._ledger.clusters.outdate(task.subjob.record.sites)
 
+    def _held(self) -> Iterable[Subjob]:
+        noted = self._handed_out.items()
+        self._handed_out = {id: subjob for id, subjob in noted if subjob.may_be_running}
+        return self._handed_out.values()
+
     def _run_by(self, worker: WorkerRecord) -> list[Task]:
         return [
             Task(subjob, position)
-            for subjob in self._ledger.subjobs.values()
+            for subjob in self._held()
             for position, attempt in subjob.running.items()
             if attempt.worker_id == worker.id
         ]
@@ -76,7 +90,7 @@ class Handover:
     def _owed_by(self, worker: WorkerRecord) -> list[Task]:
         return [
             Task(subjob, position)
-            for subjob in self._ledger.subjobs.values()
+            for subjob in self._held()
             for position, holder in subjob.owed.items()
             if holder == worker.id
         ]

@@ -239,6 +239,7 @@ class Ledger:
         for subjob in job.subjobs:
             del self.subjobs[subjob.record.id]
             self.fit.forget(subjob)
+            self.handover.forget(subjob)
             self.blocked.discard(subjob.record.id)
             self.wide.pop(subjob.record.id, None)
         if self._stopping.pop(record.id, None):
