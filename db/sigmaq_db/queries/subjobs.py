@@ -51,7 +51,7 @@ def of_job(connection: Connection, job_id: int) -> list[dict[str, Any]]:
             placed[part][cluster] = tasks
     found = []
     for rows in subjobs:
-        subjob = describe(rows) | {"ran_at": Counter[str]()}
+        subjob: dict[str, Any] = describe(rows) | {"ran_at": Counter[str]()}
         for row, shape in zip(rows, subjob["shapes"], strict=True):
             pinned = +Counter({row.cluster: row.tasks_done + row.tasks_running})  # + drops a zero
             shape["ran_at"] = pinned if row.cluster else placed[row.id]
