@@ -48,6 +48,7 @@ BENCHMARKS = [
     Benchmark("arrivals.flow"),
     Benchmark("arrivals.shapes"),
     Benchmark("arrivals.logs"),
+    Benchmark("arrivals.demands"),
     Benchmark("arrivals.estimates"),
     Benchmark("arrivals.replay"),
     Benchmark("arrivals.planner"),

@@ -10,8 +10,9 @@ import pytest
 
 from benchmarks import pipelines
 from benchmarks.__main__ import main
+from benchmarks.arrivals import demands
 from benchmarks.catalog import BENCHMARKS
-from benchmarks.data import BATCHES, ONLINE
+from benchmarks.data import BATCHES, ONLINE, Data
 from benchmarks.measuring import ROOT
 from benchmarks.versions.figures import differences
 from sigmaq.scheduling.policy import ALGORITHMS
@@ -102,6 +103,17 @@ def test_pipelines_are_set_against_the_best_baseline(data, capsys, monkeypatch):
     assert f"| alibaba-batch | auto | {OBJECTIVE:.1f} | -50.0% |" in printed
     assert f"| auto | {FLOW} | +0.0% |" in printed
     assert "| a chain, 20 jobs | replanned |" in printed
+
+
+def test_movable_and_wide_tasks_are_set_against_their_baselines(data):
+    baselines = {}
+    for name, rule in demands.BASELINES.items():
+        write_workload(data / f"workloads/{name}.json", gap=1000)
+        figures = {"wspt": 2 * FLOW, "fifo": 4 * FLOW, "max_flow wspt": max(DURATIONS)}
+        baselines[name] = {f"{key}+{rule}": value for key, value in figures.items()}
+    (data / "workloads/baselines.json").write_text(json.dumps(baselines))
+    for _, _, *ratios in demands.reference_rows(Data(data)):
+        assert ratios == ["0.500", "1.00", "0.250"]
 
 
 def test_a_wrong_result_fails_the_run_and_the_rest_still_run(data, capsys):

@@ -157,8 +157,10 @@ class Backlog:
     @property
     def next_review(self) -> float:
         """`replan_due` stays false until this time, unless a task starts or ends."""
-        drift_at = -math.inf if self._drifted else self._drift_at
-        return min(self.next_deadline, max(drift_at, self._planned_at + DRIFT_SECONDS))
+        drift_at = self._planned_at + DRIFT_SECONDS  # asked at every event, so with no calls
+        if not self._drifted and self._drift_at > drift_at:
+            drift_at = self._drift_at
+        return drift_at if drift_at < self.next_deadline else self.next_deadline
 
     def replan_due(self, now: float) -> bool:
         """Whether time or finished tasks have overtaken the last snapshot."""

@@ -50,6 +50,7 @@ class Fleet:
         self._numbers: dict[str, int] = {}
         self._speeds: list[dict[int, float]] = []
         self._online: list[bool] = []
+        self._powers: dict[int, tuple[float, float]] = {}
         self._hosts: list[list[Capacity]] = []
         self._kinds_of_host: list[list[Capacity]] = []
         self._machines: Machines | None = None
@@ -81,6 +82,7 @@ class Fleet:
     ) -> None:
         number = self.number(cluster)
         self._speeds[number], self._online[number] = dict(speeds), online and bool(speeds)
+        self._powers[number] = sum(speeds.values()) or 1.0, max(speeds.values(), default=1.0)
         self._hosts[number] = own = hosts_of(speeds or [0], hosts)
         kinds = {(len(host.machines), host.memory, host.gpus): host for host in own}
         self._kinds_of_host[number] = list(kinds.values())
@@ -137,8 +139,7 @@ class Fleet:
 
     def power(self, cluster: int) -> tuple[float, float]:
         """The cluster's total speed, and that of its fastest machine."""
-        speeds = self._speeds[cluster].values()
-        return sum(speeds) or 1.0, max(speeds, default=1.0)
+        return self._powers[cluster]
 
     def occupy(
         self,

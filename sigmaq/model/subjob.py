@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Annotated, Literal, NamedTuple, Self, TypeVar
+from typing import Annotated, Literal, NamedTuple, Self, TypeVar, cast
 
 from pydantic import ConfigDict, Field, Tag, field_validator, model_validator
 
@@ -72,6 +72,8 @@ class Subjob(Model):
 
     def durations(self) -> list[float | None]:
         """Each task's stated duration, by task index."""
+        if _all_bare(self.tasks):
+            return cast(list[float | None], self.tasks.copy())
         stated: list[float | None] = []
         for task in self.tasks:
             stated += [task] if isinstance(task, float) else [task.duration] * task.count
@@ -79,6 +81,8 @@ class Subjob(Model):
 
     def kinds(self) -> list[str | None]:
         """The label under which each task's history is kept, by task index."""
+        if _all_bare(self.tasks):
+            return [None] * len(self.tasks)
         labels: list[str | None] = []
         for task in self.tasks:
             labels += [None] if isinstance(task, float) else [history_label(task)] * task.count
@@ -86,6 +90,8 @@ class Subjob(Model):
 
     def parts(self) -> list[Part]:
         """The widest first, as it is the hardest to find room for."""
+        if _all_bare(self.tasks):
+            return [Part(PLAIN, range(len(self.tasks)))]
         shapes = [PLAIN if isinstance(task, float) else task.shape for task in self.tasks]
         if shapes.count(shapes[0]) == len(shapes):
             return [Part(shapes[0], range(self.task_count))]
@@ -125,6 +131,11 @@ class Subjob(Model):
 def names_in(text: str) -> list[str]:
     """What one name would be, were it meant as a list."""
     return re.findall(r"[^\s,;|]+", text)
+
+
+def _all_bare(tasks: Sequence[object]) -> bool:
+    """Most large files have only numbers for tasks, and then there is nothing to expand."""
+    return set(map(type, tasks)) == {float}
 
 
 def spell_sites(sites: Sites) -> str:

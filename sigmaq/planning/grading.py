@@ -22,7 +22,7 @@ MUCH_SHORTER = 0.25  # only tasks this much shorter may use what those ahead of 
 LEAST_SHARE = 0.2  # of a cluster that a subjob counts on, however much urgent work arrives
 MOST_WAVES = 4  # with more tasks a machine than this, a subjob slows in proportion to its cap
 
-CLUSTER, _WEIGHT, _WORK, _TASKS, _SHARE, _URGENCY, _ = range(len(Arrival._fields))
+CLUSTER, _WEIGHT, WORK, _TASKS, _SHARE, _URGENCY, CPUS = range(len(Arrival._fields))
 
 
 class Queued(NamedTuple):
@@ -195,8 +195,8 @@ def _weigh(
         if row[_URGENCY] <= queued.urgency[subjob] or not wait > 0:
             later_weight += row[_WEIGHT] * row[_SHARE]
             continue
-        urgent_work += row[_WORK] / speed
-        pace = row[_TASKS] / (row[_WORK] / speed + 1e-12)
+        urgent_work += row[WORK] / speed
+        pace = row[_TASKS] / (row[WORK] / speed + 1e-12)
         # A job waits for its slowest subjob, which the smaller ones are less likely to be.
         stake = stream.confidence * row[_WEIGHT] * math.sqrt(row[_SHARE]) / stream.seconds
         stake *= max(1 - 1 / (pace * ALIKE * length), 0.0)

@@ -19,8 +19,9 @@ from sigmaq.scheduling.measures import NEGLIGIBLE, Measures
 
 DEPTH = 12  # of each order: the jobs that get a trial
 MOST_TRIALS = 32
-MOST_STEPS = 100_000  # tasks and machines, over all the trials of one plan
+MOST_STEPS = 100_000  # over all the trials of one plan; a task or a machine costs one
 LEAST_GAIN = 0.002
+_STEPS_PER_SUBJOB = 10
 # Later arrivals will pass a large job, so a forecast says less about it. It counts for half if it
 # has this many times the work of the mean arrival.
 DOUBTED = 3.0
@@ -46,7 +47,8 @@ def trials(snapshot: Snapshot) -> int:
     """The most orders that `overtake` plays out."""
     if not has_wide_tasks(snapshot):
         return 0
-    steps = len(snapshot.pending.duration) + len(snapshot.pending.speed)
+    pending = snapshot.pending
+    steps = len(pending.duration) + len(pending.speed) + _STEPS_PER_SUBJOB * len(pending.job)
     return min(MOST_STEPS // steps, MOST_TRIALS, len(snapshot.job_rows) - 1)
 
 

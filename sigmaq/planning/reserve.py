@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sigmaq.backlog.account import STAKED, Holds, Statement
-from sigmaq.backlog.arrivals import Arrival, Recent
+from sigmaq.backlog.arrivals import Recent
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning import grading
 from sigmaq.planning.wholes import Wholes, wholes_of
@@ -132,12 +132,12 @@ def _leeway(snapshot: Snapshot, recent: Recent, measures: Measures, finish: Floa
 
 def _coarse(recent: Recent, sizes: Ints) -> NDArray[np.bool_]:
     """By cluster of the fleet: whether its work comes mostly in tasks too wide for a reserve."""
-    came = dict(zip(Arrival._fields, recent.arrivals.T, strict=True))
-    if came["cpus"].max(initial=1) == 1:
+    rows = recent.arrivals
+    if not np.count_nonzero(further := rows[:, grading.CPUS] - 1):
         return np.zeros(len(sizes), bool)
-    cluster, work = came["cluster"].astype(np.int64), came["work"]
-    further = totals(cluster, work * (came["cpus"] - 1), len(sizes))
-    return further > COARSE * sizes * totals(cluster, work, len(sizes))
+    cluster = rows[:, grading.CLUSTER].astype(np.int64)
+    excess = rows[:, grading.WORK] * (further - COARSE * sizes[cluster])
+    return totals(cluster, excess, len(sizes)) > 0
 
 
 def _sites(

@@ -36,6 +36,13 @@ def inlined_kernel(function: Function) -> Function:
     return _compile(function, forceinline=True)
 
 
+def direct(compiled: Function, *arguments: object) -> Function:
+    """The kernel for arguments of just these types, which spares each call looking them up."""
+    if numba.config.DISABLE_JIT:
+        return compiled
+    return cast(Function, cast(Any, compiled).compile(tuple(map(numba.typeof, arguments))))
+
+
 def _compile(function: Function, **options: object) -> Function:
     compiled = numba.njit(
         nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False, **options

@@ -79,14 +79,13 @@ def simulate(
     lateness = [j.weight * max(completion[j.name] - j.due, 0.0) for j in jobs if j.due is not None]
     machines = sum(len(cluster.machine_speeds) for cluster in workload.clusters)
     span = max(completion.values()) - min(job.release for job in jobs)
-    busy = math.fsum((each.end - each.start) * len(each.machines) for each in simulator.placements)
     return Simulation(
         algorithm=algorithm,
         objective=math.fsum(j.weight * max(completion[j.name], j.due or 0.0) for j in jobs),
         weighted_lateness=math.fsum(lateness) if lateness else None,
         completion=completion,
         placements=simulator.placements,
-        utilisation=busy / (machines * span) if span else 0.0,
+        utilisation=min(simulator.busy / (machines * span), 1.0) if span else 0.0,
         plans=simulator.pacer.plans,
         slotted=simulator.pacer.slotted,
         **flow_statistics(jobs, completion)._asdict(),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sigmaq.planning.decision import Decision
+from sigmaq.scheduling.compiling import direct
 from sigmaq.scheduling.demands import Demands
 from sigmaq.scheduling.dispatch import orders, room, rule, serving
 from sigmaq.scheduling.dispatch.fit import new_fit
@@ -33,6 +34,11 @@ class Dispatcher:
             first_machine, instance.speed, instance.cluster, first_task, demands
         )
         self._fit = demands and new_fit(state, demands, first_machine, first_task)
+        self._make_idle = direct(rule.make_idle, state, self._fit, 0)
+        if self._fit:
+            self._serve_all = direct(serving.serve_together, state, self._fit, first_task, 0.0)
+        else:
+            self._serve = direct(serving.serve, state, 0, 0.0, 0)
         self._first_task = first_task.tolist()
         self._waiting = state.clusters["waiting"]
         self._retry_at = state.clusters["retry_at"]
@@ -45,22 +51,23 @@ class Dispatcher:
         self._by_code = codes.argsort()
         self._codes = codes[self._by_code]
         self._first_place = subjob.searchsorted(np.arange(len(first_task))).tolist()
-        self._place_cluster: list[int] = cluster.tolist()
+        site = cluster.tolist()
+        # By subjob: the clusters that can run it.
+        self.sites: list[list[int]] = [
+            site[first:end] for first, end in pairwise(self._first_place)
+        ]
         self.place_subjob: list[int] = subjob.tolist()
 
         speeds = [instance.speed[first:end].tolist() for first, end in pairwise(first_machine)]
         self.positions = [0] * len(state.tasks)  # by task: its place in its subjob, as written
         self.power = [sum(each) for each in speeds]  # by cluster
+        self.mixed = any(len(set(each)) > 1 for each in speeds)  # else no machine ever retries
         self.idle = [0] * len(speeds)  # by cluster
         self.machines = [Machine(*row) for row in state.machines[list(Machine._fields)].tolist()]
         for machine in range(len(self.machines)):
             if self._fit:
                 room.note_running(state, self._fit, machine)
             self.free(machine, 1)
-
-    def sites(self, subjob: int) -> list[int]:
-        """The clusters that can run it."""
-        return self._place_cluster[self._first_place[subjob] : self._first_place[subjob + 1]]
 
     def waiting(self, cluster: int) -> int:
         """How many subjobs have pending tasks."""
@@ -72,7 +79,7 @@ class Dispatcher:
         self.positions[span] = positions
         self._work[span] = bases
         self._ready[subjob] = ready
-        for cluster in self.sites(subjob):
+        for cluster in self.sites[subjob]:
             self._waiting[cluster] += 1
 
     def publish(self, decision: Decision) -> None:
@@ -85,7 +92,7 @@ class Dispatcher:
         orders.publish(self._state, self._fit, rows, scales, grades, places.first, decision.caps)
 
     def insert(self, subjob: int, cluster: int, scale: float, grade: int, rank: float) -> None:
-        place = self._first_place[subjob] + self.sites(subjob).index(cluster)
+        place = self._first_place[subjob] + self.sites[subjob].index(cluster)
         orders.insert(self._state, self._fit, place, scale, grade, rank)
 
     def make_ready(self, subjob: int) -> None:
@@ -94,21 +101,19 @@ class Dispatcher:
     def free(self, machine: int, width: int) -> None:
         """The task that has this as its first machine has ended."""
         self.idle[self.machines[machine].cluster] += width
-        rule.make_idle(self._state, self._fit, machine)
+        self._make_idle(self._state, self._fit, machine)
 
     def serve(self, clusters: list[int], now: float) -> list[list[int]]:
         """Each start's first machine, place and task. The caller takes them out of `idle`."""
         idle, waiting, count = self.idle, self._waiting, 0
-        clusters = [cluster for cluster in clusters if idle[cluster] and waiting[cluster]]
-        if not clusters:
-            return []
         if self._fit:
-            count = serving.serve_together(self._state, self._fit, np.array(clusters), now)
+            if clusters := [cluster for cluster in clusters if idle[cluster] and waiting[cluster]]:
+                count = self._serve_all(self._state, self._fit, np.array(clusters), now)
         else:
             for cluster in clusters:
-                count = serving.serve(self._state, cluster, now, count)
-        starts: list[list[int]] = self._state.starts[:count].tolist()
-        return starts
+                if idle[cluster] and waiting[cluster]:
+                    count = self._serve(self._state, cluster, now, count)
+        return self._state.starts[:count].tolist() if count else []
 
     def held(self, machine: int) -> Iterator[Machine]:
         """All the machines of the task that has this as its first."""

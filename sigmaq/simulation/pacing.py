@@ -97,7 +97,7 @@ class Pacer:
             for subjob in job.subjobs:
                 if subjob.shape != PLAIN:  # idle machines say too little of that
                     return False
-                for cluster in self._dispatcher.sites(subjob.key):
+                for cluster in self._dispatcher.sites[subjob.key]:
                     subjobs[cluster] += 1
                     tasks[cluster] += len(subjob.durations)
         dispatcher = self._dispatcher
@@ -114,7 +114,7 @@ class Pacer:
         weight = sum(job.weight for job in pipeline)
         key = float(self._keys(np.float64(load), np.float64(weight)))
         for subjob, scale in zip(subjobs, scales, strict=True):
-            for site in self._dispatcher.sites(subjob.key):
+            for site in self._dispatcher.sites[subjob.key]:
                 keys, grades = ([], []) if has_room else self._standing_order(site)
                 place = bisect(keys, key)
                 grade = grades[min(place, len(grades) - 1)] if grades else 0
@@ -122,7 +122,7 @@ class Pacer:
                 self._dispatcher.insert(subjob.key, site, scale, grade, rank)
 
     def _load(self, subjob: NewSubjob, scale: float) -> float:
-        sites, power = self._dispatcher.sites(subjob.key), self._dispatcher.power
+        sites, power = self._dispatcher.sites[subjob.key], self._dispatcher.power
         area = sum(self._backlog.queue(subjob.key)[1]) * scale * subjob.shape.cpus
         return area / fmean(power[site] for site in sites)
 

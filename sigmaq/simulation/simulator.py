@@ -66,6 +66,7 @@ class Simulator:
         self._dispatcher = Dispatcher(flat.instance, flat.demands)
         self.pacer = Pacer(self._backlog, policy, self._dispatcher, self._names)
         self.placements: list[Placement] = []
+        self.busy = 0.0  # seconds, over all machines
         self.completion: dict[str, float] = {}
 
         self._first_subjob = flat.instance.first_subjob.tolist()  # by job
@@ -102,7 +103,7 @@ class Simulator:
             while releases and releases[0][0] <= now:
                 _, subjob = heapq.heappop(releases)
                 self._dispatcher.make_ready(subjob)
-                awake += self._dispatcher.sites(subjob)
+                awake += self._dispatcher.sites[subjob]
                 released = True
             while retries and retries[0][0] <= now:
                 awake.append(heapq.heappop(retries)[1])
@@ -127,7 +128,7 @@ class Simulator:
                 self._dispatcher.enqueue(subjob.key, *self._backlog.queue(subjob.key), ready)
                 if not (ready or parents):
                     heapq.heappush(self._releases, (subjob.release, subjob.key))
-                awake += self._dispatcher.sites(subjob.key)
+                awake += self._dispatcher.sites[subjob.key]
         return awake + self.pacer.admit(jobs, now)
 
     def _open(self, key: int, batch: int, submission: Submission, now: float) -> NewJob:
@@ -160,11 +161,17 @@ class Simulator:
 
     def _dispatch(self, clusters: list[int], now: float) -> None:
         dispatcher = self._dispatcher
-        for machine, place, task in dispatcher.serve(clusters, now):
-            key = dispatcher.place_subjob[place]
-            self._start(machine, key, dispatcher.positions[task], now)
+        starts = dispatcher.serve(clusters, now)
+        for machine, place, task in starts:
+            self._start(machine, dispatcher.place_subjob[place], dispatcher.positions[task], now)
+        if dispatcher.mixed:
+            self._note_retries(clusters, [dispatcher.place_subjob[place] for _, place, _ in starts])
+
+    def _note_retries(self, clusters: list[int], started: list[int]) -> None:
+        dispatcher = self._dispatcher
+        for key in started:
             if self._subjobs[key].part.shape != PLAIN:  # its other sites may have claimed again
-                clusters += dispatcher.sites(key)
+                clusters += dispatcher.sites[key]
         for cluster in clusters:
             retry_at = dispatcher.retry_at(cluster)
             if self._retry_at[cluster] != retry_at < math.inf:
@@ -172,21 +179,21 @@ class Simulator:
             self._retry_at[cluster] = retry_at
 
     def _start(self, machine: int, key: int, position: int, now: float) -> None:
-        dispatcher, subjob = self._dispatcher, self._subjobs[key]
+        dispatcher = self._dispatcher
+        _, job, subjob, part, durations = self._subjobs[key]
         cluster, number, speed = dispatcher.machines[machine]
-        name, numbers = self._names[cluster], [number]
-        if subjob.part.shape.cpus > 1:
+        name, numbers = self._names[cluster], None
+        if (width := part.shape.cpus) > 1:
             held = list(dispatcher.held(machine))
             numbers, speed = [each.number for each in held], held[-1].speed
-        end = now + subjob.durations[position] / speed
-        dispatcher.idle[cluster] -= len(numbers)
-        self._backlog.started(key, position, name, numbers, now)
+        end = now + durations[position] / speed
+        dispatcher.idle[cluster] -= width
+        self._backlog.started(key, position, name, numbers or (number,), now)
         self._pending -= 1
         heapq.heappush(self._ends, (end, key, position, machine))
-        task = subjob.part.tasks[position]
-        self.placements.append(
-            Placement(subjob.job_name, name, task, number, now, end, subjob.position, numbers)
-        )
+        task = part.tasks[position]
+        self.busy += width * (end - now)
+        self.placements.append(Placement(job, name, task, number, now, end, subjob, numbers))
 
     def _finish(self, key: int, position: int, machine: int, now: float, awake: list[int]) -> None:
         """Adds to `awake` the clusters that may have something new to start."""
@@ -212,6 +219,6 @@ class Simulator:
         for subjob in job.subjobs:
             if subjob.release <= now:
                 self._dispatcher.make_ready(subjob.key)
-                awake += self._dispatcher.sites(subjob.key)
+                awake += self._dispatcher.sites[subjob.key]
             else:
                 heapq.heappush(self._releases, (subjob.release, subjob.key))
