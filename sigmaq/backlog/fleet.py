@@ -8,7 +8,7 @@ import numpy as np
 
 from sigmaq.backlog.columns import copied, floats, ints, overwrite
 from sigmaq.backlog.hosts import NOWHERE, Need, Reach, hosts_of
-from sigmaq.model.shapes import PLAIN, Capacity, Shape
+from sigmaq.model.shapes import PLAIN, Capacity, Shape, one_of_each_size
 from sigmaq.scheduling.instance import Floats, Ints
 
 VACANT = -1  # in place of a running task's subjob
@@ -84,8 +84,7 @@ class Fleet:
         self._speeds[number], self._online[number] = dict(speeds), online and bool(speeds)
         self._powers[number] = sum(speeds.values()) or 1.0, max(speeds.values(), default=1.0)
         self._hosts[number] = own = hosts_of(speeds or [0], hosts)
-        kinds = {(len(host.machines), host.memory, host.gpus): host for host in own}
-        self._kinds_of_host[number] = list(kinds.values())
+        self._kinds_of_host[number] = one_of_each_size(own)
         self._machines = None
         self._reaches = {}
 

@@ -20,6 +20,7 @@ from sigmaq.scheduling.dispatch.playing import Held
 from sigmaq.scheduling.general.graph import Edges
 from sigmaq.scheduling.general.problem import Problem
 from sigmaq.scheduling.instance import Floats, Instance, Ints
+from sigmaq.scheduling.labels import greatest
 
 
 class OpenJobs(NamedTuple):
@@ -97,8 +98,7 @@ def take_snapshot(
     owner = (is_open.cumsum() - 1)[copied(subjobs.job)]
 
     left = running.start + estimates.seconds - now
-    busy_for = np.zeros(len(open_rows))
-    np.maximum.at(busy_for, owner[running.subjob], left)
+    busy_for = greatest(owner[running.subjob], left, len(open_rows))
     columns = (table.key, table.batch, table.weight, table.submitted, table.release, table.due)
     jobs = OpenJobs._make([*(copied(column)[open_rows] for column in columns), busy_for])
 

@@ -99,7 +99,7 @@ class Tables:
         """How many tasks the open jobs were added with."""
         return len(self.tasks.base) - self._closed_tasks
 
-    def add(self, job: NewJob, home_of: Callable[[Need], int]) -> list[Entry]:
+    def add(self, job: NewJob, home_of: Callable[[Need], int]) -> None:
         jobs, subjobs = self.jobs, self.subjobs
         record = self.job_entries[job.key] = JobEntry(len(jobs.key))
         jobs.key.append(job.key)
@@ -120,7 +120,6 @@ class Tables:
         needs = subjobs.need[len(subjobs.need) - len(job.subjobs) :]
         if sum(map(self.needs.simple.__getitem__, set(needs))) < len(needs):
             self._intricate.add(job.key)
-        return record.subjobs
 
     def link(self, job: NewJob) -> None:
         """Make a job that has been added wait for those of its parents that are here."""

@@ -13,7 +13,7 @@ from sigmaq.backlog.arrivals import Arrival
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.bounds import with_running_tasks
 from sigmaq.planning.decision import Decision
-from sigmaq.scheduling.instance import Floats, Ints, by_cluster
+from sigmaq.scheduling.instance import Floats, Ints, by_cluster, work_of
 from sigmaq.scheduling.labels import totals
 from sigmaq.scheduling.measures import NEGLIGIBLE, Measures
 
@@ -37,7 +37,7 @@ def by_root_of_width(snapshot: Snapshot, measures: Measures) -> Ints:
     A wide task that is kept waiting seldom finds room later, while a narrow one soon does.
     """
     instance, pending, jobs = snapshot.instance, snapshot.pending, len(snapshot.job_rows)
-    seconds = totals(pending.job, np.add.reduceat(pending.duration, pending.first_task[:-1]), jobs)
+    seconds = totals(pending.job, work_of(pending), jobs)
     load = totals(instance.job, measures.load, jobs)
     load *= np.sqrt(seconds / (_areas(snapshot) + NEGLIGIBLE))
     return (load / (instance.weight + NEGLIGIBLE)).argsort(kind="stable")
@@ -97,5 +97,5 @@ def _trusted_weights(snapshot: Snapshot) -> Floats:
 def _areas(snapshot: Snapshot) -> Floats:
     """By job."""
     instance = snapshot.instance
-    work = np.add.reduceat(instance.duration, instance.first_task[:-1])
+    work = work_of(instance)
     return totals(instance.job, work, len(instance.weight))

@@ -18,7 +18,7 @@ from sigmaq.planning import grading
 from sigmaq.planning.wholes import Wholes, wholes_of
 from sigmaq.scheduling.dispatch.playing import Reserve
 from sigmaq.scheduling.dispatch.state import GRADES
-from sigmaq.scheduling.instance import Floats, Ints
+from sigmaq.scheduling.instance import Floats, Ints, work_of
 from sigmaq.scheduling.labels import greatest, totals
 from sigmaq.scheduling.measures import Measures
 from sigmaq.scheduling.timetable import Timetable
@@ -42,7 +42,7 @@ def keep_back(
     exempt: NDArray[np.bool_],
 ) -> tuple[Reserve | None, Statement]:
     """The reserve, if any, given the timetable without one; and the entries for its account."""
-    work = np.add.reduceat(snapshot.instance.duration, snapshot.instance.first_task[:-1])
+    work = work_of(snapshot.instance)
     wholes = wholes_of(snapshot, timetable, work)
     funds, instance = snapshot.funds, wholes.instance
     found_held = wholes.is_new[instance.job] * funds.held[snapshot.clusters[instance.cluster]]
