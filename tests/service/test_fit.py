@@ -2,6 +2,8 @@
 
 import time
 
+from functools import partial
+
 import pytest
 
 from tests.harness.deployment import Deployment, job, movable
@@ -166,7 +168,9 @@ def test_a_task_that_outlasts_its_worker_waits_for_a_longer_life(deployment):
     assert worker.popen.wait(60) == 0
     (deployment.folder / "gate").touch()
     deployment.start_worker("eu", 1, "--lifetime", "8")
-    wait_for(lambda: deployment.get(f"/v1/jobs/{id}/explain")["sites"][0]["reason"] == "lifetime")
+    explain = partial(deployment.get, f"/v1/jobs/{id}/explain")
+    wait_for(lambda: explain()["sites"][0]["reason"] == "lifetime")
+    assert explain()["predicted_finish_at"] is None
     assert deployment.attempts(id) == ["lost"]
     deployment.start_worker("eu", 1, wait=False)
     deployment.wait_for_state(id, "succeeded")

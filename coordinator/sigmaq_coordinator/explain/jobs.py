@@ -44,12 +44,13 @@ def explain(
     sites = list(map(case.site, subjobs.parts(connection, job_id)))
     unfinished = [site for site in sites if site["reason"] != "done" and not job["finished_at"]]
     slowest = max(unfinished, key=lambda site: _lateness(site, job), default=None)
+    outlasts = any(site["reason"] == "lifetime" for site in unfinished)
     return {
         "job": job,
         "sites": sites,
         "user": case.submitter.user,
         "bottleneck": slowest and slowest["cluster"],
-        "predicted_finish_at": job["predicted_finish_at"],
+        "predicted_finish_at": None if outlasts else job["predicted_finish_at"],
         "summary": slowest["summary"] if slowest else _outcome(connection, job),
     }
 
