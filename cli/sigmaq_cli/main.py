@@ -21,9 +21,11 @@ from sigmaq_cli.commands import (
     services,
     tasks,
     tokens,
-    views,
 )
+from sigmaq_cli.commands.explain import explain
+from sigmaq_cli.commands.jobs import jobs
 from sigmaq_cli.commands.simulate import simulate
+from sigmaq_cli.commands.status import status
 from sigmaq_cli.commands.submit import submit
 from sigmaq_cli.commands.wait import wait
 from sigmaq_cli.commands.workers import workers
@@ -34,7 +36,7 @@ from sigmaq_cli.output import note, say
 PANELS: dict[str, list[Callable[..., None]]] = {
     "Start the service": [embedded.up, embedded.run, services.coordinator, services.worker],
     "Run jobs": [submit, wait, control.cancel, control.retry, control.reweight],
-    "Look at jobs": [views.jobs, views.status, views.explain, tasks.logs, tasks.results],
+    "Look at jobs": [jobs, status, explain, tasks.logs, tasks.results],
     "Plan with no server": [
         planning.plan,
         planning.bound,

@@ -1,1 +1,1 @@
-"""The coordinator: HTTP API, planner, publisher, collector, reaper and dashboard."""
+"""The coordinator: the HTTP API and dashboard, the workers' gateway, and the planning engine."""

@@ -13,8 +13,9 @@ from sigmaq_coordinator.clock import Clock
 from sigmaq_db import plans
 from sigmaq_db.database import Database
 from sigmaq_db.queries import clusters, waiting, workers
-from sigmaq_db.queries.jobs import Row
 from sigmaq_db.queries.waiting import Ready
+from sigmaq_db.reading import Row
+from sigmaq_db.sites import pinned_to
 
 _MIB = 2**20
 _OF_CLUSTERS = {
@@ -53,12 +54,12 @@ class Gauges(Collector):
 
     def collect(self) -> Iterator[Metric]:
         with self._database.read() as connection:
-            sites = clusters.clusters(connection)
+            found = clusters.clusters(connection)
             running = {row.cluster: row for row in workers.running_by_kind(connection)}
             ready = list(waiting.ready_work(connection, self._clock.now()))
             states = clusters.jobs_by_state(connection)
             latest = plans.latest_plan(connection)
-        figures = {site["name"]: _figures(site, running.get(site["name"])) for site in sites}
+        figures = {each["name"]: _figures(each, running.get(each["name"])) for each in found}
         for name, about in _OF_CLUSTERS.items():
             values = {(cluster,): each[name] for cluster, each in figures.items()}
             yield _family(name, about, ["cluster"], values.items())
@@ -72,10 +73,10 @@ class Gauges(Collector):
             yield GaugeMetricFamily("sigmaq_plan_gap", "Latest plan over its bound, less 1", gap)
 
 
-def _figures(site: Row, running: Any) -> Row:
-    return site | {
-        "memory_online_bytes": _MIB * sum(worker["memory"] or 0 for worker in site["workers"]),
-        "memory_busy_bytes": _MIB * site["memory_busy"],
+def _figures(cluster: Row, running: Any) -> Row:
+    return cluster | {
+        "memory_online_bytes": _MIB * sum(worker["memory"] or 0 for worker in cluster["workers"]),
+        "memory_busy_bytes": _MIB * cluster["memory_busy"],
         "movable_tasks_running": running.movable if running else 0,
         "wide_tasks_running": running.wide if running else 0,
     }
@@ -94,8 +95,8 @@ def _ready_totals(
     totals = {(name, placement): 0.0 for name in names for placement in ("pinned", "movable")}
     totals["", "movable"] = 0.0
     for sites, amount in by_sites.items():
-        if sites and len(sites) == 1:
-            totals[sites[0], "pinned"] += amount
+        if cluster := pinned_to(sites):
+            totals[cluster, "pinned"] += amount
         else:
             for name in ["", *(sites or names)]:
                 totals[name, "movable"] += amount

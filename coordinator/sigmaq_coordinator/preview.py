@@ -10,7 +10,7 @@ from sigmaq_coordinator.engine.loading import load_ledger
 from sigmaq_coordinator.engine.recorder import finishes_of
 from sigmaq_coordinator.service import Coordinator
 from sigmaq_db.pipelines import readiness
-from sigmaq_db.queries.jobs import Row
+from sigmaq_db.reading import Row
 from sigmaq_db.topology import ClusterRecord
 
 _LISTED_DELAYS = 10

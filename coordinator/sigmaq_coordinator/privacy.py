@@ -2,7 +2,7 @@
 
 from sigmaq_db import ownership
 from sigmaq_db.database import Connection
-from sigmaq_db.queries.jobs import Row
+from sigmaq_db.reading import Row
 from sigmaq_db.tokens import Holder
 
 _HIDDEN = "the error is hidden from other users"

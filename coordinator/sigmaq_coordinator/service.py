@@ -139,7 +139,10 @@ class Coordinator:
             began = time.monotonic()
             try:
                 # Asked anew, or on waking from a pause it would take its successor's epoch.
-                self._plan() if self._renew() else self._stand_by()
+                if self._renew():
+                    self._plan()
+                else:
+                    self._stand_by()
             except Exception as error:
                 failures = 0 if time.monotonic() - began > _STEADY_SECONDS else failures + 1
                 self._report(error)

@@ -11,6 +11,7 @@ from sqlalchemy import Connection, Executable, and_, bindparam, select
 from sigmaq.model.shapes import Shape
 from sigmaq.model.subjob import Sites
 from sigmaq_db.bulk import chunks
+from sigmaq_db.joins import TASK_ACTION, TASK_ATTEMPT
 from sigmaq_db.models import Action, Attempt, Base, Batch, Job, Subjob, Task
 from sigmaq_db.pipelines import graph
 from sigmaq_db.sites import other_machines, shape_of, sites_of
@@ -138,7 +139,7 @@ def recent_durations(connection: Connection) -> list[tuple[str, float | None, fl
         select(Action.kind, Task.duration, work)
         .select_from(recent)
         .join(Task, and_(Task.subjob_id == recent.c.subjob_id, Task.number == recent.c.task))
-        .join(Action, and_(Action.subjob_id == Task.subjob_id, Action.number == Task.action))
+        .join(Action, TASK_ACTION)
         .where(recent.c.state == "succeeded", Action.kind.is_not(None))
         .order_by(recent.c.finished_at)
     )
@@ -169,7 +170,7 @@ def _queries(by_batch: bool) -> _Queries:
         .where(Task.subjob_id.in_(subjob_ids), Task.state == "pending")
         .order_by(Task.subjob_id, Task.number),
         select(Attempt.__table__)
-        .join(Task, and_(Task.subjob_id == Attempt.subjob_id, Task.number == Attempt.task))
+        .join(Task, TASK_ATTEMPT)
         .where(Attempt.subjob_id.in_(subjob_ids), Task.state == "pending")
         .order_by(Attempt.number),
     )

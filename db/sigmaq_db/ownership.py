@@ -6,7 +6,7 @@ from sqlalchemy import ColumnElement, Connection, exists, select
 
 from sigmaq.errors import AccessError
 from sigmaq_db.models import Batch, Job, JobParcel
-from sigmaq_db.pipelines.graph import IDS, rows_for
+from sigmaq_db.reading import IDS, rows_for
 from sigmaq_db.tokens import Holder
 
 _JOB_IDS = select(Job.id).join(Batch).where(Job.id.in_(IDS))

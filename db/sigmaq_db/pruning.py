@@ -9,6 +9,7 @@ from sigmaq_db import audit, counters, parcels
 from sigmaq_db.database import Database
 from sigmaq_db.models import Action, Attempt, Batch, Dependency, Forecast, Job, Output, Subjob, Task
 from sigmaq_db.pipelines import graph
+from sigmaq_db.reading import IDS, rows_for
 
 _TASKS_AT_ONCE = 20_000  # short transactions leave room for submissions and reports
 
@@ -67,8 +68,8 @@ def _needed(connection: Connection, before: float) -> set[int]:
     retries = select(Job.id).where(Job.retry_of.is_not(None), later)
     lines = graph.lineages(connection, set(connection.scalars(parents.union(retries))))
     jobs = {job for line in lines.values() for job in line}
-    batches = select(Job.batch_id).where(Job.id.in_(graph.IDS))
-    return {batch for (batch,) in graph.rows_for(connection, batches, jobs)}
+    batches = select(Job.batch_id).where(Job.id.in_(IDS))
+    return {batch for (batch,) in rows_for(connection, batches, jobs)}
 
 
 def _delete(connection: Connection, batches: set[int]) -> int:

@@ -3,22 +3,19 @@
 from collections import defaultdict
 from collections.abc import Collection
 
-from sqlalchemy import Connection, and_, func, select
+from sqlalchemy import Connection, func, select
 
 from sigmaq import limits
+from sigmaq_db.joins import ATTEMPT_OUTPUT
 from sigmaq_db.models import Attempt, Job, Output, Subjob
-from sigmaq_db.pipelines.graph import IDS, lineages, rows_for
+from sigmaq_db.pipelines.graph import lineages
+from sigmaq_db.reading import IDS, rows_for
 
-ITS_OUTPUT = and_(
-    Output.subjob_id == Attempt.subjob_id,
-    Output.task == Attempt.task,
-    Output.attempt == Attempt.number,
-)
 _RESULT = func.coalesce(Output.result, "null")
 _SUCCESSES = (
     select(Subjob.job_id)
     .join_from(Subjob, Attempt)
-    .outerjoin(Output, ITS_OUTPUT)
+    .outerjoin(Output, ATTEMPT_OUTPUT)
     .where(Subjob.job_id.in_(IDS), Attempt.state == "succeeded")
 )
 _SIZES = _SUCCESSES.add_columns(func.sum(func.length(_RESULT) + 1)).group_by(Subjob.job_id)

@@ -12,7 +12,8 @@ from sigmaq_db.bulk import insert_rows
 from sigmaq_db.controls import locked_job
 from sigmaq_db.models import Action, Batch, Dependency, Job, JobParcel, Subjob, Task
 from sigmaq_db.pipelines import graph, readiness
-from sigmaq_db.pipelines.graph import IDS, Edge, rows_for
+from sigmaq_db.pipelines.graph import Edge
+from sigmaq_db.reading import IDS, rows_for
 from sigmaq_db.rows import JobRow, SubjobRow
 from sigmaq_db.submissions import Accepted, Origin, open_batch
 from sigmaq_db.tokens import Holder

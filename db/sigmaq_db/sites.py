@@ -33,6 +33,11 @@ def sites_of(subjob: Any) -> Sites:
     return None if subjob.any_of == "all" else tuple(any_of(subjob) or ())
 
 
+def pinned_to(sites: Sites) -> str | None:
+    """The only cluster at which the tasks may run, unless they are movable."""
+    return sites[0] if sites and len(sites) == 1 else None
+
+
 def allowed_at(cluster: Any) -> ColumnElement[bool]:
     entry = _EDGE + type_coerce(cluster, Text) + _EDGE
     listed = func.replace(Subjob.any_of, entry, "") != Subjob.any_of  # LIKE would ignore case

@@ -21,7 +21,7 @@ from sigmaq_db.parcels import Shipment
 from sigmaq_db.pipelines import graph, readiness
 from sigmaq_db.pipelines.graph import Edge
 from sigmaq_db.rows import BatchRow, JobRow, SubjobRow
-from sigmaq_db.sites import stored_any_of
+from sigmaq_db.sites import pinned_to, stored_any_of
 from sigmaq_db.tokens import Holder
 
 _ACTION_FIELDS = (
@@ -197,12 +197,12 @@ def _subjob_rows(
     numbered: _Numbered, parts: list[Part], job_id: int, position: int
 ) -> Iterator[SubjobRow]:
     ids, subjob, job = numbered
-    sites, durations = subjob.sites, subjob.durations()
+    durations = subjob.durations()
     for shape, tasks in parts:
         yield SubjobRow(
             id=ids[shape],
             job_id=job_id,
-            cluster=sites[0] if sites and len(sites) == 1 else None,
+            cluster=pinned_to(subjob.sites),
             release=max(job.release, subjob.release),
             task_count=len(durations),
             tasks_queued=len(tasks),

@@ -52,8 +52,9 @@ def create(connection: Connection, holder: Holder, now: float) -> str:
     secret = new_secret()
     share = (holder.share or DEFAULT_SHARE) if holder.role in _SUBMITTING else None
     first_batch = counters.next_batch(connection) if holder.role == "user" else None
-    identity = holder.name, _digest(secret), holder.role, now
-    row = (*identity, holder.cluster, share, holder.max_queued, first_batch)
+    values = holder._replace(share=share, first_batch=first_batch)._asdict()
+    values |= {"digest": _digest(secret), "created_at": now}
+    row = tuple(values[column.name] for column in Token.__table__.columns)
     insert_rows(connection, Token, [row], "ON CONFLICT DO NOTHING")
     if not find(connection, secret):
         raise ConflictError(

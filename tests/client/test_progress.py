@@ -4,7 +4,7 @@ import json
 from contextlib import closing
 
 from sigmaq.formats import parse_json_workload
-from sigmaq_coordinator.explain.clusters import obstacles
+from sigmaq_coordinator.explain.standstills import obstacles
 from sigmaq_db import controls, submissions
 from sigmaq_db.migrate import open_database
 from sigmaq_db.queries import jobs

@@ -11,8 +11,8 @@ from cryptography.hazmat.primitives import serialization
 
 from sigmaq import Client, InputError
 from sigmaq.client.transport import trust
-from sigmaq_cli.listening import url_of
-from sigmaq_cli.tls import Tls, load_tls
+from sigmaq_cli.serving.listening import url_of
+from sigmaq_cli.serving.tls import Tls, load_tls
 from tests.harness.certificates import certify
 
 

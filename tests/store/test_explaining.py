@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import pytest
 
 from sigmaq.formats import parse_cluster
-from sigmaq_coordinator.explain.clusters import obstacles
 from sigmaq_coordinator.explain.jobs import explain
+from sigmaq_coordinator.explain.standstills import obstacles
 from sigmaq_coordinator.gauges import Gauges
 from sigmaq_db import topology
 from sigmaq_db.migrate import open_database

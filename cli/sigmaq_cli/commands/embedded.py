@@ -11,6 +11,8 @@ import typer
 
 from sigmaq.client.local import DEFAULT_PORT, Local, advertised, write_privately
 from sigmaq.errors import InputError
+from sigmaq.text.wording import counted
+from sigmaq_cli import exits
 from sigmaq_cli.commands.services import NO_TLS
 from sigmaq_cli.joining import is_local
 from sigmaq_cli.loading import load_workload
@@ -72,7 +74,7 @@ def run(
     with ExitStack() as resources:
         folder = state or Path(resources.enter_context(TemporaryDirectory(prefix="sigmaq-")))
         resources.enter_context(claimed(folder))
-        note(f"starting a coordinator and workers for {len(workload.clusters)} clusters")
+        note(f"starting a coordinator and workers for {counted(len(workload.clusters), 'cluster')}")
         launched = embedded_stack(
             folder, token_urlsafe(32), workload.clusters, planning, modelled=True
         )
@@ -83,7 +85,7 @@ def run(
     if measured.failures:
         if state is None:
             note("to read the tasks' output, run with --state DIR, then `sigmaq up --state DIR`")
-        raise typer.Exit(1)
+        raise typer.Exit(exits.JOB_FAILED)
 
 
 @with_planning()
@@ -103,8 +105,8 @@ def up(
     Example: sigmaq up --cluster eu=8 --cluster us=2,1,1
     """
     from sigmaq.formats import parse_cluster
+    from sigmaq_cli.serving.admin_token import admin_token
     from sigmaq_cli.stack.embedded import Entrance, claimed, embedded_stack
-    from sigmaq_cli.tokens import admin_token
 
     clusters = [parse_cluster(text) for text in cluster or [f"local={os.cpu_count() or 1}"]]
     if len({each.name for each in clusters}) < len(clusters):
@@ -159,8 +161,7 @@ def _report(measured: "Measured", workload: "Workload", as_json: bool) -> None:
         "weighted mean flow": flow.weighted_mean_flow,
         "makespan": schedule.makespan,
     }
-    jobs = f"{len(schedule.completion):,} succeeded" + f", {len(failures):,} failed" * bool(
-        failures
-    )
+    failed = f", {len(failures):,} failed" if failures else ""
+    jobs = f"{len(schedule.completion):,} succeeded{failed}"
     known = [(label, figure(value)) for label, value in figures.items() if value is not None]
     print_fields([("algorithm", schedule.algorithm), ("jobs", jobs), *known])

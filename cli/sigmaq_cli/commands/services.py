@@ -11,7 +11,6 @@ import typer
 
 from sigmaq.client.local import DEFAULT_PORT
 from sigmaq.errors import InputError
-from sigmaq_cli import logs
 from sigmaq_cli.allocation.flags import (
     GpusOption,
     IdleOption,
@@ -29,6 +28,7 @@ from sigmaq_cli.options import (
     setting,
     with_planning,
 )
+from sigmaq_cli.serving import logs
 
 log = logging.getLogger("sigmaq")
 
@@ -74,9 +74,9 @@ def coordinator(
 
     Example: sigmaq coordinator --database sigmaq.db --redis redis://localhost:6379/0
     """
-    from sigmaq_cli.listening import is_private, listen, url_of
-    from sigmaq_cli.tls import load_tls
-    from sigmaq_cli.tokens import admin_token
+    from sigmaq_cli.serving.admin_token import admin_token
+    from sigmaq_cli.serving.listening import is_private, listen, url_of
+    from sigmaq_cli.serving.tls import load_tls
 
     tls = load_tls(tls_cert, tls_key)
     listener = listen(host, port) if fd is None else socket.socket(fileno=fd)

@@ -153,16 +153,23 @@ def submit(
             "release": release,
             "due": due,
             "files": files,
+            "fail_fast": fail_fast,
         }
-        task: dict[str, Any] = {"duration": duration, "kind": kind, "retries": retries}
-        task |= {"timeout": task_timeout, "grace": grace}
-        task |= {"cpus": cpus, "gpus": gpus}
-        task |= {"memory": None if memory is None else parse_memory(memory)}
-        task |= {"inputs": inputs and parents.read_inputs(connect(url), inputs)}
-        place = {"env": command_job.read_environment(env or []), "cwd": cwd and str(cwd.absolute())}
+        task: dict[str, Any] = {
+            "duration": duration,
+            "kind": kind,
+            "retries": retries,
+            "timeout": task_timeout,
+            "grace": grace,
+            "cpus": cpus,
+            "gpus": gpus,
+            "memory": None if memory is None else parse_memory(memory),
+            "inputs": inputs and parents.read_inputs(connect(url), inputs),
+            "env": command_job.read_environment(env or []),
+            "cwd": cwd and str(cwd.absolute()),
+        }
         spread = Spread(on=on or [], any_of=any_of or [], count=count, each_line=each_line)
-        job |= {"fail_fast": fail_fast}
-        body = command_job.workload(words or [], spread, job, task | place)
+        body = command_job.workload(words or [], spread, job, task)
         if cluster:
             body["clusters"] = [each.to_dict() for each in _clusters(cluster)]
     else:

@@ -67,7 +67,7 @@ def results(
     url: UrlOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Print what a job's Python tasks returned, as a line of JSON for each.
+    """Print what a job's calls returned, or its commands wrote to $SIGMAQ_RESULT, as JSON.
 
     Example: sigmaq results 7 --json
     """
@@ -82,7 +82,7 @@ def results(
     if as_json:
         print_json({"state": job["state"], "results": list(rows)})
     elif not _print_results(rows, Labels(api, job["id"])) and job["tasks_done"]:
-        note(f"only Python tasks return values; `sigmaq logs {job['id']}` has commands' output")
+        note(f"no task returned a value; `sigmaq logs {job['id']}` has what they printed")
     if job["state"] in calls.UNFINISHED:
         note(f"job {job['id']} is {job['state']}, so more may come: `sigmaq wait {job['id']}`")
     exit_if_failed([job])

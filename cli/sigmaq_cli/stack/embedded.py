@@ -16,12 +16,12 @@ from sigmaq.client.api import Api
 from sigmaq.errors import InputError, UnreachableError
 from sigmaq.model import Cluster
 from sigmaq.signals import on_stop
-from sigmaq_cli.listening import LOOPBACK, is_private, listen, url_of
 from sigmaq_cli.options import Planning
 from sigmaq_cli.output import note
+from sigmaq_cli.serving.listening import LOOPBACK, is_private, listen, url_of
+from sigmaq_cli.serving.tls import load_tls
 from sigmaq_cli.stack import hosts, valkey
 from sigmaq_cli.stack.supervisor import SIGMAQ, Service, Supervisor
-from sigmaq_cli.tls import load_tls
 from sigmaq_workers.executors.host import IMPORT_PATH
 
 _START_SECONDS = 600.0  # compiling on a slow machine included

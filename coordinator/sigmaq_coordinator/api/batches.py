@@ -13,7 +13,7 @@ from sigmaq_coordinator.api import schemas
 from sigmaq_coordinator.api.access import Reader, Submitter
 from sigmaq_coordinator.api.answers import accepted_response, json_response
 from sigmaq_coordinator.api.parameters import FromJob, Id, IdempotencyKey
-from sigmaq_coordinator.explain.clusters import foreseen
+from sigmaq_coordinator.explain.standstills import foreseen
 from sigmaq_coordinator.preview import preview
 from sigmaq_db import submissions
 from sigmaq_db.queries import batches, pipelines

@@ -19,8 +19,8 @@ from sigmaq_coordinator.api.parameters import (
     Offset,
     id_ranges,
 )
-from sigmaq_coordinator.explain.clusters import obstacles
 from sigmaq_coordinator.explain.jobs import explain
+from sigmaq_coordinator.explain.standstills import obstacles
 from sigmaq_db import audit, controls, ownership, retrying, submissions
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import jobs, pipelines, subjobs

@@ -16,11 +16,11 @@ from sigmaq_coordinator.api.access import Caller, Reader
 from sigmaq_coordinator.api.answers import json_response
 from sigmaq_coordinator.api.parameters import LARGEST_ID
 from sigmaq_coordinator.api.schemas import JobState
-from sigmaq_coordinator.explain.clusters import obstacles
+from sigmaq_coordinator.explain.standstills import obstacles
 from sigmaq_coordinator.followers import Follower
 from sigmaq_db import submissions
 from sigmaq_db.queries import outcomes
-from sigmaq_db.queries.jobs import Ranges, Row
+from sigmaq_db.reading import Ranges, Row
 
 router = APIRouter(tags=["jobs"])
 

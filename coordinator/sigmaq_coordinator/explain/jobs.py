@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import counted
 from sigmaq_coordinator import privacy
-from sigmaq_coordinator.explain.clusters import Standstills, is_pinned, obstacles
 from sigmaq_coordinator.explain.holds import Hold, at_any_of
 from sigmaq_coordinator.explain.queues import NO_PLACE, Queue
+from sigmaq_coordinator.explain.standstills import Standstills, obstacles
 from sigmaq_coordinator.explain.users import Submitter
 from sigmaq_coordinator.explain.workers import clusters_with_workers
 from sigmaq_db import audit, plans
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import jobs, pipelines, subjobs
-from sigmaq_db.queries.jobs import Row
-from sigmaq_db.queries.waiting import Demand
-from sigmaq_db.sites import shape_of, sites_of
+from sigmaq_db.queries.waiting import demand_of
+from sigmaq_db.reading import Row
+from sigmaq_db.sites import pinned_to, sites_of
 from sigmaq_db.tokens import Holder
 
 _EXAMINED_PARTS = 10  # of one subjob, whose every task may have its own shape
@@ -104,10 +104,10 @@ class _Case:
     def _urgency(self, part: Any) -> tuple[bool, bool]:
         if not part.tasks_queued:
             return True, not part.tasks_running
-        return False, not self._standstills.of(_demand(part))
+        return False, not self._standstills.of(demand_of(part))
 
     def _standing(self, part: Any) -> _Standing:
-        demand = _demand(part)
+        demand = demand_of(part)
         allowed = list(self._standstills.allowed(demand.sites))
         stalled = {cluster: self._standstills.at(cluster, demand) for cluster in allowed}
         first = min(allowed, key=lambda cluster: bool(stalled[cluster]), default=None)
@@ -119,14 +119,14 @@ class _Case:
         if self._for_parents:
             return _Standing(self._for_parents, first)
         if standstill:
-            return _Standing(standstill, first, names_sites=not is_pinned(demand.sites))
+            return _Standing(standstill, first, names_sites=not pinned_to(demand.sites))
         if (wait := self._job["submitted_at"] + part.release - self._now) > 0:
             return _Standing(
                 Hold("not_released", f"it is released in {spell_seconds(wait)}"), first
             )
         holds = {each: stalled[each] or self._queues[each].hold(part) for each in allowed}
         best = min(holds, key=lambda cluster: (holds[cluster].distance, self._position(cluster)))
-        if is_pinned(demand.sites):
+        if pinned_to(demand.sites):
             return _Standing(holds[best], best)
         return _Standing(at_any_of({best: holds[best]} | holds), best, names_sites=True)
 
@@ -137,10 +137,6 @@ class _Case:
         allowed = self._standstills.allowed(sites_of(parts[0]))
         finishes = (self._queues[cluster].finish(part) for cluster in allowed for part in parts)
         return max(filter(None, finishes), default=None)
-
-
-def _demand(part: Any) -> Demand:
-    return Demand(sites_of(part), shape_of(part))
 
 
 def _running(site: Row, others: Hold) -> Hold:

@@ -13,7 +13,7 @@ from sigmaq_coordinator.explain.workers import why_unfit
 from sigmaq_db import plans
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import jobs, waiting
-from sigmaq_db.queries.jobs import Row
+from sigmaq_db.reading import Row
 from sigmaq_db.sites import shape_of
 
 NO_PLACE: Row = {"position": None, "order_length": 0, "ahead": []}

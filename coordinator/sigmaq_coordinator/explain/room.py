@@ -8,7 +8,7 @@ from sigmaq.model.shapes import Shape
 from sigmaq.text.memory import spell_memory
 from sigmaq.text.wording import counted
 from sigmaq_coordinator.explain.holds import Hold
-from sigmaq_db.queries.jobs import Row
+from sigmaq_db.reading import Row
 
 _NOUNS = {"cpus": "machines", "memory": "memory", "gpus": "GPUs"}
 _SPELT_GPUS = 8

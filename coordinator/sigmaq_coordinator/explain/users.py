@@ -4,7 +4,7 @@ from sigmaq.text.wording import counted
 from sigmaq_coordinator.explain.holds import Hold
 from sigmaq_db import machine_use
 from sigmaq_db.database import Connection
-from sigmaq_db.queries.jobs import Row
+from sigmaq_db.reading import Row
 
 _SHARED_REASONS = ("queued", "running", "no_room", "promised")
 

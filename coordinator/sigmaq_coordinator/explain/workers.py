@@ -4,7 +4,7 @@ import orjson
 
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import clusters, workers
-from sigmaq_db.queries.jobs import Row
+from sigmaq_db.reading import Row
 from sigmaq_workers.protocol.messages import PROTOCOL
 from sigmaq_workers.protocol.needs import Permissions, need_of
 

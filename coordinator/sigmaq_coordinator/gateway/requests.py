@@ -25,8 +25,8 @@ from sigmaq_workers.protocol.messages import (
     Start,
 )
 
-MOST_MACHINES = 1_024  # of one worker
-MOST_SPEEDS = 16  # of one worker: a claim walks the order once for each
+_MOST_WORKER_MACHINES = 1_024
+_MOST_WORKER_SPEEDS = 16  # a claim walks the order once for each
 LONGEST_RESULT = 2**20
 LONGEST_OUTPUT = 66 * 1024  # characters of one stream, with the note of what was left out
 _LONGEST_ERROR = 8 * 1024
@@ -83,10 +83,10 @@ def _distinct(machines: list[int]) -> list[int]:
 
 
 def _of_one_worker(speeds: list[float]) -> list[float]:
-    if len(speeds) > MOST_MACHINES or len(set(speeds)) > MOST_SPEEDS:
+    if len(speeds) > _MOST_WORKER_MACHINES or len(set(speeds)) > _MOST_WORKER_SPEEDS:
         raise BreachError(
-            f"through the gateway a worker may have {MOST_MACHINES:,} machines, of {MOST_SPEEDS} "
-            "different speeds: share them between several workers"
+            f"through the gateway a worker may have {_MOST_WORKER_MACHINES:,} machines, of "
+            f"{_MOST_WORKER_SPEEDS} different speeds: share them between several workers"
         )
     return speeds
 
@@ -116,7 +116,7 @@ _Memory = _whole(limits.MAX_MEMORY)
 _Gpus = _whole(limits.MAX_GPUS)
 _Output = _cut(LONGEST_OUTPUT)
 _Machine = _whole(2**31 - 1)
-_Machines: Any = Annotated[_list(_Machine, MOST_MACHINES), AfterValidator(_distinct)]
+_Machines: Any = Annotated[_list(_Machine, _MOST_WORKER_MACHINES), AfterValidator(_distinct)]
 _KEY = {"subjob": _Number, "task": _whole(limits.MAX_TASKS), "attempt": _whole(2**30, least=1)}
 
 _Hello = _record(
@@ -181,8 +181,8 @@ _Claim = _record(
     Claim,
     ticket=_Number,
     ended=_Outcomes,
-    started=_list(_Start, MOST_MACHINES),
-    holds=_list(_Hold, MOST_MACHINES),
+    started=_list(_Start, _MOST_WORKER_MACHINES),
+    holds=_list(_Hold, _MOST_WORKER_MACHINES),
     returned=_list(_row(*_KEY.values())),
     changed=_Machines,
     away=_Machines,
@@ -196,8 +196,13 @@ _ARGUMENTS = {
     "claim": (_Number, _Number, _Claim),
     "announce": (_Number, _list(_Start)),
     "resend": (_Number, _Outcomes),
-    "sync": (_Number, _Outcomes, _list(_Start, MOST_MACHINES), _list(_Hold, MOST_MACHINES)),
-    "show": (_Number, _Number, _list(_Progress, MOST_MACHINES), _Number),
+    "sync": (
+        _Number,
+        _Outcomes,
+        _list(_Start, _MOST_WORKER_MACHINES),
+        _list(_Hold, _MOST_WORKER_MACHINES),
+    ),
+    "show": (_Number, _Number, _list(_Progress, _MOST_WORKER_MACHINES), _Number),
     "piece": (_Number, Digest, _whole(2**20)),
 }
 _READERS: dict[str, TypeAdapter[Any]] = {

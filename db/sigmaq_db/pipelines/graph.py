@@ -1,14 +1,12 @@
 """Walks over dependencies and retries, a level at a time so that no depth is too great."""
 
-from collections.abc import Collection, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
-from sqlalchemy import Connection, Executable, bindparam, select
+from sqlalchemy import Connection, Executable, select
 
-from sigmaq_db.bulk import chunks
 from sigmaq_db.models import Dependency, Job
-
-IDS: Any = bindparam("ids", expanding=True)
+from sigmaq_db.reading import IDS, rows_for
 
 _PARENTS = select(Dependency.__table__).where(Dependency.job_id.in_(IDS))
 _RETRIES = select(Job.retry_of, Job.id).where(Job.retry_of.in_(IDS))
@@ -21,12 +19,6 @@ class Edge(NamedTuple):
     job_id: int
     parent_id: int
     needs_success: bool
-
-
-def rows_for(connection: Connection, query: Executable, ids: Iterable[int]) -> Iterator[Any]:
-    """The rows of a query that filters by `IDS`."""
-    for some in chunks(ids):
-        yield from connection.execute(query, {"ids": some}).all()
 
 
 def parents(connection: Connection, jobs: Iterable[int]) -> list[Edge]:

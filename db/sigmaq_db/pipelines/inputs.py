@@ -13,7 +13,8 @@ from sqlalchemy import Connection, select
 from sigmaq_db.bulk import run_many
 from sigmaq_db.models import Action, Subjob
 from sigmaq_db.parcels import Shipment
-from sigmaq_db.pipelines.graph import IDS, latest_retries, rows_for
+from sigmaq_db.pipelines.graph import latest_retries
+from sigmaq_db.reading import IDS, rows_for
 from sigmaq_db.results import UnavailableError, results_of
 
 Specs = dict[bytes, bytes]  # actions' new texts by their old

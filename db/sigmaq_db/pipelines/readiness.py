@@ -10,8 +10,9 @@ from sigmaq.errors import NotFoundError
 from sigmaq_db import notices
 from sigmaq_db.bulk import insert_rows, run_many
 from sigmaq_db.models import Dependency, Job
-from sigmaq_db.pipelines.graph import IDS, Edge, rows_for, walk
+from sigmaq_db.pipelines.graph import Edge, walk
 from sigmaq_db.pipelines.inputs import Specs, supply
+from sigmaq_db.reading import IDS, rows_for
 from sigmaq_db.rows import JobRow
 
 _WAITING_CHILDREN = (

@@ -4,8 +4,8 @@ from sqlalchemy import Connection, bindparam, column, func, select, table
 
 from sigmaq.errors import NotFoundError
 from sigmaq_db.models import Attempt, Batch, Job, Subjob
-from sigmaq_db.queries.jobs import Row, rows
 from sigmaq_db.queries.pipelines import has_dependencies
+from sigmaq_db.reading import Row, rows
 from sigmaq_db.sites import RAN_AT, with_machines
 
 # The API reads the public view, so that the two cannot disagree.

@@ -3,10 +3,10 @@
 from sqlalchemy import Connection, case, func, select, text
 
 from sigmaq_db import audit, topology
+from sigmaq_db.joins import TASK_ATTEMPT
 from sigmaq_db.models import Attempt, Cluster, Job, Subjob, Task
-from sigmaq_db.pipelines.graph import IDS, rows_for
 from sigmaq_db.plans import PlanRecord, Upcoming
-from sigmaq_db.queries.jobs import Row, rows
+from sigmaq_db.reading import IDS, Row, rows, rows_for
 from sigmaq_db.sites import RAN_AT, with_machines
 
 _STATUS = text("SELECT * FROM cluster_status ORDER BY cluster")
@@ -19,7 +19,7 @@ _SPANS = (
 _DURATION = case((Task.duration < 1e-200, 0.0), else_=Task.duration)  # PostgreSQL refuses underflow
 _RUNNING = (
     _SPANS.add_columns((Attempt.started_at + _DURATION / Attempt.speed).label("expected_end"))
-    .outerjoin(Task, (Task.subjob_id == Attempt.subjob_id) & (Task.number == Attempt.task))
+    .outerjoin(Task, TASK_ATTEMPT)
     .where(Attempt.finished_at.is_(None))
 )
 _QUEUED = select(Subjob.id, Subjob.job_id, Subjob.tasks_queued, _MOVABLE).where(Subjob.id.in_(IDS))

@@ -8,19 +8,17 @@ from sqlalchemy import Connection, Select, and_, bindparam, case, exists, func, 
 
 from sigmaq_db.bulk import chunks
 from sigmaq_db.controls import missing_job
+from sigmaq_db.joins import ATTEMPT_OUTPUT, TASK_ATTEMPT
 from sigmaq_db.models import Attempt, Batch, Forecast, Job, Output, Subjob, Task
 from sigmaq_db.ownership import submitted_by
 from sigmaq_db.pipelines.graph import lineages
 from sigmaq_db.queries import subjobs
-from sigmaq_db.results import ITS_OUTPUT
+from sigmaq_db.reading import Ranges, Row, among, rows
 from sigmaq_db.sites import RAN_AT, allowed_at, with_machines
 from sigmaq_db.tokens import Holder
 
-Row = dict[str, Any]
 Page = tuple[list[Row], int]  # some rows, and how many there are in all
-Ranges = Sequence[tuple[int, int]]  # of ids, each with both of its ends
 
-RANGES_AT_ONCE = 100  # in one condition, which SQLite nests
 
 _JOBS = (
     select(Job.__table__, Batch.submitted_at, Batch.submitted_by)
@@ -64,10 +62,6 @@ class AttemptFilter(NamedTuple):
     task: int | None = None
     states: Sequence[str] = ()
     subjob: int | None = None
-
-
-def rows(connection: Connection, query: Any, **values: Any) -> list[Row]:
-    return [row._asdict() for row in connection.execute(query, values)]
 
 
 def job(connection: Connection, job_id: int) -> Row:
@@ -143,9 +137,8 @@ def still_queued(
 
 
 def awaits_retry(connection: Connection, subjob_id: int) -> bool:
-    its_task = and_(Task.subjob_id == Attempt.subjob_id, Task.number == Attempt.task)
     unlucky = Attempt.subjob_id == subjob_id, Attempt.state.in_(["failed", "lost"])
-    query = select(Attempt.task).join(Task, its_task).where(*unlucky, Task.state == "pending")
+    query = select(Attempt.task).join(Task, TASK_ATTEMPT).where(*unlucky, Task.state == "pending")
     return connection.execute(query.limit(1)).first() is not None
 
 
@@ -166,7 +159,7 @@ def attempts(
     total = _count(connection, query)
     if output:
         printed = [func.coalesce(c, "").label(c.key) for c in (Output.stdout, Output.stderr)]
-        query = query.add_columns(*printed).outerjoin(Output, ITS_OUTPUT)
+        query = query.add_columns(*printed).outerjoin(Output, ATTEMPT_OUTPUT)
     # Ids are in the order of positions, and need no sorting.
     is_split = any(parts[1:] for parts in subjobs.parts(connection, wanted.job))
     ordered = query.order_by(_POSITION if is_split else Subjob.id, Attempt.task, Attempt.number)
@@ -183,17 +176,13 @@ def results(connection: Connection, job_id: int, limit: int, offset: int) -> Pag
     query = (
         select(_POSITION, RAN_AT, Attempt.task, Output.result)
         .join_from(Attempt, Subjob)
-        .outerjoin(Output, ITS_OUTPUT)
+        .outerjoin(Output, ATTEMPT_OUTPUT)
         .where(Subjob.job_id.in_(lineage), Attempt.state == "succeeded")
     )
     has_any_of = exists().where(Subjob.job_id.in_(lineage), Subjob.any_of.is_not(None))
     first = _POSITION if connection.scalar(select(has_any_of)) else Subjob.cluster
     ordered = query.order_by(first, Attempt.task)
     return _page(connection, ordered, limit, offset), _count(connection, query)
-
-
-def among(column: Any, ids: Ranges) -> Any:
-    return or_(*(column.between(first, last) for first, last in ids))
 
 
 def _page(

@@ -7,10 +7,10 @@ from typing import Any
 from sqlalchemy import Connection, and_, bindparam, case, func, select
 
 from sigmaq_db.bulk import chunks
+from sigmaq_db.joins import ATTEMPT_OUTPUT, TASK_ATTEMPT
 from sigmaq_db.models import Attempt, Job, Output, Subjob, Task
 from sigmaq_db.queries import subjobs
-from sigmaq_db.queries.jobs import RANGES_AT_ONCE, Ranges, Row, among
-from sigmaq_db.results import ITS_OUTPUT
+from sigmaq_db.reading import RANGES_AT_ONCE, Ranges, Row, among
 from sigmaq_db.sites import RAN_AT
 
 MOST_JOBS = 1000  # in one answer
@@ -23,13 +23,12 @@ _STDERR_TAIL = 8000
 _BEGUN = select(Job.id, Job.state, Job.error, Job.tasks_total, Job.cancelled_by).where(
     Job.state != "queued"
 )
-_ITS_ATTEMPT = and_(Attempt.subjob_id == Task.subjob_id, Attempt.task == Task.number)
 _RESULTS = (
     select(Task.subjob_id, Task.number, Task.state, Attempt.number.label("attempt"))
     .add_columns(func.length(Output.result).label("size"))
     .add_columns(case((func.length(Output.result) <= _SHORT_RESULT, Output.result)).label("short"))
-    .outerjoin_from(Task, Attempt, and_(_ITS_ATTEMPT, Attempt.state == "succeeded"))
-    .outerjoin(Output, ITS_OUTPUT)
+    .outerjoin_from(Task, Attempt, and_(TASK_ATTEMPT, Attempt.state == "succeeded"))
+    .outerjoin(Output, ATTEMPT_OUTPUT)
 )
 _ONLY_RESULTS = (
     _RESULTS.add_columns(Subjob.job_id)
@@ -52,8 +51,8 @@ _FIRST_FAILURE = (
     select(Subjob.job_id.label("job"), RAN_AT, Attempt.task, Attempt.error)
     .add_columns(Output.result.label("exception"), Output.stderr)
     .join_from(Subjob, Task)
-    .join(Attempt, _ITS_ATTEMPT)
-    .outerjoin(Output, ITS_OUTPUT)
+    .join(Attempt, TASK_ATTEMPT)
+    .outerjoin(Output, ATTEMPT_OUTPUT)
     .where(Subjob.job_id == bindparam("job"), Task.state == "failed")
     .order_by(Subjob.position, Task.number, Attempt.number.desc())
     .limit(1)

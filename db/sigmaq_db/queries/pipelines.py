@@ -5,7 +5,7 @@ from typing import Any
 from sqlalchemy import Connection, exists, func, select
 
 from sigmaq_db.models import Dependency, Job
-from sigmaq_db.queries.jobs import Row, rows
+from sigmaq_db.reading import Row, rows
 
 _LISTED = 100
 _DRAWN_JOBS, _DRAWN_EDGES = 1000, 20_000

@@ -10,8 +10,7 @@ from sigmaq.model.subjob import Sites
 from sigmaq_db.bulk import chunks
 from sigmaq_db.models import HAS_TASKS_LEFT, WIDE_AND_QUEUED, Batch, Dependency, Job, Subjob
 from sigmaq_db.pipelines import graph
-from sigmaq_db.pipelines.graph import IDS, rows_for
-from sigmaq_db.queries.jobs import RANGES_AT_ONCE, Ranges, among
+from sigmaq_db.reading import IDS, RANGES_AT_ONCE, Ranges, among, rows_for
 from sigmaq_db.sites import allowed_at, shape_of, sites_of
 
 _TRACED_LEVELS = 100
@@ -77,14 +76,14 @@ def demands(connection: Connection, ids: Ranges) -> Collection[Demand]:
         ancestors = graph.walk(connection, _UNSETTLED_PARENTS, starts, _TRACED_LEVELS)
         above = rows_for(connection, _DEMANDS.where(Subjob.job_id.in_(IDS)), ancestors)
         own = connection.execute(_DEMANDS.where(among(Subjob.job_id, some))).all()
-        found |= {_demand(row)._replace(seconds=row.seconds) for row in [*own, *above]}
+        found |= {demand_of(row)._replace(seconds=row.seconds) for row in [*own, *above]}
     return found
 
 
 def ready_work(connection: Connection, now: float) -> Iterator[Ready]:
     """The queued tasks that are released, and wait for no parent."""
     for row in connection.execute(_READY_WORK, {"now": now}):
-        yield Ready(_demand(row), int(row.tasks), row.seconds)
+        yield Ready(demand_of(row), int(row.tasks), row.seconds)
 
 
 def ready_and_wide(connection: Connection, cluster: str, now: float) -> list[Wide]:
@@ -92,5 +91,5 @@ def ready_and_wide(connection: Connection, cluster: str, now: float) -> list[Wid
     return [Wide(row.id, row.job_id, shape_of(row)) for row in found]
 
 
-def _demand(row: Any) -> Demand:
-    return Demand(sites_of(row), shape_of(row))
+def demand_of(subjob: Any) -> Demand:
+    return Demand(sites_of(subjob), shape_of(subjob))

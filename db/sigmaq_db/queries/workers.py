@@ -3,9 +3,10 @@
 from collections import defaultdict
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, and_, case, func, select, text
+from sqlalchemy import Connection, case, func, select, text
 
 from sigmaq.model.subjob import Sites
+from sigmaq_db.joins import TASK_ACTION
 from sigmaq_db.models import Action, Attempt, Batch, Cluster, Job, Machine, Subjob, Task, Worker
 from sigmaq_db.sites import RAN_AT, sites_of
 
@@ -14,7 +15,7 @@ _RUNNING = Attempt.finished_at.is_(None)
 _FAILED = text("attempts.state = 'failed'")  # as written in its index, or SQLite would not use that
 
 
-class Capacity(NamedTuple):
+class MachineCounts(NamedTuple):
     cluster: str
     draining: bool
     online: int
@@ -41,7 +42,7 @@ class Activity(NamedTuple):
     last_failed_at: float | None = None
 
 
-def capacity(connection: Connection, protocol: int) -> list[Capacity]:
+def machine_counts(connection: Connection, protocol: int) -> list[MachineCounts]:
     """Machines are usable if their worker speaks the protocol."""
     usable = func.count(case((Worker.protocol == protocol, 1)))
     query = (
@@ -51,7 +52,7 @@ def capacity(connection: Connection, protocol: int) -> list[Capacity]:
         .outerjoin(Worker, Worker.id == Machine.worker_id)
         .group_by(Cluster.name)
     )
-    return [Capacity(*row) for row in connection.execute(query)]
+    return [MachineCounts(*row) for row in connection.execute(query)]
 
 
 def sizes(connection: Connection, protocol: int) -> list[Size]:
@@ -101,10 +102,9 @@ def unstarted(connection: Connection, subjob: int) -> dict[str, str | None]:
 
 def waiting_actions(connection: Connection, subjob: int) -> list[str]:
     """Those of a few of the subjob's pending tasks."""
-    its_action = and_(Action.subjob_id == Task.subjob_id, Action.number == Task.action)
     query = (
         select(func.coalesce(Action.spec, "{}"))
-        .outerjoin_from(Task, Action, its_action)
+        .outerjoin_from(Task, Action, TASK_ACTION)
         .where(Task.subjob_id == subjob, Task.state == "pending")
     )
     return list(connection.scalars(query.limit(_SAMPLED_ACTIONS)))

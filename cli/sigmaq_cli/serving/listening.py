@@ -8,7 +8,7 @@ import psutil
 
 from sigmaq.client.transport import is_this_machine
 from sigmaq.errors import InputError
-from sigmaq_cli.tls import Tls
+from sigmaq_cli.serving.tls import Tls
 
 LOOPBACK = "127.0.0.1"
 

@@ -13,8 +13,10 @@ from sigmaq_coordinator.explain.holds import Hold, at_any_of
 from sigmaq_coordinator.explain.room import Room, too_large, worker_flags
 from sigmaq_db import audit
 from sigmaq_db.database import Connection
-from sigmaq_db.queries import jobs, waiting, workers
+from sigmaq_db.queries import waiting, workers
 from sigmaq_db.queries.waiting import Demand
+from sigmaq_db.reading import Ranges
+from sigmaq_db.sites import pinned_to
 from sigmaq_workers.protocol.messages import PROTOCOL
 
 _TOLD_DEMANDS = 5  # of wide or movable tasks, of which each may have its own shape
@@ -24,7 +26,7 @@ _START = (
 )
 
 
-def obstacles(connection: Connection, ids: jobs.Ranges, now: float) -> list[str]:
+def obstacles(connection: Connection, ids: Ranges, now: float) -> list[str]:
     """The standstills of the queued tasks of these jobs, and of their ancestors."""
     standstills = Standstills(connection, now)
     if standstills.can_run_any_plain_task and not waiting.any_wide(connection):
@@ -43,7 +45,7 @@ class Standstills:
     def __init__(self, connection: Connection, now: float) -> None:
         self._connection = connection
         self._now = now
-        found = workers.capacity(connection, PROTOCOL)
+        found = workers.machine_counts(connection, PROTOCOL)
         self._clusters = sorted(each.cluster for each in found)
         own = {each.cluster: hold for each in found if (hold := _of_cluster(connection, each))}
         sizes = {each.cluster: each.usable for each in found if each.cluster not in own}
@@ -64,7 +66,7 @@ class Standstills:
             holds[cluster] = hold
         if not holds:
             return Hold("no_workers", f"no cluster has a worker yet; {_START.format('NAME')}")
-        if is_pinned(sites):
+        if pinned_to(sites):
             return hold
         small = [each.reason == "too_large" for each in holds.values()]
         if all(small):
@@ -90,7 +92,7 @@ class Standstills:
         of_clusters, of_tasks = set[str](), set[str]()
         for demand in demands:
             if hold := self.of(demand):
-                pinned = demand.sites[0] if demand.sites and is_pinned(demand.sites) else None
+                pinned = pinned_to(demand.sites)
                 told = of_clusters if pinned and demand.shape == PLAIN else of_tasks
                 told.add(f"{pinned}: {hold.detail}" if pinned else hold.detail)
         return sorted(of_clusters) + sorted(of_tasks)[:_TOLD_DEMANDS]
@@ -152,20 +154,16 @@ def _room(size: workers.Size) -> Room:
     return Room(size.name, size.machines, size.memory or math.inf, size.gpus)
 
 
-def is_pinned(sites: Sites) -> bool:
-    return sites is not None and len(sites) == 1
-
-
-def _of_cluster(connection: Connection, capacity: workers.Capacity) -> Hold | None:
-    name = shlex.quote(capacity.cluster)
-    if not capacity.online:
+def _of_cluster(connection: Connection, machines: workers.MachineCounts) -> Hold | None:
+    name = shlex.quote(machines.cluster)
+    if not machines.online:
         return Hold("no_workers", f"the cluster has no workers; {_START.format(name)}")
-    if capacity.draining:
+    if machines.draining:
         how = f"`sigmaq resume {name}` starts tasks again"
-        drain = audit.drains(connection).get(capacity.cluster)
+        drain = audit.drains(connection).get(machines.cluster)
         by = f" by {drain.changed_by}" if drain else ""
         return Hold("draining", f"the cluster is drained{by}; {how}")
-    if not capacity.usable:
+    if not machines.usable:
         how = "restart them on the coordinator's release; `sigmaq workers` lists them"
         return Hold("needs_upgrade", f"its workers need an upgrade: {how}")
     return None
