@@ -1,4 +1,4 @@
-"""What a token may submit. The checks run in the transaction that stores the work."""
+"""What a token may submit. `admit` runs in the transaction that stores the work."""
 
 from sqlalchemy import Connection, func, select
 
@@ -28,12 +28,18 @@ def admit(connection: Connection, holder: Holder, workload: Submission) -> None:
     if holder.max_queued is not None:
         tasks = sum(subjob.task_count for job in workload.jobs for subjob in job.subjobs)
         require_room(connection, holder, tasks)
+    require_permission(connection, holder, workload)
     if holder.confined:
-        _require_known_clusters(connection, workload)
         _require_own_parcels(connection, holder, workload)
-        ownership.require(connection, holder, _earlier_inputs(workload), "take `inputs` from")
     else:
         topology.declare_new(connection, workload)
+
+
+def require_permission(connection: Connection, holder: Holder, workload: Submission) -> None:
+    """What the holder's role forbids. It only reads, so a dry run can ask too."""
+    if holder.confined:
+        _require_known_clusters(connection, workload)
+        ownership.require(connection, holder, _earlier_inputs(workload), "take `inputs` from")
 
 
 def require_room(connection: Connection, holder: Holder, tasks: int) -> None:

@@ -86,6 +86,18 @@ def test_a_users_submission_declares_no_cluster(service, new_user):
     assert known == [("eu", 2), ("idle", 1)]
 
 
+def test_a_dry_run_refuses_what_the_role_could_not_submit(new_user):
+    ada, bob = new_user(), new_user()
+    (parent,) = ada.submit(job(eu=[0.0]))
+    taking = {"jobs": [job(eu=[{"call": "chores:later", "inputs": {"value": parent}}])]}
+    declaring = {"jobs": [job(new=[1.0])], "clusters": [{"name": "new", "machines": 5}]}
+    assert ada.http.post("/v1/previews", json=taking).is_success
+    for workload in (taking, declaring):
+        foreseen = bob.http.post("/v1/previews", json=workload)
+        assert foreseen.status_code == 403
+        assert foreseen.json() == bob.http.post("/v1/batches", json=workload).json()
+
+
 def test_a_name_that_is_given_out_again_brings_no_jobs_with_it(service, new_user):
     former = new_user("temp")
     (old,) = former.submit(job(eu=[0.0]), key="nightly")

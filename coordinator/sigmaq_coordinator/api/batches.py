@@ -15,7 +15,7 @@ from sigmaq_coordinator.api.answers import accepted_response, json_response
 from sigmaq_coordinator.api.parameters import FromJob, Id, IdempotencyKey
 from sigmaq_coordinator.explain.standstills import foreseen
 from sigmaq_coordinator.preview import preview
-from sigmaq_db import submissions
+from sigmaq_db import admission, submissions
 from sigmaq_db.queries import batches, pipelines
 
 router = APIRouter(tags=["batches"])
@@ -61,11 +61,12 @@ async def dry_run(request: Request, caller: Submitter) -> Any:
 
     def foresee(body: bytes) -> Any:
         workload = parse_json_workload(body)
-        answer = preview(caller.coordinator, workload, caller.name)
-        with caller.coordinator.database.read() as connection:
-            return answer | {
-                "warnings": foreseen(connection, workload, caller.coordinator.clock.now())
-            }
+        coordinator = caller.coordinator
+        with coordinator.database.read() as connection:
+            admission.require_permission(connection, caller.holder, workload)
+        answer = preview(coordinator, workload, caller.name)
+        with coordinator.database.read() as connection:
+            return answer | {"warnings": foreseen(connection, workload, coordinator.clock.now())}
 
     return await _with_body(request, foresee)
 
