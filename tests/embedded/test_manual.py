@@ -40,7 +40,7 @@ def output_of(argv, folder, env):
         ("README.md", ["task 2 at eu", "cancelled", "lower bound", "('be', 2)", "succeeded"]),
         pytest.param(
             "docs/quickstart.md",
-            ["task 1 at us", "400,000 words in 8 shards", "measured objective"],
+            ["4 threads at eu", "task 1 at us", "400,000 words in 8 shards", "measured objective"],
             marks=pytest.mark.long,
         ),
     ],
