@@ -26,7 +26,7 @@ export function view({ found, filtered, clusters }, context) {
   const rows = table("Jobs", columns(context.now), found.jobs, { key: (job) => job.id });
   const nothing = filtered
     ? empty("No jobs match", "Try fewer filters.")
-    : empty("No jobs yet", "Submit one with `sigmaq submit --on CLUSTER=2 -- hostname`");
+    : empty("No jobs yet", "Submit one with `sigmaq submit -- hostname`");
   return [
     h("div.title", h("h1", "Jobs"), filters(clusters, filtered, context)),
     h("div.card", found.total ? [rows, pager(found, context.change)] : nothing),

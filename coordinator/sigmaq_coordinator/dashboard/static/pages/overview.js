@@ -33,7 +33,7 @@ export function view({ clusters, plan, timelines }, context) {
   ];
 }
 
-const FIRST_JOB = "No jobs yet. Submit one with `sigmaq submit --on CLUSTER=2 -- hostname`";
+const FIRST_JOB = "No jobs yet. Submit one with `sigmaq submit -- hostname`";
 const FIRST_WORKER = [
   "A cluster appears here when its first worker starts. For the line to run at a site:",
   "`sigmaq token create NAME --role worker --cluster NAME`",

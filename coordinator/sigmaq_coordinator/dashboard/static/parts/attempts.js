@@ -81,9 +81,7 @@ function output(attempt, loaded) {
   const stream = (label, text) =>
     text &&
     h("div", h("h4", label), h("pre", { tabindex: 0, role: "log", "aria-label": label }, text));
-  const silence = loaded.finished_at
-    ? "It printed nothing."
-    : "Output arrives when the attempt ends.";
+  const silence = loaded.finished_at ? "It printed nothing." : "It has printed nothing yet.";
   return h(
     "div.output",
     h(
