@@ -7,6 +7,8 @@ without noticing is stopped by the epoch, which each of its transactions checks.
 
 import fcntl
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from sqlalchemy import Connection, func, select, text, true
@@ -37,19 +39,15 @@ class Leadership:
 
     def hold(self) -> bool:
         """Take the lock or renew it. Call this several times a lease."""
-        try:
-            with translated_errors():
-                self._held = self._hold_file() if self._database.is_sqlite else self._hold_session()
-        except DatabaseError:
-            self.release()
-            raise
+        with self._released_on_error():
+            self._held = self._hold_file() if self._database.is_sqlite else self._hold_session()
         return self._held
 
     def end_silent_blockers(self, patience: float) -> int:
         """End other coordinators' sessions that went silent with a lock that someone waits for."""
         if self._session is None or not self._held:
             return 0
-        with translated_errors():
+        with self._released_on_error():
             values = {"prefix": SESSION_PREFIX, "patience": patience}
             blockers = self._session.scalars(_SILENT_BLOCKERS, values).all()
             for pid in blockers:
@@ -64,6 +62,16 @@ class Leadership:
             self._session.invalidate()
             self._session.close()
         self._file = self._session = None
+
+    @contextmanager
+    def _released_on_error(self) -> Iterator[None]:
+        """A session that has failed has lost the lock, and cannot be used again."""
+        try:
+            with translated_errors():
+                yield
+        except DatabaseError:
+            self.release()
+            raise
 
     def _hold_file(self) -> bool:
         path = f"{Path(str(self._database.url.database)).resolve()}.lock"

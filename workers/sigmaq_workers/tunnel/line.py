@@ -49,7 +49,11 @@ class Line:
         self._connection = connection
         self._url = url
         # Shutting this down frees a sender that is stuck, whatever TLS and locks lie above it.
-        self._socket = socket.socket(fileno=os.dup(connection.socket.fileno()))
+        try:
+            self._socket = socket.socket(fileno=os.dup(connection.socket.fileno()))
+        except OSError as error:
+            connection.close()
+            raise LinkError(f"the connection to {url} was closed as it opened") from error
         self._answers = {lane: SimpleQueue[Slice | None]() for lane in Lane}
         self._deadlines = dict.fromkeys(Lane, math.inf)
         self._up = Pace()
