@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from sigmaq.scheduling import compiling
 from sigmaq.scheduling.compiling import announcing
 
 SOURCE = """
@@ -59,3 +60,19 @@ def test_a_damaged_cache_is_compiled_again(tmp_path, monkeypatch, suffix, damage
     damage(cached)
     assert compiles(source)
     assert compiles(source) == (damage is replace_with_a_folder)
+
+
+def test_a_kernel_is_compiled_again_when_one_that_it_calls_has_changed(tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.syspath_prepend(tmp_path)
+    (folder := tmp_path / "arithmetic").mkdir()
+    caller = SOURCE.replace("3 * number", "called.triple(number)")
+    (folder / "caller.py").write_text(f"from arithmetic import called\n{caller}")
+    for factor in (3, 4):
+        (folder / "called.py").write_text(SOURCE.replace("3", str(factor)))
+        for name in ("arithmetic", "arithmetic.called", "arithmetic.caller"):
+            sys.modules.pop(name, None)
+        compiling._imported_stamps.cache_clear()  # as in a new process
+        compiling._checksum.cache_clear()
+        assert importlib.import_module("arithmetic.caller").triple(1) == factor
