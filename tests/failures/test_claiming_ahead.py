@@ -68,7 +68,7 @@ def test_every_run_of_a_cancelled_job_is_recorded(deployment, far):
 def test_no_run_of_a_killed_worker_shares_its_number(deployment, far):
     id = stream(deployment)
     far.kill()
-    deployment.start_worker("eu", 4)
+    deployment.start_worker("eu", 4, wait=False)
     deployment.wait_for_state(id, "succeeded")
     assert max(Counter(lines(deployment.folder)).values()) == 1
 
@@ -80,7 +80,7 @@ def test_nothing_is_lost_or_run_twice(deployment, far, fault):
         deployment.redis.call("FLUSHALL")
     else:
         far.terminate()
-        deployment.start_worker("eu", 4)
+        deployment.start_worker("eu", 4, wait=False)
     deployment.wait_for_state(id, "succeeded")
     assert len(lines(deployment.folder)) == 150
     assert deployment.attempts(id).count("lost") <= 2  # a grant whose answer crossed the flush

@@ -167,3 +167,29 @@ def test_short_tasks_are_claimed_ahead_past_the_reserve(site):
     answer = eu.claim("a", ahead=AHEAD)
     assert [grant.machines for grant in answer.grants] == [[0]]
     assert spares(answer) == [(1, 1), (1, 2), (1, 3)]
+
+
+@pytest.mark.parametrize("movable", [False, True])
+def test_what_is_given_back_is_queued_again_once_with_no_coordinator(
+    site, coordinator, redis, movable
+):
+    eu = site("eu", host("a", [0]), host("b", [1, 2, 3, 4]))
+    eu.queue(1, [3] * 4, movable=movable)
+    eu.queue(2, [9])
+    assert len(eu.ask("a", Claim(1, idle=[0], ahead=AHEAD)).spares) == 3
+    eu.ask("a", Claim(2, in_stock=2))
+    given_back, never_held = [(1, 2, 1), (1, 3, 1)], (2, 0, 1)
+    eu.ask("a", Claim(3, returned=[*given_back, never_held], in_stock=9))
+    eu.ask("a", Claim(4, returned=given_back))
+    assert sorted(coordinator.read(10).reports[-1].returned) == [[1, 2, 1], [1, 3, 1]]
+    assert [taken[:2] for taken in eu.take("b")] == [(1, 2), (1, 3), (2, 0)]
+    assert not [name for name in redis.call("HKEYS", "sigmaq:cluster:eu") if b"stock" in name]
+
+
+def test_a_stopped_jobs_tasks_are_not_queued_again(site, coordinator):
+    eu = site("eu", host("a", [0]))
+    eu.queue(1, [3] * 2)
+    eu.ask("a", Claim(1, idle=[0], ahead=AHEAD))
+    eu.publish(dropped=[1], doomed=[1])
+    assert not eu.ask("a", Claim(2, returned=[(1, 1, 1)], changed=[0], idle=[0])).grants
+    assert coordinator.read(10).reports[-1].returned == [[1, 1, 1]]

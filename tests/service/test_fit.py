@@ -1,7 +1,6 @@
 """Movable and wide tasks on real workers."""
 
 import time
-
 from functools import partial
 
 import pytest

@@ -182,6 +182,7 @@ def test_generated_requests_draw_no_server_error(deployment):
     deployment.start().start_worker("eu", 1, allow=False)  # it must not run generated commands
     deployment.submit(job(eu=[0.0, 1000.0]))
     options = "--checks not_a_server_error --max-examples 25 --seed 1 --phases examples,fuzzing"
+    options += " --suppress-health-check too_slow"  # which would judge the machine
     fuzzer = [sys.executable, "-m", "schemathesis.cli", "run", *options.split()]
     target = [f"{deployment.coordinator.url}/openapi.json", "-H", f"Authorization: Bearer {TOKEN}"]
     done = subprocess.run([*fuzzer, *target], cwd=deployment.folder, capture_output=True, text=True)

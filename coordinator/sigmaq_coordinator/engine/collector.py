@@ -104,8 +104,8 @@ class Collector:
         for start in report.started:
             ledger.attempts.start(worker, start)
         if current:
+            ledger.handover.take_back(worker, report.returned)  # first, as it may claim them anew
             ledger.handover.expect(worker, report.claimed)
-            ledger.handover.take_back(worker, report.returned)
         for output in report.progress:
             ledger.attempts.show_progress(worker, output)
         if report.kind == "synced" and current:

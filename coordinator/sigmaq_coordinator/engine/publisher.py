@@ -128,7 +128,7 @@ class Publisher:
         self._describe_bars(cluster, published, update)
         order = _Order.of(update)
         may_start = _may_start(cluster, update, standing, order)
-        cluster.pool_gained = False
+        cluster.gained = False
         front = standing.subjobs[:_FRONT]
         update.reorders = (
             bool(update.dropped or update.bars) or order.subjobs[: len(front)] != front
@@ -148,7 +148,7 @@ class Publisher:
         for sites in {known[load.subjob].record.sites for load in update.loads if load.movable}:
             for other in self._ledger.clusters.at(sites):
                 if other is not cluster:
-                    other.pool_gained = other.outdated = True
+                    other.gained = other.outdated = True
 
     def _standing(self, order: _Order) -> _Order:
         """What is left of a published order."""
@@ -195,7 +195,7 @@ def _appeal(cluster: Cluster) -> tuple[float, int]:
 
 def _may_start(cluster: Cluster, update: Update, before: _Order, after: _Order) -> bool:
     """Whether a machine that found nothing to take might now."""
-    gained = update.loads or cluster.pool_gained or set(after.subjobs).difference(before.subjobs)
+    gained = update.loads or cluster.gained or set(after.subjobs).difference(before.subjobs)
     reshaped = update.hosts is not None or after.caps != before.caps or bool(update.bars)
     return bool(gained) or reshaped or _heeds_estimates(cluster, update)
 

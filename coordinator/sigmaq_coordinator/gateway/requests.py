@@ -13,7 +13,7 @@ from pydantic import AfterValidator, Field, StrictBool, StrictStr, TypeAdapter, 
 from sigmaq import limits
 from sigmaq.model.fields import Digest, Name, Speed
 from sigmaq_workers.protocol import wire
-from sigmaq_workers.protocol.claims import Ahead, Claim, Hold
+from sigmaq_workers.protocol.claims import MOST_IN_STOCK, Ahead, Claim, Hold
 from sigmaq_workers.protocol.messages import (
     PROTOCOL,
     Cause,
@@ -188,6 +188,7 @@ _Claim = _record(
     away=_Machines,
     idle=_Machines,
     ahead=_Ahead | None,
+    in_stock=_whole(MOST_IN_STOCK),
 )
 # After the operation and the worker's id. Most begin with the epoch, and the latest report.
 _ARGUMENTS = {

@@ -30,7 +30,7 @@ class Cluster:
     # None while its tasks are still in Redis.
     closing: dict[int, int | None] = field(default_factory=dict)
     taken: int = 0  # tasks that have left its window since the last update to Redis
-    pool_gained: bool = False  # another cluster's update has loaded tasks that may run here
+    gained: bool = False  # tasks that may run here have been queued, but not by its own update
     outdated: bool = True  # Redis needs an update
 
     def speeds(self, workers: Iterable[str] | None = None) -> dict[int, float]:

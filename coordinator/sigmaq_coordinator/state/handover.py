@@ -38,11 +38,13 @@ class Handover:
                 self.note(task.subjob)
 
     def take_back(self, worker: WorkerRecord, attempts: Iterable[Key]) -> None:
-        """The worker has not started these, and will not."""
+        """The worker has not started these, and Redis has queued them again."""
         for subjob, number, _ in attempts:
             task = self._ledger.task(worker, subjob, number)
             if task and task.subjob.owed.get(task.position) == worker.id:
-                self._requeue(task)
+                task.move(Stage.LOADED)
+                for cluster in self._ledger.clusters.at(task.subjob.record.sites):
+                    cluster.gained = cluster.outdated = True
 
     def confirm(self, worker: WorkerRecord, running: Collection[Start], now: float) -> None:
         """The worker has named all that it runs: any other attempt of its never reached it."""
@@ -51,7 +53,8 @@ class Handover:
             if task.attempt.key not in named:
                 self._ledger.attempts.close(task, now, _NEVER_ARRIVED, charged=False)
         for task in self._owed_by(worker):
-            self._requeue(task)
+            task.wait_again()
+            self._ledger.clusters.outdate(task.subjob.record.sites)
 
     def lose(self, worker: WorkerRecord, now: float) -> None:
         """The worker is gone, and so are the attempts that it held."""
@@ -69,10 +72,6 @@ class Handover:
             key = record.id, record.numbers[task.position], task.next_attempt
             attempts.open(worker, task, Start(*key, first, now, tuple(others)))
             attempts.close(task, now, unheard, charged=False)
-
-    def _requeue(self, task: Task) -> None:
-        task.wait_again()
-        self._ledger.clusters.outdate(task.subjob.record.sites)
 
     def _held(self) -> Iterable[Subjob]:
         noted = self._handed_out.items()

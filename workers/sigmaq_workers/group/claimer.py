@@ -68,7 +68,7 @@ class Claimer:
         ended = piece_of(floor.ended, lambda outcome: len(outcome.text))
         if len(ended) < len(floor.ended):  # a machine's next task must follow its last outcome
             floor.called.set()
-            return Claim(next(self._tickets), ended)
+            return Claim(next(self._tickets), ended, returned=stock.hand_in(), in_stock=len(stock))
         willing = floor.is_willing
         states = [(machine, _state(machine, willing, now)) for machine in floor.machines]
         changed = [
@@ -88,17 +88,17 @@ class Claimer:
             machine.shown = state
         runs = [run for n, run in changed if isinstance(run, Run) and run.start.machine == n]
         quick = [each for each, state in states if _is_quick(each, state, now - stock.horizon)]
-        returned, stock.returned = stock.returned, []
         return Claim(
             ticket=next(self._tickets),
             ended=ended,
             started=[run.start for run in runs],
             holds=[run.hold for run in runs],
-            returned=returned,
+            returned=stock.hand_in(),
             changed=[number for number, _ in changed],
             away=[number for number, state in changed if state is Vacancy.AWAY],
             idle=idle,
             ahead=stock.wish(len(quick) if willing else 0, floor.machines[-1].speed),
+            in_stock=len(stock),
         )
 
     def _exchange(self, lease: Lease, claim: Claim) -> None:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Collection, Iterable
 
-from sigmaq_workers.protocol.claims import Ahead, Spare
+from sigmaq_workers.protocol.claims import MOST_IN_STOCK, Ahead, Spare
 from sigmaq_workers.protocol.messages import Assignment, Key
 
 # What is asked for now arrives in one round trip, and has to last until the next answer.
@@ -26,8 +26,8 @@ class Stock:
         self._paces: dict[int, float] = {}  # by subjob
         self._usual = 0.0  # of short tasks
 
-    def __bool__(self) -> bool:
-        return bool(self._spares)
+    def __len__(self) -> int:
+        return len(self._spares)
 
     def take(self, now: float) -> Spare | None:
         if self._spares and now < self._spares[0][1]:
@@ -51,6 +51,11 @@ class Stock:
         if expired or (doomed and any(s.assignment.subjob in doomed for s, _ in self._spares)):
             self.give_back()
 
+    def hand_in(self) -> list[Key]:
+        """What has been given back since the last claim."""
+        returned, self.returned = self.returned, []
+        return returned
+
     def forget(self) -> None:
         """In a new epoch, what was not started is simply queued."""
         self._spares.clear()
@@ -73,7 +78,7 @@ class Stock:
     def wish(self, machines: int, speed: float) -> Ahead | None:
         """For so many machines that are getting through short tasks."""
         self._paces = dict(list(self._paces.items())[-_PACES:])
-        if not machines:
+        if not machines or len(self) > MOST_IN_STOCK // 2:
             return None
         return Ahead(
             budget=machines * self.horizon,

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from sigmaq_workers.protocol.messages import Assignment, EncodedOutcome, Key, Start
 
+MOST_IN_STOCK = 4096
+
 
 class Hold(NamedTuple):
     """What a running attempt holds, and for how long it is expected to."""
@@ -43,6 +45,7 @@ class Claim(NamedTuple):
     away: Sequence[int] = ()  # those of them that are idle, and want no task
     idle: Sequence[int] = ()  # all that want a task, fastest first
     ahead: Ahead | None = None
+    in_stock: int = 0  # how many spares it still holds
 
 
 class Grant(NamedTuple):

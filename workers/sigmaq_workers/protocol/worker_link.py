@@ -89,7 +89,8 @@ class WorkerLink:
         return self._tell(lease, "turn", seq=seq, after=after, progress=_items(outputs))
 
     def claim(self, lease: Lease, seq: int, claim: Claim) -> Answer:
-        asked = encode((claim.changed, claim.away, claim.holds, claim.idle, claim.ahead))
+        machines = claim.changed, claim.away, claim.holds, claim.idle
+        asked = encode((*machines, claim.ahead, claim.in_stock))
         told = asked, _joined(claim.ended), _items(claim.started), _items(claim.returned)
         size = sum(map(len, told))
         known = lease.epoch, seq

@@ -1,4 +1,4 @@
--- uses: queues, order, room, rule
+-- uses: queues, stocks, order, room, rule
 -- A worker reports what its machines have done, and takes tasks for the idle ones and ahead of need.
 local epoch, known_seq, server, worker, ticket, asked, ended, started, returned = unpack(ARGV)
 local MOST_AHEAD, MOST_BYTES = 256, 256 * 1024
@@ -15,8 +15,8 @@ if last_ticket and tonumber(ticket) <= tonumber(last_ticket) then
   return {seq, recorded, stamp, get('answer:' .. worker)}
 end
 
-local changed, away, holds, idle, ahead = unpack(cjson.decode(asked))
-local starts, grants, stock, stocked_keys = {started ~= '' and started or nil}, {}, {}, {}
+local changed, away, holds, idle, ahead, in_stock = unpack(cjson.decode(asked))
+local starts, grants, stock, stocked_keys, copies = {started ~= '' and started or nil}, {}, {}, {}, {}
 local retry_at, held = math.huge, false
 
 local function assignment(task) return '[' .. task.key .. ',' .. task.rest .. ']' end
@@ -72,12 +72,13 @@ local function claim_ahead(budget, stocked, mark, horizon, least, speed, paces)
         remove(queue, number)
         room, bytes = room - seconds, bytes + #task.rest
         stock[#stock + 1] = '[' .. seconds .. ',' .. assignment(task) .. ']'
-        stocked_keys[#stock] = '[' .. task.key .. ']'
+        stocked_keys[#stock], copies[#stock] = '[' .. task.key .. ']', copy_of(queue, task)
       end
     end
   end
 end
 
+if returned ~= '' then returned = take_back(worker, returned) end
 for _, machine in ipairs(changed) do release(machine) end
 for _, machine in ipairs(away) do set('free:' .. machine, AWAY) end
 for _, hold in ipairs(holds) do occupy(unpack(hold)) end
@@ -87,6 +88,7 @@ if host and barred ~= EVERYTHING then -- there is no host before the epoch's fir
   if serve() and ahead ~= cjson.null and #shares == 0 then claim_ahead(unpack(ahead)) end
   save_queues()
 end
+keep_stock(worker, in_stock, ticket, copies)
 
 if #starts > 0 or #stock > 0 or ended ~= '' or returned ~= '' then
   local claimed = table.concat(stocked_keys, ',')

@@ -1,3 +1,4 @@
+-- uses: queues, stocks
 -- Takes a worker out of its cluster. The news travels in the stream, behind its last reports.
 -- With `last_hello` it is an expulsion, which a newer heartbeat calls off.
 local epoch, worker, queue, last_hello = unpack(ARGV)
@@ -8,6 +9,7 @@ if queue ~= '' then redis.call('DEL', queue) end
 local machines = get('epoch') == epoch and get('member:' .. worker)
 if not machines then return 0 end
 
+keep_stock(worker, 0, 0, {})
 for _, field in ipairs({'member:', 'host:', 'barred:', 'resume:', 'claim:', 'answer:'}) do
   unset(field .. worker)
 end

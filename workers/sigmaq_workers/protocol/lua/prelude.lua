@@ -10,6 +10,7 @@
 --   hosts, host:ID               every worker's machines, memory, GPUs and end; one worker's
 --   barred:ID, resume:ID         the tasks that it may not take, and where it last found another
 --   claim:ID, answer:ID          the ticket of its last claim, and what that was given
+--   stocks:ID, stock:ID:TICKET   copies of the tasks that it has claimed ahead
 --   speeds, speed:M, fastest     the machines, fastest first; one machine's speed; the top speed
 --   run:M, free:M                its task's grade, memory, GPUs and user; its end and overdue times
 --   caps, busy:G                 the limit on machines for each grade, and how many run it

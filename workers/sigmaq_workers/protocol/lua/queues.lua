@@ -31,7 +31,7 @@ local function peek(queue, number)
   if not text then return trim(queue, number) end
   local base, index, attempt, need, user, rest = string.match(text, '^(%S+) (%d+) (%d+) (%d+) (%d+) ()')
   return {
-    number = number, base = tonumber(base), attempt = attempt, need = need, user = user,
+    number = number, text = text, base = tonumber(base), attempt = attempt, need = need, user = user,
     key = queue.subjob .. ',' .. index .. ',' .. attempt, rest = string.sub(text, rest)}
 end
 
@@ -42,14 +42,16 @@ local function peek_end(queue, side)
   end
 end
 
+local function place_at(queue, side, text)
+  queue[side], queue.count = queue[side] + (side == 'first' and -1 or 1), queue.count + 1
+  redis.call('HSET', queue.home, queue.prefix .. queue[side], text)
+end
+
 -- A claim that is short of time tries the last task, so a longer one that comes back goes first.
 local function push(queue, text)
   local base, attempt = string.match(text, '^(%S+) %d+ (%d+)')
   local last = attempt ~= '1' and peek_end(queue, 'last')
-  local side, step = 'last', 1
-  if last and tonumber(base) > last.base then side, step = 'first', -1 end
-  queue[side], queue.count = queue[side] + step, queue.count + 1
-  redis.call('HSET', queue.home, queue.prefix .. queue[side], text)
+  place_at(queue, last and tonumber(base) > last.base and 'first' or 'last', text)
 end
 
 local function remove(queue, number)
