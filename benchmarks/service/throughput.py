@@ -1,6 +1,8 @@
 """No-op calls a second on four machines: sigmaq, Celery, Dramatiq and Dask."""
 
+import signal
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -74,12 +76,10 @@ def queue_seconds(start, tasks, filled=False):
         wait_until_done(WARM_UP_TASKS)
         if filled:
             processes = [psutil.Process(worker.pid), *worker.descendants()]
-            for process in processes:
-                process.suspend()
+            _signal(processes, signal.SIGSTOP)
             send(tasks)
             began = time.perf_counter()
-            for process in processes:
-                process.resume()
+            _signal(processes, signal.SIGCONT)
         else:
             began = time.perf_counter()
             send(tasks)
@@ -87,6 +87,12 @@ def queue_seconds(start, tasks, filled=False):
         seconds = time.perf_counter() - began
         worker.terminate()
         return seconds
+
+
+def _signal(processes, number):
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):  # a helper that ended after the worker had started
+            process.send_signal(number)
 
 
 def dask_seconds(tasks):
