@@ -19,7 +19,6 @@ STATUSES = {
         "GET /v1/batches/{id}",
         "GET /v1/batches/{id}/placements",
         "GET /v1/batches/{id}/graph",
-        "POST /v1/previews",
         "GET /v1/jobs",
         "GET /v1/progress",
         "GET /v1/jobs/{id}",
@@ -33,6 +32,7 @@ STATUSES = {
     ],
     403: [
         "POST /v1/batches",  # with it as an input
+        "POST /v1/previews",  # likewise
         "GET /v1/jobs/{id}/results",
         "POST /v1/jobs/{id}/cancel",
         "POST /v1/jobs/{id}/reweight",
