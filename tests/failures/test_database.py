@@ -93,7 +93,8 @@ def test_an_idle_coordinator_with_a_full_disk_is_not_ready(deployment):
 @pytest.mark.long
 def test_an_engine_that_waits_for_a_lock_is_first_unready_and_then_unhealthy(deployment):
     deployment.start(eu=1)
-    recovers(deployment)  # past the worker's first reports, so the engine has nothing to write
+    # Past the worker's sync, and with no use of machines to store, the engine has nothing to write.
+    wait_for(lambda: deployment.redis.call("HGET", "sigmaq:cluster:eu", "recorded") == b"1")
     wait_for(lambda: not deployment.sql("SELECT id FROM notices"))
     with closing(Database(deployment.database_url)) as other, other.write():
         wait_for(lambda: status(deployment, "/readyz") == 503)
