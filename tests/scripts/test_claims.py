@@ -9,7 +9,7 @@ from sigmaq_workers.protocol.coordinator_link import CoordinatorLink
 from sigmaq_workers.protocol.messages import StaleError
 from tests.scripts.rig import Site, host
 
-AHEAD = Ahead(budget=10.0, stocked=0.0, mark=0, horizon=3.0, least=0.0, speed=1.0, paces={})
+AHEAD = Ahead(budget=10.0, spent=0.0, mark=0, horizon=3.0, least=0.0, speed=1.0, paces={})
 
 
 @pytest.fixture
@@ -152,11 +152,11 @@ def test_the_workers_own_timings_outrank_estimates(site):
 def test_stock_counts_against_the_budget_until_the_front_changes(site):
     eu = site("eu", host("a", [0]))
     eu.queue(1, [2] * 20)
-    stocked = AHEAD._replace(stocked=8.0)
-    assert spares(eu.claim("a", ahead=stocked)) == [(1, 1)]
+    holding = AHEAD._replace(spent=8.0)
+    assert spares(eu.claim("a", ahead=holding)) == [(1, 1)]
     eu.queue(2, [3, 3], first=True)
-    answer = eu.claim("a", ahead=stocked)
-    assert answer.mark != stocked.mark
+    answer = eu.claim("a", ahead=holding)
+    assert answer.mark != holding.mark
     assert spares(answer) == [(2, 0), (2, 1), (1, 2), (1, 3)]
 
 

@@ -110,7 +110,7 @@ def test_nothing_is_claimed_ahead_until_the_division_ends(redis):
     shared = Shared(redis.url, 2)
     shared.add("ada", [0.0] * 20)
     shared.add("bob", [0.0] * 20)
-    ahead = Ahead(budget=1, stocked=0, mark=0, horizon=1, least=0.25, speed=1, paces={})
+    ahead = Ahead(budget=1, spent=0, mark=0, horizon=1, least=0.25, speed=1, paces={})
     shared.publish(ada=1, bob=1)
     shared.free(ahead=ahead)
     assert not shared.answer.spares

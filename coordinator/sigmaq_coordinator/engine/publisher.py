@@ -17,7 +17,7 @@ from sigmaq_workers.protocol.coordinator_link import Allotment, Bars, HostEntry,
 from sigmaq_workers.protocol.messages import StaleError
 from sigmaq_workers.protocol.wakeups import Waker
 
-_FRONT = 256  # subjobs of an order: workers claim no further ahead
+_FRONT = 256  # subjobs of an order; a change further back is not worth giving stocks back for
 _REVIEW_SECONDS = 5.0  # of a window, whose tasks may have become too long for the lifetimes left
 
 

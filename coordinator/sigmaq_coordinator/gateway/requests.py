@@ -170,7 +170,7 @@ _Paces: Any = dict[_text(r"^[0-9]+$", 16), _Seconds]  # type: ignore[misc]
 _Ahead = _record(
     Ahead,
     budget=_Seconds,
-    stocked=_Seconds,
+    spent=_Seconds,
     mark=_whole(2**53, least=-1),
     horizon=_Seconds,
     least=_Seconds,

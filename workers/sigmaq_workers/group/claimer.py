@@ -2,27 +2,33 @@
 
 import itertools
 import math
+import threading
 import time
 from collections.abc import Callable
+from functools import partial
 
 from sigmaq_workers.group.caution import PAUSE_SECONDS
-from sigmaq_workers.group.floor import Floor, Turn
+from sigmaq_workers.group.floor import Floor
 from sigmaq_workers.group.machine import Machine, Run, Vacancy
 from sigmaq_workers.group.session import Session, piece_of
 from sigmaq_workers.protocol.claims import Answer, Claim
 from sigmaq_workers.protocol.link import Link
-from sigmaq_workers.protocol.messages import LinkError, StaleError
+from sigmaq_workers.protocol.messages import EncodedOutcome, LinkError, StaleError
 from sigmaq_workers.protocol.worker_link import Lease
 
-_REPORT_SECONDS = 0.003  # how long outcomes gather while machines have tasks in stock
+_REPORT_SECONDS = 0.005  # how long outcomes gather while machines have tasks in stock
 _RECONNECT_SECONDS = 0.1
 _OVERDUE_MARGIN_SECONDS = 0.001
 # A promise lifts when another worker starts a task. So a worker that is held asks again, after
 # this share of the time that it has been held.
 _HELD_SHARE, _LEAST_HELD_SECONDS = 0.1, 0.02
 
+Turn = Callable[[], None]
+
 
 class Claimer:
+    """A machine that runs out of work makes the claim itself, unless one is on its way."""
+
     def __init__(
         self, session: Session, link: Link, floor: Floor, spawn: Callable[[Turn], None]
     ) -> None:
@@ -32,27 +38,57 @@ class Claimer:
         self._spawn = spawn
         self._tickets = itertools.count(1)
         self._ask_at = math.inf  # for idle machines, if nothing calls them sooner
-        self._ask_again = False
         self._held_since = math.inf
+        self._look_at = 0.0
+        self._claiming = threading.Lock()
         self.is_asking = False
 
     def serve(self) -> None:
+        """Make the claims that no machine does: on a wake-up, or when it is time to."""
         session, floor = self._session, self._floor
-        look_at = 0.0
         while not session.abandoned.is_set():
-            floor.called.wait(min(max(look_at - time.monotonic(), 0.0), session.lease_seconds))
-            if called := floor.called.is_set():
-                floor.called.clear()
-            began = time.monotonic()
-            with session.lock:
-                lease = session.lease
-                claim = lease and self._compose(lease, began, called or began >= self._ask_at)
-                self.is_asking = claim is not None
-            if lease and claim:
-                self._exchange(lease, claim)
-            with session.lock:
-                self.is_asking = False
-                look_at = self._next_look(began) if lease else math.inf
+            pause = min(max(self._look_at - time.monotonic(), 0.0), session.lease_seconds)
+            floor.called.wait(pause)
+            with self._claiming:
+                if called := floor.called.is_set():
+                    floor.called.clear()
+                starting, self._look_at = self._look(called)
+            self._start(starting)
+
+    def _start(self, machines: list[Machine]) -> None:
+        for machine in machines:
+            self._spawn(partial(self._turn, machine))
+
+    def _turn(self, machine: Machine) -> None:
+        """Going on in this thread spares each task two hand-overs between threads."""
+        floor = self._floor
+        while True:
+            floor.work(machine)
+            if not self._claiming.acquire(blocking=False):
+                floor.called.set()
+                return
+            try:
+                starting, look_at = self._look(called=True)
+                if look_at < self._look_at:
+                    floor.called.set()
+            finally:
+                self._claiming.release()
+            if not starting:
+                return
+            machine = starting.pop(0)
+            self._start(starting)
+
+    def _look(self, called: bool) -> tuple[list[Machine], float]:
+        """Claim if there is cause. Returns the machines that got work, and when to look again."""
+        session, began = self._session, time.monotonic()
+        with session.lock:
+            lease = session.lease
+            claim = lease and self._compose(lease, began, called or began >= self._ask_at)
+            self.is_asking = claim is not None
+        starting = self._exchange(lease, claim) if lease and claim else []
+        with session.lock:
+            self.is_asking = False
+            return starting, self._next_look(began) if lease else math.inf
 
     def _next_look(self, last: float) -> float:
         floor = self._floor
@@ -70,57 +106,64 @@ class Claimer:
             floor.called.set()
             return Claim(next(self._tickets), ended, returned=stock.hand_in(), in_stock=len(stock))
         willing = floor.is_willing
-        states = [(machine, _state(machine, willing, now)) for machine in floor.machines]
-        changed = [
-            (lease.machines[each.slot], state) for each, state in states if each.shown is not state
-        ]
-        idle = [lease.machines[each.slot] for each, state in states if state is Vacancy.IDLE]
-        if idle and stock:  # they take from the stock once the answer is in, or else ask again
-            idle = []
-            self._ask_again = True
+        states = {machine: _state(machine, willing, now) for machine in floor.machines}
+        changed = {each: state for each, state in states.items() if each.shown is not state}
+        # While there is a stock, idle machines take from that once the answer is in.
+        idle = [] if stock else [each for each, state in states.items() if state is Vacancy.IDLE]
         has_news = ended or changed or stock.returned
         if has_news or called:
-            away = any(state is Vacancy.AWAY for _, state in states)
-            self._ask_at = now + PAUSE_SECONDS if away else math.inf
+            self._ask_at = now + PAUSE_SECONDS if Vacancy.AWAY in states.values() else math.inf
         if not (has_news or (called and idle)):
             return None
-        for machine, state in states:
-            machine.shown = state
-        runs = [run for n, run in changed if isinstance(run, Run) and run.start.machine == n]
-        quick = [each for each, state in states if _is_quick(each, state, now - stock.horizon)]
+        since = now - stock.horizon
+        quick = sum([_is_quick(*pair, since) for pair in states.items()]) if willing else 0
+        return self._claim(lease, ended, changed, idle, quick)
+
+    def _claim(
+        self,
+        lease: Lease,
+        ended: list[EncodedOutcome],
+        changed: dict[Machine, Run | Vacancy],
+        idle: list[Machine],
+        quick: int,
+    ) -> Claim:
+        stock, by_number = self._floor.stock, {}
+        for machine, state in changed.items():
+            machine.shown = by_number[lease.machines[machine.slot]] = state
+        runs = [
+            run for n, run in by_number.items() if isinstance(run, Run) and run.start.machine == n
+        ]
         return Claim(
             ticket=next(self._tickets),
             ended=ended,
             started=[run.start for run in runs],
             holds=[run.hold for run in runs],
             returned=stock.hand_in(),
-            changed=[number for number, _ in changed],
-            away=[number for number, state in changed if state is Vacancy.AWAY],
-            idle=idle,
-            ahead=stock.wish(len(quick) if willing else 0, floor.machines[-1].speed),
+            changed=list(by_number),
+            away=[number for number, state in by_number.items() if state is Vacancy.AWAY],
+            idle=[lease.machines[machine.slot] for machine in idle],
+            ahead=stock.wish(quick, self._floor.machines[-1].speed),
             in_stock=len(stock),
         )
 
-    def _exchange(self, lease: Lease, claim: Claim) -> None:
+    def _exchange(self, lease: Lease, claim: Claim) -> list[Machine]:
         session, floor = self._session, self._floor
         if not (answered := self._ask(lease, claim)):
-            return
+            return []
         answer, seconds = answered
         received = time.monotonic()
         with session.lock:
             # A sync since the question has told the coordinator that it never got here.
             if session.lease is not lease:
-                return
+                return []
             floor.forget(claim.ended)
             session.sent(claim.ended, answer.seq, answer.recorded)
             floor.stock.note_round_trip(seconds)
-            turns = floor.take_up(answer, received)
-        for turn in turns:
-            self._spawn(turn)
-        if self._ask_again:
-            self._ask_again = False
-            floor.called.set()
+            starting = floor.take_up(answer, received)
+            if not claim.idle and any(map(_is_left_idle, floor.machines)):
+                floor.called.set()  # the stock did not go round
         self._ask_at = min(self._ask_at, received + self._patience(answer, received))
+        return starting
 
     def _ask(self, lease: Lease, claim: Claim) -> tuple[Answer, float] | None:
         """The answer and how long it took, or None once the lease is over."""
@@ -151,6 +194,10 @@ class Claimer:
 def _state(machine: Machine, willing: bool, now: float) -> Run | Vacancy:
     wants_work = willing and now >= machine.paused_until
     return machine.running or (Vacancy.IDLE if wants_work else Vacancy.AWAY)
+
+
+def _is_left_idle(machine: Machine) -> bool:
+    return machine.shown is Vacancy.IDLE and not machine.running
 
 
 def _is_quick(machine: Machine, state: Run | Vacancy, since: float) -> bool:

@@ -2,8 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Collection, Sequence
-from functools import partial
+from collections.abc import Collection, Sequence
 
 from sigmaq_workers.executors.attempt import CANCELLED, Attempt
 from sigmaq_workers.group.caution import PAUSE_SECONDS, Caution
@@ -14,11 +13,9 @@ from sigmaq_workers.protocol.claims import Answer, Grant
 from sigmaq_workers.protocol.messages import EncodedOutcome, Ending, Outcome, Start
 from sigmaq_workers.protocol.worker_link import Lease
 
-Turn = Callable[[], None]
-
 
 class Floor:
-    """All of it is guarded by the session's lock, which only a turn takes for itself.
+    """All of it is guarded by the session's lock, which only `work` takes for itself.
 
     Times are Redis's clock at the latest answer plus a monotonic interval: this host's wall clock
     is never read.
@@ -78,8 +75,8 @@ class Floor:
         else:
             self.stock.give_back()
 
-    def take_up(self, answer: Answer, received: float) -> list[Turn]:
-        """Returns the turns that the caller must start."""
+    def take_up(self, answer: Answer, received: float) -> list[Machine]:
+        """Returns the machines that the caller must set to `work`."""
         self._clock_offset = answer.now - received
         self.stock.add(answer.spares, answer.mark, received)
         self.review_stock()
@@ -91,7 +88,25 @@ class Floor:
                 and self._take_spare(machine)
             ):
                 starting.append(machine)
-        return [partial(self._turn, machine) for machine in starting]
+        return starting
+
+    def work(self, machine: Machine) -> None:
+        """Run the machine's attempt, and then tasks from the stock for as long as it has any."""
+        run = machine.running
+        while run:
+            ending = machine.execute(run)
+            seconds = time.monotonic() - run.attempt.began
+            ended_at = round(run.start.at + seconds, 6)
+            outcome = Outcome(run.start, ended_at, ending).encoded()
+            with self._session.lock:
+                self.ended.append(outcome)
+                self._ended_bytes += len(outcome.text)
+                self._vacate(machine, run, ended_at)
+                is_short = self.stock.note_task(run.attempt.assignment, seconds)
+                goes_on = self._goes_on(machine, ending)
+                machine.is_quick = is_short and goes_on
+                run = self._take_spare(machine) if goes_on else None
+        self.active_at = time.monotonic()
 
     def _take_grant(self, grant: Grant, now: float) -> Machine:
         held = [self._by_number[number] for number in grant.machines]
@@ -126,25 +141,6 @@ class Floor:
         free.sort(key=lambda device: device not in machine.devices)  # its warm children have those
         machine.devices = tuple(sorted(free[:count], key=self._gpus.index))
         return machine.devices
-
-    def _turn(self, machine: Machine) -> None:
-        """Run the machine's attempt, and then tasks from the stock for as long as it has any."""
-        run = machine.running
-        while run:
-            ending = machine.execute(run)
-            seconds = time.monotonic() - run.attempt.began
-            ended_at = round(run.start.at + seconds, 6)
-            outcome = Outcome(run.start, ended_at, ending).encoded()
-            with self._session.lock:
-                self.ended.append(outcome)
-                self._ended_bytes += len(outcome.text)
-                self._vacate(machine, run, ended_at)
-                is_short = self.stock.note_task(run.attempt.assignment, seconds)
-                goes_on = self._goes_on(machine, ending)
-                machine.is_quick = is_short and goes_on
-                run = self._take_spare(machine) if goes_on else None
-        self.active_at = time.monotonic()
-        self.called.set()
 
     def _vacate(self, machine: Machine, run: Run, ended_at: float) -> None:
         for held in self.machines if run.start.others else (machine,):

@@ -8,7 +8,7 @@ from sigmaq_workers.protocol.messages import Assignment, Key
 
 # What is asked for now arrives in one round trip, and has to last until the next answer.
 _ROUND_TRIPS = 2.2
-_EXTRA_SECONDS = 0.006
+_EXTRA_SECONDS = 0.01
 _KEPT_HORIZONS, _KEPT_EXTRA_SECONDS = 2, 0.02  # after this, something has overrun
 _SAMPLES = 16
 _PACES = 8
@@ -82,7 +82,7 @@ class Stock:
             return None
         return Ahead(
             budget=machines * self.horizon,
-            stocked=sum([spare.seconds for spare, _ in self._spares]),
+            spent=sum([spare.seconds for spare, _ in self._spares]),
             mark=self._mark,
             horizon=self.horizon,
             least=self._usual,

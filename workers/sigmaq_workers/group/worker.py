@@ -14,9 +14,9 @@ from sigmaq.text.seconds import spell_seconds
 from sigmaq_workers.executors.attempt import HANDED_BACK
 from sigmaq_workers.executors.executor import Executor
 from sigmaq_workers.executors.host import Host, task_environment
-from sigmaq_workers.group.claimer import Claimer
+from sigmaq_workers.group.claimer import Claimer, Turn
 from sigmaq_workers.group.courier import Courier
-from sigmaq_workers.group.floor import Floor, Turn
+from sigmaq_workers.group.floor import Floor
 from sigmaq_workers.group.machine import Machine
 from sigmaq_workers.group.routes import GatewayAddress, Route
 from sigmaq_workers.group.session import Session

@@ -27,7 +27,7 @@ class Ahead(NamedTuple):
     """How much to claim ahead, in seconds of one machine."""
 
     budget: float
-    stocked: float  # what the worker holds already, which counts only while `mark` is current
+    spent: float  # on the stock that the worker has, which counts only while `mark` is current
     mark: int
     horizon: float  # the longest task to claim ahead
     least: float  # what any task is taken to cost

@@ -56,8 +56,8 @@ end
 
 -- Takes the very front of the order, for as long as its tasks are short, plain and untried.
 -- They pass the reserve, as a new job would wait no longer for them than for its own round trips.
-local function claim_ahead(budget, stocked, mark, horizon, least, speed, paces)
-  local room, bytes = budget - (mark == tonumber(reordered) and stocked or 0), 0
+local function claim_ahead(budget, spent, mark, horizon, least, speed, paces)
+  local room, bytes = budget - (mark == tonumber(reordered) and spent or 0), 0
   if now + horizon > unlimited(host[5]) then return end
   for queue in queues_of_lanes(0, #caps - 1) do
     local bar, pace = bar_on(worker, queue.subjob), paces[tostring(queue.subjob)]

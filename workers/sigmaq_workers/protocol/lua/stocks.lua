@@ -13,7 +13,7 @@ end
 
 -- Returns the keys of those that it did hold. They go to the front, the newest first.
 local function take_back(worker, keys)
-  local wanted, doomed, found = {}, {}, {}
+  local wanted, doomed, found, opened = {}, {}, {}, {}
   for key in string.gmatch(keys, '%[([%d,]+)%]') do wanted[key] = true end
   for _, subjob in ipairs(cjson.decode(get('doomed'))) do doomed[subjob] = true end
   for ticket in batches_of(worker) do
@@ -26,14 +26,14 @@ local function take_back(worker, keys)
         wanted[key], found[#found + 1] = nil, '[' .. key .. ']'
         table.remove(copies, place)
         if not doomed[subjob] then
-          local queue = open_queue(home == 'pool' and pool or state, subjob)
-          place_at(queue, 'first', text)
-          save_queue(queue)
+          opened[subjob] = opened[subjob] or open_queue(home == 'pool' and pool or state, subjob)
+          place_at(opened[subjob], 'first', text)
         end
       end
     end
     set(batch_field(worker, ticket), table.concat(copies, '\n')) -- so that none comes back twice
   end
+  for _, queue in pairs(opened) do save_queue(queue) end
   for lane = 0, math.max(#cjson.decode(get('caps')), #cjson.decode(get('shares'))) - 1 do
     unset('cursor:' .. lane)
   end
