@@ -26,6 +26,7 @@ from sigmaq.scheduling.policy import Policy
 
 QUICK_JOBS = 2_000  # above this, `decide` tries one ordering and leaves the rest to `improve`
 QUICK_TASKS = 50_000  # the same for pipelines, whose orders take longer to judge
+JUDGED_TASKS = 500_000  # above this, no new job waits for earlier orders to be played out
 REPLAN_GAP, REPLAN_ROUNDS = 0.01, 200  # how nearly `cc-lp` solves LP1 for work already under way
 _MORE_THAN_CLUSTERS = 1_000_003  # and odd, so that keys stay distinct if the product overflows
 _CANDIDATES = ("cc-tspt", "cc-atspt", "wspt")
@@ -38,6 +39,8 @@ def choose_order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision
     blank = Decision(snapshot, measures, measures.members)
     if not len(instance.job):
         return blank
+    if snapshot.funds.new_jobs and len(instance.duration) > JUDGED_TASKS:
+        previous = ()
     if snapshot.pipelines:
         options = _pipeline_options(blank, snapshot.pipelines, algorithm)
         return _best(options, policy, previous)

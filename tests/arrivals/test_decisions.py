@@ -9,6 +9,7 @@ import pytest
 
 from sigmaq.backlog.backlog import Backlog
 from sigmaq.formats import parse_workload
+from sigmaq.planning import choosing
 from sigmaq.planning.deciding import decide, improve
 from sigmaq.scheduling.dispatch import playing
 from sigmaq.scheduling.dispatch.playing import Reserve
@@ -152,7 +153,7 @@ def test_a_job_released_later_holds_no_machine_now():
     assert decision.forecast()[1].tolist() == [3601, 5]
 
 
-def test_a_better_plan_is_found_and_then_kept():
+def test_a_better_plan_is_found_and_then_kept(monkeypatch):
     data = workload({"a": 2, "b": 2}, j0={"a": [2], "b": [1, 1]}, j1={"a": [1, 1], "b": [2]})
     backlog = backlog_of(a=2, b=2)
     for key, each in enumerate(data["jobs"]):
@@ -165,6 +166,11 @@ def test_a_better_plan_is_found_and_then_kept():
 
     backlog.add([job(2, a=[50.0])])
     assert decide(backlog.snapshot(0.0), AUTO, [quick, better]).objective == 4 + 52
+
+    monkeypatch.setattr(choosing, "JUDGED_TASKS", 1)  # as in a vast backlog
+    backlog.add([job(3, b=[50.0])])
+    assert not decide(backlog.snapshot(0.0), AUTO, [better]).searched
+    assert decide(backlog.snapshot(0.0), AUTO, [better]).searched
 
 
 def test_forecasts_count_running_tasks_against_the_caps():

@@ -7,7 +7,7 @@ from sigmaq_workers.protocol.messages import LinkError
 
 _BLOCK_SECONDS = 2.0
 # Under load reports are left to pile up, so that one commit serves many.
-_GATHER_SECONDS_PER_EVENT, _LONGEST_GATHER_SECONDS = 0.002, 0.025
+_GATHER_SECONDS_PER_EVENT, _LONGEST_GATHER_SECONDS = 0.002, 0.05
 _RETRY_SECONDS = 0.2
 
 

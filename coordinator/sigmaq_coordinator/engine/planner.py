@@ -35,7 +35,7 @@ class Plan(NamedTuple):
 
 
 class Planner:
-    """Rests between plans in proportion to their cost, so that a burst makes one replan."""
+    """Rests after news in proportion to its plan's cost, so that a burst makes one replan."""
 
     def __init__(self, context: Context, ring: Callable[[], None]) -> None:
         self._context = context
@@ -47,7 +47,7 @@ class Planner:
         self._searching: Future[Decision | None] | None = None
         self._improved: Decision | None = None
         self._outdated = threading.Event()  # stops a search
-        self._worth_searching = False
+        self._worth_searching = self._for_news = False
         self._planned_at = self._plan_began = self._search_began = -math.inf
         self._rest_until = self._drift_rest_until = self._search_rest_until = 0.0
 
@@ -90,6 +90,7 @@ class Planner:
 
     def _begin_plan(self) -> Future[Plan]:
         ledger, began, now = self._ledger, time.monotonic(), self._context.clock.now()
+        self._for_news = ledger.needs_plan
         self._worth_searching = ledger.needs_plan and len(ledger.jobs) > 1
         new_batches = self._take_new_batches()
         now = self._lone_submission(new_batches, now) or now
@@ -110,7 +111,7 @@ class Planner:
         rest = min(
             max(_LEAST_REST_SECONDS, 4 * plan.seconds), max(_LONGEST_REST_SECONDS, plan.seconds)
         )
-        self._rest_until = self._planned_at + rest
+        self._rest_until = self._planned_at + rest * self._for_news
         self._drift_rest_until = self._planned_at + max(_DRIFT_REST_SECONDS, 20 * plan.seconds)
         self._context.metrics.planning_time.observe(plan.seconds)
         return plan

@@ -136,9 +136,11 @@ def _mended_ending(ending: Ending) -> Ending:
 
 
 def _without_nul(record: _Printed) -> _Printed:
-    for name, value in zip(record._fields, record, strict=True):
-        if isinstance(value, str) and "\0" in value:
-            record = record._replace(**{name: value.replace("\0", "\ufffd")})  # type: ignore[arg-type]
+    for value in record:
+        if value and isinstance(value, str) and "\0" in value:
+            return record._make(
+                each.replace("\0", "\ufffd") if isinstance(each, str) else each for each in record
+            )
     return record
 
 

@@ -33,7 +33,7 @@ _T = TypeVar("_T")
 
 _PAGE = 16  # as in order.lua
 _OLDEST_REDIS = 7
-_MOST_READ_BYTES = 8 * 2**20
+_MOST_READ_BYTES = 64 * 1024  # some 500 outcomes; new jobs wait while a page is recorded
 
 # What a worker may not take: anything, or else of some subjobs everything or certain needs.
 Bars = Literal[True] | Mapping[int, Literal[True] | Collection[int]]
