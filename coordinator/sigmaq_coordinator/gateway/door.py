@@ -1,10 +1,8 @@
 """Who may come in: the WebSocket's route."""
 
 import asyncio
-import resource
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from hmac import compare_digest
 
 from fastapi import FastAPI, HTTPException, Request, Response, WebSocket
@@ -12,6 +10,7 @@ from fastapi.responses import JSONResponse
 from starlette.types import Receive, Scope, Send
 
 from sigmaq.errors import AccessError
+from sigmaq.open_files import allow_open_files
 from sigmaq.text.wording import quote
 from sigmaq_coordinator.gateway.allowances import MOST_WORKERS
 from sigmaq_coordinator.gateway.passes import HOW, REVOKED, UNCHECKED, Pass, Passes, wrong_role
@@ -44,7 +43,9 @@ class Gateway:
         self._look_ups = ThreadPoolExecutor(2, "gateway-tokens")  # the API's may all be waiting
         self._stopping = threading.Event()
         # Twice the workers, as a stalled connection outlasts its replacement's arrival.
-        self._most_connections = min(2 * MOST_WORKERS, _allow_open_files() // _SHARE_OF_FILES)
+        self._most_connections = min(
+            2 * MOST_WORKERS, allow_open_files(_WANTED_FILES) // _SHARE_OF_FILES
+        )
 
     def install(self, app: FastAPI) -> None:
         app.router.add_websocket_route(wire.PATH, self)  # type: ignore[arg-type]
@@ -114,14 +115,3 @@ class Gateway:
 
 async def _not_upgraded(_: Request) -> Response:
     return JSONResponse({"detail": _NOT_UPGRADED}, 426, {"Upgrade": "websocket"})
-
-
-def _allow_open_files() -> int:
-    limit, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if limit == resource.RLIM_INFINITY:
-        return _WANTED_FILES
-    wanted = _WANTED_FILES if hard == resource.RLIM_INFINITY else min(_WANTED_FILES, hard)
-    with suppress(ValueError, OSError):  # macOS has a cap that it does not report
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(limit, wanted), hard))
-        limit = max(limit, wanted)
-    return limit

@@ -1,12 +1,11 @@
 """The worker's process: its route, threads, signals and limits."""
 
 import os
-import resource
 import threading
-from contextlib import suppress
 from functools import partial
 
 from sigmaq.errors import InputError, SigmaqError
+from sigmaq.open_files import allow_open_files
 from sigmaq.signals import on_stop
 from sigmaq_workers.group.duties import or_exit, start_duty
 from sigmaq_workers.group.routes import GatewayAddress, Route
@@ -63,15 +62,9 @@ def _open_route(settings: WorkerSettings) -> Route:
 
 def _allow_open_files(machines: int) -> None:
     needed = _FILES_A_MACHINE * machines + _OWN_FILES
-    limit, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if limit == resource.RLIM_INFINITY:
-        return
-    for wanted in (needed, _ROOM_FOR_WARM_CHILDREN * needed):
-        allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-        with suppress(ValueError, OSError):  # macOS has a cap that it does not report
-            resource.setrlimit(resource.RLIMIT_NOFILE, (max(limit, allowed), hard))
-            limit = max(limit, allowed)
+    limit = allow_open_files(needed)
     if limit >= needed:
+        allow_open_files(_ROOM_FOR_WARM_CHILDREN * needed)
         return
     raise InputError(
         f"{machines} machines need {needed} open files, and the limit is {limit}: raise it "
