@@ -48,3 +48,9 @@ def outcomes(connection: Connection, holder: Holder, answer: Row) -> None:
     for outcome in failed:
         if outcome["failure"]["job"] not in own:
             outcome["failure"] |= {"error": _HIDDEN, "exception": None, "stderr": ""}
+
+
+def trouble(holder: Holder, why: str | None) -> str | None:
+    """A store's own words name its host and user."""
+    store, colon, _ = (why or "").partition(": ")
+    return f"{store}: the cause is hidden from users" if colon and holder.confined else why

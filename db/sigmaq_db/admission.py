@@ -25,28 +25,38 @@ class QuotaError(ConflictError):
 
 def admit(connection: Connection, holder: Holder, workload: Submission) -> None:
     """Check the workload, and declare its new clusters if the holder may."""
-    if holder.max_queued is not None:
-        tasks = sum(subjob.task_count for job in workload.jobs for subjob in job.subjobs)
-        require_room(connection, holder, tasks)
-    require_permission(connection, holder, workload)
+    _take_turn(connection, holder)
+    check(connection, holder, workload)
     if holder.confined:
         _require_own_parcels(connection, holder, workload)
     else:
         topology.declare_new(connection, workload)
 
 
-def require_permission(connection: Connection, holder: Holder, workload: Submission) -> None:
-    """What the holder's role forbids. It only reads, so a dry run can ask too."""
+def admit_again(connection: Connection, holder: Holder, tasks: int) -> None:
+    """For a retry."""
+    _take_turn(connection, holder)
+    _require_room(connection, holder, tasks)
+
+
+def check(connection: Connection, holder: Holder, workload: Submission) -> None:
+    """What the holder's role and limit forbid. It only reads, so a dry run can ask too."""
+    tasks = sum(subjob.task_count for job in workload.jobs for subjob in job.subjobs)
+    _require_room(connection, holder, tasks)
     if holder.confined:
         _require_known_clusters(connection, workload)
         ownership.require(connection, holder, _earlier_inputs(workload), "take `inputs` from")
 
 
-def require_room(connection: Connection, holder: Holder, tasks: int) -> None:
+def _take_turn(connection: Connection, holder: Holder) -> None:
+    """So that each of a limited token's submissions counts those before it."""
+    if holder.max_queued is not None:
+        connection.execute(select(Token.name).where(Token.name == holder.name).with_for_update())
+
+
+def _require_room(connection: Connection, holder: Holder, tasks: int) -> None:
     if holder.max_queued is None:
         return
-    # The token's submissions take turns, so each counts those before it.
-    connection.execute(select(Token.name).where(Token.name == holder.name).with_for_update())
     queued = int(connection.scalar(_QUEUED.where(ownership.submitted_by(holder))) or 0)
     if queued + tasks <= holder.max_queued:
         return

@@ -59,7 +59,8 @@ def test_a_coordinator_that_froze_within_a_batch_of_rows_loses_its_locks(deploym
 @pytest.mark.long
 def test_a_read_only_postgresql_is_not_ready_until_it_is_writable_again(deployment, postgres):
     deployment.database_url = postgres.new_database()
-    deployment.start(eu=1)
+    user = deployment.start(eu=1).post("/v1/tokens", {"name": "ada", "role": "user"})
+    as_user = {"Authorization": f"Bearer {user['token']}"}
     with psycopg.connect(deployment.database_url, autocommit=True) as admin:
         name = admin.info.dbname
         admin.execute(f"ALTER DATABASE {name} SET default_transaction_read_only = on")
@@ -69,6 +70,8 @@ def test_a_read_only_postgresql_is_not_ready_until_it_is_writable_again(deployme
         )
         wait_for(lambda: status(deployment, "/readyz") == 503)
         wait_for(lambda: "read-only" in trouble(deployment))
+        seen = deployment.coordinator.http.get("/v1/overview", headers=as_user).json()["trouble"]
+        assert seen == "database: the cause is hidden from users"
         assert submission_status(deployment) == 503
         assert status(deployment, "/healthz") == 200
         admin.execute(f"ALTER DATABASE {name} RESET default_transaction_read_only")

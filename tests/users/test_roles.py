@@ -186,6 +186,15 @@ def test_changes_are_recorded_and_shown(service, new_user):
     assert summary == f"the job was cancelled by {operator.name}"
 
 
+def test_a_dry_run_meets_the_limit(new_user):
+    ada = new_user(max_queued=2)
+    fitting, excessive = (
+        ada.http.post("/v1/previews", json={"jobs": [job(idle=[1.0] * tasks)]}) for tasks in (2, 3)
+    )
+    assert (fitting.status_code, excessive.status_code) == (200, 409)
+    assert "this would add 3" in excessive.text
+
+
 def test_an_executors_future_fails_with_the_limit(service, new_user):
     ada = new_user(max_queued=3)
     with sigmaq.Client(service.coordinator.url, ada.secret) as client:

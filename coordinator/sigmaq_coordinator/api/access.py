@@ -8,6 +8,7 @@ from fastapi import Depends, HTTPException, Request, Security
 from fastapi.concurrency import run_in_threadpool
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
+from sigmaq_coordinator import privacy
 from sigmaq_coordinator.service import Coordinator
 from sigmaq_db import tokens
 from sigmaq_db.tokens import Holder, Role
@@ -26,6 +27,10 @@ class Caller(NamedTuple):
     @property
     def name(self) -> str:
         return self.holder.name
+
+    @property
+    def trouble(self) -> str | None:
+        return privacy.trouble(self.holder, self.coordinator.trouble)
 
 
 def _requiring(role: Role) -> Callable[..., Awaitable[Caller]]:

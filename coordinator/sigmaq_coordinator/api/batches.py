@@ -63,7 +63,7 @@ async def dry_run(request: Request, caller: Submitter) -> Any:
         workload = parse_json_workload(body)
         coordinator = caller.coordinator
         with coordinator.database.read() as connection:
-            admission.require_permission(connection, caller.holder, workload)
+            admission.check(connection, caller.holder, workload)
         answer = preview(coordinator, workload, caller.name)
         with coordinator.database.read() as connection:
             return answer | {"warnings": foreseen(connection, workload, coordinator.clock.now())}

@@ -62,7 +62,7 @@ def list_jobs(
 @router.get("/progress", response_model=schemas.Progress)
 def get_progress(ids: Annotated[str, IDS], caller: Reader) -> Any:
     """How far some jobs have come, in one small answer however many they are."""
-    ranges, trouble = id_ranges(ids), caller.coordinator.trouble
+    ranges, trouble = id_ranges(ids), caller.trouble
     with caller.coordinator.database.read() as connection:
         totals = jobs.totals(connection, ranges)
         stalled = obstacles(connection, ranges, caller.coordinator.clock.now())
@@ -113,7 +113,7 @@ def list_results(id: Id, caller: Reader, limit: Limit = 100, offset: Offset = 0)
 def explain_job(id: Id, caller: Reader) -> Any:
     """Where the job stands in each cluster's order, and what holds it back."""
     with caller.coordinator.database.read() as connection:
-        now, trouble = caller.coordinator.clock.now(), caller.coordinator.trouble
+        now, trouble = caller.coordinator.clock.now(), caller.trouble
         return explain(connection, id, now, trouble, caller.holder)
 
 

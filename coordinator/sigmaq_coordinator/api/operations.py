@@ -48,7 +48,7 @@ def overview(caller: Reader) -> Any:
     with coordinator.database.read() as connection:
         states = clusters.jobs_by_state(connection)
     who = {"name": caller.name, "role": caller.holder.role}
-    return {"now": coordinator.clock.now(), "jobs": states, "trouble": coordinator.trouble, **who}
+    return {"now": coordinator.clock.now(), "jobs": states, "trouble": caller.trouble, **who}
 
 
 @router.post("/prune", response_model=schemas.Pruned)

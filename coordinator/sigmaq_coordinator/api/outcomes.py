@@ -122,7 +122,7 @@ def _look(caller: Caller, ids: Ranges, body: Following, thorough: bool) -> Row:
         )
         if thorough and ids:
             missing = outcomes.missing(connection, ids)
-            stalled = list(filter(None, [coordinator.trouble]))
+            stalled = list(filter(None, [caller.trouble]))
             stalled += obstacles(connection, ids, coordinator.clock.now())
     seen = None
     if answer["running"] or stalled:
