@@ -51,24 +51,25 @@ def large_submission(file):
         yield "the coordinator's peak memory", f"{peak:,.0f} MB"
 
 
-def one_more_job(deployment, cluster):
+def one_more_job(deployment, cluster, tries=15, when=""):
     accepted, published = [], []
-    for _ in range(15):
+    for _ in range(tries):
         time.sleep(1.5)
-        began = time.perf_counter()
-        (job_id,) = deployment.submit(job(**{cluster: [1.0]}, weight=1000))
-        accepted.append(time.perf_counter() - began)
-        wait_for(partial(_is_published, deployment, cluster, job_id))
-        published.append(time.perf_counter() - began)
+        began = time.time()
+        (job_id,) = deployment.submit(job(**{cluster: [1.0]}, weight=1e9))
+        accepted.append(time.time() - began)
+        published.append(wait_for(partial(_published_by, deployment, cluster, job_id), 120) - began)
     for what, times in [("accepted", accepted), ("in the published order", published)]:
         median, worst = milliseconds(statistics.median(times)), milliseconds(max(times))
-        yield f"one more job, {what}", f"median {median}, worst {worst}"
+        yield f"one more job{when}, {what}", f"median {median}, worst {worst}"
 
 
-def _is_published(deployment, cluster, job_id):
+def _published_by(deployment, cluster, job_id):
+    """Now, if its task is in Redis. If a machine took it between two looks, its start."""
     subjob = deployment.value(f"SELECT id FROM subjobs WHERE job_id = {job_id}")
-    queued = deployment.redis.call("HEXISTS", f"sigmaq:cluster:{cluster}", f"queue:{subjob}")
-    return queued or deployment.state(job_id) != "queued"
+    if deployment.redis.call("HEXISTS", f"sigmaq:cluster:{cluster}", f"queue:{subjob}"):
+        return time.time()
+    return deployment.value(f"SELECT started_at FROM jobs WHERE id = {job_id}")
 
 
 def _costs(deployment):

@@ -2,6 +2,7 @@
 
 import random
 import time
+from functools import partial
 
 from benchmarks.measuring import peak_megabytes
 from benchmarks.report import check, table
@@ -13,17 +14,27 @@ from tests.harness.waiting import wait_for
 CLUSTERS = {f"site{number}": 100 for number in range(10)}
 TASKS = 1_000_000
 SITES_OF_A_JOB, TASKS_AT_A_SITE = 5, 20
-SHORTEST, LONGEST = 0.1, 0.5  # seconds
+# Seconds. The first jobs leave a small host time to spare, and the rest take all that it has.
+SLOW, QUICK = (1.0, 3.0), (0.001, 0.01)
+SLOW_JOBS, SLOW_WEIGHT = 200, 10_000
 
 
 def _jobs(count):
     rng = random.Random(0)
     for number in range(count):
+        slow = number < SLOW_JOBS
+        seconds = partial(rng.uniform, *(SLOW if slow else QUICK))
         tasks = {
-            site: [round(rng.uniform(SHORTEST, LONGEST), 3) for _ in range(TASKS_AT_A_SITE)]
+            site: [round(seconds(), 4) for _ in range(TASKS_AT_A_SITE)]
             for site in rng.sample(list(CLUSTERS), SITES_OF_A_JOB)
         }
-        yield job(f"job {number}", weight=rng.choice([1, 2, 5, 10]), **tasks)
+        weight = rng.choice([1, 2, 5, 10]) * (SLOW_WEIGHT if slow else 1)
+        yield job(f"job {number}", weight=weight, **tasks)
+
+
+def _wait_until_settled(deployment, last_job):
+    unsettled = f"SELECT 1 FROM jobs WHERE settled_at IS NULL AND id <= {last_job} LIMIT 1"
+    wait_for(lambda: time.sleep(0.5) or not deployment.sql(unsettled), 3600)
 
 
 def measures(tasks):
@@ -35,14 +46,14 @@ def measures(tasks):
         yield "committed", f"{time.perf_counter() - began:.1f} s"
         wait_for(lambda: deployment.sql("SELECT 1 FROM attempts LIMIT 1"), 300)
         yield "first start", f"{time.perf_counter() - began:.1f} s"
-        yield from one_more_job(deployment, "site0")
-        unsettled = "SELECT 1 FROM jobs WHERE settled_at IS NULL LIMIT 1"
-        wait_for(lambda: time.sleep(0.5) or not deployment.sql(unsettled), 3600)
+        yield from one_more_job(deployment, "site0", 10, " among tasks of seconds")
+        _wait_until_settled(deployment, ids[:SLOW_JOBS][-1])
+        yield from one_more_job(deployment, "site0", 5, " with every core busy")
+        _wait_until_settled(deployment, ids[-1])
         took = time.perf_counter() - began
         done = deployment.value(f"SELECT sum(tasks_done) FROM jobs WHERE id <= {ids[-1]}")
         check(done == tasks, f"{done:,} of {tasks:,} tasks were done")
-        work = tasks * (SHORTEST + LONGEST) / 2 / sum(CLUSTERS.values())
-        yield "all recorded", f"{took:.0f} s, for {work:.0f} s of work on each machine"
+        yield "all recorded", f"{took:.0f} s"
         lost = deployment.value("SELECT count(*) FROM attempts WHERE state = 'lost'")
         yield "lost attempts", lost
         peak = peak_megabytes(deployment.coordinator.pid)

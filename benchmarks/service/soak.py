@@ -24,22 +24,29 @@ from tests.harness.tasks import lines
 from tests.harness.waiting import wait_for
 
 LEASE = 2.0
+LIFETIME = 45  # seconds, of one worker at each site
 TASKS = 20_000
+USERS = ("first", "second")
 DATABASES = {"sqlite": "SQLite", "postgresql": "PostgreSQL"}
 
 
 class Soak:
-    def __init__(self, deployment, seed):
+    def __init__(self, deployment, seed, fair_share):
         self.deployment = deployment
         self.rng = random.Random(seed)
         deployment.start_redis(*redis_faults.OPTIONS)
         self.address = deployment.start_proxy()  # it stays the same through failovers
-        deployment.start_coordinator(redis=self.address.url)
+        deployment.start_coordinator(*["--fair-share"] * fair_share, redis=self.address.url)
         via = self.address if deployment.link == "redis" else None
-        self.workers = [
-            deployment.start_worker(site, HOST["cpus"], *soak_work.worker_flags(), via=via)
-            for site in SITES
-            for _ in range(2)
+        flags = HOST["cpus"], *soak_work.worker_flags()
+        self.workers = [deployment.start_worker(site, *flags, via=via) for site in SITES]
+        self.passing = [
+            deployment.start_worker(site, *flags, "--lifetime", LIFETIME, via=via) for site in SITES
+        ]
+        self.workers += self.passing
+        self.tokens = [
+            deployment.post("/v1/tokens", {"name": name, "role": "submit"})["token"]
+            for name in USERS
         ]
         self.latest_job = None
         self.old_primary = None
@@ -49,26 +56,39 @@ class Soak:
     def run(self, batches):
         """Each batch is submitted just before a fault, so that every fault meets running work."""
         for number in range(batches):
-            self._submit(number)
+            unwanted, *_, self.latest_job = self._submit(number)
             time.sleep(self.rng.uniform(0, 0.5))
+            self._post(f"/v1/jobs/{unwanted}/cancel")
             self._fault()
         while self._unfinished():
             self._fault()
 
     def _submit(self, number):
-        request = {
-            "json": soak_work.batch(self.rng, self.deployment.folder, number, self.latest_job),
-            "headers": {"Idempotency-Key": str(number)},
-        }
+        body = soak_work.batch(self.rng, self.deployment.folder, number, self.latest_job)
+        token = self.rng.choice(self.tokens)
+        headers = {"Idempotency-Key": str(number), "Authorization": f"Bearer {token}"}
+        return [job["id"] for job in self._post("/v1/batches", json=body, headers=headers)["jobs"]]
 
-        def accepted():
+    def _post(self, path, **request):
+        def answer():
             with suppress(httpx.TransportError):
-                return self.deployment.coordinator.http.post("/v1/batches", **request).is_success
+                response = self.deployment.coordinator.http.post(path, **request)
+                return response.is_success and response.json()
 
-        wait_for(accepted, 120)
-        self.latest_job = self.deployment.value("SELECT max(id) FROM jobs")
+        return wait_for(answer, 120, path)
+
+    def has_crashed(self, process):
+        return not (process.running or (process in self.passing and process.popen.returncode == 0))
+
+    def _restart(self, process):
+        if process in self.workers:
+            self.earlier_joins[process] = _joins(process)
+        process.start()
 
     def _fault(self):
+        for worker in self.passing:
+            if not (worker.running or self.has_crashed(worker)):
+                self._restart(worker)
         faults = [self._kill, self._pause, self._refuse, self._fail_over]
         (fault,) = self.rng.choices(faults, weights=[3, 3, 2, 1])
         began = time.time()
@@ -89,12 +109,10 @@ class Soak:
 
     def _kill(self, seconds):
         name, victim = self._victim()
-        check(victim.running, f"a {name} ended by itself")
+        check(not self.has_crashed(victim), f"a {name} ended by itself")
         victim.kill()
-        if victim in self.workers:
-            self.earlier_joins[victim] = _joins(victim)
         time.sleep(seconds)
-        victim.start()
+        self._restart(victim)
         return f"kill {name}"
 
     def _pause(self, seconds):
@@ -166,17 +184,19 @@ def _report(title, soak, batches):
     deployment, recoveries = soak.deployment, soak.recoveries
     check_invariants(deployment.sql)
     jobs = deployment.value("SELECT count(*) FROM job_status WHERE state = 'succeeded'")
+    cancelled = deployment.value("SELECT count(*) FROM job_status WHERE state = 'cancelled'")
     successes = deployment.value("SELECT count(*) FROM task_runs WHERE state = 'succeeded'")
     faults = sum(map(len, recoveries.values()))
     runs = lines(deployment.folder)
     error = _objective_error(deployment)
     all_jobs = batches * JOBS_IN_A_BATCH
     tasks = batches * TASKS_IN_A_BATCH
-    ended = sum(not process.running for process in [*soak.workers, deployment.coordinator])
+    ended = sum(map(soak.has_crashed, [*soak.workers, deployment.coordinator]))
     checks = [
         ("faults", faults, f"at least {batches}", faults >= batches),
         ("processes that ended by themselves", ended, 0, not ended),
         ("jobs that succeeded", jobs, all_jobs, jobs == all_jobs),
+        ("jobs that were cancelled", cancelled, batches, cancelled == batches),
         ("recorded successes", successes, tasks, successes == tasks),
         ("tasks that really ran", len(set(runs)), tasks, len(set(runs)) == tasks),
         (
@@ -207,8 +227,8 @@ def _save_attempts(deployment):
         csv.writer(file).writerows([rows[0]._fields, *rows] if rows else [])
 
 
-def _soak(database, link, seed, batches):
-    title = f"Soak on {DATABASES[database]}, by {link}, seed {seed}"
+def _soak(database, link, seed, batches, fair_share):
+    title = f"Soak on {DATABASES[database]}, by {link}, seed {seed}" + ", fair share" * fair_share
     folder = Path(tempfile.mkdtemp(prefix="sigmaq-soak-"))
     with ExitStack() as resources:
         url = None
@@ -216,7 +236,7 @@ def _soak(database, link, seed, batches):
             url = resources.enter_context(closing(PostgresServer())).new_database()
         deployment = resources.enter_context(closing(Deployment(folder, url, LEASE, link)))
         try:
-            soak = Soak(deployment, seed)
+            soak = Soak(deployment, seed, fair_share)
             soak.run(batches)
             _report(title, soak, batches)
         except Exception as error:
@@ -238,6 +258,7 @@ def add_options(parser):
     parser.add_argument(
         "--link", choices=LINKS, nargs="+", default=["redis"], help="the workers'; one run each"
     )
+    parser.add_argument("--fair-share", action="store_true", help="the two users share by it")
 
 
 def run(options):
@@ -246,7 +267,7 @@ def run(options):
     for seed in options.seed:
         for database, link in product(options.database, options.link):
             try:
-                _soak(database, link, seed, batches)
+                _soak(database, link, seed, batches, options.fair_share)
             except BenchmarkError as error:
                 print(f"\n{error}", flush=True)
                 failures.append(str(error))

@@ -8,9 +8,11 @@ JOBS_IN_A_BATCH = 10
 _PINNED, _WIDE, _QUICK = 2, 3, 13  # tasks of a job: at each site, and movable ones
 TASKS_IN_A_JOB = len(SITES) * _PINNED + _WIDE + _QUICK
 TASKS_IN_A_BATCH = JOBS_IN_A_BATCH * TASKS_IN_A_JOB
+_FLAKY_JOBS = 0.05  # the share that have a task whose first attempt fails
 _SHAPES = [{}, {"cpus": 2}, {"cpus": 4}, {"memory": 600}, {"gpus": 1}, {"cpus": 2, "gpus": 2}]
 # It fails unless it has all of its parent's results. They are long enough to travel as a parcel.
 _STEP = """#!/bin/sh -e
+[ "$1" != flaky ] || [ "$SIGMAQ_ATTEMPT" -gt 1 ]
 echo "$SIGMAQ_JOB_ID $1 $SIGMAQ_TASK_INDEX" >> runs
 sleep "$2"
 [ -z "$3" ] || [ "$(grep -o done "$SIGMAQ_INPUTS/parent.json" | wc -l)" -eq "$3" ]
@@ -23,7 +25,10 @@ def worker_flags():
 
 
 def batch(rng, folder, number, latest_job):
-    """Half of the jobs take in the results of another, from this batch or the last."""
+    """Half of the jobs take in the results of another, from this batch or the last.
+
+    One more goes in front, which would run for an hour, and is there to be cancelled.
+    """
     script = folder / "step.sh"
     script.write_text(f"{_STEP}# batch {number}\n")  # a new parcel for every worker to fetch
     jobs = []
@@ -38,7 +43,13 @@ def batch(rng, folder, number, latest_job):
                 "subjobs": _subjobs(rng, parent),
             }
         )
-    return with_parcels({"jobs": jobs})
+    endless = {"command": ["sleep", "3600"], "duration": 0.5}
+    unwanted = {
+        "name": "unwanted",
+        "weight": 100,
+        "subjobs": [{"any_of": "all", "tasks": [endless]}],
+    }
+    return with_parcels({"jobs": [unwanted, *jobs]})
 
 
 def _subjobs(rng, parent):
@@ -52,6 +63,8 @@ def _subjobs(rng, parent):
         }
 
     wide = [step("wide") | rng.choice(_SHAPES) for _ in range(_WIDE)]
+    if rng.random() < _FLAKY_JOBS:
+        wide[0] = step("flaky") | {"retries": 1}
     quick = {"call": "chores:noted", "args": ["quick"], "count": _QUICK}  # these are claimed ahead
     return [
         *({"cluster": site, "tasks": [step(site) | {"count": _PINNED}]} for site in SITES),
