@@ -136,11 +136,10 @@ def _mended_ending(ending: Ending) -> Ending:
 
 
 def _without_nul(record: _Printed) -> _Printed:
-    for value in record:
+    for place, value in enumerate(record):
         if value and isinstance(value, str) and "\0" in value:
-            return record._make(
-                each.replace("\0", "\ufffd") if isinstance(each, str) else each for each in record
-            )
+            clean = {record._fields[place]: value.replace("\0", "\ufffd")}
+            record = record._replace(**clean)  # type: ignore[arg-type]
     return record
 
 
