@@ -3,7 +3,7 @@
 import os
 from urllib.parse import urlsplit
 
-from sigmaq.client.local import DEFAULT_PORT, running_stacks
+from sigmaq.client.stacks import DEFAULT_PORT, running_stacks
 from sigmaq.errors import InputError, UnreachableError
 
 _EXAMPLE = f"http://127.0.0.1:{DEFAULT_PORT}"

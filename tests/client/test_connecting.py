@@ -9,10 +9,10 @@ import pytest
 import trustme
 
 from sigmaq import Client, InputError, UnreachableError
-from sigmaq.client import local, waiting
+from sigmaq.client import stacks, waiting
 from sigmaq.client.api import Api
 from sigmaq.client.discovery import find_coordinator
-from sigmaq.client.local import Local, advertised
+from sigmaq.client.stacks import Local, advertised
 from sigmaq.client.transport import proxy_for
 
 STACK = Local("http://127.0.0.1:1", "secret")  # only ever looked up
@@ -37,7 +37,7 @@ def test_a_local_token_goes_to_its_own_stack_alone():
 
 def test_a_note_left_by_a_crash_is_ignored():
     with advertised(STACK):
-        (note,) = local._folder().iterdir()
+        (note,) = stacks._folder().iterdir()
         assert note.stat().st_mode & 0o077 == 0
     note.write_text(json.dumps(STACK._asdict()))  # its process id is in use, by this process
     with pytest.raises(UnreachableError, match="sigmaq up"):

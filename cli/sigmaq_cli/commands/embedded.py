@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 import typer
 
-from sigmaq.client.local import DEFAULT_PORT, Local, advertised, write_privately
+from sigmaq.client.stacks import DEFAULT_PORT, Local, advertised, write_privately
 from sigmaq.errors import InputError
 from sigmaq.text.wording import counted
 from sigmaq_cli import exits

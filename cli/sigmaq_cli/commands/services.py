@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from sigmaq.client.local import DEFAULT_PORT
+from sigmaq.client.stacks import DEFAULT_PORT
 from sigmaq.errors import InputError
 from sigmaq_cli.allocation.flags import (
     GpusOption,

@@ -33,8 +33,8 @@ def logs(
 ) -> None:
     """Print what tasks wrote, each line after its cluster and task index.
 
-    What they wrote to standard error goes to standard error. A running task's output arrives with
-    each heartbeat of its worker.
+    What they wrote to standard error goes to standard error. A running task's output shows within
+    two seconds.
 
     Examples:
       sigmaq logs last --follow

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from sigmaq.client.local import write_privately
+from sigmaq.client.stacks import write_privately
 from sigmaq.errors import InputError
 
 

@@ -1,32 +1,27 @@
 """One user's own sigmaq, with nothing to install or configure."""
 
 import fcntl
-import math
 import operator
 import os
 import signal
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 from sigmaq.client.api import Api
-from sigmaq.errors import InputError, UnreachableError
+from sigmaq.errors import InputError
 from sigmaq.model import Cluster
 from sigmaq.signals import on_stop
 from sigmaq_cli.options import Planning
-from sigmaq_cli.output import note
 from sigmaq_cli.serving.listening import LOOPBACK, is_private, listen, url_of
 from sigmaq_cli.serving.tls import load_tls
 from sigmaq_cli.stack import hosts, valkey
+from sigmaq_cli.stack.readiness import Readiness, none_within, wait_until
 from sigmaq_cli.stack.supervisor import SIGMAQ, Service, Supervisor
 from sigmaq_workers.executors.host import IMPORT_PATH
-
-_START_SECONDS = 600.0  # compiling on a slow machine included
-_POLL_SECONDS = 0.05
-_QUIET_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -116,7 +111,7 @@ def embedded_stack(
                 supervisor.start(service)
 
         launch(valkey.service(socket))
-        _wait(supervisor, socket.exists, "Valkey")
+        wait_until(supervisor, socket.exists, "Valkey")
         env = {
             f"SIGMAQ_{k.upper()}": str(v) for k, v in planning._asdict().items() if v is not None
         }
@@ -126,13 +121,13 @@ def embedded_stack(
         launch(Service("the coordinator", argv, env, [listener.fileno(), local.fileno()]))
         own = hosts.names(clusters)
         if resumed:  # a crash leaves workers on record, which hold the first machine numbers
-            vacant = _Readiness(api, own, _none_within(2 * planning.lease))
-            _wait(supervisor, vacant, "the coordinator")
+            vacant = Readiness(api, own, none_within(2 * planning.lease))
+            wait_until(supervisor, vacant, "the coordinator")
         env = redis | {IMPORT_PATH: os.pathsep.join(import_path)}
         for wave in hosts.waves(clusters, env, modelled):
             launch(*wave.workers)
-            all_up = _Readiness(api, own, partial(operator.le, wave.machines))
-            _wait(supervisor, all_up, "the coordinator and the workers")
+            all_up = Readiness(api, own, partial(operator.le, wave.machines))
+            wait_until(supervisor, all_up, "the coordinator and the workers")
         client = resources.enter_context(closing(Api(url, token)))
         exposed = not (tls or is_private(listener))
         yield Stack(client, url, url_of(listener, tls), exposed, database, log, supervisor)
@@ -146,51 +141,3 @@ def _stopped_like_ctrl_c() -> Iterator[None]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-
-
-def _none_within(seconds: float) -> Callable[[int], bool]:
-    """A worker that outlasts its lease is another machine's, named like one of the stack's."""
-    deadline = cache(lambda: time.monotonic() + seconds)
-    return lambda online: not online or time.monotonic() > deadline()
-
-
-class _Readiness:
-    def __init__(self, api: Api, own: set[tuple[str, str]], enough: Callable[[int], bool]) -> None:
-        """`enough` judges how many machines the `own` workers have online. Others may join too."""
-        self._api = api
-        self._own = own
-        self._enough = enough
-        self._first_seen: dict[str, float] = {}
-
-    def __call__(self) -> bool:
-        try:
-            trouble = self._api.get("/v1/overview")["trouble"]
-            clusters = [] if trouble else self._api.get("/v1/clusters")["clusters"]
-        except UnreachableError:
-            return False
-        if trouble:
-            self._tell(trouble)
-        online = sum(
-            len(worker["machines"])
-            for cluster in clusters
-            for worker in cluster["workers"]
-            if (cluster["name"], worker["name"]) in self._own
-        )
-        return not trouble and self._enough(online)
-
-    def _tell(self, trouble: str) -> None:
-        """Once for each trouble that will last or has lasted."""
-        seen = self._first_seen.setdefault(trouble, time.monotonic())
-        quiet = 0.0 if "compiling" in trouble else _QUIET_SECONDS
-        if time.monotonic() >= seen + quiet and "warming up" not in trouble:
-            note(trouble)
-            self._first_seen[trouble] = math.inf
-
-
-def _wait(supervisor: Supervisor, ready: Callable[[], bool], what: str) -> None:
-    deadline = time.monotonic() + _START_SECONDS
-    while not ready():
-        supervisor.check(restart=False)
-        if time.monotonic() > deadline:
-            raise supervisor.failure(f"{what} did not start within {_START_SECONDS:.0f} s")
-        time.sleep(_POLL_SECONDS)

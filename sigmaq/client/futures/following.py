@@ -7,8 +7,8 @@ from itertools import islice
 
 from sigmaq.client.answers import OutageError
 from sigmaq.client.api import Api, Document, new_key
+from sigmaq.client.futures.background import Background
 from sigmaq.client.futures.future import Ticket
-from sigmaq.client.futures.lane import Lane
 from sigmaq.client.jobs import runs
 from sigmaq.client.waiting import OUTAGE_PAUSE_SECONDS, OUTAGE_SECONDS, silence
 from sigmaq.errors import NotFoundError, SigmaqError
@@ -23,7 +23,7 @@ class Following:
     """`next_key` is for the next submission, which so ends the wait of a request that lacks it."""
 
     def __init__(self, api: Api) -> None:
-        self.lane = Lane("following")
+        self.background = Background("following")
         self.next_key = new_key(None)
         self._api = api.limited(api.timeout + _WAIT_SECONDS, retry_for=0.0)
         self._changed = threading.Condition()
@@ -42,7 +42,7 @@ class Following:
             self._changed.notify_all()
             if not (self._busy or self._closed):
                 self._busy = True
-                self.lane.put(self._run)
+                self.background.put(self._run)
 
     def close(self) -> None:
         with self._changed:

@@ -11,9 +11,9 @@ from weakref import WeakSet, WeakValueDictionary
 
 from sigmaq import limits
 from sigmaq.client.api import Api
+from sigmaq.client.futures.background import Background
 from sigmaq.client.futures.following import Following
 from sigmaq.client.futures.future import Ticket
-from sigmaq.client.futures.lane import Lane
 from sigmaq.client.futures.sending import Sending
 from sigmaq.client.jobs import as_ranges, newest
 from sigmaq.client.parcels import Parcel
@@ -30,7 +30,7 @@ class Hub:
         self.api = api
         self._following = Following(api)
         self.sending = Sending(api, self._following)
-        self.callbacks = Lane("callbacks")
+        self.callbacks = Background("callbacks")
         self._parcels: WeakValueDictionary[str, Parcel] = WeakValueDictionary()
         self._clusters: list[str] = []
         _hubs.add(self)
@@ -46,7 +46,7 @@ class Hub:
 
     def call_back(self, callback: Callable[[Any], object], future: object) -> None:
         """Never on the threads that the callback may itself wait for."""
-        if self._following.lane.is_current or self.sending.lane.is_current:
+        if self._following.background.is_current or self.sending.background.is_current:
             self.callbacks.put(partial(callback, future))
         else:
             callback(future)
@@ -68,7 +68,7 @@ class Hub:
             log.warning("could not cancel: %s", error)
 
     def cancel_soon(self, ticket: Ticket) -> None:
-        self.sending.lane.put(partial(self.cancel, [ticket]))
+        self.sending.background.put(partial(self.cancel, [ticket]))
 
     def close(self) -> None:
         try:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from sigmaq.client.answers import OutageError
 from sigmaq.client.api import Api, Document
+from sigmaq.client.futures.background import Background
 from sigmaq.client.futures.following import Following
 from sigmaq.client.futures.future import Ticket
-from sigmaq.client.futures.lane import Lane
 from sigmaq.client.parcels import Parcel, encoded
 from sigmaq.client.waiting import OUTAGE_PAUSE_SECONDS, OUTAGE_SECONDS
 from sigmaq.errors import AccessError, ConflictError, InputError, TooLargeError
@@ -33,7 +33,7 @@ class Outgoing(NamedTuple):
 
 class Sending:
     def __init__(self, api: Api, following: Following) -> None:
-        self.lane = Lane("sending")
+        self.background = Background("sending")
         self._api = api
         self._following = following
         self._lock = threading.Lock()
@@ -55,13 +55,13 @@ class Sending:
             self._queue.append(outgoing)
             if not self._busy:
                 self._busy = True
-                self.lane.put(self._run)
+                self.background.put(self._run)
 
     def close(self) -> None:
         """Send what is left, with no more patience than any other request has."""
         with self._lock:
             self._closed = True
-        self.lane.flush()
+        self.background.flush()
 
     def _run(self) -> None:
         self._heard = time.monotonic()

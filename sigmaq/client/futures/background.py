@@ -11,7 +11,7 @@ log = logging.getLogger("sigmaq.client")
 _LINGER_SECONDS = 1.0
 
 
-class Lane:
+class Background:
     """Runs what it is given, in order. A finalizer may give it work, at any point of any thread."""
 
     def __init__(self, name: str) -> None:

@@ -2,14 +2,14 @@
 
 from queue import Empty, SimpleQueue
 
-from sigmaq.client.futures.lane import Lane
+from sigmaq.client.futures.background import Background
 
 
 def test_a_callback_that_finds_its_own_queue_empty_is_logged_and_the_next_runs(caplog):
-    lane = Lane("callbacks")
+    thread = Background("callbacks")
     ran = []
-    lane.put(SimpleQueue().get_nowait)
-    lane.put(lambda: ran.append("next"))
-    lane.flush()
+    thread.put(SimpleQueue().get_nowait)
+    thread.put(lambda: ran.append("next"))
+    thread.flush()
     assert [record.exc_info[0] for record in caplog.records] == [Empty]
     assert ran == ["next"]
