@@ -1,4 +1,4 @@
-"""Run one workload live, first come first served and then in sigmaq's order, and compare."""
+"""Run one workload live, in sigmaq's order and then first come first served, and compare."""
 
 import json
 import shutil
@@ -26,7 +26,7 @@ def run(algorithm: str) -> dict:
 
 def main() -> None:
     shutil.rmtree(STATE, ignore_errors=True)
-    fifo, auto = run("fifo"), run("auto")
+    auto, fifo = run("auto"), run("fifo")  # the first compiles all that the second needs
     print(f"\n{'seconds until done':<22}{'fifo':>8}{'auto':>8}")
     for job, seconds in sorted(auto["completion"].items(), key=lambda pair: pair[1]):
         print(f"{job:<22}{fifo['completion'][job]:>8.0f}{seconds:>8.0f}")

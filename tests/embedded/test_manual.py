@@ -63,7 +63,7 @@ def test_the_demo_shows_a_gain_and_a_query_that_works(tmp_path, env):
     printed = output_of([sys.executable, "examples/demo.py"], tmp_path, env)
     assert float(re.search(r"is ([\d.]+) times lower", printed)[1]) > 1.5
     rows = output_of(["sh", "-c", printed.splitlines()[-1]], tmp_path, env)
-    assert re.search("fifo.*auto", rows, re.DOTALL)
+    assert re.search("auto.*fifo", rows, re.DOTALL)
 
 
 @pytest.mark.usefixtures("database_url")
