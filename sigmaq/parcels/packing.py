@@ -38,7 +38,7 @@ def pack(paths: Iterable[str]) -> bytes:
 
 
 def _members(given: str) -> Iterator[tuple[str, Path]]:
-    path = Path(given).expanduser()
+    path = Path(os.path.expanduser(given))  # noqa: PTH111  pathlib raises if `~name` is no user
     mode = path.stat().st_mode
     if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
         raise InputError(f"cannot attach {path}: it is neither a file nor a folder")
@@ -63,7 +63,8 @@ def _inside(root: Path, top: PurePosixPath) -> Iterator[tuple[str, Path]]:
             for name in folders
             if name not in LEFT_OUT and (here / name).resolve() not in ancestors
         ]
-        for name in (*folders, *(name for name in files if (here / name).is_file())):
+        kept = (name for name in files if name not in LEFT_OUT and (here / name).is_file())
+        for name in (*folders, *kept):
             yield check_name(str(top / here.relative_to(root) / name)), here / name
 
 

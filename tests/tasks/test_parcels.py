@@ -45,6 +45,7 @@ def names_in(content):
 def test_files_and_folders_go_under_their_own_names(machine):
     for name in ("lib/tool.py", "lib/__pycache__/tool.pyc", ".sigmaq/token", "deep/er/é b.txt"):
         write(f"project/{name}", name)
+    write("project/lib/.git", "gitdir: elsewhere")  # as in a submodule
     Path("project/lib/loop").symlink_to("..")
     Path("project/lib/linked.txt").symlink_to("../deep/er/é b.txt")
     Path("project/lib/dangling").symlink_to("nowhere")
@@ -60,6 +61,7 @@ def test_files_and_folders_go_under_their_own_names(machine):
     for paths, message in [
         (["project/lib/tool.py", "other/tool.py"], "both be attached as"),
         (["absent.py"], "cannot attach absent.py: No such file"),
+        (["~nobody-here/x.py"], "cannot attach ~nobody-here/x.py: No such file"),
         (["project/lib/pipe"], "neither a file nor a folder"),
     ]:
         with pytest.raises(InputError, match=message):
