@@ -31,6 +31,7 @@ MAX_FOLLOWED_RANGES = 10_000  # of job ids, in one request
 
 # Characters.
 MAX_NAME_LENGTH = 256
+MAX_INPUT_NAME_LENGTH = 200  # it names a file too
 MAX_TEXT_LENGTH = 100_000  # a command, path or variable; Linux passes on 128 KiB at most
 
 # Magnitudes. With all at their worst an objective stays below 1e41, so its square is finite too.

@@ -1,5 +1,7 @@
 """Pictures of schedules. They need matplotlib: `pip install 'sigmaq[plot]'`."""
 
+import logging
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
@@ -7,6 +9,7 @@ from pathlib import Path
 
 from sigmaq.errors import InputError, SigmaqError
 from sigmaq.model import Workload
+from sigmaq.model.cluster import capacities_of
 from sigmaq.scheduling.schedule import Schedule
 
 try:
@@ -19,6 +22,8 @@ except ModuleNotFoundError:
     raise SigmaqError("drawing needs matplotlib: pip install 'sigmaq[plot]'") from None
 
 __all__ = ["comparison", "gantt"]
+
+log = logging.getLogger(__name__)
 
 FORMATS = (".png", ".svg", ".pdf")
 LEGEND_JOBS = 20  # as many as there are colours
@@ -100,7 +105,7 @@ def _divide(axes: Axes, workload: Workload, tops: list[float], spacing: float) -
     borders = [
         top + host.machines[0]
         for cluster, top in zip(workload.clusters, tops, strict=False)
-        for host in cluster.capacities()[1:]
+        for host in capacities_of(cluster)[1:]
     ]
     for border in borders if len(borders) <= DRAWN_HOSTS else ():
         axes.axhline(border, color="0.3", linewidth=0.6, linestyle=":")
@@ -149,9 +154,12 @@ def save(axes: Axes, path: Path) -> None:
     figure = axes.get_figure(root=True)
     assert figure is not None
     try:
-        figure.savefig(path, dpi=150)
+        with warnings.catch_warnings(record=True, action="always") as raised:
+            figure.savefig(path, dpi=150)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+    if any("missing from" in str(each.message) for each in raised):  # one for each character
+        log.warning("the font lacks some of the names' characters: set matplotlib's font.family")
 
 
 def _new_axes(width: float, height: float) -> Axes:

@@ -8,6 +8,7 @@ from benchmarks.report import table
 from sigmaq import simulate
 from sigmaq.formats import parse_workload
 from sigmaq.formats.logs import Options, convert
+from sigmaq.model.subjob import parts_of
 
 BASELINES = {"yahoo-replicas": "late", "kth-wide": "backfill"}
 NOISE = 0.7
@@ -49,7 +50,7 @@ def with_widths(data, name, first, load):
         tasks = [
             {"duration": duration, "cpus": part.shape.cpus}
             for subjob in job.subjobs
-            for part in subjob.parts()
+            for part in parts_of(subjob)
             for duration in part.among(subjob.durations())
         ]
         if max(task["cpus"] for task in tasks) <= MACHINES and len(jobs) < JOBS:

@@ -5,6 +5,8 @@ from itertools import count
 
 from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq.model import Workload
+from sigmaq.model.cluster import capacities_of
+from sigmaq.model.subjob import parts_of
 from sigmaq.planning.deciding import decide
 from sigmaq_coordinator.engine.loading import load_ledger
 from sigmaq_coordinator.engine.recorder import finishes_of
@@ -27,7 +29,7 @@ def preview(coordinator: Coordinator, workload: Workload, user: str) -> Row:
     workload.require_clusters(ledger.clusters)
     new = [cluster for cluster in workload.clusters if cluster.name not in ledger.clusters]
     ledger.set_clusters(
-        ClusterRecord(each.name, each.machine_speeds, 0, False, each.capacities()) for each in new
+        ClusterRecord(each.name, each.machine_speeds, 0, False, capacities_of(each)) for each in new
     )
 
     current = decide(ledger.backlog.snapshot(now), policy)
@@ -72,7 +74,7 @@ def _as_new_jobs(workload: Workload, user: str, now: float) -> list[NewJob]:
                 shape=part.shape,
             )
             for each in job.subjobs
-            for part in each.parts()
+            for part in parts_of(each)
         ]
         due = None if job.due is None else now + job.due
         jobs.append(

@@ -11,8 +11,9 @@ from sqlalchemy.exc import IntegrityError
 from sigmaq import model
 from sigmaq.errors import ConflictError
 from sigmaq.model.shapes import PLAIN, Shape
-from sigmaq.model.subjob import Part
+from sigmaq.model.subjob import Part, parts_of
 from sigmaq.model.submission import Submission, parcels_of
+from sigmaq.model.task import shape_of
 from sigmaq_db import admission, counters, notices, ownership
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.database import Database
@@ -59,7 +60,7 @@ def submit(
 ) -> Accepted:
     subjobs = [subjob for job in workload.jobs for subjob in job.subjobs]
     large = sum(subjob.task_count for subjob in subjobs) > _QUICK_TASKS
-    parts = [subjob.parts() for subjob in subjobs]
+    parts = [parts_of(subjob) for subjob in subjobs]
     part_count = sum(map(len, parts))
     ids = None
     if large and not database.is_sqlite:  # or the counters' lock would hold up other submissions
@@ -222,7 +223,7 @@ def _action_rows(
         for number, task in enumerate(subjob.tasks):
             if not isinstance(task, float):
                 spec = shipment.spec(job_ids[job.name], _action(task, job, job_ids))
-                yield ids[task.shape], number, spec, model.history_label(task), task.retries
+                yield ids[shape_of(task)], number, spec, model.history_label(task), task.retries
 
 
 def _action(task: model.Task, job: model.Job, job_ids: Mapping[str, int]) -> dict[str, Any]:
@@ -247,7 +248,7 @@ def _task_rows(subjobs: list[_Numbered]) -> Iterator[Any]:
                 yield plain, index, task, None, "pending"
                 index += 1
             else:
-                subjob_id = ids[task.shape]
+                subjob_id = ids[shape_of(task)]
                 for _ in range(task.count):
                     yield subjob_id, index, task.duration, action, "pending"
                     index += 1

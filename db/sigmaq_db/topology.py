@@ -9,6 +9,7 @@ from sqlalchemy import Connection, delete, insert, select, text, update
 
 from sigmaq import model
 from sigmaq.errors import NotFoundError
+from sigmaq.model.cluster import hosts_in
 from sigmaq.model.shapes import Capacity
 from sigmaq.text.wording import quote, suggest
 from sigmaq_db import audit, notices
@@ -92,7 +93,7 @@ def declare(connection: Connection, cluster: model.Cluster) -> None:
     speeds = cluster.machine_speeds
     hosts = [
         {"machines": host.machine_count, "memory": host.memory, "gpus": host.gpus}
-        for host in cluster.each_host()
+        for host in hosts_in(cluster)
     ]
     connection.execute(_CREATE, {"name": cluster.name})
     named = update(Cluster).where(Cluster.name == cluster.name)

@@ -71,23 +71,7 @@ class Cluster(Model):
 
     @property
     def machine_speeds(self) -> list[float]:
-        return [speed for host in self.each_host() for speed in host.machine_speeds]
-
-    def kinds_of_host(self) -> list[Host]:
-        """`hosts`, or the one host that a cluster without them is."""
-        return self.hosts or [Host.model_construct(machines=self.machines, speeds=self.speeds)]
-
-    def each_host(self) -> list[Host]:
-        """One entry for each host, so their `count` is to be ignored."""
-        return [host for host in self.kinds_of_host() for _ in range(host.count)]
-
-    def capacities(self) -> list[Capacity]:
-        found, first = [], 0
-        for host in self.each_host():
-            machines = tuple(range(first, first + host.machine_count))
-            found.append(Capacity(machines, host.memory or math.inf, host.gpus))
-            first += len(machines)
-        return found
+        return [speed for host in hosts_in(self) for speed in host.machine_speeds]
 
     @model_validator(mode="after")
     def _has_one_size(self) -> Self:
@@ -96,6 +80,25 @@ class Cluster(Model):
             limit = f"over the limit of {limits.MAX_MACHINES:,}"
             raise RuleError(f"has {self.machine_count:,} machines, {limit}", too_large=True)
         return self
+
+
+def kinds_of_host(cluster: Cluster) -> list[Host]:
+    """`hosts`, or the one host that a cluster without them is."""
+    return cluster.hosts or [Host.model_construct(machines=cluster.machines, speeds=cluster.speeds)]
+
+
+def hosts_in(cluster: Cluster) -> list[Host]:
+    """One entry for each host, so their `count` is to be ignored."""
+    return [host for host in kinds_of_host(cluster) for _ in range(host.count)]
+
+
+def capacities_of(cluster: Cluster) -> list[Capacity]:
+    found, first = [], 0
+    for host in hosts_in(cluster):
+        machines = tuple(range(first, first + host.machine_count))
+        found.append(Capacity(machines, host.memory or math.inf, host.gpus))
+        first += len(machines)
+    return found
 
 
 def _require_one(model: Model, *keys: str) -> None:

@@ -154,7 +154,7 @@ Parent = (
     Annotated[Name, Tag(BRANCH + "name")]
     | Annotated[int, _integer(1, 2**63 - 1), BeforeValidator(_as_integer), Tag(BRANCH + "id")]
 )
-_InputName = Annotated[str, _text(_VARIABLE, 200)]  # it names a file too
+_InputName = Annotated[str, _text(_VARIABLE, limits.MAX_INPUT_NAME_LENGTH)]
 _BY_VARIABLE = Field(fail_fast=True, json_schema_extra={"additionalProperties": False})
 Environment = Annotated[
     dict[Annotated[str, _text(_VARIABLE, limits.MAX_NAME_LENGTH)], Text], _BY_VARIABLE

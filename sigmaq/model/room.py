@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from sigmaq.errors import InputError
-from sigmaq.model.cluster import Cluster
+from sigmaq.model.cluster import Cluster, capacities_of
 from sigmaq.model.shapes import PLAIN, Capacity, Shape, one_of_each_size
-from sigmaq.model.subjob import Part, Sites, Subjob, spell_sites
+from sigmaq.model.subjob import Part, Sites, Subjob, parts_of, spell_sites
 from sigmaq.model.workload import Job, Workload
-from sigmaq.text.memory import spell_memory
+from sigmaq.text.memory import spell_beside
 from sigmaq.text.wording import counted, quote
 
 
@@ -15,7 +15,9 @@ class Room:
     """The clusters' hosts. Where no more can join, a task that fits none would wait for ever."""
 
     def __init__(self, clusters: Sequence[Cluster]) -> None:
-        self._hosts = {cluster.name: one_of_each_size(cluster.capacities()) for cluster in clusters}
+        self._hosts = {
+            cluster.name: one_of_each_size(capacities_of(cluster)) for cluster in clusters
+        }
         self._found: dict[tuple[Sites, Shape], tuple[str, ...]] = {}
 
     def sites(self, job: Job, subjob: Subjob, part: Part) -> tuple[str, ...]:
@@ -53,7 +55,7 @@ def require_room(workload: Workload) -> None:
     room = Room(workload.clusters)
     for job in workload.jobs:
         for subjob in job.subjobs:
-            for part in subjob.parts():
+            for part in parts_of(subjob):
                 if part.shape != PLAIN or subjob.cluster is None:
                     room.sites(job, subjob, part)
 
@@ -62,7 +64,7 @@ def _shortfall(shape: Shape, hosts: list[Capacity]) -> str:
     if shape.cpus > (machines := max(len(host.machines) for host in hosts)):
         return f"the largest has {counted(machines, 'machine')}"
     if shape.memory > (memory := max(host.memory for host in hosts)):
-        return f"the largest has {spell_memory(int(memory))}"
+        return f"the largest has {spell_beside(int(memory), shape.memory)}"
     if shape.gpus > (gpus := max(host.gpus for host in hosts)):
         return f"the largest has {counted(gpus, 'GPU')}" if gpus else "none has a GPU"
     return "none has all of that at once"

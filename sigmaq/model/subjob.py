@@ -10,7 +10,7 @@ from sigmaq import limits
 from sigmaq.model.base import Model, entries, given, listed_as
 from sigmaq.model.fields import Name, Seconds
 from sigmaq.model.shapes import PLAIN, Shape
-from sigmaq.model.task import TaskEntry, history_label
+from sigmaq.model.task import TaskEntry, history_label, shape_of
 from sigmaq.model.validation import BRANCH, RuleError
 from sigmaq.text.wording import listing
 
@@ -88,21 +88,6 @@ class Subjob(Model):
             labels += [None] if isinstance(task, float) else [history_label(task)] * task.count
         return labels
 
-    def parts(self) -> list[Part]:
-        """The widest first, as it is the hardest to find room for."""
-        if _all_bare(self.tasks):
-            return [Part(PLAIN, range(len(self.tasks)))]
-        shapes = [PLAIN if isinstance(task, float) else task.shape for task in self.tasks]
-        if shapes.count(shapes[0]) == len(shapes):
-            return [Part(shapes[0], range(self.task_count))]
-        indices: dict[Shape, list[int]] = {}
-        first = 0
-        for shape, task in zip(shapes, self.tasks, strict=True):
-            count = 1 if isinstance(task, float) else task.count
-            indices.setdefault(shape, []).extend(range(first, first + count))
-            first += count
-        return [Part(shape, indices[shape]) for shape in sorted(indices, reverse=True)]
-
     @field_validator("cluster", mode="before")
     @classmethod
     def _is_one(cls, cluster: object) -> object:
@@ -126,6 +111,22 @@ class Subjob(Model):
         if self.cluster is None and self.any_of is None:
             raise RuleError("is missing: name one, or give any_of a list or `all`", "cluster")
         return self
+
+
+def parts_of(subjob: Subjob) -> list[Part]:
+    """The widest first, as it is the hardest to find room for."""
+    if _all_bare(subjob.tasks):
+        return [Part(PLAIN, range(len(subjob.tasks)))]
+    shapes = [PLAIN if isinstance(task, float) else shape_of(task) for task in subjob.tasks]
+    if shapes.count(shapes[0]) == len(shapes):
+        return [Part(shapes[0], range(subjob.task_count))]
+    indices: dict[Shape, list[int]] = {}
+    first = 0
+    for shape, task in zip(shapes, subjob.tasks, strict=True):
+        count = 1 if isinstance(task, float) else task.count
+        indices.setdefault(shape, []).extend(range(first, first + count))
+        first += count
+    return [Part(shape, indices[shape]) for shape in sorted(indices, reverse=True)]
 
 
 def names_in(text: str) -> list[str]:

@@ -80,12 +80,6 @@ class Task:
     )
     gpus: fields.Gpus = Field(default=0, description="How many of its worker's GPUs it holds.")
 
-    @property
-    def shape(self) -> Shape:
-        if not (self.cpus or self.memory or self.gpus):
-            return PLAIN
-        return Shape(self.cpus or 1, self.memory or 0, self.gpus)
-
     @model_validator(mode="after")
     def _has_one_form(self) -> Self:
         if self.call is not None:
@@ -114,6 +108,12 @@ TaskEntry = Annotated[
     | Annotated[Seconds, Tag(BRANCH + "time")],
     Field(union_mode="left_to_right"),
 ]
+
+
+def shape_of(task: Task) -> Shape:
+    if not (task.cpus or task.memory or task.gpus):
+        return PLAIN
+    return Shape(task.cpus or 1, task.memory or 0, task.gpus)
 
 
 def history_label(task: Task) -> str | None:

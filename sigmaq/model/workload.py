@@ -36,7 +36,7 @@ class Job(Model):
         default=False, description="Whether a task's final failure cancels the job's other tasks."
     )
     subjobs: list[Subjob] = entries(
-        "One for each cluster that is used, and any number with `any_of`.", limits.MAX_CLUSTERS
+        "One for each cluster that is used, and others with `any_of`.", limits.MAX_CLUSTERS
     )
     after: list[fields.Parent] = optional(
         "Jobs that must succeed first: names in this workload, or ids.", limits.MAX_JOBS

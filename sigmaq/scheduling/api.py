@@ -26,7 +26,7 @@ from sigmaq.scheduling.lp1.solver import MOST_ROUNDS
 from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.orderings import cc_atspt
 from sigmaq.scheduling.placements import Placements
-from sigmaq.scheduling.policy import ALGORITHMS, Algorithm
+from sigmaq.scheduling.policy import Algorithm, require_algorithm
 from sigmaq.scheduling.schedule import Schedule
 from sigmaq.scheduling.solve import Solution, budget_for, solve_within
 from sigmaq.scheduling.warming import load_general_solver, load_relaxation, load_solver
@@ -71,8 +71,7 @@ def timed_plan(
     announce: Callable[[], object] | None = None,
 ) -> tuple[Schedule, float]:
     """`plan`, with the seconds that count against its time limit. `announce` is as in `prepare`."""
-    if algorithm not in ALGORITHMS:
-        raise InputError(f"unknown algorithm {algorithm!r}: choose from {', '.join(ALGORITHMS)}")
+    require_algorithm(algorithm)
     _require_amount("the time limit", time_limit)
     workload = as_workload(workload)
     began = perf_counter()

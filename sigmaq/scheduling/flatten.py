@@ -9,9 +9,10 @@ import numpy as np
 
 from sigmaq.errors import InputError
 from sigmaq.model import Cluster, Job, Subjob, Workload
+from sigmaq.model.cluster import capacities_of
 from sigmaq.model.room import Room
 from sigmaq.model.shapes import PLAIN, Shape
-from sigmaq.model.subjob import spell_sites
+from sigmaq.model.subjob import parts_of, spell_sites
 from sigmaq.scheduling.demands import Demands
 from sigmaq.scheduling.general.graph import Edges
 from sigmaq.scheduling.instance import Floats, Instance, Ints
@@ -110,7 +111,7 @@ def _split(workload: Workload, numbers: dict[str, int]) -> _Parts:
             first_site.append(numbers[subjob.cluster])
             durations.append(every)
             continue
-        for part in subjob.parts():
+        for part in parts_of(subjob):
             sites = [numbers[site] for site in room.sites(job, subjob, part)]
             if part.shape != PLAIN or len(sites) > 1:
                 needs[len(written)] = part.shape, sites
@@ -156,7 +157,7 @@ def _meets_itself(instance: Instance) -> bool:
 def _demands(parts: _Parts, clusters: Sequence[Cluster]) -> Demands:
     first_sites = parts.first_site.tolist()
     needs = [parts.needs.get(part) or (PLAIN, [site]) for part, site in enumerate(first_sites)]
-    hosts = [host for cluster in clusters for host in cluster.capacities()]
+    hosts = [host for cluster in clusters for host in capacities_of(cluster)]
     return Demands(
         first_site=_offsets(len(sites) for _, sites in needs),
         site=_ints(site for _, sites in needs for site in sites),

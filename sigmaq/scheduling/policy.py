@@ -3,8 +3,16 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+from sigmaq.errors import InputError
+from sigmaq.text.wording import quote, suggest
+
 Algorithm = Literal["auto", "cc-tspt", "cc-atspt", "cc-lp", "swag", "wspt", "fifo"]
 ALGORITHMS: tuple[Algorithm, ...] = get_args(Algorithm)
+
+
+def require_algorithm(name: str) -> None:
+    if name not in ALGORITHMS:
+        raise InputError(f"unknown algorithm {quote(name)}: {suggest(str(name), ALGORITHMS)}")
 
 
 @dataclass(frozen=True)

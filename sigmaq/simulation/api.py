@@ -14,11 +14,11 @@ from sigmaq.model import Job, Subjob
 from sigmaq.model.subjob import spell_sites
 from sigmaq.scheduling.flatten import edges_of
 from sigmaq.scheduling.general.graph import graph_of
-from sigmaq.scheduling.policy import ALGORITHMS, Algorithm, Policy
+from sigmaq.scheduling.policy import Algorithm, Policy, require_algorithm
 from sigmaq.scheduling.schedule import Schedule
-from sigmaq.simulation.flow import Flow, flow_statistics
+from sigmaq.simulation.flow import Flow, costs, flow_statistics
 from sigmaq.simulation.simulator import Simulator, Submission
-from sigmaq.text.wording import quote, suggest
+from sigmaq.text.wording import quote
 
 MAX_NOISE = 10.0  # estimates are by then off by a factor of 20,000 as a rule
 
@@ -76,13 +76,13 @@ def simulate(
     simulator.run()
 
     completion = {job.name: simulator.completion[job.name] for job in jobs}
-    lateness = [j.weight * max(completion[j.name] - j.due, 0.0) for j in jobs if j.due is not None]
+    objective, lateness = costs(jobs, completion)
     machines = sum(len(cluster.machine_speeds) for cluster in workload.clusters)
     span = max(completion.values()) - min(job.release for job in jobs)
     return Simulation(
         algorithm=algorithm,
-        objective=math.fsum(j.weight * max(completion[j.name], j.due or 0.0) for j in jobs),
-        weighted_lateness=math.fsum(lateness) if lateness else None,
+        objective=objective,
+        weighted_lateness=lateness,
         completion=completion,
         placements=simulator.placements,
         utilisation=min(simulator.busy / (machines * span), 1.0) if span else 0.0,
@@ -93,8 +93,7 @@ def simulate(
 
 
 def _check(algorithm: str, noise: float, estimates: bool, max_wait: float | None) -> None:
-    if algorithm not in ALGORITHMS:
-        raise InputError(f"unknown algorithm {quote(algorithm)}: {suggest(algorithm, ALGORITHMS)}")
+    require_algorithm(algorithm)
     if not 0 <= noise <= MAX_NOISE:
         raise InputError(f"the noise is {noise}, but must be from 0 to {MAX_NOISE:g}: try 0.7")
     if noise and not estimates:

@@ -1,4 +1,4 @@
-"""Flow times: how long each job took from its release. Importing this loads nothing heavy."""
+"""What jobs' completion times come to. Importing this loads nothing heavy."""
 
 import math
 import statistics
@@ -25,3 +25,11 @@ def flow_statistics(jobs: Sequence["Job"], completion: Mapping[str, float]) -> F
     mean = statistics.fmean(flows, weights if any(weights) else None)
     flows.sort()
     return Flow(mean, statistics.median(flows), flows[math.ceil(0.99 * len(flows)) - 1], flows[-1])
+
+
+def costs(jobs: Sequence["Job"], completion: Mapping[str, float]) -> tuple[float, float | None]:
+    """The objective and the weighted lateness, over the jobs that have a completion."""
+    done = [(job, completion[job.name]) for job in jobs if job.name in completion]
+    late = [job.weight * max(end - job.due, 0.0) for job, end in done if job.due is not None]
+    objective = math.fsum(job.weight * max(end, job.due or 0.0) for job, end in done)
+    return objective, math.fsum(late) if late else None

@@ -10,8 +10,9 @@ from typing import NamedTuple
 from sigmaq.backlog.backlog import Backlog
 from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq.model import Job, Workload
+from sigmaq.model.cluster import capacities_of
 from sigmaq.model.shapes import PLAIN
-from sigmaq.model.subjob import Part
+from sigmaq.model.subjob import Part, parts_of
 from sigmaq.scheduling.flatten import flatten
 from sigmaq.scheduling.policy import Policy
 from sigmaq.scheduling.schedule import Placement
@@ -39,7 +40,7 @@ class _Subjob(NamedTuple):
 def _split(key: int, submission: Submission) -> Iterator[_Subjob]:
     job = submission.job
     for position, durations in enumerate(submission.durations):
-        for part in job.subjobs[position].parts():
+        for part in parts_of(job.subjobs[position]):
             yield _Subjob(key, job.name, position, part, part.among(durations))
 
 
@@ -60,7 +61,7 @@ class Simulator:
         self._backlog = Backlog(policy)
         for cluster in workload.clusters:
             speeds = dict(enumerate(cluster.machine_speeds))
-            self._backlog.set_machines(cluster.name, speeds, True, cluster.capacities())
+            self._backlog.set_machines(cluster.name, speeds, True, capacities_of(cluster))
         in_turn = [each.job for each in self._submissions]
         flat = flatten(workload.model_copy(update={"jobs": in_turn}))
         self._dispatcher = Dispatcher(flat.instance, flat.demands)

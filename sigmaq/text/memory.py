@@ -34,3 +34,9 @@ def spell_memory(mebibytes: float) -> str:
     """In a form that reads back as memory: `512M`, `1.5G`, `64G`."""
     unit = next((unit for unit in "TG" if mebibytes >= _UNITS[unit]), "M")
     return f"{round(mebibytes / _UNITS[unit], 0 if unit == 'M' else 2):g}{unit}"
+
+
+def spell_beside(mebibytes: int, other: float) -> str:
+    """Exactly, where rounding would make it look like the other."""
+    spelt = spell_memory(mebibytes)
+    return f"{mebibytes}M" if mebibytes != other and spelt == spell_memory(other) else spelt

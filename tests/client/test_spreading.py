@@ -35,7 +35,8 @@ def test_flags_say_where_how_many_and_how_wide(submit):
     assert (bare.sites, bare.task_count, bare.tasks[0].command) == (None, 1, "hostname")
     wide = submit("--count 3 --any-of eu,us --any-of asia --cpus 2 --memory 1.5G --gpus 1 true")
     assert (wide.sites, wide.task_count) == (("eu", "us", "asia"), 3)
-    assert wide.tasks[0].shape == (2, 1536, 1)
+    (task,) = wide.tasks
+    assert (task.cpus, task.memory, task.gpus) == (2, 1536, 1)
     assert submit("--on eu=2 --cpus 4 -- true").tasks[0].cpus == 4
     lines = submit("--each-line - --env A=1 -- wc $SIGMAQ_ITEM", input="a b\n$(c)\n")
     assert [task.env for task in lines.tasks] == [

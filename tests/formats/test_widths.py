@@ -6,6 +6,7 @@ import pytest
 
 from sigmaq.formats import load, parse_cluster
 from sigmaq.model.room import require_room
+from sigmaq.model.task import shape_of
 from tests.formats.helpers import machines, said, xlsx
 
 TABLE = [
@@ -34,7 +35,9 @@ def subjobs(workload):
 def shapes(conversion):
     require_room(conversion.workload)
     return [
-        (task, 1, 1) if isinstance(task, float) else (task.duration, task.count, task.shape.cpus)
+        (task, 1, 1)
+        if isinstance(task, float)
+        else (task.duration, task.count, shape_of(task).cpus)
         for job in conversion.workload.jobs
         for task in job.subjobs[0].tasks
     ]

@@ -58,7 +58,7 @@ def test_a_placement_is_a_tuple_of_six_that_also_knows_its_subjob_and_machines()
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: plan(DATA, "best"), "unknown algorithm 'best': choose from auto"),
+        (lambda: plan(DATA, "best"), 'unknown algorithm "best": .*auto'),
         (lambda: plan(DATA, time_limit=float("nan")), "the time limit is nan"),
         (lambda: bound(DATA, -1), "the gap is -1"),
         (lambda: plan({"jobs": DATA["jobs"]}), 'job "big": unknown cluster "eu"'),

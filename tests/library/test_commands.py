@@ -90,6 +90,11 @@ def test_bad_flags_exit_with_2_and_print_no_result(run, arguments, message):
     assert (code, out) == (2, "") and message in err
 
 
+def test_names_that_the_font_lacks_draw_one_warning(tmp_path, caplog):
+    plots.save(plots.comparison({"索引": 1.0, "報告": 2.0}, "seconds", None), tmp_path / "all.png")
+    assert [record.name for record in caplog.records] == ["sigmaq.plots"]
+
+
 def test_a_gantt_chart_has_a_bar_where_each_task_runs():
     schedule = plan(DATA, "cc-tspt")
     (bars,) = plots.gantt(parse_workload(DATA), schedule).collections

@@ -60,3 +60,12 @@ def test_a_task_that_fits_no_host_is_refused_by_name(check, where, shape, messag
 def test_any_cluster_needs_at_least_one(check):
     with pytest.raises(InputError, match="none is declared"):
         check(workload_of({"any_of": "all", "tasks": [1]}, clusters=[]))
+
+
+def test_memory_that_falls_just_short_is_not_rounded_to_what_was_asked():
+    clusters = [{"name": "eu", "hosts": [{"machines": 1, "memory": 16380}]}]
+    subjob = {"cluster": "eu", "tasks": [{"duration": 1, "memory": "16G"}]}
+    with pytest.raises(InputError, match=r"16G of memory, .* the largest has 16380M"):
+        flatten(
+            parse_workload({"clusters": clusters, "jobs": [{"name": "j", "subjobs": [subjob]}]})
+        )

@@ -144,6 +144,8 @@ def convert(
 
 
 def _summarise(conversion: "Conversion") -> None:
+    from sigmaq.model.task import shape_of
+
     jobs, clusters = conversion.workload.jobs, conversion.workload.clusters
     sizes = {
         "job": len(jobs),
@@ -154,7 +156,7 @@ def _summarise(conversion: "Conversion") -> None:
     note(", ".join(counted(count, noun) for noun, count in sizes.items()))
     tasks = (task for job in jobs for subjob in job.subjobs for task in subjob.tasks)
     if wide := [task for task in tasks if not isinstance(task, float) and task.cpus]:
-        widest = max(task.shape.cpus for task in wide)
+        widest = max(shape_of(task).cpus for task in wide)
         note(f"{counted(sum(task.count for task in wide), 'wide task')}, of up to {widest:,} CPUs")
     for reason, count in conversion.skipped.items():
         note(f"skipped {counted(count, 'row')}: {reason}")

@@ -197,6 +197,7 @@ def _describe(workload: "Workload", schedule: "Schedule", took: float) -> list[t
 
 def _movable_and_wide(workload: "Workload", schedule: "Schedule") -> list[tuple[str, str]]:
     from sigmaq.model.shapes import PLAIN
+    from sigmaq.model.task import shape_of
 
     movable: set[tuple[str, int]] = set()
     shapes: Counter[Shape] = Counter()
@@ -205,8 +206,8 @@ def _movable_and_wide(workload: "Workload", schedule: "Schedule") -> list[tuple[
             if subjob.cluster is None:
                 movable.add((job.name, position))
             for task in subjob.tasks:
-                if not isinstance(task, float) and task.shape != PLAIN:
-                    shapes[task.shape] += task.count
+                if not isinstance(task, float) and shape_of(task) != PLAIN:
+                    shapes[shape_of(task)] += task.count
     fields = []
     if movable:
         ran = Counter(p.cluster for p in schedule.placements if (p.job, p.subjob) in movable)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from sigmaq.errors import InputError
 from sigmaq.model import Cluster, Host
+from sigmaq.model.cluster import hosts_in, kinds_of_host
 from sigmaq.text.memory import spell_memory
 from sigmaq_cli.allocation.gpus import visible_devices
 from sigmaq_cli.allocation.memory import own_memory
@@ -26,12 +27,12 @@ class Wave(NamedTuple):
 
 def waves(clusters: Sequence[Cluster], env: Mapping[str, str], modelled: bool) -> list[Wave]:
     """A host that states no memory has this machine's, unless it is `modelled`: then no limit."""
-    _require_memory(sum(len(cluster.each_host()) for cluster in clusters))
+    _require_memory(sum(len(hosts_in(cluster)) for cluster in clusters))
     has_gpus = any(host.gpus for cluster in clusters for host in cluster.hosts or ())
     devices = _devices()
     found: list[Wave] = []
     machines = 0
-    for place in range(max((len(each.kinds_of_host()) for each in clusters), default=0)):
+    for place in range(max((len(kinds_of_host(each)) for each in clusters), default=0)):
         workers = []
         for cluster in clusters:
             for name, host in _named_hosts(cluster, place):
@@ -52,7 +53,7 @@ def waves(clusters: Sequence[Cluster], env: Mapping[str, str], modelled: bool) -
 
 def _named_hosts(cluster: Cluster, place: int) -> Iterator[tuple[str, Host]]:
     """Those that one entry of its `hosts` stands for."""
-    kinds = cluster.kinds_of_host()
+    kinds = kinds_of_host(cluster)
     if place < len(kinds):
         first = sum(host.count for host in kinds[:place])
         alone = len(kinds) == 1 and kinds[0].count == 1
@@ -65,7 +66,7 @@ def names(clusters: Sequence[Cluster]) -> set[tuple[str, str]]:
     return {
         (cluster.name, name)
         for cluster in clusters
-        for place in range(len(cluster.kinds_of_host()))
+        for place in range(len(kinds_of_host(cluster)))
         for name, _ in _named_hosts(cluster, place)
     }
 

@@ -10,6 +10,7 @@ from typing import Any
 from sigmaq.client.parcels import with_parcels
 from sigmaq.model import Job, Workload
 from sigmaq.scheduling.schedule import Placement, Schedule
+from sigmaq.simulation.flow import costs
 from sigmaq_cli.progress import Show
 from sigmaq_cli.stack.embedded import Stack
 
@@ -129,17 +130,14 @@ class _Run:
         for placed in placements:
             if placed.job not in failures:
                 completion[placed.job] = max(placed.end, completion.get(placed.job, 0.0))
-        done = [
-            (job, completion[job.name]) for job in self._workload.jobs if job.name in completion
-        ]
-        late = [job.weight * max(0.0, end - job.due) for job, end in done if job.due is not None]
+        objective, lateness = costs(self._workload.jobs, completion)
         predicted, bound = (figures.get(name) for name in ("predicted", "lower_bound"))
         schedule = Schedule(
             algorithm=algorithm,
-            objective=sum(job.weight * max(end, job.due or 0.0) for job, end in done),
+            objective=objective,
             lower_bound=bound and bound / scale,
             guarantee=figures.get("guarantee"),
-            weighted_lateness=sum(late) if late else None,
+            weighted_lateness=lateness,
             completion=completion,
             placements=placements,
         )

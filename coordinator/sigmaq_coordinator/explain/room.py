@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from sigmaq.model.shapes import Shape
-from sigmaq.text.memory import spell_memory
+from sigmaq.text.memory import spell_beside, spell_memory
 from sigmaq.text.wording import counted
 from sigmaq_coordinator.explain.holds import Hold
 from sigmaq_db.reading import Row
@@ -48,7 +48,7 @@ def too_large(shape: Shape, workers: Collection[Room]) -> Hold | None:
     if nearest is None or not (lacking := nearest.lacks(shape)):
         return None
     which = f"the nearest, {nearest.worker}," if len(workers) > 1 else nearest.worker
-    has = _and(_amount(name, getattr(nearest, name)) for name in lacking)
+    has = _and(_amount(name, getattr(nearest, name), shape) for name in lacking)
     return Hold(
         "too_large",
         f"a task needs {shape}, and no worker that is up could ever hold it: {which} has {has}; "
@@ -63,7 +63,7 @@ def no_room(shape: Shape, workers: Collection[Row]) -> Hold | None:
     if not (lacking := room.lacks(shape)):
         return None
     which = f"the nearest, {room.worker}," if len(workers) > 1 else room.worker
-    has = _and(_share(name, getattr(room, name), getattr(size, name)) for name in lacking)
+    has = _and(_share(name, getattr(room, name), getattr(size, name), shape) for name in lacking)
     wanted = _and(_NOUNS[name] for name in lacking)
     why = f"a task needs {shape} on one worker, and waits for {wanted}: {which} has {has} free"
     return Hold("no_room", why)
@@ -83,15 +83,17 @@ def worker_flags(shape: Shape) -> str:
     return " ".join(flags)
 
 
-def _amount(name: str, amount: int) -> str:
+def _amount(name: str, amount: int, wanted: Shape) -> str:
     if name == "memory":
-        return f"{spell_memory(amount)} of memory"
+        return f"{spell_beside(amount, wanted.memory)} of memory"
     return counted(amount, _NOUNS[name].removesuffix("s")) if amount else f"no {_NOUNS[name]}"
 
 
-def _share(name: str, part: int, size: int) -> str:
-    some = spell_memory(part) if name == "memory" and part > 0 else f"{max(part, 0):,}"
-    return f"{some} of {spell_memory(size) if name == 'memory' else _amount(name, size)}"
+def _share(name: str, part: int, size: int, wanted: Shape) -> str:
+    some = (
+        spell_beside(part, wanted.memory) if name == "memory" and part > 0 else f"{max(part, 0):,}"
+    )
+    return f"{some} of {spell_memory(size) if name == 'memory' else _amount(name, size, wanted)}"
 
 
 def _and(parts: Iterable[str]) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 from sigmaq.formats.logs.capacity import Sites
 from sigmaq.formats.logs.log import Log, Run
+from sigmaq.model.cluster import kinds_of_host
 from sigmaq.text.wording import counted, quote
 
 
@@ -26,7 +27,7 @@ def largest_hosts(
     if not log.options.keep_widths:
         return None
     given = {
-        cluster.name: max(host.machine_count for host in cluster.kinds_of_host())
+        cluster.name: max(host.machine_count for host in kinds_of_host(cluster))
         for cluster in log.options.clusters
     }
     largest = {site: given.get(names[site], machines[site]) for site in machines}

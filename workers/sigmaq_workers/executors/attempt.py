@@ -5,7 +5,7 @@ import threading
 import time
 from typing import Any
 
-from sigmaq.text.memory import spell_memory
+from sigmaq.text.memory import spell_beside
 from sigmaq_workers.executors.output import CappedOutput
 from sigmaq_workers.protocol.messages import Assignment, Ending
 
@@ -104,8 +104,6 @@ class Attempt:
 
 
 def _out_of_memory(peak: float, limit: int) -> Ending:
-    used, allowed = spell_memory(math.ceil(peak)), spell_memory(limit)
-    if used == allowed:
-        used, allowed = f"{math.ceil(peak)}M", f"{limit}M"
+    used, allowed = spell_beside(math.ceil(peak), limit), spell_beside(limit, math.ceil(peak))
     error = f"out of memory: it used {used}, over its limit of {allowed}. Raise the task's `memory`"
     return Ending("failed", error=error)
