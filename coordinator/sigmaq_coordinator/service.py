@@ -1,5 +1,6 @@
 """A running coordinator: it plans while it holds the right to, and stands by while it does not."""
 
+import gc
 import logging
 import threading
 import time
@@ -153,6 +154,7 @@ class Coordinator:
         self._link.check_server()
         with self.database.write() as connection:
             epoch = counters.begin_epoch(connection, self.clock.now())
+        gc.collect()  # the last epoch's ledger is full of cycles, and full collections are rare
         with self.database.read() as connection:
             covered = notices.pending(connection)
             ledger = load_ledger(connection, self.settings, self.clock.now())

@@ -2,6 +2,7 @@
 
 import time
 
+import psutil
 import pytest
 
 from tests.harness.deployment import job
@@ -205,3 +206,21 @@ def test_an_idle_service_logs_nothing_and_still_wakes(deployment):
     (job_id,) = deployment.submit(job(eu=[0.0]))
     deployment.wait_for_state(job_id, "succeeded")
     assert deployment.logs() == before
+
+
+@pytest.mark.long
+def test_rebuilding_again_and_again_keeps_one_backlog_in_memory(deployment):
+    coordinator = deployment.start("--algorithm", "fifo").coordinator
+    jobs = [job(f"job {n}", idle=[{"duration": 1, "count": 1000}]) for n in range(300)]
+
+    def memory_once_planned(change):
+        planned = deployment.value("SELECT count(*) FROM plans WHERE jobs > 0")
+        change()
+        wait_for(lambda: deployment.value("SELECT count(*) FROM plans WHERE jobs > 0") > planned)
+        return psutil.Process(coordinator.pid).memory_info().rss
+
+    empty = psutil.Process(coordinator.pid).memory_info().rss
+    clusters = [{"name": "idle", "machines": 1}]
+    loaded = memory_once_planned(lambda: deployment.submit(*jobs, clusters=clusters))
+    rebuilt = [memory_once_planned(lambda: deployment.redis.call("FLUSHALL")) for _ in range(6)]
+    assert rebuilt[-1] - loaded < 1.5 * (loaded - empty), (empty, loaded, rebuilt)
