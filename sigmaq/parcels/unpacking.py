@@ -1,11 +1,12 @@
 """Reading an archive of attached files, which anyone with a token may have written."""
 
+import fcntl
 import shutil
 import stat
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import IO
 
@@ -34,10 +35,27 @@ def extract(file: IO[bytes], folder: Path) -> int:
             path = folder / member.filename
             (path if member.is_dir() else path.parent).mkdir(parents=True, exist_ok=True)
             if not member.is_dir():
-                with archive.open(member) as content, path.open("xb") as target:
-                    shutil.copyfileobj(content, target, _CHUNK_BYTES)
-                path.chmod(0o555 if member.external_attr >> 16 & stat.S_IXUSR else 0o444)
+                with archive.open(member) as content:
+                    _write(content, path, bool(member.external_attr >> 16 & stat.S_IXUSR))
         return sum(member.file_size for member in archive.infolist())
+
+
+def _write(content: IO[bytes], path: Path, runnable: bool) -> None:
+    """A process that another thread starts meanwhile has the file open for a moment too, and until
+    it lets go the file cannot be run. The lock lasts just as long."""
+    with path.open("xb") as target:
+        shutil.copyfileobj(content, target, _CHUNK_BYTES)
+        if runnable:
+            _lock(target)
+    path.chmod(0o555 if runnable else 0o444)
+    if runnable:
+        with path.open("rb") as written:
+            _lock(written)
+
+
+def _lock(file: IO[bytes]) -> None:
+    with suppress(OSError):  # some file systems have no locks
+        fcntl.flock(file, fcntl.LOCK_EX)
 
 
 def check_name(name: str) -> str:

@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 import stat
+import threading
 import zipfile
 from pathlib import Path
 
@@ -101,6 +102,18 @@ def test_links_and_special_modes_become_plain_files(machine):
     files = machine.offer(archive("link", content=b"..", mode=stat.S_IFLNK))
     ending = machine.run({"command": 'stat -c "%F %a" "$SIGMAQ_FILES/link"', "files": files})
     assert ending.stdout == "regular file 555\n"
+
+
+def test_a_script_runs_though_a_starting_process_had_it_open(machine, monkeypatch):
+    copy = shutil.copyfileobj
+
+    def copy_beside_a_start(content, target, size):
+        threading.Timer(0.2, os.close, [os.dup(target.fileno())]).start()
+        copy(content, target, size)
+
+    files = machine.offer(archive("run.sh", content=b"#!/bin/sh\necho ran"))
+    monkeypatch.setattr(shutil, "copyfileobj", copy_beside_a_start)
+    assert machine.run({"command": ["run.sh"], "files": files}).stdout == "ran\n"
 
 
 def test_each_job_runs_its_own_attached_code(machine):
