@@ -24,8 +24,9 @@ from tests.harness.tasks import lines
 from tests.harness.waiting import wait_for
 
 LEASE = 2.0
-LIFETIME = 45  # seconds, of one worker at each site
+LIFETIME = 120  # seconds, of one worker at each site
 TASKS = 20_000
+MOST_QUEUED_JOBS = 4 * JOBS_IN_A_BATCH  # before a batch; one fault after another leaves little time
 USERS = ("first", "second")
 DATABASES = {"sqlite": "SQLite", "postgresql": "PostgreSQL"}
 
@@ -56,6 +57,7 @@ class Soak:
     def run(self, batches):
         """Each batch is submitted just before a fault, so that every fault meets running work."""
         for number in range(batches):
+            _wait(lambda: self._unfinished() <= MOST_QUEUED_JOBS, "the backlog to shrink")
             unwanted, *_, self.latest_job = self._submit(number)
             time.sleep(self.rng.uniform(0, 0.5))
             self._post(f"/v1/jobs/{unwanted}/cancel")
@@ -75,7 +77,7 @@ class Soak:
                 response = self.deployment.coordinator.http.post(path, **request)
                 return response.is_success and response.json()
 
-        return wait_for(answer, 120, path)
+        return _wait(answer, path)
 
     def has_crashed(self, process):
         return not (process.running or (process in self.passing and process.popen.returncode == 0))
@@ -96,7 +98,7 @@ class Soak:
         mended = time.time()
         with (self.deployment.folder / "faults.log").open("a") as log:
             print(f"{began:.3f} {mended:.3f} {name}", file=log)
-        wait_for(lambda: self._flowing(mended), 120, f"work to resume after: {name}")
+        _wait(lambda: self._flowing(mended), f"work to resume after: {name}")
         self.recoveries[name].append(time.time() - mended)
 
     def _victim(self):
@@ -158,6 +160,11 @@ class Soak:
 
     def _unfinished(self):
         return self.deployment.value("SELECT count(*) FROM jobs WHERE settled_at IS NULL")
+
+
+def _wait(condition, what):
+    """Seldom enough that looking takes little from what it looks at."""
+    return wait_for(lambda: condition() or time.sleep(0.1), 120, what)
 
 
 def _joins(worker):
