@@ -6,9 +6,10 @@ from collections import Counter
 import pytest
 from playwright.sync_api import expect
 
-from tests.harness.deployment import job
+from tests.harness.deployment import job, movable
 from tests.harness.waiting import wait_for
 
+DEEP = [{"duration": 60, "count": 1000}]
 FIT = """async ([spans, machines]) => {
     const { fittedExtent } = await import("/static/timeline/extent.js");
     const { from, to } = fittedExtent({ now: 0, spans, truncated: false }, machines);
@@ -76,8 +77,9 @@ def test_the_timeline_works_by_keyboard(busy, visit):
     expect(page).to_have_url(f"/#/jobs/{busy[1]}")
 
 
-def test_the_timeline_says_where_its_part_of_the_plan_ends(service, visit):
-    service.submit(job("deep", eu=[{"duration": 60, "count": 1000}]))
+@pytest.mark.parametrize("deep", [job(eu=DEEP), movable(DEEP, ["eu", "vacant"])])
+def test_the_timeline_says_where_its_part_of_the_plan_ends(service, visit, deep):
+    service.submit(deep)
     page = visit("#/cluster?name=eu&span=86400")
     expect(page.get_by_text(re.compile(r"Not drawn: (698|700) more tasks"))).to_be_visible()
 

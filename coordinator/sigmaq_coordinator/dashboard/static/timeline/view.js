@@ -17,6 +17,8 @@ const SPANS = [
 ];
 const ALL_SECONDS = 1e9;
 
+const isPlanned = ({ state }) => state === "planned";
+
 /** What the timelines of `clusters` show. They share one scale, so that sites can be compared. */
 export async function loadTimelines(get, query, clusters) {
   const seconds = query.span >= 1 && query.span <= ALL_SECONDS ? Number(query.span) : null;
@@ -26,18 +28,21 @@ export async function loadTimelines(get, query, clusters) {
   const own = { ...all, spans: [...spans.values()].flat() };
   const machines = sum(clusters, (cluster) => cluster.machines);
   const extent = seconds ? fixedExtent(own, seconds) : fittedExtent(own, machines);
-  const ended = all.spans.filter((span) => span.state !== "planned" && span.end !== null);
+  const ended = all.spans.filter((span) => !isPlanned(span) && span.end !== null);
   const oldest = ended.reduce((least, span) => Math.min(least, span.end), all.now);
   const completeFrom = all.truncated ? oldest : -Infinity;
-  return { ...extent, now: all.now, names: all.names, spans, completeFrom };
+  const movablePlanned = all.spans.filter((span) => span.movable && isPlanned(span)).length;
+  return { ...extent, now: all.now, names: all.names, spans, completeFrom, movablePlanned };
 }
 
 export function timeline(cluster, timelines, tallest) {
   const hosts = cluster.workers.map((worker) => worker.machines);
   const spans = timelines.spans.get(cluster.name);
   if (!hosts.length && !spans.length) return null;
-  const starts = spans.filter(({ state }) => state === "planned").map(({ start }) => start);
-  const further = cluster.tasks_queued - starts.length;
+  const planned = spans.filter(isPlanned);
+  const starts = planned.map(({ start }) => start);
+  const pinned = cluster.tasks_queued - planned.filter((span) => !span.movable).length;
+  const further = pinned + Math.max(0, cluster.movable_tasks_queued - timelines.movablePlanned);
   // The two counts come from different moments, so a small difference means nothing.
   const cut = starts.length > 0 && further > starts.length / 4;
   const completeTo = cut ? Math.max(...starts) : Infinity;
