@@ -48,6 +48,8 @@ def _typed(node: Any, read: _Reader, place: Place, readers: dict[str, _Reader]) 
         return [_typed(item, read, (*place, index), readers) for index, item in enumerate(node)]
     if isinstance(node, dict):
         readers = readers if read is _quantity else {}
+        if readers and node.get("any_of") not in (None, *_NULLS):  # as a dumped model has it
+            readers = readers | {"cluster": _optional_text}
         return {
             key: _typed(item, readers.get(key, read), (*place, key), readers)
             for key, item in node.items()

@@ -44,3 +44,9 @@ def test_each_call_is_a_job_and_each_try_a_task(converted):
         "parallel-3": (200, {"local": [5]}),
     }
     assert "line 4: a failed command ran again" in said(conversion)
+
+
+def test_a_flag_that_does_not_apply_changes_nothing(converted):
+    conversion = converted(HEADER + ROWS, "joblog", cpus_per_machine=4)
+    assert conversion.workload == converted(HEADER + ROWS, "joblog").workload
+    assert "does not apply" in said(conversion)

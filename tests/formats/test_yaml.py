@@ -1,4 +1,5 @@
 import pytest
+import yaml
 
 from sigmaq.formats import load
 
@@ -77,3 +78,9 @@ def test_anchors_and_merges(save):
 )
 def test_refusals(refusal, text, message):
     assert message in refusal(text)
+
+
+def test_a_dumped_model_reads_back(save):
+    subjobs = "[{any_of: [eu, us], tasks: [1]}, {cluster: eu, tasks: [2]}]"
+    workload = load(save(f"jobs: [{{name: a, subjobs: {subjobs}}}]"))
+    assert load(save(yaml.safe_dump(workload.model_dump(mode="json")))) == workload

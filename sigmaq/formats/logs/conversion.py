@@ -38,7 +38,7 @@ def convert(path: str | Path, source: str, options: Options | None = None) -> Co
     _check_site_by(options.site_by, source)
     notes = list(_idle_options(options, source))
     if "keep_widths" not in FORMATS[source].options:
-        options = replace(options, keep_widths=False)
+        options = replace(options, keep_widths=False, cpus_per_machine=None)
     with naming(path), collector_paused(), open_log(path, options.encoding) as content:
         log = Log(_lines(content, source, notes), options)
         log.notes += notes
@@ -131,7 +131,8 @@ def _machines(sites: Sites, runs: list[Run], span: float, log: Log) -> tuple[dic
         machines = dict.fromkeys(sites, options.machines)
     else:
         cpus, origin = site_cpus(sites, span, log)
-        log.notes.append(f"machines: {origin} (--machines, --cluster, --load)")
+        rest = ", where --cluster does not say" if options.clusters else ""
+        log.notes.append(f"machines{rest}: {origin} (--machines, --cluster, --load)")
         cpus = holding_the_widest(cpus, sites, log)
         size = machine_size(runs, cpus.values(), log)
         machines = {site: math.ceil(count / size) for site, count in cpus.items()}
