@@ -182,6 +182,24 @@ def test_up_is_private_found_by_clients_and_keeps_its_work(background, command, 
     assert command("submit", "--on", "eu=1", "--wait", "--", "true").returncode == 0
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("impatient", [False, True])
+def test_up_gives_tasks_their_grace_until_a_second_ctrl_c(background, command, tmp_path, impatient):
+    stack = background("up", "--cluster", "eu=1", "--port", "0")
+    wait_for(lambda: "Ready" in stack.output, 300)
+    script = "trap 'sleep 10; touch saved; exit 1' TERM; touch began; sleep 600 & wait"
+    assert command("submit", "--grace", "5m", "--", script).returncode == 0
+    wait_for((tmp_path / "began").exists)
+    started = stack.descendants()
+    stack.popen.send_signal(signal.SIGINT)
+    wait_for(lambda: "giving its tasks their grace" in stack.output)
+    if impatient:
+        stack.popen.send_signal(signal.SIGINT)
+    assert stack.popen.wait(60) == 0
+    wait_for(lambda: not any(alive(process.pid) for process in started))
+    assert (tmp_path / "saved").exists() != impatient
+
+
 @pytest.mark.parametrize("words", [["up"], ["coordinator", "--redis", "unix:///unused"]])
 def test_a_port_in_use_says_what_to_do(command, words):
     with socket.create_server(("127.0.0.1", 0)) as taken:

@@ -45,7 +45,7 @@ def waves(clusters: Sequence[Cluster], env: Mapping[str, str], modelled: bool) -
                     own[DEVICES] = ",".join(islice(devices, host.gpus))
                 argv = [*SIGMAQ, "worker", *flags]
                 title = f"the worker of {cluster.name}" + f" ({name})" * (name != cluster.name)
-                workers.append(Service(title, argv, {**env, **own}))
+                workers.append(Service(title, argv, {**env, **own}, runs_tasks=True))
                 machines += host.machine_count
         found.append(Wave(workers, machines))
     return found

@@ -17,6 +17,7 @@ from sigmaq_workers.executors.processes import Guardian
 
 SIGMAQ = (sys.executable, "-P", "-m", "sigmaq_cli")
 _STOP_SECONDS = 8.0
+_QUIET_SECONDS = 3.0
 _MOST_RESTARTS = 10
 _RESTART_WINDOW_SECONDS = 60.0
 _LOG_TAIL_LINES = 8
@@ -28,6 +29,7 @@ class Service:
     argv: Sequence[str]
     env: Mapping[str, str] = field(default_factory=dict)
     pass_fds: Sequence[int] = ()
+    runs_tasks: bool = False  # so it stops when their own `grace` lets it
     deaths: list[float] = field(default_factory=list)
 
 
@@ -74,15 +76,19 @@ class Supervisor:
         return SigmaqError("\n  ".join([f"{what}. The log ends:", *tail]))
 
     def stop(self, names: Iterable[str]) -> None:
-        processes = [self._running.pop(name)[1] for name in names if name in self._running]
-        for process in processes:
+        stopping = [self._running.pop(name) for name in names if name in self._running]
+        for _, process in stopping:
             process.terminate()
-        deadline = time.monotonic() + _STOP_SECONDS
-        for process in processes:
+        began = time.monotonic()
+        for service, process in stopping:
+            patience = _QUIET_SECONDS if service.runs_tasks else _STOP_SECONDS
             try:
-                process.wait(max(0.0, deadline - time.monotonic()))
+                process.wait(max(0.0, began + patience - time.monotonic()))
             except subprocess.TimeoutExpired:
-                signal_group(process.pid, signal.SIGKILL)
+                if service.runs_tasks:
+                    note(f"{service.name} is giving its tasks their grace; Ctrl-C kills them now")
+                else:
+                    signal_group(process.pid, signal.SIGKILL)
                 process.wait()
             self._guardian.tell(-process.pid)
 
