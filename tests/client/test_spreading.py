@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 from sigmaq.errors import InputError
 from sigmaq.formats import parse_json_workload
 from sigmaq_cli.main import app
-from sigmaq_cli.remote import submitting
-from sigmaq_cli.remote.spreading import read_items
+from sigmaq_cli.remote import command_job, submitting
+from sigmaq_cli.remote.spreading import Spread, read_items
 
 
 @pytest.fixture
@@ -101,3 +101,22 @@ def test_a_file_that_cannot_be_items_is_refused_by_line(tmp_path, content, said)
     (tmp_path / "items").write_bytes(content)
     with pytest.raises(InputError, match=said):
         read_items(str(tmp_path / "items"))
+
+
+def test_what_a_task_books_is_filled_in_like_its_other_variables(submit):
+    words = "tool $OMP_NUM_THREADS ${CUDA_VISIBLE_DEVICES}"
+    assert submit(f"-- {words}").tasks[0].command == words.split()
+    booked = submit(f"--cpus 2 --gpus 1 -- {words}").tasks[0].command
+    assert booked == 'exec tool "$OMP_NUM_THREADS" "${CUDA_VISIBLE_DEVICES}"'
+
+
+def test_a_script_that_is_taken_for_a_workload_is_told_how_to_run(submit, tmp_path):
+    (tmp_path / "run.sh").write_text("echo ran\n")
+    with pytest.raises(InputError, match="make it executable"):
+        submit("-- run.sh")
+
+
+def test_the_placeholder_of_xargs_draws_a_warning(capsys):
+    spread = Spread([], [], None, __file__)
+    command_job.workload(["echo", "{}"], spread, {}, {})
+    assert "write '$SIGMAQ_ITEM'" in capsys.readouterr().err

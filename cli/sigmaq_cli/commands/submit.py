@@ -18,6 +18,7 @@ from sigmaq_cli.remote.spreading import Spread
 # What describes a job has no variable: a forgotten SIGMAQ_NAME must not change what runs.
 _OF_A_COMMAND = "Options of a command's job"
 _SPREADING = ("--on", "--any-of", "--count", "--each-line")
+_SCRIPT_NAME = re.compile(r".*\.(py|sh|bash|R|jl|pl|js)")
 _WORKLOAD_NAME = re.compile(r"-|\S*\.(json|ya?ml|[ct]sv|xlsx)(\.(gz|bz2|xz))?", re.IGNORECASE)
 
 
@@ -236,7 +237,15 @@ def _from_file(words: list[str], clusters: list[str], given: dict[str, str | Non
         raise InputError(f"there is no file {quote(words[0])}; {how}")
     if flags := [flag for flag, panel in given.items() if panel == _OF_A_COMMAND]:
         raise InputError(f"{flags[0]} is not for a FILE, which has its own settings; {how}")
-    return load(words[0], _clusters(clusters)).to_dict()
+    try:
+        return load(words[0], _clusters(clusters)).to_dict()
+    except InputError as error:
+        if _SCRIPT_NAME.fullmatch(words[0]):
+            way_out = (
+                "to run a script, put -- before it, and make it executable or name its program"
+            )
+            raise InputError(f"{quote(words[0])} is not a workload; {way_out}") from error
+        raise
 
 
 def _clusters(texts: list[str]) -> list[Any]:

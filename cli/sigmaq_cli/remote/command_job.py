@@ -11,11 +11,12 @@ from typing import Any
 from sigmaq.errors import InputError
 from sigmaq.parcels import LEFT_OUT, name_of
 from sigmaq.text.wording import quote
+from sigmaq_cli.output import note
 from sigmaq_cli.remote.spreading import ITEM, Spread
 from sigmaq_workers.executors.child import identity
 
-_NAMES = f"(?:{'|'.join(identity.NAMES)}|SIGMAQ_FILES|SIGMAQ_INPUTS|SIGMAQ_RESULT|{ITEM})"
-_TASK_VARIABLE = re.compile(rf"(\${_NAMES}(?![A-Za-z0-9_])|\$\{{{_NAMES}\}})")
+_NAMES = (*identity.NAMES, "SIGMAQ_FILES", "SIGMAQ_INPUTS", "SIGMAQ_RESULT", ITEM)
+_BOOKED = {"cpus": "OMP_NUM_THREADS", "gpus": "CUDA_VISIBLE_DEVICES"}  # by what is asked for
 _SHELLS = {"sh", "ash", "bash", "dash", "ksh", "zsh", "csh", "tcsh", "fish"}
 _SCRIPT_FLAG = re.compile("-[A-Za-z]*[cC]|--(init-)?command")
 _LONGEST_NAME = 60
@@ -27,7 +28,12 @@ def workload(
     """One job in the file format. Settings that are None are left to their defaults."""
     if not any(word.strip() for word in words):
         raise InputError("the job needs a command, after its options: sigmaq submit -- COMMAND")
-    task = _given(task) | {"command": _read_command(words, job.get("files") or ())}
+    if spread.each_line is not None and "{}" in words:
+        note(f"warning: {{}} is passed as it is: write '${ITEM}' for the line")
+    task = _given(task)
+    names = "|".join([*_NAMES, *(name for key, name in _BOOKED.items() if key in task)])
+    variable = re.compile(rf"(\$(?:{names})(?![A-Za-z0-9_])|\$\{{(?:{names})\}})")
+    task["command"] = _read_command(words, job.get("files") or (), variable)
     subjobs = spread.subjobs(task)
     return {"jobs": [{"name": _default_name(words), **_given(job), "subjobs": subjobs}]}
 
@@ -49,7 +55,9 @@ def _as_attached(word: str, files: Sequence[str]) -> str:
     return word
 
 
-def _read_command(words: Sequence[str], files: Sequence[str]) -> str | list[str]:
+def _read_command(
+    words: Sequence[str], files: Sequence[str], variable: re.Pattern[str]
+) -> str | list[str]:
     """One word is a shell command. Several are a program and its arguments, passed as they are.
 
     The exceptions are the task's own variables, such as $SIGMAQ_TASK_INDEX, which are filled in,
@@ -58,9 +66,9 @@ def _read_command(words: Sequence[str], files: Sequence[str]) -> str | list[str]
     remote = [_as_attached(word, files) for word in words]
     if len(words) == 1 and remote == list(words):
         return words[0]
-    if _starts_a_shell(words) or not any(map(_TASK_VARIABLE.search, remote)):
+    if _starts_a_shell(words) or not any(map(variable.search, remote)):
         return list(words)
-    return " ".join(["exec", *map(_quoted_around_variables, remote)])
+    return " ".join(["exec", *(_quoted_around(variable, word) for word in remote)])
 
 
 def read_environment(texts: Sequence[str]) -> dict[str, str]:
@@ -92,6 +100,6 @@ def _starts_a_shell(words: Sequence[str]) -> bool:
     )
 
 
-def _quoted_around_variables(word: str) -> str:
-    parts = enumerate(_TASK_VARIABLE.split(word))  # text and variables, by turns
+def _quoted_around(variable: re.Pattern[str], word: str) -> str:
+    parts = enumerate(variable.split(word))  # text and variables, by turns
     return "".join(f'"{p}"' if n % 2 else shlex.quote(p) for n, p in parts if p) or "''"

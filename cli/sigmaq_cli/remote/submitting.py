@@ -50,7 +50,9 @@ def print_preview(preview: Document, as_json: bool) -> None:
         note(f"warning: {warning}")
     jobs, delays = preview["jobs"], preview["delays"]
     if any(job["predicted_seconds"] is None for job in jobs):
-        note("a finish is unknown while tasks have no worker to start on: see `sigmaq clusters`")
+        note(
+            "a finish is unknown while tasks' clusters are drained or lack a worker: see `sigmaq clusters`"
+        )
     if as_json:
         print_json(preview)
         return
