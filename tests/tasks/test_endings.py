@@ -6,8 +6,10 @@ from pathlib import Path
 import psutil
 import pytest
 
+from sigmaq_workers.executors.attempt import HANDED_BACK
+from sigmaq_workers.executors.processes import Child
 from sigmaq_workers.protocol.messages import encode
-from tests.tasks.machine import Machine, write
+from tests.tasks.machine import Machine, attempt, unmeasured, write
 
 
 @pytest.fixture(scope="module")
@@ -155,3 +157,19 @@ def test_the_allow_list_covers_what_a_standard_module_offers_and_not_what_one_im
     for call in ("app:system", "random:BPF", "os:GenericAlias", "shutil:os.system", "posix:system"):
         assert machine.call(call, "touch ran").cause == "refused", call
     assert not Path("ran").exists()
+
+
+@pytest.mark.parametrize("warm", [False, True])
+def test_a_stopped_call_does_not_succeed_because_its_child_exits_first(machine, monkeypatch, warm):
+    finish = Child.finish
+
+    def finish_late(child, attempt):  # as on a busy host
+        child.process.has_exited(wait=True)
+        return finish(child, attempt)
+
+    if warm:
+        assert machine.result("operator:neg", 1) == -1
+    monkeypatch.setattr(Child, "finish", finish_late)
+    stopped = attempt({"call": "operator:neg", "args": [1]})
+    stopped.stop(HANDED_BACK)
+    assert unmeasured(machine.executor.run(stopped, machine=7)) == HANDED_BACK

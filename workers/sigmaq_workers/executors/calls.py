@@ -147,8 +147,7 @@ class WarmChild:
         if reply and "time_limit" in reply:
             reply = keep_limits(reply, attempt, self._exchange, self._child.process)
         if reply is None:
-            self._hang_up()
-            return self._child.finish(attempt)
+            return self._end_unanswered(attempt)
         if "outdated" in reply:
             self._code_is_old = True
             if reply["outdated"] == "folder" or not self.jobs:
@@ -180,11 +179,17 @@ class WarmChild:
                 return None
         return self._failure_to_start(attempt)
 
-    def _failure_to_start(self, attempt: Attempt) -> Ending:
+    def _end_unanswered(self, attempt: Attempt) -> Ending:
+        """A child that is hung up on exits with 0, whether or not it has run the call."""
+        interruption = attempt.interruption()
         self._hang_up()
         ending = self._child.finish(attempt)
-        if attempt.interruption():
-            return ending
+        return interruption or ending
+
+    def _failure_to_start(self, attempt: Attempt) -> Ending:
+        ending = self._end_unanswered(attempt)
+        if interruption := attempt.interruption():
+            return interruption
         reason = attempt.stderr.text().strip() or ending.error or "it exited"
         error = storable(f"could not start Python: {reason}")
         return Ending("failed", ending.exit_code, error, "unfit")
