@@ -51,7 +51,7 @@ def print_preview(preview: Document, as_json: bool) -> None:
     jobs, delays = preview["jobs"], preview["delays"]
     if any(job["predicted_seconds"] is None for job in jobs):
         note(
-            "a finish is unknown while tasks' clusters are drained or lack a worker: see `sigmaq clusters`"
+            "a finish is unknown while a cluster is drained or lacks a worker: see `sigmaq clusters`"
         )
     if as_json:
         print_json(preview)
