@@ -50,9 +50,7 @@ def print_preview(preview: Document, as_json: bool) -> None:
         note(f"warning: {warning}")
     jobs, delays = preview["jobs"], preview["delays"]
     if any(job["predicted_seconds"] is None for job in jobs):
-        note(
-            "a finish is unknown while a cluster is drained or lacks a worker: see `sigmaq clusters`"
-        )
+        note("a finish is unknown at a drained or workerless cluster: see `sigmaq clusters`")
     if as_json:
         print_json(preview)
         return
