@@ -85,6 +85,18 @@ def test_addresses_that_lead_nowhere_say_so(visit):
         expect(page.locator(".connection")).to_have_text("Live")
 
 
+def test_an_answer_that_comes_as_the_address_changes_is_drawn_as_its_own_page(visit):
+    page = visit("#/users")
+    expect(page.get_by_role("heading", name="Users")).to_be_visible()
+    page.evaluate("history.replaceState(null, '', '#/jobs/999999')")  # no `hashchange` yet
+    for _ in range(2):  # the second refresh begins once the first is drawn
+        with page.expect_response("**/v1/users"):
+            pass
+    expect(page).to_have_title("Users · sigmaq")
+    page.evaluate("dispatchEvent(new Event('hashchange'))")
+    expect(page.get_by_role("alert")).to_contain_text("There is no job 999999")
+
+
 @pytest.mark.long
 def test_an_empty_service_and_a_coordinator_that_goes_away(browser, deployment, visit):
     page = visit(at=deployment.start("--algorithm", "fifo"))

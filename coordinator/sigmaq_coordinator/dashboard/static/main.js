@@ -36,7 +36,8 @@ const PAGES = [
 
 const root = document.getElementById("root");
 const poller = new Poller(refresh);
-let state = {}; // overview, data, error, actionError, acting, refusal
+// The route is kept with its data, since the address changes some time before `hashchange` says so.
+let state = {}; // route, overview, data, error, actionError, acting, refusal
 
 function locate() {
   const route = currentRoute();
@@ -46,7 +47,7 @@ function locate() {
 
 async function refresh(signal) {
   if (!session.token()) return true;
-  const route = locate();
+  const { route } = state;
   const ask = (path, query = {}) => get(path, query, signal);
   const found = { error: null };
   try {
@@ -68,7 +69,7 @@ async function refresh(signal) {
 }
 
 function draw() {
-  const route = locate();
+  const { route } = state;
   const signedIn = Boolean(session.token());
   document.title = `${signedIn ? route.page.title(route, state.data) : "Sign in"} · sigmaq`;
   if (!signedIn) return patch(root, topBar("#/"), h("main", signInForm(state.refusal, signIn)));
@@ -81,7 +82,9 @@ function draw() {
 
 /** Changes the page's filters. What is shown stays until the answer comes. */
 function change(changes, delay) {
+  if (locate().path !== state.route.path) return; // the page is being left
   changeQuery(changes);
+  state.route = locate();
   draw();
   poller.restart(delay);
 }
@@ -101,7 +104,7 @@ async function act(request) {
 }
 
 function reset(kept = {}) {
-  state = kept;
+  state = { ...kept, route: locate() };
   draw();
   (root.querySelector("#token") ?? root.querySelector("main")).focus({ preventScroll: true });
   poller.restart();
