@@ -225,9 +225,9 @@ def test_settings_reach_the_job_and_its_tasks(client, tmp_path):
 
 def test_calls_need_no_cluster_and_hold_what_they_ask_for(client):
     def meet(folder):
-        """Ends only once it runs at both clusters."""
-        (folder / os.environ["SIGMAQ_CLUSTER"]).touch()
-        while len(list(folder.iterdir())) < 2:
+        """Ends only once it runs on all three machines."""
+        (folder / str(os.getpid())).touch()
+        while len(list(folder.iterdir())) < 3:
             time.sleep(0.01)
         return os.environ["SIGMAQ_CLUSTER"]
 
