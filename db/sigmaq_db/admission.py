@@ -1,5 +1,7 @@
 """What a token may submit. `admit` runs in the transaction that stores the work."""
 
+from collections.abc import Iterable
+
 from sqlalchemy import Connection, func, select
 
 from sigmaq import model
@@ -33,16 +35,16 @@ def admit(connection: Connection, holder: Holder, workload: Submission) -> None:
         topology.declare_new(connection, workload)
 
 
-def admit_again(connection: Connection, holder: Holder, tasks: int) -> None:
-    """For a retry."""
+def admit_again(connection: Connection, holder: Holder, counts: Iterable[int]) -> None:
+    """For a retry of subjobs with so many tasks."""
     _take_turn(connection, holder)
-    _require_room(connection, holder, tasks)
+    _require_room(connection, holder, counts)
 
 
 def check(connection: Connection, holder: Holder, workload: Submission) -> None:
     """What the holder's role and limit forbid. It only reads, so a dry run can ask too."""
-    tasks = sum(subjob.task_count for job in workload.jobs for subjob in job.subjobs)
-    _require_room(connection, holder, tasks)
+    counts = (subjob.task_count for job in workload.jobs for subjob in job.subjobs)
+    _require_room(connection, holder, counts)
     if holder.confined:
         _require_known_clusters(connection, workload)
         ownership.require(connection, holder, _earlier_inputs(workload), "take `inputs` from")
@@ -54,9 +56,10 @@ def _take_turn(connection: Connection, holder: Holder) -> None:
         connection.execute(select(Token.name).where(Token.name == holder.name).with_for_update())
 
 
-def _require_room(connection: Connection, holder: Holder, tasks: int) -> None:
+def _require_room(connection: Connection, holder: Holder, counts: Iterable[int]) -> None:
     if holder.max_queued is None:
         return
+    tasks = sum(counts)
     queued = int(connection.scalar(_QUEUED.where(ownership.submitted_by(holder))) or 0)
     if queued + tasks <= holder.max_queued:
         return

@@ -59,7 +59,7 @@ def retry(connection: Connection, job_id: int, origin: Origin, now: float) -> Ac
     left = list(rows_for(connection, _LEFT, jobs))
     if not any(subjob.job_id == job_id for subjob in left):
         raise ConflictError(f"every task of job {job_id} succeeded, so there is nothing to retry")
-    admission.admit_again(connection, origin.holder, sum(subjob.tasks for subjob in left))
+    admission.admit_again(connection, origin.holder, (subjob.tasks for subjob in left))
     batch, first_job, first_subjob = counters.allocate(connection, len(jobs), len(left))
     new_ids = {old: new for new, old in enumerate(jobs, first_job)}
     open_batch(connection, batch, origin, now)
