@@ -112,8 +112,10 @@ def test_what_a_task_books_is_filled_in_like_its_other_variables(submit):
 
 def test_a_script_that_is_taken_for_a_workload_is_told_how_to_run(submit, tmp_path):
     (tmp_path / "run.sh").write_text("echo ran\n")
-    with pytest.raises(InputError, match="make it executable"):
+    with pytest.raises(InputError, match=r"(?s)run\.sh.*make it executable"):
         submit("-- run.sh")
+    with pytest.raises(InputError, match=r"(?s)absent\.sh.*no such file.*To run a script"):
+        submit("absent.sh")
 
 
 def test_the_placeholder_of_xargs_draws_a_warning(capsys):

@@ -237,15 +237,14 @@ def _from_file(words: list[str], clusters: list[str], given: dict[str, str | Non
         raise InputError(f"there is no file {quote(words[0])}; {how}")
     if flags := [flag for flag, panel in given.items() if panel == _OF_A_COMMAND]:
         raise InputError(f"{flags[0]} is not for a FILE, which has its own settings; {how}")
+    declared = _clusters(clusters)
     try:
-        return load(words[0], _clusters(clusters)).to_dict()
+        return load(words[0], declared).to_dict()
     except InputError as error:
-        if _SCRIPT_NAME.fullmatch(words[0]):
-            way_out = (
-                "to run a script, put -- before it, and make it executable or name its program"
-            )
-            raise InputError(f"{quote(words[0])} is not a workload; {way_out}") from error
-        raise
+        if not _SCRIPT_NAME.fullmatch(words[0]):
+            raise
+        way_out = "To run a script, put -- before it, and make it executable or name its program"
+        raise InputError(f"{error}\n{way_out}") from error
 
 
 def _clusters(texts: list[str]) -> list[Any]:
