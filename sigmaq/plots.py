@@ -158,7 +158,10 @@ def save(axes: Axes, path: Path) -> None:
             figure.savefig(path, dpi=150)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
-    if any("missing from" in str(each.message) for each in raised):  # one for each character
+    others = [each for each in raised if "missing from" not in str(each.message)]
+    for message in dict.fromkeys(str(each.message) for each in others):
+        log.warning("%s", message)
+    if len(others) < len(raised):  # matplotlib warns for each character
         log.warning("the font lacks some of the names' characters: set matplotlib's font.family")
 
 

@@ -95,6 +95,13 @@ def test_names_that_the_font_lacks_draw_one_warning(tmp_path, caplog):
     assert [record.name for record in caplog.records] == ["sigmaq.plots"]
 
 
+def test_other_warnings_of_drawing_are_passed_on(tmp_path, caplog):
+    axes = plots.comparison({"a": 1.0}, "seconds", None)
+    axes.get_figure().set_size_inches(0.2, 0.2)
+    plots.save(axes, tmp_path / "tiny.png")
+    assert "constrained_layout not applied" in caplog.text
+
+
 def test_a_gantt_chart_has_a_bar_where_each_task_runs():
     schedule = plan(DATA, "cc-tspt")
     (bars,) = plots.gantt(parse_workload(DATA), schedule).collections
