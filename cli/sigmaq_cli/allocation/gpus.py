@@ -8,7 +8,7 @@ from itertools import takewhile
 from sigmaq import limits
 from sigmaq.errors import InputError
 from sigmaq.text.wording import quote
-from sigmaq_workers.executors.shares import DEVICES
+from sigmaq_workers.executors.child.identity import DEVICES
 
 _NAME = re.compile(r"\w[\w/:.-]*", re.ASCII)
 _RANGE = re.compile(r"([0-9]{1,4})-([0-9]{1,4})")

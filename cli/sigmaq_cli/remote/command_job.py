@@ -16,7 +16,7 @@ from sigmaq_cli.remote.spreading import ITEM, Spread
 from sigmaq_workers.executors.child import identity
 
 _NAMES = (*identity.NAMES, "SIGMAQ_FILES", "SIGMAQ_INPUTS", "SIGMAQ_RESULT", ITEM)
-_BOOKED = {"cpus": "OMP_NUM_THREADS", "gpus": "CUDA_VISIBLE_DEVICES"}  # by what is asked for
+_BOOKED = {"cpus": identity.THREADS, "gpus": identity.DEVICES}  # by what is asked for
 _SHELLS = {"sh", "ash", "bash", "dash", "ksh", "zsh", "csh", "tcsh", "fish"}
 _SCRIPT_FLAG = re.compile("-[A-Za-z]*[cC]|--(init-)?command")
 _LONGEST_NAME = 60

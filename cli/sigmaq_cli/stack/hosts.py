@@ -11,7 +11,7 @@ from sigmaq.text.memory import spell_memory
 from sigmaq_cli.allocation.gpus import visible_devices
 from sigmaq_cli.allocation.memory import own_memory
 from sigmaq_cli.stack.supervisor import SIGMAQ, Service
-from sigmaq_workers.executors.shares import DEVICES
+from sigmaq_workers.executors.child.identity import DEVICES
 
 _WORKER_MEMORY = 50  # MiB, at the least
 _FLAGS = ("--grace=0", "--lifetime=none", "--allow-commands", "--allow-module=*")

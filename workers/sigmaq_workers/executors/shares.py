@@ -4,11 +4,10 @@ import os
 from collections.abc import Mapping
 
 from sigmaq_workers.executors.attempt import Attempt
+from sigmaq_workers.executors.child.identity import DEVICES, THREADS
 
-DEVICES = "CUDA_VISIBLE_DEVICES"
-_OPENMP = "OMP_NUM_THREADS"
 THREAD_COUNTS = (
-    _OPENMP,
+    THREADS,
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
     "BLIS_NUM_THREADS",
@@ -45,5 +44,5 @@ def environment(of_worker: Mapping[str, str], attempt: Attempt, threads: int) ->
 
 def _outermost(env: Mapping[str, str]) -> str | None:
     """OpenMP's count. Libraries prefer their own variables, so those must follow it."""
-    count = env.get(_OPENMP, "").partition(",")[0].strip()
+    count = env.get(THREADS, "").partition(",")[0].strip()
     return count if count.isdecimal() and int(count) else None

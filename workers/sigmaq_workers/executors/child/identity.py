@@ -11,6 +11,8 @@ NAMES = (
     "SIGMAQ_TASK_COUNT",
     "SIGMAQ_ATTEMPT",
 )
+# What it has booked.
+THREADS, DEVICES = "OMP_NUM_THREADS", "CUDA_VISIBLE_DEVICES"
 Identity = tuple[int, str, str, int, int, int, int, int]
 
 
