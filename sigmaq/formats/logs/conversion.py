@@ -1,7 +1,7 @@
 """Converting a log or a benchmark instance to a workload."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -36,9 +36,9 @@ def convert(path: str | Path, source: str, options: Options | None = None) -> Co
         raise InputError(f"unknown format {quote(source)}: {suggest(source, FORMATS)}")
     options = options or Options()
     _check_site_by(options.site_by, source)
-    notes = list(_idle_options(options, source))
-    if "keep_widths" not in FORMATS[source].options:
-        options = replace(options, keep_widths=False, cpus_per_machine=None)
+    idle = _idle_options(options, source)
+    notes = [f"--{name.replace('_', '-')} does not apply to {source}" for name in idle]
+    options = replace(options, **{name: getattr(Options(), name) for name in idle})
     with naming(path), collector_paused(), open_log(path, options.encoding) as content:
         log = Log(_lines(content, source, notes), options)
         log.notes += notes
@@ -59,11 +59,10 @@ def _check_site_by(site_by: str | None, source: str) -> None:
         raise InputError(f"{source} has no {site_by}: --site-by must be {choices}")
 
 
-def _idle_options(options: Options, source: str) -> Iterator[str]:
+def _idle_options(options: Options, source: str) -> list[str]:
     of_some_formats = frozenset[str]().union(*(form.options for form in FORMATS.values()))
-    for name in sorted(of_some_formats - FORMATS[source].options):
-        if getattr(options, name):
-            yield f"--{name.replace('_', '-')} does not apply to {source}"
+    of_others = of_some_formats - FORMATS[source].options
+    return [name for name in sorted(of_others) if getattr(options, name)]
 
 
 def _lines(content: Iterable[str] | Workbook, source: str, notes: list[str]) -> Iterable[str]:
