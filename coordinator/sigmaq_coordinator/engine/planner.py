@@ -47,7 +47,7 @@ class Planner:
         self._searching: Future[Decision | None] | None = None
         self._improved: Decision | None = None
         self._outdated = threading.Event()  # stops a search
-        self._worth_searching = self._for_news = False
+        self._for_news = False  # whether the last plan was, and has yet to be searched from
         self._planned_at = self._plan_began = self._search_began = -math.inf
         self._rest_until = self._drift_rest_until = self._search_rest_until = 0.0
 
@@ -91,7 +91,6 @@ class Planner:
     def _begin_plan(self) -> Future[Plan]:
         ledger, began, now = self._ledger, time.monotonic(), self._context.clock.now()
         self._for_news = ledger.needs_plan
-        self._worth_searching = ledger.needs_plan and len(ledger.jobs) > 1
         new_batches = self._take_new_batches()
         now = self._lone_submission(new_batches, now) or now
         snapshot = ledger.backlog.snapshot(now)
@@ -143,14 +142,14 @@ class Planner:
         settings = self._context.settings
         busy = self._planning or self._searching or self._ledger.needs_plan
         searches = settings.policy.algorithm == "auto" and settings.time_limit > 0
-        if busy or not (searches and self._worth_searching):
+        if busy or not (searches and self._for_news and len(self._ledger.jobs) > 1):
             return math.inf
         return max(self._planned_at + _QUIET_BEFORE_SEARCH_SECONDS, self._search_rest_until)
 
     def _begin_search(self) -> None:
         assert self._current
         settings, decision = self._context.settings, self._current.decision
-        self._outdated, self._worth_searching = threading.Event(), False
+        self._outdated, self._for_news = threading.Event(), False
         self._search_began, stop = time.monotonic(), self._outdated.is_set
         self._searching = self._submit(
             lambda: improve(decision.snapshot, settings.policy, decision, settings.time_limit, stop)
