@@ -34,7 +34,7 @@ def _jobs(count):
 
 def _wait_until_settled(deployment, last_job):
     unsettled = f"SELECT 1 FROM jobs WHERE settled_at IS NULL AND id <= {last_job} LIMIT 1"
-    wait_for(lambda: time.sleep(0.5) or not deployment.sql(unsettled), 3600)
+    wait_for(lambda: not deployment.sql(unsettled), 3600, pause=0.5)
 
 
 def measures(tasks):

@@ -164,7 +164,7 @@ class Soak:
 
 def _wait(condition, what):
     """Seldom enough that looking takes little from what it looks at."""
-    return wait_for(lambda: condition() or time.sleep(0.1), 120, what)
+    return wait_for(condition, 120, what, pause=0.1)
 
 
 def _joins(worker):

@@ -2,12 +2,12 @@ import socket
 import time
 
 
-def wait_for(condition, seconds=30, what=None):
+def wait_for(condition, seconds=30, what=None, pause=0.02):
     """Return the condition's first true value, or fail at the deadline."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, f"timed out waiting for {what or condition}"
-        time.sleep(0.02)
+        time.sleep(pause)
     return value
 
 
