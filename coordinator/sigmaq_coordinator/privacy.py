@@ -51,6 +51,6 @@ def outcomes(connection: Connection, holder: Holder, answer: Row) -> None:
 
 
 def trouble(holder: Holder, why: str | None) -> str | None:
-    """A store's own words name its host and user."""
+    """Words from elsewhere follow a colon, and a store's own name its host and user."""
     store, colon, _ = (why or "").partition(": ")
     return f"{store}: the cause is hidden from users" if colon and holder.confined else why
