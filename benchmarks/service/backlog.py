@@ -12,7 +12,7 @@ import psutil
 
 from benchmarks.measuring import peak_megabytes, timed
 from benchmarks.report import check, milliseconds, table
-from benchmarks.service.rig import deployed, seconds_to_record, wait_until_idle
+from benchmarks.service.rig import deployed, seconds_to_record, wait_until_calm
 from tests.harness.deployment import job
 from tests.harness.waiting import wait_for
 
@@ -76,10 +76,10 @@ def _costs(deployment):
     """Seconds for each task of a heavy job, and for each look-up of a job by its id."""
     process, rates = psutil.Process(deployment.coordinator.pid), []
     for _ in range(3):
-        wait_until_idle(process)
+        wait_until_calm(process)
         probe = job(eu=[{"duration": 0, "count": PROBE_TASKS}], weight=1e6)
         rates.append(seconds_to_record(deployment, probe) / PROBE_TASKS)
-    wait_until_idle(process)
+    wait_until_calm(process)
     last, rng = deployment.value("SELECT max(job_id) FROM job_status"), random.Random(0)
     query = "SELECT * FROM job_status WHERE job_id = :id"
     look_ups = [timed(deployment.sql, query, id=rng.randint(1, last)).seconds for _ in range(2000)]

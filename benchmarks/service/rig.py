@@ -55,9 +55,9 @@ def sigmaq_run(path, *flags):
     return json.loads(done.stdout)
 
 
-def wait_until_idle(process):
-    """Until a psutil process uses under a tenth of a core."""
-    wait_for(lambda: process.cpu_percent(0.5) < 10, 120)
+def wait_until_calm(process):
+    """Until a psutil process has stopped planning. Recording a backlog's ends takes some time."""
+    wait_for(lambda: process.cpu_percent(1.0) < 40, 120, "the coordinator to stop planning")
 
 
 def cpu_seconds(processes):
