@@ -91,6 +91,7 @@ def test_a_failure_exits_1_and_can_be_retried(service, ask):
     assert ask("wait", code=1)["jobs"][0]["state"] == "failed"
 
 
+@pytest.mark.long
 def test_a_drained_cluster_is_named_until_it_is_resumed(service, ask):
     assert ask("drain us")["draining"]
     try:

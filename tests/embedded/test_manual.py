@@ -80,6 +80,7 @@ def test_each_sql_recipe_finds_what_it_says(deployment):
         assert value in row, recipe
 
 
+@pytest.mark.long
 def test_the_pipeline_in_the_manual_runs(deployment, env):
     folder, page = deployment.folder / "laptop", "docs/pipelines.md"
     folder.mkdir()

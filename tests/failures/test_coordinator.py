@@ -197,6 +197,7 @@ def test_a_second_coordinator_serves_and_takes_over(postgres, deployment, fault)
 
 
 @pytest.mark.parametrize("link", ["redis"])  # the other database has none of its tokens
+@pytest.mark.long
 def test_a_worker_from_another_database_joins_afresh(deployment):
     deployment.start(eu=1)
     deployment.submit(job(eu=[gated()]))

@@ -34,6 +34,7 @@ def recovers(deployment):
     deployment.wait_for_state(job_id, "succeeded")
 
 
+@pytest.mark.long
 def test_a_coordinator_that_froze_within_a_batch_of_rows_loses_its_locks(deployment, postgres):
     deployment.database_url = postgres.new_database()
     deployment.start(eu=1)

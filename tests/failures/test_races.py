@@ -68,6 +68,7 @@ def test_one_key_sent_from_many_threads_makes_one_batch(deployment):
     assert deployment.value("SELECT count(*) FROM job_status") == 1
 
 
+@pytest.mark.long
 def test_sqlite_serves_eight_writers_and_a_reader_that_never_waits(deployment):
     deployment.start(eu=4)
     finished = threading.Event()

@@ -53,7 +53,14 @@ def test_work_resumes_after_a_stall_that_closes_nothing(deployment):
 
 
 @pytest.mark.parametrize(
-    "command", ["FLUSHALL", "DEL sigmaq:cluster:eu", "DEL sigmaq:reports", "DEL sigmaq:members"]
+    "command",
+    [
+        "FLUSHALL",
+        *(
+            pytest.param(f"DEL sigmaq:{key}", marks=pytest.mark.long)
+            for key in ("cluster:eu", "reports", "members")
+        ),
+    ],
 )
 def test_forgotten_keys_are_rebuilt(deployment, command):
     job_id = start_busy(deployment.start(eu=2))

@@ -61,6 +61,7 @@ def test_one_outcome_gets_through_a_link_too_slow_for_the_usual_timeout(deployme
     assert deployment.attempts(id) == ["succeeded"]
 
 
+@pytest.mark.long
 def test_a_worker_adds_only_so_much_to_redis(deployment):
     tasks = {"call": "chores:filler", "args": [2**20 - 2], "count": 40}
     id, _ = run_while_the_coordinator_is_away(deployment, tasks)

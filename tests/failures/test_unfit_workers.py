@@ -83,6 +83,7 @@ def test_tasks_go_only_to_workers_that_allow_them(deployment):
     assert site["reason"] == "unfit" and "with --allow-commands (worker python)" in site["detail"]
 
 
+@pytest.mark.long
 def test_a_worker_that_fails_what_others_complete_is_rested_and_named(deployment):
     start(deployment, good=(3, ALL, {}), bad=(1, ALL, {"BROKEN": "1"}))
     task = {"command": '[ -z "$BROKEN" ] && sleep 0.2', "count": 30}
@@ -135,6 +136,7 @@ def test_jobs_that_have_not_begun_wait_for_a_restarting_worker_too(deployment):
     assert states == ["succeeded", "succeeded", "failed"]
 
 
+@pytest.mark.long
 def test_waiting_inside_every_task_is_named_as_a_deadlock(deployment):
     deployment.start(eu=1)
     child = json.dumps(job("child", eu=[counted()]))

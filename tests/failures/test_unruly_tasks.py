@@ -14,7 +14,9 @@ STUBBORN = """
     echo $$ >> pids; wait"""
 
 
-@pytest.mark.parametrize("how", ["cancel", "timeout", "kill the worker"])
+@pytest.mark.parametrize(
+    "how", ["cancel", pytest.param("timeout", marks=pytest.mark.long), "kill the worker"]
+)
 def test_no_descendant_survives(deployment, how):
     deployment.start(eu=1)
     task = {"command": STUBBORN, "grace": 0.5} | ({"timeout": 2} if how == "timeout" else {})

@@ -135,6 +135,7 @@ def test_a_callable_that_holds_the_gil_keeps_its_lease(deployment):
     assert deployment.attempts(job_id) == ["succeeded"]
 
 
+@pytest.mark.long
 def test_a_worker_that_wakes_after_its_lease_changes_nothing(deployment):
     deployment.start(eu=1)
     frozen, job_id = deployment.workers["eu"], start_gated(deployment)

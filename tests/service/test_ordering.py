@@ -111,6 +111,7 @@ def test_jobs_that_need_a_site_that_is_down_yield_until_it_is_back(deployment):
     deployment.wait_until_settled()
 
 
+@pytest.mark.long
 def test_max_wait_brings_a_large_job_to_the_front(deployment):
     deployment.start("--algorithm", "wspt", "--max-wait", "3", eu=1)
     deployment.submit(job("running", eu=[gated()]))

@@ -66,6 +66,7 @@ def test_a_map_and_merge_with_code_that_no_site_has(deployment, tmp_path_factory
     assert graph["edges"] == [{"job_id": 1, "parent_id": 2, "needs_success": True}]
 
 
+@pytest.mark.long
 def test_commands_pass_results_on_and_a_retry_brings_the_pipeline_back(
     deployment, tmp_path_factory
 ):
@@ -88,6 +89,7 @@ def test_commands_pass_results_on_and_a_retry_brings_the_pipeline_back(
     assert "4 (double, succeeded)" in succeeds(deployment, "status", 5)
 
 
+@pytest.mark.long
 def test_a_waiting_job_says_what_holds_up_its_parents(deployment):
     deployment.start(eu=1)
     waiting = [job("b", eu=[counted()]) | {"after": ["a"]}, job("c", eu=[0.0]) | {"after": ["b"]}]
@@ -114,6 +116,7 @@ def test_a_waiting_job_says_what_holds_up_its_parents(deployment):
     deployment.wait_until_settled()
 
 
+@pytest.mark.long
 def test_a_parcel_reaches_each_worker_that_needs_it_once(deployment):
     deployment.start()
     wishes = {}

@@ -107,7 +107,9 @@ def secured_redis(deployment, how):
     return f"rediss://:{ENCODED}@127.0.0.1:{port}/0?ssl_ca_certs={folder}/ca.pem"
 
 
-@pytest.mark.parametrize("how", ["password", "acl", "tls"])
+@pytest.mark.parametrize(
+    "how", ["password", *(pytest.param(how, marks=pytest.mark.long) for how in ("acl", "tls"))]
+)
 def test_a_secured_redis_works_and_its_password_goes_nowhere(deployment, how):
     url = secured_redis(deployment, how)
     deployment.start_coordinator("--log-level", "debug", redis=url)
@@ -145,6 +147,7 @@ def test_a_server_with_an_unknown_certificate_is_not_trusted(deployment):
     assert deployment.coordinator.http.get("/readyz").status_code == 503
 
 
+@pytest.mark.long
 def test_inputs_past_a_limit_are_refused_under_a_memory_cap(deployment):
     deployment.start()
     process, http = psutil.Process(deployment.coordinator.pid), deployment.coordinator.http

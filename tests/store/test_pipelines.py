@@ -201,7 +201,9 @@ def test_nothing_is_stored_of_a_refused_submission(database, refused, error):
     assert record.sql("SELECT name FROM jobs") == [("a",)]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in (1, 2))]
+)
 def test_whatever_happens_every_job_ends_and_retries_finish_the_work(database, seed):
     rng, record, names = random.Random(seed), Pipelines(database, step("j0")), {"j0"}
 
@@ -234,6 +236,7 @@ def _number_of(record, id):
     return int(record.sql(f"SELECT name FROM jobs WHERE id = {id}")[0].name[1:])
 
 
+@pytest.mark.long
 def test_a_long_chain_is_cancelled_and_brought_back(database):
     chain = [step(f"j{n}", f"j{n - 1}") for n in range(1, 1200)]
     record = Pipelines(database, step("j0"), *chain)
