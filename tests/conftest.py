@@ -70,5 +70,5 @@ def deployment(request, tmp_path):
             check_invariants(deployed.sql)
             assert "rebuilding from SQL\nTraceback" not in deployed.logs()
     finally:
-        print(deployed.logs())
+        deployed.print_log_ends()
         deployed.close()

@@ -10,7 +10,7 @@ from sigmaq import InputError
 from sigmaq.formats import parse_cluster
 from sigmaq_cli.allocation.gpus import worker_gpus
 from sigmaq_cli.allocation.lifetime import worker_lifetime
-from sigmaq_cli.allocation.memory import cgroup_limits, worker_memory
+from sigmaq_cli.allocation.memory import worker_memory
 from sigmaq_cli.stack.hosts import waves
 
 
@@ -46,27 +46,6 @@ def test_memory_is_the_flags_or_else_the_least_that_is_given(given):
     assert [worker_memory(flag) for flag in (None, "1.5G", "none")] == [128, 1536, None]
     with pytest.raises(InputError, match='--memory is "lots", but must be MiB'):
         worker_memory("lots")
-
-
-@pytest.mark.parametrize(
-    ("membership", "root", "kind", "files"),
-    [
-        ("0::/job/step", "/", "cgroup2", {"job/step/memory.max": "max", "job/memory.max": 7}),
-        ("0::/", "/", "cgroup2", {"memory.max": 7, "other/memory.max": 3}),
-        ("4:cpu,memory:/job\n3:pids:/a", "/", "cgroup", {"job/memory.limit_in_bytes": 7}),
-        ("4:memory:/docker/1f", "/docker/1f", "cgroup", {"memory.limit_in_bytes": 7}),
-    ],
-)
-def test_a_cgroups_limit_is_found_at_any_level(tmp_path, membership, root, kind, files):
-    mount = tmp_path / "mount"
-    (tmp_path / "cgroup").write_text(membership + "\n")
-    (tmp_path / "mountinfo").write_text(
-        f"1 0 8:1 / / rw - ext4 /dev/a rw\n2 1 0:2 {root} {mount} rw shared:4 - {kind} none rw\n"
-    )
-    for name, limit in files.items():
-        (mount / name).parent.mkdir(parents=True, exist_ok=True)
-        (mount / name).write_text(f"{limit}\n")
-    assert list(cgroup_limits(tmp_path)) == [7]
 
 
 @pytest.mark.parametrize(

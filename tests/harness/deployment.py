@@ -188,7 +188,13 @@ class Deployment:
         wait_for(lambda: not self.value(unsettled), seconds, "every job to end")
 
     def logs(self):
-        return "".join(f"--- {each.log.name}\n{each.output[-6000:]}" for each in self._processes)
+        """All that every process has written."""
+        return "".join(f"--- {each.log.name}\n{each.output}" for each in self._processes)
+
+    def print_log_ends(self):
+        """For the report of a failed test. A check must read `logs`, which leaves nothing out."""
+        for each in self._processes:
+            print(f"--- {each.log.name}\n{each.output[-6000:]}")
 
     def close(self):
         """Kill what was started, and fail if any descendant outlives it."""

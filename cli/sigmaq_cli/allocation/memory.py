@@ -3,15 +3,12 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path, PurePosixPath
-
-import psutil
 
 from sigmaq.errors import InputError
+from sigmaq.host_resources import usable_memory
 from sigmaq.text.memory import read_memory
 from sigmaq.text.wording import quote
 
-_LIMIT_FILES = {"cgroup": "memory.limit_in_bytes", "cgroup2": "memory.max"}
 # Slurm sets one of these amounts. Beside each is the variable that says how many times it counts.
 _SLURM_AMOUNTS = {
     "SLURM_MEM_PER_NODE": None,
@@ -32,37 +29,7 @@ def worker_memory(flag: str | None) -> int | None:
 
 def own_memory() -> int:
     """The least of the host's, of every cgroup's above this process, and of Slurm's allocation."""
-    in_bytes = min([psutil.virtual_memory().total, *cgroup_limits(Path("/proc/self"))])
-    return max(1, min([in_bytes >> 20, *_slurm_amounts()]))
-
-
-def cgroup_limits(process: Path) -> Iterator[int]:
-    """In bytes, for the process that has this folder under /proc."""
-    for kind, mount, group in _memory_groups(process):
-        for level in (group, *group.parents):
-            with suppress(OSError, ValueError):  # `max`, or a level without the controller
-                yield int((mount / level / _LIMIT_FILES[kind]).read_text())
-
-
-def _memory_groups(process: Path) -> Iterator[tuple[str, Path, PurePosixPath]]:
-    """Each hierarchy's kind and mount point, and the process's place below that."""
-    try:
-        memberships = (process / "cgroup").read_text(errors="replace").splitlines()
-        mounts = (process / "mountinfo").read_text(errors="replace").splitlines()
-    except OSError:
-        return
-    groups = {}
-    for line in memberships:
-        _, controllers, path = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
-            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
-    for line in mounts:
-        place, _, system = line.partition(" - ")
-        _, _, _, root, mount, *_ = place.split()
-        if (kind := system.partition(" ")[0]) in groups:
-            # In a container, what is mounted may be the group itself.
-            inside = groups[kind].is_relative_to(root)
-            yield kind, Path(mount), groups[kind].relative_to(root) if inside else PurePosixPath()
+    return max(1, min([usable_memory() >> 20, *_slurm_amounts()]))
 
 
 def _slurm_amounts() -> Iterator[int]:

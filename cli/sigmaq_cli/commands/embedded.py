@@ -1,7 +1,6 @@
 """`run` and `up`: the whole service on this machine."""
 
 import math
-import os
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -105,10 +104,11 @@ def up(
     Example: sigmaq up --cluster eu=8 --cluster us=2,1,1
     """
     from sigmaq.formats import parse_cluster
+    from sigmaq.host_resources import usable_cpus
     from sigmaq_cli.serving.admin_token import admin_token
     from sigmaq_cli.stack.embedded import Entrance, claimed, embedded_stack
 
-    clusters = [parse_cluster(text) for text in cluster or [f"local={os.cpu_count() or 1}"]]
+    clusters = [parse_cluster(text) for text in cluster or [f"local={usable_cpus()}"]]
     if len({each.name for each in clusters}) < len(clusters):
         raise InputError("--cluster names a cluster twice: give each once")
     entrance = Entrance(host, port, tls_cert, tls_key)

@@ -152,12 +152,12 @@ def worker(
     sigmaq worker --redis redis://localhost --cluster eu --machines 8 --allow-commands
     """
     from sigmaq.formats import parse_cluster
+    from sigmaq.host_resources import usable_cpus
     from sigmaq.model import Cluster
     from sigmaq_cli.allocation.gpus import worker_gpus
     from sigmaq_cli.allocation.lifetime import worker_lifetime
     from sigmaq_cli.allocation.memory import worker_memory
     from sigmaq_cli.joining import choose_link
-    from sigmaq_workers.executors.shares import cores
     from sigmaq_workers.group.process import run_worker
     from sigmaq_workers.group.worker import WorkerSettings
     from sigmaq_workers.protocol.needs import Permissions
@@ -166,7 +166,7 @@ def worker(
     secrets = logs.passwords_in(redis or "")
     if not isinstance(address, str):
         secrets.add(address.token)
-        machines = machines if machines or speeds is not None else cores()
+        machines = machines if machines or speeds is not None else usable_cpus()
     if (machines is None) == (speeds is None):
         raise InputError("give either --machines N or --speeds 2,1,1")
     if speeds is None:
