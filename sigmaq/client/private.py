@@ -11,6 +11,7 @@ from typing import IO, Any, cast
 
 from sigmaq.client.client import Client
 from sigmaq.errors import SigmaqError
+from sigmaq.host_resources import usable_cpus
 from sigmaq.model import Cluster, Host, validate
 
 _STOP_SECONDS = 30.0
@@ -22,9 +23,9 @@ def local(**clusters: int | Sequence[float] | _Host | Sequence[_Host]) -> Client
 
     Each keyword is a cluster, with its number of machines, their speeds, or its hosts, such as
     `{"machines": 4, "memory": "8G", "gpus": 2}`. With none, there is one with a machine for each
-    core. The stack stops when the client is closed or Python exits.
+    CPU that this process may use. The stack stops when the client is closed or Python exits.
     """
-    sizes = clusters or {"local": os.cpu_count() or 1}
+    sizes = clusters or {"local": usable_cpus()}
     return _LocalClient([_cluster(name, size) for name, size in sizes.items()])
 
 

@@ -8,7 +8,15 @@ import json
 from typing import Annotated, Any, NamedTuple, NoReturn
 
 import orjson
-from pydantic import AfterValidator, Field, StrictBool, StrictStr, TypeAdapter, ValidationError
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    StrictBool,
+    StrictStr,
+    TypeAdapter,
+    ValidationError,
+)
 
 from sigmaq import limits
 from sigmaq.model.fields import Digest, Name, Speed
@@ -109,6 +117,13 @@ def _with_sound_result(ending: Ending) -> Ending:
     return ending
 
 
+def _with_conversion(ending: object) -> object:
+    """The workers of earlier releases send an ending without `conversion`, its last field."""
+    if isinstance(ending, list | tuple) and len(ending) == Ending._fields.index("conversion"):
+        return [*ending, None]
+    return ending
+
+
 _Number = _whole(2**53)  # Lua counts exactly up to here
 _Seconds = _clamped(0.0, limits.MAX_SECONDS)
 _Time = _clamped(0.0, _LATEST_TIME)
@@ -150,10 +165,12 @@ _Ending = _record(
     retry_in=_Seconds | None,
     peak_memory=_clamped(0.0, limits.MAX_MEMORY) | None,
     cpu_seconds=_Seconds | None,
+    conversion=_cut(_LONGEST_ERROR) | None,
 )
-_Outcome = _record(
-    Outcome, start=_Start, at=_Time, ending=Annotated[_Ending, AfterValidator(_with_sound_result)]
-)
+_SoundEnding: Any = Annotated[
+    _Ending, BeforeValidator(_with_conversion), AfterValidator(_with_sound_result)
+]
+_Outcome = _record(Outcome, start=_Start, at=_Time, ending=_SoundEnding)
 _Outcomes = _list(Annotated[_Outcome, AfterValidator(Outcome.encoded)])
 _Progress = _record(Progress, start=_Start, stdout=_Output, stderr=_Output)
 _Hold = _record(

@@ -99,6 +99,7 @@ class Ending(NamedTuple):
     retry_in: float | None = None  # the task itself asks for another attempt, whatever `retries` is
     peak_memory: float | None = None  # MiB
     cpu_seconds: float | None = None
+    conversion: str | None = None  # which parts of an executor's result have changed their type
 
 
 class EncodedOutcome(NamedTuple):
