@@ -32,6 +32,32 @@ def test_the_link_signs_in_every_tab_and_leaves_no_token_in_the_address(visit):
     assert TOKEN not in page.url
 
 
+@pytest.mark.parametrize("way_back", ["link", "history"])
+def test_signing_out_counts_in_a_tab_that_shows_another_page(visit, way_back):
+    first = visit()
+    second = first.context.new_page()
+    second.goto("/#/batches")
+    expect(second.get_by_role("heading", name="Current plan")).to_be_visible()
+    second.get_by_role("link", name="API").click()
+    expect(second.get_by_role("heading", name="API reference")).to_be_visible()
+
+    first.get_by_role("button", name="Sign out").click()
+    if way_back == "link":
+        second.get_by_role("link", name="Dashboard").click()
+    else:
+        second.go_back()
+    expect(second.get_by_role("heading", name="Sign in")).to_be_visible()
+    first.reload()  # It asks the other tabs for a token.
+    expect(first.get_by_role("heading", name="Sign in")).to_be_visible()
+    for page in (first, second):
+        assert TOKEN not in page.evaluate("JSON.stringify([sessionStorage, localStorage])")
+
+    sign_in(first, TOKEN)
+    expect(first.get_by_role("button", name="Sign out")).to_be_visible()
+    second.reload()
+    expect(second.get_by_role("button", name="Sign out")).to_be_visible()
+
+
 def test_the_form_explains_a_wrong_token_and_keeps_the_page_asked_for(visit):
     page = visit("#/batches", token=None)
     expect(page.get_by_label("Token", exact=True)).to_be_focused()

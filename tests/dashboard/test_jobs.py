@@ -104,6 +104,32 @@ def test_cancelling_asks_first_and_retrying_opens_the_new_job(service, visit):
     expect(page.get_by_role("alert")).to_contain_text(f"was retried as job {long + 1}")
 
 
+def test_the_cancel_dialog_closes_when_its_page_is_left(service, visit):
+    first, second = service.submit(job("first", vacant=[1]), job("second", vacant=[1]))
+    page = visit(f"#/jobs/{first}")
+    page.goto(f"/#/jobs/{second}")
+
+    def ask_to_cancel(name):
+        expect(page.get_by_role("heading", name=name)).to_be_visible()
+        page.get_by_role("button", name="Cancel…").click()
+        expect(page.get_by_role("dialog")).to_contain_text(name)
+
+    ask_to_cancel("second")
+    page.go_back()
+    expect(page.get_by_role("dialog")).to_have_count(0)
+
+    ask_to_cancel("first")
+    leave_and_confirm = "(button, id) => { location.hash = `#/jobs/${id}`; button.click() }"
+    page.get_by_role("button", name="Cancel job").evaluate(leave_and_confirm, second)
+
+    ask_to_cancel("second")
+    other = page.context.new_page()
+    other.goto("/")
+    other.get_by_role("button", name="Sign out").click()
+    expect(page.get_by_role("dialog")).to_have_count(0)
+    assert [service.state(first), service.state(second)] == ["queued", "queued"]
+
+
 def test_only_a_batch_that_wholly_succeeded_is_compared(service, visit):
     (whole,) = service.submit(job("whole", us=[0.4], weight=1000))
     service.wait_for_state(whole, "succeeded")

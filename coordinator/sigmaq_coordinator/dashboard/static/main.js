@@ -17,6 +17,7 @@ import * as overview from "./pages/overview.js";
 import { signInForm } from "./pages/sign-in.js";
 import * as users from "./pages/users.js";
 import { topBar } from "./parts/basics.js";
+import { dismissQuestions } from "./parts/confirm.js";
 import { banners, header, placeholder, refused } from "./parts/frame.js";
 
 const missing = {
@@ -46,7 +47,10 @@ function locate() {
 }
 
 async function refresh(signal) {
-  if (!session.token()) return true;
+  if (!session.token()) {
+    if (state.overview) reset(); // this tab was frozen while another signed out
+    return true;
+  }
   const { route } = state;
   const ask = (path, query = {}) => get(path, query, signal);
   const found = { error: null };
@@ -104,6 +108,7 @@ async function act(request) {
 }
 
 function reset(kept = {}) {
+  dismissQuestions();
   state = { ...kept, route: locate() };
   draw();
   (root.querySelector("#token") ?? root.querySelector("main")).focus({ preventScroll: true });

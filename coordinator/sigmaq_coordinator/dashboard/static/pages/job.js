@@ -75,7 +75,9 @@ function action(job, { act }) {
     if (sure) act(() => post(`jobs/${job.id}/cancel`));
   };
   const retry = async () => {
-    location.hash = jobAddress((await post(`jobs/${job.id}/retry`)).jobs[0].id);
+    const askedAt = location.href;
+    const { jobs } = await post(`jobs/${job.id}/retry`);
+    if (location.href === askedAt) location.hash = jobAddress(jobs[0].id);
   };
   if (!job.finished_at) return h("button.risky", { key: "cancel", onclick: cancel }, "Cancel…");
   const label = "Retry unfinished tasks";

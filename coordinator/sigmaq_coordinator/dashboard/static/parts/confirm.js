@@ -1,7 +1,13 @@
 import { h, patch } from "../core/dom.js";
 
+/** Answers no to any open question, since the page that it was asked about is going away. */
+export function dismissQuestions() {
+  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
+}
+
 /** Asks before something that cannot be undone. The safe answer has the focus. */
 export function confirmed({ question, consequence, yes, no }) {
+  const askedAt = location.href;
   const dialog = document.body.appendChild(document.createElement("dialog"));
   dialog.setAttribute("aria-label", question);
   patch(
@@ -18,7 +24,8 @@ export function confirmed({ question, consequence, yes, no }) {
   return new Promise((resolve) => {
     dialog.onclose = () => {
       dialog.remove();
-      resolve(dialog.returnValue === "yes");
+      // The address changes a moment before the page does, and a click may come in between.
+      resolve(dialog.returnValue === "yes" && location.href === askedAt);
     };
   });
 }
