@@ -10,9 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from uuid import uuid4
 
-import psutil
-
-from sigmaq_workers.executors import shares
+from sigmaq.host_resources import memory_used_fraction, usable_cpus
 from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.executors.cache import Cache, Fetch
 from sigmaq_workers.executors.pool import Pool
@@ -26,7 +24,7 @@ _TELLING_LENGTH = 24
 _MOST_CHILDREN = 8  # for each machine
 _DESCRIPTORS_PER_CHILD = 4
 _SHARE_OF_DESCRIPTORS = 0.5
-_SCARCE_MEMORY_PERCENT = 80
+_SCARCE_MEMORY_FRACTION = 0.8
 _SLIGHT_LEFTOVERS = 64  # MiB, which are not worth a cold start
 
 
@@ -75,7 +73,7 @@ class Host:
         self.gpu_pool = Pool()
         self._memory = memory
         self._booked: set[Attempt] = set()
-        self._cores = shares.cores()
+        self._cores = usable_cpus()
         self._guardian: Guardian | None = None
         self._lock = threading.Lock()
         self._closed = threading.Event()
@@ -105,7 +103,7 @@ class Host:
 
     def children_per_machine(self) -> int:
         """How many warm children each machine can afford at present."""
-        if psutil.virtual_memory().percent > _SCARCE_MEMORY_PERCENT:
+        if memory_used_fraction() > _SCARCE_MEMORY_FRACTION:
             return 1
         limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
         if limit == resource.RLIM_INFINITY:
