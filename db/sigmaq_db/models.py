@@ -12,6 +12,7 @@ from sqlalchemy import (
     CheckConstraint,
     Double,
     ForeignKey,
+    ForeignKeyConstraint,
     Index,
     Integer,
     MetaData,
@@ -37,6 +38,16 @@ def _one_of(column: str, *values: str) -> CheckConstraint:
 def _partial(name: str, condition: str, *columns: str, unique: bool = False) -> Index:
     where = text(condition)
     return Index(name, *columns, unique=unique, sqlite_where=where, postgresql_where=where)
+
+
+def _unenforced_key(column: str, target: str) -> ForeignKeyConstraint:
+    """A foreign key that tells SQLAlchemy how to join, and that the database does not have.
+
+    A large batch is written from its tasks upwards, and pruned from its own row downwards, in
+    many transactions. Rows without a parent are not part of the record, so a reader joins upwards.
+    """
+    key = ForeignKeyConstraint([column], [target], info={"enforced": False})
+    return key.ddl_if(callable_=lambda *_, **__: False)
 
 
 def _given_key() -> Any:
@@ -122,6 +133,42 @@ class Batch(Base):
     from_job: Mapped[int | None]  # the job whose task submitted it, by the client's word
 
 
+class StagedBatch(Base):
+    """A large batch whose tasks and actions are being written, before its jobs exist."""
+
+    __tablename__ = "staged_batches"
+
+    id: Mapped[int] = _given_key()
+    first_subjob: Mapped[int]
+    last_subjob: Mapped[int]
+    written_at: Mapped[float | None]  # The time of its latest piece, or null once it is abandoned.
+
+
+class PrunedBatch(Base):
+    """A batch whose own row has been deleted, and whose jobs are still to be."""
+
+    __tablename__ = "pruned_batches"
+
+    id: Mapped[int] = _given_key()
+
+
+class PrunedJob(Base):
+    """A job whose own row has been deleted, and whose subjobs and tasks are still to be."""
+
+    __tablename__ = "pruned_jobs"
+
+    id: Mapped[int] = _given_key()
+
+
+class BatchSize(Base):
+    """The bytes that a batch keeps in the database, apart from its parcels."""
+
+    __tablename__ = "batch_sizes"
+
+    batch_id: Mapped[int] = _given_key()
+    size: Mapped[int]
+
+
 class Job(Base):
     __tablename__ = "jobs"
     __table_args__ = (
@@ -130,10 +177,11 @@ class Job(Base):
         Index("ix_jobs_batch_id", "batch_id", "state"),
         Index("ix_jobs_state", "state", "id"),
         _partial("ix_jobs_unsettled", "settled_at IS NULL", "id"),
+        _unenforced_key("batch_id", "batches.id"),
     )
 
     id: Mapped[int] = _given_key()
-    batch_id: Mapped[int] = mapped_column(ForeignKey("batches.id"))
+    batch_id: Mapped[int]
     name: Mapped[str]
     weight: Mapped[float]
     release: Mapped[float]
@@ -148,7 +196,8 @@ class Job(Base):
     started_at: Mapped[float | None]
     finished_at: Mapped[float | None]
     settled_at: Mapped[float | None]  # after a cancellation, when its last attempt had stopped
-    waiting_for: Mapped[int] = mapped_column(server_default=text("0"))  # parents not yet settled
+    # The number of its parents that have not settled, and of its rows in `input_waits`.
+    waiting_for: Mapped[int] = mapped_column(server_default=text("0"))
     cancelled_by: Mapped[int | None]  # the first cause, if it was cancelled for want of a parent
 
 
@@ -181,6 +230,40 @@ class JobParcel(Base):
     digest: Mapped[str] = mapped_column(primary_key=True, index=True)
 
 
+class ResultList(Base):
+    """Describes a job's results as the text of one JSON list, which other jobs take as an input."""
+
+    __tablename__ = "result_lists"
+
+    job_id: Mapped[int] = _given_key()
+    digest: Mapped[str] = mapped_column(index=True)
+    size: Mapped[int]  # in bytes
+    content: Mapped[str | None]  # Only a short list is kept as text.
+
+
+class ResultPiece(Base):
+    """Where a piece of a result list begins among the stored results."""
+
+    __tablename__ = "result_pieces"
+
+    job_id: Mapped[int] = _given_key()
+    piece: Mapped[int] = _given_key()
+    position: Mapped[int]  # of the subjob
+    task: Mapped[int]
+    skip: Mapped[int]  # The bytes of that task's part of the list that are in earlier pieces.
+    size: Mapped[int]
+    last: Mapped[bool]
+
+
+class InputWait(Base):
+    """A job that is ready, except that a parent's result list has yet to be indexed."""
+
+    __tablename__ = "input_waits"
+
+    job_id: Mapped[int] = _given_key()
+    parent_id: Mapped[int] = _given_key()
+
+
 class Subjob(Base):
     """The tasks of one shape in a subjob as it was submitted, which is known by its `position`."""
 
@@ -188,10 +271,11 @@ class Subjob(Base):
     __table_args__ = (
         _partial("ix_subjobs_unfinished", HAS_TASKS_LEFT, "cluster"),
         _partial("ix_subjobs_wide", WIDE_AND_QUEUED, "job_id"),
+        _unenforced_key("job_id", "jobs.id"),
     )
 
     id: Mapped[int] = _given_key()
-    job_id: Mapped[int] = mapped_column(ForeignKey("jobs.id"), index=True)
+    job_id: Mapped[int] = mapped_column(index=True)
     cluster: Mapped[str | None] = mapped_column(ForeignKey("clusters.name"))  # null if movable
     release: Mapped[float]  # the later of its own and its job's
     task_count: Mapped[int]  # as first submitted, of all shapes, also in a retry that holds fewer
@@ -212,8 +296,9 @@ class Action(Base):
     """What to run, stored once however many tasks `count` makes of it."""
 
     __tablename__ = "actions"
+    __table_args__ = (_unenforced_key("subjob_id", "subjobs.id"),)
 
-    subjob_id: Mapped[int] = mapped_column(ForeignKey("subjobs.id"), primary_key=True)
+    subjob_id: Mapped[int] = _given_key()
     number: Mapped[int] = _given_key()
     spec: Mapped[str]  # JSON
     kind: Mapped[str | None]
@@ -222,9 +307,13 @@ class Action(Base):
 
 class Task(Base):
     __tablename__ = "tasks"
-    __table_args__ = (_one_of("state", "pending", "succeeded", "failed", "cancelled"), _CLUSTERED)
+    __table_args__ = (
+        _one_of("state", "pending", "succeeded", "failed", "cancelled"),
+        _unenforced_key("subjob_id", "subjobs.id"),
+        _CLUSTERED,
+    )
 
-    subjob_id: Mapped[int] = mapped_column(ForeignKey("subjobs.id"), primary_key=True)
+    subjob_id: Mapped[int] = _given_key()
     number: Mapped[int] = _given_key()
     duration: Mapped[float | None]
     action: Mapped[int | None]
@@ -325,6 +414,19 @@ class Token(Base):
     share: Mapped[float | None]
     max_queued: Mapped[int | None]
     first_batch: Mapped[int | None]
+    max_stored: Mapped[int | None]  # in bytes
+    # The sum of its batches' `batch_sizes`, and of its `token_parcels`.
+    stored_bytes: Mapped[int] = mapped_column(server_default=text("0"))
+
+
+class TokenParcel(Base):
+    """A parcel counts once for a token, however many of the token's jobs need it."""
+
+    __tablename__ = "token_parcels"
+
+    token: Mapped[str] = mapped_column(primary_key=True)
+    digest: Mapped[str] = mapped_column(primary_key=True)
+    size: Mapped[int]
 
 
 class AuditEntry(Base):

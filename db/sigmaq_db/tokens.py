@@ -29,6 +29,7 @@ class Holder(NamedTuple):
     max_queued: int | None = None
     # A user token owns its name's batches from this one on; the earlier are a former holder's.
     first_batch: int | None = None
+    max_stored: int | None = None  # in bytes
 
     @property
     def confined(self) -> bool:
@@ -53,7 +54,7 @@ def create(connection: Connection, holder: Holder, now: float) -> str:
     share = (holder.share or DEFAULT_SHARE) if holder.role in _SUBMITTING else None
     first_batch = counters.next_batch(connection) if holder.role == "user" else None
     values = holder._replace(share=share, first_batch=first_batch)._asdict()
-    values |= {"digest": _digest(secret), "created_at": now}
+    values |= {"digest": _digest(secret), "created_at": now, "stored_bytes": 0}
     row = tuple(values[column.name] for column in Token.__table__.columns)
     insert_rows(connection, Token, [row], "ON CONFLICT DO NOTHING")
     if not find(connection, secret):

@@ -32,6 +32,7 @@ def shape(connection):
                 (each["name"], [str(value) for value in each.get("dialect_options", {}).values()])
                 for each in inspector.get_indexes(table)
             ),
+            sorted(each["name"] for each in inspector.get_foreign_keys(table)),
             inspector.get_pk_constraint(table)["constrained_columns"],
             [column["name"] for column in inspector.get_columns(table)],  # bulk inserts go by order
         )
@@ -46,6 +47,7 @@ def test_migrations_build_exactly_the_models(database, request, tmp_path):
         else request.getfixturevalue("postgres").new_database()
     )
     options = {"version_table": VERSION_TABLE, "compare_server_default": True}
+    options["include_object"] = lambda item, *_: item.info.get("enforced", True)
     with database.read() as migrated, closing(Database(str(other))) as empty, empty.write() as made:
         Base.metadata.create_all(made)
         assert (
