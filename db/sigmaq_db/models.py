@@ -362,6 +362,7 @@ class Output(Base):
     result: Mapped[str | None]  # JSON
     stdout: Mapped[str]
     stderr: Mapped[str]
+    conversion: Mapped[str | None]  # Which parts of an executor's result changed their type.
 
 
 class Plan(Base):

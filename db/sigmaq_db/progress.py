@@ -60,6 +60,7 @@ class Printed(NamedTuple):
     result: str | None
     stdout: str
     stderr: str
+    conversion: str | None = None
 
 
 class Resting(NamedTuple):

@@ -32,6 +32,7 @@ def upgrade() -> None:
     _create_table("pruned_jobs", [_integer("id")])
     _replace_view("task_runs", _task_runs())
     _replace_view("job_dependencies", _job_dependencies())
+    op.add_column("outputs", sa.Column("conversion", sa.Text()))
     _add_result_lists()
     _add_storage_counts()
     _count_stored_bytes()
