@@ -316,3 +316,40 @@ def test_handlers_and_signals_see_what_they_do_in_a_celery_worker(shop, tmp_path
                 assert events(tmp_path, sent) == ours, name
     finally:
         worker.terminate()
+
+
+LIMITED = """
+    import os
+    from celery import Celery
+    app = Celery("limited")
+    app.conf.update({settings})
+    kept = []
+
+    @app.task(time_limit=60)
+    def work(mebibytes=0, fails=False):
+        kept.append(b"x" * (mebibytes << 20))
+        assert not fails
+        return os.getpid()
+"""
+
+
+@pytest.mark.parametrize(
+    "settings", ["worker_max_tasks_per_child=2", "CELERYD_MAX_TASKS_PER_CHILD='2'"]
+)
+def test_a_child_runs_at_most_the_apps_number_of_tasks(machine, settings):
+    write("limited.py", LIMITED.format(settings=settings))
+    first, second, third = (machine.result("limited:work") for _ in range(3))
+    assert first == second != third
+    assert machine.call("limited:work", 0, True).state == "failed"
+    assert machine.result("limited:work") != third
+
+
+def test_a_child_retires_after_the_task_that_passes_the_apps_memory_limit(machine):
+    write("limited.py", LIMITED.format(settings="worker_max_memory_per_child=120_000"))
+    small, large, after = (machine.result("limited:work", size) for size in (1, 120, 1))
+    assert small == large != after
+
+
+def test_a_limit_for_a_child_that_is_no_number_is_named(machine):
+    write("limited.py", LIMITED.format(settings="worker_max_memory_per_child='1G'"))
+    assert "worker_max_memory_per_child is '1G'" in machine.call("limited:work").error

@@ -2,6 +2,7 @@
 
 The child states the task's time limits, and later lifts them. They are kept from here, since a
 task may be stuck in C, or use the process's timers itself. Each answer says which task this is.
+The child may also say that it has reached one of the app's limits for a child, and is to retire.
 """
 
 import signal
@@ -27,7 +28,9 @@ def keep_limits(
     """The child's last reply, or None if it ends or must be stopped without one."""
     answer = {"id": _task_id(attempt.assignment), "retries": attempt.assignment.failures}
     message: _Message | None = first
+    retire = False
     while message and "time_limit" in message:
+        retire |= "retire" in message
         attempt.limit(message["time_limit"])
         timer = None
         if seconds := message["soft_time_limit"]:
@@ -42,7 +45,7 @@ def keep_limits(
             if timer:  # no signal may follow the next answer
                 timer.cancel()
                 timer.join()
-    return message
+    return message | {"retire": True} if retire and message is not None else message
 
 
 def _task_id(assignment: Assignment) -> str:

@@ -16,6 +16,7 @@ from celery.app.trace import ExceptionInfo, build_tracer
 from celery.exceptions import Ignore, Reject, Retry, SoftTimeLimitExceeded, TimeLimitExceeded
 
 from sigmaq_workers.executors.child.celery_apps import HOSTNAME, start
+from sigmaq_workers.executors.child.celery_limits import ChildLimits
 from sigmaq_workers.executors.child.celery_outlets import Outlets, RetryMessage
 from sigmaq_workers.executors.child.errors import VerdictError
 from sigmaq_workers.executors.child.resolving import MissingError
@@ -24,7 +25,7 @@ _Ask = Callable[[dict[str, Any]], dict[str, Any]]
 _NO_LIMITS = {"time_limit": None, "soft_time_limit": None}
 _REQUEUE_SECONDS = 1.0  # so that a task which always rejects does not spin
 
-_started: set[Any] = set()
+_started: dict[Any, ChildLimits] = {}  # by app
 
 
 def run(
@@ -38,7 +39,8 @@ def run(
     try:
         if app not in _started:
             _start(app, as_import)
-        return _run_and_retry(task, ask, list(args), kwargs)
+        with _retiring_if_spent(_started[app], ask):
+            return _run_and_retry(task, ask, list(args), kwargs)
     finally:
         current.set_current()  # it decides which app a `shared_task` belongs to
 
@@ -57,9 +59,21 @@ def _start(app: Any, as_import: Callable[[Any], None]) -> None:
             as_import(partial(start, app))
         except ImportError as error:
             raise MissingError("could not import what the Celery app includes") from error
+        _started[app] = ChildLimits(app)
     except Exception as error:
         raise VerdictError(error, retire=True) from None  # Celery would not try again
-    _started.add(app)
+
+
+@contextmanager
+def _retiring_if_spent(limits: ChildLimits, ask: _Ask) -> Iterator[None]:
+    """As in Celery's pool, the task that reaches a limit is finished, and is the child's last."""
+    pid = os.getpid()
+    try:
+        yield
+    finally:
+        if os.getpid() == pid and limits.count_task():
+            with suppress(BrokenPipeError, EOFError):  # the worker is stopping the task
+                ask(_NO_LIMITS | {"retire": True})
 
 
 def _run_and_retry(task: Any, ask: _Ask, args: list[Any], kwargs: dict[str, Any]) -> Any:
