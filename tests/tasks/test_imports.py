@@ -1,6 +1,7 @@
 """What an import does lasts for its module's calls, and reaches no other's."""
 
 import random
+import sys
 
 import pytest
 
@@ -137,3 +138,24 @@ def test_a_warning_on_import_names_the_importer(machine):
     write("old.py", "import warnings\nwarnings.warn('going', stacklevel=2)")
     write("app.py", "def use():\n    import old")
     assert "app.py:2: UserWarning: going" in machine.call("app:use").stderr
+
+
+@pytest.mark.skipif(sys.version_info < (3, 15), reason="lazy imports came with Python 3.15")
+def test_lazy_imports_work_and_their_effects_stay(machine):
+    write("late/__init__.py", "")
+    write("late/mode.py", "import os\nos.environ['MODE'] = 'fast'\nNAME = 'mode'")
+    write(
+        "postponing.py",
+        """
+        import os
+        lazy from email.mime import text
+        lazy from late import mode
+        lazy import xml.dom.minidom
+        def use():
+            names = [text.MIMEText.__name__, mode.NAME, xml.dom.minidom.Node.__name__]
+            return [os.getpid(), *names, os.environ["MODE"]]
+        """,
+    )
+    first = machine.result("postponing:use")
+    assert first[1:] == ["MIMEText", "mode", "Node", "fast"]
+    assert machine.result("postponing:use") == first

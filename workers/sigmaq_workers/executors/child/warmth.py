@@ -68,12 +68,13 @@ class Warmth:
         machinery = importlib._bootstrap
         find_and_load = machinery._find_and_load  # type: ignore[attr-defined]
 
-        def watched(name: str, import_: Any) -> Any:
+        # Its other parameters differ between versions of Python, so they are passed on unread.
+        def watched(name: str, *args: Any, **kwargs: Any) -> Any:
             if name in sys.modules:
-                return find_and_load(name, import_)
+                return find_and_load(name, *args, **kwargs)
             finish = self._begin_import() if self._importing.acquire(blocking=False) else None
             try:
-                module = find_and_load(name, import_)
+                module = find_and_load(name, *args, **kwargs)
                 self._note_module(name)
                 return module
             finally:
