@@ -7,6 +7,7 @@
 #
 # SIGMAQ_REDIS may stand in for both, on a trusted network.
 # Add --gpus-per-node=2 to sbatch for GPUs. The worker learns its memory and its end from Slurm.
+# It runs any command or Python function that is submitted: docs/security.md has narrower flags.
 #SBATCH --job-name=sigmaq-worker
 #SBATCH --nodes=1
 #SBATCH --ntasks=1
@@ -23,4 +24,5 @@ exec sigmaq worker \
     --gpus all \
     --idle-timeout "${SIGMAQ_IDLE_TIMEOUT:-5m}" \
     --grace 15s \
-    --allow-commands
+    --allow-commands \
+    --allow-module '*'

@@ -12,13 +12,14 @@ from sigmaq_cli.allocation.gpus import worker_gpus
 from sigmaq_cli.allocation.lifetime import worker_lifetime
 from sigmaq_cli.allocation.memory import worker_memory
 from sigmaq_cli.stack.hosts import waves
+from sigmaq_workers.gpu_variables import VARIABLES, narrowed_to
 
 
 @pytest.fixture(autouse=True)
 def given(monkeypatch, tmp_path):
     """Sets variables, on a host with no batch system and no programs."""
     for name in list(os.environ):
-        if name.startswith(("SLURM_", "CUDA_")):
+        if name.startswith("SLURM_") or name in VARIABLES:
             monkeypatch.delenv(name)
     monkeypatch.setenv("PATH", str(tmp_path))
 
@@ -96,6 +97,40 @@ def test_all_gpus_are_the_hosts_unless_slurm_gave_none(given, tmp_path):
     assert worker_gpus("all") == []
 
 
+CUDA, HIP, ORDINAL, ROCR, ZE = VARIABLES
+
+
+@pytest.mark.parametrize(
+    ("of_worker", "devices", "of_task"),
+    [
+        ({ROCR: "2,3"}, ["2", "3"], {ROCR: "3"}),
+        ({HIP: "2,3"}, ["2", "3"], {HIP: "3"}),
+        ({ORDINAL: "2,3"}, ["2", "3"], {ORDINAL: "3"}),
+        ({ZE: "0.0,0.1"}, ["0.0", "0.1"], {ZE: "0.1"}),
+        ({CUDA: "NoDevFiles", ZE: "2,3"}, ["2", "3"], {ZE: "3"}),
+        ({ROCR: "4,5", HIP: "0,1"}, ["0", "1"], {HIP: "1"}),
+        ({CUDA: "0,1", ROCR: "0,1", ZE: "0,1"}, ["0", "1"], {CUDA: "1", ZE: "1"}),
+    ],
+)
+def test_any_makers_gpus_are_found_and_given_out(given, of_worker, devices, of_task):
+    given(SLURM_JOB_ID=12, **of_worker)
+    assert worker_gpus("all") == devices
+    assert narrowed_to(devices[1:], os.environ) == of_task
+    given(**narrowed_to([], os.environ))
+    assert worker_gpus("all") == []
+    assert os.environ.get(ZE) != ""  # Intel's runtime would then show every device.
+
+
+def test_a_task_of_an_array_reads_its_own_time_left(given, tmp_path):
+    (tmp_path / "squeue").write_text(
+        '#!/bin/sh\n[ "$SQUEUE_STATES" = PD ] && exit\n'
+        'case "$*" in *=12_3\\ *) echo 20:00;; *) echo 4:00:00; echo 1:00; echo 20:00;; esac\n'
+    )
+    (tmp_path / "squeue").chmod(0o755)
+    given(SLURM_JOB_ID=12, SLURM_ARRAY_JOB_ID=12, SLURM_ARRAY_TASK_ID=3, SQUEUE_STATES="PD")
+    assert worker_lifetime(None) == 19 * 60
+
+
 def test_the_lifetime_ends_a_little_before_slurms(given, tmp_path):
     assert worker_lifetime(None) is None
     given(SLURM_JOB_ID=12)
@@ -110,10 +145,11 @@ def test_the_lifetime_ends_a_little_before_slurms(given, tmp_path):
         worker_lifetime(None)
 
 
-def test_no_two_hosts_of_an_embedded_stack_share_a_gpu(given):
-    given(CUDA_VISIBLE_DEVICES="4,5,6")
+@pytest.mark.parametrize("variable", [CUDA, ROCR])
+def test_no_two_hosts_of_an_embedded_stack_share_a_gpu(given, variable):
+    given(**{variable: "4,5,6"})
     clusters = [parse_cluster("eu=2x4:2gpus+1"), parse_cluster("us=3")]
     found = waves(clusters, {}, modelled=True)
-    devices = [[worker.env["CUDA_VISIBLE_DEVICES"] for worker in wave.workers] for wave in found]
+    devices = [[worker.env[variable] for worker in wave.workers] for wave in found]
     assert devices == [["4,5", "6,pretend-0", ""], [""]]
     assert [wave.machines for wave in found] == [11, 12]

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness.deployment import job
+import sigmaq
+from tests.harness.deployment import TOKEN, job
 from tests.harness.processes import Process, clean_env
 from tests.harness.waiting import wait_for
 
@@ -38,7 +39,11 @@ def test_it_runs_what_fits_its_allocation_and_then_leaves(deployment):
         CUDA_VISIBLE_DEVICES="4,6",
     )
     log = deployment.folder / "slurm.out"
-    worker = deployment.own(Process(["sh", SCRIPT, "eu"], log, env, deployment.folder).start())
+    with sigmaq.Client(deployment.coordinator.url, TOKEN) as client:
+        queued = client.executor(on="eu").submit(lambda: 6 * 7)
+        wait_for(lambda: deployment.value("SELECT count(*) FROM job_status") == 4)
+        worker = deployment.own(Process(["sh", SCRIPT, "eu"], log, env, deployment.folder).start())
+        assert queued.result(120) == 42
     wait_for(lambda: not worker.running, 120, "the worker to leave")
     assert worker.popen.returncode == 0, worker.output
     (attempt,) = deployment.get(f"/v1/jobs/{fitting}/attempts", output=True)["attempts"]

@@ -1,12 +1,13 @@
 """A task is told of its own CPUs and GPUs, and of no other task's."""
 
 import json
-import os
 
 import pytest
 
+from sigmaq.host_resources import usable_cpus
 from sigmaq_workers.executors.executor import Executor
 from sigmaq_workers.executors.shares import THREAD_COUNTS
+from sigmaq_workers.gpu_variables import VARIABLES
 from tests.harness.processes import alive
 from tests.tasks.machine import attempt
 
@@ -15,7 +16,7 @@ WHOAMI = {"call": "hungry:started_with"}
 
 @pytest.fixture
 def machine(machine):
-    for name in (*THREAD_COUNTS, "CUDA_VISIBLE_DEVICES"):
+    for name in (*THREAD_COUNTS, *VARIABLES):
         machine.host.env.pop(name, None)
     return machine
 
@@ -26,7 +27,7 @@ def seen(machine, names, devices=None, **action):
 
 
 def test_threads_are_the_tasks_cpus_or_its_machines_share_of_the_cores(machine):
-    names, cores = ["OMP_NUM_THREADS", "MKL_NUM_THREADS"], len(os.sched_getaffinity(0))
+    names, cores = ["OMP_NUM_THREADS", "MKL_NUM_THREADS"], usable_cpus()
     assert seen(machine, names) == f"{cores} {cores}"
     for slot in range(cores):
         Executor(machine.host, slot + 1, speed=1)
@@ -44,6 +45,16 @@ def test_a_tasks_env_chooses_devices_only_where_the_worker_does_not(machine):
     assert seen(machine, names, env=env) == "0"
     assert seen(machine, names, devices=(), env=env) == ""
     assert seen(machine, names, devices=("1", "GPU-b"), env=env) == "1,GPU-b"
+
+
+@pytest.mark.parametrize(
+    ("name", "none"), [("ROCR_VISIBLE_DEVICES", ""), ("ZE_AFFINITY_MASK", "-1")]
+)
+def test_a_task_finds_its_devices_where_its_worker_found_them(machine, name, none):
+    machine.host.env[name] = "2,3"
+    names = [name, "CUDA_VISIBLE_DEVICES"]
+    assert seen(machine, names, devices=("3",), env={name: "2"}) == "3 unset"
+    assert seen(machine, names, devices=()) == f"{none} "
 
 
 def test_a_call_has_its_own_threads_from_its_childs_start(machine):

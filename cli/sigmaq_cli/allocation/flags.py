@@ -41,6 +41,7 @@ def log_allocation(settings: "WorkerSettings", gpus_flag: str | None) -> None:
     from sigmaq.text.memory import spell_memory
     from sigmaq.text.seconds import spell_seconds
     from sigmaq.text.wording import counted
+    from sigmaq_workers.gpu_variables import VARIABLES
 
     facts = [f"{spell_memory(settings.memory)} of memory" if settings.memory else "no memory limit"]
     if settings.gpus:
@@ -48,5 +49,10 @@ def log_allocation(settings: "WorkerSettings", gpus_flag: str | None) -> None:
     if settings.lifetime:
         facts.append(f"a lifetime of {spell_seconds(settings.lifetime)}")
     log.info("this worker has %s", ", ".join(facts))
+    if gpus_flag and gpus_flag.strip().lower() == "all" and not settings.gpus:
+        log.warning(
+            "--gpus all found no device in %s, so this worker takes no task that needs a GPU",
+            ", ".join(VARIABLES),
+        )
     if gpus_flag and gpus_flag.isdecimal() and int(gpus_flag) > 0:
         log.warning("--gpus %s is the one device of that number, and not a count", gpus_flag)

@@ -3,20 +3,18 @@
 import os
 import re
 import subprocess
-from itertools import takewhile
 
 from sigmaq import limits
 from sigmaq.errors import InputError
 from sigmaq.text.wording import quote
-from sigmaq_workers.executors.child.identity import DEVICES
+from sigmaq_workers.gpu_variables import DEVICE_NAME, listed_devices, variables_in_use
 
-_NAME = re.compile(r"\w[\w/:.-]*", re.ASCII)
 _RANGE = re.compile(r"([0-9]{1,4})-([0-9]{1,4})")
 _LISTING_SECONDS = 60.0  # the driver may have to wake every device
 
 
 def worker_gpus(flag: str | None) -> list[str] | None:
-    """As tasks are to find them in CUDA_VISIBLE_DEVICES. None leaves that variable alone."""
+    """As tasks are to find them in CUDA_VISIBLE_DEVICES or its like. None leaves those alone."""
     if flag is None:
         return None
     word = flag.strip().lower()
@@ -31,19 +29,20 @@ def worker_gpus(flag: str | None) -> list[str] | None:
 
 
 def visible_devices() -> list[str] | None:
-    """None if nothing is hidden. As for CUDA, the list ends at an entry such as -1."""
-    if DEVICES not in os.environ:
-        return None
-    entries = (entry.strip() for entry in os.environ[DEVICES].split(","))
-    names = takewhile(lambda name: _NAME.fullmatch(name) and name != "NoDevFiles", entries)
-    return list(dict.fromkeys(names))
+    """Those that this process's environment lists, or None if it hides nothing."""
+    value = os.environ.get(_variable())
+    return None if value is None else listed_devices(value)
+
+
+def _variable() -> str:
+    return variables_in_use(os.environ)[0]
 
 
 def _names(flag: str) -> list[str]:
     names: list[str] = []
     for entry in (each.strip() for each in flag.strip().removesuffix(",").split(",")):
         span = _RANGE.fullmatch(entry)
-        if not _NAME.fullmatch(entry) or (span and int(span[1]) > int(span[2])):
+        if not DEVICE_NAME.fullmatch(entry) or (span and int(span[1]) > int(span[2])):
             raise InputError(
                 f"--gpus is {quote(flag)}, but must be devices' numbers or UUIDs, such as 0,1 or "
                 "0-3, or else `all` or `none`"
@@ -64,11 +63,11 @@ def _among(visible: list[str], names: list[str]) -> list[str]:
     by_place = {str(place): name for place, name in enumerate(visible)}
     placed = [by_place[name] for name in names] if by_place.keys() >= set(names) else None
     listed = names if set(visible) >= set(names) else None
-    given = f"--gpus is {','.join(names)} and {DEVICES} is {','.join(visible)}"
+    given = f"--gpus is {','.join(names)} and {_variable()} is {','.join(visible)}"
     if placed and listed and set(placed) != set(listed):
         raise InputError(
             f"{given}, so that could mean {','.join(listed)} or {','.join(placed)}: "
-            f"set {DEVICES} to this worker's devices, and give --gpus all"
+            f"set {_variable()} to this worker's devices, and give --gpus all"
         )
     if found := listed or placed:
         return found
@@ -81,7 +80,7 @@ def _among(visible: list[str], names: list[str]) -> list[str]:
 def _all_devices() -> list[str]:
     if (visible := visible_devices()) is not None:
         return visible
-    if "SLURM_JOB_ID" in os.environ:  # it sets the variable whenever it gives any
+    if "SLURM_JOB_ID" in os.environ:  # Slurm sets a variable whenever it gives any
         return []
     # By UUID, since CUDA and nvidia-smi may number them differently.
     command = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
@@ -89,6 +88,6 @@ def _all_devices() -> list[str]:
         return subprocess.check_output(command, text=True, timeout=_LISTING_SECONDS).split()
     except (OSError, subprocess.SubprocessError) as error:
         raise InputError(
-            f"--gpus is all, but {DEVICES} is not set and nvidia-smi lists none ({error}): "
+            f"--gpus is all, but {_variable()} is not set and nvidia-smi lists none ({error}): "
             "name the devices, as in --gpus 0,1"
         ) from None

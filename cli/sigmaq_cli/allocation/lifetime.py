@@ -34,8 +34,8 @@ def worker_lifetime(flag: str | None) -> float | None:
 def _left_in_slurm() -> float | None:
     end = os.environ.get("SLURM_JOB_END_TIME", "")
     if not end.isdecimal() or not int(end):
-        job = os.environ.get("SLURM_JOB_ID", "")
-        return _ask_squeue(job) if job.isdecimal() else None
+        job = _own_job()
+        return _ask_squeue(job) if job else None
     if (left := int(end) - time.time()) <= 0:
         raise InputError(
             f"by SLURM_JOB_END_TIME this allocation ended {spell_seconds(-left)} ago: "
@@ -44,14 +44,31 @@ def _left_in_slurm() -> float | None:
     return left
 
 
+def _own_job() -> str | None:
+    """One task of an array has the array's id, for which squeue would list all of its tasks."""
+    array, task = (os.environ.get(f"SLURM_ARRAY_{part}_ID", "") for part in ("JOB", "TASK"))
+    if array.isdecimal() and task.isdecimal():
+        return f"{array}_{task}"
+    job = os.environ.get("SLURM_JOB_ID", "")
+    return job if job.isdecimal() else None
+
+
 def _ask_squeue(job: str) -> float | None:
     """Older releases of Slurm do not put the end in the environment."""
     command = ["squeue", "--noheader", f"--jobs={job}", "--format=%L"]
+    # A user's defaults for squeue, such as SQUEUE_STATES, could filter this job out.
+    env = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
     try:
-        answer = subprocess.run(command, capture_output=True, text=True, timeout=_ASKING_SECONDS)
+        answer = subprocess.run(
+            command, env=env, capture_output=True, text=True, timeout=_ASKING_SECONDS
+        )
     except (OSError, subprocess.SubprocessError):
         return None
-    if not (parts := _SLURM_TIME.fullmatch(answer.stdout.strip().partition("\n")[0])):
-        return None  # UNLIMITED, say
-    days, hours, minutes, seconds = map(int, parts.groups("0"))
+    # A heterogeneous job has a line for each component, and the earliest end is safe for all.
+    times = filter(None, map(_SLURM_TIME.fullmatch, answer.stdout.split()))  # not UNLIMITED
+    return min(map(_seconds, times), default=None)
+
+
+def _seconds(slurm_time: re.Match[str]) -> float:
+    days, hours, minutes, seconds = map(int, slurm_time.groups("0"))
     return max(1.0, ((days * 24 + hours) * 60 + minutes) * 60 + seconds)

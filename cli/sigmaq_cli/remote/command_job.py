@@ -13,10 +13,11 @@ from sigmaq.parcels import LEFT_OUT, name_of
 from sigmaq.text.wording import quote
 from sigmaq_cli.output import note
 from sigmaq_cli.remote.spreading import ITEM, Spread
+from sigmaq_workers import gpu_variables
 from sigmaq_workers.executors.child import identity
 
 _NAMES = (*identity.NAMES, "SIGMAQ_FILES", "SIGMAQ_INPUTS", "SIGMAQ_RESULT", ITEM)
-_BOOKED = {"cpus": identity.THREADS, "gpus": identity.DEVICES}  # by what is asked for
+_BOOKED = {"cpus": [identity.THREADS], "gpus": gpu_variables.VARIABLES}  # by what is asked for
 _SHELLS = {"sh", "ash", "bash", "dash", "ksh", "zsh", "csh", "tcsh", "fish"}
 _SCRIPT_FLAG = re.compile("-[A-Za-z]*[cC]|--(init-)?command")
 _LONGEST_NAME = 60
@@ -31,7 +32,8 @@ def workload(
     if spread.each_line is not None and "{}" in words:
         note(f"warning: {{}} is passed as it is: write '${ITEM}' for the line")
     task = _given(task)
-    names = "|".join([*_NAMES, *(name for key, name in _BOOKED.items() if key in task)])
+    booked = [name for key in _BOOKED if key in task for name in _BOOKED[key]]
+    names = "|".join([*_NAMES, *booked])
     variable = re.compile(rf"(\$(?:{names})(?![A-Za-z0-9_])|\$\{{(?:{names})\}})")
     task["command"] = _read_command(words, job.get("files") or (), variable)
     subjobs = spread.subjobs(task)

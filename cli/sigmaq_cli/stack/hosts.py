@@ -1,5 +1,6 @@
 """The workers of an embedded stack: one for each host of its clusters."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, count, islice
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from sigmaq.text.memory import spell_memory
 from sigmaq_cli.allocation.gpus import visible_devices
 from sigmaq_cli.allocation.memory import own_memory
 from sigmaq_cli.stack.supervisor import SIGMAQ, Service
-from sigmaq_workers.executors.child.identity import DEVICES
+from sigmaq_workers.gpu_variables import narrowed_to
 
 _WORKER_MEMORY = 50  # MiB, at the least
 _FLAGS = ("--grace=0", "--lifetime=none", "--allow-commands", "--allow-module=*")
@@ -42,7 +43,7 @@ def waves(clusters: Sequence[Cluster], env: Mapping[str, str], modelled: bool) -
                 own = {}
                 if has_gpus:
                     flags.append("--gpus=all")
-                    own[DEVICES] = ",".join(islice(devices, host.gpus))
+                    own = narrowed_to(list(islice(devices, host.gpus)), os.environ)
                 argv = [*SIGMAQ, "worker", *flags]
                 title = f"the worker of {cluster.name}" + f" ({name})" * (name != cluster.name)
                 workers.append(Service(title, argv, {**env, **own}, runs_tasks=True))

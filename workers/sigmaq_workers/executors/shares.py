@@ -1,10 +1,10 @@
 """The variables that tell a task's libraries which CPUs and GPUs are its own."""
 
-import os
 from collections.abc import Mapping
 
 from sigmaq_workers.executors.attempt import Attempt
-from sigmaq_workers.executors.child.identity import DEVICES, THREADS
+from sigmaq_workers.executors.child.identity import THREADS
+from sigmaq_workers.gpu_variables import narrowed_to
 
 THREAD_COUNTS = (
     THREADS,
@@ -15,11 +15,6 @@ THREAD_COUNTS = (
     "NUMEXPR_NUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
-
-
-def cores() -> int:
-    """Those that this process may run on, which under a batch system are not all."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def environment(of_worker: Mapping[str, str], attempt: Attempt, threads: int) -> dict[str, str]:
@@ -38,7 +33,7 @@ def environment(of_worker: Mapping[str, str], attempt: Attempt, threads: int) ->
         for name in THREAD_COUNTS:
             env.setdefault(name, count)
     if attempt.devices is not None:
-        env[DEVICES] = ",".join(attempt.devices)
+        env |= narrowed_to(attempt.devices, of_worker)
     return env
 
 

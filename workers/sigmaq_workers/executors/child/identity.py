@@ -11,8 +11,7 @@ NAMES = (
     "SIGMAQ_TASK_COUNT",
     "SIGMAQ_ATTEMPT",
 )
-# What it has booked.
-THREADS, DEVICES = "OMP_NUM_THREADS", "CUDA_VISIBLE_DEVICES"
+THREADS = "OMP_NUM_THREADS"  # the number of CPUs that it has booked
 Identity = tuple[int, str, str, int, int, int, int, int]
 
 
