@@ -5,6 +5,7 @@ from typing import Any
 
 import httpx
 
+from sigmaq.client.outages import OutageError, is_temporary
 from sigmaq.errors import (
     AccessError,
     ConflictError,
@@ -22,16 +23,16 @@ _REFUSALS = {
     413: TooLargeError,
     422: InputError,
 }
-_PASSING = (429, 500, 502, 503, 504)
 _NO_ROUTE = "Not Found"
 _START = "start one with `sigmaq up`"
 _CHECK = "check the address (--url or SIGMAQ_URL)"
-
-
-class OutageError(UnreachableError):
-    """A failure that may pass by itself, such as a restart."""
-
-    sent = True  # whether the request may have reached the coordinator
+# OpenSSL's codes for the flaws that only strict checking refuses, each with the extension to add.
+_STRICT_FLAWS = {
+    85: "authorityKeyIdentifier=keyid",
+    86: "subjectKeyIdentifier=hash",
+    89: "basicConstraints=critical,CA:TRUE",
+    92: "keyUsage=critical,keyCertSign,cRLSign",
+}
 
 
 class _Document(dict[str, Any]):
@@ -55,8 +56,15 @@ def read_answer(response: httpx.Response, url: str) -> Any:
         document = _Document(body)
         document.url = url
         return document
-    detail = body.get("detail") if isinstance(body, dict) else None
-    raise _refusal(response, detail if isinstance(detail, str) else None, url)
+    raise _refusal(response, own_words(body), url)
+
+
+def own_words(body: object) -> str | None:
+    """What the coordinator says in a refusal's JSON, or None if this is a proxy's answer."""
+    if not isinstance(body, dict) or "title" in body:  # RFC 9457's documents have a `detail` too
+        return None
+    detail = body.get("detail")
+    return detail if isinstance(detail, str) else None
 
 
 def no_answer(error: httpx.RequestError, url: str) -> UnreachableError:
@@ -73,6 +81,12 @@ def no_answer(error: httpx.RequestError, url: str) -> UnreachableError:
         )
         outage.sent = False
         return outage
+    if isinstance(error, httpx.ProxyError):
+        outage = OutageError(
+            f"the proxy cannot reach {url} ({error}): {_CHECK}, HTTPS_PROXY and NO_PROXY"
+        )
+        outage.sent = False
+        return outage
     if isinstance(error, httpx.TimeoutException):
         return OutageError(f"{url} did not answer in time: see the coordinator's log, or {_CHECK}")
     return OutageError(
@@ -82,9 +96,19 @@ def no_answer(error: httpx.RequestError, url: str) -> UnreachableError:
 
 
 def untrusted(error: ssl.SSLCertVerificationError, url: str) -> UnreachableError:
+    """`url` may go on to name a proxy, as its certificate can be the one at fault."""
+    if extension := _STRICT_FLAWS.get(error.verify_code):
+        way_out = (
+            "from 3.13 on, Python requires this. Make the certificate or its authority's again "
+            f"with `-addext {extension}` for `openssl req`; the key can stay"
+        )
+    else:
+        way_out = (
+            f"{_CHECK}, or name a copy of it, or of its authority's, in SIGMAQ_TLS_CA or "
+            "SSL_CERT_FILE"
+        )
     return UnreachableError(
-        f"the certificate of {url} is not trusted ({error.verify_message}): {_CHECK}, or name a "
-        "copy of it, or of its authority's, in SIGMAQ_TLS_CA or SSL_CERT_FILE"
+        f"the certificate of {url} is not trusted ({error.verify_message}): {way_out}"
     )
 
 
@@ -96,9 +120,12 @@ def tls_hint(url: str) -> str:
 def _refusal(response: httpx.Response, detail: str | None, url: str) -> SigmaqError:
     status = response.status_code
     said = f"{status} {response.reason_phrase}".strip()
-    if status in _PASSING:
+    if is_temporary(status):
         return OutageError(
-            f"the coordinator at {url} cannot serve this now ({detail or said}): see its log"
+            f"the coordinator at {url} cannot serve this now ({detail}): see its log"
+            if detail
+            else f"{url} answered {said}, so the coordinator is away or has failed, or something "
+            f"else is at that address: see its log, or {_CHECK}"
         )
     if status == 401 and detail:
         given = "Authorization" in response.request.headers

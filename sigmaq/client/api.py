@@ -1,7 +1,7 @@
 """The HTTP API as plain JSON, with safe retries, and its failures as sigmaq's errors."""
 
 import json
-import random
+import math
 import time
 from collections.abc import Iterator
 from copy import copy
@@ -11,9 +11,11 @@ from urllib.parse import quote
 
 import httpx
 
-from sigmaq.client.answers import OutageError, no_answer, read_answer
-from sigmaq.client.transport import open_http
-from sigmaq.errors import InputError
+from sigmaq.client import outages
+from sigmaq.client.answers import no_answer, read_answer
+from sigmaq.client.outages import Backoff, OutageError, is_outage
+from sigmaq.client.transport import Connections
+from sigmaq.errors import InputError, UnreachableError
 from sigmaq.limits import MAX_NAME_LENGTH
 
 Document = dict[str, Any]
@@ -21,7 +23,11 @@ Document = dict[str, Any]
 PAGE = 1000  # the most rows in one answer
 
 _CONNECT_SECONDS = 10.0
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
+# Silence may mean that a NAT has forgotten the connection, so a request that can be repeated is
+# sent again after this long, and then after twice as long each time.
+_RESEND_SECONDS = 20.0
+_BYTES_A_SECOND = 2**20  # a large body is given more time, at this rate
+_CUT_OFF_SECONDS = 5.0  # a try that fails later than this was cut off, and not turned away
 
 
 class Api:
@@ -33,13 +39,25 @@ class Api:
         self.url = url
         self.timeout = timeout
         self.retry_for = retry_for
-        self._http = open_http(url, token)
+        self._hold: float | None = None
+        self._connections = Connections(url, token)
 
-    def limited(self, timeout: float, retry_for: float) -> Self:
-        """The same connections, with other limits."""
+    @property
+    def _http(self) -> httpx.Client:
+        return self._connections.http
+
+    def limited(self, timeout: float, retry_for: float, *, hold: float | None = None) -> Self:
+        """The same connections, with other limits.
+
+        With `hold`, a route that can wait for news is asked to wait for up to that many seconds.
+        """
         twin = copy(self)
-        twin.timeout, twin.retry_for = timeout, retry_for
+        twin.timeout, twin.retry_for, twin._hold = timeout, retry_for, hold
         return twin
+
+    def persistent(self) -> Self:
+        """The same connections, for requests that must outlast a restart of the coordinator."""
+        return self.limited(self.timeout, max(self.retry_for, outages.OUTAGE_SECONDS))
 
     def get(self, path: str, **params: Any) -> Any:
         given = {name: value for name, value in params.items() if value is not None}
@@ -62,19 +80,16 @@ class Api:
         *,
         key: str | None = None,
         repeatable: bool = True,
-        headers: dict[str, str] | None = None,
+        slow: bool = False,
     ) -> Any:
         """Every try carries the same Idempotency-Key, so that none can store the work twice.
 
-        A request that is not `repeatable` is only tried again if it never left this machine.
+        A request that is not `repeatable` is only tried again if it never left this machine. A
+        `slow` one may take minutes that a repeat would spend again, so silence does not resend it.
         """
-        headers = {
-            "Idempotency-Key": new_key(key),
-            "Content-Type": "application/json",
-            **(headers or {}),
-        }
+        headers = {"Idempotency-Key": new_key(key), "Content-Type": "application/json"}
         content = None if body is None else json.dumps(body, separators=(",", ":")).encode()
-        return self._request("POST", path, repeatable, content=content, headers=headers)
+        return self._request("POST", path, repeatable, slow, content=content, headers=headers)
 
     def patch(self, path: str, body: Document) -> Any:
         return self._request("PATCH", path, repeatable=False, json=body)
@@ -83,32 +98,53 @@ class Api:
         self._request("DELETE", path, repeatable=False)
 
     def close(self) -> None:
-        self._http.close()
+        self._connections.close()
 
-    def _request(self, method: str, path: str, repeatable: bool, **options: Any) -> Any:
-        pause, deadline, sent = _FIRST_PAUSE, None, False
+    def _request(
+        self, method: str, path: str, repeatable: bool, slow: bool = False, **options: Any
+    ) -> Any:
+        if self._hold is not None:
+            options["headers"] = options.get("headers", {}) | {"Prefer": f"wait={self._hold:.3f}"}
+        resends = repeatable and not slow and self._hold is None
+        size = len(options.get("content") or b"")
+        patience = _RESEND_SECONDS + size / _BYTES_A_SECOND if resends else math.inf
+        answer_by, backoff, sent = time.monotonic() + self.timeout, None, False
         while True:
+            began = time.monotonic()
+            left = self.timeout if backoff else max(answer_by - began, 0.001)
             try:
-                return self._send(method, path, options)
+                return self._send(method, path, min(patience, left), options)
             except OutageError as outage:
-                deadline = deadline or time.monotonic() + self.retry_for
-                left = deadline - time.monotonic()
                 sent = outage.sent = sent or outage.sent
-                if left <= 0 or (sent and not repeatable):
+                now = time.monotonic()
+                if resends and sent and began + _CUT_OFF_SECONDS < now < answer_by:
+                    patience, backoff = 2 * patience, None  # the coordinator may be at work on it
+                    continue
+                backoff = backoff or Backoff(self.retry_for)
+                if backoff.expired or (sent and not repeatable):
                     raise
-            # The jitter keeps many clients from coming back at the same moment.
-            time.sleep(min(left, pause * random.uniform(0.5, 1.0)))
-            pause = min(2 * pause, _LONGEST_PAUSE)
+            time.sleep(backoff.next_pause())
 
-    def _send(self, method: str, path: str, options: dict[str, Any]) -> Any:
-        timeout = httpx.Timeout(self.timeout, connect=min(self.timeout, _CONNECT_SECONDS))
+    def _send(self, method: str, path: str, seconds: float, options: dict[str, Any]) -> Any:
         try:
-            response = self._http.request(method, path, timeout=timeout, **options)
+            answer = read_answer(self._exchange(method, path, seconds, options), self.url)
+        except UnreachableError as error:
+            if isinstance(error, OutageError) or not is_outage(error, self._connections.answered):
+                raise
+            raise OutageError(*error.args) from error
+        self._connections.answered = True
+        return answer
+
+    def _exchange(
+        self, method: str, path: str, seconds: float, options: dict[str, Any]
+    ) -> httpx.Response:
+        timeout = httpx.Timeout(seconds, connect=min(seconds, _CONNECT_SECONDS))
+        try:
+            return self._http.request(method, path, timeout=timeout, **options)
         except httpx.RequestError as error:
             raise no_answer(error, self.url) from error
         except (UnicodeError, httpx.InvalidURL) as error:
             raise InputError(f"a name cannot be sent to {self.url}: {error}") from None
-        return read_answer(response, self.url)
 
 
 def new_key(given: str | None) -> str:

@@ -4,8 +4,8 @@ import time
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
-from sigmaq.client.answers import OutageError
 from sigmaq.client.api import PAGE, Api, Document, new_key
+from sigmaq.client.outages import OutageError
 from sigmaq.errors import NotFoundError, UnreachableError
 
 UNFINISHED = ("queued", "running")

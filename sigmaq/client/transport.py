@@ -3,10 +3,11 @@
 import logging
 import os
 import re
+import socket
 import ssl
 from contextlib import suppress
 from functools import cache
-from ipaddress import ip_address
+from ipaddress import ip_address, ip_network
 from urllib.request import getproxies, proxy_bypass
 
 import httpx
@@ -16,13 +17,44 @@ from sigmaq.errors import InputError
 log = logging.getLogger("sigmaq")
 
 
-def open_http(url: str, token: str) -> httpx.Client:
+# Probes keep a NAT from forgetting a quiet connection, and show within 30 s that it has.
+_KEEPALIVE = {"TCP_KEEPIDLE": 15, "TCP_KEEPALIVE": 15, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 3}
+_SOCKET_OPTIONS = [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)] + [
+    (socket.IPPROTO_TCP, getattr(socket, name), value)
+    for name, value in _KEEPALIVE.items()
+    if hasattr(socket, name)
+]
+
+
+class Connections:
+    """A pool for each process. A forked child must not share its parent's sockets or locks."""
+
+    def __init__(self, url: str, token: str) -> None:
+        self.answered = False  # whether a coordinator has ever answered at this address
+        self._url = url
+        self._token = token
+        self._pools = {os.getpid(): _open_http(url, token)}
+
+    @property
+    def http(self) -> httpx.Client:
+        pid = os.getpid()
+        return self._pools.get(pid) or self._pools.setdefault(
+            pid, _open_http(self._url, self._token)
+        )
+
+    def close(self) -> None:
+        self.http.close()
+
+
+def _open_http(url: str, token: str) -> httpx.Client:
     headers = {"Authorization": f"Bearer {token}"} if token else {}
     if re.fullmatch("[1-9][0-9]{0,17}", job := os.environ.get("SIGMAQ_JOB_ID", "")):
         headers["Sigmaq-From-Job"] = job
     try:
         address = httpx.URL(url)
-        transport = httpx.HTTPTransport(trust(address), proxy=proxy_for(address))
+        named = proxy_for(address)
+        proxy = httpx.Proxy(named, ssl_context=proxy_trust(named)) if named else None
+        transport = httpx.HTTPTransport(trust(address), proxy=proxy, socket_options=_SOCKET_OPTIONS)
     except InputError:
         raise
     except (httpx.InvalidURL, ValueError, ImportError):
@@ -56,11 +88,31 @@ def proxy_for(url: httpx.URL) -> str | None:
 
 
 def named_proxy(url: httpx.URL) -> str | None:
-    if proxy_bypass(url.netloc.decode()):
-        return None
     proxies = getproxies()
+    if proxy_bypass(url.netloc.decode()) or _is_exempt(url.host, proxies.get("no", "")):
+        return None
     proxy = proxies.get(url.scheme) or proxies.get("all")
     return f"http://{proxy}" if proxy and "://" not in proxy else proxy
+
+
+def _is_exempt(host: str, no_proxy: str) -> bool:
+    """The forms of NO_PROXY that the standard library lacks: `10.0.0.0/8`, `::1` and `*.name`.
+
+    As in curl, a network covers only a host that is written as an address: no name is looked up.
+    """
+    for entry in no_proxy.lower().replace(",", " ").split():
+        if entry.startswith("*") and host.endswith(entry[1:]):
+            return True
+        with suppress(ValueError):
+            if ip_address(host) in ip_network(re.sub(r"[][]", "", entry), strict=False):
+                return True
+    return False
+
+
+def proxy_trust(proxy: str) -> ssl.SSLContext | None:
+    """An https:// proxy's certificate is checked as a coordinator's is."""
+    address = httpx.URL(proxy)
+    return trust(address) if address.scheme == "https" else None
 
 
 def is_this_machine(host: str) -> bool:

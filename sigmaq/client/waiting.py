@@ -1,24 +1,19 @@
-"""Waiting for jobs: one small request a poll, fewer polls as time passes, and through outages."""
+"""Waiting for jobs, with one small request that the coordinator holds until it has news."""
 
 import math
 import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from sigmaq.client.answers import OutageError
 from sigmaq.client.api import Api, Document
 from sigmaq.client.jobs import as_ranges, fetch
+from sigmaq.client.long_polling import LongPoll
 from sigmaq.errors import InputError, WaitTimeoutError
 from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import counted
 
-OUTAGE_SECONDS = 300.0  # enough for a restart or an upgrade; a script must not hang for ever
-
-OUTAGE_PAUSE_SECONDS = 0.25  # between futures' tries during one
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0
-_PAUSE_PER_SECOND_WAITED = 0.1  # so that the end is noticed at most a tenth late
-_PAUSE_PER_SECOND_ASKING = 4.0  # so that a costly poll leaves the coordinator mostly alone
-_LEAST_PATIENCE, _MOST_PATIENCE = 2.0, 30.0  # for one answer
+_LEAST_PATIENCE_SECONDS = 2.0  # for one answer, however near the timeout is
+_OLD_COORDINATOR_PAUSE_SECONDS = 0.5  # between requests, if it cannot hold them
 _COUNTS = ("jobs", "jobs_ended", "tasks", "tasks_ended")
 
 
@@ -30,69 +25,79 @@ class Progress(NamedTuple):
     obstacles: list[str]  # what keeps tasks from starting, each with the way out
 
 
+Look = Callable[[Api, Progress], float]
+
+
 def wait(
     api: Api,
     ids: list[int],
     timeout: float | None,
     report: Callable[[Progress], None],
-    look: Callable[[Api, Progress], None] | None = None,
+    look: Look = lambda *_: math.inf,
 ) -> list[Document]:
     """The jobs, once all have ended.
 
-    `report` hears of every poll. `look` follows each that was answered, and may ask for more.
+    `report` hears of every request. `look` follows each that was answered, and may ask for more.
+    It returns the seconds after which it wants another turn even if there is no news.
     """
     if timeout is not None and not timeout >= 0:
         raise InputError(f"the timeout is {timeout}, but must be 0 or more seconds")
-    began = heard = time.monotonic()
+    began = time.monotonic()
     deadline = began + (math.inf if timeout is None else timeout)
-    tally, progress = _Tally(ids), Progress(len(ids), 0, 0, 0, [])
+    waiter, long_poll = _Waiter(ids, look), LongPoll(api)
     while True:
-        asked = time.monotonic()
-        brisk = api.limited(min(max(deadline - asked, _LEAST_PATIENCE), _MOST_PATIENCE), 0.0)
-        try:
-            progress = tally.poll(brisk)
-            if look:
-                look(brisk, progress)
-            if progress.jobs_ended == progress.jobs:
-                return fetch(api, ids)
-            heard = time.monotonic()
-        except OutageError:
-            if time.monotonic() - heard > OUTAGE_SECONDS:
-                raise
-            progress = progress._replace(obstacles=[silence(api)])
+        left = max(deadline - time.monotonic(), 0.0)
+        limit = left + _LEAST_PATIENCE_SECONDS
+        ended = long_poll.ask(waiter.poll, min(left, waiter.longest_hold), limit)
+        if ended is not None:
+            return ended
+        progress = waiter.progress
+        if long_poll.obstacles:
+            progress = progress._replace(obstacles=long_poll.obstacles)
         report(progress)
         now = time.monotonic()
         if now >= deadline:
             raise WaitTimeoutError(_timed_out(progress, now - began))
-        time.sleep(min(_pause(now - began, heard - asked), deadline - now))
+        time.sleep(min(max(long_poll.pause, waiter.pause), deadline - now))
 
 
-def silence(api: Api) -> str:
-    return f"the coordinator at {api.url} does not answer; trying again"
-
-
-class _Tally:
-    def __init__(self, ids: list[int]) -> None:
+class _Waiter:
+    def __init__(self, ids: list[int], look: Look) -> None:
+        self.progress = Progress(len(ids), 0, 0, 0, [])
+        self.longest_hold = 0.0
+        self.pause = 0.0
         self._ids = ids
+        self._look = look
         self._ranges = as_ranges(ids)
-        self._parts: dict[str, Document] = {}
+        self._parts: dict[str, Document] = {}  # the latest answer for each of the ranges
 
-    def poll(self, api: Api) -> Progress:
-        for ranges in self._ranges:
-            part = self._parts.get(ranges)
-            if not part or part["jobs_ended"] < part["jobs"]:
-                self._parts[ranges] = api.get("/v1/progress", ids=ranges)
+    def poll(self, holding: Api) -> list[Document] | None:
+        """The jobs, if all have ended.
+
+        Scattered ids take several requests. Only the first unfinished part's is held, which loses
+        no time, since the wait cannot end before that part has.
+        """
+        prompt = holding.limited(holding.timeout, 0.0, hold=0.0)
+        for place, ranges in enumerate(filter(self._is_unfinished, self._ranges)):
+            seen = self._parts.get(ranges, {}).get("seen")
+            part = (prompt if place else holding).get("/v1/progress", ids=ranges, seen=seen)
+            self._parts[ranges] = part
+            self.pause = 0.0 if "seen" in part else _OLD_COORDINATOR_PAUSE_SECONDS
         parts = self._parts.values()
         totals = {name: sum(part[name] for part in parts) for name in _COUNTS}
         if totals["jobs"] < len(set(self._ids)):
-            fetch(api, self._ids)  # names the job that is missing
+            fetch(prompt, self._ids)  # names the job that is missing
         obstacles = dict.fromkeys(obstacle for part in parts for obstacle in part["obstacles"])
-        return Progress(**totals, obstacles=list(obstacles))
+        self.progress = Progress(**totals, obstacles=list(obstacles))
+        self.longest_hold = self._look(prompt, self.progress)
+        if totals["jobs_ended"] < totals["jobs"]:
+            return None
+        # Each page is repeated by itself, or a lossy link would keep sending us back to the first.
+        return fetch(holding.limited(holding.timeout, _LEAST_PATIENCE_SECONDS), self._ids)
 
-
-def _pause(waited: float, asking: float) -> float:
-    usual = min(max(waited * _PAUSE_PER_SECOND_WAITED, _SHORTEST_PAUSE), _LONGEST_PAUSE)
-    return max(usual, min(asking * _PAUSE_PER_SECOND_ASKING, 10 * _LONGEST_PAUSE))
+    def _is_unfinished(self, ranges: str) -> bool:
+        part = self._parts.get(ranges)
+        return not part or part["jobs_ended"] < part["jobs"]
 
 
 def _timed_out(progress: Progress, waited: float) -> str:

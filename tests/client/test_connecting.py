@@ -9,7 +9,7 @@ import pytest
 import trustme
 
 from sigmaq import Client, InputError, UnreachableError
-from sigmaq.client import stacks, waiting
+from sigmaq.client import outages, stacks
 from sigmaq.client.api import Api
 from sigmaq.client.discovery import find_coordinator
 from sigmaq.client.stacks import Local, advertised
@@ -120,6 +120,6 @@ def test_waiting_keeps_its_timeout_when_no_answer_comes():
 
 
 def test_waiting_gives_up_on_a_long_outage(closed_url, monkeypatch):
-    monkeypatch.setattr(waiting, "OUTAGE_SECONDS", 0.1)
+    monkeypatch.setattr(outages, "OUTAGE_SECONDS", 0.1)
     with pytest.raises(UnreachableError):
         Client(closed_url, "token").wait(1)

@@ -41,7 +41,7 @@ def test_futures_outlast_a_restart_and_work_through_a_standby(deployment, connec
 
 
 def test_no_future_waits_for_ever(deployment, connect, caplog, monkeypatch):
-    monkeypatch.setattr("sigmaq.client.futures.following._WAIT_SECONDS", 1)
+    monkeypatch.setattr("sigmaq.client.long_polling._LONGEST_HOLD_SECONDS", 1)
     deployment.start()
     deployment.submit(job(idle=[1.0]), clusters=[{"name": "idle", "machines": 1}])
     token = deployment.post("/v1/tokens", {"name": "ci", "role": "submit"})["token"]

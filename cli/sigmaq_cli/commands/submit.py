@@ -179,7 +179,7 @@ def submit(
     api = connect(url, slow=True)
     parents.add(api, body["jobs"], after=after, after_any=after_any)
     if dry_run:
-        submitting.print_preview(api.post("/v1/previews", body), as_json)
+        submitting.print_preview(api.post("/v1/previews", body, slow=True), as_json)
     else:
         submitting.send(api, body, idempotency_key, wait, timeout, as_json)
 

@@ -33,13 +33,15 @@ def send(
         if as_json:  # the caller still needs the ids
             print_json(accepted | {"done": False})
         raise
-    _report(api, api.get(f"/v1/batches/{accepted['id']}"), ended, as_json)
+    _report(api, api.persistent().get(f"/v1/batches/{accepted['id']}"), ended, as_json)
 
 
 def warn_of_obstacles(api: Api, ids: list[int]) -> None:
     with suppress(UnreachableError):  # the work is stored, so the command has succeeded
         for ranges in calls.as_ranges(ids)[:1]:
-            for obstacle in api.limited(2.0, 0.0).get("/v1/progress", ids=ranges)["obstacles"]:
+            for obstacle in api.limited(2.0, 0.0, hold=0.0).get("/v1/progress", ids=ranges)[
+                "obstacles"
+            ]:
                 note(f"warning: {obstacle}")
 
 

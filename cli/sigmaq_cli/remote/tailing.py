@@ -1,5 +1,6 @@
 """Printing tasks' output, each line once however often it is fetched."""
 
+import math
 import re
 import sys
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from sigmaq_workers.executors.output import HEAD_BYTES
 
 _GAP = re.compile(rb"\n\[output truncated: ([0-9,]+) bytes left out\]\n")
 _GAP_SLACK = 4  # a character that the cut splits changes the length of what is kept
+_REFRESH_SECONDS = 0.5  # the coordinator has no news of output, so running jobs are polled
 
 _Key = tuple[str, int, int, int]  # cluster, subjob, task, attempt
 
@@ -29,19 +31,23 @@ def print_output(
     }
     left = set(ids)
 
-    def print_new(brisk: Api, _: object) -> None:
+    def print_new(brisk: Api, _: object) -> float:
+        started = False
         # The state is read first: if a job had ended by then, what follows is all its output.
         for job in fetch(brisk, sorted(left)):
             if job["started_at"]:
                 tails[job["id"]].print_new(brisk, final=False)
             if job["finished_at"] and not tails[job["id"]].running:
                 left.remove(job["id"])
+            elif job["started_at"]:
+                started = True
+        return _REFRESH_SECONDS if started else math.inf
 
     if follow:
         jobs = waiting.wait(api, ids, None, obstacle_notes(), print_new)
     for job in jobs:
         if job["id"] in left and job["started_at"]:
-            tails[job["id"]].print_new(api, final=True)
+            tails[job["id"]].print_new(api.persistent() if follow else api, final=True)
     if not any(tail.printed for tail in tails.values()):
         going = any(job["state"] in UNFINISHED for job in jobs)
         note("no output yet: --follow waits for it" if going else "no output")

@@ -1,5 +1,7 @@
 """Waiting in view of a person: progress, the reason for a delay, and the outcome."""
 
+import math
+import sys
 import time
 from collections.abc import Callable
 
@@ -17,6 +19,7 @@ from sigmaq_cli.remote.display import elapsed, from_now, selector_for
 from sigmaq_cli.remote.labels import Labels
 
 _EXPLAIN_EVERY_SECONDS = 2.0  # an explanation reads whole orders, so it costs more than a poll
+_EXPLAIN_PER_SECOND_WAITED = 0.1  # it is renewed less often as the wait goes on
 _LISTED_FAILURES = 10
 _QUOTED_LINES = 5
 
@@ -69,13 +72,14 @@ def exit_if_failed(jobs: list[Document], api: Api | None = None) -> None:
         note(f"and {len(failed) - _LISTED_FAILURES:,} more: see `sigmaq jobs --state failed`")
     readable = (job for job in failed if job["state"] == "failed" and not job.get("restricted"))
     if api and (first := next(readable, None)):
-        _quote_failure(api, first["id"])
+        _quote_failure(api.persistent(), first["id"])
     if failed:
         raise typer.Exit(exits.JOB_FAILED)
 
 
 def _quote_failure(api: Api, job: int) -> None:
-    page = api.get(f"/v1/jobs/{job}/attempts", state="failed", output=True, limit=1)
+    wanted = {"state": ["failed", "lost"], "final": True}
+    page = api.get(f"/v1/jobs/{job}/attempts", output=True, limit=1, **wanted)
     for attempt in page["attempts"]:
         label = Labels(api, job)(attempt)
         for line in attempt["stderr"].splitlines()[-_QUOTED_LINES:]:
@@ -89,14 +93,25 @@ class _Remark:
     def __init__(self, ids: list[int]) -> None:
         self.text = ""
         self._ids = ids
-        self._due = time.monotonic() + _EXPLAIN_EVERY_SECONDS / 4
+        self._began = time.monotonic()
+        self._due = self._began + _EXPLAIN_EVERY_SECONDS / 4
+        self._explained: Progress | None = None
 
-    def renew(self, api: Api, now: Progress) -> None:
+    def renew(self, api: Api, now: Progress) -> float:
+        """Returns the seconds until the words should be renewed, if nothing happens sooner."""
         if len(self._ids) != 1:
             self.text = f"{now.jobs_ended:,}/{now.jobs:,} jobs"
-        elif time.monotonic() >= self._due and not (now.jobs_ended or now.obstacles):
+            return math.inf
+        # Only a terminal shows the words again while no task ends.
+        is_shown = sys.stderr.isatty() or now != self._explained
+        if now.jobs_ended or now.obstacles or not is_shown:
+            return math.inf
+        if time.monotonic() >= self._due:
             answer = api.get(f"/v1/jobs/{self._ids[0]}/explain")
             finish = from_now(answer["predicted_finish_at"])
             forecast = f"ends {finish}; " if finish.startswith("in ") else ""
             self.text = forecast + answer["summary"]
-            self._due = time.monotonic() + _EXPLAIN_EVERY_SECONDS
+            self._explained = now
+            rest = (time.monotonic() - self._began) * _EXPLAIN_PER_SECOND_WAITED
+            self._due = time.monotonic() + max(rest, _EXPLAIN_EVERY_SECONDS)
+        return max(self._due - time.monotonic(), 0.0)

@@ -1,22 +1,23 @@
 """One request at a time follows all of a client's jobs, and through outages."""
 
 import logging
+import math
 import threading
 import time
 from itertools import islice
 
-from sigmaq.client.answers import OutageError
 from sigmaq.client.api import Api, Document, new_key
 from sigmaq.client.futures.background import Background
 from sigmaq.client.futures.future import Ticket
 from sigmaq.client.jobs import runs
-from sigmaq.client.waiting import OUTAGE_PAUSE_SECONDS, OUTAGE_SECONDS, silence
+from sigmaq.client.long_polling import LongPoll
 from sigmaq.errors import NotFoundError, SigmaqError
 from sigmaq.limits import MAX_FOLLOWED_RANGES
 
 log = logging.getLogger("sigmaq.client")
 
-_WAIT_SECONDS = 20  # under the patience of common proxies
+_TURN_SECONDS = 1.0  # for each share of the jobs, when they are too many for one request
+_SUBMISSION_SECONDS = 0.25
 
 
 class Following:
@@ -25,7 +26,8 @@ class Following:
     def __init__(self, api: Api) -> None:
         self.background = Background("following")
         self.next_key = new_key(None)
-        self._api = api.limited(api.timeout + _WAIT_SECONDS, retry_for=0.0)
+        self._api = api
+        self._long_poll = LongPoll(api)
         self._changed = threading.Condition()
         self._tickets: dict[int, Ticket] = {}
         self._busy = False
@@ -50,18 +52,12 @@ class Following:
         self._fail_all(SigmaqError("the client was closed before this future's job had ended"))
 
     def _run(self) -> None:
-        heard = time.monotonic()
         while self._has_work():
             try:
                 self._poll()
-                heard = time.monotonic()
-            except OutageError as outage:
-                if time.monotonic() - heard > OUTAGE_SECONDS:
-                    self._fail_all(outage)
-                self._tell([silence(self._api)])
-                time.sleep(OUTAGE_PAUSE_SECONDS)
-            except Exception as error:  # such as a revoked token
+            except Exception as error:  # such as a revoked token, or an outage that goes on
                 self._fail_all(error)
+                self._long_poll = LongPoll(self._api)
 
     def _has_work(self) -> bool:
         with self._changed:
@@ -76,11 +72,11 @@ class Following:
             tickets = self._tickets.copy()
             key = self.next_key
         ranges = runs(tickets)
-        wait = _WAIT_SECONDS
+        hold = math.inf
         if len(ranges) > MAX_FOLLOWED_RANGES:  # they take turns
             self._turn = (self._turn + MAX_FOLLOWED_RANGES) % len(ranges)
             ranges = (ranges[self._turn :] + ranges)[:MAX_FOLLOWED_RANGES]
-            wait = 1
+            hold = _TURN_SECONDS
         taken = ((id, each.taken) for id, each in tickets.items() if each.taken is not None)
         body = {
             "ids": ranges,
@@ -88,11 +84,15 @@ class Following:
             "seen": self._seen,
             "next_key": key,
         }
-        answer = self._api.post("/v1/outcomes", body, headers={"Prefer": f"wait={wait}"})
+        answer = self._long_poll.ask(lambda api: api.post("/v1/outcomes", body), hold)
+        if answer is None:
+            self._tell(self._long_poll.obstacles)
+            time.sleep(self._long_poll.pause)
+            return
         self._deliver(answer, tickets)
         if answer["submitted"]:  # its own answer is on the way
             with self._changed:
-                self._changed.wait_for(lambda: self.next_key != key, OUTAGE_PAUSE_SECONDS)
+                self._changed.wait_for(lambda: self.next_key != key, _SUBMISSION_SECONDS)
 
     def _deliver(self, answer: Document, tickets: dict[int, Ticket]) -> None:
         self._seen = answer["seen"]

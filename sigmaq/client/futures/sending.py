@@ -6,13 +6,13 @@ from collections import deque
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from sigmaq.client.answers import OutageError
+from sigmaq.client import outages
 from sigmaq.client.api import Api, Document
 from sigmaq.client.futures.background import Background
 from sigmaq.client.futures.following import Following
 from sigmaq.client.futures.future import Ticket
+from sigmaq.client.outages import Backoff, OutageError
 from sigmaq.client.parcels import Parcel, encoded
-from sigmaq.client.waiting import OUTAGE_PAUSE_SECONDS, OUTAGE_SECONDS
 from sigmaq.errors import AccessError, ConflictError, InputError, TooLargeError
 from sigmaq.limits import MAX_BODY_BYTES
 
@@ -41,7 +41,7 @@ class Sending:
         self._busy = False
         self._closed = False
         self._stored: set[str] = set()  # the digests of parcels that the coordinator should have
-        self._heard = 0.0
+        self._backoff: Backoff | None = None  # one outage's, whichever requests it lasts for
 
     def add(self, outgoing: Outgoing) -> None:
         if outgoing.size > MAX_BODY_BYTES:
@@ -64,7 +64,7 @@ class Sending:
         self.background.flush()
 
     def _run(self) -> None:
-        self._heard = time.monotonic()
+        self._backoff = None
         while group := self._next_group():
             self._send(group)
 
@@ -128,11 +128,12 @@ class Sending:
                     "/v1/batches", body, key=self._following.next_key
                 )
             except OutageError:
-                if self._closed or time.monotonic() - self._heard > OUTAGE_SECONDS:
+                self._backoff = self._backoff or Backoff(outages.OUTAGE_SECONDS)
+                if self._closed or self._backoff.expired:
                     raise
-                time.sleep(OUTAGE_PAUSE_SECONDS)
+                time.sleep(self._backoff.next_pause())
             else:
-                self._heard = time.monotonic()
+                self._backoff = None
                 return accepted
 
 

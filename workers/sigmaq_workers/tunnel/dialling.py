@@ -12,15 +12,22 @@ from websockets.http11 import Response
 from websockets.proxy import parse_proxy
 from websockets.sync.client import ClientConnection, reconnect
 
-from sigmaq.client.answers import tls_hint, untrusted
+from sigmaq.client.answers import own_words, tls_hint, untrusted
 from sigmaq.client.api import Api
-from sigmaq.client.transport import is_this_machine, named_proxy, proxy_for, trust, warn_if_exposed
+from sigmaq.client.outages import is_temporary
+from sigmaq.client.transport import (
+    is_this_machine,
+    named_proxy,
+    proxy_for,
+    proxy_trust,
+    trust,
+    warn_if_exposed,
+)
 from sigmaq.errors import AccessError, InputError, SigmaqError, UnreachableError
 from sigmaq_workers.protocol import wire
 from sigmaq_workers.protocol.messages import PROTOCOL, LinkError
 
 _CHECK = "check --url"
-_PASSING = (408, 429, *range(500, 600))
 _LOOK_SECONDS = 5.0
 
 # At the debug level the library would log the token, and every task's output.
@@ -42,6 +49,7 @@ class Dialler:
             raise InputError(f"cannot connect to {url} ({error}): {_CHECK}") from None
         self._trust = trust(address) if address.scheme == "https" else None
         self._proxy = _proxy_for(address)
+        self._proxy_trust = proxy_trust(self._proxy) if self._proxy else None
         query = urlencode({"cluster": cluster, "protocol": PROTOCOL})
         self._uri = f"ws{str(address).removeprefix('http')}{wire.PATH}?{query}"
         warn_if_exposed(address)
@@ -54,6 +62,7 @@ class Dialler:
                 self._uri,
                 ssl=self._trust,
                 proxy=self._proxy,
+                proxy_ssl=self._proxy_trust,
                 additional_headers={"Authorization": f"Bearer {self._token}"},
                 compression=None,
                 open_timeout=timeout,
@@ -65,13 +74,14 @@ class Dialler:
         except InvalidStatus as error:
             raise self._refusal(error.response) from None
         except ssl.SSLCertVerificationError as error:
-            raise untrusted(error, self.url) from None
+            whose = f"{self.url}, or of its proxy," if self._proxy_trust else self.url
+            raise untrusted(error, whose) from None
         except (OSError, EOFError, WebSocketException) as error:
             raise LinkError(self._silence(error)) from error
         return connection.__enter__()
 
     def _silence(self, error: Exception) -> str:
-        if isinstance(error, ssl.SSLError):
+        if isinstance(error, ssl.SSLError) and not self._proxy_trust:
             return f"TLS with {self.url} failed ({error.reason}): if it serves none, use http://"
         if isinstance(error, WebSocketException) and not isinstance(error, ProxyError):
             return f"{self.url} gave no HTTP answer: {_CHECK}{tls_hint(self.url)}"
@@ -86,7 +96,7 @@ class Dialler:
     def _refusal(self, response: Response) -> Exception:
         status, detail = response.status_code, _detail(response)
         said = f"{status} {response.reason_phrase}".strip()
-        if status in _PASSING:
+        if is_temporary(status):
             return LinkError(f"{self.url} cannot serve this worker now ({detail or said})")
         if detail and status in (401, 403):
             return AccessError(f"{self.url} refused this worker: {detail}")
@@ -123,16 +133,14 @@ def _proxy_for(address: httpx.URL) -> str | None:
         return None
     if proxy and not (found and found.scheme.startswith("http")):
         raise InputError(
-            "a worker's proxy must look like http://[USER:PASSWORD@]HOST:PORT: check HTTPS_PROXY, "
-            "HTTP_PROXY and ALL_PROXY"
+            "a worker's proxy must look like http://[USER:PASSWORD@]HOST:PORT, or the same with "
+            "https://: check HTTPS_PROXY, HTTP_PROXY and ALL_PROXY"
         )
     return proxy
 
 
 def _detail(response: Response) -> str | None:
-    """The coordinator's own words, as opposed to a proxy's page."""
     try:
-        detail = orjson.loads(response.body)["detail"]
-    except (ValueError, TypeError, KeyError):
+        return own_words(orjson.loads(response.body))
+    except (ValueError, TypeError):
         return None
-    return detail if isinstance(detail, str) else None

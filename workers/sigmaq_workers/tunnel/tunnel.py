@@ -8,6 +8,7 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
+from sigmaq.client.outages import is_outage
 from sigmaq.errors import AccessError, SigmaqError, UnreachableError
 from sigmaq_workers.protocol import wire
 from sigmaq_workers.protocol.messages import LinkError, StaleError, encode
@@ -104,8 +105,7 @@ class Tunnel:
         except AccessError as error:
             self.refusal = error
         except (LinkError, UnreachableError) as error:
-            # What has worked once may be mended, and the worker may hold outcomes.
-            if isinstance(error, UnreachableError) and not self._has_connected:
+            if isinstance(error, UnreachableError) and not is_outage(error, self._has_connected):
                 self.refusal = error
             elif time.monotonic() - began >= patience:
                 self._dial_seconds = min(_PATIENCE_GROWTH * patience, _LONGEST_DIAL_SECONDS)

@@ -1,0 +1,79 @@
+"""Requests that the coordinator holds until it has news, made to last through proxies and NATs."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from sigmaq.client import outages
+from sigmaq.client.api import Api
+from sigmaq.client.outages import Backoff, OutageError
+
+_T = TypeVar("_T")
+
+_LONGEST_HOLD_SECONDS, _SHORTEST_HOLD_SECONDS = 20.0, 0.5
+_ANSWER_SECONDS = 10.0  # beyond the hold, after which the connection is taken to be lost
+_SHARE_OF_CUTOFF = 0.7  # of the time after which a proxy ended a request
+_HOLD_GROWTH = 1.05  # with each full hold, as the cut may have had a cause that has passed
+
+
+class LongPoll:
+    """Paces one client's series of requests for news.
+
+    A held request may fail while the coordinator is well, because a proxy limits a request's time
+    or a NAT has forgotten the connection. So the request after a failure asks for an answer at
+    once, and only if that fails too is there an outage.
+    """
+
+    def __init__(self, api: Api) -> None:
+        self._api = api
+        self._hold = _LONGEST_HOLD_SECONDS
+        self._backoff: Backoff | None = None  # set from a failure until the next answer
+        self._unanswered = 0
+        self._cutoff = math.inf
+        self._refusals: Backoff | None = None  # set while held requests fail at once
+        self.obstacles: list[str] = []  # says so during an outage
+        self.pause = 0.0  # to leave before the next request
+
+    def ask(self, request: Callable[[Api], _T], hold: float, limit: float = math.inf) -> _T | None:
+        """What `request` returns, or None if it must be tried again after `pause`.
+
+        The coordinator may hold it for up to `hold` seconds, and silence ends it within `limit`.
+        Raises OutageError once an outage has lasted too long.
+        """
+        hold = 0.0 if self._backoff else min(hold, self._hold)
+        # A busy coordinator gets longer each time, or a slow answer could never arrive.
+        patience = min(_ANSWER_SECONDS * 2 ** min(self._unanswered, 2), self._api.timeout)
+        began = time.monotonic()
+        try:
+            answer = request(self._api.limited(min(hold + patience, limit), 0.0, hold=hold))
+        except OutageError as outage:
+            self._note_failure(outage, hold, time.monotonic() - began)
+            return None
+        self._note_answer(hold, time.monotonic() - began)
+        return answer
+
+    def _note_failure(self, outage: OutageError, hold: float, lasted: float) -> None:
+        self._backoff = self._backoff or Backoff(outages.OUTAGE_SECONDS)
+        if self._backoff.expired:
+            raise outage
+        if hold and lasted < _SHORTEST_HOLD_SECONDS:
+            self._refusals = self._refusals or Backoff(math.inf)
+            self.pause = self._refusals.next_pause()
+        elif hold:
+            self._cutoff = lasted
+            self.pause = 0.0
+        else:
+            self._unanswered += 1
+            self._cutoff = math.inf
+            self.obstacles = [f"the coordinator at {self._api.url} does not answer; trying again"]
+            self.pause = self._backoff.next_pause()
+
+    def _note_answer(self, hold: float, lasted: float) -> None:
+        if hold:
+            self._refusals = None
+        if lasted >= self._hold:
+            self._hold = min(self._hold * _HOLD_GROWTH, _LONGEST_HOLD_SECONDS)
+        self._hold = max(min(self._hold, self._cutoff * _SHARE_OF_CUTOFF), _SHORTEST_HOLD_SECONDS)
+        self._backoff, self._unanswered, self._cutoff = None, 0, math.inf
+        self.obstacles, self.pause = [], 0.0
