@@ -7,9 +7,13 @@ from sqlalchemy import Connection, select, update
 
 from sigmaq.errors import ConflictError, InputError, NotFoundError
 from sigmaq_db import audit, counters, notices, ownership
-from sigmaq_db.models import UNFINISHED, Job
+from sigmaq_db.models import UNFINISHED, Batch, Job
 from sigmaq_db.pipelines import readiness
+from sigmaq_db.reading import IDS
 from sigmaq_db.tokens import Holder
+
+# Pruning deletes a batch's row before its jobs, so a job counts only with its batch.
+_STATES = select(Job.id, Job.state).join(Batch).where(Job.id.in_(IDS))
 
 
 def missing_job(job_id: int) -> NotFoundError:
@@ -21,7 +25,7 @@ def cancel(
 ) -> dict[int, InputError]:
     """Cancel all those that can be, and all that need them. Returns why the others cannot be."""
     counters.lock_jobs(connection)
-    states = dict(connection.execute(select(Job.id, Job.state).where(Job.id.in_(job_ids))).all())
+    states = dict(connection.execute(_STATES, {"ids": list(job_ids)}).all())
     others = ownership.restricted(connection, by, states)
     unfinished = [id for id, state in states.items() if state in UNFINISHED and id not in others]
     ending = update(Job).where(Job.id.in_(unfinished)).values(state="cancelled", finished_at=now)
@@ -50,7 +54,7 @@ def reweight(connection: Connection, job_id: int, weight: float, by: Holder, now
 
 def locked_job(connection: Connection, job_id: int) -> Any:
     counters.lock_jobs(connection)
-    if job := connection.execute(select(Job.__table__).where(Job.id == job_id)).first():
+    if job := connection.execute(select(Job.__table__).join(Batch).where(Job.id == job_id)).first():
         return job
     raise missing_job(job_id)
 

@@ -23,8 +23,9 @@ from sqlalchemy.exc import (
 from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 
 from sigmaq.errors import InputError, SigmaqError
+from sigmaq_db.locking import FairLock
 
-__all__ = ["Connection", "Database", "DatabaseError", "translated_errors"]
+__all__ = ["Connection", "Database", "DatabaseError", "DiskFullError", "translated_errors"]
 
 _T = TypeVar("_T")
 
@@ -33,6 +34,15 @@ _BUSY_SECONDS = 120
 _TROUBLE_SECONDS = 3.0
 _FORBIDDEN = "42501"  # PostgreSQL's SQLSTATEs
 _VALUE_TOO_LARGE = "54000"
+_DISK_FULL = "53100"
+_SQLITE_DISK_FULL = ("SQLITE_FULL", "SQLITE_IOERR_SHMSIZE")
+_SQLITE_PRAGMAS = (
+    "foreign_keys = ON",
+    "synchronous = FULL",
+    "journal_size_limit = 67108864",
+    # Debian's default, ON, writes every deleted page again, so deleting would need free space.
+    "secure_delete = FAST",
+)
 _POSTGRESQL_OPTIONS: dict[str, int | str] = {
     "connect_timeout": 5,
     "keepalives_idle": 10,
@@ -46,11 +56,15 @@ class DatabaseError(SigmaqError):
     """The database cannot be reached or used just now."""
 
 
+class DiskFullError(DatabaseError):
+    """The database's disk has no room for a write."""
+
+
 class Database:
     def __init__(self, url: str) -> None:
         self.url = _normal_url(url)
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
-        # SQLite's own waiting polls, and can starve a writer; a lock hands over at once.
+        # SQLite makes waiting writers poll, which can starve one. They queue at a lock instead.
         self._writer: AbstractContextManager[Any] = nullcontext()
         self._gathering = threading.Lock()
         self._trouble = ""
@@ -58,7 +72,7 @@ class Database:
         self._waiting: deque[tuple[Callable[[Connection], Any], Future[Any]]] = deque()
         options: dict[str, Any] = {"pool_size": 10, "max_overflow": 40, "hide_parameters": True}
         if self.is_sqlite:
-            self._writer = threading.Lock()
+            self._writer = FairLock()
             _create_privately(Path(str(self.url.database)))
             connect_args = {"timeout": _BUSY_SECONDS, "isolation_level": None}
             self.engine = create_engine(self.url, connect_args=connect_args, **options)
@@ -105,10 +119,16 @@ class Database:
                 yield connection
         except DatabaseError as error:
             self.note_trouble(str(error))
-            if not isinstance(error.__cause__, PoolTimeoutError):
+            # SQLite's connections stay open: closing the last one deletes the -shm file, which
+            # a full disk cannot make again.
+            if not (self.is_sqlite or isinstance(error.__cause__, PoolTimeoutError)):
                 # Sessions stay read-only once they are, and the address may lead elsewhere by now.
                 self.engine.dispose()
             raise
+
+    def write_lock(self) -> AbstractContextManager[Any]:
+        """Keeps this process's other threads from writing to SQLite. Its holder may `write`."""
+        return self._writer
 
     def write_together(self, work: Callable[[Connection], _T]) -> _T:
         """Like `write`, but on SQLite, which has one writer, those that wait share a commit."""
@@ -148,9 +168,16 @@ def translated_errors() -> Iterator[None]:
     except PoolTimeoutError as error:
         raise DatabaseError("database: every connection is busy") from error
     except DBAPIError as error:
+        if _is_disk_full(error.orig):
+            raise DiskFullError("database: its disk is full") from error
         if not _is_outage(error):
             raise
         raise DatabaseError(f"database: {str(error.orig).splitlines()[0]}") from error
+
+
+def _is_disk_full(cause: BaseException | None) -> bool:
+    sqlite_name = getattr(cause, "sqlite_errorname", None)
+    return sqlite_name in _SQLITE_DISK_FULL or getattr(cause, "sqlstate", None) == _DISK_FULL
 
 
 def _is_outage(error: DBAPIError) -> bool:
@@ -179,7 +206,7 @@ def _apart(connection: Connection, work: Callable[[Connection], Any]) -> Any:
 
 
 def _configure_sqlite(connection: Any, _: object) -> None:
-    for pragma in ("foreign_keys = ON", "synchronous = FULL", "journal_size_limit = 67108864"):
+    for pragma in _SQLITE_PRAGMAS:
         connection.execute(f"PRAGMA {pragma}")
 
 

@@ -1,6 +1,7 @@
 """Running again what did not succeed. A retry is a new job: the old one stays as it ended."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, exists, func, insert, literal, select
@@ -10,12 +11,13 @@ from sigmaq.errors import ConflictError
 from sigmaq_db import admission, counters, ownership
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.controls import locked_job
+from sigmaq_db.database import Database
 from sigmaq_db.models import Action, Batch, Dependency, Job, JobParcel, Subjob, Task
 from sigmaq_db.pipelines import graph, readiness
 from sigmaq_db.pipelines.graph import Edge
 from sigmaq_db.reading import IDS, rows_for
 from sigmaq_db.rows import JobRow, SubjobRow
-from sigmaq_db.submissions import Accepted, Origin, open_batch
+from sigmaq_db.submissions import Accepted, Origin, once, open_batch
 from sigmaq_db.tokens import Holder
 
 _RETRY = aliased(Job)
@@ -48,6 +50,12 @@ _COPY_ACTIONS = insert(Action).from_select(
         Action.subjob_id == _SOURCE, Action.number.in_(select(Task.action).where(_UNFINISHED))
     ),
 )
+
+
+def submit_retry(
+    database: Database, job_id: int, origin: Origin, clock: Callable[[], float]
+) -> Accepted:
+    return once(database, origin, lambda connection: retry(connection, job_id, origin, clock()))
 
 
 def retry(connection: Connection, job_id: int, origin: Origin, now: float) -> Accepted:

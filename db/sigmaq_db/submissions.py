@@ -1,6 +1,6 @@
 """Storing new work, all or nothing."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -15,12 +15,13 @@ from sigmaq.model.subjob import Part, parts_of
 from sigmaq.model.submission import Submission, parcels_of
 from sigmaq.model.task import shape_of
 from sigmaq_db import admission, counters, notices, ownership
-from sigmaq_db.bulk import insert_rows
+from sigmaq_db.bulk import chunks, insert_rows
 from sigmaq_db.database import Database
 from sigmaq_db.models import Action, Batch, Job, Subjob, Task
 from sigmaq_db.parcels import Shipment
 from sigmaq_db.pipelines import graph, readiness
 from sigmaq_db.pipelines.graph import Edge
+from sigmaq_db.reading import IDS
 from sigmaq_db.rows import BatchRow, JobRow, SubjobRow
 from sigmaq_db.sites import pinned_to, stored_any_of
 from sigmaq_db.tokens import Holder
@@ -32,6 +33,7 @@ _ACTION_FIELDS = (
 _UNSET: tuple[object, ...] = (None, [], {})  # 0 is a value
 _QUICK_TASKS = 500  # so few are written before the clock has moved much
 _BY_KEY = select(Batch.id, Batch.digest).where(Batch.idempotency_key == bindparam("key"))
+_USED_KEYS = select(Batch.idempotency_key).where(Batch.idempotency_key.in_(IDS))
 _STAMP = update(Batch).where(Batch.id == bindparam("batch")).values(submitted_at=bindparam("now"))
 
 
@@ -123,6 +125,17 @@ def open_batch(connection: Connection, batch: int, origin: Origin, now: float) -
 def is_used(connection: Connection, origin: Origin) -> bool:
     """Whether a submission with this key has been accepted."""
     return bool(origin.key and connection.scalar(_BY_KEY, {"key": _scoped_key(origin)}))
+
+
+def used(connection: Connection, origins: Iterable[Origin]) -> set[Origin]:
+    """Those of the origins whose key belongs to an accepted submission."""
+    keys = {origin: _scoped_key(origin) for origin in origins if origin.key}
+    found = {
+        key
+        for some in chunks(set(keys.values()))
+        for key in connection.scalars(_USED_KEYS, {"ids": some})
+    }
+    return {origin for origin, key in keys.items() if key in found}
 
 
 def _scoped_key(origin: Origin) -> str | None:

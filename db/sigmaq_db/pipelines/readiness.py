@@ -9,7 +9,7 @@ from sqlalchemy import Connection, select
 from sigmaq.errors import NotFoundError
 from sigmaq_db import notices
 from sigmaq_db.bulk import insert_rows, run_many
-from sigmaq_db.models import Dependency, Job
+from sigmaq_db.models import Batch, Dependency, Job
 from sigmaq_db.pipelines.graph import Edge, walk
 from sigmaq_db.pipelines.inputs import Specs, supply
 from sigmaq_db.reading import IDS, rows_for
@@ -21,8 +21,11 @@ _WAITING_CHILDREN = (
     .where(Dependency.parent_id.in_(IDS), Job.finished_at.is_(None))
 )
 _DOOMED_CHILDREN = _WAITING_CHILDREN.where(Dependency.needs_success)
-_JOBS = select(Job.id, Job.name, Job.state, Job.error, Job.cancelled_by, Job.settled_at).where(
-    Job.id.in_(IDS)
+# Pruning deletes a batch's row before its jobs, so a job counts only with its batch.
+_JOBS = (
+    select(Job.id, Job.name, Job.state, Job.error, Job.cancelled_by, Job.settled_at)
+    .join(Batch)
+    .where(Job.id.in_(IDS))
 )
 _WAITS = select(Job.id, Job.waiting_for).where(Job.id.in_(IDS), Job.finished_at.is_(None))
 _WAIT_LONGER = "UPDATE jobs SET waiting_for = waiting_for + ? WHERE id = ?"
