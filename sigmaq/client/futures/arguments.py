@@ -1,5 +1,6 @@
 """The arguments of one task's calls as text, and the jobs that they wait for."""
 
+import sys
 from collections import defaultdict
 from collections.abc import Awaitable, Iterable, Mapping
 from concurrent import futures
@@ -50,12 +51,18 @@ class Arguments:
             return values.Input(name, value._ticket.only)
         if isinstance(value, futures.Future | Awaitable):
             raise values.CannotTravelError("is not a future of sigmaq's: pass its result")
-        if type(value) is defaultdict:
-            return dict(value)
+        if type(value) is defaultdict or _is_numpy_variant(value):
+            return values.Converted(values.as_base(value))
         raise values.CannotTravelError(
             f"is of type {type(value).__name__}: pass plain data, or bind it to the function with "
             "functools.partial, which is pickled"
         )
+
+
+def _is_numpy_variant(value: object) -> bool:
+    """A mapped array, or a scalar such as a row of a record array."""
+    numpy = sys.modules.get("numpy")
+    return numpy is not None and (type(value) is numpy.memmap or isinstance(value, numpy.generic))
 
 
 def parent_of(future: Future[Any], hub: "Hub") -> int | Ticket | None:

@@ -65,6 +65,7 @@ class Ticket:
         self.sent = threading.Event()  # set also if it never will be
         self.started = False
         self.ended = False
+        self.error: BaseException | None = None  # why it has failed, if it has
         self.taken: int | None = None  # the position from which results are wanted as they come
         self._results: list[Any] = []
         self._on_end = on_end
@@ -90,6 +91,7 @@ class Ticket:
         """With a copy, since each that is raised gathers its own traceback."""
         with suppress(Exception):
             error = copy(error)
+        self.error = error
         self._end(lambda: self.future.set_exception(error))
 
     def mark_cancelled(self) -> None:

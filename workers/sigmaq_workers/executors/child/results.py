@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import sys
 from collections import deque
 from collections.abc import Mapping, MappingView, Set
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 MAX_RESULT_BYTES = 1 << 20
 TYPED = '{"sigmaq:'  # starts a value that `sigmaq.values` has written, which is slow to import
 _MAX_DEPTH = 200
+_NON_TEXT_KEY = re.compile(r'"(?:-?[0-9][0-9.e+-]*|true|false|null)": ')  # as `json` writes one
 _TOO_LARGE = f"the limit is {MAX_RESULT_BYTES:,} bytes: write it to a file, and return the path"
 
 
@@ -30,6 +32,8 @@ class UnstorableError(Exception):
 def encode(result: object) -> str:
     try:
         text = _ENCODER.encode(result)
+        if len(text) <= MAX_RESULT_BYTES and _NON_TEXT_KEY.search(text):
+            json.loads(text, object_pairs_hook=_whole_dict)  # `json` writes 1 and "1" as one key
     except Exception:  # the slow way also converts keys, and knows where it is
         text = _ENCODER.encode(_plain(result, "result", ()))
     return within_limit(text)
@@ -120,7 +124,7 @@ def simpler(value: Any) -> object:
     if isinstance(value, os.PathLike):
         return os.fsdecode(value)
     if isinstance(value, Mapping):
-        return dict(value)
+        return _whole_dict(list(value.items()))
     if isinstance(value, MappingView | deque | range):
         return _listed(value)
     if isinstance(value, Set):
@@ -129,6 +133,12 @@ def simpler(value: Any) -> object:
         return sorted(value, key=repr)  # a set's own order differs between processes
     kind = type(value).__name__
     raise UnstorableError(f"is of type {kind}: return text, numbers, lists or dicts in its place")
+
+
+def _whole_dict(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+    if len(entries := dict(pairs)) < len(pairs):
+        raise UnstorableError("repeats a key: return a list of its items")
+    return entries
 
 
 def _require_small(count: int) -> None:
@@ -145,26 +155,41 @@ def _from_numpy(value: Any) -> object:
     _require_small(value.size)
     numpy = sys.modules["numpy"]
     if value.dtype.kind == "M":  # `tolist` gives bare nanoseconds
-        return numpy.where(numpy.isnat(value), None, numpy.datetime_as_string(value)).tolist()
+        dates = numpy.asarray(value)
+        missing = numpy.isnat(dates) | getattr(value, "mask", False)
+        return numpy.where(missing, None, numpy.datetime_as_string(dates)).tolist()
     if value.dtype.kind == "m":
         return (value / numpy.timedelta64(1, "s")).tolist()
-    return (value.astype(float) if value.dtype.kind == "f" else value).tolist()
+    if value.dtype.char in "gG":  # `tolist` leaves longdoubles as they are
+        narrow = value.astype(float if value.dtype.kind == "f" else complex)
+        if ((narrow != value) & ~numpy.isnan(value)).any():
+            raise UnstorableError("has more digits than a float holds: return its .astype(float)")
+        return narrow.tolist()
+    return value.tolist()
+
+
+def _counts_from_zero(index: Any) -> bool:
+    """Whether a list's positions say all that these labels do."""
+    return not len(index) or bool(index.equals(sys.modules["pandas"].RangeIndex(len(index))))
 
 
 def _from_series(series: Any) -> object:
-    if isinstance(series.index, sys.modules["pandas"].RangeIndex):
-        return _listed(series)
-    if not series.index.is_unique:
-        raise UnstorableError("repeats a label: return its .tolist()")
-    return series.to_dict()
+    _require_small(len(series))
+    index = series.index
+    if isinstance(index, sys.modules["pandas"].RangeIndex) and _counts_from_zero(index):
+        return list(series)
+    if not index.is_unique or len(entries := series.to_dict()) < len(series):
+        raise UnstorableError("repeats a label: return its .reset_index(), or its .tolist()")
+    return entries
 
 
 def _from_frame(frame: Any) -> object:
     _require_small(frame.size)
-    if not frame.columns.is_unique:
+    if not frame.columns.is_unique or len(set(frame.columns)) < len(frame.columns):
         raise UnstorableError("repeats a column's name: rename one")
-    labelled = any(frame.index.names) or frame.index.dtype.kind != "i"
-    return (frame.reset_index() if labelled else frame).to_dict("records")
+    index = frame.index
+    unlabelled = index.dtype.kind == "i" and not any(index.names) and _counts_from_zero(index)
+    return (frame if unlabelled else frame.reset_index()).to_dict("records")
 
 
 _LIBRARY_TYPES: list[tuple[str, str, Callable[[Any], object]]] = [

@@ -1,4 +1,4 @@
-"""A call that an executor sent: its function may be pickled, and its values keep their types.
+"""A call that an executor sent: its values keep their types, or the client is told.
 
 Each of its `args` is the text of one call's arguments. Several are a chunk of a `map`, whose result
 is the list of theirs. Only such a task imports this module.
@@ -19,44 +19,51 @@ _MAX_GROUP_MEMBERS = 100
 
 
 def unpickled(path: str) -> Callable[..., Any]:
-    """Anew for each task, so that none sees what another did to the function's variables."""
-    import pickle
+    from sigmaq_workers.executors.child import unpickling
 
-    with open(path, "rb") as parcel:
-        theirs = parcel.readline().decode().strip()
-        if theirs != (ours := values.PYTHON):
-            raise MissingError(
-                f"the function was pickled by {theirs}, and this worker runs {ours}: use one "
-                "version for both, or move the function to a module that the worker can import"
-            )
-        try:
-            return pickle.load(parcel)  # type: ignore[no-any-return]
-        except (ImportError, AttributeError) as error:
-            raise MissingError("could not load what the function uses") from error
+    return unpickling.load(path)[0]
 
 
 def call(run: Callable[[Any, Any], Any], texts: list[str], given: dict[str, str]) -> str:
-    """`run` takes the arguments and the keywords. `given` has each input as JSON text."""
+    return answer(run, texts, given)["result"]
+
+
+def answer(
+    run: Callable[[Any, Any], Any], texts: list[str], given: dict[str, str]
+) -> dict[str, str]:
+    """The reply to a task that succeeds.
+
+    `run` takes the arguments and the keywords. `given` has each input as JSON text.
+    """
     inputs = {name: json.loads(text) for name, text in given.items()}
     named = {name: data for name, data in inputs.items() if not name.startswith(values.HIDDEN)}
+    writer = values.Writer(_nearest)
     written = []
     for text in texts:
-        args, kwargs = values.from_text(text, inputs)
-        keywords = {name: list(map(values.read_if_sound, data)) for name, data in named.items()}
+        try:
+            args, kwargs = values.from_text(text, inputs, exact=True)
+            keywords = {name: list(map(values.read_if_sound, data)) for name, data in named.items()}
+        except values.UnknownZoneError as error:
+            raise MissingError(f"an argument cannot be read, as {error}") from None
         result = run(args, keywords | kwargs)
         try:
-            written.append(_RESULTS.write(result))
+            written.append(writer.write(result))
         except values.CannotTravelError as error:
             raise results.UnstorableError(error.at("the result cannot travel: result")) from None
-    return results.within_limit(values.as_text(written if len(texts) > 1 else written[0]))
+    stored = values.as_text(written if len(texts) > 1 else written[0])
+    reply = {"result": results.within_limit(stored)}
+    if conversions := writer.conversions("result"):
+        reply["conversion"] = errors.storable(conversions)
+    return reply
 
 
-def _nearest(value: Any) -> object:
+def _nearest(value: Any) -> values.Converted:
     """A result of a type that cannot be kept takes its base's form, or else a plain task's."""
     try:
-        if not isinstance(value, Enum) and (base := values.as_base(value)) is not None:
-            return base
-        return results.simpler(value)
+        base = None if isinstance(value, Enum) else values.as_base(value)
+        return values.Converted(results.simpler(value) if base is None else base)
+    except values.CannotTravelError:
+        raise
     except results.UnstorableError as error:
         raise values.CannotTravelError(str(error)) from None
     except Exception as error:
@@ -107,5 +114,4 @@ def _description(error: BaseException, depth: int) -> dict[str, object]:
     return description | {"args": args if fits else [description["message"]]}
 
 
-_RESULTS = values.Writer(_nearest)
 _EXCEPTIONS = values.Writer(repr)

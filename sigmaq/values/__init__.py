@@ -12,30 +12,24 @@ import sys
 from binascii import a2b_base64, b2a_base64
 from collections import Counter, OrderedDict, deque
 from collections.abc import Callable, Iterable, Mapping
-from functools import cache
 from importlib import import_module
 from typing import Any, NamedTuple
+
+from sigmaq.values import times
+from sigmaq.values.problems import CannotTravelError as CannotTravelError
+from sigmaq.values.problems import Conversion
+from sigmaq.values.problems import UnknownZoneError as UnknownZoneError
 
 PREFIX = "sigmaq:"
 MAX_DEPTH = 100
 HIDDEN = "_future_"  # starts the names of the inputs that stand for futures, and are no keywords
 PYTHON = f"Python {sys.version_info.major}.{sys.version_info.minor} ({sys.implementation.name})"
 
-_SHOWN_STEPS = 8
+_NAMED_CONVERSIONS = 5
 _LARGEST_PLAIN_INTEGER = 2**63 - 1
 _ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 
-
-class CannotTravelError(Exception):
-    """A value has no form as data."""
-
-    def __init__(self, problem: str) -> None:
-        self.problem = problem
-        self.steps: list[object] = []  # the keys that lead to it, innermost first
-
-    def at(self, root: str) -> str:
-        steps = "".join(f"[{step!r:.60}]" for step in self.steps[::-1][:_SHOWN_STEPS])
-        return f"{root}{steps}{'…' * (len(self.steps) > _SHOWN_STEPS)} {self.problem}"
+_Inputs = Mapping[str, list[Any]]
 
 
 class Input(NamedTuple):
@@ -45,11 +39,23 @@ class Input(NamedTuple):
     only: bool
 
 
+class Converted(NamedTuple):
+    """A substitute that arrives as another type than the value had, which the user must be told."""
+
+    value: object
+
+
 class Writer:
     """`substitute` gives what to send in place of a value of any other type, or raises."""
 
     def __init__(self, substitute: Callable[[Any], object]) -> None:
         self._substitute = substitute
+        self._conversions: list[Conversion] = []  # the first of each type, for the first few types
+        self._converted = 0  # how many values have been
+
+    def conversions(self, root: str) -> str | None:
+        """Which parts of what has been written changed their type. `root` names the whole."""
+        return ", and ".join(each.at(root) for each in self._conversions) or None
 
     def write(self, value: Any, depth: int = 0) -> Any:
         """The value as something that `json` can write."""
@@ -68,86 +74,159 @@ class Writer:
             return self._each(enumerate(value), depth)
         if kind is dict and all(map(_is_plain_key, value)):
             return dict(zip(value, self._each(value.items(), depth), strict=True))
-        if kind in _COLLECTIONS:
-            return _tagged(kind.__name__, self._each(enumerate(value), depth))
+        if kind is tuple:
+            return _tagged("tuple", self._each(enumerate(value), depth))
+        if kind in _SETS:
+            return _tagged(kind.__name__, self._keys(value, "member", depth))
         if kind in _MAPPINGS:
-            return _tagged(kind.__name__, self._pairs(value, depth))
+            keys, items = self._keys(value, "key", depth), self._each(value.items(), depth)
+            return _tagged(kind.__name__, [list(pair) for pair in zip(keys, items, strict=True)])
         if kind is deque:
             return _tagged("deque", [self._each(enumerate(value), depth), value.maxlen])
         if scalar := _scalar_of(kind):
             return _tagged(scalar.name, self.write(scalar.write(value), depth))
         if kind is Input:
             return _tagged("input", list(value))
-        if (numpy := sys.modules.get("numpy")) and (
-            kind in (numpy.ndarray, numpy.memmap) or isinstance(value, numpy.generic)
-        ):
-            name = "array" if isinstance(value, numpy.ndarray) else "numpy"
-            return _tagged(name, self.write(_array_parts(numpy.asarray(value)), depth))
-        return self.write(self._substitute(value), depth + 1)
+        if name := _numpy_tag(value):
+            return _tagged(name, self.write(_arrays().write(value), depth))
+        substitute = self._substitute(value)
+        if type(substitute) is Converted:
+            substitute = substitute.value
+            self._note(kind, type(substitute))
+        return self.write(substitute, depth + 1)
+
+    def _note(self, old: type, new: type) -> None:
+        self._converted += 1
+        noted = self._conversions
+        if len(noted) < _NAMED_CONVERSIONS and all(each.old is not old for each in noted):
+            noted.append(Conversion(old, new))
 
     def _each(self, entries: Iterable[tuple[object, object]], depth: int) -> list[Any]:
         written = []
+        conversions = self._conversions
+        placed = len(conversions)
         for step, item in entries:
             try:
                 written.append(self.write(item, depth + 1))
             except CannotTravelError as error:
                 error.steps.append(step)
                 raise
+            while placed < len(conversions):
+                conversions[placed].steps.append(step)
+                placed += 1
         return written
 
-    def _pairs(self, mapping: Mapping[Any, Any], depth: int) -> list[Any]:
+    def _keys(self, keys: Iterable[object], noun: str, depth: int) -> list[Any]:
+        """A mapping's keys or a set's members, which have to stay apart when they are read."""
+        converted, noted = self._converted, len(self._conversions)
         try:
-            keys = [self.write(key, depth + 1) for key in mapping]
+            written = [self.write(key, depth + 1) for key in keys]
         except CannotTravelError as error:
-            raise CannotTravelError(f"has a key that {error.problem}") from None
-        return list(zip(keys, self._each(mapping.items(), depth), strict=True))
+            raise CannotTravelError(f"has a {noun} that {error.problem}") from None
+        for conversion in self._conversions[noted:]:
+            conversion.steps.clear()
+            conversion.is_key = noun == "key"
+        if self._converted > converted:
+            _require_distinct(map(read, written), noun)
+        return written
+
+
+def _require_distinct(keys: Iterable[object], noun: str) -> None:
+    seen = set()
+    for key in keys:
+        try:
+            hash(key)
+        except TypeError:
+            kind = type(key).__name__
+            raise CannotTravelError(f"has a {noun} that would become a {kind}: use text") from None
+        if key in seen:
+            raise CannotTravelError(f"has two {noun}s that would both become {key!r:.60}")
+        seen.add(key)
 
 
 def as_text(written: Any) -> str:
     return _ENCODER.encode(written)
 
 
-def from_text(text: str, inputs: Mapping[str, list[Any]] | None = None) -> Any:
-    """The value that was written. Damaged data may raise any Exception."""
+def from_text(text: str, inputs: _Inputs | None = None, *, exact: bool = False) -> Any:
+    """The value that was written. Damaged data may raise any Exception.
+
+    A time in a zone that this machine lacks keeps its offset or, with `exact`, raises
+    UnknownZoneError.
+    """
     data = json.loads(text)
-    return read(data, inputs) if PREFIX in text else data
+    return read(data, inputs, exact) if PREFIX in text else data
 
 
-def read(data: Any, inputs: Mapping[str, list[Any]] | None = None) -> Any:
+def read(data: Any, inputs: _Inputs | None = None, exact: bool = False) -> Any:
     """Like `from_text`, for JSON that has been parsed."""
     if type(data) is list:
-        return [read(item, inputs) for item in data]
+        return [read(item, inputs, exact) for item in data]
     if type(data) is not dict:
         return data
     if len(data) == 1:
         ((key, content),) = data.items()
         if reader := _READERS.get(key):
-            return reader(read(content, inputs))
+            try:
+                return reader(read(content, inputs, exact))
+            except UnknownZoneError as error:
+                if exact:
+                    raise
+                return error.nearest
         if inputs and key == PREFIX + "input":
             source = Input(*content)
-            return read(inputs[source.name][0] if source.only else inputs[source.name])
-    return {key: read(item, inputs) for key, item in data.items()}
+            return read(inputs[source.name][0] if source.only else inputs[source.name], None, exact)
+    return {key: read(item, inputs, exact) for key, item in data.items()}
 
 
 def read_if_sound(data: Any) -> Any:
     """For a result that may be a plain task's, which may only look as if it had been written."""
     try:
-        return read(data)
+        return read(data, exact=True)
+    except UnknownZoneError:
+        raise
     except Exception:
         return data
 
 
 def as_base(value: Any) -> object:
     """An instance of a subclass as the nearest base that keeps its type, or None."""
+    if numpy := sys.modules.get("numpy"):
+        if type(value) is numpy.memmap:
+            return numpy.asarray(value)
+        if isinstance(value, numpy.generic):
+            return _arrays().read(_arrays().write(value))[()]
     for base in type(value).__mro__[1:]:
         if base is str:
             return str.__str__(value)
-        if base in (int, float, list, deque, *_COLLECTIONS, *_MAPPINGS):
+        if base is deque:
+            return deque(value, value.maxlen)
+        if base in (int, float, list, tuple, *_SETS, *_MAPPINGS):
             return base(value)
         if scalar := _scalar_of(base):
-            is_missing = value != value  # pandas' NaT claims to be a datetime
-            return None if is_missing else scalar.read(scalar.write(value))
+            if base.__module__ == "datetime" and value != value:
+                return None  # pandas' NaT claims to be a datetime
+            if getattr(value, "nanosecond", 0) or getattr(value, "nanoseconds", 0):
+                raise CannotTravelError(
+                    f"has nanoseconds, which a {base.__name__} cannot hold: use .round('us'), or "
+                    "send it with .to_numpy()"
+                )
+            return scalar.read(scalar.write(value))
     return None
+
+
+def _numpy_tag(value: object) -> str | None:
+    """For an array or a scalar, but not for a subclass, which would be read as its base."""
+    if numpy := sys.modules.get("numpy"):
+        if type(value) is numpy.ndarray:
+            return "array"
+        if isinstance(value, numpy.generic) and type(value) in numpy.sctypeDict.values():
+            return "numpy"
+    return None
+
+
+def _arrays() -> Any:
+    return import_module("sigmaq.values.arrays")  # it imports numpy
 
 
 def _tagged(name: str, content: object) -> dict[str, object]:
@@ -168,55 +247,6 @@ def _is_plain_key(key: object) -> bool:
 
 def _base64(data: bytes) -> str:
     return b2a_base64(data, newline=False).decode()
-
-
-def _clock_parts(value: Any) -> object:
-    """A time or a datetime: text, and beside it whatever ISO 8601 cannot say."""
-    zone = getattr(value.tzinfo, "key", None)
-    return [value.isoformat(), zone, value.fold] if zone or value.fold else value.isoformat()
-
-
-def _clock(kind: Any, parts: Any) -> object:
-    if isinstance(parts, str):
-        return kind.fromisoformat(parts)
-    text, zone, fold = parts
-    value = kind.fromisoformat(text).replace(fold=fold)
-    known = zone is not None and zone in _zones()  # or else it keeps its offset
-    return value.replace(tzinfo=import_module("zoneinfo").ZoneInfo(zone)) if known else value
-
-
-@cache
-def _zones() -> set[str]:
-    from zoneinfo import available_timezones
-
-    return available_timezones()
-
-
-def _array_parts(array: Any) -> dict[str, object]:
-    from numpy.lib.format import dtype_to_descr
-
-    dtype, shape = array.dtype, list(array.shape)
-    if dtype.kind in "OT":
-        return {"dtype": dtype.kind, "shape": shape, "items": array.ravel().tolist()}
-    if dtype.hasobject or dtype.isbuiltin == 2:  # another library's
-        raise CannotTravelError(f"has the dtype {dtype}, which is not plain data: use .tolist()")
-    return {"dtype": dtype_to_descr(dtype), "shape": shape, "bytes": _base64(array.tobytes())}
-
-
-def _array(parts: dict[str, Any]) -> Any:
-    import numpy
-    from numpy.lib.format import descr_to_dtype
-
-    dtype = descr_to_dtype(parts["dtype"])
-    if dtype.kind in "OT":
-        array = numpy.empty(len(parts["items"]), dtype)
-        for index, item in enumerate(parts["items"]):
-            array[index] = item
-    elif dtype.itemsize:  # `frombuffer` refuses a dtype that holds pointers
-        array = numpy.frombuffer(bytearray(a2b_base64(parts["bytes"])), dtype)
-    else:
-        array = numpy.ndarray(parts["shape"], dtype)
-    return array.reshape(parts["shape"])
 
 
 class _Scalar(NamedTuple):
@@ -249,7 +279,7 @@ def _scalar_of(kind: type) -> _Scalar | None:
     return scalar if is_it else None
 
 
-_COLLECTIONS = (tuple, set, frozenset)
+_SETS = (set, frozenset)
 _MAPPINGS = (dict, Counter, OrderedDict)
 _SCALARS = {
     scalar.name: scalar
@@ -260,8 +290,8 @@ _SCALARS = {
         _Scalar("builtins", "range", lambda r: [r.start, r.stop, r.step], _from_parts),
         _Scalar("builtins", "slice", lambda s: [s.start, s.stop, s.step], _from_parts),
         _Scalar("datetime", "date", str, lambda kind, text: kind.fromisoformat(text)),
-        _Scalar("datetime", "time", _clock_parts, _clock),
-        _Scalar("datetime", "datetime", _clock_parts, _clock),
+        _Scalar("datetime", "time", times.write, times.read),
+        _Scalar("datetime", "datetime", times.write, times.read),
         _Scalar(
             "datetime", "timedelta", lambda t: [t.days, t.seconds, t.microseconds], _from_parts
         ),
@@ -281,9 +311,9 @@ _BY_NAME: dict[str, Callable[[Any], object]] = {
     "Counter": lambda pairs: Counter(dict(pairs)),
     "OrderedDict": OrderedDict,
     "deque": lambda parts: deque(*parts),
-    "array": _array,
-    "numpy": lambda parts: _array(parts)[()],
-    **{kind.__name__: kind for kind in _COLLECTIONS},
+    "array": lambda parts: _arrays().read(parts),
+    "numpy": lambda parts: _arrays().read(parts)[()],
+    **{kind.__name__: kind for kind in (tuple, *_SETS)},
     **{name: scalar.read for name, scalar in _SCALARS.items()},
 }
 _READERS = {PREFIX + name: reader for name, reader in _BY_NAME.items()}
