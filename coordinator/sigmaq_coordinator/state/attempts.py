@@ -96,7 +96,7 @@ class Attempts:
         if not (task and (_is_running(task, worker, start) or self._begin(worker, task, start))):
             return
         if ending.result or ending.stdout or ending.stderr:
-            printed = Printed(ending.result, ending.stdout, ending.stderr)
+            printed = Printed(ending.result, ending.stdout, ending.stderr, ending.conversion)
             self._ledger.changes.outputs[start.key] = printed
         # A worker's interval can drift ahead of Redis's clock, but no end follows its own report.
         end = min(outcome.at, reported_at)
