@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from contextlib import suppress
 from typing import Any
 
 from sigmaq.text.memory import spell_beside
@@ -18,6 +19,7 @@ HANDED_BACK = Ending("lost", error="the worker shut down", cause="handed_back")
 class Attempt:
     peak_memory: float | None = None  # MiB; both stay unknown for the shortest calls
     cpu_seconds: float | None = None
+    held_seconds = 0.0  # how long its outcome was held back after it had ended
 
     def __init__(self, assignment: Assignment, devices: tuple[str, ...] | None = None) -> None:
         self.assignment = assignment
@@ -43,10 +45,11 @@ class Attempt:
         self._limit_at = math.inf if seconds is None else time.monotonic() + seconds
 
     def stop(self, ending: Ending) -> None:
-        """Ask, from the heartbeat's thread, for the attempt to end this way."""
+        """Ask, from any thread, for the attempt to end this way."""
         if self.stopped_as is None:
             self.stopped_as = ending
-            self._going.release()
+            with suppress(RuntimeError):  # Another thread has asked at the same moment.
+                self._going.release()
 
     def take_up(self, action: dict[str, Any]) -> None:
         """With the action unpacked. The time that this took is not the task's."""

@@ -2,6 +2,7 @@
 
 import os
 import select
+import signal
 import sys
 import threading
 import time
@@ -12,12 +13,14 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from sigmaq_workers.executors.attempt import Attempt
+from sigmaq_workers.executors.attempt import HANDED_BACK, Attempt
 from sigmaq_workers.executors.celery_calls import keep_limits
 from sigmaq_workers.executors.child import wire
 from sigmaq_workers.executors.child.errors import storable
 from sigmaq_workers.executors.child.identity import Identity, as_variables
+from sigmaq_workers.executors.guardian import STOP_SIGNALS
 from sigmaq_workers.executors.processes import Child
+from sigmaq_workers.executors.stopping.signs import Sign
 from sigmaq_workers.executors.usage.readings import RUSAGE_UNIT
 from sigmaq_workers.protocol.messages import Ending
 
@@ -29,6 +32,8 @@ _WEIGHING_SECONDS = 0.1  # and this often among shorter ones
 _SPARE_BYTES = 256 << 20
 _SPARE_DESCRIPTORS = 128
 _RETURNED_NOTHING = Ending("succeeded", 0)
+_TERMINATED = Ending("lost", error="the call was sent SIGTERM, so it may not have finished")
+_REPORTED_SIGNS = {"signals": Sign.SIGNALLED, "handles_signals": Sign.HANDLER}  # by a reply's key
 
 
 class Call:
@@ -150,7 +155,7 @@ class WarmChild:
             return self._end_unanswered(attempt)
         if "outdated" in reply:
             self._code_is_old = True
-            if reply["outdated"] == "folder" or not self.jobs:
+            if reply["outdated"] == "folder" or not self.jobs or "retire" in reply:
                 self.close()
             return None
         self._child.drain(attempt)
@@ -161,9 +166,10 @@ class WarmChild:
         if metered or now > self._weigh_at:
             self._settle(attempt if metered else None, reply)
             spent = spent or self._is_swollen(attempt)
+        ending = self._review(attempt, reply)
         if spent:
             self._end(attempt, attempt.patience(max(attempt.grace, _EXIT_SECONDS)))
-        return _ending(reply) if reply else _RETURNED_NOTHING
+        return ending
 
     def close(self) -> None:
         """It has gone when this returns, even if another thread began to close it."""
@@ -179,6 +185,12 @@ class WarmChild:
                 return None
         return self._failure_to_start(attempt)
 
+    def _review(self, attempt: Attempt, reply: dict[str, Any]) -> Ending:
+        if not reply:
+            return self._child.review(attempt, _RETURNED_NOTHING)
+        signs = [sign for key, sign in _REPORTED_SIGNS.items() if key in reply]
+        return self._child.review(attempt, _ending(reply), signs)
+
     def _end_unanswered(self, attempt: Attempt) -> Ending:
         """A child that is hung up on exits with 0, whether or not it has run the call."""
         interruption = attempt.interruption()
@@ -190,6 +202,8 @@ class WarmChild:
         ending = self._end_unanswered(attempt)
         if interruption := attempt.interruption():
             return interruption
+        if ending is HANDED_BACK or -(ending.exit_code or 0) in STOP_SIGNALS:
+            return ending
         reason = attempt.stderr.text().strip() or ending.error or "it exited"
         error = storable(f"could not start Python: {reason}")
         return Ending("failed", ending.exit_code, error, "unfit")
@@ -261,6 +275,9 @@ class WarmChild:
 
 
 def _ending(reply: dict[str, Any]) -> Ending:
+    # Programs do send themselves SIGINT and SIGHUP, so those two alone make no outcome void.
+    if signal.SIGTERM in reply.get("signals", ()):
+        return _TERMINATED
     if "error" in reply:
         return Ending(
             "failed",

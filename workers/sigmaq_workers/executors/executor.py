@@ -18,6 +18,7 @@ from sigmaq_workers.executors.child.errors import storable
 from sigmaq_workers.executors.child.identity import Identity, as_variables
 from sigmaq_workers.executors.host import Host
 from sigmaq_workers.executors.processes import Child
+from sigmaq_workers.executors.spawning import Program
 from sigmaq_workers.executors.unpacking import StoppedError, is_packed, unpack, with_result
 from sigmaq_workers.protocol.messages import Ending
 from sigmaq_workers.protocol.needs import need_of
@@ -166,7 +167,9 @@ class Executor:
     ) -> Child:
         host = self._host
         env = shares.environment(host.env, attempt, host.threads_per_machine) | variables
-        return Child(argv, env, self._folder(attempt.assignment.action), host.guardian(), pass_fds)
+        program = Program(argv, env, self._folder(attempt.assignment.action), pass_fds)
+        is_warm = "call" in attempt.assignment.action
+        return Child(program, host.guardian(), host.stop_review, is_warm)
 
     def _folder(self, action: dict[str, Any]) -> str | None:
         """By name, as the worker's folder may have been replaced. None is the folder that the

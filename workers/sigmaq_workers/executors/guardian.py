@@ -1,7 +1,8 @@
 """Kills a worker's tasks and deletes its scratch folder when the worker is gone, however it went.
 
 It runs as a script beside the worker and reads process groups and folders from a pipe, whose end is
-the signal.
+the signal. It outlasts the stop signals that a supervisor sends to every process of the worker, and
+writes a byte to its standard output for each, which tells the worker that its tasks got them too.
 """
 
 import os
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 # In each task's environment. Descendants inherit it, even those that leave the process group.
 MARK = "SIGMAQ_OWNER"
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _SWEEPS = 10
 _REST_MILLISECONDS = 20
 _PIPE_BYTES = 1 << 16
@@ -64,7 +66,22 @@ def _lines(pipe: int) -> Iterator[str]:
         end.poll(_REST_MILLISECONDS)
 
 
+def _report_stop_signals() -> None:
+    """The worker starts this process with them blocked, so one that came early is still pending."""
+
+    def report(number: int, frame: object) -> None:
+        with suppress(OSError):
+            os.write(sys.stdout.fileno(), bytes([number]))
+
+    os.set_blocking(sys.stdout.fileno(), False)
+    for number in STOP_SIGNALS:
+        if signal.getsignal(number) != signal.SIG_IGN:  # Under nohup, SIGHUP stops nothing.
+            signal.signal(number, report)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+
+
 def main() -> None:
+    _report_stop_signals()
     groups: set[int] = set()
     folders = []
     for line in _lines(sys.stdin.fileno()):

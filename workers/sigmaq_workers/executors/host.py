@@ -15,6 +15,7 @@ from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.executors.cache import Cache, Fetch
 from sigmaq_workers.executors.pool import Pool
 from sigmaq_workers.executors.processes import Guardian
+from sigmaq_workers.executors.stopping.review import StopReview
 from sigmaq_workers.protocol.needs import Permissions
 
 IDLE_SECONDS = 60.0
@@ -74,6 +75,7 @@ class Host:
         self._memory = memory
         self._booked: set[Attempt] = set()
         self._cores = usable_cpus()
+        self.stop_review = StopReview()
         self._guardian: Guardian | None = None
         self._lock = threading.Lock()
         self._closed = threading.Event()
@@ -113,7 +115,9 @@ class Host:
 
     def guardian(self) -> Guardian:
         with self._lock:
-            self._guardian = self._guardian or Guardian(uuid4().hex, self.env)
+            if not self._guardian:
+                on_signal = self.stop_review.note_guardian_signalled
+                self._guardian = Guardian(uuid4().hex, self.env, on_signal)
             return self._guardian
 
     def scratch(self) -> Path:

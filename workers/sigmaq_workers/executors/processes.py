@@ -7,8 +7,9 @@ import select
 import signal
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
@@ -17,8 +18,10 @@ from typing import IO, cast
 import psutil
 
 from sigmaq_workers.executors import guardian
-from sigmaq_workers.executors.attempt import Attempt
+from sigmaq_workers.executors.attempt import HANDED_BACK, Attempt
 from sigmaq_workers.executors.spawning import Process, Program
+from sigmaq_workers.executors.stopping.review import StopReview
+from sigmaq_workers.executors.stopping.signs import Sign, SignWatcher
 from sigmaq_workers.executors.usage.census import Census
 from sigmaq_workers.executors.usage.meter import Meter
 from sigmaq_workers.protocol.messages import Ending
@@ -32,18 +35,29 @@ _DRAIN_CHUNKS = 32  # more than a pipe holds, yet an end to a descendant that ne
 class Guardian:
     """The worker's end of the process that cleans up after it."""
 
-    def __init__(self, owner: str, env: Mapping[str, str]) -> None:
+    def __init__(
+        self, owner: str, env: Mapping[str, str], on_signal: Callable[[], None] = lambda: None
+    ) -> None:
+        """`on_signal` is called, from another thread, when the guardian gets a stop signal."""
         self._owner = owner
         self._serials = itertools.count()
         self.census = Census()
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", guardian.__file__, owner],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            bufsize=0,
-            env=env,
-            start_new_session=True,
-        )
+        # The guardian inherits this mask, so no stop signal can kill it while Python starts.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, guardian.STOP_SIGNALS)
+        try:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", guardian.__file__, owner],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                bufsize=0,
+                env=env,
+                start_new_session=True,
+            )
+            threading.Thread(
+                target=self._listen, args=[on_signal], name="guardian", daemon=True
+            ).start()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         self._pipe = cast(IO[bytes], self._process.stdin)
 
     def new_mark(self) -> str:
@@ -62,24 +76,27 @@ class Guardian:
         self._pipe.close()
         self._process.wait()
 
+    def _listen(self, on_signal: Callable[[], None]) -> None:
+        with cast(IO[bytes], self._process.stdout) as reports:
+            while report := reports.read(1):
+                if report[0] in guardian.STOP_SIGNALS:  # A site's start-up code may print too.
+                    on_signal()
+
 
 class Child:
     """A process in its own session, whose output goes to whichever attempt is watching."""
 
     def __init__(
-        self,
-        argv: Sequence[str],
-        env: Mapping[str, str],
-        cwd: str | None,
-        keeper: Guardian,
-        pass_fds: Sequence[int] = (),
+        self, program: Program, keeper: Guardian, stop_review: StopReview, is_warm: bool
     ) -> None:
         self._keeper = keeper
+        self._stop_review = stop_review
         self._mark = keeper.new_mark()
-        self.process = Process(Program(argv, {**env, guardian.MARK: self._mark}, cwd, pass_fds))
+        self.process = Process(program._replace(env={**program.env, guardian.MARK: self._mark}))
         pid = self.process.pid
         keeper.tell(pid)
         self.meter = Meter(pid, partial(keeper.census.descendants, pid, self._mark))
+        self._signs = SignWatcher(pid, is_warm)
         self._open = {self.process.stdout, self.process.stderr}
         self._poller = select.poll()
         for descriptor in self._open:
@@ -102,15 +119,16 @@ class Child:
         """Collect output until a descriptor that is listened to is ready (True), or until the
         child exits or the attempt is interrupted, after which `finish` is due."""
         while not attempt.interruption():
-            seconds = attempt.patience(self._pause(attempt) if attempt.memory else _POLL_SECONDS)
+            seconds = attempt.patience(self._pause(attempt))
             if not self._open:
                 self.process.wait(seconds)
                 seconds = 0
             if self._read(attempt, self._poller.poll(seconds * 1000)):
                 return True
+            self._signs.follow(attempt)  # A process shows its handlers until it is waited for.
             if self.has_exited():
                 break
-            self.meter.follow(attempt)
+            self._follow(attempt)
         return False
 
     def drain(self, attempt: Attempt | None) -> None:
@@ -131,7 +149,7 @@ class Child:
             else:
                 self.process.wait(min(left, _POLL_SECONDS))
             if attempt and self.process.returncode is None:
-                self.meter.follow(attempt)
+                self._follow(attempt)
                 if attempt.interruption():
                     break
         self.drain(attempt)
@@ -139,20 +157,23 @@ class Child:
     def finish(self, attempt: Attempt) -> Ending:
         """See the child to its end, clear up, and say how it ended."""
         self.wait(attempt, math.inf)
-        if ending := attempt.interruption() if self.process.returncode is None else None:
+        if self.process.returncode is None:
             self.meter.sample(attempt)  # nobody will wait for its descendants
-            if attempt.grace:
-                self._terminate(attempt)
-        code = self.close(sweep=ending is not None or self.process.returncode != 0)
+            ending = cast(Ending, attempt.interruption())
+            self._terminate(attempt)
+        elif (ending := self.review(attempt, _ending(self.process.returncode))) is HANDED_BACK:
+            self._wait_for_descendants(attempt, lambda: self._is_being_swept(attempt))
+            self._terminate(attempt)
+        self.close(sweep=ending.state != "succeeded")
         if usage := self.process.usage:
             self.meter.note_exit(attempt, usage)
-        if ending:
-            return ending
-        if code == -signal.SIGKILL:
-            return Ending("lost", code, "the task's process was killed (SIGKILL)")
-        if code < 0:
-            return Ending("failed", code, f"ended by signal {-code} ({signal.strsignal(-code)})")
-        return Ending("failed", code, f"exit code {code}") if code else Ending("succeeded", 0)
+        return ending
+
+    def review(self, attempt: Attempt, ending: Ending, reported: Iterable[Sign] = ()) -> Ending:
+        """Return how the attempt has ended, which is not as it seems if a stop reached it."""
+        signs = self._signs.collect(attempt, ending)
+        signs.update(reported)
+        return self._stop_review.review(attempt, signs) or ending
 
     def close(self, sweep: bool) -> int:
         """Kill the group. With `sweep`, also search for descendants that have left it."""
@@ -162,11 +183,14 @@ class Child:
             guardian.kill_marked(self._mark)
         self._keeper.tell(-self.process.pid)
         self.process.close_pipes()
+        self._signs.close()
         return cast(int, self.process.returncode)
 
     def _terminate(self, attempt: Attempt) -> None:
         """SIGTERM, and the attempt's grace for every descendant: a shell exits long before the
         program that it ran has saved its work."""
+        if not attempt.grace:
+            return
         group = self.process.pid
         deadline = time.monotonic() + attempt.grace
         guardian.signal_group(group, signal.SIGTERM)
@@ -175,9 +199,21 @@ class Child:
             with suppress(psutil.Error, OSError):
                 if os.getpgid(process.pid) != group:
                     process.terminate()
+        self._wait_for_descendants(attempt, lambda: time.monotonic() < deadline)
+
+    def _follow(self, attempt: Attempt) -> None:
+        self.meter.follow(attempt)
+        self._stop_review.stop_if_overdue(attempt)
+
+    def _is_being_swept(self, attempt: Attempt) -> bool:
+        """Whether the descendants have had a signal from outside, and still have time to exit."""
+        self._stop_review.stop_if_overdue(attempt)
+        return self._stop_review.is_swept and not attempt.interruption()
+
+    def _wait_for_descendants(self, attempt: Attempt, has_time: Callable[[], bool]) -> None:
         living = self._descendants()
-        while living and (left := deadline - time.monotonic()) > 0:
-            self._collect(attempt, min(left, _EXIT_POLL_SECONDS))
+        while living and has_time():
+            self._collect(attempt, _EXIT_POLL_SECONDS)
             # A handler may start a process of its own, so the last to end is followed by a search.
             living = list(filter(_is_alive, living)) or self._descendants()
         self.drain(attempt)
@@ -191,7 +227,10 @@ class Child:
         return list(filter(_is_alive, found))
 
     def _pause(self, attempt: Attempt) -> float:
-        return max(0.0, min(self.meter.seconds_to_sample(attempt), _POLL_SECONDS))
+        pause = min(self._signs.seconds_to_look(attempt), _POLL_SECONDS)
+        if attempt.memory:
+            pause = min(pause, self.meter.seconds_to_sample(attempt))
+        return max(0.0, pause)
 
     def _collect(self, attempt: Attempt | None, seconds: float) -> bool:
         return self._read(attempt, self._poller.poll(seconds * 1000))
@@ -208,6 +247,16 @@ class Child:
                 is_stdout = descriptor == self.process.stdout
                 (attempt.stdout if is_stdout else attempt.stderr).write(chunk)
         return ready
+
+
+def _ending(code: int) -> Ending:
+    """A task that was killed or told to stop is lost, and runs again. A crash is a failure."""
+    if code == -signal.SIGKILL:
+        return Ending("lost", code, "the task's process was killed (SIGKILL)")
+    if code < 0:
+        error = f"ended by signal {-code} ({signal.strsignal(-code)})"
+        return Ending("lost" if -code in guardian.STOP_SIGNALS else "failed", code, error)
+    return Ending("failed", code, f"exit code {code}") if code else Ending("succeeded", 0)
 
 
 def _is_alive(process: psutil.Process) -> bool:

@@ -70,7 +70,7 @@ class Process:
         """Until it exits, for this long at most."""
         if self.has_exited():
             return
-        if (exit_notice := _exit_notice(self.pid)) is None:
+        if (exit_notice := open_pidfd(self.pid)) is None:
             self._poll_for_exit(seconds)
             return
         try:
@@ -97,7 +97,7 @@ class Process:
             pause *= 2
 
 
-def _exit_notice(pid: int) -> int | None:
+def open_pidfd(pid: int) -> int | None:
     """A descriptor that is ready once it has exited. Only Linux has them, and may forbid them."""
     if hasattr(os, "pidfd_open"):
         with suppress(OSError):

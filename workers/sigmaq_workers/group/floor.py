@@ -96,7 +96,7 @@ class Floor:
         while run:
             ending = machine.execute(run)
             seconds = time.monotonic() - run.attempt.began
-            ended_at = round(run.start.at + seconds, 6)
+            ended_at = round(run.start.at + seconds - run.attempt.held_seconds, 6)
             outcome = Outcome(run.start, ended_at, ending).encoded()
             with self._session.lock:
                 self.ended.append(outcome)

@@ -89,6 +89,7 @@ class Worker:
     def request_stop(self) -> None:
         """Take no more tasks. A second request hands the running ones back at once."""
         self._session.accepting = False
+        self._host.stop_review.note_worker_signalled()
         grace = 0.0 if self._asked_to_stop else self._settings.grace
         self._stop_at = min(self._stop_at, time.monotonic() + grace)
         self._asked_to_stop = True

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import _signal  # type: ignore[import-not-found]
 import os
 import sys
 from _contextvars import copy_context
@@ -15,26 +14,24 @@ from time import monotonic
 from sigmaq_workers.executors.child import TYPE_CHECKING, errors, results, wire
 from sigmaq_workers.executors.child.code import LoadedCode
 from sigmaq_workers.executors.child.resolving import MissingError, RefusedError, resolve
+from sigmaq_workers.executors.child.stop_signals import Stopped, StopSignals, end_by_sigterm
 from sigmaq_workers.executors.child.warmth import Warmth
 
 if TYPE_CHECKING:
     from collections.abc import Callable
-    from typing import Any, NoReturn
+    from typing import Any
 
     from sigmaq_workers.executors.child.wire import Message
 
 _SPAWNING_SECONDS = 0.005  # a process that ends sooner has had no time to grow
 
 
-class Stopped(SystemExit):
-    """SIGTERM, raised in the call so that its `finally` and `with` blocks run."""
-
-
 def serve(requests: int, replies: int, own_imports: set[str]) -> None:
     os.set_inheritable(requests, False)
     os.set_inheritable(replies, False)
     inbox = wire.Inbox(requests)
-    _raise_on_sigterm()
+    stop_signals = StopSignals()
+    stop_signals.install()
 
     def ask(question: Message) -> Message:
         wire.send(replies, question)
@@ -45,10 +42,12 @@ def serve(requests: int, replies: int, own_imports: set[str]) -> None:
         wire.send(replies, {"ready": True})
         with suppress(EOFError, BrokenPipeError):
             while True:
-                wire.send(replies, server.answer(inbox.wait()))
+                reply = server.answer(inbox.wait())
+                stop_signals.add_to(reply)
+                wire.send(replies, reply)
         server.close()
     except Stopped:
-        _end_by_sigterm()
+        end_by_sigterm()
     except (EOFError, BrokenPipeError):
         pass
 
@@ -189,25 +188,3 @@ def _identity_of(folder: str) -> tuple[int, int] | None:
     except OSError:
         return None
     return status.st_dev, status.st_ino
-
-
-def _raise_on_sigterm() -> None:
-    def stop(number: int, frame: object) -> None:
-        raise Stopped(128 + number)
-
-    def forget() -> None:  # a pool ends its workers with SIGTERM, and expects them to die of it
-        if _signal.getsignal(_signal.SIGTERM) is stop:
-            _signal.signal(_signal.SIGTERM, _signal.SIG_DFL)
-
-    _signal.signal(_signal.SIGTERM, stop)
-    os.register_at_fork(after_in_child=forget)
-
-
-def _end_by_sigterm() -> NoReturn:
-    import atexit
-
-    atexit._run_exitfuncs()
-    errors.flush_output()
-    _signal.signal(_signal.SIGTERM, _signal.SIG_DFL)
-    _signal.raise_signal(_signal.SIGTERM)
-    os._exit(128 + _signal.SIGTERM)  # the signal is blocked

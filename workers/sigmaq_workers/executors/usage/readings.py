@@ -67,13 +67,17 @@ def reaped_cpu(process: psutil.Process) -> float:
     return times.children_user + times.children_system
 
 
-def _sizes(path: str, pattern: re.Pattern[bytes]) -> dict[bytes, float]:
+def proc_file(path: str) -> bytes | None:
+    """The start of a file in /proc, or None if the process or the file does not exist."""
     try:
         descriptor = os.open(path, os.O_RDONLY)
         try:
-            text = os.read(descriptor, 1 << 16)
+            return os.read(descriptor, 1 << 16)
         finally:
             os.close(descriptor)
     except OSError:
-        return {}
-    return {name: int(size) * _KIB for name, size in pattern.findall(text)}
+        return None
+
+
+def _sizes(path: str, pattern: re.Pattern[bytes]) -> dict[bytes, float]:
+    return {name: int(size) * _KIB for name, size in pattern.findall(proc_file(path) or b"")}

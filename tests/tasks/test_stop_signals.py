@@ -1,0 +1,246 @@
+"""A task that a stop signal reaches has no outcome, whoever sends it and in whatever order."""
+
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+from sigmaq_workers.executors.attempt import HANDED_BACK
+from sigmaq_workers.executors.stopping import review
+from sigmaq_workers.executors.stopping.signs import Sign
+from tests.harness.waiting import wait_for
+from tests.tasks.machine import attempt, write
+
+TASKS = """
+    import asyncio, multiprocessing, os, signal, subprocess, sys, time
+    from pathlib import Path
+    from celery import Celery
+
+    def plain():
+        Path("began").touch()
+        time.sleep(60)
+
+    def with_handler():
+        stops = []
+        earlier = signal.signal(signal.SIGTERM, lambda *_: stops.append(1))
+        Path("began").touch()
+        while not (stops or Path("gate").exists()):
+            time.sleep(0.01)
+        signal.signal(signal.SIGTERM, earlier)
+        return 1 if stops else 100
+
+    def swallowing():
+        try:
+            plain()
+        except BaseException:
+            return 1
+
+    def with_program():
+        subprocess.run(["sh", "-c", "touch began; exec sleep 60"], check=True)
+
+    async def awaiting():
+        stopped = asyncio.Event()
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stopped.set)
+        Path("began").touch()
+        await stopped.wait()
+
+    @Celery().task
+    def celery_task():
+        return swallowing()
+
+    def saving():
+        try:
+            plain()
+        finally:
+            Path("saving").touch()
+            while not Path("gate").exists():
+                time.sleep(0.01)
+            Path("saved").touch()
+
+    def pooled():
+        with multiprocessing.get_context("fork").Pool(4) as pool:
+            return pool.apply(abs, [-1])
+"""
+TRAP = "trap 'exit 0' TERM; echo 1 > $SIGMAQ_RESULT; touch began"
+GATED = f"{TRAP}; until [ -e gate ]; do sleep 0.02; done; echo 100 > $SIGMAQ_RESULT"
+TERM, INT, HUP = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
+
+
+@pytest.fixture
+def running(machine):
+    """Starts a task, and returns its attempt and the future of its ending once it has begun."""
+    write("app.py", TASKS)
+    with ThreadPoolExecutor(1) as thread:
+        attempts = []
+
+        def start(action):
+            attempts.append(attempt(action))
+            future = thread.submit(machine.executor.run, attempts[-1], 0)
+            wait_for(Path("began").exists)
+            return attempts[-1], future
+
+        yield start
+        for each in attempts:
+            each.grace = 0
+            each.stop(HANDED_BACK)
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    """Shortens the wait for a signal to the worker, where the test sends none."""
+    monkeypatch.setattr(review, "SWEEP_SECONDS", 0.1)
+    monkeypatch.setattr(review, "_HOLD_SECONDS", dict.fromkeys(review._HOLD_SECONDS, 0.1))
+
+
+@pytest.fixture
+def patient(monkeypatch):
+    """Lengthens that wait, so that a busy host cannot make the test's signals too late."""
+    monkeypatch.setattr(review, "SWEEP_SECONDS", 60)
+    monkeypatch.setattr(review, "_HOLD_SECONDS", dict.fromkeys(review._HOLD_SECONDS, 60))
+
+
+def task_processes():
+    """Parents first."""
+    found = []
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            if process.environ().get("SIGMAQ_JOB_NAME") == "a job":
+                found.append(process)
+    return found
+
+
+def send(number, processes):
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            process.send_signal(number)
+
+
+def signal_guardian(machine, number=TERM):
+    machine.host.guardian()._process.send_signal(number)
+
+
+@pytest.mark.parametrize(
+    ("action", "number", "reached"),
+    [
+        ({"command": f"{TRAP}; sleep 60 & wait"}, TERM, slice(1)),
+        ({"command": GATED}, TERM, slice(1)),
+        ({"command": "touch began; sleep 60; echo 1 > $SIGMAQ_RESULT"}, HUP, slice(1, None)),
+        ({"command": "touch began; sleep 60"}, INT, slice(None)),
+        ({"call": "app:plain"}, TERM, slice(1)),
+        ({"call": "app:with_handler"}, TERM, slice(1)),
+        *(
+            pytest.param(*case, marks=pytest.mark.long)
+            for case in [
+                ({"call": "app:swallowing"}, INT, slice(1)),
+                ({"call": "app:with_program"}, TERM, slice(1, None)),
+                ({"call": "app:awaiting"}, TERM, slice(1)),
+                ({"call": "app:celery_task"}, TERM, slice(1)),
+            ]
+        ),
+    ],
+)
+@pytest.mark.usefixtures("patient")
+def test_a_task_that_ends_before_its_worker_is_signalled_is_handed_back(
+    machine, running, action, number, reached
+):
+    _, future = running(action | {"grace": 0})
+    time.sleep(0.05)  # The program that follows `touch` has to start.
+    send(number, wait_for(lambda: task_processes()[reached]))
+    time.sleep(0.2)
+    machine.host.stop_review.note_worker_signalled()
+    signal_guardian(machine, number)
+    ending = future.result()
+    assert (ending.cause, ending.result) == ("handed_back", None)
+
+
+@pytest.mark.usefixtures("patient")
+def test_a_task_that_is_signalled_between_its_worker_and_the_guardian_is_handed_back(
+    machine, running
+):
+    _, future = running({"command": GATED})
+    machine.host.stop_review.note_worker_signalled()
+    send(TERM, task_processes()[:1])
+    wait_for(lambda: not task_processes())
+    signal_guardian(machine)
+    assert future.result().cause == "handed_back"
+
+
+@pytest.mark.parametrize("action", [{"command": GATED}, {"call": "app:with_handler"}])
+@pytest.mark.usefixtures("brief")
+def test_a_task_that_was_not_signalled_succeeds_while_its_worker_stops(machine, running, action):
+    _, future = running(action)
+    machine.host.stop_review.note_worker_signalled()
+    Path("gate").touch()
+    assert (future.result().state, future.result().result) == ("succeeded", "100")
+
+
+@pytest.mark.parametrize(
+    "action", [{"command": "touch began; sleep 60"}, {"call": "app:swallowing"}]
+)
+@pytest.mark.usefixtures("brief")
+def test_a_task_that_is_signalled_alone_is_lost_at_its_own_cost(machine, running, action):
+    _, future = running(action)
+    send(TERM, task_processes())
+    assert (future.result().state, future.result().cause) == ("lost", None)
+
+
+@pytest.mark.usefixtures("brief")
+def test_a_program_saves_its_work_though_its_shell_has_died_and_a_second_signal_comes(
+    machine, running
+):
+    _, future = running({"call": "app:saving", "grace": 60})
+    send(TERM, task_processes())
+    wait_for(Path("saving").exists)
+    send(TERM, task_processes())
+    Path("gate").touch()
+    assert future.result().state == "lost" and Path("saved").exists()
+
+    for name in ("began", "gate", "saved"):
+        Path(name).unlink()
+    saver = "trap 'until [ -e gate ]; do sleep 0.02; done; touch saved; exit' TERM"
+    write("save.sh", f"{saver}; touch began; while :; do sleep 0.02; done")
+    _, future = running({"command": "sh save.sh; true", "grace": 60})
+    machine.host.stop_review.note_worker_signalled()
+    signal_guardian(machine)
+    shell, saver, *_ = task_processes()
+    send(TERM, [shell, saver])
+    wait_for(lambda: not shell.is_running())
+    Path("gate").touch()
+    assert future.result().cause == "handed_back" and Path("saved").exists()
+
+
+def test_a_task_that_ignores_a_sweep_is_stopped_after_its_grace(machine, running):
+    _, future = running({"command": "trap '' TERM; touch began; sleep 600", "grace": 0.1})
+    machine.host.stop_review.note_worker_signalled()
+    signal_guardian(machine)
+    assert future.result().cause == "handed_back"
+
+
+@pytest.mark.parametrize("number", [TERM, INT, HUP])
+def test_the_guardian_outlasts_a_signal_as_it_starts(machines, number):
+    machine = machines()
+    scratch = machine.host.scratch()
+    signal_guardian(machine, number)
+    machine.host.stop_review.note_worker_signalled()
+    wait_for(lambda: machine.host.stop_review.is_swept)
+    machine.close()
+    assert not scratch.exists()
+
+
+def test_a_pool_that_stops_its_own_forks_is_no_sign(machine, monkeypatch):
+    write("app.py", TASKS.replace("from celery import Celery", "").replace("@Celery().task", ""))
+    seen = set()
+    monkeypatch.setattr(machine.host.stop_review, "review", lambda _, signs: seen.update(signs))
+    assert [machine.result("app:pooled") for _ in range(5)] == [1] * 5
+    assert Sign.SIGNALLED not in seen
+
+
+@pytest.mark.usefixtures("brief")
+def test_a_sign_that_has_proved_false_holds_no_further_task():
+    stop_review, attempts = review.StopReview(), [attempt({}), attempt({})]
+    assert [stop_review.review(each, {Sign.HANDLER}) for each in attempts] == [None, None]
+    assert attempts[1].held_seconds < attempts[0].held_seconds

@@ -1,0 +1,92 @@
+"""How the child meets a stop signal, and how it knows of one that a call has handled itself."""
+
+from __future__ import annotations
+
+import _signal  # type: ignore[import-not-found]
+import os
+from _thread import get_ident
+
+from sigmaq_workers.executors.child import TYPE_CHECKING, errors
+
+if TYPE_CHECKING:
+    from typing import NoReturn
+
+    from sigmaq_workers.executors.child.wire import Message
+
+_STOP_SIGNALS = (_signal.SIGTERM, _signal.SIGINT, _signal.SIGHUP)
+_NO_DESCRIPTOR = -1
+_PIPE_BYTES = 1 << 16
+
+
+class Stopped(SystemExit):
+    """SIGTERM, raised in the call so that its `finally` and `with` blocks run."""
+
+
+class StopSignals:
+    """Python writes each signal's number to its wakeup descriptor, whichever handler then runs."""
+
+    def __init__(self) -> None:
+        self._received, self._wakeup = os.pipe()
+        os.set_blocking(self._received, False)
+        os.set_blocking(self._wakeup, False)
+        self._has_raised = False
+        self._masks: dict[int, set[int]] = {}  # of the threads that are forking
+
+    def install(self) -> None:
+        _signal.set_wakeup_fd(self._wakeup, warn_on_full_buffer=False)
+        _signal.signal(_signal.SIGTERM, self._raise_once)
+        os.register_at_fork(
+            before=self._block, after_in_parent=self._unblock, after_in_child=self._leave_fork
+        )
+
+    def add_to(self, reply: Message) -> None:
+        """Report any stop signal since the last reply, or that one may have been missed."""
+        current = _signal.set_wakeup_fd(self._wakeup, warn_on_full_buffer=False)
+        if current != self._wakeup:  # An event loop has taken over, to handle signals itself.
+            reply["handles_signals"] = True
+            if current != _NO_DESCRIPTOR:
+                _give_back(current)
+        try:
+            received = os.read(self._received, _PIPE_BYTES)
+        except BlockingIOError:
+            return
+        if stops := [number for number in _STOP_SIGNALS if number in received]:
+            reply["signals"] = stops
+            reply["retire"] = True  # The handler may have left a flag that would stop later calls.
+
+    def _raise_once(self, number: int, frame: object) -> None:
+        """A supervisor and the worker may both signal, and the second must not end the clean-up."""
+        if not self._has_raised:
+            self._has_raised = True
+            raise Stopped(128 + number)
+
+    def _block(self) -> None:
+        """Until `_leave_fork` has run, a signal to a new fork would count as the child's own."""
+        self._masks[get_ident()] = _signal.pthread_sigmask(_signal.SIG_BLOCK, _STOP_SIGNALS)
+
+    def _unblock(self) -> None:
+        _signal.pthread_sigmask(_signal.SIG_SETMASK, self._masks.pop(get_ident()))
+
+    def _leave_fork(self) -> None:
+        """A pool ends its forks with SIGTERM, and expects them to die of it."""
+        _signal.set_wakeup_fd(_NO_DESCRIPTOR)
+        if _signal.getsignal(_signal.SIGTERM) == self._raise_once:
+            _signal.signal(_signal.SIGTERM, _signal.SIG_DFL)
+        self._unblock()
+
+
+def _give_back(wakeup: int) -> None:
+    try:
+        _signal.set_wakeup_fd(wakeup)
+    except (OSError, ValueError):  # Its owner has closed it.
+        return
+
+
+def end_by_sigterm() -> NoReturn:
+    import atexit
+
+    atexit._run_exitfuncs()
+    errors.flush_output()
+    _signal.signal(_signal.SIGTERM, _signal.SIG_DFL)
+    _signal.raise_signal(_signal.SIGTERM)
+    os._exit(128 + _signal.SIGTERM)  # the signal is blocked
