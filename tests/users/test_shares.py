@@ -144,6 +144,8 @@ def test_a_flood_gets_half_and_a_third_user_the_next_machine(service, new_user):
     summary = plain.http.get(f"/v1/jobs/{deep}/explain").json()["summary"]
     assert f"2 users share eu, and {plain.name} is allotted 1 machine" in summary
     flood.http.post(f"/v1/jobs/{first}/cancel")
+    # Its two tasks end one by one. In between, the counts are already one machine each.
+    wait_for(lambda: service.attempts(first) == ["cancelled"] * 2)
     wait_for(lambda: holders(service) == {flood.name: 1, plain.name: 1})
 
     (short,) = third.submit(job(eu=[600.0], weight=0))
