@@ -13,12 +13,13 @@ from sigmaq.formats.csv_lists import Parent, Parents, read_texts
 from sigmaq.formats.csv_numbers import Numbers, look_like_days
 from sigmaq.formats.csv_table import Table
 from sigmaq.formats.delimited import PADDING, Exact, Unusable
+from sigmaq.formats.near_names import near_matches
 from sigmaq.formats.sizes import passed_limit
 from sigmaq.model.subjob import Sites
 from sigmaq.model.validation import Place
 from sigmaq.text.memory import read_memory
 from sigmaq.text.seconds import NUMBER, read_seconds
-from sigmaq.text.wording import quote
+from sigmaq.text.wording import counted, quote
 
 _NUMERIC = [
     name
@@ -81,6 +82,19 @@ class Sheet:
 
     def data(self) -> dict[str, Any]:
         return {"jobs": [_describe(name, job) for name, job in self._jobs.items()]}
+
+    def notes(self) -> list[str]:
+        """Names that were probably meant to be one, as a slip on one row splits a job in two."""
+        notes = []
+        for kind, names in (("jobs", self._jobs), ("clusters", sorted(self._clusters))):
+            if pairs := near_matches(names):
+                first, second = map(quote, pairs[0])
+                others = f", like {counted(len(pairs) - 1, 'other pair')}" * (len(pairs) > 1)
+                notes.append(
+                    f"the names {first} and {second} nearly match{others}, and are read as two "
+                    f"{kind}: spell them alike if they are one"
+                )
+        return notes
 
     def find_line(self, place: Place) -> int | None:
         """The line that the value at `place` in `data()` came from."""

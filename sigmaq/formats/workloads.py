@@ -136,7 +136,7 @@ def _load_table(table: Table | None, notes: list[str]) -> Workload:
     if not table:
         raise InputError("there is no header: the rows need one such as job,cluster,duration")
     sheet = Sheet(table)
-    notes += table.notes()
+    notes += [*table.notes(), *sheet.notes()]
     try:
         with _with_line(sheet.find_line, keep_place=False):
             return parse_workload(sheet.data())

@@ -158,3 +158,19 @@ def test_accents_do_not_split_a_job(save):
 )
 def test_refusals(refusal, text, message):
     assert message in refusal(text, "jobs.csv")
+
+
+@pytest.mark.parametrize(
+    "other", ["Index a", "INDEX A", "index  a", "index_a", "index-a", "index\xa0a", "in\u200bdex a"]
+)
+def test_names_that_nearly_match_stay_apart_and_draw_a_warning(save, caplog, other):
+    workload = load(save(f"job,cluster,duration\nindex a,eu,1\n{other},eu,2\nindex b,eu,3"))
+    assert [job.name for job in workload.jobs] == ["index a", other, "index b"]
+    (warning,) = caplog.messages
+    assert '"index a" and' in warning and "nearly match, and are read as two jobs" in warning
+
+
+def test_clusters_that_nearly_match_draw_one_too_but_distinct_names_do_not(save, caplog):
+    load(save("job,cluster,duration\nx-1-2,eu,1\nx-12,EU,2\nx--12,us,3\nx-12,Us,3"))
+    (warning,) = caplog.messages
+    assert '"EU" and "eu" nearly match, like 1 other pair, and are read as two clusters' in warning

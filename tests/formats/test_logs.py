@@ -312,3 +312,39 @@ def test_swf_labels_written_as_decimals(converted):
     rows = [[1, 0, 0, 5, 1, *[-1] * 13], [2, 9, 0, 7, 1, *[-1] * 10, 3, -1, -1]]
     text = "; Partition: 3 big\n" + "".join(" ".join(map(str, map(float, r))) + "\n" for r in rows)
     assert jobs(converted(text, "swf")) == {"1": (0, {"default": [5]}), "2": (9, {"big": [7]})}
+
+
+SWF_NAMES = (
+    "JobID Submit Wait Run Procs CPU Mem ReqProcs ReqTime ReqMem Status User Group Exe Queue "
+    "Partition Prev Think"
+)
+SWF_ROWS = [swf_row(1, 100, 40, 4), swf_row(2, 300, 8, 1, partition=2)]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        SWF_NAMES,
+        SWF_NAMES.replace(" ", "\t").replace("Submit", "Submit Time"),
+        SWF_NAMES.replace("Submit", "Submit Time").replace("JobID", "Job Number"),
+        SWF_NAMES.replace(" ", ","),
+        " ".join(f'"V{number}"' for number in range(1, 19)),
+        " ".join(map(str, range(18))),
+    ],
+)
+def test_an_swf_log_may_name_its_columns_even_in_each_joined_part(converted, names):
+    plain = converted("".join(SWF_ROWS), "swf")
+    named = converted("; a remark\n" + "".join(f"{names}\n{row}" for row in SWF_ROWS), "swf")
+    assert (named.workload, named.notes) == (plain.workload, plain.notes)
+
+
+def test_named_swf_columns_are_not_misread_when_they_have_moved(converted, refusal):
+    indexed = "".join(f"{number} {row}" for number, row in enumerate(SWF_ROWS))
+    conversion = converted(f" {SWF_NAMES}\n{indexed}", "swf")
+    assert jobs(conversion) == jobs(converted("".join(SWF_ROWS), "swf"))
+    assert "row index" in said(conversion)
+    swapped = SWF_NAMES.replace("Wait Run", "Run Wait")
+    for text in (f"index {SWF_NAMES}\n{indexed}", f"{swapped}\n{SWF_ROWS[0]}"):
+        with pytest.raises(InputError, match="not in the standard's order"):
+            converted(text, "swf")
+    assert "--from swf" in refusal(f"{SWF_NAMES}\n{SWF_ROWS[0]}")

@@ -371,3 +371,24 @@ def test_usage_tells_steps_where_there_is_no_id(converted):
     conversion = converted(aligned([header, job, step, step], widths=[10] * 6), "sacct")
     assert list(jobs(conversion).values()) == [(0, {"default": [9, 9]})]
     assert len(jobs(converted(delimited([header, step, step]), "sacct"))) == 2
+
+
+@pytest.mark.parametrize(
+    ("columns", "values", "tasks", "note"),
+    [
+        ("Elapsed|CPUTime", "00:10:00|00:40:00", [600] * 4, None),
+        ("ElapsedRaw|CPUTimeRAW", "600|1800", [600] * 3, None),
+        ("CPUTime|Elapsed", "2-00:00:00|1-00:00:00", [86_400] * 2, None),
+        ("Start|End|CPUTime", f"{NINE}|{LATER}|00:00:20", [10] * 2, None),
+        ("Elapsed|CPUTime", "5-00:00:09|10-00:00:+", [432_009] * 2, "cut short"),
+        ("Elapsed|CPUTime", "00:10:00|00:22:00", [600] * 2, "rounded"),
+        ("Elapsed|CPUTime|NCPUS", "00:10:00|0.0277|2", [600] * 2, None),
+        ("NCPUS|CPUTime", "4|00:40:00", [600] * 4, None),
+        ("Elapsed|CPUTime", "00:10:00|", [600], "counts as one CPU"),
+    ],
+)
+def test_cputime_gives_the_cpus_or_the_length(converted, columns, values, tasks, note):
+    conversion = converted(f"JobID|Submit|{columns}\n7|{NINE}|{values}\n", "sacct")
+    assert jobs(conversion) == {"7": (0, {"default": tasks})}
+    doubts = [each for each in conversion.notes if each.startswith("line 2")]
+    assert [note in each for each in doubts] == ([True] if note else [])

@@ -1,5 +1,6 @@
 """Slurm's accounting records, as `sacct` prints them."""
 
+import math
 import re
 from collections.abc import Iterator
 from functools import lru_cache, partial
@@ -14,12 +15,14 @@ from sigmaq.formats.logs.log import Log, Run, SkippedRow
 from sigmaq.formats.logs.numbers import number, ungrouped, whole
 from sigmaq.formats.logs.sacct_columns import (
     COMMAND,
+    CPU_COUNTS,
     NO_VALUE,
     SCHEMA,
     listed_columns,
     xdmod_columns,
 )
 from sigmaq.formats.logs.sacct_ids import JobIds
+from sigmaq.formats.logs.swf import looks_like_swf
 from sigmaq.formats.logs.tables.headers import find_header
 from sigmaq.formats.logs.tables.readings import Record
 from sigmaq.formats.logs.tables.table import Table
@@ -32,11 +35,13 @@ _SITE_COLUMNS = {
     "cluster": ["cluster"],
     "none": [],
 }
-_CPU_COLUMNS = ("alloccpus", "ncpus", "alloctres", "reqcpus")
 _MULTIPLES = {"K": 2**10, "M": 2**20}  # sacct shortens 2048 to 2K
 _TRES_CPUS = re.compile(r"(?:^|,)cpu=([^,]+)")
 _CUT_IN_SECONDS = re.compile(r"(\d+-\d\d:\d\d):?\d?\+")  # ten days or more, at the default width
+_CUT_AFTER_DAYS = re.compile(r"(\d+-)([\d:]{2,7})\+")
 _BARE_ROW = re.compile(r"\d+[\w.+\[\]-]*[|, ].*\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d")
+_MOST_CPUS = 1e9
+_MOST_CPU_SECONDS = _MOST_CPUS * limits.MAX_SECONDS
 _WIDEN = "Export with -P"
 
 
@@ -60,6 +65,8 @@ def read_sacct(log: Log) -> Iterator[Run]:
 def looks_like_sacct(head: list[str]) -> bool:
     if sacct_json.is_json(head):
         return sacct_json.is_from_slurm(head)
+    if looks_like_swf(head):  # whose columns may have been given the same names
+        return False
     if found := find_header(head, SCHEMA):
         _, header = found
         return bool(header.known & {"jobid", "jobidraw", "elapsed", "elapsedraw", "submit"})
@@ -106,8 +113,13 @@ class _Reader:
         if state in _UNFINISHED:
             raise SkippedRow("still running")
         seconds = self._seconds(record, start)
-        submit = self._submit(record, start, seconds or 0)
         cpus = _cpus(record)
+        # CPUTime is the product of these two, so it gives either one from the other.
+        if cpus is None and seconds:
+            cpus = self._cpus_by_ratio(record, seconds)
+        elif seconds is None and cpus and (cpu_seconds := self._cpu_seconds(record)) is not None:
+            seconds = number(str(cpu_seconds / cpus), "cputime per CPU", most=limits.MAX_SECONDS)
+        submit = self._submit(record, start, seconds or 0)
         if submit is None:
             raise SkippedRow("unknown submit time")
         if not seconds:
@@ -189,6 +201,32 @@ class _Reader:
         _uncut(text or raw, "elapsed")
         return None
 
+    def _cpu_seconds(self, record: Record) -> float | None:
+        raw, text = record.get("cputimeraw", ""), record.get("cputime", "")
+        if _is_usable(raw):
+            return number(ungrouped(raw, "cputimeraw"), "cputimeraw", most=_MOST_CPU_SECONDS)
+        if _is_usable(text):
+            return clock_seconds(text, "cputime")
+        if cut := _CUT_AFTER_DAYS.fullmatch(text):
+            self._log.doubt(f"CPUTime is cut short, and its lost digits are read as 0. {_WIDEN}")
+            days, clock = cut.groups()
+            return clock_seconds(days + clock + "00:00:00"[len(clock) :], "cputime")
+        _uncut(text or raw, "cputime")
+        return None
+
+    def _cpus_by_ratio(self, record: Record, seconds: float) -> int | None:
+        if (cpu_seconds := self._cpu_seconds(record)) is None:
+            return None
+        ratio = cpu_seconds / seconds
+        if ratio > _MOST_CPUS:
+            raise ValueError(
+                f"cputime is {ratio:.3g} times the elapsed time, which is too many CPUs"
+            )
+        cpus = max(1, round(ratio)) if ratio else 0
+        if not math.isclose(ratio, cpus, rel_tol=0.01):
+            self._log.doubt("CPUTime is no multiple of the elapsed time, so the CPUs are rounded")
+        return cpus
+
 
 def _is_usable(text: str) -> bool:
     return text.lower() not in NO_VALUE and not text.endswith("+")
@@ -201,13 +239,13 @@ def _uncut(text: str, key: str) -> str:
 
 
 def _cpus(record: Record) -> int | None:
-    return _first_count(*map(record.get, _CPU_COLUMNS))
+    return _first_count(*map(record.get, CPU_COUNTS))
 
 
 @lru_cache(maxsize=4096)  # a log has few widths and many rows
 def _first_count(*texts: str | None) -> int | None:
     cut = None
-    for key, text in zip(_CPU_COLUMNS, texts, strict=True):
+    for key, text in zip(CPU_COUNTS, texts, strict=True):
         if not text:
             continue
         if key == "alloctres" and (found := _TRES_CPUS.search(text)):
@@ -217,7 +255,7 @@ def _first_count(*texts: str | None) -> int | None:
         if _is_usable(text):
             if multiple := _MULTIPLES.get(text[-1]):
                 return round(multiple * number(text[:-1], "ncpus", most=1e6))
-            return whole(ungrouped(text, "ncpus"), "ncpus", most=1e9)
+            return whole(ungrouped(text, "ncpus"), "ncpus", most=_MOST_CPUS)
         if text.endswith("+"):
             cut = text, key
     if cut:

@@ -8,12 +8,13 @@ from sigmaq.formats.logs.tables.readings import Column, Record
 
 COMMAND = "sacct -a -X -P -S START -o JobID,Cluster,Partition,User,Submit,Start,Elapsed,NCPUS,State"
 NO_VALUE = {"", "unknown", "none", "invalid", "n/a", "na", "nan", "nat", "<na>"}
+CPU_COUNTS = ("alloccpus", "ncpus", "alloctres", "reqcpus")  # in order of preference
 OF_JOBS_ONLY = ("partition", "user")  # sacct leaves these empty for a step
 OF_STEPS_ONLY = ("ntasks", "maxrss", "maxvmsize", "avecpu")  # and these for a job
 
 _OTHERS = (  # they help to tell a header from a sentence
-    "AllocNodes,AveDiskRead,AveDiskWrite,AvePages,AveRSS,AveVMSize,ConsumedEnergy,CPUTime,"
-    "CPUTimeRaw,DerivedExitCode,GID,MaxDiskRead,MaxDiskWrite,MaxPages,MaxRSSNode,MaxRSSTask,MinCPU,"
+    "AllocNodes,AveDiskRead,AveDiskWrite,AvePages,AveRSS,AveVMSize,ConsumedEnergy,"
+    "DerivedExitCode,GID,MaxDiskRead,MaxDiskWrite,MaxPages,MaxRSSNode,MaxRSSTask,MinCPU,"
     "NNodes,Planned,Priority,ReqMem,ReqNodes,Reserved,Suspended,SystemCPU,Timelimit,TimelimitRaw,"
     "TotalCPU,UserCPU"
 )
@@ -28,6 +29,8 @@ _MOMENT = (
     rf"(?!.*\dT\d)(?=.*\d[-:/.]\d)(?:{_DAY_OR_MONTH}[a-z]*,? +)*\d[\w:/.+ -]*"
 )
 _COUNT = r"\d+(?:\.\d+)?[KM]?"
+# This form is loose because CPUTime is seldom needed, so a damaged one must not spoil its row.
+_ANY_TIME = r"(?:\d.*|invalid)?"
 _LABEL = r"[\w.,@$+\\/-]*"
 _NO_KEY_TWICE = r"(?!.*(?<![^,])([^,=]+)=.*,\1=)"
 _TRES = _NO_KEY_TWICE + r"(?:[\w/:.-]+=[\w.]*(?:,|\+?$))*(?:[\w/:.-]*\+)?"
@@ -55,6 +58,8 @@ _COLUMNS = [
     _read("End", f"(?:{_MOMENT})?", marks=" "),
     _read("Elapsed", r"(?:\d+-|\d+ days?,? )?\d+:[\d:.]*\+?|invalid", marks=" "),
     _read("ElapsedRaw", _COUNT),
+    _read("CPUTime", _ANY_TIME, marks=" "),
+    _read("CPUTimeRaw", _ANY_TIME),
     _read("NCPUS", _COUNT),
     _read("AllocCPUS", _COUNT),
     _read("ReqCPUS", _COUNT),
@@ -85,6 +90,8 @@ _COLUMNS = [
 
 def _lacks(keys: set[str]) -> str | None:
     if keys & {"elapsed", "elapsedraw"} or {"start", "end"} <= keys:
+        return None
+    if keys & {"cputime", "cputimeraw"} and not keys.isdisjoint(CPU_COUNTS):
         return None
     return f"there is no elapsed column. Export with: {COMMAND}"
 

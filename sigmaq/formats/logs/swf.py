@@ -8,8 +8,8 @@ from sigmaq import limits
 from sigmaq.formats.logs.heads import first_rows
 from sigmaq.formats.logs.log import Log, Run, SkippedRow
 from sigmaq.formats.logs.numbers import are_numbers, number, whole
+from sigmaq.formats.logs.swf_names import FIELDS, check_order, column_names
 
-_FIELDS = 18
 _SITE_FIELDS = {"partition": 16, "queue": 15, "none": None}  # counted from 1, as the standard does
 _USER_FIELD = 12
 _HEADER = re.compile(r";\s*(\w+)\s*:\s*(?:(\d{1,9})\s*)?(.*)")
@@ -24,9 +24,9 @@ def read_swf(log: Log) -> Iterator[Run]:
 
 
 def looks_like_swf(head: list[str]) -> bool:
-    rows = first_rows(head, comment=";")
+    rows = [cells for cells in first_rows(head, comment=";") if not column_names(" ".join(cells))]
     return bool(rows) and all(
-        len(cells) >= _FIELDS and len(cells) == len(rows[0]) and are_numbers(cells[:_FIELDS])
+        len(cells) >= FIELDS and len(cells) == len(rows[0]) and are_numbers(cells[:FIELDS])
         for cells in rows
     )
 
@@ -38,6 +38,8 @@ class _Reader:
         self._log = log
         self._site_by = log.options.site_by or "partition"
         self._only_slices = False
+        self._names: list[str] | None = None  # of the columns, until the next row is seen
+        self._has_index = False
         self._whole: set[int] = set()
         self._slices: dict[int, list[Run]] = {}
 
@@ -46,8 +48,16 @@ class _Reader:
         if cells[0].startswith(";"):
             self._read_header(line.strip())
             return
-        if len(cells) < _FIELDS:
-            raise ValueError(f"expected {_FIELDS} fields, but found {len(cells)}")
+        # The test before `column_names` spares it nearly every row of values.
+        if (cells[0] in ("0", "1") or not cells[0].isdigit()) and (names := column_names(line)):
+            self._names = names
+            return
+        if self._names:
+            self._adopt_names(self._names, len(cells))
+        if self._has_index:
+            del cells[0]
+        if len(cells) < FIELDS:
+            raise ValueError(f"expected {FIELDS} fields, but found {len(cells)}")
         job = whole(cells[0], "field 1 (job number)", -1)
         status = _known(cells, 11, "status")
         if status != _SLICE_TO_CONTINUE and status not in _LAST_SLICE:
@@ -60,6 +70,13 @@ class _Reader:
             self._slices[job] = [*earlier, self._run(job, cells, earlier[0] if earlier else None)]
             if self._only_slices and status in _LAST_SLICE:
                 yield from _joined(self._slices.pop(job))
+
+    def _adopt_names(self, names: list[str], cells: int) -> None:
+        check_order(names, cells)
+        self._names = None
+        self._has_index = cells == len(names) + 1
+        if self._has_index:
+            self._log.doubt("the first column has no name, and is ignored as a row index")
 
     def leftovers(self) -> Iterator[Run]:
         for job, slices in self._slices.items():
