@@ -6,12 +6,11 @@ COPY cli /source/cli
 COPY coordinator /source/coordinator
 COPY db /source/db
 COPY workers /source/workers
-COPY examples/three-sites.yaml /source/
 
-# Planning once compiles the planner into the image, so that no container has to.
+# The planner is compiled into the image. Only a container on another model of CPU compiles again.
 ENV NUMBA_CACHE_DIR=/var/cache/sigmaq
 RUN pip install --no-cache-dir -c /source/constraints.txt '/source[postgres]' \
-    && sigmaq simulate /source/three-sites.yaml \
+    && python -m sigmaq.precompile \
     && useradd --create-home --uid 10001 sigmaq \
     && mkdir /var/lib/sigmaq \
     && chown -R sigmaq /var/cache/sigmaq /var/lib/sigmaq \
