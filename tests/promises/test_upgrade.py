@@ -1,18 +1,21 @@
-"""The upgrade in docs/reliability.md, from the released commit, with work unfinished."""
+"""The upgrade in docs/reliability.md, from each released commit, with work unfinished."""
 
 import json
+import sys
 from collections import Counter
 
 import pytest
 
+from sigmaq_workers.protocol.messages import PROTOCOL
 from tests.harness.deployment import CALLABLES, TOKEN, job
 from tests.harness.processes import SIGMAQ, Process, clean_env
 from tests.harness.tasks import counted, gated, lines
 from tests.harness.waiting import wait_for
-from tests.promises.release import ROOT, UNCOMPILED
+from tests.promises.release import FIRST, RELEASES, ROOT, UNCOMPILED
 
 CLUSTERS = ("eu", "us")
 MACHINES = 2
+ANY_MODULE = ("--allow-module", "*")
 
 
 class Upgrade:
@@ -29,7 +32,13 @@ class Upgrade:
         )
         self.released_workers = [
             deployment.start_worker(
-                cluster, MACHINES, "--name", "released", env=release.env(CALLABLES), wait=False
+                cluster,
+                MACHINES,
+                "--name",
+                "released",
+                *ANY_MODULE,
+                env=release.env(CALLABLES),
+                wait=False,
             )
             for cluster in CLUSTERS
         ]
@@ -61,6 +70,10 @@ class Upgrade:
 
     def wait_for_attempts(self, name, *states):
         wait_for(lambda: self.attempts(name) == list(states), what=f"{name} to have {states}")
+
+    def worker_states(self):
+        listed = json.loads(self.deployment.cli("workers", "--json").stdout)["workers"]
+        return [(each["name"], each["state"]) for each in listed]
 
     def open(self, gate):
         (self.deployment.folder / gate).touch()
@@ -109,12 +122,35 @@ def replace_the_workers(upgrade):
     assert [worker.popen.wait(60) for worker in upgrade.released_workers] == [0, 0]
     for cluster in CLUSTERS:
         upgrade.deployment.wait_for_machines(cluster, 0)
-        upgrade.deployment.start_worker(cluster, MACHINES, "--name", "today")
+        upgrade.deployment.start_worker(cluster, MACHINES, "--name", "today", *ANY_MODULE)
+
+
+def check_that_the_workers_need_an_upgrade(upgrade):
+    waiting = upgrade.start_waiting_for("queued")
+    assert upgrade.worker_states() == [("released", "needs_upgrade")] * 2
+    assert "workers need an upgrade" in upgrade.ask("explain", upgrade.ids["queued"])["summary"]
+    assert "worker released gets no tasks" in upgrade.deployment.coordinator.output
+    wait_for(lambda: "workers need an upgrade" in waiting.output)
+
+
+def check_that_the_workers_go_on(upgrade):
+    upgrade.wait_for_attempts("queued", *["succeeded"] * 4)
+    assert upgrade.worker_states() == [("released", "up")] * 2
 
 
 @pytest.mark.long
-@pytest.mark.usefixtures("database_url")
+@pytest.mark.usefixtures("database_url", "link")
+@pytest.mark.parametrize(
+    ("release", "link"),
+    [
+        pytest.param(commit, link, id=f"{commit[:7]}-{link}")
+        for commit, links in RELEASES.items()
+        for link in links
+    ],
+    indirect=True,
+)
 def test_the_releases_client_workers_and_database_carry_on(deployment, release):
+    is_compatible = release.protocol == PROTOCOL
     upgrade = Upgrade(deployment, release)
     leave_work_unfinished(upgrade)
     ids = upgrade.ids
@@ -128,16 +164,14 @@ def test_the_releases_client_workers_and_database_carry_on(deployment, release):
 
     upgrade.start_todays_coordinator()
     waiting = upgrade.start_waiting_for("running")
-    waiting_for_queued = upgrade.start_waiting_for("queued")
     upgrade.wait_for_attempts("ends meanwhile", "succeeded")
     upgrade.open("upgraded")
     upgrade.wait_for_attempts("running", "succeeded", "running")
 
-    listed = json.loads(deployment.cli("workers", "--json").stdout)["workers"]
-    assert [(each["name"], each["state"]) for each in listed] == [("released", "needs_upgrade")] * 2
-    assert "workers need an upgrade" in upgrade.ask("explain", ids["queued"])["summary"]
-    assert "worker released gets no tasks" in deployment.coordinator.output
-    wait_for(lambda: "workers need an upgrade" in waiting_for_queued.output)
+    if is_compatible:
+        check_that_the_workers_go_on(upgrade)
+    else:
+        check_that_the_workers_need_an_upgrade(upgrade)
 
     replace_the_workers(upgrade)
     deployment.wait_until_settled()
@@ -164,7 +198,7 @@ def test_the_releases_client_workers_and_database_carry_on(deployment, release):
     assert list(starts.values()) == [1] * 8, starts
 
     assert deployment.sql("SELECT DISTINCT worker FROM task_runs WHERE job = 'queued'") == [
-        ("today",)
+        ("released" if is_compatible else "today",)
     ]
 
     queued = ids["queued"]
@@ -183,6 +217,27 @@ def test_the_releases_client_workers_and_database_carry_on(deployment, release):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("link")
+@pytest.mark.parametrize("link", ["gateway"], indirect=True)
+@pytest.mark.parametrize("release", list(RELEASES)[1:], indirect=True, ids=lambda each: each[:7])
+def test_a_released_clients_futures_and_parcels_outlive_the_upgrade(deployment, release):
+    upgrade = Upgrade(deployment, release)
+    argv = [sys.executable, "-P", ROOT / "tests/promises/futures_program.py"]
+    log = deployment.folder / "program.log"
+    env = clean_env(**upgrade.client_env)
+    program = deployment.own(Process(argv, log, env, deployment.folder).start())
+    wait_for(lambda: "submitted" in program.output or not program.running, 120)
+    wait_for((deployment.folder / "started").exists)
+
+    assert deployment.coordinator.terminate() == 0
+    upgrade.start_todays_coordinator()
+    upgrade.open("upgraded")
+    replace_the_workers(upgrade)
+    assert program.popen.wait(180) == 0, program.output
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("release", [FIRST], indirect=True, ids=["first"])
 def test_a_worker_says_that_a_released_coordinator_has_no_gateway(deployment, release):
     deployment.start_redis()
     deployment.start_coordinator("--algorithm", "cc-tspt", env=release.env(UNCOMPILED))

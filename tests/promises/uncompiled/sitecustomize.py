@@ -1,5 +1,7 @@
 """Leaves the release's kernels as plain Python: compiling them would take longer than the test."""
 
+import importlib
+
 import numba
 
 
@@ -9,3 +11,7 @@ def _as_it_is(function):
 
 
 numba.njit = lambda **_: _as_it_is
+numba.config.DISABLE_JIT = True
+
+# The kernels for wide and movable tasks cannot run uncompiled, so the release must plan no such task.
+importlib.import_module("sigmaq.planning.warming").warm_up_for_shapes = lambda policy: None
