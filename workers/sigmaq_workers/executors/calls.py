@@ -287,4 +287,4 @@ def _ending(reply: dict[str, Any]) -> Ending:
             result=reply.get("result"),
             retry_in=reply.get("retry_in"),
         )
-    return Ending("succeeded", 0, result=reply.get("result"))
+    return Ending("succeeded", 0, result=reply.get("result"), conversion=reply.get("conversion"))

@@ -117,9 +117,11 @@ class Server:
         function = None
         try:
             if request["pickle"]:
-                function = _typed().unpickled(request["pickle"])
-            else:
-                function = resolve(request["call"], self._allowed)
+                from sigmaq_workers.executors.child import unpickling
+
+                with unpickling.loaded(request["pickle"]) as function:
+                    return self._call(function, request)
+            function = resolve(request["call"], self._allowed)
             return self._call(function, request)
         except Stopped:
             raise
@@ -140,7 +142,8 @@ class Server:
         given = request["given"]
         inputs = {name: results.input_text(each) for name, each in given.items()} if given else {}
         if request["typed"]:
-            return {"result": _typed().call(partial(self._run, function), request["args"], inputs)}
+            reply: Message = _typed().answer(partial(self._run, function), request["args"], inputs)
+            return reply
         kwargs = request["kwargs"] or {}
         if inputs:
             kwargs |= {name: results.plain_input(text) for name, text in inputs.items()}
