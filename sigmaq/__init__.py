@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from sigmaq.errors import (
         AccessError,
         ConflictError,
+        ConversionWarning,
         InputError,
         NotFoundError,
         SigmaqError,
@@ -46,6 +47,7 @@ __all__ = [
     "Cluster",
     "ClusterStatus",
     "ConflictError",
+    "ConversionWarning",
     "Explanation",
     "Host",
     "InputError",
@@ -76,8 +78,8 @@ __all__ = [
 
 # Loaded on first use, so that a client never pays for numba.
 _HOMES = {
-    "errors": "AccessError ConflictError InputError NotFoundError SigmaqError TooLargeError "
-    "UnreachableError WaitTimeoutError",
+    "errors": "AccessError ConflictError ConversionWarning InputError NotFoundError SigmaqError "
+    "TooLargeError UnreachableError WaitTimeoutError",
     "model": "Cluster Host Job Subjob Task Workload",
     "formats": "load",
     "client.client": "Client",

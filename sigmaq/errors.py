@@ -31,3 +31,7 @@ class UnreachableError(SigmaqError, ConnectionError):
 
 class WaitTimeoutError(SigmaqError, TimeoutError):
     """The time to wait ran out. The jobs go on."""
+
+
+class ConversionWarning(UserWarning):
+    """An executor's argument or result arrives as another type than the one that was sent."""

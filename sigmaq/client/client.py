@@ -10,6 +10,7 @@ from sigmaq.client import jobs as calls
 from sigmaq.client import waiting
 from sigmaq.client.api import Api, Document
 from sigmaq.client.discovery import find_coordinator
+from sigmaq.client.forks import renew_after_fork
 from sigmaq.client.parcels import with_parcels
 from sigmaq.client.records import (
     Attempt,
@@ -42,7 +43,7 @@ log = logging.getLogger("sigmaq.client")
 
 
 class Client:
-    """A connection to a coordinator, which threads may share.
+    """A connection to a coordinator, which threads and forked processes may share.
 
     `url` and `token` fall back on SIGMAQ_URL and SIGMAQ_TOKEN, and then on a local `sigmaq up`.
     A request gets `timeout` seconds for its answer, and is repeated through an outage of up to
@@ -61,7 +62,8 @@ class Client:
             raise InputError("timeout must be a positive number, and retry_for 0 or more")
         self._api = Api(*find_coordinator(url, token), timeout=timeout, retry_for=retry_for)
         self._hub: Hub | None = None
-        self._lock = threading.Lock()
+        self._renew_lock()
+        renew_after_fork(self, Client._renew_lock)
 
     @property
     def url(self) -> str:
@@ -89,7 +91,7 @@ class Client:
 
     def preview(self, work: Work) -> Preview:
         """Say when the work would finish and whom it would delay, without submitting it."""
-        answer = self._api.post("/v1/previews", _body(work))
+        answer = self._api.post("/v1/previews", _body(work), slow=True)
         seconds = {job["name"]: job["predicted_seconds"] for job in answer["jobs"]}
         delays = {job["id"]: job["seconds"] for job in answer["delays"]}
         return read(Preview, answer, predicted_seconds=seconds, delays=delays)
@@ -189,6 +191,9 @@ class Client:
                 self._hub.close()
         finally:
             self._api.close()
+
+    def _renew_lock(self) -> None:
+        self._lock = threading.Lock()
 
     def _surroundings(self) -> Document:
         """The `env` and `cwd` that an executor's tasks have by default."""

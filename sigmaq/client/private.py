@@ -2,19 +2,25 @@
 
 import atexit
 import json
+import logging
 import os
 import subprocess
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import IO, Any, cast
 
 from sigmaq.client.client import Client
+from sigmaq.client.jobs import UNFINISHED
 from sigmaq.errors import SigmaqError
 from sigmaq.host_resources import usable_cpus
 from sigmaq.model import Cluster, Host, validate
+from sigmaq.text.wording import counted
+
+log = logging.getLogger("sigmaq.client")
 
 _STOP_SECONDS = 30.0
+_COUNTING_SECONDS = 10.0
 _Host = Host | Mapping[str, Any]
 
 
@@ -60,13 +66,32 @@ class _LocalClient(Client):
         atexit.register(self.close)
 
     def close(self) -> None:
-        """Stop the stack, and with it any job that is left."""
-        if os.getpid() == self._owner:
-            atexit.unregister(self.close)
-            try:
-                super().close()
-            finally:
-                self._stop_stack()
+        """Stop the stack, and with it any job that is left. A forked child only disconnects."""
+        atexit.unregister(self.close)
+        if os.getpid() != self._owner:
+            super().close()
+            return
+        with ExitStack() as closing:
+            closing.callback(self._stop_stack)
+            closing.callback(super().close)
+            if self._stack.poll() is None:
+                self._warn_of_unfinished_jobs()
+
+    def _warn_of_unfinished_jobs(self) -> None:
+        if self._hub:
+            self._hub.finish_sending()
+        api = self._api.limited(_COUNTING_SECONDS, retry_for=0.0)
+        try:
+            count = api.get("/v1/jobs", state=UNFINISHED, limit=1)["total"]
+        except SigmaqError as error:
+            log.warning("the local stack stops, and any unfinished jobs are dropped: %s", error)
+            return
+        if count:
+            log.warning(
+                "the local stack stops with %s, which will not run to the end: wait for results "
+                "before closing the client or leaving Python",
+                counted(count, "unfinished job"),
+            )
 
     def _surroundings(self) -> dict[str, Any]:
         """The workers have the folder and the import path that this process had at their start."""

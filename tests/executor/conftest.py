@@ -1,9 +1,12 @@
+import subprocess
+import sys
 from collections import Counter
 
 import pytest
 
 import sigmaq
 from tests.harness.deployment import TOKEN
+from tests.harness.processes import clean_env
 
 
 @pytest.fixture(scope="package")
@@ -35,6 +38,23 @@ def gate(tmp_path, pool):
     path = tmp_path / "gate"
     yield path
     path.touch()
+
+
+@pytest.fixture
+def run_script(client, tmp_path):
+    """Runs a script whose `sigmaq.Client()` finds the shared stack, and gives what it printed."""
+    token = client._api._http.headers["Authorization"].removeprefix("Bearer ")
+
+    def run_script(code, *args):
+        (tmp_path / "script.py").write_text(code)
+        argv = [sys.executable, "-W", "ignore::DeprecationWarning", "script.py", *args]
+        env = clean_env(SIGMAQ_URL=client.url, SIGMAQ_TOKEN=token)
+        options = {"env": env, "cwd": tmp_path, "capture_output": True, "text": True}
+        done = subprocess.run(argv, timeout=180, **options)
+        assert (done.returncode, done.stderr) == (0, "")
+        return done.stdout
+
+    return run_script
 
 
 @pytest.fixture

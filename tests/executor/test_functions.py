@@ -5,9 +5,12 @@ import importlib.util
 import math
 import operator
 import os
+import random
+import secrets
 import subprocess
 import sys
 import threading
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +19,7 @@ import pytest
 from sigmaq import InputError, TaskError, values
 from sigmaq.client.futures.functions import describe
 from tests.executor.functions import inverse
+from tests.harness.processes import clean_env
 
 ROOT = Path(__file__).parents[2]
 SHOP = """
@@ -102,6 +106,69 @@ def test_each_call_has_the_variables_as_they_were_submitted(pool):
     assert list(first) == [[0, 1], [0, 2], [0, 3]]
 
 
+@pytest.mark.parametrize("module", [random, np.random])
+def test_each_task_uses_its_workers_shared_generator(pool, module, caplog):
+    draw, seed, generator = module.random, module.seed, module.random.__self__
+
+    def seeded(number):
+        seed(number)
+        return draw()
+
+    for function in [
+        lambda _: draw(),
+        lambda _, uniform=module.uniform: uniform(0, 1),
+        lambda _: generator.random(),
+        functools.partial(module.uniform, -1),
+    ]:
+        assert len(set(pool.map(function, [1] * 4))) == 4
+    expected = type(generator)(7).random()
+    assert list(pool.map(seeded, [7] * 4)) == [expected] * 4
+    assert len({pool.submit(draw).result(60) for _ in range(4)}) == 4
+    assert not caplog.text
+
+
+def test_a_generator_of_ones_own_is_copied_with_a_warning(pool, caplog):
+    choose = secrets.choice
+    assert list(pool.map(lambda items: choose(items), ["a", "b"])) == ["a", "b"]
+    assert not caplog.text
+    for own in (random.Random(1), np.random.default_rng(1)):
+        assert list(pool.map(lambda _, own=own: own.random(), range(2))) == [own.random()] * 2
+    assert caplog.text.count("draws the same numbers") == 2
+
+
+NESTED_POOLS = """
+import concurrent.futures, multiprocessing, sys
+from collections import namedtuple
+import sigmaq
+
+Pair = namedtuple("Pair", "number square")
+offset = None
+
+def set_up(value):
+    global offset
+    offset = value
+
+def square(number):
+    return Pair(number, number * number + offset)
+
+def squares(method):
+    context = multiprocessing.get_context(method)
+    with context.Pool(2, set_up, [0]) as pool:
+        found = pool.map(square, [1, 2])
+    with concurrent.futures.ProcessPoolExecutor(1, context, set_up, [1]) as pool:
+        return [pair.square for pair in [*found, pool.submit(square, 3).result()]]
+
+print(sigmaq.Client().executor(timeout=120).submit(squares, sys.argv[1]).result())
+"""
+
+
+@pytest.mark.parametrize(
+    "method", ["fork", *(pytest.param(m, marks=pytest.mark.long) for m in ("spawn", "forkserver"))]
+)
+def test_a_scripts_function_may_start_a_pool_over_another(run_script, method):
+    assert run_script(NESTED_POOLS, method) == "[1, 4, 10]\n"
+
+
 def test_durations_are_learned_for_each_body():
     def scaled(factor):
         return lambda number: factor * number
@@ -124,6 +191,15 @@ def test_a_module_that_is_not_on_the_path_is_sent_whole(pool, tmp_path, monkeypa
     assert pool.submit(stray.f, 2).result(60) == pool.submit(lambda: stray.f(2)).result(60) == 6
 
 
+def test_a_pool_over_a_module_that_was_sent_whole_gives_the_way_out(pool, tmp_path, monkeypatch):
+    (tmp_path / "pooling.py").write_text(
+        "import multiprocessing\ndef inner(n): return n\n"
+        "def outer():\n    with multiprocessing.Pool(1) as pool: return pool.map(inner, [1])"
+    )
+    with pytest.raises(TaskError, match=r"(?s)PicklingError.*files=\[PATH\]"):
+        pool.submit(load(tmp_path / "pooling.py", monkeypatch).outer).result(60)
+
+
 def test_celery_tasks_and_signatures_go_by_name(pool, tmp_path, monkeypatch):
     (tmp_path / "executor_shop.py").write_text(SHOP)
     monkeypatch.syspath_prepend(tmp_path)
@@ -135,6 +211,45 @@ def test_celery_tasks_and_signatures_go_by_name(pool, tmp_path, monkeypatch):
         pool.submit(shop.fail.si(), "ignored").result(60)
     with pytest.raises(InputError, match="chain"):
         pool.submit(shop.fail.s() | shop.fail.s())
+
+
+def test_a_signatures_options_are_honoured_or_refused(client, pool, tmp_path, monkeypatch):
+    (tmp_path / "options_shop.py").write_text(SHOP)
+    monkeypatch.syspath_prepend(tmp_path)
+    shop = load(tmp_path / "options_shop.py", monkeypatch)
+    in_an_hour = datetime.now(UTC) + timedelta(hours=1)
+    for options in [
+        {"countdown": 3600, "queue": None},
+        {"eta": in_an_hour},
+        {"eta": in_an_hour.replace(tzinfo=None).isoformat()},
+    ]:
+        future = pool.submit(shop.subtract.s(1, 2).set(**options))
+        job = client._api.get(f"/v1/jobs/{future.job_id}")
+        assert job["state"] == "queued" and 1800 < job["release"] <= 3600
+    linked = shop.subtract.s(1)
+    linked.link(shop.fail.s())
+    for signature, message in [
+        (linked, "`link` .* future as an argument"),
+        (shop.fail.s().on_error(shop.fail.s()), "`link_error`"),
+        (shop.fail.s().set(queue="q", priority=0, retry=False), "`queue`.*`priority`.*`retry`"),
+        (shop.fail.s().set(countdown="soon"), "number of seconds"),
+        (shop.app.signature("elsewhere"), "not registered"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            pool.submit(signature)
+        with pytest.raises(InputError, match=message):
+            pool.map(signature, [1])
+
+
+@pytest.mark.parametrize("task", ["subtract", pytest.param("fail", marks=pytest.mark.long)])
+def test_a_celery_task_goes_by_name_on_its_first_use(tmp_path, task):
+    (tmp_path / "shop.py").write_text(SHOP)
+    code = (
+        "import shop; from sigmaq.client.futures.functions import describe; "
+        f"found = describe(shop.{task}); print(found.call, found.pickled)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=clean_env())
+    assert printed.decode() == f"shop:{task} None\n"
 
 
 @pytest.mark.long

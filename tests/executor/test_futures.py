@@ -40,7 +40,7 @@ def test_asyncio_can_await_and_cancel_them(client, pool, gate):
 
     stuck = pool.submit(once_open, gate)
     asyncio.run(main())
-    assert client.status(stuck.job_id).state == "cancelled"
+    wait_for(lambda: client.status(stuck.job_id).state == "cancelled")
 
 
 def test_a_callback_may_submit_and_wait(client, pool, gate):

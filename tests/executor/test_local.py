@@ -65,7 +65,34 @@ def test_a_script_leaves_nothing_however_it_ends(tmp_path, ending):
         script.kill()
     wait_for(lambda: not any(alive(each.pid) for each in stack), 60, "the stack to stop")
     assert not any(scratch.iterdir())
-    assert ending or script.output.endswith("ready\n")
+    last_words = script.output.partition("ready\n")[2]
+    assert ending or re.fullmatch("the local stack stops with 1 unfinished job, .*\n", last_words)
+
+
+FORKING = """
+import os, sys, time
+import sigmaq
+
+client = sigmaq.local(only=1)
+pool = client.executor()
+pool.submit(abs, 1).result()
+if not os.fork():
+    print(pool.submit(abs, -2).result())
+    sys.exit()
+os.wait()
+print(pool.submit(abs, -3).result())
+for _ in range(3):
+    pool.submit(time.sleep, 600)
+"""
+
+
+@pytest.mark.long
+def test_the_stack_outlasts_a_forked_child_and_counts_the_jobs_that_it_drops(tmp_path):
+    argv = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", FORKING]
+    options = {"cwd": tmp_path, "env": clean_env(), "capture_output": True, "text": True}
+    done = subprocess.run(argv, timeout=300, **options)
+    assert done.stdout == "2\n3\n"
+    assert re.fullmatch("the local stack stops with 3 unfinished jobs, .*\n", done.stderr)
 
 
 def test_tasks_follow_a_change_of_folder(pool, tmp_path, monkeypatch):

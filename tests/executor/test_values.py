@@ -18,7 +18,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as st_numpy
 
-from sigmaq import InputError, Job, Subjob, Task, TaskError, values
+from sigmaq import ConversionWarning, InputError, Job, Subjob, Task, TaskError, values
 from tests.executor.functions import everything, same
 
 SAMPLES = [
@@ -135,7 +135,8 @@ def test_an_argument_that_cannot_travel_is_named_and_nothing_is_stored(client, p
 
 def test_other_results_take_their_nearest_form(pool):
     made = pool.submit(lambda: [Point(1, 2), Colour.RED, Reading(date.min), defaultdict(int, a=1)])
-    assert repr(made.result()) == repr([(1, 2), 1, {"at": date.min}, {"a": 1}])
+    with pytest.warns(ConversionWarning):
+        assert repr(made.result()) == repr([(1, 2), 1, {"at": date.min}, {"a": 1}])
 
 
 def test_a_result_that_cannot_travel_is_named_and_not_retried(client):

@@ -18,6 +18,8 @@ class Arguments:
     def __init__(self, hub: "Hub") -> None:
         self.texts: list[str] = []
         self.size = 0
+        self.conversion: str | None = None  # the first call's whose arguments changed their type
+        self.parents: set[Ticket] = set()
         self._hub = hub
         self._names: dict[int | Ticket, str] = {}
 
@@ -27,13 +29,15 @@ class Arguments:
 
     def add_call(self, args: Iterable[Any], kwargs: Mapping[str, Any], label: str = "") -> None:
         """`label` tells this call from the others of its job."""
-        writer = values.Writer(self._substitute)
         written = []
         for root, part in (("args", list(args)), ("kwargs", dict(kwargs))):
+            writer = values.Writer(self._substitute)
             try:
                 written.append(writer.write(part))
             except values.CannotTravelError as error:
                 raise InputError(f"an argument{label} cannot travel: {error.at(root)}") from None
+            if not self.conversion and (conversions := writer.conversions(root)):
+                self.conversion = f"an argument{label} changed its type: {conversions}"
         text = values.as_text(written)
         self.texts.append(text)
         self.size += len(text) + text.count('"') + text.count("\\")  # as a string in a request
@@ -47,6 +51,7 @@ class Arguments:
         if isinstance(value, Future):
             if (parent := parent_of(value, self._hub)) is None:
                 return []
+            self.parents.add(value._ticket)
             name = self._names.setdefault(parent, f"{values.HIDDEN}{len(self._names)}")
             return values.Input(name, value._ticket.only)
         if isinstance(value, futures.Future | Awaitable):
@@ -68,7 +73,7 @@ def _is_numpy_variant(value: object) -> bool:
 def parent_of(future: Future[Any], hub: "Hub") -> int | Ticket | None:
     """What names the future's job. That of an empty `spread` has none."""
     ticket = future._ticket
-    if ticket.ended and ticket.job_id is None and not future.exception():
+    if ticket.ended and ticket.job_id is None and not ticket.error:
         return None
     if ticket.hub is hub:
         return ticket.job_id or ticket

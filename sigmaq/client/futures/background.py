@@ -1,6 +1,7 @@
 """A background thread that lasts only while it has work, and never holds up Python's exit."""
 
 import logging
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,6 +10,19 @@ from queue import Empty, SimpleQueue
 log = logging.getLogger("sigmaq.client")
 
 _LINGER_SECONDS = 1.0
+
+
+def in_event_loop() -> bool:
+    """Whether this thread is running an asyncio loop, all of whose tasks a wait would stall."""
+    if "asyncio" not in sys.modules:
+        return False
+    import asyncio
+
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True
 
 
 class Background:

@@ -1,13 +1,16 @@
 """What `client.executor()` returns."""
 
+import logging
 import threading
 import time
 from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping
 from concurrent import futures
+from itertools import chain
 from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar, overload
 
 from sigmaq.client.api import Document
-from sigmaq.client.futures import functions
+from sigmaq.client.forks import renew_after_fork
+from sigmaq.client.futures import conversions, functions, signatures
 from sigmaq.client.futures.arguments import Arguments, parent_of
 from sigmaq.client.futures.future import Future, Stream, Ticket
 from sigmaq.client.futures.hub import Hub
@@ -19,6 +22,8 @@ from sigmaq.errors import InputError
 from sigmaq.model.subjob import Sites
 from sigmaq.parcels import BY_NAME
 from sigmaq.text.wording import quote
+
+log = logging.getLogger("sigmaq.client")
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -41,11 +46,13 @@ class Executor(futures.Executor):
     ) -> None:
         self._hub = hub
         self._on = read_sites(on)
+        self._awaited: list[Ticket] = []  # the futures that the settings name
         self._settings = read_settings(settings, self._parents_in)
         self._surroundings = surroundings
         self._changed = threading.Condition()
         self._open: set[Ticket] = set()
         self._shut = False
+        renew_after_fork(self, Executor._after_fork)
 
     @overload
     def submit(
@@ -91,11 +98,10 @@ class Executor(futures.Executor):
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         """Run `fn(*args, **kwargs)` as a job. A future as an argument stands for its result."""
         self._require_open()
-        fn, args, kwargs = functions.with_arguments(fn, args, kwargs)
         function = functions.describe(fn)
         arguments = Arguments(self._hub)
-        arguments.add_call(args, kwargs)
-        ticket = Ticket(self._hub, self._forget, only=True)
+        arguments.add_call(*signatures.merged_arguments(fn, args, kwargs))
+        ticket = Ticket(self._hub, self._forget, self._notice(function, [arguments]), only=True)
         self._send(ticket, function, {self._sites(): [arguments]})
         return ticket.future
 
@@ -114,11 +120,12 @@ class Executor(futures.Executor):
             raise InputError(f"chunksize is {quote(chunksize)}, but must be 1 or more")
         if buffersize is not None:
             raise InputError("a map is one job, so it has no buffersize: map a part at a time")
-        function = functions.describe(functions.with_arguments(fn, (), {})[0])
+        function = functions.describe(fn)
         tasks = self._tasks(fn, zip(*iterables, strict=False), chunksize)
         if not tasks:
             return (nothing for nothing in list[_T]())
-        stream = Stream(self._hub, self._forget, [len(task.texts) for task in tasks])
+        notice = self._notice(function, tasks)
+        stream = Stream(self._hub, self._forget, notice, [len(task.texts) for task in tasks])
         self._send(stream, function, {self._sites(): tasks})
         return stream.results(deadline)
 
@@ -127,7 +134,7 @@ class Executor(futures.Executor):
         self._require_open()
         if not isinstance(items, Mapping):
             raise InputError(f"the items are {quote(items)}, but must be {{cluster: items}}")
-        function = functions.describe(functions.with_arguments(fn, (), {})[0])
+        function = functions.describe(fn)
         tasks: dict[Sites, list[Arguments]] = {}
         for cluster, there in items.items():
             if isinstance(there, str | bytes) or not isinstance(there, Iterable):
@@ -135,7 +142,8 @@ class Executor(futures.Executor):
             self._hub.require_cluster(str(cluster))
             if found := self._tasks(fn, zip(there), place=f" of {quote(cluster)}"):
                 tasks[(cluster,)] = found
-        ticket = Ticket(self._hub, self._forget, only=False)
+        notice = self._notice(function, chain.from_iterable(tasks.values()))
+        ticket = Ticket(self._hub, self._forget, notice, only=False)
         if tasks:
             self._send(ticket, function, tasks)
         else:
@@ -148,11 +156,12 @@ class Executor(futures.Executor):
             self._shut = True
             tickets = list(self._open)
         if cancel_futures:
-            self._hub.cancel(tickets, spare=[ticket for ticket in tickets if ticket.only])
+            self._hub.cancelling.now(tickets, spare=[each for each in tickets if each.only])
         if wait:
             with self._changed:
                 self._changed.wait_for(lambda: not self._open)
             self._hub.callbacks.flush()
+            self._hub.untold.tell(self)
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         """Ctrl-C reaches the tasks, as it would the processes of a local pool."""
@@ -161,7 +170,7 @@ class Executor(futures.Executor):
         finally:
             with self._changed:
                 interrupted = list(self._open)
-            self._hub.cancel(interrupted)
+            self._hub.cancelling.now(interrupted)
 
     def _tasks(
         self, fn: object, calls: Iterable[tuple[Any, ...]], chunksize: int = 1, place: str = ""
@@ -170,9 +179,16 @@ class Executor(futures.Executor):
         for index, given in enumerate(calls):
             if index % chunksize == 0:
                 tasks.append(Arguments(self._hub))
-            _, args, kwargs = functions.with_arguments(fn, given, {})
+            args, kwargs = signatures.merged_arguments(fn, given, {})
             tasks[-1].add_call(args, kwargs, f" for item {index}{place}")
         return tasks
+
+    def _notice(
+        self, function: functions.Function, tasks: Iterable[Arguments]
+    ) -> conversions.Notice:
+        parents = {parent for task in tasks for parent in task.parents}.union(self._awaited)
+        notices = [parent.notice for parent in parents]
+        return conversions.Notice(function.name, self, self._hub.untold, notices)
 
     def _send(
         self, ticket: Ticket, function: functions.Function, tasks: dict[Sites, list[Arguments]]
@@ -188,17 +204,21 @@ class Executor(futures.Executor):
             for sites, there in tasks.items()
         ]
         every = [each for there in tasks.values() for each in there]
-        given = [job for each in every for job in each.inputs.values() if isinstance(job, Ticket)]
+        given = [one for each in every for one in each.inputs.values() if isinstance(one, Ticket)]
+        _warn_of_surprises(function, every)
+        job = {"name": function.name, **settings.job, "subjobs": subjobs}
+        if function.delay:
+            job["release"] = max(function.delay, job.get("release", 0.0))
         outgoing = Outgoing(
             ticket=ticket,
-            job={"name": function.name, **settings.job, "subjobs": subjobs},
+            job=job,
             parents=settings.parents + given,
             parcels=parcels,
             size=sum(each.size for each in every),
         )
         with self._changed:
             self._require_open()
-            self._hub.sending.add(outgoing)
+            self._hub.send(outgoing)
             self._open.add(ticket)
 
     def _task_settings(self) -> Document:
@@ -215,6 +235,7 @@ class Executor(futures.Executor):
 
     def _parents_in(self, value: Any) -> list[int | Ticket]:
         if isinstance(value, Future):
+            self._awaited.append(value._ticket)
             return list(filter(None, [parent_of(value, self._hub)]))
         if isinstance(value, Iterable) and not isinstance(value, str | bytes):
             return [parent for each in value for parent in self._parents_in(each)]
@@ -229,6 +250,22 @@ class Executor(futures.Executor):
             self._open.discard(ticket)
             if not self._open:
                 self._changed.notify_all()
+
+    def _after_fork(self) -> None:
+        self._changed = threading.Condition()
+        for ticket in list(self._open):
+            ticket.after_fork()
+
+
+def _warn_of_surprises(function: functions.Function, tasks: list[Arguments]) -> None:
+    if conversion := next(filter(None, (task.conversion for task in tasks)), None):
+        conversions.warn(conversion)
+    if function.copies_a_generator and len(tasks) > 1:
+        log.warning(
+            "%s uses a random generator that was made outside it, so each task gets a copy and "
+            "draws the same numbers: make the generator inside the function",
+            function.name,
+        )
 
 
 def _where(sites: Sites) -> Document:

@@ -7,6 +7,7 @@ from functools import lru_cache
 from types import CodeType
 from typing import Any, NamedTuple
 
+from sigmaq.client.futures import signatures
 from sigmaq.client.futures.naming import LONGEST_NAME, call_of, celery_call, is_celery
 from sigmaq.client.futures.pickling import core_of, pickled
 from sigmaq.errors import InputError
@@ -17,6 +18,8 @@ class Function(NamedTuple):
     call: str  # for a pickled one, only a label
     kind: str  # durations are learned under it
     pickled: bytes | None = None
+    copies_a_generator: bool = False  # whether the pickle holds a random generator's state
+    delay: float = 0.0  # the seconds that a Celery signature asks its job to wait
 
 
 def describe(function: Callable[..., Any]) -> Function:
@@ -24,6 +27,8 @@ def describe(function: Callable[..., Any]) -> Function:
         raise InputError(
             f"the function is of type {type(function).__name__}, which is not callable"
         )
+    if signatures.is_signature(function):
+        return describe(signatures.task_of(function))._replace(delay=signatures.delay_of(function))
     is_task = is_celery(function, "celery.app.task", "Task")
     if call := celery_call(function) if is_task else call_of(function):
         return Function(call.rpartition(":")[2], call, call)
@@ -37,23 +42,7 @@ def describe(function: Callable[..., Any]) -> Function:
     call = f"{_words(getattr(core, '__module__', None))}:{_words(name)}"
     code = getattr(core, "__code__", None)
     kind = f"{call}#{_fingerprint(code)}" if isinstance(code, CodeType) else call
-    return Function(name[:LONGEST_NAME], call, kind, pickled(function, name))
-
-
-def with_arguments(
-    function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
-    """A Celery signature as its task, with its arguments merged as Celery would."""
-    if not is_celery(function, "celery.canvas", "Signature"):
-        return function, args, kwargs
-    if function.subtask_type:
-        raise InputError(
-            f"a Celery {function.subtask_type} cannot be submitted: submit its tasks, and pass "
-            "one's future to the next"
-        )
-    if function.immutable:
-        return function.type, function.args, function.kwargs
-    return function.type, (*args, *function.args), function.kwargs | kwargs
+    return Function(name[:LONGEST_NAME], call, kind, *pickled(function, name))
 
 
 def _words(name: object) -> str:

@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from sigmaq import values
 from sigmaq.client.api import Document
+from sigmaq.client.futures.background import in_event_loop
+from sigmaq.client.futures.conversions import Notice
 from sigmaq.client.futures.task_error import task_error
-from sigmaq.errors import SigmaqError
+from sigmaq.errors import ConversionWarning, SigmaqError
 
 if TYPE_CHECKING:
     from sigmaq.client.futures.hub import Hub
@@ -27,6 +29,7 @@ class Future(futures.Future[_T]):
     def __init__(self, ticket: "Ticket") -> None:
         super().__init__()
         self._ticket = ticket
+        self._warning: ConversionWarning | None = None  # one that a filter has made an error
 
     @property
     def job_id(self) -> int:
@@ -38,10 +41,32 @@ class Future(futures.Future[_T]):
             raise SigmaqError("this future has no job, as there was nothing to run")
         return ticket.job_id
 
+    def result(self, timeout: float | None = None) -> _T:
+        self.exception(timeout)
+        if self._warning:
+            raise self._warning
+        return super().result()
+
+    def exception(self, timeout: float | None = None) -> BaseException | None:
+        error = super().exception(timeout)
+        try:
+            self._ticket.notice.tell()
+        except ConversionWarning as warning:  # asyncio would wait for ever if this method raised
+            self._warning = warning
+        return self._warning or error
+
     def cancel(self) -> bool:
-        """Cancel the job, even if it is running. False means that it has ended."""
+        """Cancel the job, even if it is running. False means that it has ended.
+
+        In an event loop this does not wait for the coordinator: the future is cancelled at once,
+        and the job soon after.
+        """
         if not self.done():
-            self._ticket.hub.cancel([self._ticket])
+            cancelling = self._ticket.hub.cancelling
+            if in_event_loop():
+                cancelling.soon(self._ticket)
+                return super().cancel()
+            cancelling.now([self._ticket])
         return self.cancelled()
 
     def running(self) -> bool:
@@ -57,8 +82,11 @@ class Future(futures.Future[_T]):
 class Ticket:
     """The client's side of a future: what is known of its job, and the means to end it."""
 
-    def __init__(self, hub: "Hub", on_end: Callable[["Ticket"], None], *, only: bool) -> None:
+    def __init__(
+        self, hub: "Hub", on_end: Callable[["Ticket"], None], notice: Notice, *, only: bool
+    ) -> None:
         self.hub = hub
+        self.notice = notice
         self.only = only  # whether the future gives its one task's result, and not a list
         self.future: Future[Any] = Future(self)
         self.job_id: int | None = None
@@ -70,11 +98,13 @@ class Ticket:
         self._results: list[Any] = []
         self._on_end = on_end
         self._ending = threading.Lock()
+        self._settle: Callable[[], object] | None = None  # gives the future its end, once known
 
     def receive(self, outcome: Document) -> None:
         """Take in the job's part of an answer."""
+        self._note_conversion(outcome)
         if outcome["state"] == "succeeded":
-            self._results += map(_value, outcome["results"])
+            self._results += map(self._value, outcome["results"])
         if outcome["more"]:
             self.taken = outcome["next"]
         elif outcome["state"] == "succeeded":
@@ -96,12 +126,49 @@ class Ticket:
 
     def mark_cancelled(self) -> None:
         futures.Future.cancel(self.future)  # first, for a thread that loses the race to end it
-        self._end(self.future.set_running_or_notify_cancel)
+        self._end(self._settle_as_cancelled)
+
+    def after_fork(self) -> None:
+        """In the child, no thread will end this future, and its callbacks are the parent's to run.
+
+        It can still be an argument, if its job had been stored.
+        """
+        futures.Future.__init__(self.future)
+        self.sent, self._ending, self.ended = threading.Event(), threading.Lock(), False
+        if self._settle:  # the fork came while the parent was ending it
+            self._end(self._settle)
+            return
+        self.fail(
+            SigmaqError(
+                "this future was pending when the process forked, so it ends only in the parent: "
+                "read it there, or submit after the fork"
+            )
+        )
+
+    def _settle_as_cancelled(self) -> None:
+        futures.Future.cancel(self.future)
+        self.future.set_running_or_notify_cancel()
+
+    def _note_conversion(self, outcome: Document) -> None:
+        if conversion := outcome.get("conversion"):  # an earlier release's coordinator sends none
+            self.notice.note(f"{conversion}. To choose its form, convert it in the function")
+
+    def _value(self, text: str) -> Any:
+        try:
+            try:
+                return values.from_text(text, exact=True)
+            except values.UnknownZoneError as error:
+                self.notice.note(f"a time has only its offset, as {error}")
+                return values.from_text(text)
+        except Exception as error:
+            problem = f"a worker sent a result that cannot be read: {error!r:.200}"
+            raise SigmaqError(problem) from None
 
     def _end(self, settle: Callable[[], object]) -> None:
         with self._ending:
             if self.ended:
                 return
+            self._settle = settle
             self.ended = True
         try:
             settle()
@@ -116,8 +183,10 @@ class Ticket:
 class Stream(Ticket):
     """The ticket of a `map`, whose results are read in order as they come."""
 
-    def __init__(self, hub: "Hub", on_end: Callable[[Ticket], None], chunks: list[int]) -> None:
-        super().__init__(hub, on_end, only=False)
+    def __init__(
+        self, hub: "Hub", on_end: Callable[[Ticket], None], notice: Notice, chunks: list[int]
+    ) -> None:
+        super().__init__(hub, on_end, notice, only=False)
         self.taken = 0
         self._chunks = chunks  # how many calls each task makes
         self._arrivals: SimpleQueue[str | BaseException | None] = SimpleQueue()
@@ -125,6 +194,7 @@ class Stream(Ticket):
     def receive(self, outcome: Document) -> None:
         if self.taken is not None:
             self.taken = outcome["next"]
+            self._note_conversion(outcome)
             for text in outcome["results"]:
                 self._arrivals.put(text)
             if outcome["more"]:
@@ -140,11 +210,12 @@ class Stream(Ticket):
     def results(self, deadline: float | None) -> Iterator[Any]:
         try:
             for calls in self._chunks:
-                result = _value(self._next(deadline))
+                result = self._value(self._next(deadline))
+                self.notice.tell()
                 yield from result if calls > 1 else [result]
         except BaseException:
             if not self.ended:  # the garbage collector may be here, so nothing may block
-                self.hub.cancel_soon(self)
+                self.hub.cancelling.soon(self)
             raise
 
     def _next(self, deadline: float | None) -> str:
@@ -155,15 +226,9 @@ class Stream(Ticket):
             raise TimeoutError("the map's next result did not come within its timeout") from None
         if isinstance(arrival, str):
             return arrival
+        self.notice.tell()  # a parent's conversion may be why the call failed
         raise arrival or self.future.exception() or SigmaqError("the job gave too few results")
 
     def _end(self, settle: Callable[[], object]) -> None:
         super()._end(settle)
         self._arrivals.put(None)
-
-
-def _value(text: str) -> Any:
-    try:
-        return values.from_text(text)
-    except Exception as error:
-        raise SigmaqError(f"a worker sent a result that cannot be read: {error!r:.200}") from None

@@ -1,26 +1,26 @@
 """What the executors of one client share."""
 
 import atexit
-import logging
 import os
-import time
-from collections.abc import Callable, Collection, Iterable
-from functools import partial
+import sys
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 from weakref import WeakSet, WeakValueDictionary
 
-from sigmaq import limits
 from sigmaq.client.api import Api
-from sigmaq.client.futures.background import Background
+from sigmaq.client.forks import renew_after_fork
+from sigmaq.client.futures.background import Background, in_event_loop
+from sigmaq.client.futures.cancelling import Cancelling
+from sigmaq.client.futures.conversions import Untold
 from sigmaq.client.futures.following import Following
-from sigmaq.client.futures.future import Ticket
-from sigmaq.client.futures.sending import Sending
-from sigmaq.client.jobs import as_ranges, newest
+from sigmaq.client.futures.sending import Outgoing, Sending
+from sigmaq.client.outages import OutageError
 from sigmaq.client.parcels import Parcel
-from sigmaq.errors import InputError, SigmaqError
+from sigmaq.errors import InputError
 from sigmaq.text.wording import quote, suggest
 
-log = logging.getLogger("sigmaq.client")
+_LOOP_PATIENCE_SECONDS = 0.25  # how long the check of a cluster's name may hold up an event loop
 
 _hubs: "WeakSet[Hub]" = WeakSet()
 
@@ -28,69 +28,81 @@ _hubs: "WeakSet[Hub]" = WeakSet()
 class Hub:
     def __init__(self, api: Api) -> None:
         self.api = api
-        self._following = Following(api)
-        self.sending = Sending(api, self._following)
-        self.callbacks = Background("callbacks")
-        self._parcels: WeakValueDictionary[str, Parcel] = WeakValueDictionary()
         self._clusters: list[str] = []
+        self._closed = False
+        self._start_afresh()
+        renew_after_fork(self, Hub._start_afresh)
         _hubs.add(self)
+
+    def _start_afresh(self) -> None:
+        """A forked child sends and follows only its own jobs, under its own idempotency keys."""
+        self._following = Following(self.api)
+        self._sending = Sending(self.api, self._following)
+        self.cancelling = Cancelling(self.api)
+        self.callbacks = Background("callbacks")
+        self.untold = Untold()
+        self._parcels: WeakValueDictionary[str, Parcel] = WeakValueDictionary()
+        if self._closed:
+            self.finish_sending()
 
     def shared(self, parcel: Parcel) -> Parcel:
         """One copy for all the jobs that wait to be sent with it."""
         return self._parcels.setdefault(parcel.digest, parcel)
 
     def require_cluster(self, name: str) -> None:
-        if name not in self._clusters and name not in (known := self._list_clusters()):
+        if name in self._clusters:
+            return
+        in_loop = in_event_loop()
+        api = self.api.limited(_LOOP_PATIENCE_SECONDS, retry_for=0.0) if in_loop else self.api
+        try:
+            self._clusters = [cluster["name"] for cluster in api.get("/v1/clusters")["clusters"]]
+        except OutageError:
+            if not in_loop:
+                raise
+            self._clusters.append(name)  # the coordinator refuses the job if the name is wrong
+        if name not in (known := self._clusters):
             hint = suggest(name, known) if known else "no worker has joined one"
             raise InputError(f"there is no cluster {quote(name)}: {hint}")
 
+    def send(self, outgoing: Outgoing) -> None:
+        _finish_in_multiprocessing(os.getpid())
+        self._sending.add(outgoing)
+
     def call_back(self, callback: Callable[[Any], object], future: object) -> None:
         """Never on the threads that the callback may itself wait for."""
-        if self._following.background.is_current or self.sending.background.is_current:
+        parts = self._following, self._sending, self.cancelling
+        if any(part.background.is_current for part in parts):
             self.callbacks.put(partial(callback, future))
         else:
             callback(future)
 
-    def cancel(self, tickets: Collection[Ticket], spare: Collection[Ticket] = ()) -> None:
-        """Cancel these jobs, less those of `spare` that are running. A failure is only logged,
-        since the futures go on to say how the jobs end."""
-        deadline = time.monotonic() + self.api.timeout
-        for ticket in tickets:
-            ticket.sent.wait(max(0.0, deadline - time.monotonic()))
-        going = {each.job_id: each for each in tickets if each.job_id and not each.ended}
-        try:
-            ids = sorted(going.keys() - self._running(each.job_id for each in spare))
-            for start in range(0, len(ids), limits.MAX_CANCELLED_AT_ONCE):
-                some = ids[start : start + limits.MAX_CANCELLED_AT_ONCE]
-                for job in self.api.post("/v1/cancellations", {"ids": some})["jobs"]:
-                    going[job["id"]].mark_cancelled()
-        except SigmaqError as error:
-            log.warning("could not cancel: %s", error)
-
-    def cancel_soon(self, ticket: Ticket) -> None:
-        self.sending.background.put(partial(self.cancel, [ticket]))
+    def finish_sending(self) -> None:
+        """Take no more jobs, and send the jobs and the cancellations that are left."""
+        self._closed = True
+        self._sending.close()
+        self.cancelling.close()
 
     def close(self) -> None:
         try:
-            self.sending.close()
+            self.finish_sending()
         finally:
             self._following.close()
         self.callbacks.flush()
-
-    def _running(self, ids: Iterable[int | None]) -> set[int]:
-        parts = as_ranges(filter(None, ids))
-        return {job["id"] for part in parts for job in newest(self.api, ids=part, state="running")}
-
-    def _list_clusters(self) -> list[str]:
-        self._clusters = [cluster["name"] for cluster in self.api.get("/v1/clusters")["clusters"]]
-        return self._clusters
+        self.untold.tell()
 
 
 @atexit.register
-def _send_what_is_left() -> None:
+def _finish() -> None:
     """A script may submit and exit, and its jobs go on."""
-    for hub in list(_hubs):
-        hub.sending.close()
+    hubs = list(_hubs)
+    for hub in hubs:
+        hub.finish_sending()
+    for hub in hubs:
+        hub.untold.tell()
 
 
-os.register_at_fork(after_in_child=_hubs.clear)
+@cache
+def _finish_in_multiprocessing(pid: int) -> None:
+    """A process of multiprocessing's exits without `atexit`, but runs that library's finalizers."""
+    if "multiprocessing.util" in sys.modules and sys.modules["multiprocessing"].parent_process():
+        sys.modules["multiprocessing.util"].Finalize(None, _finish, exitpriority=0)

@@ -12,7 +12,9 @@ _LIBRARY_FOLDERS = ("/site-packages/", "/dist-packages/")
 
 
 def is_celery(function: object, module: str, kind: str) -> bool:
-    return module in sys.modules and isinstance(function, getattr(sys.modules[module], kind, ()))
+    # A task is a lazy proxy. Asking for its class builds the task, and so imports Celery's module.
+    actual = function.__class__
+    return module in sys.modules and issubclass(actual, getattr(sys.modules[module], kind, ()))
 
 
 def call_of(function: Any) -> str | None:

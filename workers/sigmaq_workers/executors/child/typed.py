@@ -18,16 +18,6 @@ _MAX_GROUP_DEPTH = 3
 _MAX_GROUP_MEMBERS = 100
 
 
-def unpickled(path: str) -> Callable[..., Any]:
-    from sigmaq_workers.executors.child import unpickling
-
-    return unpickling.load(path)[0]
-
-
-def call(run: Callable[[Any, Any], Any], texts: list[str], given: dict[str, str]) -> str:
-    return answer(run, texts, given)["result"]
-
-
 def answer(
     run: Callable[[Any, Any], Any], texts: list[str], given: dict[str, str]
 ) -> dict[str, str]:

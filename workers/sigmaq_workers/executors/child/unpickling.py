@@ -9,7 +9,7 @@ import os
 import pickle
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from types import ModuleType
 from typing import Any
 
@@ -17,28 +17,39 @@ from sigmaq import values
 from sigmaq_workers.executors.child.resolving import MissingError
 
 _PATH_VARIABLE = "SIGMAQ_PICKLED_FUNCTION"  # tells a spawned process where the definitions are
+_WAY_OUT = (
+    "A process pool finds a function or a class by its name. Define it at the top of the script, "
+    "or in a module that the worker can import, which client.executor(files=[PATH]) sends along."
+)
 
 
 @contextmanager
 def loaded(path: str) -> Iterator[Callable[..., Any]]:
     """Anew for each task, so that none sees what another did to the function's variables."""
-    function, definitions = load(path)
-    if not definitions:
-        yield function
-        return
+    function, definitions = _load(path)
+    try:
+        with _as_script(definitions, path) if definitions else nullcontext():
+            yield function
+    except pickle.PicklingError as error:
+        error.add_note(_WAY_OUT)
+        raise
+
+
+@contextmanager
+def _as_script(definitions: dict[str, object], path: str) -> Iterator[None]:
     script = ModuleType("__main__")
     vars(script).update(definitions, __spec__=__spec__)
     real = sys.modules["__main__"]
     sys.modules["__main__"] = script
     os.environ[_PATH_VARIABLE] = path
     try:
-        yield function
+        yield
     finally:
         os.environ.pop(_PATH_VARIABLE, None)
         sys.modules["__main__"] = real
 
 
-def load(path: str) -> tuple[Callable[..., Any], dict[str, object]]:
+def _load(path: str) -> tuple[Callable[..., Any], dict[str, object]]:
     """The function, and by name those of its script's functions and classes that came with it."""
     with open(path, "rb") as parcel:
         theirs = parcel.readline().decode().strip()
@@ -59,4 +70,4 @@ def load(path: str) -> tuple[Callable[..., Any], dict[str, object]]:
 
 
 if __name__ == "__mp_main__":
-    globals().update(load(os.environ[_PATH_VARIABLE])[1])
+    globals().update(_load(os.environ[_PATH_VARIABLE])[1])
