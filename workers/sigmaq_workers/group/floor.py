@@ -13,6 +13,8 @@ from sigmaq_workers.protocol.claims import Answer, Grant
 from sigmaq_workers.protocol.messages import EncodedOutcome, Ending, Outcome, Start
 from sigmaq_workers.protocol.worker_link import Lease
 
+_CLOCK_SLACK_SECONDS = 1.0
+
 
 class Floor:
     """All of it is guarded by the session's lock, which only `work` takes for itself.
@@ -128,7 +130,11 @@ class Floor:
         if not (self._session.accepting and (spare := self.stock.take(time.monotonic()))):
             return None
         attempt = Attempt(spare.assignment, self._no_devices)
-        at = max(round(attempt.began + self._clock_offset, 6), machine.ended_at)
+        at = round(attempt.began + self._clock_offset, 6)
+        # Attempts on one machine must not overlap, but an end that is far ahead was reckoned from
+        # a clock that has been set back since.
+        if machine.ended_at < at + _CLOCK_SLACK_SECONDS:
+            at = max(at, machine.ended_at)
         start = Start(*spare.assignment.key, lease.machines[machine.slot], at)
         machine.running = Run(start, 0, spare.seconds, attempt)
         return machine.running
