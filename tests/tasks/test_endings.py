@@ -127,7 +127,7 @@ def test_a_script_that_lacks_a_program_late_is_not_repeated_on_every_worker(mach
 
 @pytest.mark.parametrize("action", [{"call": "os:getpid"}, {"command": "true"}])
 def test_a_worker_without_descriptors_is_unfit_and_leaks_none(machine, action):
-    machine.host.guardian()
+    machine.host.scratch()
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     before = psutil.Process().num_fds()
     resource.setrlimit(resource.RLIMIT_NOFILE, (before + 2, limits[1]))

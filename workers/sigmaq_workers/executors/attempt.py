@@ -16,6 +16,13 @@ CANCELLED = Ending("cancelled", error="the job was stopped")
 HANDED_BACK = Ending("lost", error="the worker shut down", cause="handed_back")
 
 
+class StoppedError(Exception):
+    """The attempt was stopped while it waited for a parcel, or for room on the disk."""
+
+    def __init__(self, ending: Ending) -> None:
+        self.ending = ending
+
+
 class Attempt:
     peak_memory: float | None = None  # MiB; both stay unknown for the shortest calls
     cpu_seconds: float | None = None
@@ -50,6 +57,10 @@ class Attempt:
             self.stopped_as = ending
             with suppress(RuntimeError):  # Another thread has asked at the same moment.
                 self._going.release()
+
+    def raise_if_stopped(self) -> None:
+        if ending := self.stopped_as:
+            raise StoppedError(ending)
 
     def take_up(self, action: dict[str, Any]) -> None:
         """With the action unpacked. The time that this took is not the task's."""

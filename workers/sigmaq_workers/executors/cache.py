@@ -1,18 +1,18 @@
 """A worker's parcels on disk: each is fetched once, and kept while there is room."""
 
 import hashlib
-import os
-import shutil
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from uuid import uuid4
 
 from sigmaq.parcels.unpacking import extract
+from sigmaq_workers.executors.disk.inventory import Inventory
+from sigmaq_workers.executors.disk.space import Space, free_space, remove
 
-LIMIT_BYTES = 2**30
+LIMIT = Space(size=2**30, files=100_000)
 _POLL_SECONDS = 0.1
 _REMEMBERED_JOBS = 256
 
@@ -28,29 +28,29 @@ class DamagedParcelError(Exception):
 class _Entry:
     filling: threading.Lock = field(default_factory=threading.Lock)
     path: Path | None = None
-    size: int = 0
     users: int = 0
-    fingerprint: int = 0
     jobs: set[int] = field(default_factory=set)  # those that have found it as it arrived
     spoilt: list[Path] = field(default_factory=list)  # earlier copies, which may still be in use
-
-    def is_sound_for(self, job: int) -> bool:
-        """A task or a cleaner may change or delete files. Each job looks once."""
-        if not (self.path and self.path.exists()):
-            return False
-        return job in self.jobs or _fingerprint(self.path) == self.fingerprint
 
 
 class Cache:
     """Shared by the machines. What a running task uses stays, even past the limit."""
 
-    def __init__(self, fetch: Fetch, scratch: Callable[[], Path], limit: int = LIMIT_BYTES) -> None:
+    def __init__(self, fetch: Fetch, scratch: Callable[[], Path], limit: Space = LIMIT) -> None:
+        self.folder: Path | None = None  # where the latest parcel went
+        self.releases = 0  # how many times a task has let go of a parcel
         self._fetch = fetch
         self._scratch = scratch
         self._limit = limit
-        self._size = 0
+        self._used = Space(0, 0)
         self._entries: dict[tuple[str, bool], _Entry] = {}  # the last used comes last
+        self._inventories: dict[str, Inventory] = {}  # of every copy on disk, by its path
         self._lock = threading.Lock()
+
+    @property
+    def is_in_use(self) -> bool:
+        with self._lock:
+            return any(entry.users for entry in self._entries.values())
 
     @contextmanager
     def holding(
@@ -66,7 +66,7 @@ class Cache:
             while not entry.filling.acquire(timeout=_POLL_SECONDS):
                 check()
             try:
-                if not entry.is_sound_for(job):
+                if not self._is_sound(entry, job):
                     self._fill(entry, self._fetch(job, digest, check), digest, extracted)
                 if len(entry.jobs) > _REMEMBERED_JOBS:
                     entry.jobs.clear()
@@ -78,63 +78,95 @@ class Cache:
         finally:
             with self._lock:
                 entry.users -= 1
+                self.releases += 1
                 unused = []
                 if not entry.users:
                     unused, entry.spoilt = entry.spoilt, []
+                    if not entry.path:
+                        del self._entries[key]
+                for path in unused:
+                    self._forget(path)
             for path in unused:
-                _remove(path)
+                remove(path)
             self._make_room()
 
+    def is_whole(self, path: str | None) -> bool:
+        """False if the path is that of a parcel in use, and any of its files has been deleted."""
+        inventory = self._inventories.get(path or "")
+        return inventory is None or inventory.is_whole()
+
+    def evict_idle(self) -> bool:
+        """Delete every parcel that no task is using, and say whether there were any."""
+        return self._evict(lambda: True)
+
+    def _is_sound(self, entry: _Entry, job: int) -> bool:
+        """A task or a cleaner may change or delete files. Each task looks for deletions, and each
+        job for other changes."""
+        inventory = self._inventories.get(str(entry.path))
+        if not (inventory and inventory.is_whole()):
+            return False
+        return job in entry.jobs or inventory.is_unchanged()
+
     def _fill(self, entry: _Entry, pieces: Iterable[bytes], digest: str, extracted: bool) -> None:
-        path = self._scratch() / f"parcel-{uuid4().hex}"
+        self.folder = self._scratch()
+        path = self.folder / f"parcel-{uuid4().hex}"
         download = path.with_suffix(".zip") if extracted else path
         try:
             with download.open("w+b") as file:
                 file.writelines(pieces)
-                size = file.tell()
                 file.seek(0)
                 if f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()}" != digest:
                     raise DamagedParcelError(f"the parcel {digest} arrived damaged")
                 if extracted:
-                    size = extract(file, path)
+                    extract(file, path)
+            inventory = Inventory(path)
+            download.stat()  # This raises if a cleaner has passed, and the inventory is short.
         except BaseException:
-            _remove(path)
+            remove(path)
             raise
         finally:
             if extracted:
-                _remove(download)
-        entry.fingerprint = _fingerprint(path)
+                remove(download)
         with self._lock:
-            self._size += size - entry.size
+            self._inventories[str(path)] = inventory
+            size, files = inventory.space
+            self._used = Space(self._used.size + size, self._used.files + files)
             if entry.path:
                 entry.spoilt.append(entry.path)
             entry.path = path
-            entry.size = size
+        self._make_room()
 
     def _make_room(self) -> None:
+        """Parcels leave the disk at least as much room as they take, since tasks write there too.
+
+        That rule spares the latest parcel, which its job's next task would only fetch again.
+        """
+        if not self.folder:
+            return
+        free, used = free_space(self.folder), self._used
+        half = Space((free.size + used.size) // 2, (free.files + used.files) // 2)
+
+        def is_over(limit: Space) -> bool:
+            return self._used.size > limit.size or self._used.files > limit.files
+
+        if is_over(self._limit) or is_over(half):
+            self._evict(lambda: is_over(self._limit) or (is_over(half) and len(self._entries) > 1))
+
+    def _evict(self, is_needed: Callable[[], bool]) -> bool:
+        """Delete idle parcels, the least recently used first, for as long as that is needed."""
         evicted = []
         with self._lock:
-            for key, entry in list(self._entries.items()) if self._size > self._limit else ():
-                if self._size > self._limit and not entry.users:
-                    self._size -= entry.size
-                    evicted.append(self._entries.pop(key).path)
-        for path in filter(None, evicted):
-            _remove(path)
+            for key, entry in list(self._entries.items()):
+                if not is_needed():
+                    break
+                if entry.path and not entry.users:
+                    del self._entries[key]
+                    self._forget(entry.path)
+                    evicted.append(entry.path)
+        for path in evicted:
+            remove(path)
+        return bool(evicted)
 
-
-def _fingerprint(root: Path) -> int:
-    """Of the names, sizes and times in a folder, apart from what Python caches there."""
-    found = set()
-    for folder, folders, files in os.walk(root):
-        folders[:] = [name for name in folders if name != "__pycache__"]
-        for name in files:
-            with suppress(OSError):
-                status = os.lstat(f"{folder}/{name}")
-                found.add((folder, name, status.st_mode, status.st_size, status.st_mtime_ns))
-        found.add((folder, "", 0, 0, 0))
-    return hash(frozenset(found))
-
-
-def _remove(path: Path) -> None:
-    with suppress(OSError):
-        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    def _forget(self, path: Path) -> None:
+        size, files = self._inventories.pop(str(path)).space
+        self._used = Space(self._used.size - size, self._used.files - files)

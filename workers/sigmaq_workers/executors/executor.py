@@ -1,25 +1,25 @@
 """Runs one machine's attempts, of whichever kind."""
 
 import errno
-import itertools
 import os
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from sigmaq.errors import InputError
-from sigmaq_workers.executors import shares
-from sigmaq_workers.executors.attempt import Attempt
+from sigmaq_workers.executors import shares, unpacking
+from sigmaq_workers.executors.attempt import Attempt, StoppedError
 from sigmaq_workers.executors.cache import DamagedParcelError
 from sigmaq_workers.executors.calls import Call, WarmChild
 from sigmaq_workers.executors.child.errors import storable
 from sigmaq_workers.executors.child.identity import Identity, as_variables
+from sigmaq_workers.executors.disk.faults import FULL, FULL_ERRORS
+from sigmaq_workers.executors.disk.result_files import ResultFiles
 from sigmaq_workers.executors.host import Host
 from sigmaq_workers.executors.processes import Child
 from sigmaq_workers.executors.spawning import Program
-from sigmaq_workers.executors.unpacking import StoppedError, is_packed, unpack, with_result
 from sigmaq_workers.protocol.messages import Ending
 from sigmaq_workers.protocol.needs import need_of
 from sigmaq_workers.protocol.parcel_link import NoSuchParcelError
@@ -44,7 +44,7 @@ class Executor:
         self._slot = slot
         self._speed = speed
         self._pool = host.new_pool()
-        self._serials = itertools.count()
+        self._results = ResultFiles(host.scratch)
 
     def run(self, attempt: Attempt, machine: int) -> Ending:
         action = attempt.assignment.action
@@ -53,24 +53,21 @@ class Executor:
             return attempt.sleep(seconds) or _SUCCEEDED
         if refusal := self._host.permissions.refusal(need_of(action)):
             return Ending("failed", error=refusal, cause="refused")
-        run = self._run_command if "command" in action else self._run_call
+        start = partial(self._start, attempt, machine)
         try:
-            if not is_packed(action):
-                ending = run(attempt, self._identity(attempt, machine))
+            if unpacking.is_packed(action):
+                unpack = partial(unpacking.unpack, attempt, self._host)
+                ending = self._host.disk_faults.run_unpacked(attempt, unpack, start)
             else:
-                with ExitStack() as held:
-                    attempt.take_up(unpack(attempt, self._host, held))
-                    ending = run(attempt, self._identity(attempt, machine))
-        except StoppedError as stop:
+                ending = start()
+        except (StoppedError, unpacking.StoppedError) as stop:
             return stop.ending
         except (NoSuchParcelError, InputError) as error:
             return Ending("failed", error=storable(str(error)), cause="permanent")
         except DamagedParcelError as error:
             return Ending("lost", error=str(error))
         except OSError as error:
-            if error.errno in _SHORTAGES:
-                self._pool.retire()
-            return _could_not_start(error, self._folder(action))
+            return self._could_not_start(error, attempt)
         finally:
             if attempt.memory:
                 self._host.release(attempt)
@@ -82,6 +79,21 @@ class Executor:
 
     def close(self) -> None:
         self._pool.retire()
+
+    def _start(self, attempt: Attempt, machine: int) -> Ending:
+        run = self._run_command if "command" in attempt.assignment.action else self._run_call
+        try:
+            ending = run(attempt, self._identity(attempt, machine))
+        except OSError as error:
+            ending = self._could_not_start(error, attempt)
+        return self._host.disk_faults.review_failure(attempt, ending)
+
+    def _could_not_start(self, error: OSError, attempt: Attempt) -> Ending:
+        if error.errno in _SHORTAGES:
+            self._pool.retire()
+        reason = _reason(error, self._folder(attempt.assignment.action))
+        code = _NOT_FOUND if isinstance(error, FileNotFoundError) else _NOT_EXECUTABLE
+        return Ending("failed", code, storable(f"could not start: {reason}"), "unfit")
 
     def _identity(self, attempt: Attempt, machine: int) -> Identity:
         assignment = attempt.assignment
@@ -100,15 +112,14 @@ class Executor:
         action = attempt.assignment.action
         command = action["command"]
         argv = ["/bin/sh", "-c", command] if isinstance(command, str) else command
-        result = f"{self._host.scratch()}/result-{self._slot}-{next(self._serials)}.json"
+        result = self._results.new_path()
         self._host.make_way(attempt)
         child = self._spawn(argv, attempt, as_variables(identity) | {"SIGMAQ_RESULT": result})
         under_way_at = time.monotonic() + _STARTING_SECONDS
         child.watch(attempt)
-        ending = child.finish(attempt)
-        if os.access(result, os.F_OK):
-            ending = with_result(ending, Path(result))
-        if ending.exit_code in (_NOT_EXECUTABLE, _NOT_FOUND):
+        deletes_its_own = partial(self._host.disk_faults.deletes_its_own_files, attempt)
+        ending = self._results.take(child.finish(attempt), deletes_its_own)
+        if ending.state == "failed" and ending.exit_code in (_NOT_EXECUTABLE, _NOT_FOUND):
             usual = "not found" if ending.exit_code == _NOT_FOUND else "not executable"
             reason = attempt.stderr.last_line() or f"a program is {usual}"
             ending = ending._replace(error=storable(f"{ending.error}: {reason}"))
@@ -179,15 +190,19 @@ class Executor:
         return self._host.folder if os.access(self._host.folder, os.X_OK) else None
 
 
-def _could_not_start(error: OSError, folder: str | None) -> Ending:
+def _reason(error: OSError, folder: str | None) -> str:
+    """Why a task could not start."""
     if error.errno in _SHORTAGES:
-        reason = f"the worker is out of {_SHORTAGES[error.errno]} ({error.strerror})"
-    elif error.errno in (errno.ENOSPC, errno.EDQUOT):
-        reason = "the worker's temporary folder is full: free some room, or set its TMPDIR"
-    elif error.filename:
+        return f"the worker is out of {_SHORTAGES[error.errno]} ({error.strerror})"
+    if error.errno in FULL_ERRORS:
+        return FULL
+    if error.errno == errno.E2BIG:
+        return (
+            "the command and its environment are over this system's limit of "
+            f"{os.sysconf('SC_ARG_MAX'):,} bytes, or one string is over 128 KiB: "
+            "pass large data with `files`"
+        )
+    if error.filename:
         kind = "folder" if error.filename == folder else "program"
-        reason = f"the {kind} {error.filename}: {error.strerror}"
-    else:
-        reason = str(error)
-    code = _NOT_FOUND if isinstance(error, FileNotFoundError) else _NOT_EXECUTABLE
-    return Ending("failed", code, storable(f"could not start: {reason}"), "unfit")
+        return f"the {kind} {error.filename}: {error.strerror}"
+    return str(error)

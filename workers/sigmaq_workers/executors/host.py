@@ -3,7 +3,6 @@
 import os
 import resource
 import sys
-import tempfile
 import threading
 from collections.abc import Collection
 from contextlib import suppress
@@ -13,6 +12,8 @@ from uuid import uuid4
 from sigmaq.host_resources import memory_used_fraction, usable_cpus
 from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.executors.cache import Cache, Fetch
+from sigmaq_workers.executors.disk.faults import DiskFaults
+from sigmaq_workers.executors.disk.scratch import Scratch
 from sigmaq_workers.executors.pool import Pool
 from sigmaq_workers.executors.processes import Guardian
 from sigmaq_workers.executors.stopping.review import StopReview
@@ -67,7 +68,8 @@ class Host:
         if self.folder not in self.import_path:
             self.import_path.append(self.folder)
         self.cache = Cache(fetch, self.scratch)
-        self._scratch: Path | None = None
+        self.disk_faults = DiskFaults(self.cache)
+        self._scratch = Scratch(lambda folder: self.guardian().take_charge_of(folder))
         self._idle_seconds = idle_seconds
         self._pools: list[Pool] = []
         # A device passes between machines, so the child that has it open belongs to none of them.
@@ -122,18 +124,15 @@ class Host:
 
     def scratch(self) -> Path:
         """A private folder, which goes when the worker does. Cleaners may delete old ones."""
-        guardian = self.guardian()
-        with self._lock:
-            if self._scratch is None or not _is_ours(self._scratch):
-                self._scratch = Path(tempfile.mkdtemp(prefix="sigmaq-worker-")).absolute()
-                guardian.take_charge_of(self._scratch)
-            return self._scratch
+        self.guardian()  # If it cannot start, no folder may be left behind.
+        return self._scratch.folder()
 
     def close(self) -> None:
         self._closed.set()
         self.gpu_pool.retire()
         if self._guardian:
             self._guardian.close()
+        self._scratch.close()
 
     def _keep_idle_within(self, memory: float) -> None:
         """Those that were used last are kept."""
@@ -152,10 +151,3 @@ class Host:
         while not self._closed.wait(self._idle_seconds / _ROUNDS_PER_IDLE_TIME):
             for pool in (*self._pools, self.gpu_pool):
                 pool.retire_idle(self._idle_seconds)
-
-
-def _is_ours(folder: Path) -> bool:
-    try:
-        return folder.lstat().st_uid == os.geteuid()
-    except OSError:
-        return False
