@@ -22,9 +22,10 @@ from sigmaq.scheduling.policy import ALGORITHMS, Policy
 from tests.library.demanding import draw_demanding
 from tests.library.workloads import draw, draw_pipelines
 
+workloads = [make(seed) for make in (draw, draw_pipelines, draw_demanding) for seed in range(6)]
 for algorithm in ALGORITHMS:
     warm_up_for_anything(Policy(algorithm))  # as a coordinator does
-    for workload in (make(seed) for make in (draw, draw_pipelines, draw_demanding) for seed in range(6)):
+    for workload in workloads:
         sigmaq.plan(workload, algorithm, time_limit=0.02)
         sigmaq.simulate(workload, algorithm)
         sigmaq.bound(workload)

@@ -348,3 +348,12 @@ def test_named_swf_columns_are_not_misread_when_they_have_moved(converted, refus
         with pytest.raises(InputError, match="not in the standard's order"):
             converted(text, "swf")
     assert "--from swf" in refusal(f"{SWF_NAMES}\n{SWF_ROWS[0]}")
+
+
+@pytest.mark.parametrize("delimiter", [",", "\t"])
+def test_an_swf_log_may_be_saved_as_a_table(converted, delimiter):
+    rows = [line.split() for line in (SWF_NAMES, *SWF_ROWS)]
+    text = "".join(delimiter.join(f'"{cell}"' for cell in row) + "\n" for row in rows)
+    assert converted(text, "swf") == converted("".join(SWF_ROWS), "swf")
+    with pytest.raises(InputError, match='run time\\) is "1 800"'):
+        converted(text.replace('"40"', "1 800"), "swf")

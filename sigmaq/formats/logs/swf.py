@@ -24,7 +24,8 @@ def read_swf(log: Log) -> Iterator[Run]:
 
 
 def looks_like_swf(head: list[str]) -> bool:
-    rows = [cells for cells in first_rows(head, comment=";") if not column_names(" ".join(cells))]
+    lines = (" ".join(words) for words in first_rows(head, comment=";"))
+    rows = [_cells(line) for line in lines if not column_names(line)]
     return bool(rows) and all(
         len(cells) >= FIELDS and len(cells) == len(rows[0]) and are_numbers(cells[:FIELDS])
         for cells in rows
@@ -44,18 +45,19 @@ class _Reader:
         self._slices: dict[int, list[Run]] = {}
 
     def parse(self, line: str) -> Iterator[Run]:
-        cells = line.split()
-        if cells[0].startswith(";"):
+        if line.lstrip().startswith(";"):
             self._read_header(line.strip())
             return
+        cells = _cells(line)
+        first = cells[0] if cells else ""
         # The test before `column_names` spares it nearly every row of values.
-        if (cells[0] in ("0", "1") or not cells[0].isdigit()) and (names := column_names(line)):
+        if (first in ("0", "1") or not first.isdigit()) and (names := column_names(line)):
             self._names = names
             return
         if self._names:
             self._adopt_names(self._names, len(cells))
         if self._has_index:
-            del cells[0]
+            del cells[:1]
         if len(cells) < FIELDS:
             raise ValueError(f"expected {FIELDS} fields, but found {len(cells)}")
         job = whole(cells[0], "field 1 (job number)", -1)
@@ -124,6 +126,17 @@ class _Reader:
             log.stated_by = "MaxProcs" if label == "maxprocs" else "MaxNodes"
         elif label == self._site_by and rest:
             log.site_names[f"{label}-{int(digits)}"] = rest
+
+
+def _cells(line: str) -> list[str]:
+    """Where tabs or commas part the cells, a space inside one, as in 1 800, shifts no field."""
+    line = line.replace('"', "")
+    for delimiter in "\t,":
+        if delimiter in line:
+            cells = [cell.strip() for cell in line.strip().split(delimiter)]
+            if len(cells) >= FIELDS and all(cells):
+                return cells
+    return line.split()
 
 
 def _joined(slices: list[Run]) -> Iterable[Run]:

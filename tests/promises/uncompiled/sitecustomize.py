@@ -13,5 +13,5 @@ def _as_it_is(function):
 numba.njit = lambda **_: _as_it_is
 numba.config.DISABLE_JIT = True
 
-# The kernels for wide and movable tasks cannot run uncompiled, so the release must plan no such task.
+# The kernels for wide and movable tasks cannot run uncompiled, so a release gets no such task.
 importlib.import_module("sigmaq.planning.warming").warm_up_for_shapes = lambda policy: None
