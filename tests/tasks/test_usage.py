@@ -52,13 +52,25 @@ def test_shared_pages_count_once(run):
     assert 40 < ending.peak_memory < 70
 
 
-@pytest.mark.long
-def test_mapped_files_do_not_count(run, tmp_path):
+@pytest.fixture
+def large_file(tmp_path):
     mounts = [each for each in psutil.disk_partitions(all=True) if each.fstype == "tmpfs"]
     if any(tmp_path.is_relative_to(each.mountpoint) for each in mounts):
         pytest.skip("a file in tmpfs is memory")
-    (tmp_path / "data").write_bytes(b"x" * (150 << 20))
-    assert run("read_mapped", "data", memory=50).state == "succeeded"
+    # A command's mark shows only above that of the process which started it.
+    with (tmp_path / "data").open("wb") as file:
+        file.writelines([b"x" * 2**20] * (100 + int(readings.resident(os.getpid()).high_water)))
+    yield "data"
+    (tmp_path / "data").unlink()
+
+
+@pytest.mark.long
+def test_mapped_files_do_not_count(run, large_file, monkeypatch):
+    assert run("read_mapped", large_file, memory=50).state == "succeeded"
+    monkeypatch.setattr(meter, "_SHORTEST_GAP", FOR_EVER)  # No sample sees the file.
+    for words in (["scan_mapped"], ["spawn", "scan_mapped"]):
+        ending = run(*words, large_file, memory=50)
+        assert ending.state == "succeeded" and (ending.peak_memory or 0) < 50, ending
 
 
 @pytest.mark.long

@@ -53,6 +53,11 @@ def read_mapped(path):
             time.sleep(0.003)
 
 
+def scan_mapped(path):
+    with Path(path).open("rb") as file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as view:
+        sum(view[:: mmap.PAGESIZE])
+
+
 def spin(seconds):
     until = time.process_time() + float(seconds)
     while time.process_time() < until:

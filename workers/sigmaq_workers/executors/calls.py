@@ -244,7 +244,7 @@ class WarmChild:
     def _settle(self, attempt: Attempt | None, reply: dict[str, Any]) -> None:
         meter = self._child.meter
         if attempt and "reaped_peak" in reply:
-            meter.note_high_water(attempt, reply["reaped_peak"] * RUSAGE_UNIT)
+            meter.note_reaped_mark(attempt, reply["reaped_peak"] * RUSAGE_UNIT)
         meter.settle(attempt, alone=not self._has_background and "retire" not in reply)
 
     def _is_swollen(self, attempt: Attempt) -> bool:

@@ -6,12 +6,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from resource import struct_rusage
+from typing import NamedTuple
 
 import psutil
 
 from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.executors.usage import readings
-from sigmaq_workers.executors.usage.readings import Resident
+from sigmaq_workers.executors.usage.readings import Faulted, Resident
 
 _SHORTEST_GAP = 0.02  # seconds between samples, which grow with the attempt's age
 _LONGEST_GAP = 2.0
@@ -23,7 +24,16 @@ _NOISE = 1.0  # MiB: the kernel's counters are not exact
 _HEADROOM = 1.1  # likewise
 # A high-water mark counts mapped files, so it says little about a task that maps many.
 _MOST_FILES_IN_A_MARK = 0.25
+_LEAST_FAULTED_OF_A_MARK = 0.75
 _CPU_RESOLUTION = 0.002  # seconds
+
+
+class _Baseline(NamedTuple):
+    """One process's figures between two calls."""
+
+    mark: float = 0.0
+    held: float = 0.0
+    faulted: Faulted = Faulted()
 
 
 class Meter:
@@ -35,7 +45,7 @@ class Meter:
         # What a warm child had before this call.
         self.leftovers = 0.0
         self._bare: float | None = None
-        self._old_marks: dict[int, float] = {}
+        self._baselines: dict[int, _Baseline] = {}
         self._own_cpu = 0.0
         self._others_cpu = 0.0
         self._begun_at = 0.0
@@ -76,20 +86,35 @@ class Meter:
         held = sizes[self._pid].held if alone else sum(map(readings.share, sizes))
         self._bare = self._bare or held
         self.leftovers = max(0.0, held - self._bare)
-        self._old_marks = {pid: _lowered_mark(pid, size) for pid, size in sizes.items()}
+        self._baselines = {
+            pid: _Baseline(_lowered_mark(pid, size), size.held, readings.faulted(pid))
+            for pid, size in sizes.items()
+        }
         self._others_cpu = others_cpu
         self._files = self._due = 0.0
 
-    def note_high_water(self, attempt: Attempt, mark: float) -> None:
-        if self._files < _MOST_FILES_IN_A_MARK * mark:
-            attempt.note_memory(mark - self._files - self.leftovers)
+    def note_reaped_mark(self, attempt: Attempt, mark: float) -> None:
+        """`mark` is the highest of the processes that a warm child has waited for."""
+        before = self._baselines.get(self._pid, _Baseline()).faulted.reaped
+        self._note_mark(attempt, mark, readings.faulted(self._pid).reaped - before)
 
     def note_exit(self, attempt: Attempt, usage: struct_rusage) -> None:
         """`usage` is for the child's whole life, with the descendants that it waited for."""
         attempt.note_cpu(usage.ru_utime + usage.ru_stime - self._own_cpu - self._others_cpu)
         mark = usage.ru_maxrss * readings.RUSAGE_UNIT
         if not self._own_cpu and _INHERITANCE.is_below(mark):
-            self.note_high_water(attempt, mark)
+            self._note_mark(attempt, mark, usage.ru_minflt * readings.PAGE)
+
+    def _note_mark(self, attempt: Attempt, mark: float, faulted: float, held: float = 0.0) -> None:
+        """Charge a high-water mark, unless it may be of files that were mapped between samples.
+
+        Each page that a process allocates costs it a page fault, whereas one fault maps many pages
+        of a file. So the mark counts if faults explain its rise above what was `held` before.
+        """
+        peak = mark - self._files
+        is_explained = faulted >= _LEAST_FAULTED_OF_A_MARK * (peak - held)
+        if is_explained and self._files < _MOST_FILES_IN_A_MARK * mark:
+            attempt.note_memory(min(peak, held + faulted) - self.leftovers)
 
     def _charge(self, attempt: Attempt, sizes: dict[int, Resident], others_cpu: float) -> None:
         own_cpu = readings.own_cpu(self._pid) - self._own_cpu
@@ -98,8 +123,10 @@ class Meter:
         for pid, size in sizes.items():
             if size.held > 0:
                 attempt.note_memory(size.held - self.leftovers)
-            if size.high_water > self._old_marks.get(pid, 0.0):
-                self.note_high_water(attempt, size.high_water)
+            before = self._baselines.get(pid, _Baseline())
+            if size.high_water > max(before.mark, size.held + size.files):
+                faulted = readings.faulted(pid).own - before.faulted.own
+                self._note_mark(attempt, size.high_water, faulted, before.held)
         if len(sizes) > 1:
             self._charge_together(attempt, sizes)
 

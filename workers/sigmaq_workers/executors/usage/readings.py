@@ -13,6 +13,8 @@ import psutil
 _LINUX = sys.platform == "linux"
 _KIB = 2**-10
 RUSAGE_UNIT = 2**-20 if sys.platform == "darwin" else _KIB  # of `ru_maxrss`
+PAGE = os.sysconf("SC_PAGE_SIZE") / 2**20
+_MINOR_FAULT_FIELDS = slice(7, 9)  # of /proc/PID/stat, after the name
 _STATUS = re.compile(rb"\n(VmHWM|VmRSS|RssFile):\s*(\d+)")
 _ROLLUP = re.compile(rb"\n(Pss|Pss_File):\s*(\d+)")
 _RESET_HIGH_WATER = b"5"
@@ -34,6 +36,20 @@ def resident(pid: int) -> Resident:
         return Resident(psutil.Process(pid).memory_info().rss / 2**20)
     except psutil.Error:
         return Resident()
+
+
+class Faulted(NamedTuple):
+    """The memory that page faults have brought in so far, at one page for each."""
+
+    own: float = 0.0
+    reaped: float = 0.0  # by the children that it has waited for
+
+
+def faulted(pid: int) -> Faulted:
+    if not (stat := proc_file(f"/proc/{pid}/stat")):
+        return Faulted()
+    own, reaped = stat.rpartition(b")")[2].split()[_MINOR_FAULT_FIELDS]
+    return Faulted(int(own) * PAGE, int(reaped) * PAGE)
 
 
 def share(pid: int) -> float:
