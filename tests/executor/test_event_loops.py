@@ -14,7 +14,9 @@ def test_a_loop_submits_and_cancels_while_the_coordinator_is_paused(deployment, 
     deployment.submit(job(idle=[1.0]), clusters=[{"name": "idle", "machines": 1}])
     client = connect()
     stored = client.executor().submit(abs, 1)
-    assert stored.job_id
+    pool = client.executor()
+    left = pool.submit(abs, 3)
+    assert stored.job_id and left.job_id
 
     async def main():
         """The coordinator resumes only after this has returned, so no step may wait for it."""
@@ -22,6 +24,7 @@ def test_a_loop_submits_and_cancels_while_the_coordinator_is_paused(deployment, 
         for future in (stored, unsent):
             with pytest.raises(TimeoutError):
                 await asyncio.wait_for(asyncio.wrap_future(future), 0.01)
+        pool.shutdown(wait=False, cancel_futures=True)
         return unsent
 
     deployment.coordinator.pause()
@@ -30,5 +33,5 @@ def test_a_loop_submits_and_cancels_while_the_coordinator_is_paused(deployment, 
         assert stored.cancelled() and unsent.cancelled()
     finally:
         deployment.coordinator.resume()
-    for future in (stored, unsent):
+    for future in (stored, unsent, left):
         wait_for(lambda future=future: deployment.state(future.job_id) == "cancelled")

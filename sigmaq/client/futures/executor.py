@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping
 from concurrent import futures
+from functools import partial
 from itertools import chain
 from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar, overload
 
@@ -12,6 +13,7 @@ from sigmaq.client.api import Document
 from sigmaq.client.forks import renew_after_fork
 from sigmaq.client.futures import conversions, functions, signatures
 from sigmaq.client.futures.arguments import Arguments, parent_of
+from sigmaq.client.futures.background import in_event_loop
 from sigmaq.client.futures.future import Future, Stream, Ticket
 from sigmaq.client.futures.hub import Hub
 from sigmaq.client.futures.sending import Outgoing
@@ -156,7 +158,12 @@ class Executor(futures.Executor):
             self._shut = True
             tickets = list(self._open)
         if cancel_futures:
-            self._hub.cancelling.now(tickets, spare=[each for each in tickets if each.only])
+            cancelling = self._hub.cancelling
+            cancel = partial(cancelling.now, tickets, spare=[each for each in tickets if each.only])
+            if in_event_loop():
+                cancelling.background.put(cancel)
+            else:
+                cancel()
         if wait:
             with self._changed:
                 self._changed.wait_for(lambda: not self._open)
