@@ -23,9 +23,10 @@ def answer(
 ) -> dict[str, str]:
     """The reply to a task that succeeds.
 
-    `run` takes the arguments and the keywords. `given` has each input as JSON text.
+    `run` takes the arguments and the keywords. `given` has each input as JSON text, or as a
+    file's path.
     """
-    inputs = {name: json.loads(text) for name, text in given.items()}
+    inputs = {name: json.loads(results.input_text(each)) for name, each in given.items()}
     named = {name: data for name, data in inputs.items() if not name.startswith(values.HIDDEN)}
     writer = values.Writer(_nearest)
     written = []
