@@ -1,65 +1,166 @@
-"""The requests that wait for news of jobs. Any thread may wake them."""
+"""The clients that wait for news of jobs. Any thread may wake them."""
 
 import asyncio
+import math
+import time
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from sigmaq_db.progress import JobCounts
+from sigmaq_db.queries.waiting import Demand
+from sigmaq_db.reading import Row
+from sigmaq_db.submissions import Origin
+from sigmaq_db.tokens import Holder
+
+_LINGER_SECONDS = 15.0  # longer than any client pauses between two requests
+
+
+class Question(NamedTuple):
+    """What a request asks. Equal questions have equal answers for as long as SQL is unchanged."""
+
+    route: str
+    holder: Holder
+    secret: str | None  # None for the coordinator's own token, which cannot be revoked
+    ids: tuple[tuple[int, int], ...]  # ranges of jobs, in order and apart
+    next_key: str | None = None  # a submission with this idempotency key is news
+    details: Hashable = None  # whatever else the answer depends on
+
+
+class Signal:
+    """An event for one coroutine, which any thread may set."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._event = asyncio.Event()
+
+    def set(self) -> None:
+        with suppress(RuntimeError):  # the server has stopped
+            self._loop.call_soon_threadsafe(self._event.set)
+
+    async def wait(self, seconds: float) -> None:
+        timer = self._loop.call_later(seconds, self._event.set)
+        await self._event.wait()
+        timer.cancel()
+        self._event.clear()
 
 
 class Follower:
-    """`ids` are ranges, in order and apart. `key` is that of a submission still to come."""
+    """A question with its last answer, which outlives a request so that a repeat needs no query."""
 
-    def __init__(self, ids: Sequence[tuple[int, int]], key: str | None) -> None:
-        self.key = key
-        self._ids = ids
-        self._loop = asyncio.get_running_loop()
-        self._woken = asyncio.Event()
-
-    def follows(self, job: int) -> bool:
-        place = bisect_left(self._ids, job, key=lambda ends: ends[1])
-        return place < len(self._ids) and self._ids[place][0] <= job
+    def __init__(self, question: Question) -> None:
+        self.question = question
+        self.span = sum(last - first + 1 for first, last in question.ids)
+        self.origin = Origin(question.holder, question.next_key)
+        self.signal = Signal()
+        self.created_at = time.monotonic()
+        self.asked_at = self.created_at  # when the present request arrived
+        self.answer: Row = {}
+        self.stale = True  # whether `answer` must be read again
+        self.thorough = False  # whether `answer` has obstacles and missing jobs too
+        self.confirmed_at = -math.inf  # `answer` was true, and the token good, at or after this
+        self.finished = False  # whether the answer leaves nothing to wait for
+        # If this is set, tasks' ends wake it only once so many of its jobs have ended.
+        self.ends_awaited: int | None = None
+        self.ends_heard = 0
+        # What `answer` was made from, for the watcher to compare with.
+        self.fingerprint: Hashable = None
+        self.obstacles: list[str] = []
+        self.demands: frozenset[Demand] | None = None
+        self.demands_read_at = -math.inf
 
     def wake(self) -> None:
-        with suppress(RuntimeError):  # the server has stopped
-            self._loop.call_soon_threadsafe(self._woken.set)
+        self.stale = True
+        self.signal.set()
 
-    async def sleep(self, seconds: float) -> None:
-        timer = self._loop.call_later(seconds, self._woken.set)
-        await self._woken.wait()
-        timer.cancel()
-        self._woken.clear()
+    def count_among(self, jobs: Sequence[int]) -> int:
+        """How many of these jobs, which must be in order, it follows."""
+        ids = self.question.ids
+        if not (ids and jobs) or jobs[-1] < ids[0][0] or jobs[0] > ids[-1][1]:
+            return 0
+        if len(ids) <= len(jobs):
+            return sum(
+                bisect_left(jobs, last + 1) - bisect_left(jobs, first) for first, last in ids
+            )
+        places = ((job, bisect_left(ids, job, key=lambda ends: ends[1])) for job in jobs)
+        return sum(place < len(ids) and ids[place][0] <= job for job, place in places)
 
 
 class Followers:
     def __init__(self) -> None:
         self.closed = False
-        self._waiting: set[Follower] = set()
+        self.waiting: set[Follower] = set()  # those with a request open
+        self.by_route = Counter[str]()  # how many there are, with those between two requests
+        self.checks: list[Signal] = []  # each hurries one of the watcher's checks
+        self._between = defaultdict[Question, dict[Follower, asyncio.TimerHandle]](dict)
 
     @contextmanager
-    def including(self, follower: Follower) -> Iterator[None]:
-        self._waiting.add(follower)
+    def attending(self, question: Question) -> Iterator[Follower]:
+        """A follower for one request: that of an earlier request with this question, if any."""
+        if earlier := self._between.get(question):
+            follower = next(reversed(earlier))
+            self._take(follower)
+            follower.asked_at = time.monotonic()
+        else:
+            follower = Follower(question)
+            self.by_route[question.route] += 1
+        self.waiting.add(follower)
         try:
-            yield
+            yield follower
         finally:
-            self._waiting.discard(follower)
+            self.waiting.discard(follower)
+            if follower.finished:
+                self.by_route[question.route] -= 1
+            else:
+                timer = asyncio.get_running_loop().call_later(_LINGER_SECONDS, self._drop, follower)
+                self._between[question][follower] = timer
+
+    def recorded(self, jobs: Sequence[JobCounts]) -> None:
+        """Tasks of these jobs have ended, or the jobs themselves have."""
+        changed = sorted(job.id for job in jobs)
+        ended = sorted(job.id for job in jobs if job.finished_at is not None)
+        for follower in self.waiting.copy():
+            if follower.ends_awaited is None:
+                if follower.count_among(changed):
+                    follower.wake()
+            elif count := follower.count_among(ended):
+                follower.ends_heard += count
+                if follower.ends_heard >= follower.ends_awaited:
+                    follower.wake()
+        if any(job.state in ("failed", "cancelled") for job in jobs):
+            self.check_all()
 
     def tasks_ended(self, jobs: Iterable[int]) -> None:
-        if waiting := self._waiting.copy():
-            ids = list(jobs)
-            for follower in waiting:
-                if any(map(follower.follows, ids)):
-                    follower.wake()
-
-    def submitted(self, key: str | None) -> None:
-        for follower in self._waiting.copy():
-            if key and follower.key == key:
+        changed = sorted(jobs)
+        for follower in self.waiting.copy():
+            if follower.count_among(changed):
                 follower.wake()
 
-    def wake_all(self) -> None:
-        """For a failure or a cancellation, which may reach any job below it."""
-        for follower in self._waiting.copy():
-            follower.wake()
+    def submitted(self, key: str | None) -> None:
+        for follower in self.waiting.copy():
+            if key and follower.question.next_key == key:
+                follower.wake()
+
+    def check_all(self) -> None:
+        """Hurry the watcher. A failure or a cancellation may have reached any job below it."""
+        for check in self.checks if self.waiting else ():
+            check.set()
+
+    wake_all = check_all
 
     def close(self) -> None:
         self.closed = True
-        self.wake_all()
+        for follower in self.waiting.copy():
+            follower.signal.set()
+
+    def _take(self, follower: Follower) -> None:
+        alike = self._between[follower.question]
+        alike.pop(follower).cancel()
+        if not alike:
+            del self._between[follower.question]
+
+    def _drop(self, follower: Follower) -> None:
+        self._take(follower)
+        self.by_route[follower.question.route] -= 1

@@ -11,9 +11,11 @@ from sigmaq.client.outages import Backoff, OutageError
 
 _T = TypeVar("_T")
 
-_LONGEST_HOLD_SECONDS, _SHORTEST_HOLD_SECONDS = 20.0, 0.5
+_LONGEST_HOLD_SECONDS = 25.0  # most proxies allow a request 30 s or more
+_SHORTEST_HOLD_SECONDS = 0.5
 _ANSWER_SECONDS = 10.0  # beyond the hold, after which the connection is taken to be lost
 _SHARE_OF_CUTOFF = 0.7  # of the time after which a proxy ended a request
+_SHARE_OF_FULL_HOLD = 0.8  # the coordinator may end a hold a little early
 _HOLD_GROWTH = 1.05  # with each full hold, as the cut may have had a cause that has passed
 
 
@@ -72,7 +74,7 @@ class LongPoll:
     def _note_answer(self, hold: float, lasted: float) -> None:
         if hold:
             self._refusals = None
-        if lasted >= self._hold:
+        if lasted >= self._hold * _SHARE_OF_FULL_HOLD:
             self._hold = min(self._hold * _HOLD_GROWTH, _LONGEST_HOLD_SECONDS)
         self._hold = max(min(self._hold, self._cutoff * _SHARE_OF_CUTOFF), _SHORTEST_HOLD_SECONDS)
         self._backoff, self._unanswered, self._cutoff = None, 0, math.inf

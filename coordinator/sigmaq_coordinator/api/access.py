@@ -11,6 +11,7 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from sigmaq_coordinator import privacy
 from sigmaq_coordinator.service import Coordinator
 from sigmaq_db import tokens
+from sigmaq_db.database import Connection
 from sigmaq_db.tokens import Holder, Role
 
 ADMIN_NAME = "admin"
@@ -23,6 +24,7 @@ _BEARER = HTTPBearer(auto_error=False, description="A read, user, submit or admi
 class Caller(NamedTuple):
     holder: Holder
     coordinator: Coordinator
+    secret: str | None  # None for the coordinator's own token
 
     @property
     def name(self) -> str:
@@ -33,14 +35,15 @@ class Caller(NamedTuple):
         return privacy.trouble(self.holder, self.coordinator.trouble)
 
 
-def _requiring(role: Role) -> Callable[..., Awaitable[Caller]]:
+def _requiring(role: Role, *, remember: bool = False) -> Callable[..., Awaitable[Caller]]:
     async def caller(
         request: Request, given: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]
     ) -> Caller:
         if given is None:
             raise _unknown("a token is needed: send `Authorization: Bearer TOKEN`")
         coordinator = request.app.state.coordinator
-        found = await _identify(coordinator, given.credentials)
+        secret, known = given.credentials, request.app.state.known_waiters if remember else {}
+        found = known[secret] = known.get(secret) or await _identify(coordinator, secret)
         if found.role == "worker":
             raise HTTPException(
                 403, f"a worker token is only for `sigmaq worker`, and this needs the {role} role"
@@ -50,7 +53,7 @@ def _requiring(role: Role) -> Callable[..., Awaitable[Caller]]:
             raise HTTPException(
                 403, f"this needs the {needed} role, and the token has {found.role}"
             )
-        return Caller(found, coordinator)
+        return Caller(found, coordinator, None if found is _ADMIN else secret)
 
     return caller
 
@@ -59,11 +62,15 @@ async def _identify(coordinator: Coordinator, secret: str) -> Holder:
     if hmac.compare_digest(secret.encode(), coordinator.settings.admin_token.encode()):
         return _ADMIN
 
-    def look_up() -> Holder | None:
+    def look_up() -> Holder:
         with coordinator.database.read() as connection:
-            return tokens.find(connection, secret)
+            return require_token(connection, secret)
 
-    if found := await run_in_threadpool(look_up):
+    return await run_in_threadpool(look_up)
+
+
+def require_token(connection: Connection, secret: str) -> Holder:
+    if found := tokens.find(connection, secret):
         return found
     raise _unknown("the token is wrong, or has been revoked")
 
@@ -74,5 +81,8 @@ def _unknown(message: str) -> HTTPException:
 
 # The scopes only name the role in the OpenAPI description.
 Reader = Annotated[Caller, Security(_requiring("read"), scopes=["read"])]
+# A reader whose token may have been revoked since it was last looked up. Only for the routes that
+# answer through `Holding`, which checks the token before each answer, and many tokens at a time.
+Waiter = Annotated[Caller, Security(_requiring("read", remember=True), scopes=["read"])]
 Submitter = Annotated[Caller, Security(_requiring("user"), scopes=["user"])]
 Admin = Annotated[Caller, Security(_requiring("admin"), scopes=["admin"])]

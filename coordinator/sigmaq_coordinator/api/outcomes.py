@@ -1,34 +1,27 @@
 """Following many jobs with one request at a time, which is answered when there is news."""
 
-import hashlib
-import re
-import time
+from functools import partial
 from typing import Annotated, Any
 
-from anyio import to_thread
-from fastapi import APIRouter, Header
+from fastapi import APIRouter, Request
 from pydantic import BaseModel, ConfigDict, Field
 
 from sigmaq import limits
 from sigmaq.model import fields
 from sigmaq_coordinator import privacy
-from sigmaq_coordinator.api.access import Caller, Reader
+from sigmaq_coordinator.api.access import Waiter
 from sigmaq_coordinator.api.answers import json_response
+from sigmaq_coordinator.api.holding import Patience, Prefer, Reading, asked_hold, lifespan, merged
 from sigmaq_coordinator.api.parameters import LARGEST_ID
 from sigmaq_coordinator.api.schemas import JobState
-from sigmaq_coordinator.explain.standstills import obstacles
-from sigmaq_coordinator.followers import Follower
+from sigmaq_coordinator.followers import Question
 from sigmaq_db import submissions
+from sigmaq_db.database import Connection
 from sigmaq_db.queries import outcomes
-from sigmaq_db.reading import Ranges, Row
 
-router = APIRouter(tags=["jobs"])
+router = APIRouter(tags=["jobs"], lifespan=lifespan)
 
-_LONGEST_WAIT_SECONDS = 60
 _LESSER_NEWS_SECONDS = 0.1  # a start is not worth an answer of its own if the end is this near
-# Between looks. Only the planning coordinator is woken, and not by what another one changes.
-_PLANNING_PAUSES = (_LESSER_NEWS_SECONDS, 0.5)
-_STANDBY_PAUSES = (0.02, 0.25)
 
 _JobId = Annotated[int, Field(ge=1, le=LARGEST_ID)]
 _Position = Annotated[int, Field(ge=0, le=limits.MAX_TASKS)]
@@ -74,10 +67,13 @@ class Outcome(BaseModel):
     next: int = Field(description="The position after the last of these.")
     more: bool = Field(description="Whether further results did not fit.")
     failure: Failure | None
+    conversion: str | None = Field(
+        description="For the first of these results that changed its type: where, and how."
+    )
 
 
 class Outcomes(BaseModel):
-    jobs: list[Outcome]
+    jobs: list[Outcome] = Field(description="By id.")
     missing: list[int] = Field(description="Ids that no job has.")
     running: list[int]
     obstacles: list[str] = Field(description="What keeps tasks from starting, and the way out.")
@@ -86,56 +82,23 @@ class Outcomes(BaseModel):
 
 
 @router.post("/outcomes", response_model=Outcomes)
-async def follow(
-    body: Following,
-    caller: Reader,
-    prefer: Annotated[str, Header(description="`wait=20` waits that long for news.")] = "",
-) -> Any:
+async def follow(request: Request, body: Following, caller: Waiter, prefer: Prefer = "") -> Any:
     """Those of some jobs that have ended, with their results, as many as fit in an answer."""
-    coordinator = caller.coordinator
-    ids = _merged(body.ids)
-    asked = re.search(r"\bwait=([0-9]{1,9})\b", prefer)
-    patience = min(int(asked[1]), _LONGEST_WAIT_SECONDS) if asked else 0
-    began = time.monotonic()
-    follower = Follower(ids, body.next_key)
-    with coordinator.followers.including(follower):
-        while True:
-            waited = time.monotonic() - began
-            thorough = waited >= min(_LESSER_NEWS_SECONDS, patience)
-            answer = await to_thread.run_sync(_look, caller, ids, body, thorough)
-            news = answer["jobs"] or answer["missing"] or answer["submitted"]
-            lesser_news = thorough and answer["seen"] != body.seen
-            if news or lesser_news or waited >= patience or coordinator.followers.closed:
-                return json_response(answer)
-            shortest, longest = _PLANNING_PAUSES if coordinator.planning else _STANDBY_PAUSES
-            await follower.sleep(min(max(waited / 2, shortest), longest, patience - waited))
+    ids = merged([(min(ends), max(ends)) for ends in body.ids])
+    taken = tuple(body.taken)
+    question = Question("outcomes", caller.holder, caller.secret, ids, body.next_key, taken)
+    patience = Patience(asked_hold(prefer) or 0.0, _LESSER_NEWS_SECONDS, body.seen)
+    read = partial(_read, question, dict(taken))
+    return json_response(await request.app.state.holding.answer(question, read, lambda _: patience))
 
 
-def _look(caller: Caller, ids: Ranges, body: Following, thorough: bool) -> Row:
-    coordinator = caller.coordinator
-    missing, stalled = [], []
-    with coordinator.database.read() as connection:
-        answer = outcomes.outcomes(connection, ids, dict(body.taken))
-        privacy.outcomes(connection, caller.holder, answer)
-        submitted = submissions.is_used(
-            connection, submissions.Origin(caller.holder, body.next_key)
-        )
-        if thorough and ids:
-            missing = outcomes.missing(connection, ids)
-            stalled = list(filter(None, [caller.trouble]))
-            stalled += obstacles(connection, ids, coordinator.clock.now())
-    seen = None
-    if answer["running"] or stalled:
-        seen = hashlib.sha256(ascii((answer["running"], stalled)).encode()).hexdigest()
-    return answer | {"missing": missing, "obstacles": stalled, "seen": seen, "submitted": submitted}
-
-
-def _merged(ranges: Ranges) -> Ranges:
-    """In order, and apart."""
-    merged: list[tuple[int, int]] = []
-    for first, last in sorted(map(sorted, ranges)):
-        if merged and first <= merged[-1][1]:
-            first, earlier_last = merged.pop()
-            last = max(last, earlier_last)
-        merged.append((first, last))
-    return merged
+def _read(
+    question: Question, taken: dict[int, int], connection: Connection, thorough: bool
+) -> Reading:
+    answer = outcomes.outcomes(connection, question.ids, taken)
+    privacy.outcomes(connection, question.holder, answer)
+    origin = submissions.Origin(question.holder, question.next_key)
+    answer["submitted"] = bool(submissions.used(connection, [origin]))
+    answer["missing"] = outcomes.missing(connection, question.ids) if thorough else []
+    is_urgent = bool(answer["jobs"] or answer["missing"] or answer["submitted"])
+    return Reading(answer, is_urgent, summary=answer["running"])

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any
 
-from sqlalchemy import Connection, and_, bindparam, case, func, select
+from sqlalchemy import Connection, and_, bindparam, func, select
 
 from sigmaq_db.bulk import chunks
 from sigmaq_db.joins import ATTEMPT_OUTPUT, TASK_ATTEMPT
 from sigmaq_db.models import Attempt, Job, Output, Subjob, Task
-from sigmaq_db.queries import subjobs
+from sigmaq_db.queries import outputs, subjobs
 from sigmaq_db.reading import RANGES_AT_ONCE, Ranges, Row, among
 from sigmaq_db.sites import RAN_AT
 
@@ -17,16 +17,14 @@ MOST_JOBS = 1000  # in one answer
 MOST_RESULTS = 5000  # of one job in one answer
 MOST_CHARACTERS = 4 * 2**20  # an answer ends with the result that passes this
 
-_SHORT_RESULT = 2000  # characters; a longer one is read only once it is known to fit
 _STDERR_TAIL = 8000
 
-_BEGUN = select(Job.id, Job.state, Job.error, Job.tasks_total, Job.cancelled_by).where(
-    Job.state != "queued"
-)
+_JOBS = select(Job.id, Job.state, Job.error, Job.tasks_total, Job.cancelled_by)
+_RUNNING = _JOBS.where(Job.state == "running")
+_ENDED = _JOBS.where(Job.finished_at.is_not(None)).order_by(Job.id).limit(MOST_JOBS)
 _RESULTS = (
     select(Task.subjob_id, Task.number, Task.state, Attempt.number.label("attempt"))
-    .add_columns(func.length(Output.result).label("size"))
-    .add_columns(case((func.length(Output.result) <= _SHORT_RESULT, Output.result)).label("short"))
+    .add_columns(Output.conversion, *outputs.if_short(Output.result))
     .outerjoin_from(Task, Attempt, and_(TASK_ATTEMPT, Attempt.state == "succeeded"))
     .outerjoin(Output, ATTEMPT_OUTPUT)
 )
@@ -41,11 +39,6 @@ _FROM_A_TASK_ON = (
 _NEXT_RESULTS = _FROM_A_TASK_ON.where(Task.subjob_id == bindparam("part"))
 _NEXT_RESULTS_OF_PARTS = _FROM_A_TASK_ON.where(
     Task.subjob_id.between(bindparam("part"), bindparam("last_part"))
-)
-_LONG_RESULT = select(Output.result).where(
-    Output.subjob_id == bindparam("subjob"),
-    Output.task == bindparam("task"),
-    Output.attempt == bindparam("attempt"),
 )
 _FIRST_FAILURE = (
     select(Subjob.job_id.label("job"), RAN_AT, Attempt.task, Attempt.error)
@@ -65,15 +58,15 @@ def outcomes(connection: Connection, ids: Ranges, taken: Mapping[int, int]) -> R
 
     News is a job's end or, for a job in `taken`, results from that position on.
     """
-    begun = [
-        job
-        for some in chunks(ids, RANGES_AT_ONCE)
-        for job in connection.execute(_BEGUN.where(among(Job.id, some)))
-    ]
-    wanted = [job for job in begun if job.state != "running" or job.id in taken]
+    running: list[Any] = []
+    ended: list[Any] = []
+    for some in chunks(ids, RANGES_AT_ONCE):
+        running += connection.execute(_RUNNING.where(among(Job.id, some)))
+        if len(ended) < MOST_JOBS:
+            ended += connection.execute(_ENDED.where(among(Job.id, some)))
+    wanted = sorted([*ended, *(job for job in running if job.id in taken)], key=lambda job: job.id)
     news = islice(_Answer(connection).news(wanted, taken), MOST_JOBS)
-    running = sorted(job.id for job in begun if job.state == "running")
-    return {"jobs": list(news), "running": running}
+    return {"jobs": list(news), "running": sorted(job.id for job in running)}
 
 
 def missing(connection: Connection, ids: Ranges) -> list[int]:
@@ -111,7 +104,7 @@ class _Answer:
     def _outcome(self, job: Any, start: int, tasks: Iterator[tuple[int, Any]]) -> Row:
         results: list[str] = []
         more = False
-        stopped_by = None
+        stopped_by = conversion = None
         for position, task in tasks:
             if task.state != "succeeded":
                 stopped_by = task.state
@@ -119,7 +112,9 @@ class _Answer:
             if more := self._room <= 0 or len(results) == MOST_RESULTS:
                 break
             results.append(self._result(task))
+            conversion = conversion or task.conversion
             start = position + 1
+        self._room -= len(conversion or "")
         failed = not more and "failed" in (job.state, stopped_by)
         cause = job.id if failed else job.cancelled_by
         return {
@@ -129,6 +124,7 @@ class _Answer:
             "next": start,
             "more": more,
             "failure": cause and self._failure(cause, job),
+            "conversion": conversion,
         }
 
     def _tasks(self, job: int, start: int) -> Iterator[tuple[int, Any]]:
@@ -143,10 +139,11 @@ class _Answer:
             offset += parts[0].task_count
 
     def _result(self, task: Any) -> str:
-        text: str = task.short or "null"
-        if task.size and not task.short:
-            key = {"subjob": task.subjob_id, "task": task.number, "attempt": task.attempt}
-            text = self._connection.scalar(_LONG_RESULT, key) or text
+        stored = outputs.text_in(
+            task._mapping, "result", (task.subjob_id, task.number, task.attempt)
+        )
+        text = stored.read(self._connection) if isinstance(stored, outputs.Unread) else stored
+        text = text or "null"
         self._room -= len(text)
         return text
 

@@ -140,8 +140,8 @@ class Sending:
 def _inherits_an_end(outgoing: Outgoing) -> bool:
     """A job whose parent could not be stored fails for the same reason."""
     for parent in outgoing.parents:
-        if parent.ended and parent.job_id is None and (error := parent.future.exception()):
-            outgoing.ticket.fail(error)
+        if parent.job_id is None and parent.error:
+            outgoing.ticket.fail(parent.error)
             return True
     return False
 

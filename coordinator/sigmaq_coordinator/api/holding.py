@@ -1,0 +1,146 @@
+"""Holding a request until there is news of its jobs."""
+
+import asyncio
+import hashlib
+import re
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import Annotated, NamedTuple
+
+from anyio import CapacityLimiter, to_thread
+from fastapi import FastAPI, Header, HTTPException
+
+from sigmaq.open_files import allow_open_files
+from sigmaq_coordinator.api.access import require_token
+from sigmaq_coordinator.followers import Follower, Question
+from sigmaq_coordinator.service import Coordinator
+from sigmaq_coordinator.waiters.obstacles import Obstacles
+from sigmaq_coordinator.waiters.watcher import Watcher
+from sigmaq_db.database import Connection
+from sigmaq_db.queries.fingerprints import fingerprints
+from sigmaq_db.reading import Ranges, Row
+
+Prefer = Annotated[str, Header(description="`wait=20` waits that long for news.")]
+
+_LONGEST_HOLD_SECONDS = 60.0
+# Long holds end together on a tick, as requests that come in a burst find the processor's caches
+# warm, and cost a quarter of what they would one by one.
+_LONG_HOLD_SECONDS, _TICK_SECONDS = 10.0, 2.0
+_READING_THREADS = 4  # apart from the API's others, which a crowd of waiters must not take
+_WANTED_FILES = 65_536
+_SPARE_FILES = 256  # for the database, Redis and other requests
+
+
+class Reading(NamedTuple):
+    answer: Row
+    is_urgent: bool  # whether it has news that must not wait
+    summary: object  # of lesser news, apart from obstacles: false if there is none
+    ends_awaited: int | None = None  # see `Follower`
+
+
+# Its second argument says whether lesser news is wanted too.
+Read = Callable[[Connection, bool], Reading]
+
+
+class Patience(NamedTuple):
+    seconds: float  # for any news
+    lesser_news: float  # lesser news is kept back for this long, in case more follows
+    seen: str | None  # stands for the lesser news that the client has
+
+
+class Holding:
+    def __init__(self, coordinator: Coordinator) -> None:
+        self._coordinator = coordinator
+        self._threads = CapacityLimiter(_READING_THREADS)
+        files = allow_open_files(_WANTED_FILES)
+        self._most_held = max(files // 2, files * 3 // 4 - _SPARE_FILES)
+        self.watcher = Watcher(coordinator)
+
+    async def answer(
+        self, question: Question, read: Read, patience: Callable[[Follower], Patience]
+    ) -> Row:
+        """The answer once it has news, or patience has run out. It gains `obstacles` and `seen`."""
+        followers = self._coordinator.followers
+        with followers.attending(question) as follower:
+            seconds, lesser_news, seen = patience(follower)
+            if seconds >= _LONG_HOLD_SECONDS:
+                seconds -= (follower.asked_at + seconds) % _TICK_SECONDS
+            self.watcher.welcome(follower)
+            while True:
+                waited = time.monotonic() - follower.asked_at
+                is_over = waited >= seconds or followers.closed
+                thorough = is_over or waited >= lesser_news
+                if follower.stale or (thorough and not follower.thorough):
+                    await self._refresh(follower, read, thorough or follower.thorough)
+                has_news = thorough and follower.answer["seen"] != seen
+                if follower.finished or has_news or is_over:
+                    if follower.confirmed_at >= follower.asked_at:
+                        return follower.answer
+                    follower.stale = True
+                    continue
+                if len(followers.waiting) > self._most_held:
+                    raise self._too_many()
+                is_settled = follower.thorough and follower.answer["seen"] == seen
+                until = seconds if thorough or is_settled else min(seconds, lesser_news)
+                await follower.signal.wait(until - (time.monotonic() - follower.asked_at))
+
+    async def _refresh(self, follower: Follower, read: Read, thorough: bool) -> None:
+        coordinator, began = self._coordinator, time.monotonic()
+
+        def refresh() -> None:
+            with coordinator.database.read() as connection:
+                if secret := follower.question.secret:
+                    require_token(connection, secret)
+                reading = read(connection, thorough)
+                follower.obstacles = []
+                if thorough:
+                    (follower.fingerprint,) = fingerprints(connection, [follower.question.ids])
+                    obstacles = Obstacles(connection, coordinator.clock.now())
+                    obstacles.read_demands(follower)
+                    follower.obstacles = obstacles.of(follower, coordinator.trouble)
+            lesser = reading.summary, follower.obstacles
+            seen = hashlib.sha256(ascii(lesser).encode()).hexdigest() if any(lesser) else None
+            follower.answer = reading.answer | {"obstacles": follower.obstacles, "seen": seen}
+            follower.finished, follower.thorough = reading.is_urgent, thorough
+            follower.ends_awaited, follower.confirmed_at = reading.ends_awaited, began
+
+        # Cleared first, so that a change during the reading is not forgotten.
+        follower.stale, follower.ends_heard = False, 0
+        try:
+            await to_thread.run_sync(refresh, limiter=self._threads)
+        except BaseException:
+            follower.finished = True  # what it holds may be half renewed, so it is not kept
+            raise
+
+    def _too_many(self) -> HTTPException:
+        why = f"{self._most_held:,} clients are waiting, and more need a higher limit on open files"
+        return HTTPException(429, why, headers={"Connection": "close"})
+
+
+@asynccontextmanager
+async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+    app.state.holding = holding = Holding(app.state.coordinator)
+    app.state.known_waiters = {}
+    watching = asyncio.create_task(holding.watcher.run())
+    try:
+        yield
+    finally:
+        watching.cancel()
+
+
+def asked_hold(prefer: str) -> float | None:
+    """The seconds in a `Prefer` header's `wait`, if it has one."""
+    asked = re.search(r"\bwait=([0-9]{1,9}(\.[0-9]{1,9})?)\b", prefer)
+    return min(float(asked[1]), _LONGEST_HOLD_SECONDS) if asked else None
+
+
+def merged(ranges: Ranges) -> tuple[tuple[int, int], ...]:
+    """In order, and apart."""
+    apart: list[tuple[int, int]] = []
+    for first, last in sorted(ranges):
+        if apart and first <= apart[-1][1]:
+            first, earlier_last = apart.pop()
+            last = max(last, earlier_last)
+        apart.append((first, last))
+    return tuple(apart)

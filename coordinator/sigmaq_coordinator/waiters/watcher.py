@@ -1,0 +1,144 @@
+"""One watcher for all waiting requests. It wakes those whose answer may have changed.
+
+The planning coordinator wakes followers as it records their tasks. The watcher finds in SQL
+whatever that misses: every change on a standby, another coordinator's submissions and
+cancellations, jobs that fall with their parent, revoked tokens, and obstacles.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from functools import cache
+from heapq import nsmallest
+from operator import attrgetter
+
+from anyio import CapacityLimiter, to_thread
+
+from sigmaq_coordinator.followers import Follower, Signal
+from sigmaq_coordinator.service import Coordinator
+from sigmaq_coordinator.waiters.obstacles import Obstacles
+from sigmaq_db import submissions, tokens
+from sigmaq_db.database import Connection, DatabaseError
+from sigmaq_db.queries.fingerprints import fingerprints
+
+log = logging.getLogger(__name__)
+
+_JOBS_SECONDS = 0.25  # between two checks, at least
+_OBSTACLES_SECONDS = 0.5
+_LONGEST_REST_SECONDS = 10.0
+_REST_PER_CPU_SECOND = 125  # so that each kind of check takes under a hundredth of a core
+_REST_PER_SECOND = 4  # for the database's time, and for a check that is in a hurry
+# Nothing else wakes a standby's followers, so it checks the new ones more often.
+_NEW_SECONDS, _NEW_JOBS_SECONDS = 0.5, 0.02
+_FEW_JOBS = 1000  # followers of more are checked apart, so that their cost delays no others
+_WOKEN_AT_ONCE = 20  # for obstacles, which come to all followers together and are not urgent
+
+# It wakes some followers, and returns whether it has left work that should be done soon.
+_Check = Callable[[Connection, list[Follower]], bool]
+
+
+class Watcher:
+    def __init__(self, coordinator: Coordinator) -> None:
+        self._coordinator = coordinator
+        self._followers = coordinator.followers
+        self._arrival = asyncio.Event()
+        self._arrivals: set[Follower] = set()
+
+    async def run(self) -> None:
+        """Until it is cancelled."""
+        await asyncio.gather(
+            self._repeat(_check_jobs, lambda each: each.span <= _FEW_JOBS, _JOBS_SECONDS),
+            self._repeat(_check_jobs, lambda each: each.span > _FEW_JOBS, _JOBS_SECONDS),
+            self._repeat(self._check_obstacles, lambda each: each.thorough, _OBSTACLES_SECONDS),
+            self._attend_to_new(),
+        )
+
+    def welcome(self, follower: Follower) -> None:
+        """A follower has begun to wait."""
+        if not self._coordinator.planning and _is_new(follower):
+            self._arrivals.add(follower)
+            self._arrival.set()
+
+    async def _repeat(
+        self, check: _Check, wanted: Callable[[Follower], bool], seconds: float
+    ) -> None:
+        thread = CapacityLimiter(1)  # its own, as the API's threads may all be busy
+        self._followers.checks.append(hurry := Signal())
+        while True:
+            followers = list(filter(wanted, self._followers.waiting))
+            least, usual = await self._check(check, followers, thread)
+            await asyncio.sleep(least)
+            await hurry.wait(0.0 if usual is None else max(seconds, usual) - least)
+
+    async def _attend_to_new(self) -> None:
+        thread = CapacityLimiter(1)
+        least = 0.0
+        while await self._arrival.wait():
+            await asyncio.sleep(max(least, _NEW_JOBS_SECONDS))
+            self._arrivals = set(filter(_is_new, self._arrivals & self._followers.waiting))
+            if not self._arrivals:
+                self._arrival.clear()
+            least, _ = await self._check(_check_jobs, list(self._arrivals), thread)
+
+    async def _check(
+        self, check: _Check, followers: list[Follower], thread: CapacityLimiter
+    ) -> tuple[float, float | None]:
+        """Returns the least rest that its cost calls for, and the usual one unless work is left."""
+
+        def timed() -> tuple[float, float | None]:
+            began, cpu = time.monotonic(), time.thread_time()
+            unfinished = False
+            try:
+                with self._coordinator.database.read() as connection:
+                    unfinished = check(connection, followers)
+            except DatabaseError:
+                pass  # each request meets it too, before it is answered
+            except Exception:
+                log.exception("could not check for waiting clients' news")
+            least = min((time.monotonic() - began) * _REST_PER_SECOND, _LONGEST_REST_SECONDS)
+            usual = min((time.thread_time() - cpu) * _REST_PER_CPU_SECOND, _LONGEST_REST_SECONDS)
+            return least, None if unfinished else max(least, usual)
+
+        return await to_thread.run_sync(timed, limiter=thread) if followers else (0.0, 0.0)
+
+    def _check_obstacles(self, connection: Connection, followers: list[Follower]) -> bool:
+        coordinator = self._coordinator
+        obstacles, trouble = Obstacles(connection, coordinator.clock.now()), coordinator.trouble
+        followers = [each for each in followers if not each.stale]
+        unread = [each for each in followers if each.demands is None and obstacles.possible]
+        # Demands seldom change unless the jobs do, so they are otherwise read again in turns.
+        oldest = nsmallest(1, followers, key=attrgetter("demands_read_at"))
+        for follower in unread[:_WOKEN_AT_ONCE] or oldest:
+            obstacles.read_demands(follower)
+        changed = [
+            follower
+            for follower in followers
+            if follower.obstacles != obstacles.of(follower, trouble)
+        ]
+        for follower in changed[:_WOKEN_AT_ONCE]:
+            follower.wake()
+        return max(len(unread), len(changed)) > _WOKEN_AT_ONCE
+
+
+def _is_new(follower: Follower) -> bool:
+    return follower.span <= _FEW_JOBS and time.monotonic() < follower.created_at + _NEW_SECONDS
+
+
+def _check_jobs(connection: Connection, followers: list[Follower]) -> bool:
+    began = time.monotonic()  # a snapshot begins with its first query
+    found = fingerprints(connection, [each.question.ids for each in followers])
+    used = submissions.used(connection, [each.origin for each in followers])
+    is_revoked = cache(lambda secret: secret and not tokens.find(connection, secret))
+    for follower, fingerprint in zip(followers, found, strict=True):
+        # A token is checked once for each request, as on any other route.
+        if (
+            fingerprint != follower.fingerprint
+            or (used and follower.origin in used)
+            or (follower.confirmed_at < follower.asked_at and is_revoked(follower.question.secret))
+        ):
+            follower.wake()
+            follower.fingerprint = fingerprint
+        elif follower.asked_at <= began:
+            follower.confirmed_at = max(follower.confirmed_at, began)
+    return False

@@ -1,0 +1,91 @@
+"""Results and printed output. A page of them may hold a gigabyte, so long ones are read apart."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, Integer, Label, bindparam, case, select
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql.functions import FunctionElement
+
+from sigmaq.errors import NotFoundError
+from sigmaq_db.database import Database
+from sigmaq_db.models import Output
+from sigmaq_db.reading import Row
+
+_SHORT = 2000  # characters; a text of up to this length comes with its row
+_PIECE = 2**20  # a piece of a page ends with the row that passes this
+_LONG = {
+    column.key: select(column).where(
+        Output.subjob_id == bindparam("subjob"),
+        Output.task == bindparam("task"),
+        Output.attempt == bindparam("attempt"),
+    )
+    for column in (Output.result, Output.stdout, Output.stderr)
+}
+
+
+class _Size(FunctionElement[int]):
+    """A text's characters or its bytes, whichever the database can tell more cheaply."""
+
+    type = Integer()
+    inherit_cache = True
+
+
+@compiles(_Size)
+def _size(element: _Size, compiler: Any, **options: Any) -> str:
+    function = "octet_length" if compiler.dialect.name == "postgresql" else "length"
+    return f"{function}({compiler.process(element.clauses, **options)})"
+
+
+class Unread(NamedTuple):
+    """Stands in a row for a long text."""
+
+    column: str
+    subjob: int
+    task: int
+    attempt: int
+    size: int
+
+    def read(self, connection: Connection) -> str:
+        key = {"subjob": self.subjob, "task": self.task, "attempt": self.attempt}
+        if (text := connection.scalar(_LONG[self.column], key)) is None:
+            raise NotFoundError("the job was pruned while it was being read")
+        return str(text)
+
+
+def if_short(column: Any) -> list[Label[Any]]:
+    """Columns for a text of `Output`, from which `text_in` takes it."""
+    size = _Size(column)
+    return [case((size <= _SHORT, column)).label(column.key), size.label(f"{column.key}_size")]
+
+
+def text_in(row: Mapping[Any, Any], column: str, key: tuple[int, int, int]) -> str | Unread | None:
+    """`key` has the attempt's subjob, task and number."""
+    text: str | None = row[column]
+    size = row[f"{column}_size"]
+    return Unread(column, *key, size) if size and text is None else text
+
+
+def leading(rows: Sequence[Row], most: int | None) -> Sequence[Row]:
+    """The rows up to the one with which their long texts pass `most` characters."""
+    size = 0
+    for count, row in enumerate(rows, 1):
+        size += sum(value.size for value in row.values() if isinstance(value, Unread))
+        if most is not None and size > most:
+            return rows[:count]
+    return rows
+
+
+def in_pieces(database: Database, rows: Sequence[Row]) -> Iterator[list[Row]]:
+    """The rows with their long texts, a few at a time. No connection is held in between."""
+    while piece := leading(rows, _PIECE):
+        rows = rows[len(piece) :]
+        with database.read() as connection:
+            whole = [
+                {
+                    name: value.read(connection) if isinstance(value, Unread) else value
+                    for name, value in row.items()
+                }
+                for row in piece
+            ]
+        yield whole
