@@ -1,5 +1,7 @@
 """Ids and the epoch. An id is never reused, so a late report cannot land on another job."""
 
+from typing import NamedTuple
+
 from sqlalchemy import Connection, bindparam, case, select, text, update
 
 from sigmaq.errors import SigmaqError
@@ -25,11 +27,17 @@ class DeposedError(SigmaqError):
     """Another coordinator has taken over the planning."""
 
 
-def allocate(connection: Connection, jobs: int, subjobs: int) -> tuple[int, int, int]:
-    """A batch id, and the first of so many job ids and subjob ids."""
+class Ids(NamedTuple):
+    batch: int
+    first_job: int
+    first_subjob: int
+
+
+def allocate(connection: Connection, jobs: int, subjobs: int) -> Ids:
+    """Reserve ids for a batch with so many jobs and subjobs. Those of each kind are consecutive."""
     connection.execute(_ALLOCATE, {"jobs": jobs, "subjobs": subjobs})
     last = dict(connection.execute(_LAST).all())  # RETURNING needs SQLite 3.35
-    return last["batch"], last["job"] - jobs + 1, last["subjob"] - subjobs + 1
+    return Ids(last["batch"], last["job"] - jobs + 1, last["subjob"] - subjobs + 1)
 
 
 def next_batch(connection: Connection) -> int:

@@ -3,14 +3,16 @@
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, delete, select
 
 from sigmaq_db import models
-from sigmaq_db.bulk import run_many
+from sigmaq_db.bulk import chunks, run_many
+from sigmaq_db.reading import IDS
 
 Kind = Literal["batch", "job", "clusters"]
 
 _PENDING = select(models.Notice.__table__).order_by(models.Notice.id)
+_CLEAR = delete(models.Notice).where(models.Notice.id.in_(IDS))
 
 
 class Notice(NamedTuple):
@@ -29,4 +31,5 @@ def pending(connection: Connection) -> list[Notice]:
 
 
 def clear(connection: Connection, ids: Iterable[int]) -> None:
-    run_many(connection, "DELETE FROM notices WHERE id = ?", [(id,) for id in ids])
+    for some in chunks(ids):
+        connection.execute(_CLEAR, {"ids": some})

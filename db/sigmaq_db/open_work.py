@@ -1,12 +1,14 @@
 """Reading the work that is left, from which the coordinator rebuilds its state and Redis's."""
 
-from collections.abc import Collection, Iterator
+from array import array
+from collections.abc import Collection, Generator, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cache
 from itertools import groupby
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Executable, and_, bindparam, select
+from sqlalchemy import Connection, Executable, and_, bindparam, func, select
 
 from sigmaq.model.shapes import Shape
 from sigmaq.model.subjob import Sites
@@ -14,9 +16,16 @@ from sigmaq_db.bulk import chunks
 from sigmaq_db.joins import TASK_ACTION, TASK_ATTEMPT
 from sigmaq_db.models import Action, Attempt, Base, Batch, Job, Subjob, Task
 from sigmaq_db.pipelines import graph
+from sigmaq_db.reading import IDS, rows_for
 from sigmaq_db.sites import other_machines, shape_of, sites_of
 
 _HISTORY = 20_000
+_ROWS_IN_A_STEP = 2000
+_SIZES = (
+    select(Job.batch_id, func.min(Job.id), func.max(Job.id), func.sum(Job.tasks_total))
+    .where(Job.batch_id.in_(IDS))
+    .group_by(Job.batch_id)
+)
 
 AttemptKey = tuple[int, int, int]  # subjob, task, attempt
 
@@ -28,6 +37,28 @@ class ActionRecord(NamedTuple):
 
 
 SIMULATED = ActionRecord(b"{}", None, 0)
+
+
+class TaskActions:
+    """The action of each task, by position. Tasks that one entry's `count` made share an action."""
+
+    __slots__ = ("distinct", "indices")
+
+    def __init__(self) -> None:
+        self.distinct: list[ActionRecord] = []
+        self.indices = array("i")  # For each task, the index of its action in `distinct`.
+
+    def __getitem__(self, position: int) -> ActionRecord:
+        return self.distinct[self.indices[position]]
+
+    def kinds(self) -> list[str | None] | None:
+        """Each task's kind, or None if no task has one."""
+        kinds = [action.kind for action in self.distinct]
+        if not any(kinds):
+            return None
+        if len(set(kinds)) == 1:
+            return kinds[:1] * len(self.indices)
+        return list(map(kinds.__getitem__, self.indices))
 
 
 @dataclass(slots=True)
@@ -73,9 +104,9 @@ class SubjobRecord:
     tasks_failed: int
     last_ended_at: float | None
     # These three run side by side, over the pending tasks in rising order of number.
-    numbers: list[int] = field(default_factory=list)
+    numbers: "array[int]" = field(default_factory=lambda: array("i"))
     durations: list[float | None] = field(default_factory=list)
-    actions: list[ActionRecord] = field(default_factory=list)
+    actions: TaskActions = field(default_factory=TaskActions)
     attempts: list[AttemptRecord] = field(default_factory=list)  # of pending tasks, oldest first
 
 
@@ -100,6 +131,16 @@ class JobRecord:
     parents: tuple[int, ...] = ()  # only while it waits
 
 
+class BatchSize(NamedTuple):
+    id: int
+    jobs: range  # The ids of its jobs.
+    tasks: int
+
+
+# A reading yields after each short step, so that its caller can do other work in between.
+Reading = Generator[None, None, list[JobRecord]]
+
+
 class _Queries(NamedTuple):
     jobs: Executable
     subjobs: Executable
@@ -109,12 +150,26 @@ class _Queries(NamedTuple):
 
 
 def unsettled_jobs(connection: Connection) -> list[JobRecord]:
-    return _load(connection, _queries(by_batch=False), {})
+    return _to_the_end(_read(connection, _queries(by_batch=False), {}, streamed=True))
+
+
+def batch_sizes(connection: Connection, batches: Collection[int]) -> list[BatchSize]:
+    return [
+        BatchSize(batch, range(first, last + 1), int(tasks))
+        for batch, first, last, tasks in rows_for(connection, _SIZES, batches)
+    ]
 
 
 def new_jobs(connection: Connection, batches: Collection[int]) -> list[JobRecord]:
+    """The jobs of some small batches, read in one go."""
     queries = _queries(by_batch=True)
-    return [job for ids in chunks(batches) for job in _load(connection, queries, {"batches": ids})]
+    readings = (_read(connection, queries, {"batches": ids}, False) for ids in chunks(batches))
+    return [job for reading in readings for job in _to_the_end(reading)]
+
+
+def read_in_steps(connection: Connection, batch: int) -> Reading:
+    """The jobs of a batch of any size."""
+    return _read(connection, _queries(by_batch=True), {"batches": [batch]}, streamed=True)
 
 
 def job_controls(connection: Connection, jobs: Collection[int]) -> Iterator[Any]:
@@ -176,30 +231,76 @@ def _queries(by_batch: bool) -> _Queries:
     )
 
 
-def _load(connection: Connection, queries: _Queries, scope: dict[str, Any]) -> list[JobRecord]:
-    jobs = {row.id: JobRecord(*row) for row in connection.execute(queries.jobs, scope)}
-    subjobs = {}
-    for row in connection.execute(queries.subjobs, scope):
-        subjobs[row.id] = subjob = _subjob(row)
-        jobs[row.job_id].subjobs.append(subjob)
-    actions = {
-        (subjob_id, number): ActionRecord(spec.encode(), kind, retries)
-        for subjob_id, number, spec, kind, retries in connection.execute(queries.actions, scope)
-    }
-    for rows in connection.execute(queries.tasks, scope).partitions(10_000):
-        for subjob_id, number, duration, action in rows:
-            subjob = subjobs[subjob_id]
-            subjob.numbers.append(number)
-            subjob.durations.append(duration)
-            subjob.actions.append(SIMULATED if action is None else actions[subjob_id, action])
+def _to_the_end(reading: Reading) -> list[JobRecord]:
+    try:
+        while True:
+            next(reading)
+    except StopIteration as end:
+        jobs: list[JobRecord] = end.value
+        return jobs
+
+
+def _read(
+    connection: Connection, queries: _Queries, scope: dict[str, Any], streamed: bool
+) -> Reading:
+    """Unless `streamed`, PostgreSQL sends each result whole, which saves round trips."""
+
+    def steps(query: Executable) -> Iterator[Sequence[Any]]:
+        options = {"stream_results": streamed}
+        result = connection.execute(query, scope, execution_options=options)
+        return result.partitions(_ROWS_IN_A_STEP)
+
+    jobs: dict[int, JobRecord] = {}
+    for rows in steps(queries.jobs):
+        jobs |= {row.id: JobRecord(*row) for row in rows}
+        yield
+    subjobs: dict[int, SubjobRecord] = {}
+    for rows in steps(queries.subjobs):
+        for row in rows:
+            subjobs[row.id] = subjob = _subjob(row)
+            jobs[row.job_id].subjobs.append(subjob)
+        yield
+    actions: dict[tuple[int, int], ActionRecord] = {}
+    for rows in steps(queries.actions):
+        for subjob_id, number, spec, kind, retries in rows:
+            actions[subjob_id, number] = ActionRecord(spec.encode(), kind, retries)
+        yield
+    for rows in steps(queries.tasks):
+        _add_tasks(rows, subjobs, actions)
+        yield
     if any(job.started_at is not None for job in jobs.values()):
-        for row in connection.execute(queries.attempts, scope):
-            subjob = subjobs[row.subjob_id]
-            subjob.attempts.append(_attempt(row, subjob.sites))
+        for rows in steps(queries.attempts):
+            for row in rows:
+                subjob = subjobs[row.subjob_id]
+                subjob.attempts.append(_attempt(row, subjob.sites))
+            yield
     waiting = [id for id, job in jobs.items() if job.waiting_for and job.finished_at is None]
-    for id, edges in groupby(sorted(graph.parents(connection, waiting)), lambda edge: edge.job_id):
-        jobs[id].parents = tuple(edge.parent_id for edge in edges)
-    return sorted(jobs.values(), key=lambda job: job.id)
+    for ids in chunks(waiting, _ROWS_IN_A_STEP):
+        for id, edges in groupby(sorted(graph.parents(connection, ids)), attrgetter("job_id")):
+            jobs[id].parents = tuple(edge.parent_id for edge in edges)
+        yield
+    return [jobs[id] for id in sorted(jobs)]
+
+
+def _add_tasks(
+    rows: Sequence[Any],
+    subjobs: dict[int, SubjobRecord],
+    actions: dict[tuple[int, int], ActionRecord],
+) -> None:
+    """The rows come in order, so those of one entry of a subjob are neighbours."""
+    for (subjob_id, action_number), group in groupby(rows, itemgetter(0, 3)):
+        subjob, tasks = subjobs[subjob_id], list(group)
+        subjob.numbers.extend([task[1] for task in tasks])
+        if action_number is None:
+            action = SIMULATED
+            subjob.durations += [task[2] for task in tasks]
+        else:  # One entry's tasks have one duration, and sharing the object saves memory.
+            action = actions[subjob_id, action_number]
+            subjob.durations += [tasks[0][2]] * len(tasks)
+        distinct = subjob.actions.distinct
+        if not distinct or distinct[-1] is not action:
+            distinct.append(action)
+        subjob.actions.indices.extend([len(distinct) - 1] * len(tasks))
 
 
 def _subjob(row: Any) -> SubjobRecord:

@@ -1,25 +1,29 @@
 """Running again what did not succeed. A retry is a new job: the old one stays as it ended."""
 
-from collections import defaultdict
-from collections.abc import Callable
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, bindparam, exists, func, insert, literal, select
+from sqlalchemy import Connection, Executable, exists, func, select, tuple_
 from sqlalchemy.orm import aliased
 
 from sigmaq.errors import ConflictError
 from sigmaq_db import admission, counters, ownership
-from sigmaq_db.bulk import insert_rows
-from sigmaq_db.controls import locked_job
+from sigmaq_db.bulk import chunks, insert_rows
+from sigmaq_db.controls import missing_job
+from sigmaq_db.counters import Ids
 from sigmaq_db.database import Database
 from sigmaq_db.models import Action, Batch, Dependency, Job, JobParcel, Subjob, Task
 from sigmaq_db.pipelines import graph, readiness
 from sigmaq_db.pipelines.graph import Edge
 from sigmaq_db.reading import IDS, rows_for
-from sigmaq_db.rows import JobRow, SubjobRow
-from sigmaq_db.submissions import Accepted, Origin, once, open_batch
+from sigmaq_db.rows import ActionRow, JobRow, SubjobRow
+from sigmaq_db.staging import Clock, staged
+from sigmaq_db.submissions import Accepted, Origin, accepted_before, add_batch, commit, once
 from sigmaq_db.tokens import Holder
 
+_STREAMED_ROWS = 1000
 _RETRY = aliased(Job)
 _CANCELLED_CHILDREN = (
     select(Dependency.parent_id, Dependency.job_id)
@@ -27,7 +31,8 @@ _CANCELLED_CHILDREN = (
     .where(Dependency.parent_id.in_(IDS), Dependency.needs_success, Job.cancelled_by.is_not(None))
 )
 _JOBS = select(Job.__table__, Batch.submitted_at).join(Batch).where(Job.id.in_(IDS))
-_NOT_RETRIED = _JOBS.where(~exists().where(_RETRY.retry_of == Job.id))
+_WAS_RETRIED = exists().where(_RETRY.retry_of == Job.id)
+_NOT_RETRIED = _JOBS.where(~_WAS_RETRIED)
 _LEFT = (
     select(Subjob.__table__)
     .add_columns(func.count().label("tasks"), func.sum(Task.duration).label("work"))
@@ -37,95 +42,151 @@ _LEFT = (
     .order_by(Subjob.id)
 )
 _PARCELS = select(JobParcel.__table__).where(JobParcel.job_id.in_(IDS))
-
-_SOURCE, _TARGET = (bindparam(name, type_=Subjob.id.type) for name in ("source", "target"))
-_UNFINISHED = (Task.subjob_id == _SOURCE) & (Task.state != "succeeded")
-_COPY_TASKS = insert(Task).from_select(
-    Task.__table__.c.keys(),
-    select(_TARGET, Task.number, Task.duration, Task.action, literal("pending")).where(_UNFINISHED),
-)
-_COPY_ACTIONS = insert(Action).from_select(
-    Action.__table__.c.keys(),
-    select(_TARGET, Action.number, Action.spec, Action.kind, Action.retries).where(
-        Action.subjob_id == _SOURCE, Action.number.in_(select(Task.action).where(_UNFINISHED))
+_UNSUCCESSFUL = Task.subjob_id.in_(IDS) & (Task.state != "succeeded")
+_TASKS = select(Task.subjob_id, Task.number, Task.duration, Task.action).where(_UNSUCCESSFUL)
+_ACTIONS = select(Action.__table__).where(
+    tuple_(Action.subjob_id, Action.number).in_(
+        select(Task.subjob_id, Task.action).where(_UNSUCCESSFUL)
     ),
 )
+_COUNT_NOT_RETRIED = (
+    select(func.count()).join_from(Job, Batch).where(Job.id.in_(IDS), ~_WAS_RETRIED)
+)
 
 
-def submit_retry(
-    database: Database, job_id: int, origin: Origin, clock: Callable[[], float]
-) -> Accepted:
-    return once(database, origin, lambda connection: retry(connection, job_id, origin, clock()))
+class _OutdatedError(Exception):
+    """A job that the retry was worked out from has been retried or pruned meanwhile."""
 
 
-def retry(connection: Connection, job_id: int, origin: Origin, now: float) -> Accepted:
-    """The job's tasks that did not succeed, and then the jobs that its end had cancelled."""
-    job = locked_job(connection, job_id)
-    ownership.require(connection, origin.holder, [job_id], "retry")
-    _require_retryable(connection, job)
-    jobs, edges = _revivable(connection, job_id, origin.holder)
-    left = list(rows_for(connection, _LEFT, jobs))
-    if not any(subjob.job_id == job_id for subjob in left):
-        raise ConflictError(f"every task of job {job_id} succeeded, so there is nothing to retry")
-    admission.admit_again(connection, origin.holder, (subjob.tasks for subjob in left))
-    batch, first_job, first_subjob = counters.allocate(connection, len(jobs), len(left))
-    new_ids = {old: new for new, old in enumerate(jobs, first_job)}
-    open_batch(connection, batch, origin, now)
+class _Selection(NamedTuple):
+    """What a retry runs again."""
 
-    def still_to_wait(old: int, release: float) -> float:
-        return 0.0 if old == job_id else max(0.0, jobs[old].submitted_at + release - now)
+    jobs: dict[int, Any]  # The job that was asked for comes first.
+    edges: list[Edge]
+    consulted: set[int]  # The selection holds as long as none of these jobs is retried or pruned.
 
-    subjobs, totals = [], defaultdict[int, int](int)
-    for subjob_id, source in enumerate(left, first_subjob):
-        totals[source.job_id] += source.tasks
-        subjobs.append(
-            SubjobRow(
-                id=subjob_id,
-                job_id=new_ids[source.job_id],
-                cluster=source.cluster,
-                release=still_to_wait(source.job_id, source.release),
-                task_count=source.task_count,
-                tasks_queued=source.tasks,
-                work_queued=source.work or 0.0,
-                position=source.position,
-                any_of=source.any_of,
-                cpus=source.cpus,
-                memory=source.memory,
-                gpus=source.gpus,
+
+def submit_retry(database: Database, job_id: int, origin: Origin, clock: Clock) -> Accepted:
+    """Store a batch with the job's tasks that did not succeed, and the jobs that its end cancelled.
+
+    The batch is worked out from a snapshot and written ahead, so that others can write meanwhile.
+    """
+    while True:
+        with suppress(_OutdatedError):
+            return once(database, origin, lambda: _store(database, job_id, origin, clock))
+
+
+def _store(database: Database, job_id: int, origin: Origin, clock: Clock) -> Accepted:
+    with ExitStack() as reading:
+        snapshot = reading.enter_context(database.read())
+        if repeated := accepted_before(snapshot, origin):
+            return repeated
+        _require_retryable(snapshot, job_id, origin.holder)
+        selection = _select(snapshot, job_id, origin.holder)
+        left = list(rows_for(snapshot, _LEFT, selection.jobs))
+        if not any(subjob.job_id == job_id for subjob in left):
+            raise ConflictError(
+                f"every task of job {job_id} succeeded, so there is nothing to retry"
             )
-        )
-    rows = [
-        JobRow(
-            id=new_ids[old.id],
-            batch_id=batch,
-            name=old.name,
-            weight=old.weight,
-            release=still_to_wait(old.id, old.release),
-            due=None,
-            fail_fast=old.fail_fast,
-            retry_of=old.id,
-            tasks_total=totals[old.id],
-        )
-        for old in jobs.values()
-    ]
-    insert_rows(connection, Job, rows)
-    insert_rows(connection, Subjob, subjobs)
-    copies = [{"source": old.id, "target": new.id} for old, new in zip(left, subjobs, strict=True)]
-    connection.execute(_COPY_TASKS, copies)
-    connection.execute(_COPY_ACTIONS, copies)
-    needs = [(new_ids[job], digest) for job, digest in rows_for(connection, _PARCELS, jobs)]
-    insert_rows(connection, JobParcel, needs)
-    renewed = [
-        Edge(new_ids[job], new_ids.get(parent, parent), needs_success)
-        for job, parent, needs_success in edges
-    ]
-    readiness.add_edges(connection, renewed, rows, now)
-    return Accepted(batch, [(row.id, row.name) for row in rows])
+        counts = [subjob.tasks for subjob in left]
+        with staged(database, len(selection.jobs), len(left), clock) as staging:
+            rows = _RetryRows(snapshot, selection, left, staging.ids, clock())
+            staging.write(rows.actions(), rows.tasks())
+            reading.close()
+
+            def finish(connection: Connection) -> Accepted:
+                counters.lock_jobs(connection)
+                unchanged = rows_for(connection, _COUNT_NOT_RETRIED, selection.consulted)
+                if sum(count for (count,) in unchanged) < len(selection.consulted):
+                    raise _OutdatedError
+                admission.admit_again(connection, origin.holder, counts)
+                staging.finish(connection)
+                accepted = add_batch(connection, origin, rows.jobs, rows.subjobs, clock())
+                insert_rows(connection, JobParcel, rows.parcels)
+                readiness.add_edges(connection, rows.edges, rows.jobs, clock())
+                return accepted
+
+            return commit(database, origin, finish)
 
 
-def _revivable(
-    connection: Connection, job_id: int, holder: Holder
-) -> tuple[dict[int, Any], list[Edge]]:
+class _RetryRows:
+    """The new batch's rows. `left` has the old subjobs with tasks that did not succeed."""
+
+    def __init__(
+        self, snapshot: Connection, selection: _Selection, left: list[Any], ids: Ids, now: float
+    ) -> None:
+        self._snapshot = snapshot
+        self._old_jobs = selection.jobs
+        self._now = now
+        self._job_ids = job_ids = {
+            old: new for new, old in enumerate(self._old_jobs, ids.first_job)
+        }
+        self._subjob_ids = {old.id: new for new, old in enumerate(left, ids.first_subjob)}
+        tasks = Counter[int]()
+        for subjob in left:
+            tasks[subjob.job_id] += subjob.tasks
+        waits = Counter(edge.job_id for edge in selection.edges if edge.parent_id in job_ids)
+        self.jobs = [
+            JobRow(
+                id=job_ids[old.id],
+                batch_id=ids.batch,
+                name=old.name,
+                weight=old.weight,
+                release=self._release(old.id, old.release),
+                due=old.due,
+                fail_fast=old.fail_fast,
+                retry_of=old.id,
+                tasks_total=tasks[old.id],
+                waiting_for=waits[old.id],
+            )
+            for old in self._old_jobs.values()
+        ]
+        self.subjobs = list(map(self._subjob, left))
+        self.edges = [
+            Edge(job_ids[job], job_ids.get(parent, parent), needs_success)
+            for job, parent, needs_success in selection.edges
+        ]
+        needs = rows_for(snapshot, _PARCELS, self._old_jobs)
+        self.parcels = [(job_ids[job], digest) for job, digest in needs]
+
+    def actions(self) -> Iterator[ActionRow]:
+        for subjob, *rest in self._stream(_ACTIONS):
+            yield ActionRow(self._subjob_ids[subjob], *rest)
+
+    def tasks(self) -> Iterator[tuple[Any, ...]]:
+        for subjob, number, duration, action in self._stream(_TASKS):
+            yield self._subjob_ids[subjob], number, duration, action, "pending"
+
+    def _stream(self, query: Executable) -> Iterator[Any]:
+        options = {"yield_per": _STREAMED_ROWS}
+        for ids in chunks(self._subjob_ids):
+            yield from self._snapshot.execute(query, {"ids": ids}, execution_options=options)
+
+    def _subjob(self, old: Any) -> SubjobRow:
+        return SubjobRow(
+            id=self._subjob_ids[old.id],
+            job_id=self._job_ids[old.job_id],
+            cluster=old.cluster,
+            release=self._release(old.job_id, old.release),
+            task_count=old.task_count,
+            tasks_queued=old.tasks,
+            work_queued=old.work or 0.0,
+            position=old.position,
+            any_of=old.any_of,
+            cpus=old.cpus,
+            memory=old.memory,
+            gpus=old.gpus,
+        )
+
+    def _release(self, job: int, release: float) -> float:
+        """The job that was asked for starts at once. Those below it keep their times of release."""
+        if job == next(iter(self._old_jobs)):
+            return 0.0
+        submitted_at: float = self._old_jobs[job].submitted_at
+        return max(0.0, submitted_at + release - self._now)
+
+
+def _select(connection: Connection, job_id: int, holder: Holder) -> _Selection:
     """The job, and those below it that nothing else keeps from running; and what they wait for.
 
     A parent that has been retried is replaced by its retry.
@@ -137,6 +198,7 @@ def _revivable(
     stated = graph.parents(connection, jobs)
     latest = graph.latest_retries(connection, {edge.parent_id for edge in stated})
     parents = {job.id: job for job in rows_for(connection, _JOBS, set(latest.values()))}
+    consulted = jobs.keys() | parents.keys()
 
     edges: dict[tuple[int, int], bool] = {}
     children, hopeless = defaultdict(list), []
@@ -160,7 +222,8 @@ def _revivable(
         if jobs.pop(job := hopeless.pop(), None):
             hopeless += children[job]
     ordered = {id: jobs[id] for id in sorted(jobs, key=lambda id: (id != job_id, id))}
-    return ordered, [Edge(id, of, needs) for (id, of), needs in edges.items() if id in jobs]
+    kept = [Edge(id, of, needs) for (id, of), needs in edges.items() if id in jobs]
+    return _Selection(ordered, kept, consulted)
 
 
 def _retry_the_parent(job_id: int, parent: Any) -> ConflictError:
@@ -171,7 +234,10 @@ def _retry_the_parent(job_id: int, parent: Any) -> ConflictError:
     )
 
 
-def _require_retryable(connection: Connection, job: Any) -> None:
+def _require_retryable(connection: Connection, job_id: int, holder: Holder) -> None:
+    if not (job := connection.execute(_JOBS, {"ids": [job_id]}).first()):
+        raise missing_job(job_id)
+    ownership.require(connection, holder, [job_id], "retry")
     if job.state not in ("failed", "cancelled"):
         raise ConflictError(
             f"job {job.id} is in state {job.state}: only a failed or cancelled job can be retried"

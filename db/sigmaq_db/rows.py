@@ -54,3 +54,11 @@ class SubjobRow(NamedTuple):
     memory: int = 0
     gpus: int = 0
     any_of: str | None = None
+
+
+class ActionRow(NamedTuple):
+    subjob_id: int
+    number: int
+    spec: str
+    kind: str | None
+    retries: int

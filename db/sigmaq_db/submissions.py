@@ -1,40 +1,35 @@
 """Storing new work, all or nothing."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import count
-from typing import Any, NamedTuple
+import threading
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import orjson
 from sqlalchemy import Connection, bindparam, select, update
 from sqlalchemy.exc import IntegrityError
 
-from sigmaq import model
 from sigmaq.errors import ConflictError
-from sigmaq.model.shapes import PLAIN, Shape
-from sigmaq.model.subjob import Part, parts_of
-from sigmaq.model.submission import Submission, parcels_of
-from sigmaq.model.task import shape_of
+from sigmaq.model.subjob import parts_of
+from sigmaq.model.submission import Submission
 from sigmaq_db import admission, counters, notices, ownership
 from sigmaq_db.bulk import chunks, insert_rows
 from sigmaq_db.database import Database
 from sigmaq_db.models import Action, Batch, Job, Subjob, Task
-from sigmaq_db.parcels import Shipment
-from sigmaq_db.pipelines import graph, readiness
-from sigmaq_db.pipelines.graph import Edge
+from sigmaq_db.pipelines import readiness
 from sigmaq_db.reading import IDS
 from sigmaq_db.rows import BatchRow, JobRow, SubjobRow
-from sigmaq_db.sites import pinned_to, stored_any_of
+from sigmaq_db.staging import Clock, staged
+from sigmaq_db.submission_rows import SubmissionRows
 from sigmaq_db.tokens import Holder
 
-_ACTION_FIELDS = (
-    *("command", "call", "args", "kwargs", "env", "cwd", "timeout", "grace", "executor"),
-    *("cpus", "memory"),
-)
-_UNSET: tuple[object, ...] = (None, [], {})  # 0 is a value
-_QUICK_TASKS = 500  # so few are written before the clock has moved much
+_TASKS_IN_ONE_TRANSACTION = 500  # A larger submission's tasks are written ahead; see `staging`.
 _BY_KEY = select(Batch.id, Batch.digest).where(Batch.idempotency_key == bindparam("key"))
 _USED_KEYS = select(Batch.idempotency_key).where(Batch.idempotency_key.in_(IDS))
 _STAMP = update(Batch).where(Batch.id == bindparam("batch")).values(submitted_at=bindparam("now"))
+_KEY_LOCKS: "WeakValueDictionary[str, threading.RLock]" = WeakValueDictionary()
+_KEY_LOCKS_GUARD = threading.Lock()
 
 
 class Origin(NamedTuple):
@@ -51,67 +46,93 @@ class Accepted(NamedTuple):
     jobs: list[tuple[int, str]]
 
 
-class _Numbered(NamedTuple):
-    ids: dict[Shape, int]  # of its parts
-    subjob: model.Subjob
-    job: model.Job
-
-
-def submit(
-    database: Database, workload: Submission, origin: Origin, clock: Callable[[], float]
-) -> Accepted:
-    subjobs = [subjob for job in workload.jobs for subjob in job.subjobs]
-    large = sum(subjob.task_count for subjob in subjobs) > _QUICK_TASKS
-    parts = [parts_of(subjob) for subjob in subjobs]
+def submit(database: Database, workload: Submission, origin: Origin, clock: Clock) -> Accepted:
+    parts = [parts_of(subjob) for job in workload.jobs for subjob in job.subjobs]
     part_count = sum(map(len, parts))
-    ids = None
-    if large and not database.is_sqlite:  # or the counters' lock would hold up other submissions
-        with database.write() as connection:
-            ids = counters.allocate(connection, len(workload.jobs), part_count)
+    earlier = {parent for job in workload.jobs for parent in job.parents() if type(parent) is int}
 
-    parents = [job.parents() for job in workload.jobs]
-    earlier = {parent for each in parents for parent in each if isinstance(parent, int)}
-
-    def store(connection: Connection) -> Accepted:
+    def admit(connection: Connection) -> None:
         if earlier:
-            counters.lock_jobs(connection)  # before any other lock, as the collector takes it
-            readiness.earlier_jobs(connection, earlier)  # nor may an id mean one of the new jobs
+            # This lock comes before any other, as it does in the collector, to avoid a deadlock.
+            counters.lock_jobs(connection)
+            # An id that names no job yet must be refused before it comes to name one of these.
+            readiness.earlier_jobs(connection, earlier)
         admission.admit(connection, origin.holder, workload)
-        batch, first_job, first_subjob = ids or counters.allocate(
-            connection, len(workload.jobs), part_count
-        )
-        open_batch(connection, batch, origin, clock())
-        job_ids = {job.name: id for id, job in enumerate(workload.jobs, first_job)}
-        rows = _store_jobs(connection, workload, batch, job_ids, iter(parts), count(first_subjob))
-        edges = [
-            Edge(row.id, _id_of(parent, job_ids), needs_success)
-            for row, each in zip(rows, parents, strict=True)
-            for parent, needs_success in each.items()
-        ]
-        if edges:
-            edges = graph.following_retries(connection, edges, stored_before=first_job)
-            readiness.add_edges(connection, edges, rows, clock())
-        if large:  # completion counts from acceptance, which is now
-            connection.execute(_STAMP, {"batch": batch, "now": clock()})
-        return Accepted(batch, [(row.id, row.name) for row in rows])
 
-    return once(database, origin, store)
+    def add_jobs(connection: Connection, rows: SubmissionRows) -> Accepted:
+        accepted = add_batch(connection, origin, rows.jobs, rows.subjobs, clock())
+        rows.shipment.store(connection)
+        if rows.edges:
+            readiness.add_edges(connection, rows.edges, rows.jobs, clock())
+        return accepted
 
+    def store_at_once(connection: Connection) -> Accepted:
+        admit(connection)
+        ids = counters.allocate(connection, len(workload.jobs), part_count)
+        rows = SubmissionRows(workload, parts, ids)
+        insert_rows(connection, Action, rows.actions())
+        insert_rows(connection, Task, rows.tasks())
+        return add_jobs(connection, rows)
 
-def once(database: Database, origin: Origin, store: Callable[[Connection], Accepted]) -> Accepted:
-    """Run `store` in a transaction, unless a request with this key has been accepted."""
-    try:
-        return database.write_together(lambda link: _accepted_before(link, origin) or store(link))
-    except (IntegrityError, admission.QuotaError):  # a request with this key may have run beside it
+    def store_in_pieces() -> Accepted:
         with database.read() as connection:
-            if accepted := _accepted_before(connection, origin):
+            if repeated := accepted_before(connection, origin):
+                return repeated
+            readiness.earlier_jobs(connection, earlier)
+            admission.check(connection, origin.holder, workload)
+        with staged(database, len(workload.jobs), part_count, clock) as staging:
+            rows = SubmissionRows(workload, parts, staging.ids)
+            staging.write(rows.actions(), rows.tasks())
+
+            def finish(connection: Connection) -> Accepted:
+                admit(connection)
+                staging.finish(connection)
+                accepted = add_jobs(connection, rows)
+                # Completion times count from acceptance, so the writing is left out of them.
+                connection.execute(_STAMP, {"batch": rows.batch, "now": clock()})
+                return accepted
+
+            return commit(database, origin, finish)
+
+    if sum(len(part.tasks) for each in parts for part in each) > _TASKS_IN_ONE_TRANSACTION:
+        return once(database, origin, store_in_pieces)
+    return once(database, origin, lambda: commit(database, origin, store_at_once))
+
+
+def once(database: Database, origin: Origin, store: Callable[[], Accepted]) -> Accepted:
+    """Call `store`. If it clashes with a concurrent request of the same key, return that batch.
+
+    A client repeats a request that is slow. Here the repeat waits for the first, so that it does
+    not write a second copy only to discard it.
+    """
+    key = _scoped_key(origin)
+    with _KEY_LOCKS_GUARD:
+        turn = _KEY_LOCKS.setdefault(key, threading.RLock()) if key else nullcontext()
+    try:
+        with turn:
+            return store()
+    except (IntegrityError, ConflictError):
+        with database.read() as connection:
+            if accepted := accepted_before(connection, origin):
                 return accepted
         raise
 
 
-def open_batch(connection: Connection, batch: int, origin: Origin, now: float) -> None:
+def commit(database: Database, origin: Origin, store: Callable[[Connection], Accepted]) -> Accepted:
+    """Run `store` in a transaction, unless a request with this key has been accepted."""
+    return database.write_together(lambda link: accepted_before(link, origin) or store(link))
+
+
+def add_batch(
+    connection: Connection,
+    origin: Origin,
+    jobs: list[JobRow],
+    subjobs: list[SubjobRow],
+    now: float,
+) -> Accepted:
+    """Add the rows that make a batch visible, and tell the planning coordinator of it."""
     row = BatchRow(
-        id=batch,
+        id=jobs[0].batch_id,
         submitted_at=now,
         submitted_by=origin.holder.name,
         idempotency_key=_scoped_key(origin),
@@ -119,7 +140,10 @@ def open_batch(connection: Connection, batch: int, origin: Origin, now: float) -
         from_job=_from_job(connection, origin),
     )
     insert_rows(connection, Batch, [row])
-    notices.post(connection, "batch", batch)
+    insert_rows(connection, Job, jobs)
+    insert_rows(connection, Subjob, subjobs)
+    notices.post(connection, "batch", row.id)
+    return Accepted(row.id, [(job.id, job.name) for job in jobs])
 
 
 def is_used(connection: Connection, origin: Origin) -> bool:
@@ -151,7 +175,8 @@ def _from_job(connection: Connection, origin: Origin) -> int | None:
     return job if job and ownership.permitted(connection, origin.holder, [job]) else None
 
 
-def _accepted_before(connection: Connection, origin: Origin) -> Accepted | None:
+def accepted_before(connection: Connection, origin: Origin) -> Accepted | None:
+    """The batch of an earlier request with this key, if there was one."""
     batch = origin.key and connection.execute(_BY_KEY, {"key": _scoped_key(origin)}).first()
     if not batch:
         return None
@@ -162,106 +187,3 @@ def _accepted_before(connection: Connection, origin: Origin) -> Accepted | None:
         )
     jobs = select(Job.id, Job.name).where(Job.batch_id == batch.id).order_by(Job.id)
     return Accepted(batch.id, [(id, name) for id, name in connection.execute(jobs)])
-
-
-def _id_of(parent: str | int, job_ids: Mapping[str, int]) -> int:
-    return parent if isinstance(parent, int) else job_ids[parent]
-
-
-def _store_jobs(
-    connection: Connection,
-    workload: Submission,
-    batch: int,
-    job_ids: Mapping[str, int],
-    parts: Iterator[list[Part]],
-    subjob_ids: Iterator[int],
-) -> list[JobRow]:
-    jobs, subjobs, numbered = [], list[SubjobRow](), list[_Numbered]()
-    shipment = Shipment(workload.contents)
-    for job in workload.jobs:
-        job_id = job_ids[job.name]
-        for digest in parcels_of(job):
-            shipment.need(job_id, digest)
-        for position, subjob in enumerate(job.subjobs):
-            its_parts = next(parts)
-            ids = {part.shape: next(subjob_ids) for part in its_parts}
-            numbered.append(_Numbered(ids, subjob, job))
-            subjobs += _subjob_rows(numbered[-1], its_parts, job_id, position)
-        jobs.append(
-            JobRow(
-                id=job_id,
-                batch_id=batch,
-                name=job.name,
-                weight=job.weight,
-                release=job.release,
-                due=job.due,
-                fail_fast=job.fail_fast,
-                tasks_total=sum(subjob.task_count for subjob in job.subjobs),
-            )
-        )
-    insert_rows(connection, Job, jobs)
-    insert_rows(connection, Subjob, subjobs)
-    insert_rows(connection, Action, _action_rows(numbered, job_ids, shipment))
-    insert_rows(connection, Task, _task_rows(numbered))
-    shipment.store(connection)
-    return jobs
-
-
-def _subjob_rows(
-    numbered: _Numbered, parts: list[Part], job_id: int, position: int
-) -> Iterator[SubjobRow]:
-    ids, subjob, job = numbered
-    durations = subjob.durations()
-    for shape, tasks in parts:
-        yield SubjobRow(
-            id=ids[shape],
-            job_id=job_id,
-            cluster=pinned_to(subjob.sites),
-            release=max(job.release, subjob.release),
-            task_count=len(durations),
-            tasks_queued=len(tasks),
-            work_queued=sum(filter(None, map(durations.__getitem__, tasks)), 0.0),
-            position=position,
-            any_of=stored_any_of(subjob.any_of),
-            cpus=shape.cpus,
-            memory=shape.memory,
-            gpus=shape.gpus,
-        )
-
-
-def _action_rows(
-    subjobs: list[_Numbered], job_ids: Mapping[str, int], shipment: Shipment
-) -> Iterator[Any]:
-    for ids, subjob, job in subjobs:
-        for number, task in enumerate(subjob.tasks):
-            if not isinstance(task, float):
-                spec = shipment.spec(job_ids[job.name], _action(task, job, job_ids))
-                yield ids[shape_of(task)], number, spec, model.history_label(task), task.retries
-
-
-def _action(task: model.Task, job: model.Job, job_ids: Mapping[str, int]) -> dict[str, Any]:
-    action = {
-        name: value for name in _ACTION_FIELDS if (value := getattr(task, name)) not in _UNSET
-    }
-    if task.gpus:
-        action["gpus"] = task.gpus
-    if task.command or task.call:
-        if job.files:
-            (action["files"],) = job.files
-        if task.inputs:
-            action["inputs"] = {name: _id_of(each, job_ids) for name, each in task.inputs.items()}
-    return action
-
-
-def _task_rows(subjobs: list[_Numbered]) -> Iterator[Any]:
-    for ids, subjob, _ in subjobs:
-        index, plain = 0, ids.get(PLAIN)
-        for action, task in enumerate(subjob.tasks):
-            if isinstance(task, float):
-                yield plain, index, task, None, "pending"
-                index += 1
-            else:
-                subjob_id = ids[shape_of(task)]
-                for _ in range(task.count):
-                    yield subjob_id, index, task.duration, action, "pending"
-                    index += 1

@@ -20,8 +20,10 @@ _BROKEN = {
         (SELECT max(finished_at) FROM task_runs r WHERE r.job_id = s.job_id)""",
     "a settled job has no task left": """
         SELECT j.id FROM jobs j JOIN subjobs s ON s.job_id = j.id WHERE j.settled_at IS NOT NULL
-        AND (s.tasks_queued + s.tasks_running > 0
-             OR EXISTS (SELECT 1 FROM tasks t WHERE t.subjob_id = s.id AND t.state = 'pending'))""",
+        AND s.tasks_queued + s.tasks_running > 0""",
+    "a job that succeeded has no pending task": """
+        SELECT j.id FROM jobs j JOIN subjobs s ON s.job_id = j.id WHERE j.state = 'succeeded'
+        AND EXISTS (SELECT 1 FROM tasks t WHERE t.subjob_id = s.id AND t.state = 'pending')""",
     "the count of running tasks is true": """
         SELECT id FROM subjobs s WHERE tasks_running !=
         (SELECT count(*) FROM attempts a WHERE a.subjob_id = s.id AND a.state = 'running')""",

@@ -38,7 +38,7 @@ def test_work_is_stored_by_shape_and_read_back_whole(books):
     books.run(id, 2, 0, "us-1", (1,), "succeeded", peak_memory=12.5, cpu_seconds=0.25)
 
     (job,) = books.read(open_work.unsettled_jobs)
-    assert [(s.position, s.sites, s.shape, s.numbers, s.task_count) for s in job.subjobs] == [
+    assert [(s.position, s.sites, s.shape, list(s.numbers), s.task_count) for s in job.subjobs] == [
         (0, ("eu",), PLAIN, [0], 1),
         (1, ("us", "eu"), Shape(2, 1024, 1), [1, 2], 4),
         (1, ("us", "eu"), PLAIN, [0, 3], 4),
@@ -47,7 +47,7 @@ def test_work_is_stored_by_shape_and_read_back_whole(books):
     ]
     _, wide, narrow, *_ = job.subjobs
     assert json.loads(wide.actions[0].spec) == {"cpus": 2, "memory": 1024, "gpus": 1}
-    assert [json.loads(action.spec) for action in narrow.actions] == [{}, {"cpus": 1}]
+    assert [json.loads(action.spec) for action in narrow.actions.distinct] == [{}, {"cpus": 1}]
     assert [(each.cluster, each.machine, each.others) for each in wide.attempts] == [
         ("eu", 3, (0,))
     ]
@@ -99,9 +99,9 @@ def test_results_keep_their_order_through_a_retry(books):
     assert attempts(cluster="us") == [(0, 0), (1, 0)]
     assert attempts(cluster="eu", subjob=1) == [(1, 1), (1, 2)]
 
-    ((second, _),) = books.write(retrying.retry, first, ORIGIN, T0).jobs
+    ((second, _),) = retrying.submit_retry(books.database, first, ORIGIN, lambda: T0).jobs
     (job,) = books.read(open_work.unsettled_jobs)
-    assert [(s.position, s.sites, s.shape.cpus, s.numbers) for s in job.subjobs] == [
+    assert [(s.position, s.sites, s.shape.cpus, list(s.numbers)) for s in job.subjobs] == [
         (1, ("eu", "us"), 2, [1]),
         (1, ("eu", "us"), 1, [2]),
     ]

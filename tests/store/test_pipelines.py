@@ -48,8 +48,7 @@ class Pipelines(Record):
         self.settle()
 
     def retry(self, id):
-        with self.database.write() as connection:
-            accepted = retrying.retry(connection, id, ORIGIN, T0)
+        accepted = retrying.submit_retry(self.database, id, ORIGIN, lambda: T0)
         self.settle()
         return {name: id for id, name in accepted.jobs}
 

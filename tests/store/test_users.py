@@ -63,8 +63,8 @@ def test_a_cancelled_job_makes_room_and_a_retry_needs_it(database):
     cancel_and_settle(record, first)
     assert submit(record, ada, 2)
     refusal = pytest.raises(QuotaError, match="has 2, and this would add 4")
-    with refusal, database.write() as connection:
-        retrying.retry(connection, first, Origin(ada), T0)
+    with refusal:
+        retrying.submit_retry(database, first, Origin(ada), lambda: T0)
 
 
 def test_pruning_takes_old_changes_but_not_a_clusters_last(database):

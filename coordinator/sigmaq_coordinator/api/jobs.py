@@ -125,6 +125,7 @@ def cancel_job(id: Id, caller: Submitter) -> Any:
             connection, [id], caller.holder, caller.coordinator.clock.now()
         ):
             raise refused[id]
+    with caller.coordinator.database.read() as connection:
         return _detail(connection, caller, id)
 
 
@@ -135,6 +136,7 @@ def cancel_jobs(body: schemas.Cancellation, caller: Submitter) -> Any:
         refused = controls.cancel(
             connection, body.ids, caller.holder, caller.coordinator.clock.now()
         )
+    with caller.coordinator.database.read() as connection:
         cancelled = jobs.jobs_by_id(connection, set(body.ids) - refused.keys())
         cancelled = privacy.jobs(connection, caller.holder, cancelled)
     return {
@@ -161,11 +163,7 @@ def retry_job(id: Id, caller: Submitter, idempotency_key: IdempotencyKey = None)
     """
     coordinator = caller.coordinator
     origin = submissions.Origin(caller.holder, idempotency_key or None, f"retry {id}")
-    accepted = submissions.once(
-        coordinator.database,
-        origin,
-        lambda connection: retrying.retry(connection, id, origin, coordinator.clock.now()),
-    )
+    accepted = retrying.submit_retry(coordinator.database, id, origin, coordinator.clock.now)
     coordinator.announce()
     return accepted_response(accepted)
 

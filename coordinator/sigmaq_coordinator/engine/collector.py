@@ -57,8 +57,7 @@ class Collector:
             movable = {subjob.record.id for subjob in self._ledger.touched if subjob.is_movable}
             changes, closed = self._ledger.take_changes(now)
             ready = progress.record(connection, changes, now)
-        for job, specs in ready.items():
-            self._ledger.make_ready(job, specs)
+        self._intake.make_ready(ready)
         if any(job.state == "failed" for job in changes.jobs):
             self._intake.amendments_wait = True  # for the jobs that needed them
         self._wake_followers(changes)

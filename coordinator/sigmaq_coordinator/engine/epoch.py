@@ -32,7 +32,7 @@ class Epoch:
         self._resources = ExitStack()
         keep = self._resources.enter_context
         self._waker = keep(closing(Waker(settings.redis)))
-        self._intake = Intake(context, covered)
+        self._intake = keep(closing(Intake(context, covered)))
         self._collector = Collector(context, self._intake, quarantine)
         self._leases = Leases(context)
         self._accountant = Accountant(context)
@@ -64,6 +64,7 @@ class Epoch:
         self._watcher.pace(sum([len(report.ended) or 1 for report in page.reports]))
         if news or auditing or page.nudged:
             self._intake.read()
+        self._intake.read_on()
         self._collector.collect(page, tidy=auditing)
         if not page.more and any(ledger.clusters[c].collected < seq for c, seq in reported.items()):
             raise StaleError("Redis lost reports")
@@ -79,7 +80,8 @@ class Epoch:
         self._publisher.publish()
         if plan:
             self._recorder.add(plan)
-        if page.more or ledger.can_settle() or self._intake.amendments_wait:
+        intake = self._intake
+        if page.more or ledger.can_settle() or intake.amendments_wait or intake.is_reading:
             return 0.0
         return min(
             self._audit_at - time.monotonic(),

@@ -156,6 +156,11 @@ class Ledger:
         self.timers.await_releases(releases)
         self.needs_plan |= bool(jobs)
 
+    def is_waiting(self, job_id: int) -> bool:
+        """Whether the job is here, and waits for its parents."""
+        job = self.jobs.get(job_id)
+        return job is not None and job.subjobs[0].record.id in self.blocked
+
     def make_ready(self, job_id: int, specs: Specs) -> None:
         """SQL says that its parents have ended. It has its place in the orders already."""
         if (job := self.jobs.get(job_id)) is None:
@@ -246,7 +251,6 @@ class Ledger:
             for stopped in record.subjobs:
                 for cluster in self.clusters.at(stopped.sites):
                     cluster.closing.pop(stopped.id, None)
-                self.changes.abandoned_subjobs.append(stopped.id)
             return
         self.backlog.remove(record.id)
         record.state = "failed" if record.error else "succeeded"

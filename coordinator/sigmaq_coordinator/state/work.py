@@ -8,7 +8,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq_coordinator.state.health import Label
@@ -47,9 +47,9 @@ class TaskQueue:
 
     __slots__ = ("_bases", "_by_position", "_positions", "_taken")
 
-    def __init__(self, positions: list[int], bases: list[float]) -> None:
-        self._positions = array("q", positions)
-        self._bases = array("d", bases)
+    def __init__(self, positions: ArrayLike, bases: ArrayLike) -> None:
+        self._positions = array("q", np.asarray(positions, np.int64).tobytes())
+        self._bases = array("d", np.asarray(bases, np.float64).tobytes())
         self._by_position: array[float] | None = None
         self._taken = 0
 
@@ -60,8 +60,9 @@ class TaskQueue:
     def hand_out(self, returned: list[int]) -> Iterator[tuple[int, float]]:
         """Those that came back, then the rest. Each is given once, so stop at any point."""
         if returned and self._by_position is None:
-            pairs = sorted(zip(self._positions, self._bases, strict=True))
-            self._by_position = array("d", (base for _, base in pairs))
+            by_position = np.empty(len(self._bases))
+            by_position[self._positions] = self._bases
+            self._by_position = array("d", by_position.tobytes())
         while returned and self._by_position:
             position = returned.pop()
             yield position, self._by_position[position]
@@ -176,14 +177,13 @@ class Subjob:
     def largest_action(self) -> int:
         """In bytes."""
         if not self._largest_action:
-            self._largest_action = max(len(action.spec) for action in self.record.actions)
+            self._largest_action = max(len(each.spec) for each in self.record.actions.distinct)
         return self._largest_action
 
     def rewrite_actions(self, specs: Mapping[bytes, bytes]) -> None:
         """Before any of its tasks is loaded."""
-        actions = self.record.actions
-        new = {old: old._replace(spec=specs.get(old.spec, old.spec)) for old in set(actions)}
-        actions[:] = map(new.__getitem__, actions)
+        actions = self.record.actions.distinct
+        actions[:] = [old._replace(spec=specs.get(old.spec, old.spec)) for old in actions]
 
     def position(self, task: int) -> int | None:
         numbers = self.record.numbers
@@ -204,10 +204,9 @@ class Subjob:
 
     def for_planning(self) -> NewSubjob:
         record = self.record
-        kinds = [action.kind for action in record.actions]
-        labels = kinds if any(kinds) else None
+        kinds = record.actions.kinds()
         return NewSubjob(
-            record.id, record.sites, self.release_at, record.durations, labels, record.shape
+            record.id, record.sites, self.release_at, record.durations, kinds, record.shape
         )
 
     def counts(self) -> SubjobCounts:

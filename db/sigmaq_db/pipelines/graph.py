@@ -11,6 +11,11 @@ from sigmaq_db.reading import IDS, rows_for
 _PARENTS = select(Dependency.__table__).where(Dependency.job_id.in_(IDS))
 _RETRIES = select(Job.retry_of, Job.id).where(Job.retry_of.in_(IDS))
 _ORIGINALS = select(Job.id, Job.retry_of).where(Job.id.in_(IDS))
+# A long chain would take one query for each job. Its jobs usually have neighbouring ids, so a walk
+# that is deep and narrow reads the steps of a whole block of ids at once.
+_DEEP_LEVELS = 8
+_NARROW_JOBS = 64
+_BLOCK_JOBS = 256
 
 
 class Edge(NamedTuple):
@@ -30,16 +35,29 @@ def walk(
 ) -> dict[int, int]:
     """Each job that `step`, which gives pairs of from and to, leads to, with its nearest start."""
     reached = {start: start for start in starts}
+    targets: dict[int, list[int]] = {}  # This holds every job whose steps have been read.
     level, levels = sorted(reached), 0
     while level and levels != depth:
-        pairs = sorted(map(tuple, rows_for(connection, step, level)))
-        level = []
+        if unread := [job for job in level if job not in targets]:
+            if levels >= _DEEP_LEVELS and len(unread) < _NARROW_JOBS:
+                unread = [job for job in _with_neighbours(unread) if job not in targets]
+            targets.update((job, []) for job in unread)
+            for source, target in rows_for(connection, step, unread):
+                targets[source].append(target)
+        sources, level = sorted(level), []
         levels += 1
-        for source, target in pairs:
-            if target not in reached:
-                reached[target] = reached[source]
-                level.append(target)
+        for source in sources:
+            for target in sorted(targets[source]):
+                if target not in reached:
+                    reached[target] = reached[source]
+                    level.append(target)
     return {job: start for job, start in reached.items() if job != start}
+
+
+def _with_neighbours(jobs: Iterable[int]) -> list[int]:
+    """Every id in the blocks of consecutive ids that hold these."""
+    blocks = {job - job % _BLOCK_JOBS for job in jobs}
+    return [job for first in blocks for job in range(first, first + _BLOCK_JOBS)]
 
 
 def latest_retries(connection: Connection, jobs: Collection[int]) -> dict[int, int]:
@@ -58,15 +76,12 @@ def latest_retries(connection: Connection, jobs: Collection[int]) -> dict[int, i
     return latest
 
 
-def following_retries(
-    connection: Connection, edges: Collection[Edge], stored_before: int
-) -> list[Edge]:
-    """The edges, with each parent of an id below `stored_before` replaced by its latest retry."""
-    earlier = {edge.parent_id for edge in edges if edge.parent_id < stored_before}
-    latest = latest_retries(connection, earlier)
+def following_retries(connection: Connection, edges: Collection[Edge]) -> list[Edge]:
+    """The edges, with each parent replaced by its latest retry."""
+    latest = latest_retries(connection, {edge.parent_id for edge in edges})
     merged: dict[tuple[int, int], bool] = {}
     for job, parent, needs_success in edges:
-        pair = job, latest.get(parent, parent)
+        pair = job, latest[parent]
         merged[pair] = needs_success or merged.get(pair, False)
     return [Edge(job, parent, needs_success) for (job, parent), needs_success in merged.items()]
 

@@ -1,16 +1,16 @@
 """When a waiting job may start, and when it never will."""
 
-from collections import Counter
-from collections.abc import Collection, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, bindparam, select, update
 
 from sigmaq.errors import NotFoundError
 from sigmaq_db import notices
-from sigmaq_db.bulk import insert_rows, run_many
+from sigmaq_db.bulk import chunks, insert_rows, run_many
 from sigmaq_db.models import Batch, Dependency, Job
-from sigmaq_db.pipelines.graph import Edge, walk
+from sigmaq_db.pipelines.graph import Edge, following_retries, walk
 from sigmaq_db.pipelines.inputs import Specs, supply
 from sigmaq_db.reading import IDS, rows_for
 from sigmaq_db.rows import JobRow
@@ -20,7 +20,7 @@ _WAITING_CHILDREN = (
     .join(Job, Job.id == Dependency.job_id)
     .where(Dependency.parent_id.in_(IDS), Job.finished_at.is_(None))
 )
-_DOOMED_CHILDREN = _WAITING_CHILDREN.where(Dependency.needs_success)
+_DEPENDENT_CHILDREN = _WAITING_CHILDREN.where(Dependency.needs_success)
 # Pruning deletes a batch's row before its jobs, so a job counts only with its batch.
 _JOBS = (
     select(Job.id, Job.name, Job.state, Job.error, Job.cancelled_by, Job.settled_at)
@@ -28,9 +28,21 @@ _JOBS = (
     .where(Job.id.in_(IDS))
 )
 _WAITS = select(Job.id, Job.waiting_for).where(Job.id.in_(IDS), Job.finished_at.is_(None))
-_WAIT_LONGER = "UPDATE jobs SET waiting_for = waiting_for + ? WHERE id = ?"
-_END = """
-    UPDATE jobs SET state = ?, error = ?, cancelled_by = ?, finished_at = ?
+_WAIT_LONGER = (
+    update(Job).where(Job.id.in_(IDS)).values(waiting_for=Job.waiting_for + bindparam("change"))
+)
+_CANCEL = (
+    update(Job)
+    .where(Job.id.in_(IDS), Job.finished_at.is_(None))
+    .values(
+        state="cancelled",
+        error=bindparam("why"),
+        cancelled_by=bindparam("cause"),
+        finished_at=bindparam("now"),
+    )
+)
+_FAIL = """
+    UPDATE jobs SET state = 'failed', error = ?, finished_at = ?
     WHERE id = ? AND finished_at IS NULL"""
 
 
@@ -47,24 +59,47 @@ def earlier_jobs(connection: Connection, ids: Collection[int]) -> dict[int, Any]
 def add_edges(
     connection: Connection, edges: Sequence[Edge], new: Sequence[JobRow], now: float
 ) -> None:
-    """For the jobs that have just been stored. Any other parent may have ended already."""
-    earlier = earlier_jobs(connection, {edge.parent_id for edge in edges} - {job.id for job in new})
-    insert_rows(connection, Dependency, edges)
+    """Store the dependencies of a batch whose jobs, `new`, have just been added.
+
+    Their `waiting_for` already counts the parents in the batch. A parent from an earlier batch is
+    counted here, as it may have ended or been retried.
+    """
+    own = range(new[0].id, new[-1].id + 1)
+    outer = following_retries(connection, [edge for edge in edges if edge.parent_id not in own])
+    inner = [edge for edge in edges if edge.parent_id in own]
+    earlier = earlier_jobs(connection, {edge.parent_id for edge in outer})
+    insert_rows(connection, Dependency, inner + outer)
     settled = {id for id, job in earlier.items() if job.settled_at is not None}
-    waits = Counter(edge.job_id for edge in edges if edge.parent_id not in settled)
-    run_many(connection, _WAIT_LONGER, [(count, job) for job, count in waits.items()])
+    waits = Counter(edge.job_id for edge in outer if edge.parent_id not in settled)
+    _wait_longer(connection, waits)
     unsuccessful = [id for id, job in earlier.items() if job.state in ("failed", "cancelled")]
     cancel_descendants(connection, unsuccessful, now)
-    _make_ready(connection, {job.id for job in new} - waits.keys(), now)
+    _make_ready(connection, {job.id for job in new if not job.waiting_for} - waits.keys(), now)
 
 
 def cancel_descendants(connection: Connection, causes: Collection[int], now: float) -> None:
     """Cancel all that needed these jobs, which have failed or been cancelled, to succeed."""
-    doomed = walk(connection, _DOOMED_CHILDREN, causes)
-    reasons = {job.id: _reason(job) for job in rows_for(connection, _JOBS, set(doomed.values()))}
-    ends = [("cancelled", *reasons[cause], now, job) for job, cause in doomed.items()]
-    run_many(connection, _END, ends)
-    notices.post(connection, "job", *doomed)
+    by_cause = _keys_by_value(walk(connection, _DEPENDENT_CHILDREN, causes))
+    for cause in list(rows_for(connection, _JOBS, by_cause)):
+        error, first_cause = _reason(cause)
+        ending = {"why": error, "cause": first_cause, "now": now}
+        for ids in chunks(by_cause[cause.id]):
+            connection.execute(_CANCEL, {"ids": ids, **ending})
+        notices.post(connection, "job", *by_cause[cause.id])
+
+
+def _wait_longer(connection: Connection, parents: Mapping[int, int]) -> None:
+    """Add to each job's count of unsettled parents, with one statement for many jobs."""
+    for change, jobs in _keys_by_value(parents).items():
+        for ids in chunks(jobs):
+            connection.execute(_WAIT_LONGER, {"ids": ids, "change": change})
+
+
+def _keys_by_value(mapping: Mapping[int, int]) -> dict[int, list[int]]:
+    groups = defaultdict(list)
+    for key, value in mapping.items():
+        groups[value].append(key)
+    return groups
 
 
 def release_children(
@@ -72,14 +107,14 @@ def release_children(
 ) -> dict[int, Specs]:
     """These jobs' last tasks have stopped. Returns the jobs that this makes ready."""
     waits = Counter(child for _, child in rows_for(connection, _WAITING_CHILDREN, settled))
-    run_many(connection, _WAIT_LONGER, [(-count, job) for job, count in waits.items()])
+    _wait_longer(connection, {job: -count for job, count in waits.items()})
     return _make_ready(connection, waits.keys(), now)
 
 
 def _make_ready(connection: Connection, jobs: Collection[int], now: float) -> dict[int, Specs]:
     ready = [job for job, waiting_for in rows_for(connection, _WAITS, jobs) if not waiting_for]
     specs, errors = supply(connection, ready)
-    run_many(connection, _END, [("failed", why, None, now, job) for job, why in errors.items()])
+    run_many(connection, _FAIL, [(why, now, job) for job, why in errors.items()])
     notices.post(connection, "job", *errors)
     cancel_descendants(connection, errors, now)
     return {job: specs.get(job, {}) for job in ready if job not in errors}
