@@ -35,6 +35,7 @@ BENCHMARKS = [
     Benchmark("service.futures", needs_data=False),
     Benchmark("service.backlog"),
     Benchmark("service.million", needs_data=False),
+    Benchmark("service.bystanders", needs_data=False),
     Benchmark("service.dependencies", needs_data=False),
     Benchmark("service.shares", needs_data=False),
     Benchmark("service.soak", needs_data=False),
