@@ -1,8 +1,9 @@
-"""Every kind of task runs while processes are killed and paused, and Redis errs and fails over."""
+"""Every kind of task runs while processes are killed, stopped and paused, and Redis has faults."""
 
 import csv
 import random
 import shutil
+import signal
 import statistics
 import tempfile
 import time
@@ -20,6 +21,7 @@ from tests.harness import redis_faults
 from tests.harness.deployment import LINKS, Deployment
 from tests.harness.invariants import check_invariants, most_held
 from tests.harness.servers import PostgresServer
+from tests.harness.sweeps import family, sweep
 from tests.harness.tasks import lines
 from tests.harness.waiting import wait_for
 
@@ -91,8 +93,8 @@ class Soak:
         for worker in self.passing:
             if not (worker.running or self.has_crashed(worker)):
                 self._restart(worker)
-        faults = [self._kill, self._pause, self._refuse, self._fail_over]
-        (fault,) = self.rng.choices(faults, weights=[3, 3, 2, 1])
+        faults = [self._kill, self._sweep, self._pause, self._refuse, self._fail_over]
+        (fault,) = self.rng.choices(faults, weights=[3, 2, 3, 2, 1])
         began = time.time()
         name = fault(self.rng.uniform(0.1, 1.5 * LEASE))
         mended = time.time()
@@ -116,6 +118,19 @@ class Soak:
         time.sleep(seconds)
         self._restart(victim)
         return f"kill {name}"
+
+    def _sweep(self, seconds):
+        """Signal every process of a worker, in a random order."""
+        worker = self.rng.choice(self.workers)
+        check(not self.has_crashed(worker), "a worker ended by itself")
+        number = self.rng.choice([signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
+        processes = family(worker) if worker.running else []
+        self.rng.shuffle(processes)
+        sweep(processes, number, gap=self.rng.choice([0.0, 0.01, 0.05]))
+        worker.popen.wait(120)
+        time.sleep(seconds)
+        self._restart(worker)
+        return "signal every process of a worker"
 
     def _pause(self, seconds):
         name, victim = self._victim()
@@ -199,12 +214,17 @@ def _report(title, soak, batches):
     all_jobs = batches * JOBS_IN_A_BATCH
     tasks = batches * TASKS_IN_A_BATCH
     ended = sum(map(soak.has_crashed, [*soak.workers, deployment.coordinator]))
+    halves = deployment.value(
+        "SELECT count(*) FROM task_results WHERE CAST(result AS text) = :half",
+        half=soak_work.HALF_A_RESULT,
+    )
     checks = [
         ("faults", faults, f"at least {batches}", faults >= batches),
         ("processes that ended by themselves", ended, 0, not ended),
         ("jobs that succeeded", jobs, all_jobs, jobs == all_jobs),
         ("jobs that were cancelled", cancelled, batches, cancelled == batches),
         ("recorded successes", successes, tasks, successes == tasks),
+        ("successes with half a result", halves, 0, not halves),
         ("tasks that really ran", len(set(runs)), tasks, len(set(runs)) == tasks),
         (
             "objective from `task_runs`, relative error",

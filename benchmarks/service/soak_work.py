@@ -11,10 +11,15 @@ TASKS_IN_A_BATCH = JOBS_IN_A_BATCH * TASKS_IN_A_JOB
 _FLAKY_JOBS = 0.05  # the share that have a task whose first attempt fails
 _SHAPES = [{}, {"cpus": 2}, {"cpus": 4}, {"memory": 600}, {"gpus": 1}, {"cpus": 2, "gpus": 2}]
 # It fails unless it has all of its parent's results. They are long enough to travel as a parcel.
-_STEP = """#!/bin/sh -e
+# At a stop signal it exits with 0 and half a result, which must never be recorded as a success.
+HALF_A_RESULT = '"half"'
+_STEP = f"""#!/bin/sh -e
+echo '{HALF_A_RESULT}' > "$SIGMAQ_RESULT"
+trap 'exit 0' TERM INT HUP
 [ "$1" != flaky ] || [ "$SIGMAQ_ATTEMPT" -gt 1 ]
 echo "$SIGMAQ_JOB_ID $1 $SIGMAQ_TASK_INDEX" >> runs
-sleep "$2"
+sleep "$2" &
+wait $!
 [ -z "$3" ] || [ "$(grep -o done "$SIGMAQ_INPUTS/parent.json" | wc -l)" -eq "$3" ]
 printf '"%1000s"' "$SIGMAQ_JOB_ID done" > "$SIGMAQ_RESULT"
 """

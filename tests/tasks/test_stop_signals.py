@@ -12,6 +12,7 @@ import pytest
 from sigmaq_workers.executors.attempt import HANDED_BACK
 from sigmaq_workers.executors.stopping import review
 from sigmaq_workers.executors.stopping.signs import Sign
+from tests.harness.sweeps import sweep
 from tests.harness.waiting import wait_for
 from tests.tasks.machine import attempt, write
 
@@ -113,12 +114,6 @@ def task_processes():
     return found
 
 
-def send(number, processes):
-    for process in processes:
-        with suppress(psutil.NoSuchProcess):
-            process.send_signal(number)
-
-
 def signal_guardian(machine, number=TERM):
     machine.host.guardian()._process.send_signal(number)
 
@@ -149,7 +144,7 @@ def test_a_task_that_ends_before_its_worker_is_signalled_is_handed_back(
 ):
     _, future = running(action | {"grace": 0})
     time.sleep(0.05)  # The program that follows `touch` has to start.
-    send(number, wait_for(lambda: task_processes()[reached]))
+    sweep(wait_for(lambda: task_processes()[reached]), number)
     time.sleep(0.2)
     machine.host.stop_review.note_worker_signalled()
     signal_guardian(machine, number)
@@ -163,7 +158,7 @@ def test_a_task_that_is_signalled_between_its_worker_and_the_guardian_is_handed_
 ):
     _, future = running({"command": GATED})
     machine.host.stop_review.note_worker_signalled()
-    send(TERM, task_processes()[:1])
+    sweep(task_processes()[:1], TERM)
     wait_for(lambda: not task_processes())
     signal_guardian(machine)
     assert future.result().cause == "handed_back"
@@ -184,7 +179,7 @@ def test_a_task_that_was_not_signalled_succeeds_while_its_worker_stops(machine, 
 @pytest.mark.usefixtures("brief")
 def test_a_task_that_is_signalled_alone_is_lost_at_its_own_cost(machine, running, action):
     _, future = running(action)
-    send(TERM, task_processes())
+    sweep(task_processes(), TERM)
     assert (future.result().state, future.result().cause) == ("lost", None)
 
 
@@ -193,9 +188,9 @@ def test_a_program_saves_its_work_though_its_shell_has_died_and_a_second_signal_
     machine, running
 ):
     _, future = running({"call": "app:saving", "grace": 60})
-    send(TERM, task_processes())
+    sweep(task_processes(), TERM)
     wait_for(Path("saving").exists)
-    send(TERM, task_processes())
+    sweep(task_processes(), TERM)
     Path("gate").touch()
     assert future.result().state == "lost" and Path("saved").exists()
 
@@ -207,7 +202,7 @@ def test_a_program_saves_its_work_though_its_shell_has_died_and_a_second_signal_
     machine.host.stop_review.note_worker_signalled()
     signal_guardian(machine)
     shell, saver, *_ = task_processes()
-    send(TERM, [shell, saver])
+    sweep([shell, saver], TERM)
     wait_for(lambda: not shell.is_running())
     Path("gate").touch()
     assert future.result().cause == "handed_back" and Path("saved").exists()

@@ -79,6 +79,8 @@ class SignWatcher:
         signs, self._signs = self._signs, set()
         if not self._is_warm_child:
             signs.add(Sign.UNOBSERVED)
+            if _has_members(self._pid):
+                signs.add(Sign.LEFTOVER)
         if ending.exit_code in _STOPPED_CODES:
             signs.add(Sign.SIGNALLED)
         if attempt.stderr.size and _MESSAGES.search(attempt.stderr.text()[-_LAST_CHARACTERS:]):
@@ -87,8 +89,6 @@ class SignWatcher:
             self._forget_ended()
             if self._killed_at > time.monotonic() - _RECENT_SECONDS:
                 signs.add(Sign.KILLED_PROGRAM)
-            if self._pidfds and not self._is_warm_child:
-                signs.add(Sign.LEFTOVER)
             self.close()
             self._due, self._killed_at = 0.0, -math.inf
         return signs
@@ -128,6 +128,14 @@ class SignWatcher:
                 if os.WIFSIGNALED(status) and os.WTERMSIG(status) in _FATAL_SIGNALS:
                     self._killed_at = time.monotonic()
                 os.close(self._pidfds.pop(pid))
+
+
+def _has_members(group: int) -> bool:
+    try:
+        os.killpg(group, 0)
+    except OSError:
+        return False
+    return True
 
 
 def _exit_status(pidfd: int) -> int | None:
