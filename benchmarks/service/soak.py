@@ -17,6 +17,7 @@ import httpx
 from benchmarks.report import BenchmarkError, check, table
 from benchmarks.service import soak_work
 from benchmarks.service.soak_work import HOST, JOBS_IN_A_BATCH, SITES, TASKS_IN_A_BATCH
+from sigmaq_workers.executors.guardian import STOP_SIGNALS
 from tests.harness import redis_faults
 from tests.harness.deployment import LINKS, Deployment
 from tests.harness.invariants import check_invariants, most_held
@@ -123,7 +124,9 @@ class Soak:
         """Signal every process of a worker, in a random order."""
         worker = self.rng.choice(self.workers)
         check(not self.has_crashed(worker), "a worker ended by itself")
-        number = self.rng.choice([signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
+        # Under nohup or in the background, workers inherit some signals as ignored.
+        heard = [each for each in STOP_SIGNALS if signal.getsignal(each) != signal.SIG_IGN]
+        number = self.rng.choice(heard)
         processes = family(worker) if worker.running else []
         self.rng.shuffle(processes)
         sweep(processes, number, gap=self.rng.choice([0.0, 0.01, 0.05]))
@@ -214,10 +217,8 @@ def _report(title, soak, batches):
     all_jobs = batches * JOBS_IN_A_BATCH
     tasks = batches * TASKS_IN_A_BATCH
     ended = sum(map(soak.has_crashed, [*soak.workers, deployment.coordinator]))
-    halves = deployment.value(
-        "SELECT count(*) FROM task_results WHERE CAST(result AS text) = :half",
-        half=soak_work.HALF_A_RESULT,
-    )
+    half = soak_work.HALF_A_RESULT
+    halves = deployment.value("SELECT count(*) FROM outputs WHERE result = :half", half=half)
     checks = [
         ("faults", faults, f"at least {batches}", faults >= batches),
         ("processes that ended by themselves", ended, 0, not ended),

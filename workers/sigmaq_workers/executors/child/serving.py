@@ -139,14 +139,15 @@ class Server:
             from sigmaq_workers.executors.child import celery_tasks
 
             function = partial(celery_tasks.run, function, self._ask, self._warmth.as_import)
-        given = request["given"]
-        inputs = {name: results.input_text(each) for name, each in given.items()} if given else {}
+        inputs = request["given"] or {}  # Each is read in turn, as they may be large.
         if request["typed"]:
             reply: Message = _typed().answer(partial(self._run, function), request["args"], inputs)
             return reply
         kwargs = request["kwargs"] or {}
         if inputs:
-            kwargs |= {name: results.plain_input(text) for name, text in inputs.items()}
+            kwargs |= {
+                name: results.plain_input(results.input_text(each)) for name, each in inputs.items()
+            }
         result = self._run(function, request["args"] or (), kwargs)
         return {} if result is None else {"result": results.encode(result)}
 
