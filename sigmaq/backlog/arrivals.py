@@ -123,7 +123,7 @@ def _wholes(jobs: Sequence[NewJob], tables: Tables) -> dict[int, _Whole]:
 
 
 def _work(entry: Entry, tables: Tables) -> float:
-    seconds = sum(tables.tasks.base[tables.span(entry)]) * tables.subjobs.scale[entry.row]
+    seconds = entry.work * tables.subjobs.scale[entry.row]
     return seconds * entry.given.shape.cpus + 1e-12
 
 

@@ -1,19 +1,22 @@
 """The bookkeeping that the coordinator and the simulator share: events in, snapshots out."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from array import array
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sigmaq.backlog.account import Account, Statement
+from sigmaq.backlog.account import Account, Funds, Statement
 from sigmaq.backlog.ageing import Ageing
-from sigmaq.backlog.arrivals import Arrivals
-from sigmaq.backlog.columns import overwrite
-from sigmaq.backlog.estimates import estimate
-from sigmaq.backlog.fleet import Fleet
+from sigmaq.backlog.arrivals import Arrivals, Recent
+from sigmaq.backlog.columns import copied, overwrite
+from sigmaq.backlog.distant import Distant, find_distant
+from sigmaq.backlog.estimates import Estimates, estimate
+from sigmaq.backlog.fleet import Fleet, Running
 from sigmaq.backlog.history import LEAST_EVIDENCE, History, kinds_of
 from sigmaq.backlog.jobs import NewJob
 from sigmaq.backlog.snapshot import Snapshot, take_snapshot
@@ -45,6 +48,19 @@ class Backlog:
         self._drift_at = math.inf  # no drift shows before this, unless a task ends
         self._drifted = False
         self.next_deadline = math.inf  # when work has waited too long, or the reserve lapses
+        self.out_of_turn = False  # since the last snapshot, a task has started before a longer one
+
+    def copy_for_planning(self, parents: Iterable[int] = ()) -> "Backlog":
+        """A copy for another thread, which may add jobs and machines to it and take snapshots.
+
+        Those jobs may wait for `parents`. The copy has seen no arrivals, so it gets no reserve.
+        """
+        twin = Backlog(self._policy)
+        twin.history = self.history.copy()
+        twin._tables = self._tables.copy_for_planning(twin.history, parents)
+        twin._fleet = self._fleet.copy()
+        twin._users = self._users and self._users.copy()
+        return twin
 
     def set_machines(
         self,
@@ -82,9 +98,8 @@ class Backlog:
     def remove(self, job: int) -> None:
         tables = self._tables
         for entry in tables.job_entries[job].subjobs:
-            if entry.finished < len(entry.given.durations):
-                for position in range(len(entry.given.durations)):
-                    self._fleet.vacate((entry.given.key, position))
+            if entry.finished < (size := tables.subjobs.size[entry.row]):
+                self._fleet.vacate_all(entry.given.key, size)
         tables.remove(job)
         if self._users:
             self._users.remove(job)
@@ -95,10 +110,10 @@ class Backlog:
     def reweight(self, job: int, weight: float) -> None:
         self._tables.jobs.weight[self._tables.job_entries[job].row] = weight
 
-    def queue(self, subjob: int) -> tuple[list[int], list[float]]:
+    def queue(self, subjob: int) -> tuple["array[int]", "array[float]"]:
         """All the subjob's positions and base durations, in the order that they are handed out."""
         span, tasks = self._tables.span(self._tables.entries[subjob]), self._tables.tasks
-        return tasks.position[span].tolist(), tasks.base[span].tolist()
+        return tasks.position[span], tasks.base[span]
 
     def scale(self, subjob: int) -> float:
         """The factor from the subjob's base durations to its estimates, as last planned."""
@@ -111,7 +126,10 @@ class Backlog:
         entry = tables.entries[subjob]
         row, task = entry.row, tables.task_row(entry, position)
         base, site = tables.tasks.base[task], self._fleet.number(cluster)
-        tables.tasks.pending[task] = False
+        tables.set_pending(entry, task, False)
+        if base < tables.tasks.base[entry.first_task]:
+            behind = entry.first_task + tables.subjobs.size[row] - task - 1
+            self.out_of_turn |= tables.subjobs.pending[row] > behind
         speed = self._fleet.speed(site, machines)
         seconds = base * tables.subjobs.scale[row] / speed
         alarm = now + ALARM * seconds + DRIFT_SECONDS
@@ -129,7 +147,7 @@ class Backlog:
         tables = self._tables
         entry, work = tables.entries[subjob], self._fleet.vacate((subjob, position), now)
         task = tables.task_row(entry, position)
-        tables.tasks.pending[task] = False
+        tables.set_pending(entry, task, False)
         if work is not None:
             self._learn_subjob(entry, tables.tasks.base[task], work)
             if entry.given.kinds and (label := entry.given.kinds[position]) is not None:
@@ -169,22 +187,27 @@ class Backlog:
         self._drift_at = self._fleet.first_alarm()  # the task that set it may have ended
         return now >= self.next_review
 
-    def snapshot(self, now: float) -> Snapshot:
-        """The work that is left. Drift is measured from the latest snapshot."""
+    def snapshot(self, now: float, horizon: float | None = None) -> Snapshot:
+        """The work that is left. Drift is measured from the latest snapshot.
+
+        With a `horizon`, it may leave out the jobs that cannot start by then: see `Distant`.
+        """
         tables, fleet = self._tables, self._fleet
         running, recent = fleet.running(), self._arrivals.recent(now)
         estimates = estimate(tables, running, self.history.typical, now)
-        funds = self._account.settle(now, len(fleet.machines().names), len(self._unplanned))
-        snapshot = take_snapshot(tables, fleet, running, estimates, recent, funds, now)
-        if self._users:
-            snapshot = _among(self._users, snapshot)
+        distant = None if horizon is None else find_distant(tables, running, now, horizon)
+        new_jobs = len(self._unplanned)
+        if distant and new_jobs:
+            new_jobs -= int(np.isin(distant.keys, list(self._unplanned), kind="sort").sum())
+        funds = self._account.settle(now, len(fleet.machines().names), new_jobs)
+        snapshot = self._take(running, estimates, recent, funds, now, distant)
         self._unplanned.clear()
 
         overwrite(tables.subjobs.scale, estimates.scale)
         fleet.set_alarms(running, running.start + ALARM * estimates.seconds + DRIFT_SECONDS)
         self._planned_at, self._drift_at = now, fleet.first_alarm()
         self._planned_work = float(snapshot.pending.duration.sum() + estimates.seconds.sum())
-        self._drifted, self._slip = False, 0.0
+        self._drifted, self.out_of_turn, self._slip = False, False, 0.0
         ages_at = self._ageing.review(tables, running, estimates.seconds, snapshot)
         self._aged = set(snapshot.subjob_keys[snapshot.shaped.aged]) if snapshot.shaped else ()
         self.next_deadline = max(ages_at, now + DRIFT_SECONDS)
@@ -193,7 +216,16 @@ class Backlog:
             self.next_deadline = float(
                 np.min(limits, initial=self.next_deadline, where=limits > now)
             )
+        if distant:
+            self.next_deadline = min(self.next_deadline, distant.review_at)
         return snapshot
+
+    def survey(self, now: float) -> Snapshot:
+        """All the work that is left, for a forecast. Unlike `snapshot`, this changes nothing."""
+        running = self._fleet.running()
+        estimates = estimate(self._tables, running, self.history.typical, now)
+        funds = Account().settle(now, len(self._fleet.machines().names), new_jobs=0)
+        return self._take(running, estimates, None, funds, now, None)
 
     def adopt(self, grades: Mapping[int, int], statement: Statement | None) -> None:
         """Note the published reserve: its grades by subjob, and its entries for the account."""
@@ -205,10 +237,27 @@ class Backlog:
             lapse = max(statement.time + statement.lapses_in, later)
             self.next_deadline = min(self.next_deadline, lapse)
 
+    def _take(
+        self,
+        running: Running,
+        estimates: Estimates,
+        recent: Recent | None,
+        funds: Funds,
+        now: float,
+        distant: Distant | None,
+    ) -> Snapshot:
+        tables = self._tables
+        is_open = copied(tables.jobs.open).view(bool)
+        kept = distant.kept if distant else is_open
+        snapshot = take_snapshot(tables, self._fleet, running, estimates, recent, funds, now, kept)
+        if self._users:
+            snapshot = _among(self._users, snapshot, kept[is_open])
+        return replace(snapshot, distant=distant) if distant else snapshot
+
     def _stop(self, subjob: int, position: int, pending: bool) -> None:
         self._fleet.vacate((subjob, position))
-        task = self._tables.task_row(self._tables.entries[subjob], position)
-        self._tables.tasks.pending[task] = pending
+        entry = self._tables.entries[subjob]
+        self._tables.set_pending(entry, self._tables.task_row(entry, position), pending)
 
     def _learn_subjob(self, entry: Entry, base: float, work: float) -> None:
         subjobs, row = self._tables.subjobs, entry.row
@@ -243,8 +292,10 @@ class Backlog:
             self._drifted = True
 
 
-def _among(users: Users, snapshot: Snapshot) -> Snapshot:
+def _among(users: Users, snapshot: Snapshot, kept: NDArray[np.bool_]) -> Snapshot:
+    """`kept` is by open job: whether the snapshot has it."""
     sharing = users.sharing()
+    sharing = sharing._replace(user=sharing.user[kept])
     waiting = np.unique(sharing.user[snapshot.job_rows[snapshot.pending.job]]).tolist()
     if waiting in ([], [users.latest]):
         return snapshot

@@ -15,20 +15,28 @@ def ints() -> "array[int]":
     return array("q")
 
 
+def viewed(column: "array[Any]") -> NDArray[Any]:
+    """The column itself, which cannot grow while anything holds the view, so never keep it."""
+    return np.frombuffer(column, column.typecode)
+
+
 def copied(column: "array[Any]") -> NDArray[Any]:
-    # A view would forbid the column to grow for as long as anything held it.
     return np.frombuffer(column, column.typecode).copy()
+
+
+def extend(column: "array[Any]", values: NDArray[Any]) -> None:
+    column.frombytes(np.ascontiguousarray(values, column.typecode).view(np.uint8).data)
 
 
 def overwrite(column: "array[Any]", values: NDArray[Any]) -> None:
     del column[:]
-    column.frombytes(values.astype(column.typecode, copy=False).tobytes())
+    extend(column, values)
 
 
 def keep_rows(table: object, kept: NDArray[np.bool_]) -> NDArray[np.int64]:
     """Drop the other rows from each of the table's columns. Returns new row numbers by old."""
     for column in vars(table).values():
-        overwrite(column, copied(column)[kept])
+        overwrite(column, viewed(column)[kept])
     rows: NDArray[np.int64] = kept.cumsum() - 1
     return rows
 

@@ -1,6 +1,7 @@
 """The machines, and the tasks that run on them."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from itertools import chain
 from typing import NamedTuple
 
@@ -61,6 +62,12 @@ class Fleet:
         self._fellows: dict[int, list[int]] = {}  # by a wide task's slot: its other machines' codes
         self._subjob, self._grade, self._code = ints(), ints(), ints()
         self._base, self._speed, self._start, self._alarm = floats(), floats(), floats(), floats()
+
+    def copy(self) -> "Fleet":
+        """One level of copying is enough, as what the containers hold is replaced, not changed."""
+        twin = Fleet()
+        vars(twin).update({name: copy(value) for name, value in vars(self).items()})
+        return twin
 
     def number(self, cluster: str) -> int:
         if cluster not in self._numbers:
@@ -172,6 +179,15 @@ class Fleet:
         if self._fellows:
             self._fellows.pop(slot, None)
         return max(now - self._start[slot], 0.0) * self._speed[slot]
+
+    def vacate_all(self, subjob: int, size: int) -> None:
+        """Vacate whichever of the subjob's `size` tasks are running."""
+        if size < len(self._slots):
+            tasks = [(subjob, position) for position in range(size)]
+        else:
+            tasks = [task for task in self._slots if task[0] == subjob]
+        for task in tasks:
+            self.vacate(task)
 
     def running(self) -> Running:
         subjob = copied(self._subjob)

@@ -3,8 +3,14 @@
 import math
 from collections import OrderedDict
 from collections.abc import Sequence
+from copy import copy
 from functools import lru_cache
+from itertools import repeat
 from typing import NamedTuple
+
+import numpy as np
+
+from sigmaq.scheduling.instance import Floats
 
 CAPACITY = 50_000  # labels; the one that finished longest ago is forgotten first
 MEMORY = 20  # tasks: a level follows about this many of the latest
@@ -24,6 +30,14 @@ AS_STATED = Kind(None, True)
 UNKNOWN = Kind(None, False)
 
 
+class Bases(NamedTuple):
+    """A subjob's kind and its tasks' base durations."""
+
+    kind: Kind
+    seconds: float | Floats  # one for all of its tasks, or by position
+    mixed: bool = False  # whether its tasks have several labels, and yet share one scale
+
+
 @lru_cache(maxsize=1024)
 def kinds_of(label: str) -> tuple[Kind, Kind]:
     return Kind(label, stated=False), Kind(label, stated=True)
@@ -34,6 +48,11 @@ class History:
         self._sums: OrderedDict[Kind, tuple[float, float]] = OrderedDict()  # work, base
         self._typical_log = math.log(FIRST_GUESS)
         self._typical_count = 0
+
+    def copy(self) -> "History":
+        twin = copy(self)
+        twin._sums = self._sums.copy()
+        return twin
 
     @property
     def typical(self) -> float:
@@ -67,25 +86,41 @@ class History:
 
     def classify(
         self, durations: Sequence[float | None], labels: Sequence[str | None] | None
-    ) -> tuple[Kind, Sequence[float]]:
-        """A subjob's kind and its tasks' base durations."""
-        distinct = set(labels or [None])
-        stated = [duration for duration in durations if duration is not None]
-        if len(distinct) == 1 and len(stated) == len(durations):
-            return Kind(distinct.pop(), True), stated
-        if len(distinct) == 1 and not stated:
-            return Kind(distinct.pop(), False), [1.0] * len(durations)
+    ) -> Bases:
+        """A subjob may have millions of tasks, so no step here loops over them in Python."""
+        label = labels[0] if labels else None
+        one_label = not labels or labels.count(label) == len(labels)
+        first = durations[0]
+        if one_label and first == durations[-1] and durations.count(first) == len(durations):
+            return Bases(Kind(label, first is not None), 1.0 if first is None else first)
+        stated = np.array(durations, np.float64)  # None becomes NaN
+        unstated = np.isnan(stated)
+        if one_label and not unstated.any():
+            return Bases(Kind(label, True), stated)
 
         # Tasks of several kinds share one scale, so their levels go into their bases.
-        guesses = [
-            self.level(Kind(label, duration is not None)) * (1.0 if duration is None else duration)
-            for duration, label in zip(durations, labels or [None] * len(durations), strict=True)
-        ]
-        known = [guess for guess in guesses if not math.isnan(guess)]
+        labels = labels if labels and not one_label else [label]
+        guesses = stated * self._levels(labels, stated=True) if not unstated.all() else stated
+        if unstated.any():
+            guesses = np.where(unstated, self._levels(labels, stated=False), guesses)
+        known = ~np.isnan(guesses)
+        if not known.any():
+            return Bases(UNKNOWN, 1.0)
+        if not known.all():
+            guesses[~known] = guesses[known].cumsum()[-1] / known.sum() or self.typical
+        return Bases(AS_STATED, guesses, mixed=not one_label)
+
+    def _levels(self, labels: Sequence[str | None], stated: bool) -> float | Floats:
+        """By task: the level of its label, or one level for all if none of them is known."""
+        distinct = set(labels)
+        if len(distinct) > len(self._sums):
+            distinct &= {kind.label for kind in self._sums}
+        kinds = (Kind(label, stated) for label in distinct)
+        known = {kind.label: self.level(kind) for kind in kinds if kind in self._sums}
+        default = self.level(Kind(None, stated))
         if not known:
-            return UNKNOWN, [1.0] * len(durations)
-        mean = sum(known) / len(known) or self.typical
-        return AS_STATED, [mean if math.isnan(guess) else guess for guess in guesses]
+            return default
+        return np.fromiter(map(known.get, labels, repeat(default)), np.float64, len(labels))
 
     def _add(self, kind: Kind, work: float, base: float) -> None:
         old_work, old_base = self._sums.pop(kind, (0.0, 0.0))

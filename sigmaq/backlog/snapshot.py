@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sigmaq.backlog.account import Funds
 from sigmaq.backlog.arrivals import Recent
 from sigmaq.backlog.columns import copied
+from sigmaq.backlog.distant import Distant
 from sigmaq.backlog.estimates import Estimates
 from sigmaq.backlog.fleet import Fleet, Machines, Running
 from sigmaq.backlog.shaped import Listed, Shaped, listed, shapes_of
@@ -52,6 +53,7 @@ class Snapshot:
     subjob_keys: Ints  # by pending subjob
     subjob_rows: Ints  # by pending subjob: its row in `Tables`, until those change
     scales: Floats  # by pending subjob
+    mixed: NDArray[np.bool_]  # by pending subjob: whether its tasks have several labels
     clusters: Ints  # by the instance's cluster: its number in `machines`
     machine_rows: Ints  # by the instance's machine: its place in `machines`
     running_grade: Ints  # by the instance's machine
@@ -60,6 +62,7 @@ class Snapshot:
     funds: Funds
     edges: Edges | None  # between the instance's jobs
     sharing: Sharing | None = None  # under fair share, while several users have pending tasks
+    distant: Distant | None = None  # the open jobs that it leaves out, if it was asked to
 
     @cached_property
     def instance(self) -> Instance:
@@ -91,11 +94,13 @@ def take_snapshot(
     recent: Recent | None,
     funds: Funds,
     now: float,
+    is_open: NDArray[np.bool_],
 ) -> Snapshot:
+    """`is_open` is by job row: whether to include it."""
     subjobs, table, machines = tables.subjobs, tables.jobs, fleet.machines()
-    is_open = copied(table.open).view(bool)
     open_rows = is_open.nonzero()[0]
-    owner = (is_open.cumsum() - 1)[copied(subjobs.job)]
+    job_row = copied(subjobs.job)
+    owner = (is_open.cumsum() - 1)[job_row]
 
     left = running.start + estimates.seconds - now
     busy_for = greatest(owner[running.subjob], left, len(open_rows))
@@ -110,9 +115,12 @@ def take_snapshot(
         free_at[running.fellow] = np.maximum(left[running.fellow_task], 0.0)
         grade[running.fellow] = running.grade[running.fellow_task]
 
-    pending = copied(tables.tasks.pending).view(bool).nonzero()[0]
-    task_subjob = copied(tables.tasks.subjob)[pending]
-    rows, first_task = _runs(task_subjob)
+    pending = copied(subjobs.pending)
+    rows = (is_open[job_row] & (pending > 0)).nonzero()[0]
+    first_task = np.zeros(len(rows) + 1, np.int64)
+    pending[rows].cumsum(out=first_task[1:])
+    duration = tables.pending_bases(rows)
+    duration *= estimates.scale[rows].repeat(pending[rows])
     edges = _open_edges(tables, is_open)
     if edges is None:
         job_rows, first_subjob = _runs(owner[rows])
@@ -141,7 +149,7 @@ def take_snapshot(
         cluster=clusters.searchsorted(cluster),
         release=np.maximum(copied(subjobs.release)[rows] - now, 0.0),
         first_task=first_task,
-        duration=copied(tables.tasks.base)[pending] * estimates.scale[task_subjob],
+        duration=duration,
         first_machine=first_machine,
         speed=machines.speed[machine_rows],
         free_at=free_at[machine_rows],
@@ -156,10 +164,11 @@ def take_snapshot(
         subjob_keys=copied(subjobs.key)[rows],
         subjob_rows=rows,
         scales=estimates.scale[rows],
+        mixed=copied(subjobs.mixed).view(bool)[rows],
         clusters=clusters,
         machine_rows=machine_rows,
         running_grade=grade[machine_rows],
-        untouched=len(pending) == tables.open_tasks,
+        untouched=len(duration) == tables.open_tasks,
         recent=recent,
         funds=funds,
         edges=edges,

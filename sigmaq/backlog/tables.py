@@ -1,16 +1,20 @@
 """Unfinished work in columns, so that an event costs a few cells and a snapshot a few copies."""
 
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from copy import copy
 from dataclasses import dataclass, field
 from itertools import compress
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sigmaq.backlog.columns import copied, floats, ints, keep_rows, renumber
+from sigmaq.backlog.columns import copied, extend, floats, ints, keep_rows, renumber, viewed
 from sigmaq.backlog.history import LEAST_EVIDENCE, History, Kind
 from sigmaq.backlog.hosts import Need
 from sigmaq.backlog.jobs import NewJob, NewSubjob
+from sigmaq.scheduling.instance import Floats, Ints, spans
 
 # How many of a subjob's tasks its estimate counts for, against those that have finished.
 STATED_TRUST, GUESSED_TRUST = 0.1, 0.01
@@ -27,6 +31,8 @@ class Subjobs:
     def __init__(self) -> None:
         self.key, self.job, self.need, self.kind, self.size = (ints() for _ in range(5))
         self.family = ints()  # the row of its job's first subjob of the same kind
+        self.pending = ints()  # how many of its tasks are
+        self.mixed = array("b")  # whether its tasks have several labels
         self.release, self.trust = floats(), floats()
         self.seen_work, self.seen_base = floats(), floats()  # sums over its finished tasks
         self.scale = floats()  # as last planned with
@@ -37,8 +43,29 @@ class Tasks:
     """Each subjob's tasks lie together, longest first."""
 
     def __init__(self) -> None:
-        self.subjob, self.position, self.base, self.pending = ints(), ints(), floats(), array("b")
-        self.rank = ints()  # the inverse of `position` within each subjob
+        self.position, self.base, self.pending = array("i"), floats(), array("b")
+        self.rank = array("i")  # the inverse of `position` within each subjob
+
+    def add(self, bases: float | Floats, size: int) -> float:
+        """Append one subjob's tasks. Returns the sum of `bases`, which it overwrites."""
+        self.pending.frombytes(b"\1" * size)
+        order: NDArray[Any]
+        if isinstance(bases, np.ndarray):
+            order, rank = (-bases).argsort(kind="stable"), np.empty(size, np.intc)
+            rank[order] = np.arange(size, dtype=np.intc)
+            extend(self.base, bases[order])
+        elif size == 1:  # numpy's overhead would be most of the cost of a small job
+            self.base.append(bases)
+            self.position.append(0)
+            self.rank.append(0)
+            return bases
+        else:
+            bases = np.full(size, bases)
+            order = rank = np.arange(size, dtype=np.intc)
+            extend(self.base, bases)
+        extend(self.position, order)
+        extend(self.rank, rank)
+        return float(bases.cumsum(out=bases)[-1])
 
 
 class Waits:
@@ -67,6 +94,7 @@ class Entry:
     kind: Kind
     row: int
     first_task: int
+    work: float  # the sum of its tasks' base durations
     finished: int = 0
 
 
@@ -98,6 +126,23 @@ class Tables:
     def open_tasks(self) -> int:
         """How many tasks the open jobs were added with."""
         return len(self.tasks.base) - self._closed_tasks
+
+    def copy_for_planning(self, history: History, parents: Iterable[int]) -> "Tables":
+        """A copy that can be planned and added to, and shares nothing that either will change.
+
+        It has no entries but those of `parents`, so it cannot follow the events of tasks.
+        """
+        twin = Tables(history)
+        for name in ("jobs", "subjobs", "kinds", "waits", "needs"):
+            columns = vars(getattr(self, name))
+            vars(getattr(twin, name)).update({key: copy(each) for key, each in columns.items()})
+        twin.tasks.base, twin.tasks.pending = copy(self.tasks.base), copy(self.tasks.pending)
+        for key in self.job_entries.keys() & parents:
+            twin.job_entries[key] = JobEntry(self.job_entries[key].row)
+        twin.kind_rows, twin.need_rows = self.kind_rows.copy(), self.need_rows.copy()
+        twin.need_list, twin._intricate = self.need_list.copy(), self._intricate.copy()
+        twin._closed_tasks = self._closed_tasks
+        return twin
 
     def add(self, job: NewJob, home_of: Callable[[Need], int]) -> None:
         jobs, subjobs = self.jobs, self.subjobs
@@ -142,33 +187,41 @@ class Tables:
 
     def _add_subjob(self, given: NewSubjob) -> Entry:
         subjobs, tasks = self.subjobs, self.tasks
-        kind, bases = self._history.classify(given.durations, given.kinds)
-        entry, size = Entry(given, kind, len(subjobs.key), len(tasks.base)), len(bases)
+        kind, bases, mixed = self._history.classify(given.durations, given.kinds)
+        first_task, size = len(tasks.base), len(given.durations)
+        entry = Entry(given, kind, len(subjobs.key), first_task, work=tasks.add(bases, size))
         if kind not in self.kind_rows:
             self.kind_rows[kind] = len(self.kinds.level)
             self.kinds.level.append(self._history.level(kind))
         level = self.kinds.level[self.kind_rows[kind]]
-        stated_trust = max(STATED_TRUST * sum(bases) / max(size, 1), LEAST_EVIDENCE)
+        stated_trust = max(STATED_TRUST * entry.work / size, LEAST_EVIDENCE)
         subjobs.key.append(given.key)
         subjobs.kind.append(self.kind_rows[kind])
         subjobs.size.append(size)
+        subjobs.pending.append(size)
+        subjobs.mixed.append(mixed)
         subjobs.trust.append(stated_trust if kind.stated else GUESSED_TRUST)
         subjobs.seen_work.append(0.0)
         subjobs.seen_base.append(0.0)
         subjobs.age.append(0.0)
         subjobs.pace.append(0.0)
         subjobs.scale.append(level if level >= 0 else self._history.typical)
-
-        positions = sorted(range(size), key=bases.__getitem__, reverse=True)
-        tasks.position.fromlist(positions)
-        tasks.rank.fromlist(sorted(range(size), key=positions.__getitem__))
-        tasks.base.fromlist(sorted(bases, reverse=True))
-        tasks.subjob.fromlist([entry.row] * size)
-        tasks.pending.frombytes(b"\1" * size)
         return entry
 
     def task_row(self, entry: Entry, position: int) -> int:
         return entry.first_task + self.tasks.rank[entry.first_task + position]
+
+    def set_pending(self, entry: Entry, task: int, pending: bool) -> None:
+        self.subjobs.pending[entry.row] += pending - self.tasks.pending[task]
+        self.tasks.pending[task] = pending
+
+    def pending_bases(self, rows: Ints) -> Floats:
+        """The base durations of these subjobs' pending tasks. The rows must be in rising order."""
+        counts, pending = viewed(self.subjobs.pending), viewed(self.tasks.pending).view(bool)
+        if counts[rows].sum() == counts.sum():
+            return viewed(self.tasks.base)[pending]  # all of them, which needs no index
+        tasks = spans(np.append(0, viewed(self.subjobs.size).cumsum()), rows)
+        return viewed(self.tasks.base)[tasks[pending[tasks]]]
 
     def span(self, entry: Entry) -> slice:
         return slice(entry.first_task, entry.first_task + self.subjobs.size[entry.row])
@@ -180,6 +233,7 @@ class Tables:
         for entry in record.subjobs:
             size = self.subjobs.size[entry.row]
             self.tasks.pending[self.span(entry)] = array("b", bytes(size))
+            self.subjobs.pending[entry.row] = 0
             self._closed_tasks += size
             del self.entries[entry.given.key]
 
@@ -195,7 +249,7 @@ class Tables:
         subjobs = self.subjobs
         open_jobs = copied(self.jobs.open).astype(bool)
         open_subjobs = open_jobs[copied(subjobs.job)]
-        keep_rows(self.tasks, open_subjobs[copied(self.tasks.subjob)])
+        keep_rows(self.tasks, open_subjobs.repeat(copied(subjobs.size)))
         job_rows, rows = keep_rows(self.jobs, open_jobs), keep_rows(subjobs, open_subjobs)
         used = np.bincount(copied(subjobs.kind), minlength=len(self.kinds.level)) > 0
         renumber(subjobs.kind, keep_rows(self.kinds, used))
@@ -209,7 +263,6 @@ class Tables:
         renumber(waits.child, job_rows)
         renumber(subjobs.job, job_rows)
         renumber(subjobs.family, rows)
-        renumber(self.tasks.subjob, rows)
 
         # Dictionaries keep their order, which is that of the rows.
         for row, record in enumerate(self.job_entries.values()):

@@ -1,6 +1,7 @@
 """Whose the open jobs are. It is kept only where users share the machines."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,11 @@ class Users:
         self.latest: int | None = None  # the user of the latest batch
         self._numbers: dict[str, int] = {}
         self._by_job: dict[int, int] = {}  # in the order of their rows
+
+    def copy(self) -> "Users":
+        twin = copy(self)
+        twin._numbers, twin._by_job = self._numbers.copy(), self._by_job.copy()
+        return twin
 
     def add(self, batch: Sequence[NewJob]) -> bool:
         """Returns whether the last batch was another user's."""

@@ -26,7 +26,7 @@ from sigmaq.scheduling.policy import Policy
 
 QUICK_JOBS = 2_000  # above this, `decide` tries one ordering and leaves the rest to `improve`
 QUICK_TASKS = 50_000  # the same for pipelines, whose orders take longer to judge
-JUDGED_TASKS = 500_000  # above this, no new job waits for earlier orders to be played out
+JUDGED_TASKS = 500_000  # above this, `decide` plays no order out, as new jobs would wait for it
 REPLAN_GAP, REPLAN_ROUNDS = 0.01, 200  # how nearly `cc-lp` solves LP1 for work already under way
 _MORE_THAN_CLUSTERS = 1_000_003  # and odd, so that keys stay distinct if the product overflows
 _CANDIDATES = ("cc-tspt", "cc-atspt", "wspt")
@@ -39,8 +39,6 @@ def choose_order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision
     blank = Decision(snapshot, measures, measures.members)
     if not len(instance.job):
         return blank
-    if snapshot.funds.new_jobs and len(instance.duration) > JUDGED_TASKS:
-        previous = ()
     if snapshot.pipelines:
         options = _pipeline_options(blank, snapshot.pipelines, algorithm)
         return _best(options, policy, previous)
@@ -93,11 +91,18 @@ def _best(options: list[Decision], policy: Policy, previous: Sequence[Decision])
             replace(first, sequence=carry_over(each, snapshot, fresh), searched=each.searched)
             for each in previous
         ]
+    if is_too_large_to_play(snapshot):
+        searched = [each for each in options if each.searched and not snapshot.funds.new_jobs]
+        return starved_first(searched[-1] if searched else first, policy)
     distinct = {option.sequence.tobytes(): option for option in options}
     candidates = [starved_first(option, policy) for option in distinct.values()]
     if policy.algorithm == "auto" and overtaking.trials(snapshot) > 0:
         return overtaking.overtake(candidates, amend=partial(starved_first, policy=policy))
     return min(candidates, key=attrgetter("objective")) if len(candidates) > 1 else candidates[0]
+
+
+def is_too_large_to_play(snapshot: Snapshot) -> bool:
+    return len(snapshot.pending.duration) > JUDGED_TASKS
 
 
 def is_lone_batch(snapshot: Snapshot) -> bool:

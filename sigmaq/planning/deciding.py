@@ -11,6 +11,7 @@ from sigmaq.planning.choosing import (
     carry_over,
     choose_order,
     is_lone_batch,
+    is_too_large_to_play,
     starvation,
     starved_first,
 )
@@ -119,6 +120,8 @@ def _join(snapshot: Snapshot, ahead: Decision, behind: Decision) -> Decision:
 def _with_reserve(decision: Decision, policy: Policy) -> Decision:
     snapshot, recent = decision.snapshot, decision.snapshot.recent
     if not policy.reserves or recent is None or not len(decision.sequence):
+        return decision
+    if is_too_large_to_play(snapshot):  # a reserve is sized on the order as played out
         return decision
     exempt = np.zeros(len(decision.sequence), bool)
     if policy.max_wait is not None:

@@ -53,6 +53,25 @@ class ClusterOrder:
         return self._decision.snapshot.scales[self.members]
 
     @cached_property
+    def cautious_scales(self) -> Floats:
+        """The scales by which tasks must fit a worker's lifetime.
+
+        Tasks with several labels share a scale. That some ended early is no sign that the others
+        will, and a task that is cut short wastes all of its time, so such a scale is at least 1.
+        """
+        mixed = self._decision.snapshot.mixed[self.members]
+        return np.where(mixed, np.maximum(self.scales, 1.0), self.scales)
+
+    @cached_property
+    def shortest(self) -> Floats:
+        """The seconds of each subjob's shortest pending task, by its cautious scale."""
+        pending = self._decision.snapshot.pending
+        seconds: Floats = pending.duration[pending.first_task[self.members + 1] - 1]
+        raised = self.cautious_scales > self.scales
+        seconds[raised] /= self.scales[raised]
+        return seconds
+
+    @cached_property
     def finish(self) -> Floats:
         """When each subjob's pending tasks will have ended."""
         return self._decision.subjob_finish[self.members]
@@ -205,13 +224,19 @@ class Decision:
         if cluster not in names:
             return []
         number, (timetable, seats) = names.index(cluster), self.played
-        sizes = np.diff(instance.first_task)
-        job = instance.job.repeat(sizes)
-        will_start = (seats.cluster if seats else instance.cluster.repeat(sizes)) == number
+        will_start = np.ones(len(instance.job), bool) if seats else instance.cluster == number
         if edges := snapshot.edges:
-            will_start &= ~np.isin(job, edges.child[snapshot.stalled[edges.parent]])
+            will_start &= ~np.isin(instance.job, edges.child[snapshot.stalled[edges.parent]])
+        will_start = will_start.repeat(np.diff(instance.first_task))
+        if seats:
+            will_start &= seats.cluster == number
+        if will_start.sum() > limit:  # so that only the first few are sorted
+            starts = timetable.start[will_start]
+            starts.partition(limit)
+            will_start &= timetable.start <= starts[limit]
         tasks = will_start.nonzero()[0]
         tasks = tasks[timetable.start[tasks].argsort(kind="stable")[:limit]]
+        subjobs = instance.first_task.searchsorted(tasks, "right") - 1
         indices = snapshot.machines.indices[snapshot.machine_rows[instance.first_machine[number] :]]
         others: list[tuple[int, ...]] = [()] * len(tasks)
         if seats:
@@ -220,12 +245,12 @@ class Decision:
         return list(
             map(
                 PlannedTask,
-                snapshot.jobs.key[snapshot.job_rows[job[tasks]]].tolist(),
+                snapshot.jobs.key[snapshot.job_rows[instance.job[subjobs]]].tolist(),
                 indices[timetable.machine[tasks]].tolist(),
                 (snapshot.now + timetable.start[tasks]).tolist(),
                 (snapshot.now + timetable.end[tasks]).tolist(),
                 others,
-                snapshot.subjob_keys[instance.first_task.searchsorted(tasks, "right") - 1].tolist(),
+                snapshot.subjob_keys[subjobs].tolist(),
             )
         )
 

@@ -60,6 +60,7 @@ def part(snapshot: Snapshot, chosen: NDArray[np.bool_]) -> Snapshot:
         subjob_keys=snapshot.subjob_keys[kept],
         subjob_rows=snapshot.subjob_rows[kept],
         scales=snapshot.scales[kept],
+        mixed=snapshot.mixed[kept],
         edges=snapshot.edges and snapshot.edges.among(chosen),
     )
 

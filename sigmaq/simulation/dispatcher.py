@@ -1,7 +1,7 @@
 """The simulator's stand-in for Redis and the workers: orders go in, and starts come out."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -73,7 +73,9 @@ class Dispatcher:
         """How many subjobs have pending tasks."""
         return int(self._waiting[cluster])
 
-    def enqueue(self, subjob: int, positions: list[int], bases: list[float], ready: bool) -> None:
+    def enqueue(
+        self, subjob: int, positions: Sequence[int], bases: Sequence[float], ready: bool
+    ) -> None:
         """Hold tasks, in the order that they go out, until an order names their subjob."""
         span = slice(self._first_task[subjob], self._first_task[subjob + 1])
         self.positions[span] = positions

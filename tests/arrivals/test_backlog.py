@@ -25,7 +25,7 @@ def run(backlog, subjob, position, start, end, machine=0):
 def test_tasks_go_out_longest_first_and_ties_in_file_order():
     backlog = backlog_of(a=1)
     backlog.add([job(1, a=[2.0, 5.0, 2.0, 0.0, 5.0])])
-    assert backlog.queue(10) == ([1, 4, 0, 2, 3], [5, 5, 2, 2, 0])
+    assert list(map(list, backlog.queue(10))) == [[1, 4, 0, 2, 3], [5, 5, 2, 2, 0]]
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -102,7 +102,7 @@ def test_tasks_of_several_kinds_in_one_subjob_are_each_estimated():
     backlog.history.remember("doubled", 5.0, 10.0)
     mixed = NewSubjob(10, ("a",), 0.0, [15.0, None, None], ["doubled", "slow", "new"])
     backlog.add([NewJob(1, 1, 1.0, 0.0, 0.0, None, [mixed])])
-    assert backlog.queue(10) == ([1, 2, 0], [90, 60, 30])
+    assert list(map(list, backlog.queue(10))) == [[1, 2, 0], [90, 60, 30]]
 
 
 def test_stated_estimates_are_corrected_across_the_job_but_no_further():
