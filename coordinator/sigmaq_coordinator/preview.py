@@ -1,63 +1,101 @@
 """What a submission would do, worked out on a copy of the backlog."""
 
+import gc
 import math
+from collections.abc import Collection
+from concurrent.futures import wait
 from itertools import count
+
+import numpy as np
 
 from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq.model import Workload
 from sigmaq.model.cluster import capacities_of
 from sigmaq.model.subjob import parts_of
+from sigmaq.planning.choosing import is_too_large_to_play
 from sigmaq.planning.deciding import decide
+from sigmaq.scheduling.instance import Floats, Ints
+from sigmaq_coordinator.engine.backlog_copies import BacklogCopy
 from sigmaq_coordinator.engine.loading import load_ledger
-from sigmaq_coordinator.engine.recorder import finishes_of
 from sigmaq_coordinator.service import Coordinator
 from sigmaq_db.pipelines import readiness
+from sigmaq_db.plans import LAST_DATE
+from sigmaq_db.queries.jobs import names
 from sigmaq_db.reading import Row
-from sigmaq_db.topology import ClusterRecord
 
 _LISTED_DELAYS = 10
 _UNUSED_IDS = 2**62
 _NOISE_SECONDS = 0.001
+_ENGINE_CHECK_SECONDS = 0.1
 
 
 def preview(coordinator: Coordinator, workload: Workload, user: str) -> Row:
-    now, policy = coordinator.clock.now(), coordinator.settings.policy
+    policy = coordinator.settings.policy
+    earlier = {id for job in workload.jobs for id in job.parents() if isinstance(id, int)}
     with coordinator.database.read() as connection:
-        ledger = load_ledger(connection, coordinator.settings, now)
-        earlier = {id for job in workload.jobs for id in job.parents() if isinstance(id, int)}
         readiness.earlier_jobs(connection, earlier)
-    workload.require_clusters(ledger.clusters)
-    new = [cluster for cluster in workload.clusters if cluster.name not in ledger.clusters]
-    ledger.set_clusters(
-        ClusterRecord(each.name, each.machine_speeds, 0, False, capacities_of(each)) for each in new
-    )
+    backlog, has_workers = _copy_backlog(coordinator, earlier)
+    now = coordinator.clock.now()
+    workload.require_clusters(has_workers)
+    for cluster in workload.clusters:
+        if cluster.name not in has_workers:
+            has_workers[cluster.name] = False
+            speeds = dict(enumerate(cluster.machine_speeds))
+            backlog.set_machines(cluster.name, speeds, False, capacities_of(cluster))
 
-    current = decide(ledger.backlog.snapshot(now), policy)
-    ledger.backlog.add(_as_new_jobs(workload, user, now))
-    before = finishes_of(current)
-    after = finishes_of(decide(ledger.backlog.snapshot(now), policy, [current]))
+    # Each of these takes memory for every task, so none is kept longer than it is needed.
+    without = backlog.survey(now)
+    backlog.add(_as_new_jobs(workload, user, now))
+    together = backlog.survey(now)
+    del backlog
+    weights, current = without.jobs.weight, decide(without, policy)
+    keys, before = current.forecast()
+    previous = [] if is_too_large_to_play(together) else [current]
+    del without, current
+    _, finishes = decide(together, policy, previous).forecast()
+    after, own = np.split(finishes, [len(keys)])  # the new jobs were added last
 
-    delays = {id: (after[id] or end) - end for id, end in before.items() if end is not None}
-    delayed = sorted(
-        (id for id in delays if delays[id] > _NOISE_SECONDS), key=lambda id: -delays[id]
-    )
-    allowed = {
-        each.sites or tuple(ledger.clusters) for job in workload.jobs for each in job.subjobs
-    }
-    unserved = [sites for sites in allowed if not any(map(ledger.fit.workers_in_use, sites))]
+    ends = [end if end < LAST_DATE else None for end in own.tolist()]
+    allowed = {each.sites or tuple(has_workers) for job in workload.jobs for each in job.subjobs}
+    unserved = [sites for sites in allowed if not any(map(has_workers.get, sites))]
+    delays = np.where((before < LAST_DATE) & (after < LAST_DATE), after - before, 0.0)
     return {
         "jobs": [
             {"name": job.name, "predicted_finish_at": end, "predicted_seconds": end and end - now}
-            for job, end in zip(workload.jobs, map(after.get, count(_UNUSED_IDS)), strict=False)
+            for job, end in zip(workload.jobs, ends, strict=True)
         ],
-        "jobs_delayed": len(delayed),
-        "weighted_delay": math.fsum(ledger.jobs[id].record.weight * delays[id] for id in delays),
-        "delays": [
-            {"id": id, "name": ledger.jobs[id].record.name, "seconds": delays[id]}
-            for id in delayed[:_LISTED_DELAYS]
-        ],
+        "jobs_delayed": int((delays > _NOISE_SECONDS).sum()),
+        "weighted_delay": math.fsum(weights * delays),
+        "delays": _longest(coordinator, keys, delays),
         "clusters_without_workers": sorted({site for sites in unserved for site in sites}),
     }
+
+
+def _copy_backlog(coordinator: Coordinator, parents: Collection[int]) -> BacklogCopy:
+    """The planner's own or, on a coordinator that is not planning, one that is read from SQL."""
+    request = coordinator.backlog_copies.ask(parents)
+    try:
+        coordinator.announce()
+        while coordinator.planning and not coordinator.trouble:
+            if wait([request], _ENGINE_CHECK_SECONDS).done:
+                return request.result()
+    finally:
+        coordinator.backlog_copies.withdraw(request)
+    with coordinator.database.read() as connection:
+        ledger = load_ledger(connection, coordinator.settings, coordinator.clock.now())
+    copy = BacklogCopy.of(ledger, parents)
+    del ledger
+    gc.collect()  # a ledger is full of cycles, and full collections are rare
+    return copy
+
+
+def _longest(coordinator: Coordinator, keys: Ints, delays: Floats) -> list[Row]:
+    first = (-delays).argsort(kind="stable")[:_LISTED_DELAYS]
+    first = first[delays[first] > _NOISE_SECONDS]
+    seconds = dict(zip(keys[first].tolist(), delays[first].tolist(), strict=True))
+    with coordinator.database.read() as connection:
+        named = names(connection, seconds)
+    return [{"id": id, "name": named[id], "seconds": seconds[id]} for id in seconds if id in named]
 
 
 def _as_new_jobs(workload: Workload, user: str, now: float) -> list[NewJob]:

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from sigmaq.errors import SigmaqError
 from sigmaq.planning.warming import warm_up_for_anything
 from sigmaq_coordinator.clock import Clock
+from sigmaq_coordinator.engine.backlog_copies import BacklogCopies
 from sigmaq_coordinator.engine.context import Context
 from sigmaq_coordinator.engine.doorbell import Doorbell
 from sigmaq_coordinator.engine.epoch import Epoch
@@ -52,6 +53,7 @@ class Coordinator:
         self._trouble: str | None = "the planner is warming up"  # None once it is ready
         self.planning = False
         self.followers = Followers()
+        self.backlog_copies = BacklogCopies()
         self.deaf = threading.Event()  # set once the gateway has stopped taking heartbeats
         self._doorbell = Doorbell()
         self._stopping = threading.Event()
@@ -76,7 +78,7 @@ class Coordinator:
         load_celery()  # it changes the environment, which is safe only before there are threads
         with suppress(LinkError):  # the engine reports it, and keeps trying
             self._link.check_server()
-            self.clock.observe(self._link.time())
+            self.clock.follow(self._link)
         for thread in self._threads:
             thread.start()
         # Nothing is lost when it stops, so nothing waits for it.
@@ -150,7 +152,7 @@ class Coordinator:
                 self._stopping.wait(_RETRY_SECONDS[min(failures, len(_RETRY_SECONDS) - 1)])
 
     def _plan(self) -> None:
-        self.clock.observe(self._link.time())
+        self.clock.keep(self._link)
         self._link.check_server()
         with self.database.write() as connection:
             epoch = counters.begin_epoch(connection, self.clock.now())
@@ -158,6 +160,8 @@ class Coordinator:
         with self.database.read() as connection:
             covered = notices.pending(connection)
             ledger = load_ledger(connection, self.settings, self.clock.now())
+        if not (ledger.jobs or any(each.has_lifetimes for each in ledger.clusters.values())):
+            self.clock.realign(self._link)
         self.metrics.epochs.inc()
         context = Context(
             settings=self.settings,
@@ -166,6 +170,7 @@ class Coordinator:
             clock=self.clock,
             metrics=self.metrics,
             followers=self.followers,
+            backlog_copies=self.backlog_copies,
             deaf=self.deaf,
             ledger=ledger,
             epoch=epoch,
@@ -181,7 +186,7 @@ class Coordinator:
         return self.planning and not self._stopping.is_set()
 
     def _stand_by(self) -> None:
-        self.clock.observe(self._link.time())
+        self.clock.follow(self._link)
         self._ready()
         if self._doorbell.wait(_SLOWEST_RENEWAL_SECONDS):
             self._link.nudge()

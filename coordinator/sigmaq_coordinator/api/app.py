@@ -5,7 +5,6 @@ from contextlib import asynccontextmanager
 from importlib.metadata import version
 from typing import Any
 
-from anyio import CapacityLimiter
 from fastapi import FastAPI
 
 from sigmaq.model.submission import Submission
@@ -20,6 +19,7 @@ from sigmaq_coordinator.api import (
     tokens,
     users,
 )
+from sigmaq_coordinator.api.workload_queues import WorkloadQueues
 from sigmaq_coordinator.service import Coordinator
 
 _EXAMPLE_JOB = {"name": "hello", "subjobs": [{"cluster": "eu", "tasks": [{"command": "hostname"}]}]}
@@ -39,7 +39,7 @@ class _Api(FastAPI):
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
-    app.state.large_bodies = CapacityLimiter(1)
+    app.state.workload_queues = WorkloadQueues()
     yield
 
 

@@ -1,27 +1,24 @@
 """Submitting work, and following a submission."""
 
 import hashlib
-from collections.abc import Callable
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
-from anyio import to_thread
 from fastapi import APIRouter, Query, Request, Response
 
 from sigmaq.errors import NotFoundError
-from sigmaq.formats import parse_json_workload
+from sigmaq.model.submission import Submission
 from sigmaq_coordinator.api import schemas
 from sigmaq_coordinator.api.access import Reader, Submitter
 from sigmaq_coordinator.api.answers import accepted_response, json_response
 from sigmaq_coordinator.api.parameters import FromJob, Id, IdempotencyKey
+from sigmaq_coordinator.api.workload_queues import WorkloadQueues
 from sigmaq_coordinator.explain.standstills import foreseen
 from sigmaq_coordinator.preview import preview
 from sigmaq_db import admission, submissions
-from sigmaq_db.queries import batches, pipelines
+from sigmaq_db.queries import batches, pipelines, waiting
 
 router = APIRouter(tags=["batches"])
 
-_T = TypeVar("_T")
-_LARGE_BODY_BYTES = 2**20
 # The routes read their own bodies: the workload reader is quicker, and its errors name the job.
 _WORKLOAD_BODY = {
     "requestBody": {
@@ -43,32 +40,35 @@ async def submit(
     """Accept a workload, all or nothing. The answer comes once it is on disk."""
     coordinator = caller.coordinator
 
-    def accept(body: bytes) -> Response:
+    def accept(workload: Submission, body: bytes) -> Response:
         digest = hashlib.sha256(body).hexdigest() if idempotency_key else None
         origin = submissions.Origin(caller.holder, idempotency_key or None, digest, from_job)
-        workload = parse_json_workload(body)
         accepted = submissions.submit(coordinator.database, workload, origin, coordinator.clock.now)
         coordinator.announce()
         coordinator.followers.submitted(origin.key)
         return accepted_response(accepted)
 
-    return await _with_body(request, accept)
+    return await _queues(request).serve(request, accept)
 
 
 @router.post("/previews", response_model=schemas.Preview, openapi_extra=_WORKLOAD_BODY)
 async def dry_run(request: Request, caller: Submitter) -> Any:
     """Say when a workload would finish, and whom it would delay. Nothing is stored."""
+    coordinator = caller.coordinator
 
-    def foresee(body: bytes) -> Any:
-        workload = parse_json_workload(body)
-        coordinator = caller.coordinator
+    def admit(workload: Submission) -> waiting.BacklogSize:
         with coordinator.database.read() as connection:
             admission.check(connection, caller.holder, workload)
+            return waiting.backlog_size(connection)
+
+    def foresee(workload: Submission, _: bytes) -> Response:
         answer = preview(coordinator, workload, caller.name)
         with coordinator.database.read() as connection:
-            return answer | {"warnings": foreseen(connection, workload, coordinator.clock.now())}
+            answer["warnings"] = foreseen(connection, workload, coordinator.clock.now())
+        text = schemas.Preview.model_validate(answer).model_dump_json()
+        return Response(text, media_type="application/json")
 
-    return await _with_body(request, foresee)
+    return await _queues(request).serve(request, foresee, dry_run=admit)
 
 
 @router.get("/batches", response_model=schemas.Batches)
@@ -102,8 +102,6 @@ def get_graph(id: Id, caller: Reader) -> Any:
     return graph
 
 
-async def _with_body(request: Request, work: Callable[[bytes], _T]) -> _T:
-    body = b"".join([chunk async for chunk in request.stream()])
-    # Large workloads take turns, so that memory holds one of them at a time.
-    limiter = request.app.state.large_bodies if len(body) > _LARGE_BODY_BYTES else None
-    return await to_thread.run_sync(work, body, limiter=limiter)
+def _queues(request: Request) -> WorkloadQueues:
+    queues: WorkloadQueues = request.app.state.workload_queues
+    return queues

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from sigmaq_coordinator.clock import Clock
+from sigmaq_coordinator.engine.backlog_copies import BacklogCopies
 from sigmaq_coordinator.followers import Followers
 from sigmaq_coordinator.metrics import Metrics
 from sigmaq_coordinator.settings import Settings
@@ -23,6 +24,7 @@ class Context:
     clock: Clock
     metrics: Metrics
     followers: Followers
+    backlog_copies: BacklogCopies
     deaf: threading.Event
     ledger: Ledger
     epoch: int

@@ -58,11 +58,12 @@ class Epoch:
     def step(self, news: bool) -> float:
         """One pass of every service. Returns the seconds until the next is needed."""
         context, ledger = self._context, self._ledger
+        dry_runs = context.backlog_copies.waiting()
         auditing = time.monotonic() >= self._audit_at
         reported = self._audit() if auditing else {}
         page = self._collector.read()
         self._watcher.pace(sum([len(report.ended) or 1 for report in page.reports]))
-        if news or auditing or page.nudged:
+        if news or auditing or page.nudged or (dry_runs and not self._intake.is_reading):
             self._intake.read()
         self._intake.read_on()
         self._collector.collect(page, tidy=auditing)
@@ -81,6 +82,8 @@ class Epoch:
         if plan:
             self._recorder.add(plan)
         intake = self._intake
+        if not intake.is_reading:  # a dry run must count every batch that was accepted before it
+            context.backlog_copies.answer(dry_runs, ledger)
         if page.more or ledger.can_settle() or intake.amendments_wait or intake.is_reading:
             return 0.0
         return min(
@@ -94,5 +97,5 @@ class Epoch:
         context = self._context
         interval = min(context.settings.lease / PASSES_PER_LEASE, _SLOWEST_AUDIT_SECONDS)
         self._audit_at = time.monotonic() + interval
-        context.clock.observe(context.link.time())
+        context.clock.keep(context.link)
         return self._publisher.audit()

@@ -14,6 +14,7 @@ from typing import TypeVar, get_args
 from sigmaq_coordinator.state.ledger import Ledger
 from sigmaq_coordinator.state.work import Stage, Subjob
 from sigmaq_db.database import DatabaseError
+from sigmaq_db.plans import LAST_DATE
 from sigmaq_workers.protocol.messages import (
     Ending,
     EndState,
@@ -31,7 +32,7 @@ _Printed = TypeVar("_Printed", Ending, Progress)
 
 _END_STATES = get_args(EndState)
 _EXIT_CODES = range(-(2**63), 2**63)
-_CLOCK_SLACK_SECONDS = 86_400.0
+_CLOCK_SLACK_SECONDS = 1.0  # a time further ahead comes from a clock that has stepped
 _ROUNDING_SECONDS = 5e-6
 _NO_EPOCH = -1
 
@@ -94,8 +95,7 @@ def is_addressed(report: Report) -> bool:
 
 def mended(report: Report, ledger: Ledger, now: float) -> Report:
     """With times that the views can show, and text and numbers that both databases can hold."""
-    latest = now + _CLOCK_SLACK_SECONDS
-    at = report.at if _between(0.0, report.at, latest) else now
+    at = report.at if _between(0.0, report.at, now + _CLOCK_SLACK_SECONDS) else now
 
     def subjob_of(given: Start) -> Subjob | None:
         return ledger.subjobs.get(given.subjob) if isinstance(given.subjob, int) else None
@@ -109,10 +109,17 @@ def mended(report: Report, ledger: Ledger, now: float) -> Report:
             or subjob.tally[Stage.WAITING] < len(subjob.stages)
         )
 
+    started = list(filter(is_possible, report.started))
+    ended = [_in_step(each, ledger, at) for each in report.ended if is_possible(each.start)]
+    # Just after Redis's clock has stepped back, a report's time can lag behind what it reports.
+    past = [each.at for each in ended] + [s.release_at for s in map(subjob_of, started) if s]
+    at = max([time for time in past if _between(at, time, now)], default=at)
+
     def start(given: Start) -> Start:
         subjob = subjob_of(given)
         earliest = subjob.release_at - _ROUNDING_SECONDS if subjob else 0.0
-        return given if _between(earliest, given.at, at) else given._replace(at=at)
+        stands = _between(earliest, given.at, at) and (given.at != report.at or at == report.at)
+        return given if stands else given._replace(at=at)
 
     def outcome(given: Outcome) -> Outcome:
         ended_at = given.at if isinstance(given.at, int | float) else at  # the ledger bounds it
@@ -120,10 +127,50 @@ def mended(report: Report, ledger: Ledger, now: float) -> Report:
 
     return report._replace(
         at=at,
-        ended=[outcome(each) for each in report.ended if is_possible(each.start)],
-        started=[start(each) for each in report.started if is_possible(each)],
+        ended=list(map(outcome, _not_ahead(ended, at))),
+        started=list(map(start, started)),
         progress=[_without_nul(each) for each in report.progress],
     )
+
+
+def _in_step(outcome: Outcome, ledger: Ledger, reported_at: float) -> Outcome:
+    """Move an attempt to the start that is on record, if its stamp had to be mended then.
+
+    A worker counts from that stamp on a steady clock, so the duration is true all the same.
+    """
+    start = outcome.start
+    subjob = ledger.subjobs.get(start.subjob) if isinstance(start.subjob, int) else None
+    if not (subjob and subjob.running and isinstance(start.task, int)):
+        return outcome
+    position = subjob.position(start.task)
+    attempt = None if position is None else subjob.running.get(position)
+    if not attempt or attempt.number != start.attempt or attempt.started_at == start.at:
+        return outcome
+    if not _has_times(outcome):
+        return outcome
+    # A later start alone is no such sign: a lost reply makes a task be granted again.
+    if start.at < attempt.started_at or outcome.at > reported_at + _CLOCK_SLACK_SECONDS:
+        return _moved(outcome, attempt.started_at - start.at)
+    return outcome
+
+
+def _not_ahead(outcomes: list[Outcome], reported_at: float) -> list[Outcome]:
+    """Move attempts that seem to start after their own report, so that the last ends with it."""
+    limit = reported_at + _CLOCK_SLACK_SECONDS
+    ahead = [each for each in outcomes if _between(limit, each.start.at, LAST_DATE)]
+    if not (ahead := list(filter(_has_times, ahead))):
+        return outcomes
+    seconds = reported_at - max(each.at for each in ahead)
+    return [_moved(each, seconds) if each in ahead else each for each in outcomes]
+
+
+def _has_times(outcome: Outcome) -> bool:
+    return _between(0.0, outcome.start.at, LAST_DATE) and _between(0.0, outcome.at, LAST_DATE)
+
+
+def _moved(outcome: Outcome, seconds: float) -> Outcome:
+    start = outcome.start._replace(at=round(outcome.start.at + seconds, 6))
+    return outcome._replace(start=start, at=round(outcome.at + seconds, 6))
 
 
 def _mended_ending(ending: Ending) -> Ending:

@@ -71,7 +71,9 @@ class Window:
         self._by_user = by_user
         self._order = order
         self._widths = self._widths_of(order.subjobs)
-        blocked = np.isin(order.subjobs, list(ledger.blocked))
+        blocked = np.zeros(len(order.subjobs), bool)
+        if ledger.blocked:
+            blocked[:] = list(map(ledger.blocked.__contains__, order.subjobs.tolist()))
         ranks = blocked.nonzero()[0]
         self._blocked = dict(zip(order.subjobs[ranks].tolist(), ranks.tolist(), strict=True))
         self._lanes: dict[_Lane, Ints] = {}
@@ -115,11 +117,12 @@ class Window:
         if not (wide := self._ledger.wide):
             return np.zeros_like(subjobs)
         here = (self._cluster,)
+        shapes = list(map(wide.get, subjobs.tolist()))
         by_shape = {
             shape: _width(shape) if self._fit.holders(here, shape) else _UNHELD
-            for shape in set(wide.values())
+            for shape in filter(None, set(shapes))
         }
-        return np.array([by_shape[wide[id]] if id in wide else 0 for id in subjobs.tolist()], int)
+        return np.array([by_shape[shape] if shape else 0 for shape in shapes], int)
 
     def _admit(self, ranks: Ints) -> None:
         for user, own in (self._users_of(ranks) if self._by_user else {"": ranks}).items():
@@ -171,9 +174,11 @@ class Window:
 
     def _queued(self, lane: _Lane) -> Iterator[tuple[OrderEntry, Subjob]]:
         order, all_ranks, in_front = self._order, self._lanes[lane], True
+        has_lifetimes = self._ledger.clusters[self._cluster].has_lifetimes
+        scales = order.cautious_scales if has_lifetimes else order.scales
         for first in range(0, len(all_ranks), _BLOCK):
             ranks = all_ranks[first : first + _BLOCK]
-            columns = ranks, order.subjobs[ranks], order.scales[ranks]
+            columns = ranks, order.subjobs[ranks], scales[ranks]
             for entry in map(OrderEntry, *(column.tolist() for column in columns)):
                 subjob = self._ledger.subjobs.get(entry.subjob)
                 if subjob and subjob.queued:

@@ -43,6 +43,14 @@ _READY_WORK = (
 _READY_AND_WIDE = _READY.add_columns(Subjob.job_id, *_DEMAND).where(
     text(WIDE_AND_QUEUED), allowed_at(bindparam("cluster"))
 )
+_BACKLOG_SIZE = select(func.count(), func.coalesce(func.sum(Subjob.tasks_queued), 0)).where(
+    text(HAS_TASKS_LEFT)
+)
+
+
+class BacklogSize(NamedTuple):
+    subjobs: int
+    tasks: int
 
 
 class Demand(NamedTuple):
@@ -61,6 +69,10 @@ class Wide(NamedTuple):
     subjob: int
     job: int
     shape: Shape
+
+
+def backlog_size(connection: Connection) -> BacklogSize:
+    return BacklogSize(*map(int, connection.execute(_BACKLOG_SIZE).one()))
 
 
 def any_wide(connection: Connection) -> bool:

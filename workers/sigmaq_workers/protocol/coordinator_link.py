@@ -117,6 +117,11 @@ class Marks(NamedTuple):
     seq: int
 
 
+class Times(NamedTuple):
+    service: float  # what scripts stamp reports with
+    server: float  # on the clock of Redis's host
+
+
 class Heartbeat(NamedTuple):
     hello: Hello
     text: bytes  # as the worker wrote it
@@ -158,9 +163,13 @@ class CoordinatorLink:
                 policy,
             )
 
-    def time(self) -> float:
-        """Redis's clock. This fails while Redis refuses writes."""
-        return float(self.connection.run("time", ""))
+    def time(self) -> Times:
+        """Read the clock. This fails while Redis refuses writes."""
+        return Times(*map(float, self.connection.run("time", "")))
+
+    def move_clock(self, seconds: float) -> Times:
+        """Move the service's time for every script. The server's own clock is left as it is."""
+        return Times(*map(float, self.connection.run("time", "", repr(seconds))))
 
     def reset(
         self, cluster: str, epoch: int, lease: float, roster: Mapping[str, list[int]]

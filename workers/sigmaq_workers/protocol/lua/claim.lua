@@ -58,7 +58,8 @@ end
 -- They pass the reserve, as a new job would wait no longer for them than for its own round trips.
 local function claim_ahead(budget, spent, mark, horizon, least, speed, paces)
   local room, bytes = budget - (mark == tonumber(reordered) and spent or 0), 0
-  if now + horizon > unlimited(host[5]) then return end
+  local ends_at = unlimited(host[5])
+  if now + horizon > ends_at then return end
   for queue in queues_of_lanes(0, #caps - 1) do
     local bar, pace = bar_on(worker, queue.subjob), paces[tostring(queue.subjob)]
     if queue.shape ~= PLAIN then return end
@@ -69,6 +70,8 @@ local function claim_ahead(budget, spent, mark, horizon, least, speed, paces)
         local seconds = pace or math.max(task.base * queue.scale / speed, least)
         local full = seconds > room or #stock == MOST_AHEAD or bytes >= MOST_BYTES
         if full or seconds > horizon or task.attempt ~= '1' then return end
+        -- The pace is that of the subjob's other tasks, and this one may be stated to take longer.
+        if now + task.base * queue.scale / speed > ends_at then return end
         remove(queue, number)
         room, bytes = room - seconds, bytes + #task.rest
         stock[#stock + 1] = '[' .. seconds .. ',' .. assignment(task) .. ']'

@@ -20,6 +20,7 @@
 --   pooling                      whether the order has movable subjobs
 --   doomed                       subjobs whose running attempts must be killed
 -- The pool's hash has `epoch`, and the `queue`, `task` and `queued` fields of movable subjobs.
+-- It also has the clock's `offset`, and the `latest` time that a report or a coordinator was given.
 --
 -- Workers of the first protocol run scripts of their own on a cluster's hash. They look for tasks
 -- under `order:`, which must stay empty, and need the other fields that they use to stay as they are.
@@ -27,10 +28,28 @@ local state, reports, heartbeats, pool = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local EVERYTHING = 'true' -- as `barred:ID`, which is otherwise {subjob: true or {need: true}}
 local AWAY = '0 0' -- as `free:M`: overdue, so that slower machines leave it nothing
 local GRACE_SECONDS, GRACE_SHARE = 0.05, 0.1
+local ROUNDING_SECONDS = 5e-6
 
-local clock = redis.call('TIME')
-local stamp = string.format('%s.%06d', clock[1], clock[2])
-local now = tonumber(stamp)
+-- The service's time is the server's plus an offset, which undoes the steps of the server's clock.
+local server_time = redis.call('TIME')
+server_time = server_time[1] + server_time[2] / 1e6
+local now, stamp
+
+local function read_clock(time)
+  stamp = string.format('%.6f', time)
+  now = tonumber(stamp)
+end
+
+local function set_clock(time)
+  read_clock(time)
+  redis.call('HSET', pool, 'offset', string.format('%.6f', now - server_time), 'latest', stamp)
+end
+
+do -- A step back shows here at once. Only a coordinator can tell a step ahead from a quiet spell.
+  local offset, latest = unpack(redis.call('HMGET', pool, 'offset', 'latest'))
+  read_clock(server_time + (offset or 0))
+  if latest and now < latest - ROUNDING_SECONDS then set_clock(tonumber(latest)) end
+end
 
 local function get(field) return redis.call('HGET', state, field) end
 local function set(...) redis.call('HSET', state, ...) end
@@ -40,6 +59,7 @@ local function add(field, amount) return redis.call('HINCRBY', state, field, amo
 -- Each of the lists is the text between its brackets, in the order of `Report`.
 local function report(worker, kind, ...)
   local seq = add('seq', 1)
+  redis.call('HSET', pool, 'latest', stamp)
   local head = redis.call('HMGET', state, 'name', 'epoch')
   redis.call('XADD', reports, '*', 'report', string.format(
     '[%s,%s,%d,%s,"%s","%s",[', head[1], head[2], seq, stamp, worker, kind)

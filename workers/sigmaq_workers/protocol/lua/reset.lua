@@ -11,5 +11,6 @@ for worker, machines in pairs(cjson.decode(roster)) do set('member:' .. worker, 
 if (tonumber(redis.call('HGET', pool, 'epoch')) or 0) < tonumber(epoch) and first == '1' then
   redis.call('UNLINK', pool)
   redis.call('HSET', pool, 'epoch', epoch, 'queued', 0)
+  set_clock(now) -- its offset outlives epochs
 end
 return 1

@@ -1,0 +1,97 @@
+"""Dry runs take bounded memory, and small requests do not wait for large ones."""
+
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from pathlib import Path
+
+import pytest
+
+from tests.harness.deployment import job, movable
+from tests.harness.processes import need
+from tests.harness.tasks import gated
+from tests.harness.waiting import wait_for
+
+MOST_GROWTH = 400e6
+
+
+class Growth:
+    """How far a process's resident memory has been above where it is now."""
+
+    def __init__(self, process):
+        self._folder = Path(f"/proc/{process.pid}")
+        need((self._folder / "clear_refs").exists(), "Linux's /proc")
+        (self._folder / "clear_refs").write_text("5")  # resets the peak
+        self._before = self._peak()
+
+    def __call__(self):
+        return self._peak() - self._before
+
+    def _peak(self):
+        return int((self._folder / "status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+
+
+def foresee(deployment, *jobs):
+    return deployment.post("/v1/previews", {"jobs": jobs})
+
+
+def occupy(deployment):
+    """Keep eu's one machine busy for an expected 1,000 s."""
+    (running,) = deployment.submit(job("running", eu=[gated(duration=1000)]))
+    wait_for(lambda: deployment.attempts(running))
+
+
+@pytest.mark.parametrize(
+    ("count", "is_movable"),
+    [
+        (2_000_000, False),
+        pytest.param(5_000_000, False, marks=pytest.mark.long),
+        pytest.param(5_000_000, True, marks=pytest.mark.long),
+    ],
+)
+def test_large_dry_runs_take_turns_and_small_requests_pass_them(deployment, count, is_movable):
+    deployment.start(eu=2)
+    tasks = [{"command": "sleep 2", "duration": 2, "count": count}]
+    large = movable(tasks) if is_movable else job(eu=tasks)
+    growth = Growth(deployment.coordinator)
+    with ThreadPoolExecutor(8) as threads:
+        asked = [threads.submit(foresee, deployment, large) for _ in range(8)]
+        wait(asked, return_when=FIRST_COMPLETED)
+        deployment.submit(job(eu=[0.0]))
+        foresee(deployment, job(eu=[1.0]))
+        assert not all(each.done() for each in asked)
+    for each in asked:
+        assert each.result()["jobs"][0]["predicted_seconds"] == pytest.approx(count, abs=5)
+    assert growth() < MOST_GROWTH
+
+
+@pytest.mark.long
+def test_small_dry_runs_beside_a_long_queue_take_little_memory(deployment):
+    deployment.start("--algorithm", "wspt", eu=1)
+    occupy(deployment)
+    queued = deployment.submit(*(job(f"job-{n}", eu=[100.0]) for n in range(20_000)))
+    wait_for(lambda: deployment.get(f"/v1/jobs/{queued[-1]}")["predicted_finish_at"], 120)
+    growth = Growth(deployment.coordinator)
+    with ThreadPoolExecutor(20) as threads:
+        answers = list(threads.map(lambda _: foresee(deployment, job(eu=[1.0])), range(20)))
+    assert growth() < MOST_GROWTH
+    for answer in answers:
+        assert answer["jobs_delayed"] == 20_000
+        assert answer["weighted_delay"] == pytest.approx(20_000)
+
+
+def test_a_standby_gives_the_same_answer_as_the_planning_coordinator(deployment):
+    deployment.start("--algorithm", "wspt", eu=1)
+    standby = deployment.start_coordinator("--algorithm", "wspt")
+    occupy(deployment)
+    parent, other = deployment.submit(job("parent", eu=[200.0]), job("other", eu=[900.0]))
+    workload = {
+        "clusters": [{"name": "new", "machines": 2}],
+        "jobs": [job("child", eu=[50.0]) | {"after": [parent]}, job("away", new=[1.0])],
+    }
+    for coordinator in (deployment.coordinator, standby):
+        answer = coordinator.http.post("/v1/previews", json=workload).json()
+        child, away = answer["jobs"]
+        assert child["predicted_seconds"] == pytest.approx(1250, abs=40)
+        assert away["predicted_seconds"] is None
+        assert answer["delays"] == [{"id": other, "name": "other", "seconds": pytest.approx(50)}]
+        assert answer["clusters_without_workers"] == ["new"]
+    assert [each["name"] for each in deployment.get("/v1/clusters")["clusters"]] == ["eu"]
