@@ -1,6 +1,7 @@
 """Plans, and the predictions that come from them."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import orjson
@@ -12,14 +13,18 @@ from sigmaq_db.models import Forecast, Plan
 LAST_DATE = 2.5e11  # Unix seconds; soon after, years have five digits
 
 _KEPT = 1000
+# Plans leave out the jobs that cannot start for a long time. One row, which is not among the
+# numbered plans, holds those jobs' part of the latest survey: a plan that was made for all jobs.
+_SURVEY_ID = 0
 _PREDICT = """
     UPDATE batches SET algorithm = ?, predicted = ?, lower_bound = ?, guarantee = ?
     WHERE id = ? AND algorithm IS NULL"""
-_LATEST = select(Plan.__table__).order_by(Plan.id.desc()).limit(1)
+_LATEST = select(Plan.__table__).where(Plan.id > _SURVEY_ID).order_by(Plan.id.desc()).limit(1)
+_SURVEY = select(Plan.detail).where(Plan.id == _SURVEY_ID)
 _ADD = insert(Plan)
 _STRIP = update(Plan).where(Plan.id.between(bindparam("first"), bindparam("last")))
-_STRIP = _STRIP.where(Plan.detail.is_not(None)).values(detail=None)
-_FORGET = delete(Plan).where(Plan.id <= bindparam("last"))
+_STRIP = _STRIP.where(Plan.id > _SURVEY_ID, Plan.detail.is_not(None)).values(detail=None)
+_FORGET = delete(Plan).where(Plan.id > _SURVEY_ID, Plan.id <= bindparam("last"))
 
 
 class Upcoming(NamedTuple):
@@ -64,15 +69,34 @@ def add_plan(connection: Connection, plan: PlanRecord) -> None:
 
 def revise_detail(connection: Connection, plan: PlanRecord) -> None:
     stored = (Plan.planned_at == plan.planned_at) & Plan.detail.is_not(None)
-    connection.execute(update(Plan).where(stored).values(detail=_detail(plan)))
+    connection.execute(
+        update(Plan).where(stored, Plan.id > _SURVEY_ID).values(detail=_detail(plan))
+    )
+
+
+def store_survey(connection: Connection, survey: PlanRecord) -> None:
+    forget_survey(connection)
+    connection.execute(_ADD, survey._asdict() | {"id": _SURVEY_ID, "detail": _detail(survey)})
+
+
+def forget_survey(connection: Connection) -> None:
+    connection.execute(delete(Plan).where(Plan.id == _SURVEY_ID))
 
 
 def latest_plan(connection: Connection) -> PlanRecord | None:
+    """Its orders end with the jobs that it left out, which its figures do not cover."""
     row = connection.execute(_LATEST).first()
     if row is None:
         return None
     columns = {name: getattr(row, name) for name in PlanRecord._fields}
-    return PlanRecord(**columns | {"detail": orjson.loads(row.detail or "{}")})
+    detail = orjson.loads(row.detail or "{}")
+    for cluster, later in orjson.loads(connection.scalar(_SURVEY) or "{}").items():
+        if order := detail.get(cluster):
+            planned = set(order["subjobs"])
+            left_out = [subjob not in planned for subjob in later["subjobs"]]
+            for name, column in later.items():
+                order[name] += compress(column, left_out)
+    return PlanRecord(**columns | {"detail": detail})
 
 
 def predict_batches(connection: Connection, predictions: Sequence[Prediction]) -> None:

@@ -218,10 +218,12 @@ class Tables:
     def pending_bases(self, rows: Ints) -> Floats:
         """The base durations of these subjobs' pending tasks. The rows must be in rising order."""
         counts, pending = viewed(self.subjobs.pending), viewed(self.tasks.pending).view(bool)
-        if counts[rows].sum() == counts.sum():
-            return viewed(self.tasks.base)[pending]  # all of them, which needs no index
-        tasks = spans(np.append(0, viewed(self.subjobs.size).cumsum()), rows)
-        return viewed(self.tasks.base)[tasks[pending[tasks]]]
+        tasks: NDArray[Any] = pending  # which takes less memory than a list of all their rows
+        if counts[rows].sum() < counts.sum():
+            tasks = spans(np.append(0, viewed(self.subjobs.size).cumsum()), rows)
+            tasks = tasks[pending[tasks]]
+        bases: Floats = viewed(self.tasks.base)[tasks]
+        return bases
 
     def span(self, entry: Entry) -> slice:
         return slice(entry.first_task, entry.first_task + self.subjobs.size[entry.row])

@@ -63,7 +63,7 @@ class Epoch:
         reported = self._audit() if auditing else {}
         page = self._collector.read()
         self._watcher.pace(sum([len(report.ended) or 1 for report in page.reports]))
-        if news or auditing or page.nudged or (dry_runs and not self._intake.is_reading):
+        if news or dry_runs or auditing or page.nudged:
             self._intake.read()
         self._intake.read_on()
         self._collector.collect(page, tidy=auditing)

@@ -6,14 +6,16 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import TypeVar
 
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.deciding import decide, improve
 from sigmaq.planning.decision import Decision
 from sigmaq.scheduling.policy import Policy
 from sigmaq_coordinator.engine.context import Context
-from sigmaq_db.open_work import JobRecord
+from sigmaq_coordinator.engine.distant_jobs import DistantJobs, Reach
+from sigmaq_coordinator.engine.plan import NewBatches, Plan
 
 log = logging.getLogger(__name__)
 
@@ -27,13 +29,6 @@ _DRIFT_REST_SECONDS = 0.5
 _QUIET_BEFORE_SEARCH_SECONDS = 0.25
 
 
-class Plan(NamedTuple):
-    decision: Decision
-    planned_at: float
-    seconds: float
-    new_batches: dict[int, list[JobRecord]]  # those that this plan is the first to predict
-
-
 class Planner:
     """Rests after news in proportion to its plan's cost, so that a burst makes one replan."""
 
@@ -41,9 +36,11 @@ class Planner:
         self._context = context
         self._ledger = context.ledger
         self._ring = ring
-        self._threads = ThreadPoolExecutor(2, thread_name_prefix="planner")
-        self._current: Plan | None = None
-        self._planning: Future[Plan] | None = None
+        self._threads = ThreadPoolExecutor(3, thread_name_prefix="planner")  # plan, search, survey
+        self._distant = DistantJobs()
+        self._unpredicted: NewBatches = {}  # those of a plan that had to be made again
+        self._current: Decision | None = None
+        self._planning: Future[tuple[Plan, Reach | None]] | None = None
         self._searching: Future[Decision | None] | None = None
         self._improved: Decision | None = None
         self._outdated = threading.Event()  # stops a search
@@ -54,23 +51,30 @@ class Planner:
     def step(self) -> Plan | None:
         """Start whatever is due, and return a plan if one has just been made."""
         self._end_search()
-        if not self._ledger.jobs:  # the burst is over, and the next job need not wait for more
-            self._rest_until = 0.0
+        self._distant.collect_survey()
+        if len(self._ledger.jobs) <= self._distant.count:
+            self._rest_until = 0.0  # the burst is over, and the next job need not wait for more
         if self._ledger.needs_plan:
             self._outdated.set()
         if not self._planning and self._plan_due():
             self._plan_began = time.monotonic()
             self._planning = self._begin_plan()
             wait([self._planning], _QUICK_SECONDS)
+        if time.monotonic() >= self._distant.survey_at():
+            self._begin_survey()
         if self._planning and self._planning.done():
-            return self._end_plan(self._planning.result())
+            return self._end_plan(*self._planning.result())
         if time.monotonic() >= self._search_at():
             self._begin_search()
         return None
 
     def seconds_to_next_step(self) -> float:
-        waiting = (self._ledger.needs_plan or self._improved) and not self._planning
-        return (self._rest_until if waiting else self._search_at()) - time.monotonic()
+        times = [self._search_at(), self._distant.survey_at()]
+        if not self._planning and self._has_news():
+            times.append(self._rest_until)
+        if not (self._planning or self._searching) and self._hides_a_long_task():
+            times.append(self._drift_rest_until)
+        return min(times) - time.monotonic()
 
     @property
     def busy_for(self) -> float:
@@ -81,32 +85,53 @@ class Planner:
         self._outdated.set()
         self._threads.shutdown(wait=False, cancel_futures=True)
 
+    def _has_news(self) -> bool:
+        return bool(self._ledger.needs_plan or self._improved or self._distant.finished)
+
+    def _hides_a_long_task(self) -> bool:
+        """Whether the stored plan may name a subjob's shortest task that has started since.
+
+        `explain` judges by that task whether a worker's lifetime is long enough for the rest.
+        """
+        clusters = self._ledger.clusters.values()
+        return self._ledger.backlog.out_of_turn and any(each.has_lifetimes for each in clusters)
+
     def _plan_due(self) -> bool:
-        if self._ledger.needs_plan or self._improved:
+        if self._has_news():
             return time.monotonic() >= self._rest_until
         if self._searching or time.monotonic() < self._drift_rest_until:
             return False
-        return self._ledger.backlog.replan_due(self._context.clock.now())
+        backlog = self._ledger.backlog
+        return self._hides_a_long_task() or backlog.replan_due(self._context.clock.now())
 
-    def _begin_plan(self) -> Future[Plan]:
+    def _begin_plan(self) -> Future[tuple[Plan, Reach | None]]:
         ledger, began, now = self._ledger, time.monotonic(), self._context.clock.now()
-        self._for_news = ledger.needs_plan
-        new_batches = self._take_new_batches()
+        survey, self._distant.finished = self._distant.finished, None
+        self._for_news = ledger.needs_plan or (self._for_news and survey is not None)
+        new_batches, self._unpredicted = self._unpredicted | self._take_new_batches(), {}
         now = self._lone_submission(new_batches, now) or now
-        snapshot = ledger.backlog.snapshot(now)
-        previous = [
-            each for each in (self._current and self._current.decision, self._improved) if each
-        ]
+        snapshot = ledger.backlog.snapshot(now, self._distant.horizon)
+        new_batches = self._distant.note_snapshot(snapshot, new_batches)
+        previous = [each for each in (self._current, self._improved) if each]
         ledger.needs_plan, self._improved = False, None
 
-        def plan() -> Plan:
+        def plan() -> tuple[Plan, Reach | None]:
             decision = _decide_somehow(snapshot, self._context.settings.policy, previous)
-            return Plan(decision, now, time.monotonic() - began, new_batches)
+            reach = Reach.of(decision)
+            return Plan(decision, now, time.monotonic() - began, new_batches, survey), reach
 
         return self._submit(plan)
 
-    def _end_plan(self, plan: Plan) -> Plan:
-        self._current, self._planning, self._planned_at = plan, None, time.monotonic()
+    def _begin_survey(self) -> None:
+        snapshot = self._ledger.backlog.survey(self._context.clock.now())
+        planning = partial(_decide_somehow, snapshot, self._context.settings.policy, [])
+        self._distant.begin_survey(planning, self._submit)
+
+    def _end_plan(self, plan: Plan, reach: Reach | None) -> Plan:
+        if self._distant.note_reach(reach, plan.planned_at):
+            self._ledger.needs_plan = True
+            self._unpredicted, plan = plan.new_batches, plan._replace(new_batches={})
+        self._current, self._planning, self._planned_at = plan.decision, None, time.monotonic()
         rest = min(
             max(_LEAST_REST_SECONDS, 4 * plan.seconds), max(_LONGEST_REST_SECONDS, plan.seconds)
         )
@@ -115,7 +140,7 @@ class Planner:
         self._context.metrics.planning_time.observe(plan.seconds)
         return plan
 
-    def _lone_submission(self, new_batches: dict[int, list[JobRecord]], now: float) -> float | None:
+    def _lone_submission(self, new_batches: NewBatches, now: float) -> float | None:
         """A lone batch is planned as of its acceptance, as `sigmaq plan` would plan it, so that
         the service's own delay counts against the measurement and not into the prediction."""
         jobs = next(iter(new_batches.values()), [])
@@ -124,7 +149,7 @@ class Planner:
             jobs[0].submitted_at if lone and now - jobs[0].submitted_at < _PROMPT_SECONDS else None
         )
 
-    def _take_new_batches(self) -> dict[int, list[JobRecord]]:
+    def _take_new_batches(self) -> NewBatches:
         """A batch can be predicted once each of its subjobs has a site with workers."""
         ledger = self._ledger
         ready = [
@@ -142,13 +167,14 @@ class Planner:
         settings = self._context.settings
         busy = self._planning or self._searching or self._ledger.needs_plan
         searches = settings.policy.algorithm == "auto" and settings.time_limit > 0
-        if busy or not (searches and self._for_news and len(self._ledger.jobs) > 1):
+        rivals = len(self._ledger.jobs) - self._distant.count > 1
+        if busy or not (searches and self._for_news and rivals):
             return math.inf
         return max(self._planned_at + _QUIET_BEFORE_SEARCH_SECONDS, self._search_rest_until)
 
     def _begin_search(self) -> None:
         assert self._current
-        settings, decision = self._context.settings, self._current.decision
+        settings, decision = self._context.settings, self._current
         self._outdated, self._for_news = threading.Event(), False
         self._search_began, stop = time.monotonic(), self._outdated.is_set
         self._searching = self._submit(
