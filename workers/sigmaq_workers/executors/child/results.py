@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 MAX_RESULT_BYTES = 1 << 20
 TYPED = '{"sigmaq:'  # starts a value that `sigmaq.values` has written, which is slow to import
 _MAX_DEPTH = 200
+_READABLE_DEPTH = 1000  # about where `json` gives up in Python 3.11
 _NON_TEXT_KEY = re.compile(r'"(?:-?[0-9][0-9.e+-]*|true|false|null)": ')  # as `json` writes one
 _TOO_LARGE = f"the limit is {MAX_RESULT_BYTES:,} bytes: write it to a file, and return the path"
 
@@ -36,7 +37,20 @@ def encode(result: object) -> str:
             json.loads(text, object_pairs_hook=_whole_dict)  # `json` writes 1 and "1" as one key
     except Exception:  # the slow way also converts keys, and knows where it is
         text = _ENCODER.encode(_plain(result, "result", ()))
+    if _is_too_deep_to_read(text):
+        raise _not_json("result", f"is nested over {_MAX_DEPTH} deep")
     return within_limit(text)
+
+
+def _is_too_deep_to_read(text: str) -> bool:
+    """Newer Pythons write JSON of any depth, which readers on other Pythons would then refuse."""
+    if len(text) > MAX_RESULT_BYTES or text.count("[") + text.count("{") <= _READABLE_DEPTH:
+        return False
+    brackets = re.sub(r'"(?:[^"\\]+|\\.)*"|[^][{}"]+', "", text).replace("{", "[").replace("}", "]")
+    for _ in range(_READABLE_DEPTH):
+        if not (brackets := brackets.replace("[]", "")):  # Each round removes the innermost level.
+            return False
+    return True
 
 
 def within_limit(text: str) -> str:
