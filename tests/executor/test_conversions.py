@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import json
+import pickle
 import warnings
 from collections import Counter, OrderedDict, defaultdict, deque, namedtuple
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
@@ -148,6 +149,7 @@ def test_any_value_is_kept_or_reported_or_refused(send):
 def test_any_value_is_kept_or_reported_or_refused_on_a_real_worker(pool):
     random = Random(2)
     samples = [*LEAVES, *(any_value(random, 2) for _ in range(100))]
+    samples = pickle.loads(pickle.dumps(samples))  # as the closures will hold them
     made = [pool.submit(lambda value=value: value) for value in samples]
     for value, future in zip(samples, made, strict=True):
         with warnings.catch_warnings(record=True) as caught:

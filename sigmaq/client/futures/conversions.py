@@ -13,7 +13,7 @@ from types import FrameType
 from sigmaq.errors import ConversionWarning
 
 _MOST_UNTOLD = 1000  # a server whose results nobody reads must not gather notices for ever
-_OWN_PACKAGES = ("sigmaq.", "concurrent.futures.")
+_NOT_THE_USERS = ("sigmaq.", "concurrent.futures.", "contextlib")
 
 
 class Notice:
@@ -82,6 +82,6 @@ def warn(message: str) -> None:
     """Issue a ConversionWarning at the line of the user's that has led here."""
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(_OWN_PACKAGES):
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ConversionWarning, stacklevel=level)
