@@ -7,7 +7,7 @@ import importlib
 import os
 import sys
 import warnings
-from _thread import allocate_lock
+from _thread import allocate_lock, get_ident
 from contextlib import suppress
 
 from sigmaq_workers.executors.child import TYPE_CHECKING, seeds, settings
@@ -37,6 +37,7 @@ class Warmth:
         self._spoilt = False
         self._identity: tuple[object, ...] = (None,) * len(NAMES)
         self._importing = allocate_lock()
+        self._main_thread = get_ident()
         self._threads = Threads()
         self._processes = Processes()
         self._generators: list[seeds.SharedGenerator] = []
@@ -141,6 +142,7 @@ class Warmth:
         environ = self._variables.python.copy()
         borrowed_path = [entry for entry in sys.path if entry not in self._path.expected]
         modules = set(sys.modules) if borrowed_path else set()
+        had_asyncio = "asyncio" in sys.modules
         context = _contextvars.copy_context()
         threads = self._threads.running()
         processes = self._processes.running()
@@ -163,6 +165,8 @@ class Warmth:
                 self._threads.welcome |= new_threads
                 self._processes.welcome |= new_processes
                 seeded = [each for each in self._generators if each.after_import()]
+                if not had_asyncio:
+                    self._provide_loop()
                 self.marks += bool(changed or new_threads or new_processes or seeded)
             except Exception:
                 self._spoilt = True
@@ -170,6 +174,14 @@ class Warmth:
                 self._importing.release()
 
         return finish
+
+    def _provide_loop(self) -> None:
+        """Later calls find the child's event loop current, so the first call must find it too.
+
+        Before Python 3.14, `asyncio.get_event_loop()` made the loop when it was first asked.
+        """
+        if sys.version_info >= (3, 14) and get_ident() == self._main_thread:
+            self.loop.restore()
 
     def _note_reads(self, names: list[bytes], environ: dict[bytes, bytes]) -> None:
         """A module keeps what it read, so later calls must have the same value."""
