@@ -21,6 +21,7 @@ from sigmaq.limits import MAX_NAME_LENGTH
 Document = dict[str, Any]
 
 PAGE = 1000  # the most rows in one answer
+_PAGE_BYTES = 16 * 2**20
 
 _CONNECT_SECONDS = 10.0
 # Silence may mean that a NAT has forgotten the connection, so a request that can be repeated is
@@ -65,13 +66,16 @@ class Api:
 
     def pages(self, path: str, field: str, size: int = PAGE, **params: Any) -> Iterator[Document]:
         """Every row of a paged list, fetched as it is needed."""
-        offset = 0
+        offset, limit = 0, size
         while True:
-            page = self.get(path, limit=size, offset=offset, **params)
+            page = self.get(path, limit=limit, offset=offset, max_size=_PAGE_BYTES, **params)
             yield from page[field]
-            offset += size
-            if offset >= page["total"]:
+            offset += len(page[field])
+            if offset >= page["total"] or not page[field]:
                 return
+            limit = min(
+                2 * len(page[field]), size
+            )  # the coordinator measures all that is asked for
 
     def post(
         self,

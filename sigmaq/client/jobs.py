@@ -1,12 +1,15 @@
 """What takes more than one plain request. The Python client and the commands share it."""
 
+import logging
 import time
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
 from sigmaq.client.api import PAGE, Api, Document, new_key
 from sigmaq.client.outages import OutageError
 from sigmaq.errors import NotFoundError, UnreachableError
+
+log = logging.getLogger("sigmaq.client")
 
 UNFINISHED = ("queued", "running")
 OUTPUT_PAGE = 100  # attempts; each may bring 128 KiB
@@ -16,10 +19,15 @@ _STOPPING_SECONDS = 30.0
 
 
 def submit(api: Api, path: str, body: Document | None, key: str | None) -> Document:
-    """Post new work. If the outcome is unknown, the error says how to repeat it safely."""
+    accepted = _post_work(api, path, body, key)
+    return {"id": accepted["id"], "jobs": accepted["jobs"]}
+
+
+def _post_work(api: Api, path: str, body: Document | None, key: str | None) -> Document:
+    """If the outcome is unknown, the error says how to repeat the request safely."""
     key = new_key(key)
     try:
-        accepted = api.post(path, body, key=key)
+        accepted: Document = api.post(path, body, key=key)
     except OutageError as outage:
         if not outage.sent:
             raise
@@ -27,15 +35,23 @@ def submit(api: Api, path: str, body: Document | None, key: str | None) -> Docum
             f"{outage}\nIn case the work did arrive, repeat it with the idempotency key {key}, "
             "and it will not run twice."
         ) from outage
-    return {"id": accepted["id"], "jobs": accepted["jobs"]}
+    return accepted
 
 
-def retry(api: Api, job: int, key: str | None = None) -> Document:
+def retry(
+    api: Api, job: int, key: str | None = None, warn: Callable[[str], None] = log.warning
+) -> Document:
     """A job that has just been cancelled cannot be retried until its tasks have stopped."""
     deadline = time.monotonic() + _STOPPING_SECONDS
     while _is_stopping(api.get(f"/v1/jobs/{job}")) and time.monotonic() < deadline:
         time.sleep(0.1)
-    return submit(api, f"/v1/jobs/{job}/retry", None, key)
+    accepted = _post_work(api, f"/v1/jobs/{job}/retry", None, key)
+    if accepted.get("has_files"):
+        warn(
+            f"the retry of job {job} uses the attached files as they were submitted: to run with "
+            "files that have changed since, submit the job again"
+        )
+    return accepted
 
 
 def newest(api: Api, limit: int | None = None, **filters: Any) -> Iterator[Document]:

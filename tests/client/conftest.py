@@ -9,6 +9,8 @@ from sigmaq import Client
 from tests.harness.deployment import TOKEN, Deployment
 from tests.harness.invariants import check_invariants
 
+_RELAYED = ("Idempotency-Key", "Prefer")
+
 
 @pytest.fixture(scope="package")
 def shared_deployment(tmp_path_factory):
@@ -91,7 +93,7 @@ def relay(service, serve):
 
     def start(change, **options):
         def answer(request):
-            key = {name: request.headers[name] for name in request.headers if "Idem" in name}
+            key = {name: request.headers[name] for name in request.headers if name in _RELAYED}
             headers = key | {"Content-Type": "application/json"}
             response = service.coordinator.http.request(
                 request.command, request.path, content=request.body, headers=headers

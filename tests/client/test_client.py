@@ -161,7 +161,9 @@ def test_waiting_for_many_jobs_takes_one_request_a_poll(client, relay):
     batch = client.submit([job(str(n), eu=[0]) for n in range(1200)])
     ids = list(batch.jobs.values())
     assert [each.id for each in relay(count).wait(batch)] == ids
-    assert set(asked[:-2]) == {f"/v1/progress?ids={ids[0]}-{ids[-1]}"}
+    assert {path.partition("&")[0] for path in asked[:-2]} == {
+        f"/v1/progress?ids={ids[0]}-{ids[-1]}"
+    }
     assert [each.id for each in client.wait(ids[::-2])] == ids[::-2]
     assert len(client.jobs(batch=batch.id, limit=None)) == 1200
     assert [each.id for each in client.jobs(limit=1100)] == ids[:99:-1]

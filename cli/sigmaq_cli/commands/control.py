@@ -46,7 +46,8 @@ def cancel(selectors: Selectors, url: UrlOption = None, as_json: JsonFlag = Fals
 def retry(selectors: Selectors, url: UrlOption = None, as_json: JsonFlag = False) -> None:
     """Submit a new job with a failed or cancelled one's tasks that did not succeed.
 
-    The jobs that were cancelled for want of it come back too.
+    The jobs that were cancelled for want of it come back too. Attached files are used as they
+    were submitted.
 
     Example: sigmaq retry last
     """
@@ -60,7 +61,8 @@ def retry(selectors: Selectors, url: UrlOption = None, as_json: JsonFlag = False
 
     def resubmit(job: _Job) -> Any:
         if job["id"] not in brought_back:
-            new = calls.fetch(api, [each["id"] for each in calls.retry(api, job["id"])["jobs"]])
+            accepted = calls.retry(api, job["id"], warn=note)
+            new = calls.fetch(api, [each["id"] for each in accepted["jobs"]])
             brought_back.update({each["retry_of"]: each for each in new})
             others[job["id"]] = len(new) - 1
         return brought_back[job["id"]]

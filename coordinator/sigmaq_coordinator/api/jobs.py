@@ -8,22 +8,23 @@ from fastapi import APIRouter, Query
 from sigmaq_coordinator import privacy
 from sigmaq_coordinator.api import schemas
 from sigmaq_coordinator.api.access import Caller, Reader, Submitter
-from sigmaq_coordinator.api.answers import accepted_response, json_response
+from sigmaq_coordinator.api.answers import accepted_response, streamed_response
 from sigmaq_coordinator.api.parameters import (
     IDS,
     Id,
     IdempotencyKey,
     Limit,
+    MaxSize,
     NameFilter,
     NumberFilter,
     Offset,
     id_ranges,
 )
 from sigmaq_coordinator.explain.jobs import explain
-from sigmaq_coordinator.explain.standstills import obstacles
 from sigmaq_db import audit, controls, ownership, retrying, submissions
 from sigmaq_db.database import Connection
-from sigmaq_db.queries import jobs, pipelines, subjobs
+from sigmaq_db.queries import jobs, outputs, pipelines, subjobs
+from sigmaq_db.reading import Row
 
 router = APIRouter(tags=["jobs"])
 
@@ -59,16 +60,6 @@ def list_jobs(
         return {"jobs": privacy.jobs(connection, caller.holder, found), "total": total}
 
 
-@router.get("/progress", response_model=schemas.Progress)
-def get_progress(ids: Annotated[str, IDS], caller: Reader) -> Any:
-    """How far some jobs have come, in one small answer however many they are."""
-    ranges, trouble = id_ranges(ids), caller.trouble
-    with caller.coordinator.database.read() as connection:
-        totals = jobs.totals(connection, ranges)
-        stalled = obstacles(connection, ranges, caller.coordinator.clock.now())
-    return totals | {"obstacles": [trouble, *stalled] if trouble else stalled}
-
-
 @router.get("/jobs/{id}", response_model=schemas.JobDetail)
 def get_job(id: Id, caller: Reader) -> Any:
     """One job, with the progress of each subjob."""
@@ -84,29 +75,36 @@ def list_attempts(
     subjob: NumberFilter = None,
     task: NumberFilter = None,
     state: Annotated[list[schemas.AttemptState] | None, Query()] = None,
+    final: Annotated[
+        bool, Query(description="Only those that failed their task for good.")
+    ] = False,
     output: bool = False,
     limit: Limit = 100,
     offset: Offset = 0,
+    max_size: MaxSize = None,
 ) -> Any:
     """A job's attempts and, with `output`, what each has printed."""
-    wanted = jobs.AttemptFilter(id, cluster, task, state or (), subjob)
+    wanted = jobs.AttemptFilter(id, cluster, task, state or (), subjob, final)
     with caller.coordinator.database.read() as connection:
         if output:
             ownership.require(connection, caller.holder, [id], "read the output of")
         found, total = jobs.attempts(connection, wanted, output, limit, offset)
         found = privacy.attempts(connection, caller.holder, id, found)
-    return {"attempts": found, "total": total}
+    pieces = outputs.in_pieces(caller.coordinator.database, outputs.leading(found, max_size))
+    checked = ([_attempt(row) for row in piece] for piece in pieces)
+    return streamed_response("attempts", checked, total=total)
 
 
 @router.get("/jobs/{id}/results", response_model=schemas.Results)
-def list_results(id: Id, caller: Reader, limit: Limit = 100, offset: Offset = 0) -> Any:
+def list_results(
+    id: Id, caller: Reader, limit: Limit = 100, offset: Offset = 0, max_size: MaxSize = None
+) -> Any:
     """What each successful task returned. A retry includes the results of the job it retries."""
     with caller.coordinator.database.read() as connection:
         ownership.require(connection, caller.holder, [id], "read the results of")
         found, total = jobs.results(connection, id, limit, offset)
-    # As the task wrote them: any depth or text that Python's JSON allows is passed on.
-    results = [row | {"result": orjson.Fragment(row["result"] or "null")} for row in found]
-    return json_response({"results": results, "total": total})
+    pieces = outputs.in_pieces(caller.coordinator.database, outputs.leading(found, max_size))
+    return streamed_response("results", (list(map(_result, rows)) for rows in pieces), total=total)
 
 
 @router.get("/jobs/{id}/explain", response_model=schemas.Explanation)
@@ -155,7 +153,7 @@ def reweight_job(id: Id, body: schemas.Reweighting, caller: Submitter) -> Any:
         return _detail(connection, caller, id)
 
 
-@router.post("/jobs/{id}/retry", status_code=201, response_model=schemas.Accepted)
+@router.post("/jobs/{id}/retry", status_code=201, response_model=schemas.Retried)
 def retry_job(id: Id, caller: Submitter, idempotency_key: IdempotencyKey = None) -> Any:
     """Submit a new job with the tasks of a failed or cancelled one that did not succeed.
 
@@ -165,7 +163,17 @@ def retry_job(id: Id, caller: Submitter, idempotency_key: IdempotencyKey = None)
     origin = submissions.Origin(caller.holder, idempotency_key or None, f"retry {id}")
     accepted = retrying.submit_retry(coordinator.database, id, origin, coordinator.clock.now)
     coordinator.announce()
-    return accepted_response(accepted)
+    with coordinator.database.read() as connection:
+        return accepted_response(accepted, has_files=jobs.have_files(connection, accepted.id))
+
+
+def _attempt(row: Row) -> Row:
+    return schemas.Attempt.model_validate(row).model_dump(mode="json")
+
+
+def _result(row: Row) -> Row:
+    # As the task wrote it: any depth or text that Python's JSON allows is passed on.
+    return row | {"result": orjson.Fragment(row["result"] or "null")}
 
 
 def _detail(connection: Connection, caller: Caller, id: int) -> Any:

@@ -18,6 +18,10 @@ IDS = Query(
     pattern=rf"^{_RANGE}(,{_RANGE}){{0,99}}$", description="Up to 100 ids and ranges: `3,5-9`."
 )
 Limit = Annotated[int, Query(ge=1, le=1000)]
+MaxSize = Annotated[
+    int | None,
+    Query(ge=0, le=LARGEST_ID, description="End the page early, at about this many bytes."),
+]
 Offset = Annotated[int, Query(ge=0, le=2**62)]
 IdempotencyKey = Annotated[
     str | None,

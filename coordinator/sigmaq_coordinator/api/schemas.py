@@ -79,6 +79,10 @@ class Accepted(BaseModel):
     jobs: list[JobName]
 
 
+class Retried(Accepted):
+    has_files: bool = Field(description="Whether it uses files that were attached to the old jobs.")
+
+
 class Batch(BaseModel):
     """Figures are weighted seconds over the jobs that have succeeded."""
 
@@ -235,6 +239,7 @@ class Progress(BaseModel):
     tasks: int
     tasks_ended: int
     obstacles: list[str] = Field(description="What keeps tasks from starting, and the way out.")
+    seen: str = Field(description="Stands for this answer, in a request that waits for the next.")
 
 
 class Attempt(_Shape):

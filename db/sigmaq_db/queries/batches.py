@@ -1,8 +1,11 @@
 """Submissions and their objectives."""
 
-from sqlalchemy import Connection, bindparam, column, func, select, table
+from collections.abc import Iterator
+
+from sqlalchemy import Connection, bindparam, column, func, select, table, tuple_
 
 from sigmaq.errors import NotFoundError
+from sigmaq_db.database import Database
 from sigmaq_db.models import Attempt, Batch, Job, Subjob
 from sigmaq_db.queries.pipelines import has_dependencies
 from sigmaq_db.reading import Row, rows
@@ -26,6 +29,7 @@ _TASKS = [
 ]
 _BATCH = select(Batch.__table__, *_TASKS).join(Job).where(Batch.id == bindparam("batch"))
 _BATCH = _BATCH.group_by(Batch.id)
+_PLACEMENTS_AT_ONCE = 5000
 
 
 def batch(connection: Connection, batch_id: int) -> Row:
@@ -59,3 +63,48 @@ def placements(connection: Connection, batch_id: int) -> list[Row]:
         .where(Job.batch_id == batch_id, Attempt.state == "succeeded")
     )
     return list(map(with_machines, rows(connection, query)))
+
+
+def placements_in_pieces(database: Database, batch_id: int) -> Iterator[list[Row]]:
+    """Where and when each of a batch's tasks succeeded, in seconds from its submission.
+
+    They are read as they are wanted, some at a time, and no connection is held in between.
+    """
+    subjobs = select(func.min(Subjob.id), func.max(Subjob.id)).join(Job)
+    with database.read() as connection:
+        origin = _submitted_at(connection, batch_id)
+        first, last = connection.execute(subjobs.where(Job.batch_id == batch_id)).one()
+    start, end = Attempt.started_at - origin, Attempt.finished_at - origin
+    # A batch's subjobs have consecutive ids, so the attempts' own key leads through them.
+    query = (
+        select(Job.name.label("job"), Subjob.position.label("subjob"), RAN_AT, Attempt.task)
+        .add_columns(Attempt.machine, Attempt.other_machines, Attempt.subjob_id)
+        .add_columns(start.label("start"), end.label("end"))
+        .join_from(Attempt, Subjob)
+        .join(Job)
+        .where(Attempt.subjob_id <= last, Attempt.state == "succeeded")
+        .order_by(Attempt.subjob_id, Attempt.task)
+        .limit(_PLACEMENTS_AT_ONCE)
+    )
+
+    def pieces(after: tuple[int, int]) -> Iterator[list[Row]]:
+        while True:
+            with database.read() as connection:
+                _submitted_at(connection, batch_id)  # it may have been pruned meanwhile
+                piece = rows(
+                    connection, query.where(tuple_(Attempt.subjob_id, Attempt.task) > after)
+                )
+            for row in piece:
+                after = row.pop("subjob_id"), row["task"]
+            yield list(map(with_machines, piece))
+            if len(piece) < _PLACEMENTS_AT_ONCE:
+                return
+
+    return pieces((first, -1))
+
+
+def _submitted_at(connection: Connection, batch_id: int) -> float:
+    at = connection.scalar(select(Batch.submitted_at).where(Batch.id == batch_id))
+    if at is None:
+        raise NotFoundError(f"there is no batch {batch_id}")
+    return at

@@ -4,15 +4,17 @@ from collections.abc import Collection, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Select, and_, bindparam, case, exists, func, or_, select
+import orjson
+from sqlalchemy import Connection, Select, and_, bindparam, case, exists, false, func, or_, select
+from sqlalchemy.orm import aliased
 
 from sigmaq_db.bulk import chunks
 from sigmaq_db.controls import missing_job
-from sigmaq_db.joins import ATTEMPT_OUTPUT, TASK_ATTEMPT
-from sigmaq_db.models import Attempt, Batch, Forecast, Job, Output, Subjob, Task
+from sigmaq_db.joins import TASK_ATTEMPT
+from sigmaq_db.models import Action, Attempt, Batch, Forecast, Job, JobParcel, Output, Subjob, Task
 from sigmaq_db.ownership import submitted_by
 from sigmaq_db.pipelines.graph import lineages
-from sigmaq_db.queries import subjobs
+from sigmaq_db.queries import outputs, subjobs
 from sigmaq_db.reading import Ranges, Row, among, rows
 from sigmaq_db.sites import RAN_AT, allowed_at, with_machines
 from sigmaq_db.tokens import Holder
@@ -43,6 +45,23 @@ _ATTEMPTS = (
     .add_columns(Attempt.started_at, Attempt.finished_at)
     .join_from(Attempt, Subjob)
 )
+_LATER = aliased(Attempt)
+_IS_FINAL_FAILURE = exists().where(TASK_ATTEMPT, Task.state == "failed") & ~exists().where(
+    _LATER.subjob_id == Attempt.subjob_id,
+    _LATER.task == Attempt.task,
+    _LATER.number > Attempt.number,
+)
+# A job's files are named in every one of its actions that runs anything, so one of them tells.
+_SPEC_WITH_FILES = (
+    select(Action.spec)
+    .join(Subjob)
+    .where(Subjob.job_id == Job.id, Action.spec.contains('"files":"'))
+    .limit(1)
+    .scalar_subquery()
+)
+_SPECS_WITH_FILES = select(_SPEC_WITH_FILES).where(
+    Job.batch_id == bindparam("batch"), exists().where(JobParcel.job_id == Job.id)
+)
 
 
 class JobFilter(NamedTuple):
@@ -62,6 +81,7 @@ class AttemptFilter(NamedTuple):
     task: int | None = None
     states: Sequence[str] = ()
     subjob: int | None = None
+    final: bool = False  # only the last attempts of tasks that have failed
 
 
 def job(connection: Connection, job_id: int) -> Row:
@@ -110,7 +130,14 @@ def totals(connection: Connection, ids: Ranges) -> Row:
         func.coalesce(func.sum(Job.tasks_total), 0).label("tasks"),
         func.coalesce(func.sum(ended), 0).label("tasks_ended"),
     )
-    return rows(connection, query.where(among(Job.id, ids)))[0]
+    found = rows(connection, query.where(among(Job.id, ids) if ids else false()))[0]
+    return {name: int(count) for name, count in found.items()}  # PostgreSQL sums to decimals
+
+
+def have_files(connection: Connection, batch_id: int) -> bool:
+    """Whether any of a batch's jobs has attached files."""
+    with connection.scalars(_SPECS_WITH_FILES, {"batch": batch_id}) as specs:
+        return any(spec and "files" in orjson.loads(spec) for spec in specs)
 
 
 def jobs_by_id(connection: Connection, ids: Collection[int]) -> list[Row]:
@@ -145,7 +172,7 @@ def awaits_retry(connection: Connection, subjob_id: int) -> bool:
 def attempts(
     connection: Connection, wanted: AttemptFilter, output: bool, limit: int, offset: int
 ) -> Page:
-    """A page of a job's attempts, by subjob, task and attempt."""
+    """A page of a job's attempts, by subjob, task and attempt. Long output is left `Unread`."""
     job(connection, wanted.job)
     query = _ATTEMPTS.where(Subjob.job_id == wanted.job)
     if wanted.cluster is not None:
@@ -156,33 +183,59 @@ def attempts(
         query = query.where(Attempt.task == wanted.task)
     if wanted.states:
         query = query.where(Attempt.state.in_(wanted.states))
-    total = _count(connection, query)
-    if output:
-        printed = [func.coalesce(c, "").label(c.key) for c in (Output.stdout, Output.stderr)]
-        query = query.add_columns(*printed).outerjoin(Output, ATTEMPT_OUTPUT)
+    if wanted.final:
+        query = query.where(_IS_FINAL_FAILURE)
     # Ids are in the order of positions, and need no sorting.
     is_split = any(parts[1:] for parts in subjobs.parts(connection, wanted.job))
-    ordered = query.order_by(_POSITION if is_split else Subjob.id, Attempt.task, Attempt.number)
-    return list(map(with_machines, _page(connection, ordered, limit, offset))), total
+    order = (Subjob.position if is_split else Subjob.id), Attempt.task, Attempt.number
+    if not output:
+        page = _page(connection, query.order_by(*order), limit, offset)
+    else:
+        page = _page_with(connection, query, order, [Output.stdout, Output.stderr], limit, offset)
+        page = [row | {name: row[name] or "" for name in ("stdout", "stderr")} for row in page]
+    return list(map(with_machines, page)), _count(connection, query)
 
 
 def results(connection: Connection, job_id: int, limit: int, offset: int) -> Page:
     """A page of successful tasks' results, with those of the jobs that this one retries.
 
-    They go by cluster if every subjob names one, and else by subjob.
+    They go by cluster if every subjob names one, and else by subjob. Long ones are `Unread`.
     """
     job(connection, job_id)
     lineage = lineages(connection, [job_id])[job_id]
     query = (
-        select(_POSITION, RAN_AT, Attempt.task, Output.result)
+        select(_POSITION, RAN_AT, Attempt.task)
         .join_from(Attempt, Subjob)
-        .outerjoin(Output, ATTEMPT_OUTPUT)
         .where(Subjob.job_id.in_(lineage), Attempt.state == "succeeded")
     )
     has_any_of = exists().where(Subjob.job_id.in_(lineage), Subjob.any_of.is_not(None))
-    first = _POSITION if connection.scalar(select(has_any_of)) else Subjob.cluster
-    ordered = query.order_by(first, Attempt.task)
-    return _page(connection, ordered, limit, offset), _count(connection, query)
+    first = Subjob.position if connection.scalar(select(has_any_of)) else Subjob.cluster
+    page = _page_with(connection, query, (first, Attempt.task), [Output.result], limit, offset)
+    return page, _count(connection, query)
+
+
+def _page_with(
+    connection: Connection,
+    attempts: Select[*tuple[Any, ...]],
+    order: Sequence[Any],
+    texts: Sequence[Any],
+    limit: int,
+    offset: int,
+) -> list[Row]:
+    """A page of attempts with texts from `Output`, which is joined only to the page's own rows."""
+    keys = [Attempt.subjob_id, Attempt.task, Attempt.number]
+    hidden = [column.label(f"key_{place}") for place, column in enumerate([*keys, *order])]
+    page = attempts.add_columns(*hidden).order_by(*order).limit(limit).offset(offset).subquery()
+    subjob, task, attempt, *sorting = (page.c[column.name] for column in hidden)
+    own = and_(Output.subjob_id == subjob, Output.task == task, Output.attempt == attempt)
+    sized = [column for text in texts for column in outputs.if_short(text)]
+    query = select(page, *sized).outerjoin(Output, own).order_by(*sorting)
+    found = []
+    for row in rows(connection, query):
+        key = row[subjob.name], row[task.name], row[attempt.name]
+        shown = {name: row[name] for name in attempts.selected_columns.keys()}  # noqa: SIM118
+        found.append(shown | {text.key: outputs.text_in(row, text.key, key) for text in texts})
+    return found
 
 
 def _page(
