@@ -202,7 +202,9 @@ class Child:
         self._wait_for_descendants(attempt, lambda: time.monotonic() < deadline)
 
     def _follow(self, attempt: Attempt) -> None:
-        self.meter.follow(attempt)
+        # Samples cost more than looks for signs, so a short task is spared them if it has no limit.
+        if attempt.memory or time.monotonic() - attempt.began >= _POLL_SECONDS:
+            self.meter.follow(attempt)
         self._stop_review.stop_if_overdue(attempt)
 
     def _is_being_swept(self, attempt: Attempt) -> bool:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import _signal  # type: ignore[import-not-found]
 import os
 from _thread import get_ident
+from contextlib import suppress
+from time import monotonic
 
 from sigmaq_workers.executors.child import TYPE_CHECKING, errors
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 _STOP_SIGNALS = (_signal.SIGTERM, _signal.SIGINT, _signal.SIGHUP)
 _NO_DESCRIPTOR = -1
 _PIPE_BYTES = 1 << 16
+_CHECK_SECONDS = 0.001  # Of a run of tiny calls, few are worth the system calls.
 
 
 class Stopped(SystemExit):
@@ -30,6 +33,7 @@ class StopSignals:
         os.set_blocking(self._received, False)
         os.set_blocking(self._wakeup, False)
         self._has_raised = False
+        self._check_at = 0.0
         self._masks: dict[int, set[int]] = {}  # of the threads that are forking
 
     def install(self) -> None:
@@ -41,11 +45,10 @@ class StopSignals:
 
     def add_to(self, reply: Message) -> None:
         """Report any stop signal since the last reply, or that one may have been missed."""
-        current = _signal.set_wakeup_fd(self._wakeup, warn_on_full_buffer=False)
-        if current != self._wakeup:  # An event loop has taken over, to handle signals itself.
-            reply["handles_signals"] = True
-            if current != _NO_DESCRIPTOR:
-                _give_back(current)
+        if (now := monotonic()) > self._check_at:
+            self._check_at = now + _CHECK_SECONDS
+            if not self._keep_wakeup():
+                reply["handles_signals"] = True
         try:
             received = os.read(self._received, _PIPE_BYTES)
         except BlockingIOError:
@@ -53,6 +56,14 @@ class StopSignals:
         if stops := [number for number in _STOP_SIGNALS if number in received]:
             reply["signals"] = stops
             reply["retire"] = True  # The handler may have left a flag that would stop later calls.
+
+    def _keep_wakeup(self) -> bool:
+        """False if an event loop has taken the descriptor's place, to handle signals itself."""
+        current = _signal.set_wakeup_fd(self._wakeup, warn_on_full_buffer=False)
+        if current not in (self._wakeup, _NO_DESCRIPTOR):
+            with suppress(OSError, ValueError):  # The loop may have closed it.
+                _signal.set_wakeup_fd(current)
+        return bool(current == self._wakeup)
 
     def _raise_once(self, number: int, frame: object) -> None:
         """A supervisor and the worker may both signal, and the second must not end the clean-up."""
@@ -73,13 +84,6 @@ class StopSignals:
         if _signal.getsignal(_signal.SIGTERM) == self._raise_once:
             _signal.signal(_signal.SIGTERM, _signal.SIG_DFL)
         self._unblock()
-
-
-def _give_back(wakeup: int) -> None:
-    try:
-        _signal.set_wakeup_fd(wakeup)
-    except (OSError, ValueError):  # Its owner has closed it.
-        return
 
 
 def end_by_sigterm() -> NoReturn:

@@ -60,10 +60,11 @@ class StopReview:
 
     def review(self, attempt: Attempt, signs: Set[Sign]) -> Ending | None:
         """Return the ending that replaces that of an attempt which has just ended, if any."""
-        signalled_at = self._guardian_signalled_at
-        if not signs and self._worker_signalled_at is None and signalled_at < attempt.began:
-            return None
         ended_at = time.monotonic()
+        if self._worker_signalled_at is None and self._guardian_signalled_at < attempt.began:
+            is_short = _SHARE_OF_TIME * (ended_at - attempt.began) < _SHORTEST_HOLD_SECONDS
+            if not signs or (is_short and signs.isdisjoint(_HOLD_SECONDS)):
+                return None
         heeded = [sign for sign in signs if self._ignored_until.get(sign, 0.0) <= ended_at]
         while not self._is_handed_back(signs, ended_at):
             hold_until = self._hold_until(attempt, heeded, ended_at)

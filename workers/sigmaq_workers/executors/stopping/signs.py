@@ -14,7 +14,7 @@ import signal
 import struct
 import time
 from contextlib import suppress
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.executors.guardian import STOP_SIGNALS
@@ -23,8 +23,9 @@ from sigmaq_workers.executors.usage.readings import proc_file
 from sigmaq_workers.protocol.messages import Ending
 
 _FIRST_LOOK_SECONDS = 0.015
-_LONGEST_GAP_SECONDS = 1.0
 _GAP_PER_AGE = 0.5
+_GAP_PER_COST = 200
+_USUAL_GAP_SECONDS = 0.1
 _MOST_PROCESSES = 16  # to look at
 _MOST_PIDFDS = 4  # each is one of the worker's open files
 _RECENT_SECONDS = 3.0
@@ -42,7 +43,7 @@ _PIDFD_GET_INFO, _PIDFD_INFO_EXIT = 0xC040FF0B, 1 << 3
 _PIDFD_INFO = struct.Struct("Q52xi")  # which fields are wanted or given, and the status
 
 
-class Sign(Enum):
+class Sign(IntEnum):
     SIGNALLED = auto()  # its exit code or its warm child says that a stop signal reached it
     KILLED_PROGRAM = auto()  # a program that it ran has just died of a signal
     MESSAGE = auto()  # its last words on standard error report such a death
@@ -69,10 +70,12 @@ class SignWatcher:
         """Look at the processes, if it is time to."""
         if self.seconds_to_look(attempt) > 0:
             return
+        began = time.thread_time()
         self._forget_ended()
         self._look()
+        rest = _GAP_PER_COST * (time.thread_time() - began)
         now = time.monotonic()
-        self._due = now + min(_GAP_PER_AGE * (now - attempt.began), _LONGEST_GAP_SECONDS)
+        self._due = now + min(_GAP_PER_AGE * (now - attempt.began), max(rest, _USUAL_GAP_SECONDS))
 
     def collect(self, attempt: Attempt, ending: Ending) -> set[Sign]:
         """Return the signs of an attempt that has just ended, and be ready for the next."""
