@@ -18,6 +18,7 @@ from sigmaq_workers.executors.child.code import is_installed
 
 if TYPE_CHECKING:
     from types import FrameType
+    from typing import Any
 
 _SETTLING_SECONDS = 0.02  # a pool's thread is still busy for a moment after it gives its result
 _RUNS_OTHERS_CODE = {"Timer.run", "_WorkItem.run", "scheduler.run"}
@@ -60,8 +61,20 @@ def _awaited_by_work() -> set[int]:
     return {
         thread.ident
         for thread, queue in list(queues.items())
-        if thread.is_alive() and not queue.empty()
+        if thread.is_alive() and (not queue.empty() or _has_been_handed_work(thread))
     }
+
+
+def _has_been_handed_work(thread: Any) -> bool:
+    """Since Python 3.13 work goes straight to a waiting thread, and its queue stays empty.
+
+    Only the pool's own count of idle threads shows that one of them is about to wake.
+    """
+    if sys.version_info >= (3, 13):
+        with suppress(AttributeError):  # The thread has just ended, or its pool has been collected.
+            pool = thread._args[0]()
+            return bool(pool._idle_semaphore._value < len(pool._threads))
+    return False
 
 
 def _is_housekeeping(top: FrameType) -> bool:

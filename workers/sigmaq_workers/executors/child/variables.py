@@ -39,6 +39,12 @@ class Variables:
                 reads[environ.encodekey(name)] += 1
             return look_up(environ, name)
 
+        def clearenv() -> None:
+            for name in list(self.exported):
+                unsetenv(name)
+
+        if hasattr(os, "_clearenv"):  # Since Python 3.15, `os.environ.clear` bypasses `unsetenv`.
+            replace(os, "_clearenv", clearenv)
         replace(os, "putenv", putenv)
         replace(os, "unsetenv", unsetenv)
         type(os.environ).__getitem__ = counted_look_up  # type: ignore[method-assign]
