@@ -48,9 +48,10 @@ def _is_too_deep_to_read(text: str) -> bool:
         return False
     brackets = re.sub(r'"(?:[^"\\]+|\\.)*"|[^][{}"]+', "", text).replace("{", "[").replace("}", "]")
     for _ in range(_READABLE_DEPTH):
-        if not (brackets := brackets.replace("[]", "")):  # Each round removes the innermost level.
-            return False
-    return True
+        if not brackets:
+            break
+        brackets = brackets.replace("[]", "")  # this removes the innermost level
+    return bool(brackets)
 
 
 def within_limit(text: str) -> str:
