@@ -22,8 +22,8 @@ MAX_RETRIES = 1_000
 MAX_GPUS = 1_024  # of one host
 MAX_MEMORY = 2**30  # MiB
 
-# One job's attached files, one pickled function, or the results of one job that another takes in.
-MAX_PARCEL_BYTES = 64 * 2**20
+MAX_PARCEL_BYTES = 64 * 2**20  # one job's attached files, or one pickled function
+MAX_INPUT_BYTES = 2**30  # the results that one task takes in, from all of its inputs
 MAX_ATTACHED_FILES = 10_000
 
 MAX_CANCELLED_AT_ONCE = 10_000  # jobs in one request
@@ -32,7 +32,9 @@ MAX_FOLLOWED_RANGES = 10_000  # of job ids, in one request
 # Characters.
 MAX_NAME_LENGTH = 256
 MAX_INPUT_NAME_LENGTH = 200  # it names a file too
-MAX_TEXT_LENGTH = 100_000  # a command, path or variable; Linux passes on 128 KiB at most
+MAX_TEXT_LENGTH = 100_000  # a command, path or variable
+# Bytes of UTF-8 that Linux passes to a program as one argument, or as one `NAME=value`.
+MAX_STRING_BYTES = 128 * 1024 - 1
 
 # Magnitudes. With all at their worst an objective stays below 1e41, so its square is finite too.
 MAX_SECONDS = 1e10  # 317 years
@@ -45,3 +47,4 @@ DEFAULT_SHARE = 1.0
 MIN_SHARE = 0.001
 MAX_SHARE = 1e6
 MAX_QUEUED = 10**12
+MAX_STORED_BYTES = 2**50

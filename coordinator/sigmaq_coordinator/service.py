@@ -17,6 +17,7 @@ from sigmaq_coordinator.engine.epoch import Epoch
 from sigmaq_coordinator.engine.loading import load_ledger
 from sigmaq_coordinator.engine.screening import Quarantine
 from sigmaq_coordinator.followers import Followers
+from sigmaq_coordinator.maintenance import Maintenance
 from sigmaq_coordinator.metrics import Metrics
 from sigmaq_coordinator.porter import deliver_parcels
 from sigmaq_coordinator.settings import Settings
@@ -84,6 +85,7 @@ class Coordinator:
         # Nothing is lost when it stops, so nothing waits for it.
         stores = self.settings.redis, self.database, self._stopping
         threading.Thread(target=deliver_parcels, args=stores, name="porter", daemon=True).start()
+        Maintenance(self.database, self._stopping, lambda: self.planning, self.announce).start()
 
     def stop(self) -> None:
         self._stopping.set()

@@ -1,15 +1,23 @@
-"""What a token may submit. `admit` runs in the transaction that stores the work."""
+"""What a token may submit.
 
-from collections.abc import Iterable
+`admit` and `count_stored` run in the transaction that stores the work, and are exact. `check` only
+reads, so it can refuse a dry run, or a large batch before any of it is written.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 
 from sqlalchemy import Connection, func, select
 
 from sigmaq import model
 from sigmaq.errors import AccessError, ConflictError, InputError
+from sigmaq.model.subjob import parts_of
 from sigmaq.model.submission import Submission, parcels_of
+from sigmaq.text.sizes import spell_size
 from sigmaq.text.wording import counted, quote, suggest
-from sigmaq_db import ownership, parcels, topology
+from sigmaq_db import ownership, parcels, stored_bytes, topology
+from sigmaq_db.counters import Ids
 from sigmaq_db.models import Batch, Job, Subjob, Token
+from sigmaq_db.submission_rows import SubmissionRows
 from sigmaq_db.tokens import Holder
 
 _QUEUED = (
@@ -22,13 +30,13 @@ _QUEUED = (
 
 
 class QuotaError(ConflictError):
-    """The token would have more tasks queued than it may."""
+    """The token would have more tasks queued, or more bytes stored, than it may."""
 
 
 def admit(connection: Connection, holder: Holder, workload: Submission) -> None:
     """Check the workload, and declare its new clusters if the holder may."""
     _take_turn(connection, holder)
-    check(connection, holder, workload)
+    _check_rights(connection, holder, workload)
     if holder.confined:
         _require_own_parcels(connection, holder, workload)
     else:
@@ -41,10 +49,41 @@ def admit_again(connection: Connection, holder: Holder, counts: Iterable[int]) -
     _require_room(connection, holder, counts)
 
 
+def count_stored(
+    connection: Connection, holder: Holder, batch: int, size: int, needed: Mapping[str, int]
+) -> None:
+    """Count a new batch's `size`, and the sizes of the parcels that it needs, for its token."""
+    _require_storage(connection, holder, size, needed)
+    stored_bytes.add(connection, {(batch, holder.name): size})
+    stored_bytes.add_parcels(connection, holder.name, needed)
+
+
 def check(connection: Connection, holder: Holder, workload: Submission) -> None:
-    """What the holder's role and limit forbid. It only reads, so a dry run can ask too."""
-    counts = (subjob.task_count for job in workload.jobs for subjob in job.subjobs)
+    """Refuse what the holder's role or limits forbid."""
+    _check_rights(connection, holder, workload)
+    if holder.max_stored is None:
+        return
+    # Building the rows takes memory for each task, so too many are refused before that.
+    _require_storage(connection, holder, stored_bytes.ROW_BYTES * sum(_task_counts(workload)), {})
+    parts = [parts_of(subjob) for job in workload.jobs for subjob in job.subjobs]
+    rows = SubmissionRows(workload, parts, Ids(batch=1, first_job=1, first_subjob=1))
+    for _ in rows.actions():  # Their sizes and parcels are known once they have been built.
+        pass
+    _require_storage(connection, holder, rows.size, rows.shipment.sizes(connection))
+
+
+def check_again(connection: Connection, holder: Holder, counts: Sequence[int]) -> None:
+    """Refuse a retry of subjobs with so many tasks, if their number alone is past a limit."""
     _require_room(connection, holder, counts)
+    _require_storage(connection, holder, stored_bytes.ROW_BYTES * sum(counts), {})
+
+
+def _task_counts(workload: Submission) -> Iterable[int]:
+    return (subjob.task_count for job in workload.jobs for subjob in job.subjobs)
+
+
+def _check_rights(connection: Connection, holder: Holder, workload: Submission) -> None:
+    _require_room(connection, holder, _task_counts(workload))
     if holder.confined:
         _require_known_clusters(connection, workload)
         ownership.require(connection, holder, _earlier_inputs(workload), "take `inputs` from")
@@ -52,7 +91,7 @@ def check(connection: Connection, holder: Holder, workload: Submission) -> None:
 
 def _take_turn(connection: Connection, holder: Holder) -> None:
     """So that each of a limited token's submissions counts those before it."""
-    if holder.max_queued is not None:
+    if holder.max_queued is not None or holder.max_stored is not None:
         connection.execute(select(Token.name).where(Token.name == holder.name).with_for_update())
 
 
@@ -69,6 +108,23 @@ def _require_room(connection: Connection, holder: Holder, counts: Iterable[int])
         f"the token {quote(holder.name)} may have {counted(holder.max_queued, 'task')} queued "
         f"(--max-queued). It has {queued:,}, and this would add {tasks:,}, so nothing was "
         f"stored: {way_out}, or ask an administrator for a higher limit"
+    )
+
+
+def _require_storage(
+    connection: Connection, holder: Holder, size: int, needed: Mapping[str, int]
+) -> None:
+    if holder.max_stored is None:
+        return
+    size += sum(stored_bytes.uncounted(connection, holder.name, needed).values())
+    stored = stored_bytes.of_token(connection, holder.name)
+    if stored + size <= holder.max_stored:
+        return
+    way_out = "to prune old jobs, or for" if size <= holder.max_stored else "for"
+    raise QuotaError(
+        f"the token {quote(holder.name)} may store {spell_size(holder.max_stored)} "
+        f"(--max-stored). Its jobs keep {spell_size(stored)}, and this would add "
+        f"{spell_size(size)}, so nothing was stored: ask an administrator {way_out} a higher limit"
     )
 
 

@@ -1,6 +1,6 @@
 """Who cancelled, reweighted, drained or resumed what. An entry commits with its change."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, Literal, NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, func, select
@@ -50,7 +50,7 @@ def drains(connection: Connection) -> dict[str, Any]:
     return {row.cluster: row for row in connection.execute(_DRAINS)}
 
 
-def forget_jobs(connection: Connection, jobs: Any) -> None:
+def forget_jobs(connection: Connection, jobs: Collection[int]) -> None:
     connection.execute(delete(AuditEntry).where(AuditEntry.job_id.in_(jobs)))
 
 

@@ -1,5 +1,6 @@
 """Bringing a database to this release's schema."""
 
+import math
 import sqlite3
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from alembic.script import ScriptDirectory
 from sqlalchemy import Connection, func, inspect, select
 
 from sigmaq.errors import InputError
+from sigmaq_db import disk, parcels
 from sigmaq_db.database import Database
 from sigmaq_db.models import Base
 
@@ -25,17 +27,23 @@ def open_database(url: str) -> Database:
     """Connect and migrate. A database that this release cannot read is left untouched."""
     database = Database(url)
     try:
-        with database.read() as connection:
-            _check_server(connection)
-            current = _is_current(connection)
-        database.use_write_ahead_log()
-        if not current:
-            with database.write() as connection:
-                _upgrade(connection)
+        # On a full disk the coordinator must still start, or nobody could prune.
+        disk.using_reserve(database, lambda: _prepare(database))
+        disk.make_shrinkable(database, largest=math.inf)
     except BaseException:
         database.close()
         raise
     return database
+
+
+def _prepare(database: Database) -> None:
+    with database.read() as connection:
+        _check_server(connection)
+        current = _is_current(connection)
+    database.use_write_ahead_log()
+    if not current:
+        with database.write() as connection:
+            _upgrade(connection)
 
 
 def alembic_config(connection: Connection) -> Config:
@@ -87,3 +95,4 @@ def _upgrade(connection: Connection) -> None:
     if connection.dialect.name == "postgresql":  # two coordinators may start together
         connection.execute(select(func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
     command.upgrade(alembic_config(connection), "head")
+    parcels.repack_actions(connection)

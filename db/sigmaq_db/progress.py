@@ -1,4 +1,8 @@
-"""Recording what has happened. Every statement is conditional, so a final state never changes."""
+"""Recording what has happened. Every statement is conditional, so a final state never changes.
+
+A job that ends early leaves its unstarted tasks `pending`, since there may be millions to update.
+The job's `settled_at` says that they will never run.
+"""
 
 from dataclasses import dataclass, field
 from operator import attrgetter
@@ -16,7 +20,6 @@ _ATTEMPT_ROW = attrgetter(*Attempt.__table__.columns.keys())
 _END_TASKS = """
     UPDATE tasks SET state = ?
     WHERE subjob_id = ? AND number BETWEEN ? AND ? AND state = 'pending'"""
-_CANCEL_TASKS = "UPDATE tasks SET state = 'cancelled' WHERE subjob_id = ? AND state = 'pending'"
 _COUNT_SUBJOB = """
     UPDATE subjobs SET tasks_queued = ?, tasks_running = ?, tasks_done = ?, tasks_failed = ?,
                        work_queued = ?, last_ended_at = ?
@@ -74,7 +77,6 @@ class Changes:
     attempts: dict[AttemptKey, AttemptRecord] = field(default_factory=dict)
     outputs: dict[AttemptKey, Printed] = field(default_factory=dict)
     ended_tasks: list[TaskEnd] = field(default_factory=list)
-    abandoned_subjobs: list[int] = field(default_factory=list)
     subjobs: list[SubjobCounts] = field(default_factory=list)
     jobs: list[JobCounts] = field(default_factory=list)
     rests: list[Resting] = field(default_factory=list)
@@ -87,7 +89,6 @@ def record(connection: Connection, changes: Changes, now: float) -> dict[int, Sp
     outputs = (key + output for key, output in changes.outputs.items())
     insert_rows(connection, Output, outputs, overwrite(Output))
     run_many(connection, _END_TASKS, _spans(changes.ended_tasks))
-    run_many(connection, _CANCEL_TASKS, [(subjob,) for subjob in changes.abandoned_subjobs])
     run_many(connection, _COUNT_SUBJOB, changes.subjobs)
     run_many(connection, _COUNT_JOB, changes.jobs)
     run_many(connection, _REST_WORKER, changes.rests)

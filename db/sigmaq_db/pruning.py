@@ -1,17 +1,26 @@
-"""Deleting old work, in whole batches so that no objective is left half true."""
+"""Pruning old work, in whole batches so that no objective is left half true.
 
+Deleting a batch's own row takes all of it out of the record at once. `erasing` then deletes what
+lay below that row, in pieces.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection
+from functools import partial
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, delete, exists, func, or_, select
+from sqlalchemy import ColumnElement, Connection, case, delete, exists, func, or_, select, true
 from sqlalchemy.orm import aliased
 
-from sigmaq_db import audit, counters, parcels
+from sigmaq_db import audit, counters, disk, erasing, staging, stored_bytes
+from sigmaq_db.bulk import chunks, insert_rows
 from sigmaq_db.database import Database
-from sigmaq_db.models import Action, Attempt, Batch, Dependency, Forecast, Job, Output, Subjob, Task
+from sigmaq_db.models import Batch, Dependency, Job, PrunedBatch, ResultList, StagedBatch
 from sigmaq_db.pipelines import graph
 from sigmaq_db.reading import IDS, rows_for
 
-_TASKS_AT_ONCE = 20_000  # short transactions leave room for submissions and reports
+_BATCHES_AT_ONCE = 1000
+_BATCHES_OF_JOBS = select(Job.id, Job.batch_id).where(Job.id.in_(IDS))
 
 
 class Pruned(NamedTuple):
@@ -19,69 +28,112 @@ class Pruned(NamedTuple):
     jobs: int
 
 
-def prune(database: Database, before: float, dry_run: bool) -> Pruned:
-    """Delete the batches whose jobs had all ended by `before`, and that no later job needs."""
+def prune(database: Database, before: float, dry_run: bool, now: float | None = None) -> Pruned:
+    """Delete the batches whose jobs had all ended by `before`, and that no later job needs.
+
+    What abandoned submissions have left goes too. Their age is judged at `now`, or else `before`.
+    """
     with database.read() as connection:
-        sizes = select(Job.batch_id, func.count(), func.sum(Job.tasks_total)).join(Batch)
-        old = list(connection.execute(sizes.where(_ended(before)).group_by(Job.batch_id)))
-        needed = _needed(connection, before)
-    old = [row for row in old if row.batch_id not in needed]
+        choice = _Choice(connection, before)
     if dry_run:
-        return Pruned(len(old), sum(jobs for _, jobs, _ in old))
+        return Pruned(len(choice.old), sum(choice.old.values()))
     batches = jobs = 0
-    while old:
-        group, tasks = [], 0
-        while old and tasks < _TASKS_AT_ONCE:
-            batch, _, size = old.pop()
-            group.append(batch)
-            tasks += size
-        with database.write() as connection:
-            counters.lock_jobs(connection)  # against a retry or a child of one of them
-            still = select(Batch.id).where(Batch.id.in_(group), _ended(before))
-            doomed = set(connection.scalars(still)) - _needed(connection, before)
-            batches, jobs = batches + len(doomed), jobs + _delete(connection, doomed)
-    with database.write() as connection:
-        audit.forget_clusters(connection, before)
+    # The newest go first, so that a crash leaves no job without the earlier ones that it needs.
+    for group in chunks(sorted(choice.old, reverse=True), _BATCHES_AT_ONCE):
+        gone = disk.write_urgently(database, partial(_remove, choice=choice, batches=group))
+        batches += len(gone)
+        jobs += sum(choice.old[batch] for batch in gone)
+    disk.write_urgently(database, lambda connection: audit.forget_clusters(connection, before))
+    erasing.erase_pruned(database)
+    erasing.erase_unneeded_parcels(database)
+    disk.using_reserve(database, lambda: staging.discard_abandoned(database, now or before))
+    disk.give_back(database)
     return Pruned(batches, jobs)
 
 
-def _too_recent(job: type[Job], before: float) -> ColumnElement[bool]:
-    return or_(job.settled_at.is_(None), job.finished_at > before)
+class _Choice:
+    """The batches to prune. It is made from one snapshot, and follows what is submitted later."""
+
+    def __init__(self, connection: Connection, before: float) -> None:
+        self._before = before
+        self._first_unseen = _first_unwritten_batch(connection)
+        self._inputs = _inputs_of_retryable_jobs(connection)
+        recent = func.max(case((_too_recent(before), 1), else_=0))
+        ended = select(Job.batch_id, func.count()).join(Batch).group_by(Job.batch_id)
+        # By batch, how many jobs it has.
+        self.old: dict[int, int] = dict(connection.execute(ended.having(recent == 0)).all())
+        self._spare(_needed(connection, before, among=true()) | (self._inputs.keys() - self.old))
+
+    def renew(self, connection: Connection) -> None:
+        """Spare what the jobs need that have been submitted since the last look."""
+        self._spare(_needed(connection, self._before, among=Job.batch_id >= self._first_unseen))
+        self._first_unseen = _first_unwritten_batch(connection)
+
+    def _spare(self, batches: set[int]) -> None:
+        while batches:
+            self.old.pop(batch := batches.pop(), None)
+            batches |= self._inputs.pop(batch, set())
 
 
-def _ended(before: float) -> ColumnElement[bool]:
-    member = aliased(Job)
-    members = select(member.id).where(member.batch_id == Batch.id).correlate(Batch)
-    return ~exists(members.where(_too_recent(member, before)))
+def _remove(connection: Connection, choice: _Choice, batches: list[int]) -> list[int]:
+    """Returns the batches that it took out of the record."""
+    counters.lock_jobs(connection)  # against a retry or a child of one of them
+    choice.renew(connection)
+    wanted = [batch for batch in batches if batch in choice.old]
+    gone = list(connection.scalars(select(Batch.id).where(Batch.id.in_(wanted))))
+    stored_bytes.remove_batches(connection, gone)
+    connection.execute(delete(Batch).where(Batch.id.in_(gone)))
+    insert_rows(connection, PrunedBatch, [(batch,) for batch in gone])
+    return gone
 
 
-def _needed(connection: Connection, before: float) -> set[int]:
+def _first_unwritten_batch(connection: Connection) -> int:
+    """No batch that is accepted from now on has a lower id."""
+    staged = connection.scalar(select(func.min(StagedBatch.id)))
+    return staged or counters.next_batch(connection)
+
+
+def _too_recent(before: float) -> ColumnElement[bool]:
+    return or_(Job.settled_at.is_(None), Job.finished_at > before)
+
+
+def _needed(connection: Connection, before: float, among: ColumnElement[bool]) -> set[int]:
     """The batches of the later jobs' parents, and of all that any of those jobs retries."""
-    later = _too_recent(Job, before)
+    later = among & _too_recent(before)
     parent = aliased(Job)
     parents = (
         select(parent.id)
         .join_from(Dependency, Job, Job.id == Dependency.job_id)
         .join(parent, parent.id == Dependency.parent_id)
-        .where(later, parent.batch_id != Job.batch_id)
+        .where(later, or_(parent.batch_id != Job.batch_id, parent.retry_of.is_not(None)))
     )
     retries = select(Job.id).where(Job.retry_of.is_not(None), later)
-    lines = graph.lineages(connection, set(connection.scalars(parents.union(retries))))
-    jobs = {job for line in lines.values() for job in line}
-    batches = select(Job.batch_id).where(Job.id.in_(IDS))
-    return {batch for (batch,) in rows_for(connection, batches, jobs)}
+    lines = _batches_of_lineages(connection, set(connection.scalars(parents.union(retries))))
+    return set().union(*lines.values())
 
 
-def _delete(connection: Connection, batches: set[int]) -> int:
-    jobs = select(Job.id).where(Job.batch_id.in_(batches))
-    subjobs = select(Subjob.id).where(Subjob.job_id.in_(jobs))
-    for model in (Output, Attempt, Task, Action):
-        connection.execute(delete(model).where(model.subjob_id.in_(subjobs)))
-    connection.execute(delete(Subjob).where(Subjob.job_id.in_(jobs)))
-    connection.execute(delete(Forecast).where(Forecast.job_id.in_(jobs)))
-    connection.execute(delete(Dependency).where(Dependency.job_id.in_(jobs)))
-    parcels.release(connection, jobs)
-    audit.forget_jobs(connection, jobs)
-    deleted = connection.execute(delete(Job).where(Job.batch_id.in_(batches))).rowcount
-    connection.execute(delete(Batch).where(Batch.id.in_(batches)))
-    return deleted
+def _inputs_of_retryable_jobs(connection: Connection) -> dict[int, set[int]]:
+    """By batch: the batches with the results that a retry of one of its jobs would read again."""
+    retry = aliased(Job)
+    takers = (
+        select(Job.batch_id, Dependency.parent_id)
+        .join_from(Job, Dependency, Dependency.job_id == Job.id)
+        .join(Batch)
+        .join(ResultList, ResultList.job_id == Dependency.parent_id)
+        .where(Job.state.in_(["failed", "cancelled"]), ~exists().where(retry.retry_of == Job.id))
+        .distinct()
+    )
+    pairs = connection.execute(takers).all()
+    lines = _batches_of_lineages(connection, {parent for _, parent in pairs})
+    inputs = defaultdict[int, set[int]](set)
+    for batch, parent in pairs:
+        inputs[batch] |= lines[parent]
+    return dict(inputs)
+
+
+def _batches_of_lineages(connection: Connection, jobs: Collection[int]) -> dict[int, set[int]]:
+    """For each job, its batch and those of the jobs that it retries."""
+    lines = graph.lineages(connection, jobs)
+    members = {member for line in lines.values() for member in line}
+    batch_of = dict(map(tuple, rows_for(connection, _BATCHES_OF_JOBS, members)))
+    return {job: {batch_of[m] for m in line if m in batch_of} for job, line in lines.items()}

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Executable, exists, func, select, tuple_
 from sqlalchemy.orm import aliased
 
 from sigmaq.errors import ConflictError
-from sigmaq_db import admission, counters, ownership
+from sigmaq_db import admission, counters, ownership, parcels, stored_bytes
 from sigmaq_db.bulk import chunks, insert_rows
 from sigmaq_db.controls import missing_job
 from sigmaq_db.counters import Ids
@@ -89,6 +89,7 @@ def _store(database: Database, job_id: int, origin: Origin, clock: Clock) -> Acc
                 f"every task of job {job_id} succeeded, so there is nothing to retry"
             )
         counts = [subjob.tasks for subjob in left]
+        admission.check_again(snapshot, origin.holder, counts)
         with staged(database, len(selection.jobs), len(left), clock) as staging:
             rows = _RetryRows(snapshot, selection, left, staging.ids, clock())
             staging.write(rows.actions(), rows.tasks())
@@ -102,6 +103,8 @@ def _store(database: Database, job_id: int, origin: Origin, clock: Clock) -> Acc
                 admission.admit_again(connection, origin.holder, counts)
                 staging.finish(connection)
                 accepted = add_batch(connection, origin, rows.jobs, rows.subjobs, clock())
+                needed = parcels.sizes(connection, {digest for _, digest in rows.parcels})
+                admission.count_stored(connection, origin.holder, accepted.id, rows.size, needed)
                 insert_rows(connection, JobParcel, rows.parcels)
                 readiness.add_edges(connection, rows.edges, rows.jobs, clock())
                 return accepted
@@ -118,6 +121,7 @@ class _RetryRows:
         self._snapshot = snapshot
         self._old_jobs = selection.jobs
         self._now = now
+        self._action_bytes = 0
         self._job_ids = job_ids = {
             old: new for new, old in enumerate(self._old_jobs, ids.first_job)
         }
@@ -149,9 +153,16 @@ class _RetryRows:
         needs = rows_for(snapshot, _PARCELS, self._old_jobs)
         self.parcels = [(job_ids[job], digest) for job, digest in needs]
 
+    @property
+    def size(self) -> int:
+        """The bytes that count under `--max-stored`, once `actions` has been read to its end."""
+        return stored_bytes.of_batch(self.jobs, self.subjobs, len(self.edges), self._action_bytes)
+
     def actions(self) -> Iterator[ActionRow]:
         for subjob, *rest in self._stream(_ACTIONS):
-            yield ActionRow(self._subjob_ids[subjob], *rest)
+            action = ActionRow(self._subjob_ids[subjob], *rest)
+            self._action_bytes += stored_bytes.size_of(action.spec, action.kind)
+            yield action
 
     def tasks(self) -> Iterator[tuple[Any, ...]]:
         for subjob, number, duration, action in self._stream(_TASKS):

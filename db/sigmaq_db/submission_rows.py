@@ -4,11 +4,14 @@ from collections.abc import Iterator, Mapping
 from itertools import count, repeat
 from typing import Any, NamedTuple
 
+import orjson
+
 from sigmaq import model
 from sigmaq.model.shapes import PLAIN, Shape
 from sigmaq.model.subjob import Part
 from sigmaq.model.submission import Submission, parcels_of
 from sigmaq.model.task import shape_of
+from sigmaq_db import stored_bytes
 from sigmaq_db.counters import Ids
 from sigmaq_db.parcels import Shipment
 from sigmaq_db.pipelines.graph import Edge
@@ -32,7 +35,7 @@ class SubmissionRows:
     """`parts` has the parts of each subjob, in the workload's order.
 
     Tasks and actions are generated as they are asked for, since there may be millions.
-    `shipment` is complete only once `actions` has been read to its end.
+    `shipment` and `size` are complete only once `actions` has been read to its end.
     """
 
     def __init__(self, workload: Submission, parts: list[list[Part]], ids: Ids) -> None:
@@ -41,11 +44,17 @@ class SubmissionRows:
         self.subjobs: list[SubjobRow] = []
         self.edges: list[Edge] = []
         self.shipment = Shipment(workload.contents)
+        self._action_bytes = 0
         self._job_ids = {job.name: id for id, job in enumerate(workload.jobs, ids.first_job)}
         self._numbered: list[_Numbered] = []
         remaining_parts, subjob_ids = iter(parts), count(ids.first_subjob)
         for job in workload.jobs:
             self._add_job(job, remaining_parts, subjob_ids)
+
+    @property
+    def size(self) -> int:
+        """The bytes that the batch counts for under `--max-stored`, apart from its parcels."""
+        return stored_bytes.of_batch(self.jobs, self.subjobs, len(self.edges), self._action_bytes)
 
     def actions(self) -> Iterator[ActionRow]:
         for ids, subjob, job in self._numbered:
@@ -54,6 +63,7 @@ class SubmissionRows:
                     action = _action(task, job, self._job_ids)
                     spec = self.shipment.spec(self._job_ids[job.name], action)
                     kind = model.history_label(task)
+                    self._action_bytes += stored_bytes.size_of(spec, kind)
                     yield ActionRow(ids[shape_of(task)], number, spec, kind, task.retries)
 
     def tasks(self) -> Iterator[tuple[Any, ...]]:
@@ -103,6 +113,17 @@ class SubmissionRows:
                 waiting_for=sum(isinstance(parent, str) for parent in parents),
             )
         )
+
+
+def content_bytes(workload: Submission) -> int:
+    """About how much the workload's parcels and the fields of its tasks amount to."""
+    tasks = (task for job in workload.jobs for subjob in job.subjobs for task in subjob.tasks)
+    fields = (
+        (task.command, task.args, task.kwargs, task.env, task.cwd, task.inputs)
+        for task in tasks
+        if not isinstance(task, float)
+    )
+    return sum(map(len, workload.contents.values())) + sum(map(len, map(orjson.dumps, fields)))
 
 
 def _id_of(parent: str | int, job_ids: Mapping[str, int]) -> int:

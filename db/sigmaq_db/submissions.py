@@ -21,10 +21,12 @@ from sigmaq_db.pipelines import readiness
 from sigmaq_db.reading import IDS
 from sigmaq_db.rows import BatchRow, JobRow, SubjobRow
 from sigmaq_db.staging import Clock, staged
-from sigmaq_db.submission_rows import SubmissionRows
+from sigmaq_db.submission_rows import SubmissionRows, content_bytes
 from sigmaq_db.tokens import Holder
 
-_TASKS_IN_ONE_TRANSACTION = 500  # A larger submission's tasks are written ahead; see `staging`.
+# A larger submission's tasks and parcels are written ahead; see `staging`.
+_TASKS_IN_ONE_TRANSACTION = 500
+_BYTES_IN_ONE_TRANSACTION = 2**20
 _BY_KEY = select(Batch.id, Batch.digest).where(Batch.idempotency_key == bindparam("key"))
 _USED_KEYS = select(Batch.idempotency_key).where(Batch.idempotency_key.in_(IDS))
 _STAMP = update(Batch).where(Batch.id == bindparam("batch")).values(submitted_at=bindparam("now"))
@@ -61,6 +63,8 @@ def submit(database: Database, workload: Submission, origin: Origin, clock: Cloc
 
     def add_jobs(connection: Connection, rows: SubmissionRows) -> Accepted:
         accepted = add_batch(connection, origin, rows.jobs, rows.subjobs, clock())
+        needed = rows.shipment.sizes(connection)
+        admission.count_stored(connection, origin.holder, rows.batch, rows.size, needed)
         rows.shipment.store(connection)
         if rows.edges:
             readiness.add_edges(connection, rows.edges, rows.jobs, clock())
@@ -83,6 +87,7 @@ def submit(database: Database, workload: Submission, origin: Origin, clock: Cloc
         with staged(database, len(workload.jobs), part_count, clock) as staging:
             rows = SubmissionRows(workload, parts, staging.ids)
             staging.write(rows.actions(), rows.tasks())
+            rows.shipment.write_ahead(database)
 
             def finish(connection: Connection) -> Accepted:
                 admit(connection)
@@ -94,7 +99,8 @@ def submit(database: Database, workload: Submission, origin: Origin, clock: Cloc
 
             return commit(database, origin, finish)
 
-    if sum(len(part.tasks) for each in parts for part in each) > _TASKS_IN_ONE_TRANSACTION:
+    tasks = sum(len(part.tasks) for each in parts for part in each)
+    if tasks > _TASKS_IN_ONE_TRANSACTION or content_bytes(workload) > _BYTES_IN_ONE_TRANSACTION:
         return once(database, origin, store_in_pieces)
     return once(database, origin, lambda: commit(database, origin, store_at_once))
 

@@ -10,7 +10,7 @@ from sqlalchemy import Connection, bindparam, delete, select, update
 from sigmaq.errors import ConflictError, InputError, NotFoundError
 from sigmaq.limits import DEFAULT_SHARE
 from sigmaq.text.wording import quote
-from sigmaq_db import counters
+from sigmaq_db import counters, stored_bytes
 from sigmaq_db.bulk import insert_rows
 from sigmaq_db.models import Token
 
@@ -39,7 +39,7 @@ class Holder(NamedTuple):
 
 _HOLDERS = select(*(Token.__table__.columns[name] for name in Holder._fields))
 _FIND = _HOLDERS.where(Token.digest == bindparam("digest"))
-_LISTING = _HOLDERS.add_columns(Token.created_at).order_by(Token.name)
+_LISTING = _HOLDERS.add_columns(Token.created_at, Token.stored_bytes).order_by(Token.name)
 _SHARES = select(Token.name, Token.share).where(Token.share != DEFAULT_SHARE)
 
 
@@ -62,6 +62,7 @@ def create(connection: Connection, holder: Holder, now: float) -> str:
             f"there is a token named {quote(holder.name)}: change it with `sigmaq token update`, "
             "revoke it, or pick another name"
         )
+    stored_bytes.recount(connection, holder.name)
     return secret
 
 
@@ -92,7 +93,7 @@ def shares(connection: Connection) -> dict[str, float]:
 
 
 def set_limits(connection: Connection, name: str, limits: dict[str, Any]) -> None:
-    """Change its `share`, its `max_queued`, or both."""
+    """Change any of its `share`, `max_queued` and `max_stored`."""
     present = describe(connection, name)
     _check(Holder(name, present["role"], present["cluster"], **limits))
     if limits:
@@ -116,9 +117,11 @@ def _check(holder: Holder) -> None:
         raise InputError("a worker token is for one cluster: name it with --cluster NAME")
     if holder.role != "worker" and holder.cluster is not None:
         raise InputError(f"--cluster is for --role worker, and this token's role is {holder.role}")
-    if holder.role not in _SUBMITTING and (holder.share, holder.max_queued) != (None, None):
+    limits = {holder.share, holder.max_queued, holder.max_stored} - {None}
+    if limits and holder.role not in _SUBMITTING:
         raise InputError(
-            f"a {holder.role} token submits nothing, so it takes neither --share nor --max-queued"
+            f"a {holder.role} token submits nothing, so it takes no --share, --max-queued or "
+            "--max-stored"
         )
 
 

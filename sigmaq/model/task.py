@@ -98,7 +98,25 @@ class Task:
             raise RuleError("is empty, but must name the program", "command", 0)
         if self.inputs and (both := self.inputs.keys() & self.kwargs.keys()):
             raise RuleError("is in kwargs too: keep one", "inputs", min(both))
+        if isinstance(self.command, str):
+            _require_passable(self.command, "command")
+        elif self.command:
+            for index, argument in enumerate(self.command):
+                _require_passable(argument, "command", index)
+        for name, value in self.env.items():
+            _require_passable(f"{name}={value}", "env", name)
         return self
+
+
+def _require_passable(text: str, *place: str | int) -> None:
+    """Text within the limit on characters can still have too many bytes, unless it is ASCII."""
+    if not text.isascii() and (size := len(text.encode())) > limits.MAX_STRING_BYTES:
+        raise RuleError(
+            f"takes {size:,} bytes, but Linux passes a program at most "
+            f"{limits.MAX_STRING_BYTES:,} in one argument or variable: attach it with `files`",
+            *place,
+            too_large=True,
+        )
 
 
 # Most tasks are plain numbers, which the first member takes without a call into Python.

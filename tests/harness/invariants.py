@@ -36,10 +36,16 @@ _BROKEN = {
         JOIN jobs p ON p.id = d.parent_id WHERE j.started_at IS NOT NULL
         AND (p.settled_at IS NULL OR j.started_at < p.finished_at
              OR d.needs_success AND p.state != 'succeeded')""",
-    "a job waits for exactly its unsettled parents": """
+    "a job waits for exactly its unsettled parents, and its inputs that are being indexed": """
         SELECT id FROM jobs j WHERE finished_at IS NULL AND waiting_for != (
             SELECT count(*) FROM job_dependencies d JOIN jobs p ON p.id = d.parent_id
-            WHERE d.job_id = j.id AND p.settled_at IS NULL)""",
+            WHERE d.job_id = j.id AND p.settled_at IS NULL
+        ) + (SELECT count(*) FROM input_waits w WHERE w.job_id = j.id)""",
+    "a token's count of stored bytes is the sum of its batches' and parcels'": """
+        SELECT name FROM tokens t WHERE stored_bytes != (
+            SELECT coalesce(sum(z.size), 0) FROM batch_sizes z JOIN batches b ON b.id = z.batch_id
+            WHERE b.submitted_by = t.name AND b.id >= coalesce(t.first_batch, 0)
+        ) + (SELECT coalesce(sum(size), 0) FROM token_parcels WHERE token = t.name)""",
     "no job waits for a parent that cannot succeed": """
         SELECT d.job_id FROM job_dependencies d JOIN jobs j ON j.id = d.job_id
         JOIN jobs p ON p.id = d.parent_id

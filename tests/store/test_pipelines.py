@@ -3,20 +3,35 @@
 import base64
 import json
 import random
+from itertools import count
 
 import pytest
 
-from sigmaq import limits
 from sigmaq.errors import ConflictError, NotFoundError
 from sigmaq.parcels import digest_of
 from sigmaq.parcels.packing import pack
 from sigmaq_db import controls, parcels, pruning, retrying
+from sigmaq_db.pipelines import indexing, readiness
 from sigmaq_workers.protocol.messages import Start
 from tests.harness.deployment import job
 from tests.harness.invariants import check_invariants
 from tests.store.record import ORIGIN, T0, TESTER, WORKER, Record
 
 CALL = {"call": "m:f"}
+
+
+def fetch(database, id, digest):
+    """A parcel, as a worker at `eu` gets it for the job."""
+    content = b""
+    with database.read() as connection:
+        for number in count():
+            piece = parcels.piece(connection, "eu", id, digest, number)
+            assert len(piece.content) <= parcels.PIECE_BYTES
+            content += piece.content
+            if piece.last:
+                break
+    assert digest_of(content) == digest
+    return content
 
 
 class Pipelines(Record):
@@ -59,6 +74,20 @@ class Pipelines(Record):
     def given(self, id):
         query = f"SELECT spec FROM actions JOIN subjobs s ON s.id = subjob_id WHERE job_id = {id}"
         return json.loads(self.sql(query)[0].spec)["given"]
+
+    def index(self):
+        """Do what the coordinator does for the jobs that wait for large results to be indexed."""
+        while indexing.index_awaited(self.database):
+            with self.database.write() as connection:
+                readiness.release_indexed(connection, T0)
+        self.settle()
+
+    def fetch(self, id, digest):
+        return fetch(self.database, id, digest)
+
+    def input(self, id, name):
+        given = self.given(id)[name]
+        return json.loads(given if given.startswith("[") else self.fetch(id, given))
 
     def prune(self):
         return pruning.prune(self.database, T0 + 1, dry_run=False).jobs
@@ -121,29 +150,6 @@ def test_a_parent_that_has_been_retried_stands_for_its_retry(database):
     record.run(retried, "y")
     assert record.ready() == ["child", "tidy"]
     assert record.given(child) == {"a": '["x","y"]'}
-
-
-def test_large_results_are_stored_once_and_too_large_ones_fail_the_child(database, monkeypatch):
-    children = [step(f"child {n}", inputs={"x": "parent"}) for n in range(2)]
-    record = Pipelines(database, step("parent", count=3), *children)
-    results = [letter * 900_000 for letter in "abc"]
-    record.run(1, *results)
-    assert record.given(2) == record.given(3)
-    assert record.sql("SELECT count(*) FROM parcels") == [(3,)]
-    with database.read() as connection:
-        digest = record.given(2)["x"]
-        pieces = [parcels.piece(connection, "eu", 2, digest, number) for number in range(3)]
-        assert json.loads(b"".join(piece.content for piece in pieces)) == results
-        assert [piece.last for piece in pieces] == [False, False, True]
-        assert parcels.piece(connection, "us", 2, digest, 0) is None
-        assert parcels.piece(connection, "eu", 1, digest, 0) is None
-
-    monkeypatch.setattr(limits, "MAX_PARCEL_BYTES", 2**20)
-    greedy, below = record.submit(step("greedy", inputs={"x": 1}), step("below", "greedy"))
-    record.settle()
-    ((state, error),) = record.sql(f"SELECT state, error FROM jobs WHERE id = {greedy}")
-    assert state == "failed" and "input x" in error and "over the limit of 1 MiB" in error
-    assert record.sql(f"SELECT cancelled_by FROM jobs WHERE id = {below}") == [(greedy,)]
 
 
 def test_prune_spares_what_a_live_job_needs(database, tmp_path):

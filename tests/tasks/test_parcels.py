@@ -19,6 +19,7 @@ from sigmaq.parcels.packing import pack
 from sigmaq_cli.remote import command_job
 from sigmaq_cli.remote.spreading import Spread
 from sigmaq_workers.executors.cache import Cache
+from sigmaq_workers.executors.disk.space import Space
 from tests.harness.deployment import job
 from tests.tasks.machine import Machine, write
 
@@ -139,7 +140,7 @@ def test_what_one_job_does_to_its_files_does_not_reach_the_next(machine, harm):
     (folder / "__pycache__").mkdir()
     machine.run({"command": "true", "files": files})
     assert machine.fetched == [files, files]
-    assert list(machine.host.scratch().iterdir()) == [folder]
+    assert list(machine.host.scratch().glob("parcel-*")) == [folder]
 
 
 def test_attached_code_cannot_stand_in_for_an_allowed_module(machines):
@@ -177,12 +178,18 @@ def test_a_commands_result(machine, command, expected):
         assert ending.state == "failed" and expected in ending.error and ending.result is None
     else:
         assert ending.state == "succeeded" and json.loads(ending.result or "null") == expected
-    assert not list(machine.host.scratch().iterdir())
+    assert not list(machine.host.scratch().rglob("*.json"))
 
 
-def test_the_cache_keeps_to_its_limit_and_spares_what_is_in_use(tmp_path):
+@pytest.mark.parametrize("counted", ["blocks", "files"])
+def test_the_cache_keeps_to_its_limit_and_spares_what_is_in_use(tmp_path, counted):
     contents = {digest_of(letter * 10): letter * 10 for letter in (b"a", b"b", b"c")}
-    cache = Cache(lambda _, digest, __: [contents[digest]], lambda: tmp_path, limit=20)
+    block = write(tmp_path / "one", "x").stat().st_blocks * 512
+    (tmp_path / "one").unlink()
+    if not block:
+        pytest.skip("this file system keeps a small file in no block")
+    limit = Space(2 * block, 100) if counted == "blocks" else Space(2**30, 2)
+    cache = Cache(lambda _, digest, __: [contents[digest]], lambda: tmp_path, limit)
     first, *others = contents
     with cache.holding(1, first, check=None):
         for digest in others:

@@ -5,7 +5,9 @@ from typing import Annotated, Any, Literal
 import typer
 
 from sigmaq.errors import InputError
-from sigmaq.limits import MAX_QUEUED, MAX_SHARE, MIN_SHARE
+from sigmaq.limits import MAX_QUEUED, MAX_SHARE, MAX_STORED_BYTES, MIN_SHARE
+from sigmaq.text.sizes import read_size, spell_size
+from sigmaq.text.wording import quote
 from sigmaq_cli.joining import is_local, joining_line, site_url
 from sigmaq_cli.options import JsonFlag, UrlOption
 from sigmaq_cli.output import figure, note, print_json, print_table, say
@@ -20,6 +22,10 @@ MaxQueued = Annotated[
     int | None,
     typer.Option(metavar="TASKS", help="The most that it may have waiting.", min=0, max=MAX_QUEUED),
 ]
+MaxStored = Annotated[
+    str | None,
+    typer.Option(metavar="SIZE", help="The most that its jobs may keep stored, such as 10G."),
+]
 
 
 def create_token(
@@ -33,6 +39,7 @@ def create_token(
     ] = None,
     share: Share = None,
     max_queued: MaxQueued = None,
+    max_stored: MaxStored = None,
     url: UrlOption = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -40,7 +47,7 @@ def create_token(
 
     Example: sigmaq token create ada --role user --share 2 --max-queued 10000
     """
-    body = {"name": name, "role": role} | _limits(share, max_queued)
+    body = {"name": name, "role": role} | _limits(share, max_queued, max_stored)
     if cluster is not None:
         body["cluster"] = cluster
     api = connect(url)
@@ -57,14 +64,18 @@ def update_token(
     name: TokenName,
     share: Share = None,
     max_queued: MaxQueued = None,
+    max_stored: MaxStored = None,
     unlimited: Annotated[bool, typer.Option("--unlimited", help="Lift --max-queued.")] = False,
+    unlimited_storage: Annotated[
+        bool, typer.Option("--unlimited-storage", help="Lift --max-stored.")
+    ] = False,
     new_secret: Annotated[
         bool, typer.Option("--new-secret", help="Print a secret that replaces the old one.")
     ] = False,
     url: UrlOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Change a token's share, limit or secret. Its holder keeps their jobs.
+    """Change a token's share, limits or secret. Its holder keeps their jobs.
 
     Example: sigmaq token update ada --share 3
     """
@@ -72,9 +83,14 @@ def update_token(
 
     if unlimited and max_queued is not None:
         raise InputError("give either --max-queued TASKS or --unlimited")
-    body = _limits(share, max_queued) | ({"max_queued": None} if unlimited else {})
+    if unlimited_storage and max_stored is not None:
+        raise InputError("give either --max-stored SIZE or --unlimited-storage")
+    lifted = {"max_queued": unlimited, "max_stored": unlimited_storage}
+    body = _limits(share, max_queued, max_stored) | {key: None for key in lifted if lifted[key]}
     if not (body or new_secret):
-        raise InputError("nothing to change: give --share, --max-queued or --new-secret")
+        raise InputError(
+            "nothing to change: give --share, --max-queued, --max-stored or --new-secret"
+        )
     answer = connect(url).patch(f"/v1/tokens/{segment(name)}", body | {"new_secret": new_secret})
     if as_json:
         print_json(answer)
@@ -83,6 +99,8 @@ def update_token(
     else:
         limit = "any number of" if answer["max_queued"] is None else f"{answer['max_queued']:,}"
         say(f"{name} has share {_cell(answer['share'])}, and may queue {limit} tasks")
+        if (most := answer.get("max_stored")) is not None:
+            say(f"it has stored {spell_size(answer['stored_bytes'])} of {spell_size(most)}")
 
 
 def list_tokens(url: UrlOption = None, as_json: JsonFlag = False) -> None:
@@ -94,7 +112,8 @@ def list_tokens(url: UrlOption = None, as_json: JsonFlag = False) -> None:
     if as_json:
         print_json(answer)
     elif answer["tokens"]:
-        headers = ["role", "created", "cluster", ">share", ">max queued", "name"]
+        headers = ["role", "created", "cluster", ">share", ">max queued"]
+        headers += [">stored", ">max stored", "name"]
         print_table(headers, map(_token_row, answer["tokens"]))
     else:
         note("there is only the coordinator's own token: `sigmaq token create NAME` adds one")
@@ -114,11 +133,23 @@ def revoke_token(name: TokenName, url: UrlOption = None, as_json: JsonFlag = Fal
         say(f"revoked the token {name}")
 
 
-def _limits(share: float | None, max_queued: int | None) -> dict[str, Any]:
+def _limits(share: float | None, max_queued: int | None, max_stored: str | None) -> dict[str, Any]:
     if share is not None and not MIN_SHARE <= share <= MAX_SHARE:
         raise InputError(f"--share is {share:g}, but must be from {MIN_SHARE} to {MAX_SHARE:,.0f}")
     given = {"share": share, "max_queued": max_queued}
+    if max_stored is not None:
+        given["max_stored"] = _bytes_to_store(max_stored)
     return {name: value for name, value in given.items() if value is not None}
+
+
+def _bytes_to_store(text: str) -> int:
+    size = read_size(text)
+    if size is None or size > MAX_STORED_BYTES:
+        raise InputError(
+            f"--max-stored is {quote(text)}, but must be a size such as 500M or 10G, up to "
+            f"{spell_size(MAX_STORED_BYTES)}. A bare number is MiB"
+        )
+    return size
 
 
 def _show_secret(token: dict[str, Any]) -> None:
@@ -146,12 +177,15 @@ def _token_row(token: dict[str, Any]) -> list[object]:
     from sigmaq_cli.remote.display import clock
 
     limit = token.get("max_queued")
+    submits = token.get("share") is not None
+    stored = token.get("stored_bytes") if submits else None, token.get("max_stored")
     return [
         token["role"],
         clock(token["created_at"]),
         token.get("cluster") or "-",
         _cell(token.get("share")),
         "-" if limit is None else f"{limit:,}",
+        *("-" if size is None else spell_size(size) for size in stored),
         token["name"],
     ]
 

@@ -1,5 +1,6 @@
 """How many tasks a command makes, and where: `--on`, `--any-of`, `--count` and `--each-line`."""
 
+import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -30,8 +31,19 @@ class Spread:
             tasks = [task | {"count": self.count or 1}]
         else:
             env = task.get("env", {})
-            tasks = [task | {"env": env | {ITEM: item}} for item in read_items(self.each_line)]
+            items = read_items(self.each_line)
+            _require_sendable(task, len(items))
+            tasks = [task | {"env": env | {ITEM: item}} for item in items]
         return [{"any_of": any_of, "tasks": tasks}]
+
+
+def _require_sendable(task: dict[str, Any], copies: int) -> None:
+    """Each line's task repeats the command and `--env`, so a short file can make a huge request."""
+    if (size := len(json.dumps(task, separators=(",", ":")))) * copies > limits.MAX_BODY_BYTES:
+        raise TooLargeError(
+            f"--each-line would repeat {size:,} bytes of command and --env {copies:,} times, over "
+            f"the limit of {limits.MAX_BODY_BYTES // 2**20} MiB: attach large data with --file"
+        )
 
 
 def read_items(path: str) -> list[str]:

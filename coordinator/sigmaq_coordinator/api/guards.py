@@ -11,11 +11,15 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from sigmaq import limits
 from sigmaq.errors import AccessError, ConflictError, InputError, NotFoundError, TooLargeError
 from sigmaq_coordinator.api.schemas import Error
-from sigmaq_db.database import DatabaseError
+from sigmaq_db.database import DatabaseError, DiskFullError
 
 # Only these routes check the token before they read the body, so only they may take a large one.
 _WORKLOAD_ROUTES = ("/v1/batches", "/v1/previews")
 _SMALL_BODY_BYTES = 2 * 2**20
+_DISK_FULL = (
+    "the database's disk is full, so this was not stored: an administrator can make room with "
+    "`sigmaq prune`, or by freeing space on that disk"
+)
 _STATUSES = {
     AccessError: 403,
     NotFoundError: 404,
@@ -32,7 +36,7 @@ _MEANINGS = {
     409: "The request does not fit the present state.",
     413: "The request is past a limit.",
     422: "The request breaks a rule; nothing was stored.",
-    503: "The database is away; try again.",
+    503: "The database is away, or its disk is full; try again.",
 }
 ERRORS: dict[int | str, dict[str, Any]] = {
     status: {"model": Error, "description": meaning} for status, meaning in _MEANINGS.items()
@@ -74,6 +78,8 @@ def install(app: FastAPI) -> None:
 
 async def _refused(_: Request, error: Exception) -> Response:
     status = next(code for kind, code in _STATUSES.items() if isinstance(error, kind))
+    if isinstance(error, DiskFullError):
+        return _answer(status, _DISK_FULL)
     # The cause names the database's host and user, which are not for every caller.
     return _answer(status, "the database is away: try again" if status == 503 else str(error))
 

@@ -54,5 +54,5 @@ def overview(caller: Reader) -> Any:
 @router.post("/prune", response_model=schemas.Pruned)
 def prune(body: schemas.Pruning, caller: Admin) -> Any:
     """Delete, with their tasks and output, the batches whose jobs all ended long enough ago."""
-    before = caller.coordinator.clock.now() - body.older_than
-    return pruning.prune(caller.coordinator.database, before, body.dry_run)._asdict()
+    database, now = caller.coordinator.database, caller.coordinator.clock.now()
+    return pruning.prune(database, now - body.older_than, body.dry_run, now)._asdict()

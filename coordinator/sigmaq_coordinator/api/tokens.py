@@ -11,13 +11,15 @@ from sigmaq.model import fields
 from sigmaq_coordinator.api.access import ADMIN_NAME, Admin
 from sigmaq_coordinator.api.parameters import NameInPath
 from sigmaq_coordinator.api.schemas import Time
-from sigmaq_db import tokens
+from sigmaq_db import disk, tokens
+from sigmaq_db.database import Connection
 from sigmaq_db.tokens import Role
 
 router = APIRouter(tags=["operations"])
 
 _Share = Annotated[float, Field(strict=True, ge=limits.MIN_SHARE, le=limits.MAX_SHARE)]
 _MaxQueued = Annotated[int, Field(strict=True, ge=0, le=limits.MAX_QUEUED)]
+_MaxStored = Annotated[int, Field(strict=True, ge=0, le=limits.MAX_STORED_BYTES)]
 
 
 class TokenRequest(BaseModel):
@@ -30,6 +32,7 @@ class TokenRequest(BaseModel):
     cluster: fields.Name | None = Field(default=None, description="For the worker role.")
     share: _Share | None = Field(default=None, description="1 by default.")
     max_queued: _MaxQueued | None = Field(default=None, description="Tasks; null for no limit.")
+    max_stored: _MaxStored | None = Field(default=None, description="Bytes; null for no limit.")
 
 
 class TokenChange(BaseModel):
@@ -39,6 +42,7 @@ class TokenChange(BaseModel):
 
     share: _Share = limits.DEFAULT_SHARE
     max_queued: _MaxQueued | None = Field(default=None, description="Null lifts the limit.")
+    max_stored: _MaxStored | None = Field(default=None, description="Bytes; null lifts the limit.")
     new_secret: StrictBool = False
 
 
@@ -49,6 +53,8 @@ class Token(BaseModel):
     cluster: str | None
     share: float | None = Field(description="Null for the roles that do not submit.")
     max_queued: int | None
+    max_stored: int | None = Field(description="In bytes.")
+    stored_bytes: int = Field(description="What its jobs keep in the database, until pruned.")
 
 
 class NewToken(Token):
@@ -87,21 +93,23 @@ def create_token(body: TokenRequest, caller: Admin) -> Any:
 
 @router.patch("/tokens/{name:path}", response_model=ChangedToken)
 def update_token(name: NameInPath, body: TokenChange, caller: Admin) -> Any:
-    """Change a token's share, limit or secret. Its holder keeps their jobs."""
+    """Change a token's share, limits or secret. Its holder keeps their jobs."""
     if name == ADMIN_NAME:
         raise ConflictError(
             f"{ADMIN_NAME} is the coordinator's own token, which has share 1 and no limit: "
             "submit with one from `sigmaq token create`"
         )
     given = body.model_dump(exclude_unset=True, exclude={"new_secret"})
-    with caller.coordinator.database.write() as connection:
+
+    def change(connection: Connection) -> dict[str, Any]:
         tokens.set_limits(connection, name, given)
         secret = tokens.renew(connection, name) if body.new_secret else None
         return tokens.describe(connection, name) | {"token": secret}
+
+    return disk.write_urgently(caller.coordinator.database, change)
 
 
 @router.delete("/tokens/{name:path}", status_code=204)
 def revoke_token(name: NameInPath, caller: Admin) -> None:
     """Revoke a token, at once and on every coordinator."""
-    with caller.coordinator.database.write() as connection:
-        tokens.revoke(connection, name)
+    disk.write_urgently(caller.coordinator.database, lambda link: tokens.revoke(link, name))

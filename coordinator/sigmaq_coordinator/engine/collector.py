@@ -6,7 +6,7 @@ from collections import Counter
 from sigmaq_coordinator.engine.context import Context
 from sigmaq_coordinator.engine.intake import Intake
 from sigmaq_coordinator.engine.screening import Quarantine, is_addressed, mended, pieces
-from sigmaq_db import progress, topology
+from sigmaq_db import overruns, progress, topology
 from sigmaq_db.database import Connection
 from sigmaq_db.open_work import JobRecord
 from sigmaq_workers.protocol.coordinator_link import Page
@@ -57,9 +57,10 @@ class Collector:
             movable = {subjob.record.id for subjob in self._ledger.touched if subjob.is_movable}
             changes, closed = self._ledger.take_changes(now)
             ready = progress.record(connection, changes, now)
+            overran = overruns.count_outcomes(connection, changes, now)
         self._intake.make_ready(ready)
-        if any(job.state == "failed" for job in changes.jobs):
-            self._intake.amendments_wait = True  # for the jobs that needed them
+        if overran or any(job.state == "failed" for job in changes.jobs):
+            self._intake.amendments_wait = True  # SQL has ended jobs that the ledger still has.
         self._wake_followers(changes)
         self._observe_jobs(closed)
         if movable:

@@ -10,6 +10,7 @@ from sigmaq_coordinator.engine.context import Context
 from sigmaq_db import notices, open_work, tokens, topology
 from sigmaq_db.database import Connection
 from sigmaq_db.open_work import BatchSize, JobRecord, Reading
+from sigmaq_db.pipelines import readiness
 from sigmaq_db.pipelines.inputs import Specs
 
 _SMALL_BATCH_JOBS, _SMALL_BATCH_TASKS = 1000, 25_000  # Such a batch is read in one go.
@@ -108,6 +109,8 @@ class Intake:
         self._deferred -= due
         for controls in open_work.job_controls(connection, due):
             self._ledger.amend(*controls)
+        if posted:  # A notice is also posted for a job whose results have been indexed as an input.
+            self.make_ready(readiness.release_indexed(connection, self._context.clock.now()))
         # Deferred jobs need no notice: a new epoch reads every unsettled job's state from SQL.
         notices.clear(connection, self._handled.union(notice.id for notice in posted))
         self._handled.clear()

@@ -1,62 +1,127 @@
 """Giving a job that has become ready the results that its tasks take in.
 
 An action's `inputs` names jobs. Here it gains `given`: for each name, that job's results as the
-text of a JSON list or, if they are large, the digest of a parcel with that text.
+text of a JSON list if they are short, and else the digest under which a worker fetches that text.
+
+Finding a digest means reading the whole list, and this runs while others wait to write. So a job
+whose parents have large results goes on waiting until `indexing` has read them.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import orjson
 from sqlalchemy import Connection, select
 
-from sigmaq_db.bulk import run_many
-from sigmaq_db.models import Action, Subjob
-from sigmaq_db.parcels import Shipment
+from sigmaq import limits
+from sigmaq_db import results, stored_bytes
+from sigmaq_db.bulk import insert_rows, run_many
+from sigmaq_db.models import Action, InputWait, Subjob
+from sigmaq_db.parcels import REWRITE_ACTION, Shipment
 from sigmaq_db.pipelines.graph import latest_retries
 from sigmaq_db.reading import IDS, rows_for
-from sigmaq_db.results import UnavailableError, results_of
+from sigmaq_db.results import Budget, Summary
 
 Specs = dict[bytes, bytes]  # actions' new texts by their old
 
-_LARGEST_INLINE_BYTES = 2048
+_READ_AT_ONCE_BYTES = 4 * 2**20
+_COPIED_AT_ONCE_BYTES = 8 * 2**20  # Beyond this, even short lists are given by their digests.
 _ACTIONS = (
     select(Subjob.job_id, Action.subjob_id, Action.number, Action.spec)
     .join_from(Subjob, Action)
     .where(Subjob.job_id.in_(IDS), Action.spec.contains('"inputs":'))
 )
-_REWRITE = "UPDATE actions SET spec = ? WHERE subjob_id = ? AND number = ?"
+_WAIT_LONGER = "UPDATE jobs SET waiting_for = waiting_for + ? WHERE id = ?"
 
 
-def supply(
-    connection: Connection, jobs: Collection[int]
-) -> tuple[dict[int, Specs], dict[int, str]]:
-    """By job: its actions that have changed, and why it cannot have its inputs, if it cannot."""
+class Supplied(NamedTuple):
+    """What became of some jobs' inputs. Each member is by job."""
+
+    specs: dict[int, Specs]  # the actions that have changed
+    errors: dict[int, str]  # why the job cannot have its inputs
+    postponed: set[int]  # It now waits for a result list to be indexed.
+
+
+def supply(connection: Connection, jobs: Collection[int]) -> Supplied:
     found = [(row, orjson.loads(row.spec)) for row in rows_for(connection, _ACTIONS, jobs)]
-    wanting = [(row, action) for row, action in found if "inputs" in action]
-    parents = {parent for _, action in wanting for parent in action["inputs"].values()}
-    latest = latest_retries(connection, parents)
-    results, shipment = results_of(connection, set(latest.values())), Shipment()
-    given = {
-        parent: text if len(text) <= _LARGEST_INLINE_BYTES else shipment.add(text.encode())
-        for parent in parents
-        if isinstance(text := results[latest[parent]], str)
-    }
+    if not (wanting := [(row, action) for row, action in found if "inputs" in action]):
+        return Supplied({}, {}, set())
+    named = {parent for _, action in wanting for parent in action["inputs"].values()}
+    latest = latest_retries(connection, named)
+    pruned = results.pruned(connection, set(latest.values()))
+    lists = _summaries(connection, set(latest.values()) - pruned.keys())
 
-    specs, errors, rewritten = defaultdict[int, Specs](dict), {}, []
+    errors, waits = dict[int, str](), set[tuple[int, int]]()
     for row, action in wanting:
-        inputs = action.pop("inputs")
-        if lacking := [name for name, parent in inputs.items() if parent not in given]:
-            why: str | UnavailableError = results[latest[inputs[lacking[0]]]]
-            errors[row.job_id] = f"its input {lacking[0]} cannot be passed on: {why}"
-            continue
-        action["given"] = {name: given[parent] for name, parent in inputs.items()}
-        for value in action["given"].values():
-            if not value.startswith("["):
-                shipment.need(row.job_id, value)
-        spec = shipment.spec(row.job_id, action)
-        specs[row.job_id][row.spec.encode()] = spec.encode()
-        rewritten.append((spec, row.subjob_id, row.number))
+        action["inputs"] = {name: latest[parent] for name, parent in action["inputs"].items()}
+        if why := _refusal(action["inputs"], lists, pruned):
+            errors[row.job_id] = why
+        waits |= {(row.job_id, each) for each in action["inputs"].values() if each not in lists}
+    waits = {(job, parent) for job, parent in waits if job not in errors}
+    insert_rows(connection, InputWait, waits)
+    postponed = Counter(job for job, _ in waits)
+    run_many(connection, _WAIT_LONGER, [(count, job) for job, count in postponed.items()])
+
+    left_out = errors.keys() | postponed.keys()
+    ready = [(row, action) for row, action in wanting if row.job_id not in left_out]
+    return Supplied(_rewrite(connection, ready, lists), errors, set(postponed))
+
+
+def _summaries(connection: Connection, parents: set[int]) -> dict[int, Summary]:
+    """Those of the parents' lists that are indexed already, or quick to index now."""
+    known = results.summaries(connection, parents)
+    budget = Budget(_READ_AT_ONCE_BYTES)
+    built = (results.build_index(connection, job, budget) for job in sorted(parents - known.keys()))
+    indexes = list(filter(None, built))
+    results.store_indexes(connection, indexes)
+    return known | {index.summary.job_id: index.summary for index in indexes}
+
+
+def _refusal(
+    inputs: dict[str, int], lists: dict[int, Summary], pruned: dict[int, int]
+) -> str | None:
+    for name, parent in inputs.items():
+        if parent in pruned:
+            why = f"the results of job {pruned[parent]} have been pruned"
+            return f"its input {name} cannot be passed on: {why}"
+    if any(parent not in lists for parent in inputs.values()):
+        return None  # The total is not known yet.
+    sizes = {name: lists[parent].size for name, parent in inputs.items()}
+    if (total := sum(sizes.values())) <= limits.MAX_INPUT_BYTES:
+        return None
+    largest = max(sizes, key=sizes.__getitem__)
+    return (
+        f"a task's inputs have {total:,} bytes in all, over the limit of "
+        f"{limits.MAX_INPUT_BYTES:,}. The largest is the input {largest}: keep large data at its "
+        "site, and pass its path"
+    )
+
+
+def _rewrite(
+    connection: Connection, actions: list[tuple[Any, dict[str, Any]]], lists: dict[int, Summary]
+) -> dict[int, Specs]:
+    shipment, copies = Shipment(), Budget(_COPIED_AT_ONCE_BYTES)
+
+    def given(summary: Summary) -> str:
+        text = summary.content
+        if text and (len(text) <= len(summary.digest) or copies.spend(len(text))):
+            return text
+        return summary.digest
+
+    specs, growth, rewritten = defaultdict[int, Specs](dict), Counter[int](), []
+    for row, action in actions:
+        old = row.spec.encode()
+        if old not in specs[row.job_id]:
+            inputs = action.pop("inputs")
+            action["given"] = {name: given(lists[parent]) for name, parent in inputs.items()}
+            growth[row.subjob_id] -= shipment.added_bytes
+            specs[row.job_id][old] = shipment.spec(row.job_id, action).encode()
+            growth[row.subjob_id] += shipment.added_bytes
+        new = specs[row.job_id][old]
+        growth[row.subjob_id] += len(new) - len(old)
+        rewritten.append((new.decode(), row.subjob_id, row.number))
     shipment.store(connection)
-    run_many(connection, _REWRITE, rewritten)
-    return specs, errors
+    run_many(connection, REWRITE_ACTION, rewritten)
+    stored_bytes.add_for_subjobs(connection, growth)
+    return specs

@@ -10,6 +10,7 @@ from sigmaq.errors import NotFoundError
 from sigmaq_db import notices
 from sigmaq_db.bulk import chunks, insert_rows, run_many
 from sigmaq_db.models import Batch, Dependency, Job
+from sigmaq_db.pipelines import indexing
 from sigmaq_db.pipelines.graph import Edge, following_retries, walk
 from sigmaq_db.pipelines.inputs import Specs, supply
 from sigmaq_db.reading import IDS, rows_for
@@ -111,13 +112,23 @@ def release_children(
     return _make_ready(connection, waits.keys(), now)
 
 
-def _make_ready(connection: Connection, jobs: Collection[int], now: float) -> dict[int, Specs]:
-    ready = [job for job, waiting_for in rows_for(connection, _WAITS, jobs) if not waiting_for]
-    specs, errors = supply(connection, ready)
+def release_indexed(connection: Connection, now: float) -> dict[int, Specs]:
+    """Returns the jobs that are ready now that the large results which they take in are indexed."""
+    return _make_ready(connection, indexing.end_waits(connection), now)
+
+
+def fail(connection: Connection, errors: Mapping[int, str], now: float) -> None:
+    """End these jobs, each with its error, and cancel all that needed them."""
     run_many(connection, _FAIL, [(why, now, job) for job, why in errors.items()])
     notices.post(connection, "job", *errors)
     cancel_descendants(connection, errors, now)
-    return {job: specs.get(job, {}) for job in ready if job not in errors}
+
+
+def _make_ready(connection: Connection, jobs: Collection[int], now: float) -> dict[int, Specs]:
+    ready = [job for job, waiting_for in rows_for(connection, _WAITS, jobs) if not waiting_for]
+    specs, errors, postponed = supply(connection, ready)
+    fail(connection, errors, now)
+    return {job: specs.get(job, {}) for job in ready if job not in errors and job not in postponed}
 
 
 def _reason(cause: Any) -> tuple[str, int]:

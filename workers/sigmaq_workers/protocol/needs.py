@@ -8,11 +8,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 from sigmaq.parcels import BY_NAME
+from sigmaq.parcels.stand_ins import loaders_of, program_of
 from sigmaq_workers.executors.child.resolving import EVERY_MODULE, module_allowed
 
-# Through these a task could run code of its own choosing in anything that a callable starts.
-_LOADER_PREFIXES = ("LD_", "DYLD_", "PYTHON", "__PYVENV_", "BASH_")
-_LOADER_NAMES = {"PATH", "ENV", "SHELL", "HOME", "IFS", "GCONV_PATH", "NODE_OPTIONS", "PERL5OPT"}
 _COMMANDS, _MODULE = "--allow-commands", "--allow-module "
 
 
@@ -28,22 +26,17 @@ class Need(NamedTuple):
 
 def need_of(action: dict[str, Any]) -> Need:
     command, env = action.get("command"), action.get("env")
-    words = command.split(maxsplit=1) if isinstance(command, str) else command
     return Need(
-        program=None if words is None else "".join(words[:1]),
+        program=None if command is None else program_of(command),
         call=action.get("call"),
         cwd=action.get("cwd"),
-        loaders=tuple((name, env[name]) for name in env if _steers_loading(name)) if env else (),
+        loaders=loaders_of(env) if env else (),
         pickled=is_pickled(action),
     )
 
 
 def is_pickled(action: dict[str, Any]) -> bool:
     return action.get("executor") not in (None, BY_NAME)
-
-
-def _steers_loading(variable: str) -> bool:
-    return variable in _LOADER_NAMES or variable.startswith(_LOADER_PREFIXES)
 
 
 @dataclass(frozen=True)
