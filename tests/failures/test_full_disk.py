@@ -25,19 +25,20 @@ pytestmark = pytest.mark.long
 class Service:
     """One coordinator with its database on the small disk, and one worker."""
 
-    def __init__(self, deployment, disk, env):
+    def __init__(self, deployment, disk, version):
+        """`version` has the variables that choose the code which both run."""
         self.disk = disk
         self._random = random.Random(0)
         stores = {
             "SIGMAQ_DATABASE": f"{disk.folder}/sigmaq.db",
             "SIGMAQ_REDIS": deployment.start_redis().url,
         }
-        env = clean_env(SIGMAQ_TOKEN=TOKEN, **stores) | env
+        env = clean_env(SIGMAQ_TOKEN=TOKEN, **stores) | version
         log = deployment.folder / "coordinator.log"
         self.coordinator = disk.coordinator(["--algorithm", "cc-tspt"], log, env, deployment.folder)
         deployment.own(self.coordinator.start()).wait_until_ready()
         self.http = self.coordinator.http
-        deployment.start_worker("eu", 1, redis=deployment.redis.url, wait=False)
+        deployment.start_worker("eu", 1, redis=deployment.redis.url, env=version, wait=False)
         wait_for(lambda: self.http.get("/v1/clusters").json()["clusters"], 60)
 
     @property
