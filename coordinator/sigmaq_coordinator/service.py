@@ -106,7 +106,7 @@ class Coordinator:
         with self.database.write() as connection:
             yield connection
         self.announce()
-        self.followers.wake_all()
+        self.followers.check_all()
 
     def _contend(self) -> None:
         """On its own thread, so that no long pass of the engine can cost it the lock."""

@@ -152,11 +152,6 @@ def add_batch(
     return Accepted(row.id, [(job.id, job.name) for job in jobs])
 
 
-def is_used(connection: Connection, origin: Origin) -> bool:
-    """Whether a submission with this key has been accepted."""
-    return bool(origin.key and connection.scalar(_BY_KEY, {"key": _scoped_key(origin)}))
-
-
 def used(connection: Connection, origins: Iterable[Origin]) -> set[Origin]:
     """Those of the origins whose key belongs to an accepted submission."""
     keys = {origin: _scoped_key(origin) for origin in origins if origin.key}

@@ -61,17 +61,11 @@ class Collector:
         self._intake.make_ready(ready)
         if overran or any(job.state == "failed" for job in changes.jobs):
             self._intake.amendments_wait = True  # SQL has ended jobs that the ledger still has.
-        self._wake_followers(changes)
+        if changes.ended_tasks or any(job.finished_at is not None for job in changes.jobs):
+            self._context.followers.recorded(changes.jobs)
         self._observe_jobs(closed)
         if movable:
             self._observe_movable(changes, movable)
-
-    def _wake_followers(self, changes: progress.Changes) -> None:
-        followers = self._context.followers
-        if any(job.state in ("failed", "cancelled") for job in changes.jobs):
-            followers.wake_all()
-        elif changes.ended_tasks:
-            followers.tasks_ended(job.id for job in changes.jobs)
 
     def _commit_piece_by_piece(self, reports: list[Report]) -> None:
         self._commit([])  # a failure that needs no report must not be blamed on one
