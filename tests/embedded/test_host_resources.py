@@ -1,12 +1,17 @@
 """A container's limits and the process's affinity count wherever CPUs or memory are counted."""
 
 import os
+import shutil
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import psutil
 import pytest
 
 from sigmaq.host_resources import memory_used_fraction, usable_cpus, usable_memory
+from tests.harness.processes import SIGMAQ, Process, clean_env, need
+from tests.harness.waiting import wait_for
 
 
 @pytest.fixture
@@ -91,3 +96,31 @@ def test_memory_is_as_full_as_the_cgroup_without_its_cached_files(
     stat = f"shmem 5\n{prefix}active_file {cached}\n{prefix}inactive_file {cached}"
     files = {f"pod/{limit}": 1000, f"pod/{usage}": 950, "pod/memory.stat": stat}
     assert memory_used_fraction(process_in(membership, files)) == pytest.approx(fraction)
+
+
+@pytest.mark.long
+def test_stacks_and_workers_have_a_machine_for_each_cpu_of_their_affinity(deployment):
+    taskset = need(shutil.which("taskset"), "taskset")
+    on_one_cpu = [taskset, "-c", str(min(os.sched_getaffinity(0)))]
+    folder = deployment.folder
+
+    def start(name, *arguments, **env):
+        argv = [*on_one_cpu, *SIGMAQ, name, *arguments]
+        return deployment.own(
+            Process(argv, folder / f"{name}.log", clean_env(**env), folder).start()
+        )
+
+    def machines_of(client):
+        script = f"import sigmaq; print([each.machines for each in sigmaq.{client}().clusters()])"
+        argv = [*on_one_cpu, sys.executable, "-c", script]
+        return subprocess.check_output(argv, env=clean_env(), cwd=folder, text=True, timeout=300)
+
+    assert machines_of("local") == "[1]\n"
+    stack = start("up", "--port", "0", "--state", folder / "state")
+    wait_for(lambda: "Ready" in stack.output, 300)
+    assert machines_of("Client") == "[1]\n"
+    stack.terminate()
+
+    url = deployment.start().coordinator.url
+    start("worker", "--cluster", "eu", SIGMAQ_URL=url, SIGMAQ_TOKEN=deployment.worker_token("eu"))
+    assert wait_for(lambda: deployment.machines("eu"), 60) == 1
