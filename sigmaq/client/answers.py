@@ -31,7 +31,7 @@ _STRICT_FLAWS = {
     85: "authorityKeyIdentifier=keyid",
     86: "subjectKeyIdentifier=hash",
     89: "basicConstraints=critical,CA:TRUE",
-    92: "keyUsage=critical,keyCertSign,cRLSign",
+    92: "keyUsage=critical,digitalSignature,keyCertSign",
 }
 
 

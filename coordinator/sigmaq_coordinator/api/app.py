@@ -13,9 +13,11 @@ from sigmaq_coordinator.api import (
     batches,
     clusters,
     guards,
+    holding,
     jobs,
     operations,
     outcomes,
+    progress,
     tokens,
     users,
 )
@@ -40,7 +42,8 @@ class _Api(FastAPI):
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     app.state.workload_queues = WorkloadQueues()
-    yield
+    async with holding.lifespan(app):
+        yield
 
 
 def create_app(coordinator: Coordinator) -> FastAPI:
@@ -55,7 +58,7 @@ def create_app(coordinator: Coordinator) -> FastAPI:
     )
     app.state.coordinator = coordinator
     guards.install(app)
-    for module in (batches, jobs, outcomes, clusters, operations, tokens, users):
+    for module in (batches, jobs, progress, outcomes, clusters, operations, tokens, users):
         app.include_router(module.router, prefix="/v1")
     app.include_router(operations.probes)
     dashboard.install(app)

@@ -9,7 +9,7 @@ from sigmaq.errors import NotFoundError
 from sigmaq.model.submission import Submission
 from sigmaq_coordinator.api import schemas
 from sigmaq_coordinator.api.access import Reader, Submitter
-from sigmaq_coordinator.api.answers import accepted_response, json_response
+from sigmaq_coordinator.api.answers import accepted_response, streamed_response
 from sigmaq_coordinator.api.parameters import FromJob, Id, IdempotencyKey
 from sigmaq_coordinator.api.workload_queues import WorkloadQueues
 from sigmaq_coordinator.explain.standstills import foreseen
@@ -88,8 +88,7 @@ def get_batch(id: Id, caller: Reader) -> Any:
 @router.get("/batches/{id}/placements", response_model=schemas.Placements)
 def get_placements(id: Id, caller: Reader) -> Any:
     """Where and when each of a submission's tasks succeeded."""
-    with caller.coordinator.database.read() as connection:
-        return json_response({"placements": batches.placements(connection, id)})
+    return streamed_response("placements", batches.placements(caller.coordinator.database, id))
 
 
 @router.get("/batches/{id}/graph", response_model=schemas.Graph)

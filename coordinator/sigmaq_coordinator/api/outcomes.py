@@ -9,10 +9,9 @@ from pydantic import BaseModel, ConfigDict, Field
 from sigmaq import limits
 from sigmaq.model import fields
 from sigmaq_coordinator import privacy
-from sigmaq_coordinator.api import progress
 from sigmaq_coordinator.api.access import Waiter
 from sigmaq_coordinator.api.answers import json_response
-from sigmaq_coordinator.api.holding import Patience, Prefer, Reading, asked_hold, lifespan, merged
+from sigmaq_coordinator.api.holding import Patience, Prefer, Reading, asked_hold, merged
 from sigmaq_coordinator.api.parameters import LARGEST_ID
 from sigmaq_coordinator.api.schemas import JobState
 from sigmaq_coordinator.followers import Question
@@ -20,8 +19,7 @@ from sigmaq_db import submissions
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import outcomes
 
-router = APIRouter(tags=["jobs"], lifespan=lifespan)
-router.include_router(progress.router)
+router = APIRouter(tags=["jobs"])
 
 _LESSER_NEWS_SECONDS = 0.1  # a start is not worth an answer of its own if the end is this near
 

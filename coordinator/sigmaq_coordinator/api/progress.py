@@ -14,7 +14,7 @@ from sigmaq_coordinator.followers import Follower, Question
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import jobs
 
-router = APIRouter()
+router = APIRouter(tags=["jobs"])
 
 _LESSER_NEWS_SECONDS = 0.5  # between answers that only move a progress bar
 # Earlier releases poll each second, or after four times as long as the last answer took. When

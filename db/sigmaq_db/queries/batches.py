@@ -49,23 +49,7 @@ def recent_batches(connection: Connection, limit: int) -> list[Row]:
     return [batch(connection, batch_id) for batch_id in ids]
 
 
-def placements(connection: Connection, batch_id: int) -> list[Row]:
-    """Where and when each of a batch's tasks succeeded, in seconds from its submission."""
-    origin = batch(connection, batch_id)["submitted_at"]
-    start, end = Attempt.started_at - origin, Attempt.finished_at - origin
-    query = (
-        select(Job.name.label("job"), Subjob.position.label("subjob"), RAN_AT, Attempt.task)
-        .add_columns(
-            Attempt.machine, Attempt.other_machines, start.label("start"), end.label("end")
-        )
-        .join_from(Attempt, Subjob)
-        .join(Job)
-        .where(Job.batch_id == batch_id, Attempt.state == "succeeded")
-    )
-    return list(map(with_machines, rows(connection, query)))
-
-
-def placements_in_pieces(database: Database, batch_id: int) -> Iterator[list[Row]]:
+def placements(database: Database, batch_id: int) -> Iterator[list[Row]]:
     """Where and when each of a batch's tasks succeeded, in seconds from its submission.
 
     They are read as they are wanted, some at a time, and no connection is held in between.
