@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sigmaq.errors import InputError
-from sigmaq_workers.executors import shares, unpacking
+from sigmaq_workers.executors import shares
 from sigmaq_workers.executors.attempt import Attempt, StoppedError
 from sigmaq_workers.executors.cache import DamagedParcelError
 from sigmaq_workers.executors.calls import Call, WarmChild
@@ -20,6 +20,7 @@ from sigmaq_workers.executors.disk.result_files import ResultFiles
 from sigmaq_workers.executors.host import Host
 from sigmaq_workers.executors.processes import Child
 from sigmaq_workers.executors.spawning import Program
+from sigmaq_workers.executors.unpacking import is_packed, unpack
 from sigmaq_workers.protocol.messages import Ending
 from sigmaq_workers.protocol.needs import need_of
 from sigmaq_workers.protocol.parcel_link import NoSuchParcelError
@@ -55,12 +56,12 @@ class Executor:
             return Ending("failed", error=refusal, cause="refused")
         start = partial(self._start, attempt, machine)
         try:
-            if unpacking.is_packed(action):
-                unpack = partial(unpacking.unpack, attempt, self._host)
-                ending = self._host.disk_faults.run_unpacked(attempt, unpack, start)
+            if is_packed(action):
+                unpack_it = partial(unpack, attempt, self._host)
+                ending = self._host.disk_faults.run_unpacked(attempt, unpack_it, start)
             else:
                 ending = start()
-        except (StoppedError, unpacking.StoppedError) as stop:
+        except StoppedError as stop:
             return stop.ending
         except (NoSuchParcelError, InputError) as error:
             return Ending("failed", error=storable(str(error)), cause="permanent")
