@@ -66,7 +66,7 @@ class Service:
         return None
 
     def attach_until_refused(self, size):
-        for _ in range(DISK // size):
+        for _ in range(DISK // size + 1):
             if refusal := self.run(size):
                 return refusal
         raise AssertionError("the disk took more than it has room for")
@@ -106,9 +106,11 @@ def test_prune_and_revoke_work_on_a_full_disk_and_the_room_comes_back(disk, depl
     assert service.run() is None, "large requests leave room for small ones"
     assert service.database_bytes > 35 * MIB
 
-    disk.fill()
-    refusal = wait_for(lambda: (answer := service.submit(release=1e6)).is_error and answer)
+    refusal = wait_for(
+        lambda: (answer := service.submit(MIB // 2, release=1e6)).is_error and answer
+    )
     assert "disk is full" in refusal.text
+    disk.fill()
     assert service.http.delete("/v1/tokens/first").status_code == 204
 
     service.coordinator.terminate()
@@ -120,7 +122,7 @@ def test_prune_and_revoke_work_on_a_full_disk_and_the_room_comes_back(disk, depl
 
     disk.fill()
     assert service.prune() > 7
-    assert service.database_bytes < 2 * MIB
+    assert service.database_bytes < 16 * MIB, "only the attachments of queued jobs are left"
     assert disk.free > 30 * MIB
     service.coordinator.wait_until_ready()
     assert service.run(5 * MIB) is None
@@ -128,9 +130,11 @@ def test_prune_and_revoke_work_on_a_full_disk_and_the_room_comes_back(disk, depl
 
 def test_a_disk_that_the_last_release_filled_is_emptied(disk, deployment, tmp_path_factory):
     release = Release(tmp_path_factory.mktemp("release"), list(RELEASES)[1])
+    (spare := disk.outside / "spare").write_bytes(bytes(6 * MIB))
     service = Service(deployment, disk, release.env(UNCOMPILED))
     assert service.attach_until_refused(5 * MIB).status_code == 503
     service.coordinator.terminate()
+    spare.unlink()  # The release kept no reserve, so an operator must find a little room.
     service.restart()
     assert service.prune() > 7
     assert service.database_bytes < 2 * MIB

@@ -11,7 +11,7 @@ from sigmaq.errors import NotFoundError
 from sigmaq_db import erasing, pruning
 from sigmaq_db.migrate import open_database
 from sigmaq_db.models import Base
-from sigmaq_db.queries import jobs
+from sigmaq_db.queries import clusters, jobs, pipelines
 from tests.harness.deployment import job
 from tests.store.record import T0
 from tests.store.released import restore
@@ -75,8 +75,11 @@ def test_a_batch_goes_at_once_however_often_pruning_is_cut_short(database):
             break
         except CrashError:
             assert not any(record.sql(f"SELECT 1 FROM {view}") for view in _VIEWS)
-            with pytest.raises(NotFoundError), database.read() as connection:
-                jobs.results(connection, 1, 10, 0)
+            with database.read() as connection:
+                assert clusters.jobs_by_state(connection) == {}
+                assert pipelines.batch_graph(connection, 1)["jobs"] == []
+                with pytest.raises(NotFoundError):
+                    jobs.results(connection, 1, 10, 0)
             with pytest.raises(NotFoundError):
                 record.submit(step("late", inputs={"x": 1}))
     assert survived > 5

@@ -1,10 +1,12 @@
 """Clusters' load, and what their machines have been doing."""
 
+from collections import Counter
+
 from sqlalchemy import Connection, case, func, select, text
 
 from sigmaq_db import audit, topology
 from sigmaq_db.joins import TASK_ATTEMPT
-from sigmaq_db.models import Attempt, Cluster, Job, Subjob, Task
+from sigmaq_db.models import Attempt, Cluster, Job, PrunedBatch, Subjob, Task
 from sigmaq_db.plans import PlanRecord, Upcoming
 from sigmaq_db.reading import IDS, Row, rows, rows_for
 from sigmaq_db.sites import RAN_AT, with_machines
@@ -82,4 +84,8 @@ def planned_spans(connection: Connection, plan: PlanRecord) -> list[Row]:
 
 
 def jobs_by_state(connection: Connection) -> dict[str, int]:
-    return dict(connection.execute(select(Job.state, func.count()).group_by(Job.state)).all())
+    """Jobs that are being pruned are subtracted, as a join with `batches` would slow each call."""
+    counts = select(Job.state, func.count()).group_by(Job.state)
+    going = counts.where(Job.batch_id.in_(select(PrunedBatch.id)))
+    stored, pruned = (Counter(dict(connection.execute(each).all())) for each in (counts, going))
+    return dict(stored - pruned)

@@ -4,13 +4,13 @@ from typing import Any
 
 from sqlalchemy import Connection, exists, func, select
 
-from sigmaq_db.models import Dependency, Job
+from sigmaq_db.models import Batch, Dependency, Job
 from sigmaq_db.reading import Row, rows
 
 _LISTED = 100
 _DRAWN_JOBS, _DRAWN_EDGES = 1000, 20_000
 _STANDING = (Job.id, Job.name, Job.state, Job.waiting_for)
-_NODES = select(*_STANDING, Job.batch_id, Job.tasks_total, Job.tasks_done)
+_NODES = select(*_STANDING, Job.batch_id, Job.tasks_total, Job.tasks_done).join(Batch)
 
 
 def relatives(connection: Connection, job_id: int) -> Row:
@@ -18,7 +18,8 @@ def relatives(connection: Connection, job_id: int) -> Row:
 
     def listed(own: Any, other: Any) -> tuple[list[Row], int]:
         related = select(*_STANDING, Dependency.needs_success)
-        related = related.join_from(Dependency, Job, Job.id == other).where(own == job_id)
+        related = related.join_from(Dependency, Job, Job.id == other).join(Batch)
+        related = related.where(own == job_id)
         first = related.order_by(Job.settled_at.is_not(None), Job.id).limit(_LISTED)
         found = rows(connection, first)
         count = select(func.count()).select_from(related.subquery())
