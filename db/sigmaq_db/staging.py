@@ -9,12 +9,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from sqlalchemy import Connection, delete, insert, or_, select, tuple_, update
+from sqlalchemy import Connection, delete, insert, or_, select, update
 
 from sigmaq_db import counters
 from sigmaq_db.bulk import chunks, insert_rows
 from sigmaq_db.counters import Ids
 from sigmaq_db.database import Database, DatabaseError
+from sigmaq_db.erasing import erase_tasks
 from sigmaq_db.models import Action, StagedBatch, Task
 from sigmaq_db.rows import ActionRow
 
@@ -85,23 +86,9 @@ def discard_abandoned(database: Database, now: float, also: int | None = None) -
         marked = select(StagedBatch.__table__).where(StagedBatch.written_at.is_(None))
         batches = connection.execute(marked).all()
     for batch in batches:
-        for model in (Task, Action):
-            while _delete_piece(database, model, batch.first_subjob, batch.last_subjob):
-                pass
+        erase_tasks(database, batch.first_subjob, batch.last_subjob)
         with database.write() as connection:
             connection.execute(delete(StagedBatch).where(StagedBatch.id == batch.id))
-
-
-def _delete_piece(database: Database, model: type[Action | Task], first: int, last: int) -> bool:
-    """Delete the first rows of the subjobs from `first` to `last`. Returns whether any are left."""
-    key = model.subjob_id, model.number
-    piece: Any = model.subjob_id.between(first, last)
-    with database.write() as connection:
-        beyond = select(*key).where(piece).order_by(*key).offset(_ROWS_IN_A_PIECE).limit(1)
-        if end := connection.execute(beyond).first():
-            piece = (model.subjob_id >= first) & (tuple_(*key) < tuple_(*end))
-        connection.execute(delete(model).where(piece))
-    return end is not None
 
 
 def _pieces_of(actions: Iterable[ActionRow]) -> Iterator[list[ActionRow]]:
