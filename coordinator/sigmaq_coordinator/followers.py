@@ -5,7 +5,7 @@ import math
 import time
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from sigmaq_db.submissions import Origin
 from sigmaq_db.tokens import Holder
 
 _LINGER_SECONDS = 15.0  # longer than any client pauses between two requests
+_FEW_JOBS = 1000  # followers of more are checked apart, so that their cost delays no others
 
 
 class Question(NamedTuple):
@@ -52,7 +53,7 @@ class Follower:
 
     def __init__(self, question: Question) -> None:
         self.question = question
-        self.span = sum(last - first + 1 for first, last in question.ids)
+        self.has_few_jobs = sum(last - first + 1 for first, last in question.ids) <= _FEW_JOBS
         self.origin = Origin(question.holder, question.next_key)
         self.signal = Signal()
         self.created_at = time.monotonic()
@@ -132,12 +133,6 @@ class Followers:
         if any(job.state in ("failed", "cancelled") for job in jobs):
             self.check_all()
 
-    def tasks_ended(self, jobs: Iterable[int]) -> None:
-        changed = sorted(jobs)
-        for follower in self.waiting.copy():
-            if follower.count_among(changed):
-                follower.wake()
-
     def submitted(self, key: str | None) -> None:
         for follower in self.waiting.copy():
             if key and follower.question.next_key == key:
@@ -147,8 +142,6 @@ class Followers:
         """Hurry the watcher. A failure or a cancellation may have reached any job below it."""
         for check in self.checks if self.waiting else ():
             check.set()
-
-    wake_all = check_all
 
     def close(self) -> None:
         self.closed = True

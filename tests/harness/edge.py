@@ -43,6 +43,8 @@ class Edge:
 
     def _serve(self, client):
         with suppress(OSError), client, socket.create_connection(("127.0.0.1", self._target)) as to:
+            for end in (client, to):
+                end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             if self._tls:
                 with self._tls.wrap_socket(client, server_side=True) as secured:
                     self._relay(secured, to)

@@ -8,7 +8,6 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Annotated, NamedTuple
 
-from anyio import CapacityLimiter, to_thread
 from fastapi import FastAPI, Header, HTTPException
 
 from sigmaq.open_files import allow_open_files
@@ -16,6 +15,7 @@ from sigmaq_coordinator.api.access import require_token
 from sigmaq_coordinator.followers import Follower, Question
 from sigmaq_coordinator.service import Coordinator
 from sigmaq_coordinator.waiters.obstacles import Obstacles
+from sigmaq_coordinator.waiters.turns import Turns
 from sigmaq_coordinator.waiters.watcher import Watcher
 from sigmaq_db.database import Connection
 from sigmaq_db.queries.fingerprints import fingerprints
@@ -52,7 +52,7 @@ class Patience(NamedTuple):
 class Holding:
     def __init__(self, coordinator: Coordinator) -> None:
         self._coordinator = coordinator
-        self._threads = CapacityLimiter(_READING_THREADS)
+        self._threads = Turns(_READING_THREADS)
         files = allow_open_files(_WANTED_FILES)
         self._most_held = max(files // 2, files * 3 // 4 - _SPARE_FILES)
         self.watcher = Watcher(coordinator)
@@ -94,8 +94,9 @@ class Holding:
                     require_token(connection, secret)
                 reading = read(connection, thorough)
                 follower.obstacles = []
-                if thorough:
+                if not reading.is_urgent and (thorough or follower.has_few_jobs):
                     (follower.fingerprint,) = fingerprints(connection, [follower.question.ids])
+                if thorough:
                     obstacles = Obstacles(connection, coordinator.clock.now())
                     obstacles.read_demands(follower)
                     follower.obstacles = obstacles.of(follower, coordinator.trouble)
@@ -108,7 +109,7 @@ class Holding:
         # Cleared first, so that a change during the reading is not forgotten.
         follower.stale, follower.ends_heard = False, 0
         try:
-            await to_thread.run_sync(refresh, limiter=self._threads)
+            await self._threads.run(refresh)
         except BaseException:
             follower.finished = True  # what it holds may be half renewed, so it is not kept
             raise

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from functools import cache
 from heapq import nsmallest
 from operator import attrgetter
+from typing import NamedTuple
 
 from anyio import CapacityLimiter, to_thread
 
@@ -24,18 +25,32 @@ from sigmaq_db.queries.fingerprints import fingerprints
 
 log = logging.getLogger(__name__)
 
-_JOBS_SECONDS = 0.25  # between two checks, at least
-_OBSTACLES_SECONDS = 0.5
 _LONGEST_REST_SECONDS = 10.0
-_REST_PER_CPU_SECOND = 125  # so that each kind of check takes under a hundredth of a core
 _REST_PER_SECOND = 4  # for the database's time, and for a check that is in a hurry
 # Nothing else wakes a standby's followers, so it checks the new ones more often.
 _NEW_SECONDS, _NEW_JOBS_SECONDS = 0.5, 0.02
-_FEW_JOBS = 1000  # followers of more are checked apart, so that their cost delays no others
 _WOKEN_AT_ONCE = 20  # for obstacles, which come to all followers together and are not urgent
 
 # It wakes some followers, and returns whether it has left work that should be done soon.
 _Check = Callable[[Connection, list[Follower]], bool]
+
+
+class _Pace(NamedTuple):
+    seconds: float  # between two checks, at least
+    share: float  # of a core; costly checks are spaced out to keep within it
+
+
+class _Cost(NamedTuple):
+    seconds: float = 0.0
+    cpu_seconds: float = 0.0
+    is_unfinished: bool = False
+
+    @property
+    def least_rest(self) -> float:
+        return min(self.seconds * _REST_PER_SECOND, _LONGEST_REST_SECONDS)
+
+
+_JOBS, _OBSTACLES = _Pace(0.25, 0.0125), _Pace(0.5, 0.005)
 
 
 class Watcher:
@@ -48,9 +63,9 @@ class Watcher:
     async def run(self) -> None:
         """Until it is cancelled."""
         await asyncio.gather(
-            self._repeat(_check_jobs, lambda each: each.span <= _FEW_JOBS, _JOBS_SECONDS),
-            self._repeat(_check_jobs, lambda each: each.span > _FEW_JOBS, _JOBS_SECONDS),
-            self._repeat(self._check_obstacles, lambda each: each.thorough, _OBSTACLES_SECONDS),
+            self._repeat(_check_jobs, lambda each: each.has_few_jobs, _JOBS),
+            self._repeat(_check_jobs, lambda each: not each.has_few_jobs, _JOBS),
+            self._repeat(self._check_obstacles, lambda each: each.thorough, _OBSTACLES),
             self._attend_to_new(),
         )
 
@@ -60,33 +75,31 @@ class Watcher:
             self._arrivals.add(follower)
             self._arrival.set()
 
-    async def _repeat(
-        self, check: _Check, wanted: Callable[[Follower], bool], seconds: float
-    ) -> None:
+    async def _repeat(self, check: _Check, wanted: Callable[[Follower], bool], pace: _Pace) -> None:
         thread = CapacityLimiter(1)  # its own, as the API's threads may all be busy
         self._followers.checks.append(hurry := Signal())
         while True:
             followers = list(filter(wanted, self._followers.waiting))
-            least, usual = await self._check(check, followers, thread)
-            await asyncio.sleep(least)
-            await hurry.wait(0.0 if usual is None else max(seconds, usual) - least)
+            cost = await self._check(check, followers, thread)
+            await asyncio.sleep(cost.least_rest)
+            if not cost.is_unfinished:
+                rest = min(max(pace.seconds, cost.cpu_seconds / pace.share), _LONGEST_REST_SECONDS)
+                await hurry.wait(rest - cost.least_rest)
 
     async def _attend_to_new(self) -> None:
         thread = CapacityLimiter(1)
-        least = 0.0
+        cost = _Cost()
         while await self._arrival.wait():
-            await asyncio.sleep(max(least, _NEW_JOBS_SECONDS))
+            await asyncio.sleep(max(cost.least_rest, _NEW_JOBS_SECONDS))
             self._arrivals = set(filter(_is_new, self._arrivals & self._followers.waiting))
             if not self._arrivals:
                 self._arrival.clear()
-            least, _ = await self._check(_check_jobs, list(self._arrivals), thread)
+            cost = await self._check(_check_jobs, list(self._arrivals), thread)
 
     async def _check(
         self, check: _Check, followers: list[Follower], thread: CapacityLimiter
-    ) -> tuple[float, float | None]:
-        """Returns the least rest that its cost calls for, and the usual one unless work is left."""
-
-        def timed() -> tuple[float, float | None]:
+    ) -> _Cost:
+        def timed() -> _Cost:
             began, cpu = time.monotonic(), time.thread_time()
             unfinished = False
             try:
@@ -96,11 +109,9 @@ class Watcher:
                 pass  # each request meets it too, before it is answered
             except Exception:
                 log.exception("could not check for waiting clients' news")
-            least = min((time.monotonic() - began) * _REST_PER_SECOND, _LONGEST_REST_SECONDS)
-            usual = min((time.thread_time() - cpu) * _REST_PER_CPU_SECOND, _LONGEST_REST_SECONDS)
-            return least, None if unfinished else max(least, usual)
+            return _Cost(time.monotonic() - began, time.thread_time() - cpu, unfinished)
 
-        return await to_thread.run_sync(timed, limiter=thread) if followers else (0.0, 0.0)
+        return await to_thread.run_sync(timed, limiter=thread) if followers else _Cost()
 
     def _check_obstacles(self, connection: Connection, followers: list[Follower]) -> bool:
         coordinator = self._coordinator
@@ -122,7 +133,7 @@ class Watcher:
 
 
 def _is_new(follower: Follower) -> bool:
-    return follower.span <= _FEW_JOBS and time.monotonic() < follower.created_at + _NEW_SECONDS
+    return follower.has_few_jobs and time.monotonic() < follower.created_at + _NEW_SECONDS
 
 
 def _check_jobs(connection: Connection, followers: list[Follower]) -> bool:

@@ -11,7 +11,18 @@ from sqlalchemy.orm import aliased
 from sigmaq_db.bulk import chunks
 from sigmaq_db.controls import missing_job
 from sigmaq_db.joins import TASK_ATTEMPT
-from sigmaq_db.models import Action, Attempt, Batch, Forecast, Job, JobParcel, Output, Subjob, Task
+from sigmaq_db.models import (
+    Action,
+    Attempt,
+    Batch,
+    Forecast,
+    Job,
+    JobParcel,
+    Output,
+    PrunedBatch,
+    Subjob,
+    Task,
+)
 from sigmaq_db.ownership import submitted_by
 from sigmaq_db.pipelines.graph import lineages
 from sigmaq_db.queries import outputs, subjobs
@@ -110,7 +121,8 @@ def jobs(connection: Connection, wanted: JobFilter, limit: int, offset: int) -> 
     if wanted.submitter is not None:
         conditions.append(Job.batch_id.in_(select(Batch.id).where(submitted_by(wanted.submitter))))
     page = _page(connection, _JOBS.where(*conditions).order_by(Job.id.desc()), limit, offset)
-    return page, _count(connection, select(Job.id).where(*conditions))
+    is_kept = Job.batch_id.not_in(select(PrunedBatch.id))  # pruning deletes a batch's jobs last
+    return page, _count(connection, select(Job.id).where(*conditions, is_kept))
 
 
 def _has_tasks_at(cluster: str) -> Any:
