@@ -21,7 +21,7 @@ def among(column: Any, ids: Ranges) -> Any:
     return or_(*(column.between(first, last) for first, last in ids))
 
 
-def rows_for(connection: Connection, query: Executable, ids: Iterable[int]) -> Iterator[Any]:
+def rows_for(connection: Connection, query: Executable, ids: Iterable[int | str]) -> Iterator[Any]:
     """The rows of a query that filters by `IDS`."""
     for some in chunks(ids):
         yield from connection.execute(query, {"ids": some}).all()

@@ -120,7 +120,7 @@ def recount(connection: Connection, name: str) -> None:
     """For a new token, which unless it is a user's owns the jobs submitted under its name."""
     own = select(Batch.id).where(Token.name == name, OWNS_BATCH)
     digests = select(JobParcel.digest).join(Job).where(Job.batch_id.in_(own))
-    parcels = (
+    parcels: Any = (
         select(bindparam("token", name), Parcel.digest, func.sum(func.length(Parcel.content)))
         .where(Parcel.digest.in_(digests))
         .group_by(Parcel.digest)

@@ -13,10 +13,12 @@ from sigmaq.parcels import digest_of
 from sigmaq.parcels.packing import pack
 from sigmaq_db import stored_bytes, submissions, tokens
 from sigmaq_db.admission import QuotaError
+from sigmaq_db.database import Database
 from sigmaq_db.migrate import open_database
 from tests.harness.deployment import job
 from tests.harness.waiting import wait_for
 from tests.store.record import ORIGIN, T0
+from tests.store.released import restore
 from tests.store.test_pipelines import Pipelines, step
 
 MIB = 2**20
@@ -69,19 +71,26 @@ def test_an_attachment_counts_once_and_prune_frees_it(service, new_user, tmp_pat
 
 def test_results_past_the_limit_stop_the_job_and_a_retry_resumes_it(service, new_user):
     ada = new_user(max_stored=MIB)
-    tasks = [{"command": "head -c 50000 /dev/zero | tr '\\0' x; sleep 0.05", "count": 60}]
+    printing = "head -c 50000 /dev/zero | tr '\\0' x"
+    waiting = f"until [ -e {ada.name} ]; do sleep 0.05; done; {printing}"
+    # The longer tasks start first. The others cannot end, so the job cannot outrun the limit.
+    tasks = [
+        {"command": printing, "duration": 100, "count": 25},
+        {"command": waiting, "duration": 0.001, "count": 10},
+    ]
     (id,) = ada.submit(job(eu=tasks))
     service.wait_for_state(id, "failed")
     failed = service.get(f"/v1/jobs/{id}")
     assert "may store 1M (--max-stored)" in failed["error"]
-    assert 20 <= failed["tasks_done"] < 60
+    assert 20 <= failed["tasks_done"] <= 25
     assert stored(service, ada) > MIB
     wait_for(lambda: service.value("SELECT settled_at FROM jobs WHERE id = :id", id=id))
     assert "--max-stored" in ada.http.post(f"/v1/jobs/{id}/retry").json()["detail"]
     service.coordinator.http.patch(f"/v1/tokens/{ada.name}", json={"max_stored": None})
+    (service.folder / ada.name).touch()
     (again,) = ada.http.post(f"/v1/jobs/{id}/retry").json()["jobs"]
     service.wait_for_state(again["id"], "succeeded")
-    assert stored(service, ada) > 60 * 50_000
+    assert stored(service, ada) > 35 * 50_000
 
 
 @pytest.mark.long
@@ -133,3 +142,15 @@ def test_a_new_token_counts_the_earlier_jobs_that_it_owns(database_url):
             assert 100_000 < stored_bytes.of_token(connection, name) < 101_000
         assert record.prune() == 1
         assert record.sql("SELECT stored_bytes FROM tokens") == [(0,)]
+
+
+def test_an_upgrade_counts_what_a_release_stored_as_it_is_counted_today(database_url, tmp_path):
+    """The two fixtures hold the same jobs, which were submitted under the name `admin`."""
+    restore(today := f"sqlite:///{tmp_path}/today.db", "0008")
+    restore(database_url, "0007")
+    with closing(Database(database_url)) as released, released.write() as connection:
+        connection.exec_driver_sql("UPDATE tokens SET name = 'admin', role = 'submit'")
+    with closing(open_database(today)) as counted, counted.read() as connection:
+        expected = connection.exec_driver_sql("SELECT sum(size) FROM batch_sizes").scalar_one()
+    with closing(open_database(database_url)) as upgraded, upgraded.read() as connection:
+        assert stored_bytes.of_token(connection, "admin") == expected

@@ -10,7 +10,6 @@ import orjson
 
 from sigmaq.errors import InputError
 from sigmaq_workers.executors.attempt import Attempt
-from sigmaq_workers.executors.attempt import StoppedError as StoppedError
 from sigmaq_workers.executors.host import Host
 from sigmaq_workers.executors.input_files import write_inputs
 from sigmaq_workers.protocol.needs import is_pickled, need_of
