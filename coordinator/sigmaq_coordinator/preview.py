@@ -2,16 +2,19 @@
 
 import gc
 import math
+from collections import defaultdict
 from collections.abc import Collection
 from concurrent.futures import wait
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
 from sigmaq.backlog.jobs import NewJob, NewSubjob
-from sigmaq.model import Workload
+from sigmaq.model import Subjob, Workload
 from sigmaq.model.cluster import capacities_of
-from sigmaq.model.subjob import parts_of
+from sigmaq.model.shapes import PLAIN, Shape
+from sigmaq.model.task import history_label, shape_of
 from sigmaq.planning.choosing import is_too_large_to_play
 from sigmaq.planning.deciding import decide
 from sigmaq.scheduling.instance import Floats, Ints
@@ -27,6 +30,14 @@ _LISTED_DELAYS = 10
 _UNUSED_IDS = 2**62
 _NOISE_SECONDS = 0.001
 _ENGINE_CHECK_SECONDS = 0.1
+
+
+class _Entries(NamedTuple):
+    """A subjob's task entries of one shape, in columns, with `count` not expanded."""
+
+    durations: list[float | None]
+    kinds: list[str | None]
+    counts: list[int]
 
 
 def preview(coordinator: Coordinator, workload: Workload, user: str) -> Row:
@@ -49,10 +60,10 @@ def preview(coordinator: Coordinator, workload: Workload, user: str) -> Row:
     together = backlog.survey(now)
     del backlog
     weights, current = without.jobs.weight, decide(without, policy)
-    keys, before = current.forecast()
+    keys, before = current.forecast_alone()
     previous = [] if is_too_large_to_play(together) else [current]
     del without, current
-    _, finishes = decide(together, policy, previous).forecast()
+    _, finishes = decide(together, policy, previous).forecast_alone()
     after, own = np.split(finishes, [len(keys)])  # the new jobs were added last
 
     ends = [end if end < LAST_DATE else None for end in own.tolist()]
@@ -107,12 +118,13 @@ def _as_new_jobs(workload: Workload, user: str, now: float) -> list[NewJob]:
                 key=next(subjob_ids),
                 sites=each.sites,
                 release=now + max(job.release, each.release),
-                durations=part.among(each.durations()),
-                kinds=part.among(each.kinds()),
-                shape=part.shape,
+                durations=entries.durations,
+                kinds=entries.kinds,
+                shape=shape,
+                counts=entries.counts if max(entries.counts, default=1) > 1 else None,
             )
             for each in job.subjobs
-            for part in parts_of(each)
+            for shape, entries in _entries_by_shape(each)
         ]
         due = None if job.due is None else now + job.due
         jobs.append(
@@ -129,3 +141,16 @@ def _as_new_jobs(workload: Workload, user: str, now: float) -> list[NewJob]:
             )
         )
     return jobs
+
+
+def _entries_by_shape(subjob: Subjob) -> list[tuple[Shape, _Entries]]:
+    """In the order in which a submission's parts are stored: the widest first."""
+    if set(map(type, subjob.tasks)) == {float}:  # there may be millions, and none has a count
+        return [(PLAIN, _Entries(subjob.durations(), kinds=[], counts=[]))]
+    by_shape = defaultdict[Shape, _Entries](lambda: _Entries([], [], []))
+    for task in subjob.tasks:
+        durations, kinds, counts = by_shape[PLAIN if isinstance(task, float) else shape_of(task)]
+        durations.append(task if isinstance(task, float) else task.duration)
+        kinds.append(None if isinstance(task, float) else history_label(task))
+        counts.append(1 if isinstance(task, float) else task.count)
+    return sorted(by_shape.items(), reverse=True)

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sigmaq.backlog.columns import copied, floats
+from sigmaq.backlog.columns import copied, floats, viewed
 from sigmaq.backlog.fleet import Fleet
 from sigmaq.backlog.jobs import NewJob, pipelines_in
 from sigmaq.backlog.tables import Entry, Tables
@@ -123,7 +123,8 @@ def _wholes(jobs: Sequence[NewJob], tables: Tables) -> dict[int, _Whole]:
 
 
 def _work(entry: Entry, tables: Tables) -> float:
-    seconds = entry.work * tables.subjobs.scale[entry.row]
+    bases = float(viewed(tables.tasks.base)[tables.span(entry)].cumsum()[-1])
+    seconds = bases * tables.subjobs.scale[entry.row]
     return seconds * entry.given.shape.cpus + 1e-12
 
 

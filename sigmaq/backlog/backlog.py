@@ -128,8 +128,8 @@ class Backlog:
         base, site = tables.tasks.base[task], self._fleet.number(cluster)
         tables.set_pending(entry, task, False)
         if base < tables.tasks.base[entry.first_task]:
-            behind = entry.first_task + tables.subjobs.size[row] - task - 1
-            self.out_of_turn |= tables.subjobs.pending[row] > behind
+            pending = tables.tasks.pending
+            self.out_of_turn |= bool(pending[entry.first_task] or pending[task - 1])
         speed = self._fleet.speed(site, machines)
         seconds = base * tables.subjobs.scale[row] / speed
         alarm = now + ALARM * seconds + DRIFT_SECONDS

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+_PIECE = 2**16  # cells
+
 
 def floats() -> "array[float]":
     return array("d")
@@ -25,7 +27,11 @@ def copied(column: "array[Any]") -> NDArray[Any]:
 
 
 def extend(column: "array[Any]", values: NDArray[Any]) -> None:
-    column.frombytes(np.ascontiguousarray(values, column.typecode).view(np.uint8).data)
+    # The interpreter's lock is held while a piece is copied, so other threads run between pieces.
+    for first in range(0, len(values), _PIECE):
+        column.frombytes(
+            values[first : first + _PIECE].astype(column.typecode, copy=False).tobytes()
+        )
 
 
 def overwrite(column: "array[Any]", values: NDArray[Any]) -> None:

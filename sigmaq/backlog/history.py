@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sigmaq.backlog.jobs import NewSubjob
 from sigmaq.scheduling.instance import Floats
 
 CAPACITY = 50_000  # labels; the one that finished longest ago is forgotten first
@@ -34,7 +35,7 @@ class Bases(NamedTuple):
     """A subjob's kind and its tasks' base durations."""
 
     kind: Kind
-    seconds: float | Floats  # one for all of its tasks, or by position
+    seconds: float | Floats  # one for all of its tasks, or one for each of its `durations`
     mixed: bool = False  # whether its tasks have several labels, and yet share one scale
 
 
@@ -84,10 +85,9 @@ class History:
         doubt = max(LEAST_EVIDENCE - base, 0.0)
         return (work + doubt) / (base + doubt)
 
-    def classify(
-        self, durations: Sequence[float | None], labels: Sequence[str | None] | None
-    ) -> Bases:
+    def classify(self, subjob: NewSubjob) -> Bases:
         """A subjob may have millions of tasks, so no step here loops over them in Python."""
+        durations, labels = subjob.durations, subjob.kinds
         label = labels[0] if labels else None
         one_label = not labels or labels.count(label) == len(labels)
         first = durations[0]
@@ -107,7 +107,9 @@ class History:
         if not known.any():
             return Bases(UNKNOWN, 1.0)
         if not known.all():
-            guesses[~known] = guesses[known].cumsum()[-1] / known.sum() or self.typical
+            counts = known if subjob.counts is None else known * subjob.counts
+            work = (guesses * counts)[known].cumsum()[-1]
+            guesses[~known] = work / counts.sum() or self.typical
         return Bases(AS_STATED, guesses, mixed=not one_label)
 
     def _levels(self, labels: Sequence[str | None], stated: bool) -> float | Floats:

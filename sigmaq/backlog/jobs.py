@@ -14,6 +14,8 @@ class NewSubjob(NamedTuple):
     durations: Sequence[float | None]  # as stated, by position
     kinds: Sequence[str | None] | None = None  # the labels to learn under, by position
     shape: Shape = PLAIN
+    # Only in a copy for planning: each of `durations` and `kinds` stands for so many tasks.
+    counts: Sequence[int] | None = None
 
 
 class NewJob(NamedTuple):

@@ -31,7 +31,7 @@ class Subjobs:
     def __init__(self) -> None:
         self.key, self.job, self.need, self.kind, self.size = (ints() for _ in range(5))
         self.family = ints()  # the row of its job's first subjob of the same kind
-        self.pending = ints()  # how many of its tasks are
+        self.pending = ints()  # how many of its tasks are pending
         self.mixed = array("b")  # whether its tasks have several labels
         self.release, self.trust = floats(), floats()
         self.seen_work, self.seen_base = floats(), floats()  # sums over its finished tasks
@@ -67,6 +67,14 @@ class Tasks:
         extend(self.rank, rank)
         return float(bases.cumsum(out=bases)[-1])
 
+    def add_repeated(self, bases: float | Floats, counts: Ints) -> float:
+        """Like `add`, for a copy for planning, which has no positions."""
+        bases = np.broadcast_to(bases, len(counts))
+        order = (-bases).argsort(kind="stable")
+        extend(self.base, bases[order].repeat(counts[order]))
+        self.pending.frombytes(b"\1" * int(counts.sum()))
+        return float(bases @ counts)
+
 
 class Waits:
     """Rows of `Jobs`. A wait is over once either job is closed."""
@@ -94,7 +102,6 @@ class Entry:
     kind: Kind
     row: int
     first_task: int
-    work: float  # the sum of its tasks' base durations
     finished: int = 0
 
 
@@ -187,14 +194,19 @@ class Tables:
 
     def _add_subjob(self, given: NewSubjob) -> Entry:
         subjobs, tasks = self.subjobs, self.tasks
-        kind, bases, mixed = self._history.classify(given.durations, given.kinds)
-        first_task, size = len(tasks.base), len(given.durations)
-        entry = Entry(given, kind, len(subjobs.key), first_task, work=tasks.add(bases, size))
+        kind, bases, mixed = self._history.classify(given)
+        first_task = len(tasks.base)
+        if given.counts is None:
+            work = tasks.add(bases, len(given.durations))
+        else:
+            work = tasks.add_repeated(bases, np.array(given.counts))
+        size = len(tasks.base) - first_task
+        entry = Entry(given, kind, len(subjobs.key), first_task)
         if kind not in self.kind_rows:
             self.kind_rows[kind] = len(self.kinds.level)
             self.kinds.level.append(self._history.level(kind))
         level = self.kinds.level[self.kind_rows[kind]]
-        stated_trust = max(STATED_TRUST * entry.work / size, LEAST_EVIDENCE)
+        stated_trust = max(STATED_TRUST * work / size, LEAST_EVIDENCE)
         subjobs.key.append(given.key)
         subjobs.kind.append(self.kind_rows[kind])
         subjobs.size.append(size)

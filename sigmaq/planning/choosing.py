@@ -27,6 +27,7 @@ from sigmaq.scheduling.policy import Policy
 QUICK_JOBS = 2_000  # above this, `decide` tries one ordering and leaves the rest to `improve`
 QUICK_TASKS = 50_000  # the same for pipelines, whose orders take longer to judge
 JUDGED_TASKS = 500_000  # above this, `decide` plays no order out, as new jobs would wait for it
+JUDGED_CPUS = 5_000_000  # the same, for the machines that all tasks hold between them
 REPLAN_GAP, REPLAN_ROUNDS = 0.01, 200  # how nearly `cc-lp` solves LP1 for work already under way
 _MORE_THAN_CLUSTERS = 1_000_003  # and odd, so that keys stay distinct if the product overflows
 _CANDIDATES = ("cc-tspt", "cc-atspt", "wspt")
@@ -102,7 +103,10 @@ def _best(options: list[Decision], policy: Policy, previous: Sequence[Decision])
 
 
 def is_too_large_to_play(snapshot: Snapshot) -> bool:
-    return len(snapshot.pending.duration) > JUDGED_TASKS
+    pending, shaped = snapshot.pending, snapshot.shaped
+    if len(pending.duration) > JUDGED_TASKS:
+        return True
+    return bool(shaped and shaped.demands.cpus @ np.diff(pending.first_task) > JUDGED_CPUS)
 
 
 def is_lone_batch(snapshot: Snapshot) -> bool:

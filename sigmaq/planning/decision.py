@@ -16,6 +16,7 @@ from sigmaq.planning.forecast import forecast
 from sigmaq.planning.sharing import interleaved
 from sigmaq.scheduling.dispatch.playing import Reserve, play_pipelines
 from sigmaq.scheduling.dispatch.state import GRADES
+from sigmaq.scheduling.general.graph import Graph
 from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq.scheduling.measures import Measures, measure
 from sigmaq.scheduling.timetable import Seats, Timetable
@@ -177,19 +178,18 @@ class Decision:
 
     @cached_property
     def played(self) -> tuple[Timetable, Seats | None]:
-        snapshot, measures, rows = self.snapshot, self.measures, self.places.row
-        if snapshot.sharing:
-            snapshot, rows = interleaved(snapshot, rows)
-            measures = measure(snapshot.pending)
+        snapshot, rows = self._as_played()
         pipelines = snapshot.pipelines
-        if snapshot.shaped and pipelines:
-            player = snapshot.shaped.player
-            return player.play(rows, pipelines.graph, self.reserve, pipelines.busy_for)
         if snapshot.shaped:
-            return snapshot.shaped.player.play(rows, reserve=self.reserve)
+            return snapshot.shaped.player.play(rows, *_constraints(snapshot, self.reserve))
         if pipelines:
             return play_pipelines(pipelines, rows, self.reserve), None
+        measures = measure(snapshot.pending) if self.snapshot.sharing else self.measures
         return forecast(snapshot.instance, measures, rows, self.reserve), None
+
+    def _as_played(self) -> tuple[Snapshot, Ints]:
+        snapshot, rows = self.snapshot, self.places.row
+        return interleaved(snapshot, rows) if snapshot.sharing else (snapshot, rows)
 
     @cached_property
     def objective(self) -> float:
@@ -207,8 +207,20 @@ class Decision:
 
     def forecast(self) -> tuple[Ints, Floats]:
         """Each open job's key and finish: NaN if it is stalled for want of a cluster or a host."""
+        return self._finishes(self._completion)
+
+    def forecast_alone(self) -> tuple[Ints, Floats]:
+        """The same in less memory, for a caller that has no use for the timetable."""
+        if not self.snapshot.shaped or "played" in vars(self):
+            return self.forecast()
+        snapshot, rows = self._as_played()
+        assert snapshot.shaped
+        ends = snapshot.shaped.player.completion(rows, *_constraints(snapshot, self.reserve))
+        return self._finishes(self._with_running_tasks(ends))
+
+    def _finishes(self, completion: Floats) -> tuple[Ints, Floats]:
         snapshot = self.snapshot
-        finish = snapshot.now + self._completion
+        finish = snapshot.now + completion
         finish[snapshot.job_rows[snapshot.stalled]] = np.nan
         return snapshot.jobs.key, finish
 
@@ -256,10 +268,22 @@ class Decision:
 
     @cached_property
     def _completion(self) -> Floats:
+        return self._with_running_tasks(self.timetable.completion)
+
+    def _with_running_tasks(self, ends: Floats) -> Floats:
+        """By open job, from when the pending tasks of each of the instance's jobs end."""
         completion, rows = self.snapshot.jobs.busy_for.copy(), self.snapshot.job_rows
-        completion[rows] = np.maximum(completion[rows], self.timetable.completion)
+        completion[rows] = np.maximum(completion[rows], ends)
         return completion
 
     @cached_property
     def _batch_bounds(self) -> BatchBounds:
         return BatchBounds(self.snapshot)
+
+
+def _constraints(
+    snapshot: Snapshot, reserve: Reserve | None
+) -> tuple[Graph | None, Reserve | None, Floats | None]:
+    """What a `Player` must respect, besides the order."""
+    pipelines = snapshot.pipelines
+    return (pipelines.graph, reserve, pipelines.busy_for) if pipelines else (None, reserve, None)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from sigmaq.backlog import history, tables
+from sigmaq.backlog.backlog import Backlog
 from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq.scheduling.policy import Policy
 from tests.arrivals.builders import backlog_of, job
@@ -151,3 +152,36 @@ def test_a_plan_is_due_once_for_a_job_that_has_waited_too_long():
     assert (backlog.replan_due(64.9), backlog.replan_due(65.0)) == (False, True)
     backlog.snapshot(65.0)
     assert not backlog.replan_due(1e9)
+
+
+@pytest.mark.parametrize("durations", [[2.0, 5.0, 1.0], [None, 5.0, 1.0], [3.0, 3.0, 3.0]])
+def test_a_copy_plans_counted_tasks_as_if_listed_and_leaves_the_original_alone(durations):
+    original = Backlog()
+    original.set_machines("a", {0: 1.0, 1: 2.0}, online=True)
+    original.history.remember("y", 1.0, 7.0)
+    original.add([NewJob(1, 1, 1.0, 0.0, 0.0, None, [NewSubjob(10, ("a",), 0.0, [4.0, 9.0])])])
+    original.started(10, 1, "a", [0], 0.0)
+    kinds, counts = ["x", "y", "x"], [3, 1, 2]
+    counted = NewSubjob(20, ("a",), 0.0, durations, kinds, counts=counts)
+    places = [place for place, count in enumerate(counts) for _ in range(count)]
+    listed = NewSubjob(20, ("a",), 0.0, [durations[n] for n in places], [kinds[n] for n in places])
+
+    twin = original.copy_for_planning(parents=[1])
+    twin.add([NewJob(2, 2, 1.0, 0.0, 0.0, None, [counted], parents=[1])])
+    assert original.survey(1.0).jobs.key.tolist() == [1]
+    original.add([NewJob(2, 2, 1.0, 0.0, 0.0, None, [listed], parents=[1])])
+    copied, own = twin.survey(1.0), original.survey(1.0)
+    assert copied.pending.duration.tolist() == pytest.approx(own.pending.duration.tolist())
+    assert copied.pending.free_at.tolist() == own.pending.free_at.tolist()
+    assert copied.edges.child.tolist() == [1]
+
+
+def test_it_notes_each_task_that_starts_before_a_longer_one():
+    backlog = Backlog()
+    backlog.set_machines("a", dict.fromkeys(range(4), 1.0), online=True)
+    subjob = NewSubjob(10, ("a",), 0.0, [3600.0, 1.0, 1.0, 1.0])
+    backlog.add([NewJob(1, 1, 1.0, 0.0, 0.0, None, [subjob])])
+    for position, out_of_turn in [(3, True), (2, True), (0, False), (1, False)]:
+        backlog.snapshot(0.0)
+        backlog.started(10, position, "a", [position], 0.0)
+        assert backlog.out_of_turn == out_of_turn

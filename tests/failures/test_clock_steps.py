@@ -2,6 +2,7 @@
 
 import os
 import time
+from datetime import datetime
 from pathlib import Path
 
 import pytest
@@ -53,7 +54,7 @@ def runs_of(deployment, job_id):
 
 
 @pytest.mark.parametrize("step", [HOUR, pytest.param(-HOUR, marks=pytest.mark.long)])
-def test_work_goes_on_and_durations_are_true(stepping, link, step):
+def test_work_goes_on_and_durations_are_true(stepping, step):
     stepping.start()
     stepping.start_worker("eu", 2, "--lifetime", "30m")
     (later,) = stepping.submit(job("later", eu=[0.0], release=HOUR / 2))
@@ -80,8 +81,8 @@ def test_work_goes_on_and_durations_are_true(stepping, link, step):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("step", [HOUR, -HOUR])
-def test_releases_and_retries_keep_their_waits_through_a_step_and_a_restart(stepping, step):
+@pytest.mark.parametrize(("link", "step"), [("redis", HOUR), ("gateway", -HOUR)])
+def test_releases_and_retries_keep_their_waits_through_a_step_and_a_restart(stepping, link, step):
     stepping.start(eu=1)
     flaky = {"command": '[ "$SIGMAQ_ATTEMPT" = 3 ]', "retries": 2}
     began = time.monotonic()
@@ -105,7 +106,7 @@ def test_releases_and_retries_keep_their_waits_through_a_step_and_a_restart(step
 @pytest.mark.long
 def test_a_clock_that_was_put_right_is_followed_after_a_restart_with_no_work(stepping):
     def error():
-        return stepping.get("/v1/overview")["now"] - time.time()
+        return datetime.fromisoformat(stepping.get("/v1/overview")["now"]).timestamp() - time.time()
 
     stepping.redis.set_clock(-HOUR)
     stepping.start()

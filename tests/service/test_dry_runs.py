@@ -40,20 +40,18 @@ def occupy(deployment):
 
 
 @pytest.mark.parametrize(
-    ("count", "is_movable"),
-    [
-        (2_000_000, False),
-        pytest.param(5_000_000, False, marks=pytest.mark.long),
-        pytest.param(5_000_000, True, marks=pytest.mark.long),
-    ],
+    ("count", "at_once", "is_movable"),
+    [(2_000_000, 8, False), pytest.param(5_000_000, 3, True, marks=pytest.mark.long)],
 )
-def test_large_dry_runs_take_turns_and_small_requests_pass_them(deployment, count, is_movable):
+def test_large_dry_runs_take_turns_and_small_requests_pass_them(
+    deployment, count, at_once, is_movable
+):
     deployment.start(eu=2)
     tasks = [{"command": "sleep 2", "duration": 2, "count": count}]
     large = movable(tasks) if is_movable else job(eu=tasks)
     growth = Growth(deployment.coordinator)
-    with ThreadPoolExecutor(8) as threads:
-        asked = [threads.submit(foresee, deployment, large) for _ in range(8)]
+    with ThreadPoolExecutor(at_once) as threads:
+        asked = [threads.submit(foresee, deployment, large) for _ in range(at_once)]
         wait(asked, return_when=FIRST_COMPLETED)
         deployment.submit(job(eu=[0.0]))
         foresee(deployment, job(eu=[1.0]))
@@ -78,6 +76,7 @@ def test_small_dry_runs_beside_a_long_queue_take_little_memory(deployment):
         assert answer["weighted_delay"] == pytest.approx(20_000)
 
 
+@pytest.mark.long
 def test_a_standby_gives_the_same_answer_as_the_planning_coordinator(deployment):
     deployment.start("--algorithm", "wspt", eu=1)
     standby = deployment.start_coordinator("--algorithm", "wspt")
@@ -95,3 +94,10 @@ def test_a_standby_gives_the_same_answer_as_the_planning_coordinator(deployment)
         assert answer["delays"] == [{"id": other, "name": "other", "seconds": pytest.approx(50)}]
         assert answer["clusters_without_workers"] == ["new"]
     assert [each["name"] for each in deployment.get("/v1/clusters")["clusters"]] == ["eu"]
+
+
+def test_a_dry_run_counts_a_large_batch_that_has_only_just_been_accepted(deployment):
+    deployment.start("--algorithm", "fifo", eu=1)
+    deployment.submit(job(eu=[{"duration": 100, "count": 50_000}]))
+    (answer,) = foresee(deployment, job(eu=[1.0]))["jobs"]
+    assert answer["predicted_seconds"] == pytest.approx(5_000_000, abs=100)

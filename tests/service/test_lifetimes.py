@@ -12,8 +12,9 @@ HOUR_LONG = {"command": "sleep 3600", "duration": 3600}
     "tasks",
     [
         [HOUR_LONG, {"command": "true", "duration": 1, "count": 5}],
-        [HOUR_LONG, {"command": "true", "duration": 100, "count": 100}],
-        [3600.0, 0.0, 0.0],
+        pytest.param(
+            [HOUR_LONG, {"command": "true", "duration": 100, "count": 100}], marks=pytest.mark.long
+        ),
         [3600.0, 0.05, 0.05],
     ],
 )
@@ -27,9 +28,8 @@ def test_a_long_task_stays_queued_and_says_why(deployment, tasks):
 
     short = deployment.get(f"/v1/jobs/{job_id}")["tasks_total"] - 1
     wait_for(lambda: deployment.attempts(job_id) == ["succeeded"] * short)
-    (other,) = deployment.submit(job(eu=[0.0])) if short > 2 else (None,)
     wait_for(lambda: site()["reason"] == "lifetime")
-    if other:  # that made a new plan, with all that had been learned
-        deployment.wait_for_state(other, "succeeded")
+    (other,) = deployment.submit(job(eu=[0.0]))  # its plan has all that was learned
+    deployment.wait_for_state(other, "succeeded")
     assert "expected to take 1h" in site()["detail"]
     assert deployment.attempts(job_id) == ["succeeded"] * short

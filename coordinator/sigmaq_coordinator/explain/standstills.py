@@ -8,7 +8,8 @@ from functools import cached_property
 
 from sigmaq.model import Workload
 from sigmaq.model.shapes import PLAIN
-from sigmaq.model.subjob import Sites, parts_of, spell_sites
+from sigmaq.model.subjob import Sites, spell_sites
+from sigmaq.model.task import shape_of
 from sigmaq_coordinator.explain.holds import Hold, at_any_of
 from sigmaq_coordinator.explain.room import Room, too_large, worker_flags
 from sigmaq_db import audit
@@ -37,7 +38,12 @@ def obstacles(connection: Connection, ids: Ranges, now: float) -> list[str]:
 def foreseen(connection: Connection, workload: Workload, now: float) -> list[str]:
     """The standstills that its wide tasks would meet."""
     subjobs = [subjob for job in workload.jobs for subjob in job.subjobs]
-    demands = {Demand(subjob.sites, part.shape) for subjob in subjobs for part in parts_of(subjob)}
+    demands = {
+        Demand(subjob.sites, shape_of(task))
+        for subjob in subjobs
+        for task in subjob.tasks
+        if not isinstance(task, float)
+    }
     return Standstills(connection, now).told(each for each in demands if each.shape != PLAIN)
 
 

@@ -1,6 +1,7 @@
 """The dispatch rule played to the end, with every task as long as its estimate."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -69,14 +70,17 @@ class Player:
     """Plays out movable and wide tasks. It lays out its tables once, for any number of orders."""
 
     def __init__(self, instance: Instance, demands: Demands, held: Held | None = None) -> None:
-        self._instance, self._site = instance, demands.site
+        self._instance, self._site, self._cpus = instance, demands.site, demands.cpus
         self._state = state = _loaded(instance, demands)
         self._fit = new_fit(state, demands, instance.first_machine, instance.first_task)
         if held is not None:
             machines = _machine_rows(instance, state)
             self._fit.holds["shape"]["memory"] = held.memory[machines]
             self._fit.holds["shape"]["gpus"] = held.gpus[machines]
-        self._first_seat = np.append(0, demands.cpus.repeat(np.diff(instance.first_task)).cumsum())
+
+    @cached_property
+    def _first_seat(self) -> Ints:
+        return np.append(0, self._cpus.repeat(np.diff(self._instance.first_task)).cumsum())
 
     def play(
         self,
@@ -89,27 +93,56 @@ class Player:
 
         `graph` has the waits between jobs, and `busy_for` says when each job's running tasks end.
         """
-        instance = self._instance
-        state, fit = Dispatch(*map(_copy, self._state)), Fit(*map(_copy, self._fit))
-        reserve = reserve or _no_reserve(instance, sequence)
-        first_member = self._site[sequence].searchsorted(np.arange(len(instance.first_machine)))
-        _publish(instance, state, fit, sequence, first_member, reserve)
-
-        timetable = Timetable.blank(instance)
-        if busy_for is not None:
-            timetable.completion[:] = busy_for
+        timetable = Timetable.blank(self._instance)
         seats = Seats(
             place=np.empty_like(timetable.machine),
             cluster=np.empty_like(timetable.machine),
             first_machine=self._first_seat,
             machines=np.empty(self._first_seat[-1], np.int64),
         )
+        self._play(sequence, graph, reserve, busy_for, timetable, seats)
+        return timetable, seats
+
+    def completion(
+        self,
+        sequence: Ints,
+        graph: Graph | None = None,
+        reserve: Reserve | None = None,
+        busy_for: Floats | None = None,
+    ) -> Floats:
+        """Each job's completion as `play` finds it, in far less memory.
+
+        The kernel never reads what it writes about a task, so all of that goes into one array.
+        """
+        tasks, jobs = len(self._instance.duration), len(self._instance.weight)
+        unread = np.empty(tasks, np.int64)
+        times = unread.view(np.float64)
+        timetable = Timetable(unread, times, times, np.zeros(jobs))
+        no_seats = Seats(unread, unread, np.zeros(tasks + 1, np.int64), unread)
+        self._play(sequence, graph, reserve, busy_for, timetable, no_seats)
+        return timetable.completion
+
+    def _play(
+        self,
+        sequence: Ints,
+        graph: Graph | None,
+        reserve: Reserve | None,
+        busy_for: Floats | None,
+        timetable: Timetable,
+        seats: Seats,
+    ) -> None:
+        instance = self._instance
+        state, fit = Dispatch(*map(_copy, self._state)), Fit(*map(_copy, self._fit))
+        reserve = reserve or _no_reserve(instance, sequence)
+        first_member = self._site[sequence].searchsorted(np.arange(len(instance.first_machine)))
+        _publish(instance, state, fit, sequence, first_member, reserve)
+        if busy_for is not None:
+            timetable.completion[:] = busy_for
         waits, comparisons = _waits(instance, graph), _comparisons(state)
         clock.play_together(
             state, fit, instance, waits, reserve.lapses_in, comparisons, timetable, seats
         )
         assert not state.clusters["waiting"].any(), "a task fits no host of its sites"
-        return timetable, seats
 
 
 def _copy(table: Table) -> Table:
