@@ -1,6 +1,7 @@
 """Opens the WebSocket, or says why it cannot be opened."""
 
 import logging
+import socket
 import ssl
 from contextlib import closing
 from urllib.parse import urlencode
@@ -11,6 +12,7 @@ from websockets.exceptions import InvalidProxy, InvalidStatus, ProxyError, WebSo
 from websockets.http11 import Response
 from websockets.proxy import parse_proxy
 from websockets.sync.client import ClientConnection, reconnect
+from websockets.sync.utils import Deadline
 
 from sigmaq.client.answers import own_words, tls_hint, untrusted
 from sigmaq.client.api import Api
@@ -26,6 +28,7 @@ from sigmaq.client.transport import (
 from sigmaq.errors import AccessError, InputError, SigmaqError, UnreachableError
 from sigmaq_workers.protocol import wire
 from sigmaq_workers.protocol.messages import PROTOCOL, LinkError
+from sigmaq_workers.tunnel.bridging import bridged
 
 _CHECK = "check --url"
 _LOOK_SECONDS = 5.0
@@ -37,6 +40,13 @@ _SILENT = logging.Logger("websockets", logging.CRITICAL)
 class _Direct(reconnect):
     def process_redirect(self, exc: Exception) -> Exception:
         return exc  # a site takes code to run only from the address that it was given
+
+    def open_socket(self, deadline: Deadline) -> socket.socket:
+        opened = super().open_socket(deadline)
+        if self.proxy_ssl is None:
+            return opened
+        self.proxy_ssl = None  # from here on the library has a plain socket
+        return bridged(opened)
 
 
 class Dialler:
