@@ -60,6 +60,7 @@ class Follower:
         self.asked_at = self.created_at  # when the present request arrived
         self.answer: Row = {}
         self.stale = True  # whether `answer` must be read again
+        self.is_reading = False
         self.thorough = False  # whether `answer` has obstacles and missing jobs too
         self.confirmed_at = -math.inf  # `answer` was true, and the token good, at or after this
         self.finished = False  # whether the answer leaves nothing to wait for

@@ -86,9 +86,11 @@ class Holding:
                 await follower.signal.wait(until - (time.monotonic() - follower.asked_at))
 
     async def _refresh(self, follower: Follower, read: Read, thorough: bool) -> None:
-        coordinator, began = self._coordinator, time.monotonic()
+        coordinator = self._coordinator
 
         def refresh() -> None:
+            # These are cleared first, so that a change during the reading is not forgotten.
+            follower.stale, follower.ends_heard, began = False, 0, time.monotonic()
             with coordinator.database.read() as connection:
                 if secret := follower.question.secret:
                     require_token(connection, secret)
@@ -106,13 +108,13 @@ class Holding:
             follower.finished, follower.thorough = reading.is_urgent, thorough
             follower.ends_awaited, follower.confirmed_at = reading.ends_awaited, began
 
-        # Cleared first, so that a change during the reading is not forgotten.
-        follower.stale, follower.ends_heard = False, 0
+        follower.is_reading = True
         try:
             await self._threads.run(refresh)
         except BaseException:
             follower.finished = True  # what it holds may be half renewed, so it is not kept
             raise
+        follower.is_reading = False
 
     def _too_many(self) -> HTTPException:
         why = f"{self._most_held:,} clients are waiting, and more need a higher limit on open files"

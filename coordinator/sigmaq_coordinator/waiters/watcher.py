@@ -116,7 +116,7 @@ class Watcher:
     def _check_obstacles(self, connection: Connection, followers: list[Follower]) -> bool:
         coordinator = self._coordinator
         obstacles, trouble = Obstacles(connection, coordinator.clock.now()), coordinator.trouble
-        followers = [each for each in followers if not each.stale]
+        followers = [each for each in followers if not (each.stale or each.is_reading)]
         unread = [each for each in followers if each.demands is None and obstacles.possible]
         # Demands seldom change unless the jobs do, so they are otherwise read again in turns.
         oldest = nsmallest(1, followers, key=attrgetter("demands_read_at"))
@@ -142,6 +142,8 @@ def _check_jobs(connection: Connection, followers: list[Follower]) -> bool:
     used = submissions.used(connection, [each.origin for each in followers])
     is_revoked = cache(lambda secret: secret and not tokens.find(connection, secret))
     for follower, fingerprint in zip(followers, found, strict=True):
+        if follower.is_reading or follower.confirmed_at > began:
+            continue  # its own reading is the newer
         # A token is checked once for each request, as on any other route.
         if (
             fingerprint != follower.fingerprint
@@ -151,5 +153,5 @@ def _check_jobs(connection: Connection, followers: list[Follower]) -> bool:
             follower.wake()
             follower.fingerprint = fingerprint
         elif follower.asked_at <= began:
-            follower.confirmed_at = max(follower.confirmed_at, began)
+            follower.confirmed_at = began
     return False
