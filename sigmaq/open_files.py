@@ -3,6 +3,8 @@
 import resource
 from contextlib import suppress
 
+COORDINATOR_FILES = 65_536  # what a coordinator asks for: each worker and waiting client takes one
+
 
 def allow_open_files(wanted: int) -> int:
     """Raise the limit to so many, as far as that is allowed. Returns the limit."""

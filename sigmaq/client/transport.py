@@ -24,6 +24,8 @@ _SOCKET_OPTIONS = [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)] + [
     for name, value in _KEEPALIVE.items()
     if hasattr(socket, name)
 ]
+# A waiting thread holds a connection, so with a limit the waiters would block every other request.
+_LIMITS = httpx.Limits(max_connections=None, max_keepalive_connections=20)
 
 
 class Connections:
@@ -54,7 +56,9 @@ def _open_http(url: str, token: str) -> httpx.Client:
         address = httpx.URL(url)
         named = proxy_for(address)
         proxy = httpx.Proxy(named, ssl_context=proxy_trust(named)) if named else None
-        transport = httpx.HTTPTransport(trust(address), proxy=proxy, socket_options=_SOCKET_OPTIONS)
+        transport = httpx.HTTPTransport(
+            trust(address), proxy=proxy, limits=_LIMITS, socket_options=_SOCKET_OPTIONS
+        )
     except InputError:
         raise
     except (httpx.InvalidURL, ValueError, ImportError):

@@ -21,7 +21,7 @@ def test_progress_covers_the_given_jobs_and_no_others(database_url):
         with database.write() as connection:
             controls.cancel(connection, [1], TESTER, 1.0)
             ids = [(1, 1), (3, 99)]
-            totals = {"jobs": 3, "jobs_ended": 1, "tasks": 11, "tasks_ended": 2}
+            totals = {"jobs": 3, "jobs_started": 0, "jobs_ended": 1, "tasks": 11, "tasks_ended": 2}
             assert jobs.totals(connection, ids) == totals
             assert jobs.totals(connection, [(9, 9)]) == dict.fromkeys(totals, 0)
             (obstacle,) = obstacles(connection, ids, 0.0)

@@ -20,6 +20,7 @@ from sigmaq_db.database import Database
 from tests.harness.deployment import TOKEN, job
 from tests.harness.edge import Edge
 from tests.harness.tasks import gated
+from tests.harness.waiting import wait_for
 
 IDLE = [{"name": "idle", "machines": 1}]
 HELD = {"Prefer": "wait=60"}  # longer than these tests wait for an answer
@@ -155,6 +156,30 @@ def test_a_wait_makes_no_requests_while_nothing_happens(deployment):
         waited = threads.submit(client.wait, id, timeout=SECONDS)
         (deployment.folder / "gate").touch()
         assert waited.result()[0].state == "succeeded"
+
+
+@pytest.mark.long
+def test_threads_that_wait_leave_their_client_free_and_a_start_is_news(deployment):
+    (id,) = deployment.start(eu=1).submit(job(eu=[gated()]))
+    (second,) = deployment.submit(job(eu=[gated("second")]) | {"after": [id]})
+    count = 110  # more than a connection pool has by default
+    with (
+        closing(Edge(deployment.coordinator.port)) as edge,
+        Client(edge.url, TOKEN, timeout=10, retry_for=0) as client,
+        ThreadPoolExecutor(count + 1) as threads,
+    ):
+        params = {"ids": second, "seen": deployment.get("/v1/progress", ids=second)["seen"]}
+        started = threads.submit(
+            deployment.coordinator.http.get, "/v1/progress", params=params, headers=HELD
+        )
+        waits = [threads.submit(client.wait, id, timeout=2 * SECONDS) for _ in range(count)]
+        try:
+            wait_for(lambda: sum(b"wait=25" in each for each in edge.requests) >= count, 20)
+            assert client.status(second).state == "queued"
+        finally:
+            (deployment.folder / "gate").touch()
+        assert {each.result()[0].state for each in waits} == {"succeeded"}
+        assert started.result(SECONDS).json()["seen"] != params["seen"]
 
 
 @pytest.mark.long

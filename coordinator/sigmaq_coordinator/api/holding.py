@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import math
 import re
 import time
 from collections.abc import AsyncIterator, Callable
@@ -10,7 +11,7 @@ from typing import Annotated, NamedTuple
 
 from fastapi import FastAPI, Header, HTTPException
 
-from sigmaq.open_files import allow_open_files
+from sigmaq.open_files import COORDINATOR_FILES, allow_open_files
 from sigmaq_coordinator.api.access import require_token
 from sigmaq_coordinator.followers import Follower, Question
 from sigmaq_coordinator.service import Coordinator
@@ -28,7 +29,6 @@ _LONGEST_HOLD_SECONDS = 60.0
 # warm, and cost a quarter of what they would one by one.
 _LONG_HOLD_SECONDS, _TICK_SECONDS = 10.0, 2.0
 _READING_THREADS = 4  # apart from the API's others, which a crowd of waiters must not take
-_WANTED_FILES = 65_536
 _SPARE_FILES = 256  # for the database, Redis and other requests
 
 
@@ -53,7 +53,7 @@ class Holding:
     def __init__(self, coordinator: Coordinator) -> None:
         self._coordinator = coordinator
         self._threads = Turns(_READING_THREADS)
-        files = allow_open_files(_WANTED_FILES)
+        files = allow_open_files(COORDINATOR_FILES)
         self._most_held = max(files // 2, files * 3 // 4 - _SPARE_FILES)
         self.watcher = Watcher(coordinator)
 
@@ -115,6 +115,8 @@ class Holding:
             follower.finished = True  # what it holds may be half renewed, so it is not kept
             raise
         follower.is_reading = False
+        if follower.ends_heard >= (follower.ends_awaited or math.inf):  # heard during the reading
+            follower.wake()
 
     def _too_many(self) -> HTTPException:
         why = f"{self._most_held:,} clients are waiting, and more need a higher limit on open files"

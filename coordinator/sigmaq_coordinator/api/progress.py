@@ -48,7 +48,8 @@ async def get_progress(
     def read(connection: Connection, _: bool) -> Reading:
         totals = jobs.totals(connection, ranges)
         left = totals["jobs"] - totals["jobs_ended"]
-        return Reading(totals, is_urgent=not left, summary=totals, ends_awaited=left)
+        started = totals.pop("jobs_started")  # a start is news to a client that follows output
+        return Reading(totals, is_urgent=not left, summary=(totals, started), ends_awaited=left)
 
     def patience(follower: Follower) -> Patience:
         if hold is not None:

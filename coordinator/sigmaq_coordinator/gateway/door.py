@@ -10,7 +10,7 @@ from fastapi.responses import JSONResponse
 from starlette.types import Receive, Scope, Send
 
 from sigmaq.errors import AccessError
-from sigmaq.open_files import allow_open_files
+from sigmaq.open_files import COORDINATOR_FILES, allow_open_files
 from sigmaq.text.wording import quote
 from sigmaq_coordinator.gateway.allowances import MOST_WORKERS
 from sigmaq_coordinator.gateway.passes import HOW, REVOKED, UNCHECKED, Pass, Passes, wrong_role
@@ -23,7 +23,6 @@ from sigmaq_workers.protocol import wire
 from sigmaq_workers.protocol.messages import PROTOCOL
 
 _LEAST_PATIENCE_SECONDS = 3.0
-_WANTED_FILES = 65_536
 _SHARE_OF_FILES = 4  # one site may have a quarter
 _NOT_UPGRADED = (
     "this address takes workers' WebSockets, and the request was not one. A proxy in front of the "
@@ -44,7 +43,7 @@ class Gateway:
         self._stopping = threading.Event()
         # Twice the workers, as a stalled connection outlasts its replacement's arrival.
         self._most_connections = min(
-            2 * MOST_WORKERS, allow_open_files(_WANTED_FILES) // _SHARE_OF_FILES
+            2 * MOST_WORKERS, allow_open_files(COORDINATOR_FILES) // _SHARE_OF_FILES
         )
 
     def install(self, app: FastAPI) -> None:

@@ -138,6 +138,7 @@ def totals(connection: Connection, ids: Ranges) -> Row:
     ended = case((going, Job.tasks_done + Job.tasks_failed), else_=Job.tasks_total)
     query = select(
         func.count().label("jobs"),
+        func.count(Job.started_at).label("jobs_started"),
         func.count(Job.finished_at).label("jobs_ended"),
         func.coalesce(func.sum(Job.tasks_total), 0).label("tasks"),
         func.coalesce(func.sum(ended), 0).label("tasks_ended"),
