@@ -110,8 +110,7 @@ class Publisher:
         cluster.taken = 0
         published.review_at = self._began + _REVIEW_SECONDS if cluster.has_lifetimes else math.inf
         self._describe_machines(cluster, published, update)
-        update.doomed = [subjob for subjob in cluster.closing if self._may_run(subjob)]
-        update.dropped = [subjob for subjob, seq in cluster.closing.items() if seq is None]
+        self._describe_stops(cluster, update)
         if published.window:
             published.window.unblock(cluster.unblocked)
         cluster.unblocked.clear()
@@ -166,6 +165,15 @@ class Publisher:
             update.joined = now.keys() - before.keys()
             update.vacated = [n for id in before.keys() - now.keys() for n in before[id].machines]
             published.workers = dict(now)
+
+    def _describe_stops(self, cluster: Cluster, update: Update) -> None:
+        for id, seq in cluster.closing.items():
+            if may_run := self._may_run(id):
+                update.doomed.append(id)
+            if seq is None and (may_run or self._ledger.subjobs[id].queue is not None):
+                update.dropped.append(id)
+            elif seq is None:  # Redis never had its tasks, so no report can take one
+                cluster.closing[id] = 0
 
     def _describe_bars(self, cluster: Cluster, published: _Published, update: Update) -> None:
         known = self._ledger.subjobs
