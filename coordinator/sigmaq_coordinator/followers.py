@@ -94,7 +94,9 @@ class Followers:
     def __init__(self) -> None:
         self.closed = False
         self.waiting: set[Follower] = set()  # those with a request open
-        self.by_route = Counter[str]()  # how many there are, with those between two requests
+        # With those between two requests, which must not miss what happens in that gap.
+        self._all: set[Follower] = set()
+        self.by_route = Counter[str]()  # how many of all there are
         self.checks: list[Signal] = []  # each hurries one of the watcher's checks
         self._between = defaultdict[Question, dict[Follower, asyncio.TimerHandle]](dict)
 
@@ -107,6 +109,7 @@ class Followers:
             follower.asked_at = time.monotonic()
         else:
             follower = Follower(question)
+            self._all.add(follower)
             self.by_route[question.route] += 1
         self.waiting.add(follower)
         try:
@@ -114,7 +117,7 @@ class Followers:
         finally:
             self.waiting.discard(follower)
             if follower.finished:
-                self.by_route[question.route] -= 1
+                self._forget(follower)
             else:
                 timer = asyncio.get_running_loop().call_later(_LINGER_SECONDS, self._drop, follower)
                 self._between[question][follower] = timer
@@ -123,7 +126,7 @@ class Followers:
         """Tasks of these jobs have ended, or the jobs themselves have."""
         changed = sorted(job.id for job in jobs)
         ended = sorted(job.id for job in jobs if job.finished_at is not None)
-        for follower in self.waiting.copy():
+        for follower in self._all.copy():
             if follower.ends_awaited is None:
                 if follower.count_among(changed):
                     follower.wake()
@@ -135,7 +138,7 @@ class Followers:
             self.check_all()
 
     def submitted(self, key: str | None) -> None:
-        for follower in self.waiting.copy():
+        for follower in self._all.copy():
             if key and follower.question.next_key == key:
                 follower.wake()
 
@@ -157,4 +160,8 @@ class Followers:
 
     def _drop(self, follower: Follower) -> None:
         self._take(follower)
+        self._forget(follower)
+
+    def _forget(self, follower: Follower) -> None:
+        self._all.discard(follower)
         self.by_route[follower.question.route] -= 1
