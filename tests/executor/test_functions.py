@@ -136,6 +136,17 @@ def test_a_generator_of_ones_own_is_copied_with_a_warning(pool, caplog):
     assert caplog.text.count("draws the same numbers") == 2
 
 
+def test_submitting_one_generator_again_draws_the_warning_once(pool, caplog):
+    def draw(generator):
+        return pool.submit(lambda: generator.random()).result(60)
+
+    assert draw(random.Random(1)) != draw(random.Random(2))
+    assert not caplog.text
+    shared = random.Random(3)
+    assert len({draw(shared) for _ in range(4)}) == 1
+    assert caplog.text.count("draws the same numbers") == 1
+
+
 NESTED_POOLS = """
 import concurrent.futures, multiprocessing, sys
 from collections import namedtuple

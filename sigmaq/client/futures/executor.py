@@ -54,6 +54,9 @@ class Executor(futures.Executor):
         self._changed = threading.Condition()
         self._open: set[Ticket] = set()
         self._shut = False
+        # By kind, for functions that hold a random generator: the digest of the last one sent, or
+        # None once the user has been told that its copies draw alike.
+        self._generator_digests: dict[str, str | None] = {}
         renew_after_fork(self, Executor._after_fork)
 
     @overload
@@ -212,7 +215,10 @@ class Executor(futures.Executor):
         ]
         every = [each for there in tasks.values() for each in there]
         given = [one for each in every for one in each.inputs.values() if isinstance(one, Ticket)]
-        _warn_of_surprises(function, every)
+        if conversion := next(filter(None, (task.conversion for task in every)), None):
+            conversions.warn(conversion)
+        if function.copies_a_generator:
+            self._warn_of_equal_draws(function, parcels[-1].digest, len(every))
         job = {"name": function.name, **settings.job, "subjobs": subjobs}
         if function.delay:
             job["release"] = max(function.delay, job.get("release", 0.0))
@@ -227,6 +233,19 @@ class Executor(futures.Executor):
             self._require_open()
             self._hub.send(outgoing)
             self._open.add(ticket)
+
+    def _warn_of_equal_draws(self, function: functions.Function, digest: str, tasks: int) -> None:
+        """Several tasks get one generator's state: those of one job, or of equal submissions."""
+        last = self._generator_digests.get(function.kind, "")
+        if tasks > 1 or last == digest:
+            self._generator_digests[function.kind] = None
+            log.warning(
+                "%s uses a random generator that was made outside it, so each task gets a copy and "
+                "draws the same numbers: make the generator inside the function",
+                function.name,
+            )
+        elif last is not None:
+            self._generator_digests[function.kind] = digest
 
     def _task_settings(self) -> Document:
         own = self._settings.task
@@ -262,17 +281,6 @@ class Executor(futures.Executor):
         self._changed = threading.Condition()
         for ticket in list(self._open):
             ticket.after_fork()
-
-
-def _warn_of_surprises(function: functions.Function, tasks: list[Arguments]) -> None:
-    if conversion := next(filter(None, (task.conversion for task in tasks)), None):
-        conversions.warn(conversion)
-    if function.copies_a_generator and len(tasks) > 1:
-        log.warning(
-            "%s uses a random generator that was made outside it, so each task gets a copy and "
-            "draws the same numbers: make the generator inside the function",
-            function.name,
-        )
 
 
 def _where(sites: Sites) -> Document:
