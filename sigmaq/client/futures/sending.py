@@ -1,5 +1,6 @@
 """Jobs leave in the order given. Those that come while a request is out share the next one."""
 
+import logging
 import threading
 import time
 from collections import deque
@@ -15,6 +16,9 @@ from sigmaq.client.outages import Backoff, OutageError
 from sigmaq.client.parcels import Parcel, encoded
 from sigmaq.errors import AccessError, ConflictError, InputError, TooLargeError
 from sigmaq.limits import MAX_BODY_BYTES
+from sigmaq.text.wording import counted
+
+log = logging.getLogger("sigmaq.client")
 
 _MOST_JOBS = 1000  # in one request
 _MOST_BYTES = 4 * 2**20  # a request ends with the job that passes this
@@ -38,6 +42,7 @@ class Sending:
         self._following = following
         self._lock = threading.Lock()
         self._queue: deque[Outgoing] = deque()
+        self._in_flight: list[Outgoing] = []
         self._busy = False
         self._closed = False
         self._stored: set[str] = set()  # the digests of parcels that the coordinator should have
@@ -58,10 +63,18 @@ class Sending:
                 self.background.put(self._run)
 
     def close(self) -> None:
-        """Send what is left, with no more patience than any other request has."""
+        """Send what is left, with no more patience than any other request has.
+
+        A failure is logged, since a program that is ending may never read those futures.
+        """
         with self._lock:
             self._closed = True
+            left = [each.ticket for each in (*self._in_flight, *self._queue)]
+            left = [ticket for ticket in left if not ticket.future.done()]
         self.background.flush()
+        if errors := [ticket.error for ticket in left if ticket.job_id is None and ticket.error]:
+            jobs = counted(len(errors), "job")
+            log.warning("could not submit the last %s before closing: %s", jobs, errors[0])
 
     def _run(self) -> None:
         self._backoff = None
@@ -79,7 +92,7 @@ class Sending:
                 for parcel in outgoing.parcels:
                     size += len(parcel.content) * (parcel.digest not in parcels)
                     parcels.add(parcel.digest)
-            self._busy = bool(group)
+            self._in_flight, self._busy = group, bool(group)
         return group
 
     def _send(self, group: list[Outgoing]) -> None:
