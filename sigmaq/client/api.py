@@ -73,9 +73,8 @@ class Api:
             offset += len(page[field])
             if offset >= page["total"] or not page[field]:
                 return
-            limit = min(
-                2 * len(page[field]), size
-            )  # the coordinator measures all that is asked for
+            # The coordinator measures every row that is asked for, also those that do not fit.
+            limit = min(2 * len(page[field]), size)
 
     def post(
         self,

@@ -13,7 +13,9 @@ from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import counted
 
 _LEAST_PATIENCE_SECONDS = 2.0  # for one answer, however near the timeout is
-_OLD_COORDINATOR_PAUSE_SECONDS = 0.5  # between requests, if it cannot hold them
+# A request that asks to be held may be answered at once: an earlier release cannot hold it, and a
+# proxy may remove the header that asks. The next request is then put off, or `wait` would spin.
+_SHORTEST_ROUND_SECONDS = 0.5
 _COUNTS = ("jobs", "jobs_ended", "tasks", "tasks_ended")
 
 
@@ -46,9 +48,10 @@ def wait(
     deadline = began + (math.inf if timeout is None else timeout)
     waiter, long_poll = _Waiter(ids, look), LongPoll(api)
     while True:
-        left = max(deadline - time.monotonic(), 0.0)
-        limit = left + _LEAST_PATIENCE_SECONDS
-        ended = long_poll.ask(waiter.poll, min(left, waiter.longest_hold), limit)
+        asked_at = time.monotonic()
+        left = max(deadline - asked_at, 0.0)
+        hold = min(left, waiter.longest_hold)
+        ended = long_poll.ask(waiter.poll, hold, left + _LEAST_PATIENCE_SECONDS)
         if ended is not None:
             return ended
         progress = waiter.progress
@@ -58,14 +61,14 @@ def wait(
         now = time.monotonic()
         if now >= deadline:
             raise WaitTimeoutError(_timed_out(progress, now - began))
-        time.sleep(min(max(long_poll.pause, waiter.pause), deadline - now))
+        rest_of_round = asked_at + min(hold, _SHORTEST_ROUND_SECONDS) - now
+        time.sleep(min(max(long_poll.pause, rest_of_round), deadline - now))
 
 
 class _Waiter:
     def __init__(self, ids: list[int], look: Look) -> None:
         self.progress = Progress(len(ids), 0, 0, 0, [])
         self.longest_hold = 0.0
-        self.pause = 0.0
         self._ids = ids
         self._look = look
         self._ranges = as_ranges(ids)
@@ -82,7 +85,6 @@ class _Waiter:
             seen = self._parts.get(ranges, {}).get("seen")
             part = (prompt if place else holding).get("/v1/progress", ids=ranges, seen=seen)
             self._parts[ranges] = part
-            self.pause = 0.0 if "seen" in part else _OLD_COORDINATOR_PAUSE_SECONDS
         parts = self._parts.values()
         totals = {name: sum(part[name] for part in parts) for name in _COUNTS}
         if totals["jobs"] < len(set(self._ids)):

@@ -1,5 +1,6 @@
 """A future and a wait end as their job does, whatever a proxy or a NAT does meanwhile."""
 
+import json
 import shutil
 import ssl
 import subprocess
@@ -111,6 +112,24 @@ def test_a_request_whose_answer_is_lost_is_sent_again_and_acts_once(service, edg
         assert client.cancel(batch).state == "cancelled"
     assert len(lost) == 2
     assert service.value("SELECT count(*) FROM jobs WHERE name = 'sent twice'") == 1
+
+
+def test_a_wait_does_not_spin_if_its_requests_are_not_held(serve):
+    """As behind a proxy that removes the Prefer header."""
+    counts = {"jobs": 1, "jobs_ended": 0, "tasks": 1, "tasks_ended": 0}
+    body, requests = json.dumps(counts | {"obstacles": [], "seen": "same"}).encode(), []
+    url = serve(lambda request: requests.append(request) or (200, body))
+    with Client(url, TOKEN) as client, pytest.raises(TimeoutError):
+        client.wait(1, timeout=1)
+    assert len(requests) < 10
+
+
+def test_closing_tells_of_jobs_that_could_not_be_stored(edge, caplog):
+    edge.instead = 503, b"no healthy upstream"
+    with Client(edge.url, TOKEN, retry_for=0) as client:
+        for number in range(3):
+            client.executor().submit(abs, number)
+    assert "could not submit the last 3 jobs" in caplog.text
 
 
 def test_an_address_that_has_never_worked_is_named_as_wrong(edge, far):

@@ -39,9 +39,8 @@ def send(
 def warn_of_obstacles(api: Api, ids: list[int]) -> None:
     with suppress(UnreachableError):  # the work is stored, so the command has succeeded
         for ranges in calls.as_ranges(ids)[:1]:
-            for obstacle in api.limited(2.0, 0.0, hold=0.0).get("/v1/progress", ids=ranges)[
-                "obstacles"
-            ]:
+            progress = api.limited(2.0, 0.0, hold=0.0).get("/v1/progress", ids=ranges)
+            for obstacle in progress["obstacles"]:
                 note(f"warning: {obstacle}")
 
 
