@@ -28,6 +28,8 @@ def write(value: Any) -> dict[str, object]:
     except ValueError:  # its fields overlap or are out of order, as after `table[["b", "a"]]`
         array = array.astype(_packed(dtype))
         description = dtype_to_descr(array.dtype)
+    if dtype.char in "qQ":  # described by its size alone, a longlong would be read as an int64
+        description = dtype.str[0] + dtype.char
     content = b2a_base64(array.tobytes(), newline=False).decode()
     parts = {"dtype": description, "shape": shape, "bytes": content}
     return parts | {"longdouble": _LONGDOUBLE_BITS} if _has_longdouble(dtype) else parts

@@ -294,6 +294,13 @@ def test_a_site_does_not_guess_at_what_it_cannot_read():
         values.read(written)
 
 
+@pytest.mark.parametrize("code", np.typecodes["AllInteger"] + np.typecodes["AllFloat"] + "?")
+def test_every_numeric_scalar_keeps_its_type(code):
+    number = np.dtype(code).type(1)
+    arrived, conversion = as_result(number)
+    assert (type(arrived), arrived, conversion) == (type(number), number, None)
+
+
 def test_fields_may_be_in_any_order(pool):
     back = pool.submit(same, TABLE[["b", "a"]]).result(60)
     assert (back.dtype.names, back.tolist()) == (("b", "a"), [(2.5, 1)])
