@@ -85,6 +85,19 @@ def test_swept_tasks_are_handed_back_and_the_worker_leaves_nothing(deployment, o
 
 
 @pytest.mark.long
+def test_a_worker_with_no_grace_does_not_signal_a_swept_task_again(deployment):
+    worker = deployment.start().start_worker("eu", 1, "--grace", "0")
+    saver = """
+        trap 'echo >> signals' TERM; echo >> began
+        until [ -e signals ]; do sleep 0.05; done; sleep 1 || sleep 1
+    """
+    submit(deployment, [{"command": saver, "grace": 60}])
+    sweep(family(worker)[::-1], signal.SIGTERM, gap=0.1)
+    assert worker.popen.wait(60) == 0
+    assert len(lines(deployment.folder, "signals")) == 1
+
+
+@pytest.mark.long
 def test_a_task_that_keeps_signalling_itself_fails(deployment):
     deployment.start(eu=1)
     (job_id,) = deployment.submit(job(eu=[{"command": "kill -TERM $$"}]))

@@ -5,6 +5,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -94,14 +95,14 @@ def running(machine):
 def brief(monkeypatch):
     """Shortens the wait for a signal to the worker, where the test sends none."""
     monkeypatch.setattr(review, "SWEEP_SECONDS", 0.1)
-    monkeypatch.setattr(review, "_HOLD_SECONDS", dict.fromkeys(review._HOLD_SECONDS, 0.1))
+    monkeypatch.setattr(review, "_WEAK_HOLD_SECONDS", (0.1, 0.1))
 
 
 @pytest.fixture
 def patient(monkeypatch):
     """Lengthens that wait, so that a busy host cannot make the test's signals too late."""
     monkeypatch.setattr(review, "SWEEP_SECONDS", 60)
-    monkeypatch.setattr(review, "_HOLD_SECONDS", dict.fromkeys(review._HOLD_SECONDS, 60))
+    monkeypatch.setattr(review, "_WEAK_HOLD_SECONDS", (60, 60))
 
 
 def task_processes():
@@ -208,6 +209,15 @@ def test_a_program_saves_its_work_though_its_shell_has_died_and_a_second_signal_
     assert future.result().cause == "handed_back" and Path("saved").exists()
 
 
+@pytest.mark.usefixtures("patient")
+def test_an_outcome_with_no_sign_is_not_held_past_the_grace_of_its_worker():
+    stop_review, ended = review.StopReview(), attempt({})
+    stop_review.note_worker_signalled()
+    ended.stop(HANDED_BACK)
+    assert stop_review.review(ended, {Sign.UNOBSERVED}) is None
+    assert ended.held_seconds < review.SWEEP_SECONDS / 2
+
+
 def test_a_task_that_ignores_a_sweep_is_stopped_after_its_grace(machine, running):
     _, future = running({"command": "trap '' TERM; touch began; sleep 600", "grace": 0.1})
     machine.host.stop_review.note_worker_signalled()
@@ -234,8 +244,32 @@ def test_a_pool_that_stops_its_own_forks_is_no_sign(machine, monkeypatch):
     assert Sign.SIGNALLED not in seen
 
 
-@pytest.mark.usefixtures("brief")
-def test_a_sign_that_has_proved_false_holds_no_further_task():
-    stop_review, attempts = review.StopReview(), [attempt({}), attempt({})]
-    assert [stop_review.review(each, {Sign.HANDLER}) for each in attempts] == [None, None]
-    assert attempts[1].held_seconds < attempts[0].held_seconds
+@pytest.fixture
+def held(monkeypatch):
+    """Reviews an attempt by a clock that only sleeping moves, and returns the seconds held."""
+    now = [time.monotonic()]
+    clock = SimpleNamespace(
+        monotonic=lambda: now[0], sleep=lambda seconds: now.__setitem__(0, now[0] + seconds)
+    )
+    monkeypatch.setattr(review, "time", clock)
+    stop_review = review.StopReview()
+
+    def hold(*signs, ran=0.05):
+        ended = attempt({})
+        ended.began = now[0]
+        clock.sleep(ran)
+        assert stop_review.review(ended, {Sign.UNOBSERVED, *signs}) is None
+        return round(ended.held_seconds, 2)
+
+    return hold
+
+
+def test_a_handler_alone_holds_a_short_task_briefly_and_the_next_hardly_at_all(held):
+    assert [held(), held(Sign.HANDLER), held(Sign.HANDLER)] == [0, 0.25, 0.01]
+    assert [held(Sign.HANDLER, ran=30), held(Sign.HANDLER, ran=3600)] == [1, 2]
+
+
+def test_harmless_signs_do_not_shorten_the_hold_for_stronger_ones(held):
+    assert [held(Sign.HANDLER), held(Sign.LEFTOVER)] == [0.25, 0.25]
+    assert held(Sign.HANDLER, Sign.LEFTOVER) == 2
+    assert [held(Sign.SIGNALLED), held(Sign.SIGNALLED)] == [2, 2]

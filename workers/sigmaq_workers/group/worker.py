@@ -32,6 +32,8 @@ _SLOWEST_BEAT_SECONDS = 2.0
 _UNJOINED_BEAT_SECONDS = 0.25
 _POLL_SECONDS = 0.02
 _HAND_BACK_SECONDS = 3.0
+# Even with no grace, the worker waits this long to learn whether its tasks were signalled too.
+_LEAST_GRACE_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class Worker:
         self._session.accepting = False
         self._host.stop_review.note_worker_signalled()
         grace = 0.0 if self._asked_to_stop else self._settings.grace
-        self._stop_at = min(self._stop_at, time.monotonic() + grace)
+        self._stop_at = min(self._stop_at, time.monotonic() + max(grace, _LEAST_GRACE_SECONDS))
         self._asked_to_stop = True
         self._session.check_in.set()
 
@@ -102,7 +104,7 @@ class Worker:
         log.info("stopping: %s", reason)
         self._session.accepting = False
         self._floor.called.set()
-        self._beat_until_quiet(lambda: self._stop_at)
+        self._beat_until_quiet(self._hand_back_at)
         grace = max((run.attempt.grace for run in self._floor.running()), default=0.0)
         give_up_at = time.monotonic() + grace + _HAND_BACK_SECONDS
         self._beat_until_quiet(lambda: give_up_at, handing_back=True)
@@ -122,6 +124,12 @@ class Worker:
         if self._seconds_left() <= 0:
             return f"it has been idle for {spell_seconds(self._settings.idle_timeout or 0.0)}"
         return None
+
+    def _hand_back_at(self) -> float:
+        """When the worker's grace is over, and that of each task which was signalled with it."""
+        review = self._host.stop_review
+        graces = [review.grace_ends_at(run.attempt) for run in self._floor.running()]
+        return max([self._stop_at, *graces])
 
     def _seconds_left(self) -> float:
         """Until its lifetime or its idle timeout is over. Outcomes that SQL lacks keep it."""

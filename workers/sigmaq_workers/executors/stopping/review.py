@@ -15,14 +15,13 @@ from sigmaq_workers.executors.stopping.signs import Sign
 from sigmaq_workers.protocol.messages import Ending
 
 SWEEP_SECONDS = 2.0  # the longest that a sweep is expected to take, from first signal to last
-_HOLD_SECONDS = {
-    Sign.SIGNALLED: SWEEP_SECONDS,
-    Sign.KILLED_PROGRAM: SWEEP_SECONDS,
-    Sign.MESSAGE: SWEEP_SECONDS,
-    Sign.LEFTOVER: SWEEP_SECONDS,
-    Sign.HANDLER: SWEEP_SECONDS / 2,  # many programs have one, and most are never signalled
-}
-# Holding for any one sign takes at most this share of a machine's time.
+# Most tasks with a handler are never signalled: Go, Java and Node install one in every program.
+# Such a task is held for as long as it ran, within these bounds.
+_WEAK_HOLD_SECONDS = (0.25, 1.0)
+# Once a hold has proved needless, tasks with the same signs are held only this long for a while.
+_REPEATED_HOLD_SECONDS = 0.01
+# That while is long enough for full holds to take this share of a machine's time. A task that may
+# hide a signal without a sign is held for the same share of its own time.
 _SHARE_OF_TIME = 0.01
 _SHORTEST_HOLD_SECONDS = 0.001
 _POLL_SECONDS = 0.01
@@ -37,7 +36,7 @@ class StopReview:
     def __init__(self) -> None:
         self._worker_signalled_at: float | None = None
         self._guardian_signalled_at = -math.inf
-        self._ignored_until: dict[Sign, float] = {}
+        self._harmless_until: dict[frozenset[Sign], float] = {}
 
     def note_worker_signalled(self) -> None:
         if self._worker_signalled_at is None:
@@ -52,23 +51,30 @@ class StopReview:
         since = self._worker_signalled_at
         return since is not None and self._guardian_signalled_at > since - _LONE_SIGNAL_SECONDS
 
-    def stop_if_overdue(self, attempt: Attempt) -> None:
+    def grace_ends_at(self, attempt: Attempt) -> float:
         """A task that a sweep has reached gets its grace before the worker signals it again, as
         many programs give up saving their work at a second signal."""
-        if self.is_swept and time.monotonic() > self._guardian_signalled_at + attempt.grace:
+        return self._guardian_signalled_at + attempt.grace if self.is_swept else -math.inf
+
+    def stop_if_overdue(self, attempt: Attempt) -> None:
+        if self.is_swept and time.monotonic() > self.grace_ends_at(attempt):
             attempt.stop(HANDED_BACK)
 
     def review(self, attempt: Attempt, signs: Set[Sign]) -> Ending | None:
         """Return the ending that replaces that of an attempt which has just ended, if any."""
+        is_stopping = self._worker_signalled_at is not None
+        if not (signs or is_stopping or self._guardian_signalled_at > attempt.began):
+            return None
         ended_at = time.monotonic()
-        if self._worker_signalled_at is None and self._guardian_signalled_at < attempt.began:
-            is_short = _SHARE_OF_TIME * (ended_at - attempt.began) < _SHORTEST_HOLD_SECONDS
-            if not signs or (is_short and signs.isdisjoint(_HOLD_SECONDS)):
-                return None
-        heeded = [sign for sign in signs if self._ignored_until.get(sign, 0.0) <= ended_at]
+        seconds_run = ended_at - attempt.began
+        hold = _hold_for(signs, seconds_run)
+        is_repeated = ended_at < self._harmless_until.get(frozenset(signs), 0.0)
+        if is_repeated and not is_stopping:
+            hold = min(hold, _REPEATED_HOLD_SECONDS)
+        least = min(_SHARE_OF_TIME * seconds_run, SWEEP_SECONDS) if Sign.UNOBSERVED in signs else 0
         while not self._is_handed_back(signs, ended_at):
-            hold_until = self._hold_until(attempt, heeded, ended_at)
-            if (left := hold_until - time.monotonic()) < _SHORTEST_HOLD_SECONDS:
+            until = max(ended_at + max(hold, least), self._sweep_ends_at(attempt, ended_at))
+            if (left := until - time.monotonic()) < _SHORTEST_HOLD_SECONDS:
                 break
             time.sleep(min(left, _POLL_SECONDS))
         attempt.held_seconds += time.monotonic() - ended_at
@@ -76,9 +82,9 @@ class StopReview:
             return HANDED_BACK
         if self._guardian_was_signalled(attempt, ended_at):
             return _SWEPT  # This counts as a loss, so a task that sent the signal cannot loop.
-        if self._worker_signalled_at is None:
-            for sign in _HOLD_SECONDS.keys() & heeded:
-                self._ignored_until[sign] = ended_at + _HOLD_SECONDS[sign] / _SHARE_OF_TIME
+        # A task that is known to have been signalled is always worth the wait.
+        if hold and not is_repeated and Sign.SIGNALLED not in signs:
+            self._harmless_until[frozenset(signs)] = ended_at + hold / _SHARE_OF_TIME
         return None
 
     def _is_handed_back(self, signs: Set[Sign], ended_at: float) -> bool:
@@ -87,20 +93,31 @@ class StopReview:
         if self.is_swept or Sign.SIGNALLED in signs:
             return True
         # The task's processes may have been signalled with the worker, and the guardian left out.
-        was_cut_short = Sign.KILLED_PROGRAM in signs or {Sign.HANDLER, Sign.LEFTOVER} <= signs
-        return was_cut_short and ended_at < self._worker_signalled_at + SWEEP_SECONDS
+        return _seems_cut_short(signs) and ended_at < self._worker_signalled_at + SWEEP_SECONDS
 
-    def _hold_until(self, attempt: Attempt, signs: list[Sign], ended_at: float) -> float:
+    def _sweep_ends_at(self, attempt: Attempt, ended_at: float) -> float:
         """Once the worker or its guardian has been signalled, wait for the signal to the other."""
-        holds = [_HOLD_SECONDS[sign] for sign in signs if sign in _HOLD_SECONDS]
-        if Sign.UNOBSERVED in signs:
-            holds.append(min(_SHARE_OF_TIME * (ended_at - attempt.began), SWEEP_SECONDS))
-        until = ended_at + max(holds, default=0.0)
+        if attempt.stopped_as:  # The worker's grace is over, or the job has been cancelled.
+            return -math.inf
         if self._worker_signalled_at is not None:
-            return max(until, self._worker_signalled_at + SWEEP_SECONDS)
+            return self._worker_signalled_at + SWEEP_SECONDS
         if self._guardian_was_signalled(attempt, ended_at):
-            return max(until, ended_at + SWEEP_SECONDS)
-        return until
+            return ended_at + SWEEP_SECONDS
+        return -math.inf
 
     def _guardian_was_signalled(self, attempt: Attempt, ended_at: float) -> bool:
         return self._guardian_signalled_at > max(attempt.began, ended_at - _LONE_SIGNAL_SECONDS)
+
+
+def _hold_for(signs: Set[Sign], seconds_run: float) -> float:
+    """How long to wait for the worker's own signal, by the strength of the signs."""
+    if Sign.SIGNALLED in signs or Sign.MESSAGE in signs or _seems_cut_short(signs):
+        return SWEEP_SECONDS
+    if Sign.HANDLER in signs or Sign.LEFTOVER in signs:
+        shortest, longest = _WEAK_HOLD_SECONDS
+        return min(max(seconds_run, shortest), longest)
+    return 0.0
+
+
+def _seems_cut_short(signs: Set[Sign]) -> bool:
+    return Sign.KILLED_PROGRAM in signs or (Sign.HANDLER in signs and Sign.LEFTOVER in signs)
