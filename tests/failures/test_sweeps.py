@@ -34,6 +34,19 @@ def wait():
         time.sleep(0.05)
     return 100
 """
+LOCAL = """
+import pathlib, time, sigmaq
+
+def save_slowly():
+    try:
+        pathlib.Path("began").write_text("yes\\n")
+        time.sleep(600)
+    finally:
+        time.sleep(2)
+        pathlib.Path("saved").touch()
+
+sigmaq.local(eu=1).executor().submit(save_slowly).result()
+"""
 ORDERS = {
     "worker first": lambda processes: processes,
     "worker last": lambda processes: processes[::-1],
@@ -128,6 +141,24 @@ def test_a_swept_stack_runs_its_task_again_when_it_is_next_up(tmp_path):
         assert len(lines(tmp_path, "began")) == 2
     finally:
         stack.terminate()
+
+
+@pytest.mark.long
+def test_a_swept_local_stack_lets_its_task_save_and_leaves_nothing(tmp_path):
+    (scratch := tmp_path / "tmp").mkdir()
+    (tmp_path / "script.py").write_text(LOCAL)
+    env = clean_env(TMPDIR=str(scratch))
+    script = Process([sys.executable, "script.py"], tmp_path / "log", env, tmp_path).start()
+    try:
+        wait_for(lambda: lines(tmp_path, "began"), 300)
+        processes = family(script)
+        sweep(processes, signal.SIGTERM, gap=0.03)
+        script.popen.wait(60)
+        wait_for(lambda: not any(alive(process.pid) for process in processes), 60)
+        assert (tmp_path / "saved").exists()
+        assert not any(scratch.iterdir())
+    finally:
+        script.terminate()
 
 
 @pytest.mark.long

@@ -16,16 +16,18 @@ from tempfile import TemporaryDirectory
 
 from sigmaq.errors import SigmaqError
 from sigmaq.model import Cluster
+from sigmaq.signals import on_stop
 from sigmaq_cli.options import Planning
 from sigmaq_cli.output import print_json
 from sigmaq_cli.stack.embedded import embedded_stack
 
 _LOOK_SECONDS = 0.25
+_stopping = threading.Event()
 
 
 def serve() -> None:
     order = json.loads(sys.stdin.readline())
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    on_stop(_interrupt_once)
     threading.Thread(target=_stop_with, args=[order["parent"]], daemon=True).start()
     clusters = [Cluster(**cluster) for cluster in order["clusters"]]
     token = token_urlsafe(32)
@@ -35,9 +37,18 @@ def serve() -> None:
             Path(folder), token, clusters, Planning(), import_path=order["import_path"]
         ) as stack,
     ):
+        on_stop(_interrupt_once)  # The stack has put its own handler there while it started.
         print_json({"url": stack.url, "token": token})
         while True:
             stack.sleep(1.0)
+
+
+def _interrupt_once(*_: object) -> None:
+    """A supervisor's signal may come together with the parent's death, and the second of them
+    must not kill tasks that are saving their work."""
+    if not _stopping.is_set():
+        _stopping.set()
+        raise KeyboardInterrupt
 
 
 def _stop_with(parent: int) -> None:
