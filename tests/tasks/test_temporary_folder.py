@@ -67,6 +67,18 @@ def test_a_result_that_was_deleted_is_made_again(machine, monkeypatch, tmp_path,
     assert machine.run(action, job=1, number=2).result == "7"
 
 
+def test_a_cleaner_that_goes_by_age_spares_the_result_of_a_long_command(machines):
+    def age_and_await_renewal(scratch):
+        paths = list(scratch.glob("*/*"))
+        assert len(paths) == 2  # the marker and the result
+        for path in paths:
+            os.utime(path, (0, 0))
+        wait_for(lambda: all(path.stat().st_mtime for path in paths))
+
+    action = {"command": f"echo 7 > $SIGMAQ_RESULT; {PAUSE}"}
+    assert run_and_harm(machines(idle_seconds=0.2), action, age_and_await_renewal).result == "7"
+
+
 def test_a_result_that_could_not_be_written_is_made_again(machine):
     action = {"command": f"{PAUSE}; echo 7 > $SIGMAQ_RESULT; true"}
     assert run_and_harm(machine, action, shutil.rmtree).state == "lost"

@@ -13,6 +13,7 @@ from sigmaq.host_resources import memory_used_fraction, usable_cpus
 from sigmaq_workers.executors.attempt import Attempt
 from sigmaq_workers.executors.cache import Cache, Fetch
 from sigmaq_workers.executors.disk.faults import DiskFaults
+from sigmaq_workers.executors.disk.result_files import keep_fresh
 from sigmaq_workers.executors.disk.scratch import Scratch
 from sigmaq_workers.executors.pool import Pool
 from sigmaq_workers.executors.processes import Guardian
@@ -81,7 +82,7 @@ class Host:
         self._guardian: Guardian | None = None
         self._lock = threading.Lock()
         self._closed = threading.Event()
-        threading.Thread(target=self._retire_idle, name="retire-idle", daemon=True).start()
+        threading.Thread(target=self._keep_house, name="housekeeping", daemon=True).start()
 
     def new_pool(self) -> Pool:
         self._pools.append(Pool())
@@ -147,7 +148,9 @@ class Host:
         for pool in pools if unwanted else ():
             pool.retire(unwanted.__contains__)
 
-    def _retire_idle(self) -> None:
+    def _keep_house(self) -> None:
         while not self._closed.wait(self._idle_seconds / _ROUNDS_PER_IDLE_TIME):
             for pool in (*self._pools, self.gpu_pool):
                 pool.retire_idle(self._idle_seconds)
+            if folder := self._scratch.latest:
+                keep_fresh(folder)

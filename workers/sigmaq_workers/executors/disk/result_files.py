@@ -16,6 +16,7 @@ from sigmaq_workers.executors.disk.faults import FULL, as_lost
 from sigmaq_workers.executors.disk.space import free_space, remove
 from sigmaq_workers.protocol.messages import Ending
 
+_FOLDER_PREFIX = "results-"
 _MARKER = "in-use"
 _CLEANED = "the worker's temporary folder was cleaned while the task ran"
 _DELETED = "$SIGMAQ_RESULT was deleted after it had been written"
@@ -64,7 +65,7 @@ class ResultFiles:
         while True:
             scratch = self._scratch()
             with suppress(FileNotFoundError):  # The cleaner is still at work.
-                self._folder = tempfile.mkdtemp(prefix="results-", dir=scratch)
+                self._folder = tempfile.mkdtemp(prefix=_FOLDER_PREFIX, dir=scratch)
                 self._marker = f"{self._folder}/{_MARKER}"
                 Path(self._marker).touch()
                 self._begin()
@@ -102,6 +103,15 @@ class ResultFiles:
     def _is_disk_full(self) -> bool:
         """A shell goes on after a write that failed, and leaves the file empty or cut short."""
         return not free_space(Path(self._folder)).size
+
+
+def keep_fresh(scratch: Path) -> None:
+    """Renew the times of markers and results, or a cleaner that goes by age would void every
+    attempt at a command that runs for longer than that age."""
+    with suppress(OSError):
+        for path in scratch.glob(f"{_FOLDER_PREFIX}*/*"):
+            with suppress(OSError):
+                os.utime(path, follow_symlinks=False)
 
 
 def _read(path: Path) -> str | None:

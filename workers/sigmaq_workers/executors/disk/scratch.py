@@ -28,6 +28,12 @@ class Scratch:
                 self._hold(folder)
             return self._folder
 
+    @property
+    def latest(self) -> Path | None:
+        """The folder that was made last, unless it has gone since."""
+        folder = self._folder
+        return folder if folder and _is_ours(folder) else None
+
     def close(self) -> None:
         if self._descriptor is not None:
             os.close(self._descriptor)
