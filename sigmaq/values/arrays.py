@@ -24,7 +24,7 @@ def write(value: Any) -> dict[str, object]:
     if dtype.hasobject or dtype.isbuiltin == 2:  # another library's
         raise CannotTravelError(f"has the dtype {dtype}, which is not plain data: use .tolist()")
     try:
-        description = dtype_to_descr(dtype)
+        description: object = dtype_to_descr(dtype)
     except ValueError:  # its fields overlap or are out of order, as after `table[["b", "a"]]`
         array = array.astype(_packed(dtype))
         description = dtype_to_descr(array.dtype)
