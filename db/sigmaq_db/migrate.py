@@ -2,6 +2,8 @@
 
 import math
 import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ from sqlalchemy import Connection, func, inspect, select
 
 from sigmaq.errors import InputError
 from sigmaq_db import disk, parcels
-from sigmaq_db.database import Database
+from sigmaq_db.database import Database, translated_errors
 from sigmaq_db.models import Base
 
 VERSION_TABLE = "sigmaq_schema"  # not Alembic's default, which another program may be using
@@ -42,8 +44,30 @@ def _prepare(database: Database) -> None:
         current = _is_current(connection)
     database.use_write_ahead_log()
     if not current:
-        with database.write() as connection:
+        with _changing_schema(database) as connection:
             _upgrade(connection)
+
+
+@contextmanager
+def _changing_schema(database: Database) -> Iterator[Connection]:
+    """One transaction, in which SQLite does not enforce foreign keys.
+
+    A migration may drop a table and make it anew. With foreign keys on, that would delete the rows
+    of any user's table that refers to it with ON DELETE CASCADE.
+    """
+    if not database.is_sqlite:
+        with database.write() as connection:
+            yield connection
+        return
+    with translated_errors(), database.engine.connect() as connection:
+        connection.exec_driver_sql("PRAGMA foreign_keys = OFF")  # This is ignored in a transaction.
+        try:
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+            connection.commit()
+        finally:
+            connection.rollback()
+            connection.exec_driver_sql("PRAGMA foreign_keys = ON")
 
 
 def alembic_config(connection: Connection) -> Config:

@@ -135,3 +135,22 @@ def test_an_unusable_url_is_refused_without_its_password(url):
     with pytest.raises(InputError, match="--database must be") as refusal:
         open_database(url)
     assert "hunter2" not in str(refusal.value)
+
+
+def test_what_users_built_on_the_tables_survives_an_upgrade(database_url):
+    restore(database_url, "0007")
+    with closing(Database(database_url)) as old, old.write() as connection:
+        for statement in [
+            "CREATE TABLE notes (job BIGINT REFERENCES jobs (id) ON DELETE CASCADE, note TEXT)",
+            "INSERT INTO notes VALUES (1, 'keep')",
+            "CREATE INDEX by_name ON jobs (name)",
+            """CREATE VIEW noted AS SELECT DISTINCT name, note
+               FROM notes JOIN jobs ON id = notes.job JOIN task_runs ON job_id = id""",
+        ]:
+            connection.execute(text(statement))
+    with closing(open_database(database_url)) as new, new.read() as connection:
+        assert connection.execute(text("SELECT * FROM noted")).all() == [("succeeded", "keep")]
+        assert "by_name" in {index["name"] for index in inspect(connection).get_indexes("jobs")}
+        if new.is_sqlite:
+            assert connection.scalar(text("PRAGMA foreign_keys")) == 1
+            assert connection.execute(text("PRAGMA foreign_key_check")).all() == []

@@ -58,19 +58,19 @@ def _create_table(name: str, keys: list[sa.Column], *values: sa.Column) -> None:
 def _drop_foreign_key(table: str, constraint: str) -> None:
     """SQLite cannot drop one, so the table is made anew from its own definition.
 
-    Renaming a new table into place would fail on users' views.
+    Renaming a new table into place would fail on users' views. The caller has turned foreign keys
+    off, so the rows that refer to the table stay.
     """
     if _on_postgresql():
         op.drop_constraint(op.f(constraint), table, type_="foreignkey")
         return
     connection = op.get_bind()
     definitions = sa.text("""
-        SELECT sql FROM sqlite_master WHERE tbl_name = :table AND sql IS NOT NULL
+        SELECT sql FROM sqlite_master WHERE lower(tbl_name) = :table AND sql IS NOT NULL
         ORDER BY type != 'table'""")
     definition, *indexes = connection.scalars(definitions, {"table": table})
     clause = rf",\s*CONSTRAINT {constraint} FOREIGN KEY\(\w+\) REFERENCES \w+ \(id\)"
     for statement in [
-        "PRAGMA defer_foreign_keys = ON",  # until the commit, when the rows are back
         f"CREATE TABLE {table}_0007 AS SELECT * FROM {table}",
         f"DROP TABLE {table}",
         re.sub(clause, "", definition),
