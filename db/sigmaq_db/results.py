@@ -13,7 +13,7 @@ from collections.abc import Collection, Generator
 from contextlib import ExitStack, closing
 from dataclasses import astuple, dataclass
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, case, select
 
@@ -31,8 +31,8 @@ _RESULTS_IN_A_PIECE = 20_000  # Each is a row to read while other workers' reque
 # A page of rows holds only the short results, so that a page of large ones takes no memory.
 _PAGE = 500
 _SHORT_RESULT_BYTES = 16 * 1024
-# Reading a job, or one more result, takes about as long as reading so many bytes.
-_COST_OF_A_JOB = 8192
+# Reading a subjob, or one more result, takes about as long as reading so many bytes.
+_COST_OF_A_SUBJOB = 8192
 _COST_OF_A_RESULT = 200
 
 _SIZE = bytes_of(Output.result)
@@ -111,12 +111,15 @@ def summaries(connection: Connection, jobs: Collection[int]) -> dict[int, Summar
 
 def build_index(connection: Connection, job: int, budget: Budget) -> Index | None:
     """Read the job's results once. Returns None if that would exceed the budget."""
-    if not budget.spend(_COST_OF_A_JOB):
+    if budget.left <= 0:
+        return None
+    subjobs = _subjobs(connection, job)
+    if not budget.spend(_COST_OF_A_SUBJOB * len(subjobs)):
         return None
     digest, size, start = hashlib.sha256(), 0, b""
     spans = [_Span(job, piece=0, position=0, task=0, skip=0)]
     results_in_span = 0
-    with closing(_entries(connection, job, position=0, task=0)) as entries:
+    with closing(_entries(connection, subjobs, position=0, task=0)) as entries:
         for position, task, entry in entries:
             if not budget.spend(max(len(entry), _COST_OF_A_RESULT)):
                 return None
@@ -154,7 +157,9 @@ def piece(connection: Connection, job: int, number: int) -> tuple[bytes, bool] |
     if not (span := connection.execute(_PIECE, {"job": job, "piece": number}).first()):
         return None
     content, end = bytearray(), span.skip + span.size
-    with closing(_entries(connection, job, span.position, span.task)) as entries:
+    with closing(
+        _entries(connection, _subjobs(connection, job), span.position, span.task)
+    ) as entries:
         for _, _, entry in entries:
             content += entry
             if len(content) >= end:
@@ -166,13 +171,17 @@ def piece(connection: Connection, job: int, number: int) -> tuple[bytes, bool] |
     return bytes(content[span.skip : end]) + b"]" * span.last, span.last
 
 
+def _subjobs(connection: Connection, job: int) -> list[Any]:
+    """The subjobs of the job and of those that it retries, in order of position."""
+    return sorted(rows_for(connection, _SUBJOBS, lineages(connection, [job])[job]))
+
+
 def _entries(
-    connection: Connection, job: int, position: int, task: int
+    connection: Connection, subjobs: list[Any], position: int, task: int
 ) -> Generator[tuple[int, int, bytes], None, None]:
     """From that task of the subjob at that position on: each result, with a comma before it."""
-    line = lineages(connection, [job])[job]
-    subjobs = sorted(row for row in rows_for(connection, _SUBJOBS, line) if row[0] >= position)
-    for at, parts in groupby(subjobs, lambda row: row.position):
+    remaining = (row for row in subjobs if row.position >= position)
+    for at, parts in groupby(remaining, lambda row: row.position):
         first = task if at == position else 0
         with ExitStack() as cursors:
             # A subjob is stored in parts: one for each shape of its tasks, and for each retry.

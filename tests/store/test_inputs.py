@@ -8,7 +8,9 @@ import pytest
 
 from sigmaq import limits
 from sigmaq_db import parcels, results
+from sigmaq_workers.protocol.messages import Start
 from tests.harness.deployment import job
+from tests.store.record import T0
 from tests.store.test_pipelines import CALL, Pipelines, step
 
 LARGE = [letter * 900_000 for letter in "abcdef"]
@@ -105,3 +107,14 @@ def test_many_small_inputs_travel_as_one_parcel(database):
     assert len(action.spec) < 200
     given = json.loads(record.fetch(child, json.loads(action.spec)["parcelled"]["given"]))
     assert given == dict.fromkeys(inputs, json.dumps(["x" * 1000]))
+
+
+def test_a_parent_of_many_subjobs_is_not_read_by_the_collector(database):
+    parent = {"name": "parent", "subjobs": [{"any_of": ["eu"], "tasks": [CALL]}] * 600}
+    record = Pipelines(database, parent, step("child", inputs={"x": "parent"}))
+    for subjob in list(record.ledger.jobs[1].record.subjobs):
+        record.end(Start(subjob.id, 0, 1, 0, T0), T0, result=str(subjob.position))
+    record.commit()
+    assert record.ready() == []
+    record.index()
+    assert record.input(2, "x") == list(range(600))
