@@ -72,6 +72,18 @@ def check(connection: Connection, holder: Holder, workload: Submission) -> None:
     _require_storage(connection, holder, rows.size, rows.shipment.sizes(connection))
 
 
+def check_ahead(connection: Connection, holder: Holder, workload: Submission) -> None:
+    """Refuse a large workload now if it would be refused once it had been written."""
+    check(connection, holder, workload)
+    if holder.confined:
+        _require_own_parcels(connection, holder, workload)
+    else:
+        workload.require_clusters(set(topology.cluster_names(connection)))
+    unsent = _unsent_parcels(workload)
+    if absent := unsent - parcels.sizes(connection, unsent).keys():
+        raise parcels.lacking(min(absent))
+
+
 def check_again(connection: Connection, holder: Holder, counts: Sequence[int]) -> None:
     """Refuse a retry of subjobs with so many tasks, if their number alone is past a limit."""
     _require_room(connection, holder, counts)
@@ -144,10 +156,15 @@ def _require_known_clusters(connection: Connection, workload: Submission) -> Non
 
 def _require_own_parcels(connection: Connection, holder: Holder, workload: Submission) -> None:
     """Knowing a digest is no proof of having had the content. Nor is its presence given away."""
-    named = {digest for job in workload.jobs for digest in parcels_of(job)}
-    for digest in sorted(named - workload.contents.keys()):
+    for digest in sorted(_unsent_parcels(workload)):
         if not ownership.has_sent(connection, holder, digest):
             raise parcels.lacking(digest)
+
+
+def _unsent_parcels(workload: Submission) -> set[str]:
+    """The digests that the workload names without their contents."""
+    named = {digest for job in workload.jobs for digest in parcels_of(job)}
+    return named - workload.contents.keys()
 
 
 def _earlier_inputs(workload: Submission) -> set[int]:

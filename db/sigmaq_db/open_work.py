@@ -153,11 +153,13 @@ def unsettled_jobs(connection: Connection) -> list[JobRecord]:
     return _to_the_end(_read(connection, _queries(by_batch=False), {}, streamed=True))
 
 
-def batch_sizes(connection: Connection, batches: Collection[int]) -> list[BatchSize]:
-    return [
-        BatchSize(batch, range(first, last + 1), int(tasks))
+def batch_sizes(connection: Connection, batches: Sequence[int]) -> list[BatchSize]:
+    """The sizes of those of the batches that exist, in the order given."""
+    sizes = {
+        batch: BatchSize(batch, range(first, last + 1), int(tasks))
         for batch, first, last, tasks in rows_for(connection, _SIZES, batches)
-    ]
+    }
+    return [sizes[batch] for batch in batches if batch in sizes]
 
 
 def new_jobs(connection: Connection, batches: Collection[int]) -> list[JobRecord]:

@@ -1,6 +1,8 @@
 """Parcels, stored once each in pieces, and the jobs that need them."""
 
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import orjson
@@ -11,7 +13,7 @@ from sigmaq.parcels import digest_of
 from sigmaq.parcels.stand_ins import stand_in
 from sigmaq_db import disk, results
 from sigmaq_db.bulk import chunks, insert_rows, run_many
-from sigmaq_db.database import Database
+from sigmaq_db.database import Database, DatabaseError
 from sigmaq_db.models import Action, Dependency, Job, JobParcel, Parcel, ResultList, Subjob
 from sigmaq_db.reading import IDS, rows_for
 from sigmaq_db.sites import allowed_at
@@ -28,6 +30,7 @@ _LARGEST_INLINE_BYTES = {
 }
 _ALWAYS_INLINE_BYTES = min(_LARGEST_INLINE_BYTES.values())
 _BYTES_IN_A_TRANSACTION = 4 * PIECE_BYTES
+_DELETED_AT_ONCE = 32
 _PRUNING_LOCK = 0x5167_6D61_0003
 _ONCE = "ON CONFLICT DO NOTHING"
 
@@ -97,22 +100,24 @@ class Shipment:
         stored = sizes(connection, self.digests - at_hand)
         return stored | {digest: len(self._contents[digest]) for digest in at_hand}
 
-    def write_ahead(self, database: Database) -> None:
+    @contextmanager
+    def written_ahead(self, database: Database) -> Iterator[None]:
         """Write the contents in short transactions, so that `store` has little left to do.
 
-        If `store` never follows, `prune` deletes them.
+        They count for no token yet, so they are deleted if the block fails. After a crash, `prune`
+        deletes them.
         """
         with database.read() as connection:
             missing = self._missing(connection)
         disk.require_room(database, sum(len(self._contents[digest]) for digest in missing))
-        group, size = [], 0
-        for row in self._rows(missing):
-            group.append(row)
-            size += len(row[-1])
-            if size >= _BYTES_IN_A_TRANSACTION:
-                with database.write() as connection:
-                    insert_rows(connection, Parcel, group, _ONCE)
-                group, size = [], 0
+        try:
+            self._write_ahead(database, missing)
+            yield
+        except Exception:
+            with suppress(DatabaseError):
+                for some in chunks(missing, _DELETED_AT_ONCE):
+                    disk.write_urgently(database, partial(delete_unneeded, digests=some))
+            raise
 
     def store(self, connection: Connection) -> None:
         if not self._needs:
@@ -125,6 +130,17 @@ class Shipment:
         rest = (row for row in self._rows(missing) if row[:2] not in ahead)
         insert_rows(connection, Parcel, rest, _ONCE)
         insert_rows(connection, JobParcel, self._needs, _ONCE)
+
+    def _write_ahead(self, database: Database, digests: list[str]) -> None:
+        """The last few pieces, which do not fill a transaction, are left to `store`."""
+        group, size = [], 0
+        for row in self._rows(digests):
+            group.append(row)
+            size += len(row[-1])
+            if size >= _BYTES_IN_A_TRANSACTION:
+                with database.write() as connection:
+                    insert_rows(connection, Parcel, group, _ONCE)
+                group, size = [], 0
 
     def _missing(self, connection: Connection) -> list[str]:
         missing = self.digests - sizes(connection, self.digests).keys()
@@ -167,7 +183,7 @@ def unneeded(connection: Connection) -> list[list[str]]:
     """The parcels that no job needs, in groups that are each quick to delete."""
     counts = select(Parcel.digest, func.count()).where(_UNNEEDED).group_by(Parcel.digest)
     found = connection.execute(counts).all()
-    small = chunks((digest for digest, pieces in found if pieces == 1), 32)
+    small = chunks((digest for digest, pieces in found if pieces == 1), _DELETED_AT_ONCE)
     return [*([digest] for digest, pieces in found if pieces > 1), *small]
 
 

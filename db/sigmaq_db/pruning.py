@@ -46,7 +46,7 @@ def prune(database: Database, before: float, dry_run: bool, now: float | None = 
     disk.write_urgently(database, lambda connection: audit.forget_clusters(connection, before))
     erasing.erase_pruned(database)
     erasing.erase_unneeded_parcels(database)
-    disk.using_reserve(database, lambda: staging.discard_abandoned(database, now or before))
+    staging.discard_abandoned(database, now or before)
     disk.give_back(database)
     return Pruned(batches, jobs)
 
@@ -89,8 +89,10 @@ def _remove(connection: Connection, choice: _Choice, batches: list[int]) -> list
 
 def _first_unwritten_batch(connection: Connection) -> int:
     """No batch that is accepted from now on has a lower id."""
+    # In the other order, a batch whose staging began between the two reads would be missed.
+    unallocated = counters.next_batch(connection)
     staged = connection.scalar(select(func.min(StagedBatch.id)))
-    return staged or counters.next_batch(connection)
+    return min(unallocated, staged or unallocated)
 
 
 def _too_recent(before: float) -> ColumnElement[bool]:

@@ -7,11 +7,12 @@ transaction adds its jobs and subjobs. The batch thus still appears whole or not
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from sqlalchemy import Connection, delete, insert, or_, select, update
 
-from sigmaq_db import counters
+from sigmaq_db import counters, disk
 from sigmaq_db.bulk import chunks, insert_rows
 from sigmaq_db.counters import Ids
 from sigmaq_db.database import Database, DatabaseError
@@ -80,15 +81,21 @@ def discard_abandoned(database: Database, now: float, also: int | None = None) -
     with database.read() as connection:
         if not connection.execute(select(StagedBatch.id).where(abandoned)).first():
             return
-    with database.write() as connection:
-        # The mark makes any further piece fail, and `finish` too.
+
+    def mark(connection: Connection) -> Sequence[Any]:
+        """The mark makes any further piece fail, and `finish` too."""
         connection.execute(update(StagedBatch).where(abandoned).values(written_at=None))
         marked = select(StagedBatch.__table__).where(StagedBatch.written_at.is_(None))
-        batches = connection.execute(marked).all()
-    for batch in batches:
+        return connection.execute(marked).all()
+
+    # These writes are urgent, because the abandoned rows may be what has filled the disk.
+    for batch in disk.write_urgently(database, mark):
         erase_tasks(database, batch.first_subjob, batch.last_subjob)
-        with database.write() as connection:
-            connection.execute(delete(StagedBatch).where(StagedBatch.id == batch.id))
+        disk.write_urgently(database, partial(_forget, batch=batch.id))
+
+
+def _forget(connection: Connection, batch: int) -> None:
+    connection.execute(delete(StagedBatch).where(StagedBatch.id == batch))
 
 
 def _pieces_of(actions: Iterable[ActionRow]) -> Iterator[list[ActionRow]]:

@@ -53,13 +53,13 @@ def submit(database: Database, workload: Submission, origin: Origin, clock: Cloc
     part_count = sum(map(len, parts))
     earlier = {parent for job in workload.jobs for parent in job.parents() if type(parent) is int}
 
-    def admit(connection: Connection) -> None:
+    # To avoid deadlocks on PostgreSQL, every writer takes the locks that it needs in one order:
+    # the lock on jobs, then the counters of ids, and then tokens.
+    def lock_parents(connection: Connection) -> None:
         if earlier:
-            # This lock comes before any other, as it does in the collector, to avoid a deadlock.
             counters.lock_jobs(connection)
             # An id that names no job yet must be refused before it comes to name one of these.
             readiness.earlier_jobs(connection, earlier)
-        admission.admit(connection, origin.holder, workload)
 
     def add_jobs(connection: Connection, rows: SubmissionRows) -> Accepted:
         accepted = add_batch(connection, origin, rows.jobs, rows.subjobs, clock())
@@ -71,8 +71,9 @@ def submit(database: Database, workload: Submission, origin: Origin, clock: Cloc
         return accepted
 
     def store_at_once(connection: Connection) -> Accepted:
-        admit(connection)
+        lock_parents(connection)
         ids = counters.allocate(connection, len(workload.jobs), part_count)
+        admission.admit(connection, origin.holder, workload)
         rows = SubmissionRows(workload, parts, ids)
         insert_rows(connection, Action, rows.actions())
         insert_rows(connection, Task, rows.tasks())
@@ -83,21 +84,22 @@ def submit(database: Database, workload: Submission, origin: Origin, clock: Cloc
             if repeated := accepted_before(connection, origin):
                 return repeated
             readiness.earlier_jobs(connection, earlier)
-            admission.check(connection, origin.holder, workload)
+            admission.check_ahead(connection, origin.holder, workload)
         with staged(database, len(workload.jobs), part_count, clock) as staging:
             rows = SubmissionRows(workload, parts, staging.ids)
             staging.write(rows.actions(), rows.tasks())
-            rows.shipment.write_ahead(database)
 
             def finish(connection: Connection) -> Accepted:
-                admit(connection)
+                lock_parents(connection)
+                admission.admit(connection, origin.holder, workload)
                 staging.finish(connection)
                 accepted = add_jobs(connection, rows)
                 # Completion times count from acceptance, so the writing is left out of them.
                 connection.execute(_STAMP, {"batch": rows.batch, "now": clock()})
                 return accepted
 
-            return commit(database, origin, finish)
+            with rows.shipment.written_ahead(database):
+                return commit(database, origin, finish)
 
     tasks = sum(len(part.tasks) for each in parts for part in each)
     if tasks > _TASKS_IN_ONE_TRANSACTION or content_bytes(workload) > _BYTES_IN_ONE_TRANSACTION:

@@ -78,7 +78,8 @@ def test_a_parcel_that_lost_pieces_after_it_was_written_ahead_is_completed(datab
     content = bytes(range(256)) * 36_000
     shipment = Shipment({digest_of(content): content})
     shipment.need(1, digest_of(content))
-    shipment.write_ahead(database)
+    with shipment.written_ahead(database):
+        pass
     with database.write() as connection:
         assert connection.execute(text("DELETE FROM parcels WHERE piece IN (2, 7)")).rowcount == 2
         shipment.store(connection)

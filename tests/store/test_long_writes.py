@@ -2,14 +2,18 @@
 
 import json
 import threading
+from contextlib import closing
 from itertools import count
+from types import SimpleNamespace
 
 import pytest
 from sqlalchemy import event
 
-from sigmaq.errors import ConflictError
+from sigmaq.errors import ConflictError, InputError
 from sigmaq.formats import parse_json_workload
-from sigmaq_db import controls, retrying, staging, submissions
+from sigmaq.parcels import digest_of
+from sigmaq_coordinator.engine.intake import Intake
+from sigmaq_db import controls, notices, retrying, staging, submissions
 from sigmaq_db.database import DatabaseError
 from sigmaq_db.locking import FairLock
 from tests.harness.deployment import job
@@ -80,6 +84,32 @@ def test_a_submission_that_fails_halfway_leaves_nothing(record):
         submit(record, LARGE, clock=once_tasks_exceed(record, 15_000, fail))
     left = [rows(record, table) for table in ("jobs", "tasks", "actions", "staged_batches")]
     assert left == [1, 1, 0, 0]
+
+
+def test_a_large_submission_that_is_refused_at_its_end_leaves_no_parcels(record):
+    tasks = [{"call": "m:f", "args": [letter * 1_000_000]} for letter in "abcdef"]
+
+    def fail_once_written():
+        if rows(record, "parcels"):
+            raise ConflictError("refused")
+        return T0
+
+    with pytest.raises(ConflictError, match="refused"):
+        submit(record, job(eu=tasks), clock=fail_once_written)
+    assert rows(record, "parcels") == 0
+
+
+@pytest.mark.parametrize(
+    ("large", "refusal"),
+    [
+        (job(ue=[{"command": "true", "count": TASKS}]), "unknown cluster"),
+        (LARGE | {"files": [digest_of(b"never sent")]}, "the coordinator lacks"),
+    ],
+)
+def test_a_large_submission_with_a_mistake_is_refused_before_it_is_written(record, large, refusal):
+    clock = once_tasks_exceed(record, 1, lambda: pytest.fail("tasks were written"))
+    with pytest.raises(InputError, match=refusal):
+        submit(record, large, clock=clock)
 
 
 def test_what_a_crash_left_is_discarded_once_it_is_old(record, monkeypatch):
@@ -170,3 +200,28 @@ def test_a_writer_that_asks_again_at_once_goes_behind_one_that_waits():
         order.append("again")
     waiter.join()
     assert order == ["waiter", "again"]
+
+
+def test_a_job_enters_the_ledger_after_a_parent_that_overtook_it(record):
+    """The child's batch has the lower id, as the parent is retried while it is being written."""
+    ((parent, _),) = submit(record, job(eu=[{"command": "true", "count": 2 * TASKS}])).jobs
+    cancel(record, parent)
+    record.reload()
+    settings = SimpleNamespace(policy=SimpleNamespace(fair_share=False))
+    context = SimpleNamespace(database=record.database, ledger=record.ledger, settings=settings)
+    context.clock = SimpleNamespace(now=lambda: T0)
+    with record.database.read() as connection:
+        intake = Intake(context, notices.pending(connection))
+    clock = once_tasks_exceed(
+        record,
+        2 * TASKS + 1,
+        lambda: retrying.submit_retry(record.database, parent, ORIGIN, lambda: T0),
+    )
+    ((child, _),) = submit(record, LARGE | {"after": [parent]}, clock=clock).jobs
+    with closing(intake):
+        intake.read()
+        assert child not in record.ledger.jobs
+        while intake.is_reading:
+            intake.read_on()
+    assert record.ledger.jobs[child].record.parents == (child + 1,)
+    assert child + 1 in record.ledger.jobs

@@ -2,14 +2,17 @@
 
 import json
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 
 from sigmaq.formats import parse_json_workload
 from sigmaq_db import controls, pruning, retrying, submissions, tokens, topology
 from sigmaq_db.admission import QuotaError
+from sigmaq_db.migrate import open_database
 from sigmaq_db.submissions import Origin
 from tests.harness.deployment import job
+from tests.harness.waiting import wait_for
 from tests.store.record import T0, TESTER, Record
 
 
@@ -45,6 +48,26 @@ def test_the_limit_is_exact_under_concurrent_submissions(database):
     assert record.sql("SELECT tasks_queued, max_queued FROM user_shares WHERE name = 'ada'") == [
         (10, 10)
     ]
+
+
+def test_two_users_submissions_and_the_collector_do_not_deadlock(postgres):
+    """The collector locks one token and then another, to count what their tasks have stored."""
+    lock = "SELECT 1 FROM tokens WHERE name = '{}' FOR UPDATE NOWAIT"
+    waiting = """SELECT count(*) FROM pg_stat_activity
+                 WHERE wait_event_type = 'Lock' AND datname = current_database()"""
+    with closing(open_database(postgres.new_database())) as database:
+        record = Record(database, job(eu=[1.0]))
+        ada, bob = limited(record, 10), tokens.Holder("bob", "submit")
+        with database.write() as connection:
+            tokens.create(connection, bob, T0)
+        with ThreadPoolExecutor() as threads, database.write() as collector:
+            collector.exec_driver_sql(lock.format("bob"))
+            first = threads.submit(submit, record, bob, 1)
+            wait_for(lambda: record.sql(waiting) == [(1,)], 30, "bob's submission to wait")
+            second = threads.submit(submit, record, ada, 1)
+            wait_for(lambda: record.sql(waiting) == [(2,)], 30, "ada's submission to wait")
+            collector.exec_driver_sql(lock.format("ada"))
+        assert first.result() and second.result()
 
 
 def test_repeats_of_a_request_that_fills_the_limit_get_its_answer(database):

@@ -33,6 +33,8 @@ class Intake:
         self._context = context
         self._ledger = context.ledger
         self._handled = {notice.id for notice in covered if notice.kind != "job"}
+        # These are in the order of their notices, which puts parents first. Ids do not: a large
+        # batch gets its id early, and may come to wait for a retry that was accepted meanwhile.
         self._incoming: list[_Incoming] = []
         # An incoming batch is read from a snapshot, so later changes to its jobs are kept for it.
         self._amended_early: set[int] = set()
@@ -139,7 +141,7 @@ class Intake:
         The planner learns what a job waits for when it is added, so parents must be added first.
         """
         admitted, kept = list[JobRecord](), list[_Incoming]()
-        for batch in sorted(self._incoming, key=lambda batch: batch.size.id):
+        for batch in self._incoming:
             if batch.jobs is None or _waits_for_any(batch.jobs, kept):
                 kept.append(batch)
             else:
@@ -147,7 +149,7 @@ class Intake:
         self._incoming = kept
         if not admitted:
             return
-        self._ledger.add_jobs(admitted, self._context.clock.now())
+        self._ledger.add_jobs(sorted(admitted, key=attrgetter("id")), self._context.clock.now())
         ready, self._ready_early = self._ready_early, {}
         self.make_ready(ready)
         self._amended |= self._amended_early
