@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from sigmaq_workers.protocol.messages import PROTOCOL
+from sigmaq_workers.protocol.messages import SERVED_PROTOCOLS
 from tests.harness.deployment import CALLABLES, TOKEN, job
 from tests.harness.processes import SIGMAQ, Process, clean_env
 from tests.harness.tasks import counted, gated, lines
@@ -150,7 +150,7 @@ def check_that_the_workers_go_on(upgrade):
     indirect=True,
 )
 def test_the_releases_client_workers_and_database_carry_on(deployment, release):
-    is_compatible = release.protocol == PROTOCOL
+    is_compatible = release.protocol in SERVED_PROTOCOLS
     upgrade = Upgrade(deployment, release)
     leave_work_unfinished(upgrade)
     ids = upgrade.ids

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from sigmaq_coordinator.engine.context import Context
 from sigmaq_db import topology
 from sigmaq_db.topology import WorkerRecord
-from sigmaq_workers.protocol.messages import PROTOCOL, Hello
+from sigmaq_workers.protocol.messages import SERVED_PROTOCOLS, Hello
 
 log = logging.getLogger(__name__)
 
@@ -100,6 +100,6 @@ class Leases:
 
 
 def _warn_if_outdated(worker: WorkerRecord) -> None:
-    if worker.protocol != PROTOCOL:
+    if worker.protocol not in SERVED_PROTOCOLS:
         message = "worker %s gets no tasks: it needs an upgrade to the coordinator's release"
         log.warning(message, worker.name, extra={"cluster": worker.cluster})

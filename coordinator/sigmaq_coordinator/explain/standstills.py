@@ -18,7 +18,7 @@ from sigmaq_db.queries import waiting, workers
 from sigmaq_db.queries.waiting import Demand
 from sigmaq_db.reading import Ranges
 from sigmaq_db.sites import pinned_to
-from sigmaq_workers.protocol.messages import PROTOCOL
+from sigmaq_workers.protocol.messages import SERVED_PROTOCOLS
 
 _TOLD_DEMANDS = 5  # of wide or movable tasks, of which each may have its own shape
 _START = (
@@ -51,7 +51,7 @@ class Standstills:
     def __init__(self, connection: Connection, now: float) -> None:
         self._connection = connection
         self._now = now
-        found = workers.machine_counts(connection, PROTOCOL)
+        found = workers.machine_counts(connection, SERVED_PROTOCOLS)
         self._clusters = sorted(each.cluster for each in found)
         own = {each.cluster: hold for each in found if (hold := _of_cluster(connection, each))}
         sizes = {each.cluster: each.usable for each in found if each.cluster not in own}
@@ -106,7 +106,7 @@ class Standstills:
     @cached_property
     def _sizes(self) -> defaultdict[str, list[workers.Size]]:
         found = defaultdict(list)
-        for size in workers.sizes(self._connection, PROTOCOL):
+        for size in workers.sizes(self._connection, SERVED_PROTOCOLS):
             found[size.cluster].append(size)
         return found
 

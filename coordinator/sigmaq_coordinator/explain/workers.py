@@ -5,7 +5,7 @@ import orjson
 from sigmaq_db.database import Connection
 from sigmaq_db.queries import clusters, workers
 from sigmaq_db.reading import Row
-from sigmaq_workers.protocol.messages import PROTOCOL
+from sigmaq_workers.protocol.messages import SERVED_PROTOCOLS
 from sigmaq_workers.protocol.needs import Permissions, need_of
 
 RECENT_SECONDS = 3600.0
@@ -21,7 +21,7 @@ def clusters_with_workers(connection: Connection, now: float) -> list[Row]:
 
 
 def _state(worker: Row, now: float) -> Row:
-    if worker["protocol"] != PROTOCOL:
+    if worker["protocol"] not in SERVED_PROTOCOLS:
         trouble = "it gets no tasks until it is restarted on the coordinator's release"
         return {"state": "needs_upgrade", "trouble": trouble, "resting_until": None}
     if (worker["resting_until"] or 0.0) > now:

@@ -20,7 +20,7 @@ from sigmaq_coordinator.gateway.visit import Visit
 from sigmaq_coordinator.settings import Settings
 from sigmaq_db.database import Database, DatabaseError
 from sigmaq_workers.protocol import wire
-from sigmaq_workers.protocol.messages import PROTOCOL
+from sigmaq_workers.protocol.messages import SERVED_PROTOCOLS
 
 _LEAST_PATIENCE_SECONDS = 3.0
 _SHARE_OF_FILES = 4  # one site may have a quarter
@@ -101,7 +101,7 @@ class Gateway:
         if (cluster := asked.get("cluster", "")) != holder.cluster:
             mismatch = f"its token is for cluster {quote(holder.cluster)}, not {quote(cluster)}"
             raise HTTPException(403, f"{mismatch}: change --cluster, or the token; {HOW}")
-        if asked.get("protocol") != str(PROTOCOL):
+        if asked.get("protocol") not in map(str, SERVED_PROTOCOLS):
             raise HTTPException(409, "it is of another release: install the coordinator's")
         if cluster not in self._sites:
             self._sites[cluster] = Site(cluster, self._settings, self._database)

@@ -23,7 +23,7 @@ from sigmaq.model.fields import Digest, Name, Speed
 from sigmaq_workers.protocol import wire
 from sigmaq_workers.protocol.claims import MOST_IN_STOCK, Ahead, Claim, Hold
 from sigmaq_workers.protocol.messages import (
-    PROTOCOL,
+    SERVED_PROTOCOLS,
     Cause,
     Ending,
     EndState,
@@ -144,7 +144,7 @@ _Hello = _record(
     queue=StrictStr,
     admitted=StrictBool,
     beat=_Number,
-    protocol=_whole(PROTOCOL, least=PROTOCOL),
+    protocol=_whole(SERVED_PROTOCOLS[-1], least=SERVED_PROTOCOLS[0]),
     version=_text(r"^[\w.+!-]+$", 64) | None,
     memory=_Memory | None,
     gpus=_Gpus,

@@ -16,7 +16,7 @@ from sigmaq_coordinator.state.health import Health
 from sigmaq_coordinator.state.work import Subjob
 from sigmaq_db.topology import WorkerRecord
 from sigmaq_workers.protocol.coordinator_link import Bars
-from sigmaq_workers.protocol.messages import PROTOCOL
+from sigmaq_workers.protocol.messages import SERVED_PROTOCOLS
 from sigmaq_workers.protocol.needs import Need, Permissions
 
 # How long tasks that no present worker can start wait for one that has left to come back.
@@ -63,7 +63,7 @@ class Fit:
         self._absences: list[_Absence] = []  # oldest first
 
     def add(self, worker: WorkerRecord) -> None:
-        if worker.protocol == PROTOCOL:
+        if worker.protocol in SERVED_PROTOCOLS:
             self._offers[worker.id] = _Offer.of(worker)
         else:
             self._outdated[worker.id] = worker.cluster

@@ -42,9 +42,9 @@ class Activity(NamedTuple):
     last_failed_at: float | None = None
 
 
-def machine_counts(connection: Connection, protocol: int) -> list[MachineCounts]:
-    """Machines are usable if their worker speaks the protocol."""
-    usable = func.count(case((Worker.protocol == protocol, 1)))
+def machine_counts(connection: Connection, protocols: range) -> list[MachineCounts]:
+    """Machines are usable if their worker speaks one of the protocols."""
+    usable = func.count(case((Worker.protocol.in_(protocols), 1)))
     query = (
         select(Cluster.name, Cluster.draining, func.count(Machine.number), usable)
         .add_columns(func.count(Worker.ends_at))
@@ -55,13 +55,13 @@ def machine_counts(connection: Connection, protocol: int) -> list[MachineCounts]
     return [MachineCounts(*row) for row in connection.execute(query)]
 
 
-def sizes(connection: Connection, protocol: int) -> list[Size]:
-    """Of the workers that speak the protocol."""
+def sizes(connection: Connection, protocols: range) -> list[Size]:
+    """Of the workers that speak one of the protocols."""
     query = (
         select(Worker.cluster, Worker.name, func.count(), Worker.memory, Worker.gpus)
         .add_columns(Worker.ends_at, func.max(Machine.speed))
         .join_from(Worker, Machine)
-        .where(Worker.protocol == protocol)
+        .where(Worker.protocol.in_(protocols))
         .group_by(Worker.id)
         .order_by(Worker.name)
     )

@@ -7,9 +7,11 @@ from typing import Any, Literal, NamedTuple
 
 import orjson
 
-# Raised whenever a worker of the last one would run a task wrongly. A worker of another protocol
-# has its reports recorded, and is given no task.
-PROTOCOL = 3
+# The number is raised whenever a coordinator of the last one could not read a worker's messages.
+PROTOCOL = 4
+# Workers of these protocols run today's tasks correctly. A worker of any other has its reports
+# recorded, and is given no task. Protocol 3 differs only in that its endings lack `conversion`.
+SERVED_PROTOCOLS = range(3, PROTOCOL + 1)
 
 Key = tuple[int, int, int]  # what tells one attempt from every other: subjob, task and attempt
 EndState = Literal["succeeded", "failed", "cancelled", "lost"]
