@@ -11,6 +11,7 @@ import sigmaq
 from benchmarks.measuring import ROOT
 from benchmarks.report import check
 from benchmarks.service.rig import wait_until_calm
+from sigmaq.limits import MAX_CANCELLED_AT_ONCE
 from tests.harness.deployment import TOKEN, job
 from tests.harness.waiting import wait_for
 
@@ -85,6 +86,15 @@ def cancelling_50000_children(deployment):
     parent, *_ = _queue(deployment, [job("parent", eu=[3600.0]), *children])
     yield
     _cancel(deployment, parent)
+
+
+def cancelling_50000_jobs(deployment):
+    deployment.start(eu=MACHINES)
+    ids = _queue(deployment, _small_jobs(50_000, seconds=0.05))
+    yield
+    for first in range(0, len(ids), MAX_CANCELLED_AT_ONCE):
+        deployment.post("/v1/cancellations", {"ids": ids[first : first + MAX_CANCELLED_AT_ONCE]})
+    _wait_for_cancellations(deployment)
 
 
 def retrying_a_chain_of_20000(deployment):
@@ -163,6 +173,10 @@ def _queue(deployment, jobs):
 
 def _cancel(deployment, id):
     deployment.post(f"/v1/jobs/{id}/cancel")
+    _wait_for_cancellations(deployment)
+
+
+def _wait_for_cancellations(deployment):
     unsettled = "SELECT 1 FROM jobs WHERE settled_at IS NULL AND state = 'cancelled' LIMIT 1"
     wait_for(lambda: not deployment.sql(unsettled), PATIENCE, "the jobs to settle", pause=0.5)
     time.sleep(2)
@@ -190,6 +204,7 @@ CASES = {
         huge_submission,
         huge_cancellation,
         cancelling_50000_children,
+        cancelling_50000_jobs,
         retrying_a_chain_of_20000,
         pruning_200000_jobs,
         twelve_inputs_of_50_mb,

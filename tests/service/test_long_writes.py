@@ -48,6 +48,18 @@ def test_changes_reach_a_batch_that_is_still_being_read(deployment, database_url
     assert deployment.attempts(cancelled) == []
 
 
+@pytest.mark.long
+def test_jobs_that_are_cancelled_together_do_not_start_while_they_wait_to_be_closed(deployment):
+    deployment.start(eu=1)
+    ids = deployment.submit(*(job(f"job {n}", eu=[600.0]) for n in range(8000)))
+    wait_for(lambda: deployment.sql("SELECT 1 FROM task_runs"), 60, "a first start")
+    deployment.post("/v1/cancellations", {"ids": ids})
+    (later,) = deployment.submit(job("later", eu=[0.0]))
+    deployment.wait_until_settled(120)
+    assert deployment.state(later) == "succeeded"
+    assert deployment.value("SELECT count(*) FROM task_runs WHERE job != 'later'") == 1
+
+
 def test_many_children_are_cancelled_with_their_parent_and_come_back_with_it(deployment):
     deployment.start(eu=1)
     children = [job(f"child {n}", eu=[600.0], after=("parent",)) for n in range(1200)]

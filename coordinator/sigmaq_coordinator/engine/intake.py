@@ -15,7 +15,7 @@ from sigmaq_db.pipelines.inputs import Specs
 
 _SMALL_BATCH_JOBS, _SMALL_BATCH_TASKS = 1000, 25_000  # Such a batch is read in one go.
 _READING_SECONDS = 0.02  # One pass of the engine spends about this long on larger batches.
-_DEFERRED_IN_A_PASS = 500
+_AMENDED_IN_A_PASS = 500
 
 
 @dataclass
@@ -40,7 +40,6 @@ class Intake:
         self._amended_early: set[int] = set()
         self._ready_early: dict[int, Specs] = {}
         self._amended: set[int] = set()
-        self._deferred: set[int] = set()
         self.amendments_wait = True
         with context.database.read() as connection:
             # The first batch should not have to wait for these queries to be compiled.
@@ -94,29 +93,30 @@ class Intake:
     def amend(self, connection: Connection) -> None:
         """Follow cancellations and new weights, under the lock that decides them against ends.
 
-        Cancelling one job can cancel any number that wait for it. Those cannot start meanwhile,
-        so only a few of them are followed in each pass.
+        One request can cancel any number of jobs, so only some are followed in each pass. The rest
+        have no task in Redis, and are withheld from it until their turn.
         """
         posted = [notice for notice in notices.pending(connection) if notice.kind == "job"]
         self._amended.update(notice.subject for notice in posted)
-        due = set(islice(self._deferred, _DEFERRED_IN_A_PASS))
+        withheld = self._ledger.withheld
+        due = set(islice(withheld, _AMENDED_IN_A_PASS))
         for job in self._amended:
             if self._is_incoming(job):
                 self._amended_early.add(job)
-            elif len(due) >= _DEFERRED_IN_A_PASS and self._ledger.is_waiting(job):
-                self._deferred.add(job)
+            elif len(due) >= _AMENDED_IN_A_PASS and self._ledger.is_undispatched(job):
+                withheld.add(job)
             else:
                 due.add(job)
         self._amended.clear()
-        self._deferred -= due
+        withheld -= due
         for controls in open_work.job_controls(connection, due):
             self._ledger.amend(*controls)
         if posted:  # A notice is also posted for a job whose results have been indexed as an input.
             self.make_ready(readiness.release_indexed(connection, self._context.clock.now()))
-        # Deferred jobs need no notice: a new epoch reads every unsettled job's state from SQL.
+        # Withheld jobs need no notice: a new epoch reads every unsettled job's state from SQL.
         notices.clear(connection, self._handled.union(notice.id for notice in posted))
         self._handled.clear()
-        self.amendments_wait = bool(self._deferred)
+        self.amendments_wait = bool(withheld)
 
     def make_ready(self, jobs: Mapping[int, Specs]) -> None:
         """SQL says that these jobs' parents have ended."""

@@ -153,6 +153,8 @@ class Window:
         for entry, subjob in self._queued(lane):
             if subjob.release_at > now or (unsynced and any(map(subjob.may_run_at, unsynced))):
                 continue
+            if subjob.job.record.id in self._ledger.withheld:
+                continue
             if reach < math.inf and self._queue(subjob).longest * entry.scale > reach:
                 continue
             if not (share := self._share(worker, subjob)):

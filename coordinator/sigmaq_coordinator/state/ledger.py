@@ -31,6 +31,7 @@ class Ledger:
         self.jobs: dict[int, Job] = {}
         self.subjobs: dict[int, Subjob] = {}
         self.blocked: set[int] = set()  # subjobs whose jobs wait for parents
+        self.withheld: set[int] = set()  # These jobs have changed in SQL, and may be cancelled.
         self.wide: dict[int, Shape] = {}  # by subjob
         self.timers = Timers(self.clusters, probation=lease)
         self.attempts = Attempts(self)
@@ -156,10 +157,12 @@ class Ledger:
         self.timers.await_releases(releases)
         self.needs_plan |= bool(jobs)
 
-    def is_waiting(self, job_id: int) -> bool:
-        """Whether the job is here, and waits for its parents."""
+    def is_undispatched(self, job_id: int) -> bool:
+        """Whether the job is here, and neither Redis nor any worker has one of its tasks."""
         job = self.jobs.get(job_id)
-        return job is not None and job.subjobs[0].record.id in self.blocked
+        return job is not None and not any(
+            subjob.queue or subjob.may_be_running for subjob in job.subjobs
+        )
 
     def make_ready(self, job_id: int, specs: Specs) -> None:
         """SQL says that its parents have ended. It has its place in the orders already."""

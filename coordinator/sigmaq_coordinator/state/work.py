@@ -8,7 +8,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq_coordinator.state.health import Label
@@ -47,9 +47,9 @@ class TaskQueue:
 
     __slots__ = ("_bases", "_by_position", "_positions", "_taken")
 
-    def __init__(self, positions: ArrayLike, bases: ArrayLike) -> None:
-        self._positions = array("q", np.asarray(positions, np.int64).tobytes())
-        self._bases = array("d", np.asarray(bases, np.float64).tobytes())
+    def __init__(self, positions: "array[int]", bases: "array[float]") -> None:
+        self._positions = positions
+        self._bases = bases
         self._by_position: array[float] | None = None
         self._taken = 0
 
