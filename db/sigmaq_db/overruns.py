@@ -57,8 +57,8 @@ def count_outcomes(connection: Connection, changes: Changes, now: float) -> bool
     for name, stored, limit in list(rows_for(connection, _OVER_LIMIT, submitters)):
         why = (
             f"the token {quote(name)} may store {spell_size(limit)} (--max-stored), and its jobs "
-            f"now keep {spell_size(stored)}: have an administrator prune old jobs or raise the "
-            "limit, and then retry this job"
+            f"now keep {spell_size(stored)}: have an administrator raise the limit, or prune jobs "
+            "that are older than this one, and then retry this job"
         )
         errors |= dict.fromkeys(connection.scalars(_WITH_QUEUED_TASKS, {"name": name}), why)
     readiness.fail(connection, errors, now)

@@ -124,6 +124,16 @@ def test_a_wait_does_not_spin_if_its_requests_are_not_held(serve):
     assert len(requests) < 10
 
 
+def test_a_future_that_is_cancelled_in_an_outage_says_so_and_its_job_follows(service, edge):
+    with Client(edge.url, TOKEN, retry_for=0) as client:
+        future = client.executor(release=3600).submit(abs, 1)
+        job_id = future.job_id
+        edge.instead = 502, b"Bad Gateway"
+        assert future.cancel()
+        edge.instead = None
+        service.wait_for_state(job_id, "cancelled")
+
+
 def test_closing_tells_of_jobs_that_could_not_be_stored(edge, caplog):
     edge.instead = 503, b"no healthy upstream"
     with Client(edge.url, TOKEN, retry_for=0) as client:

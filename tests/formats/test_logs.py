@@ -357,3 +357,8 @@ def test_an_swf_log_may_be_saved_as_a_table(converted, delimiter):
     assert converted(text, "swf") == converted("".join(SWF_ROWS), "swf")
     with pytest.raises(InputError, match='run time\\) is "1 800"'):
         converted(text.replace('"40"', "1 800"), "swf")
+
+
+def test_a_line_of_words_among_swf_rows_is_not_taken_for_a_header(converted):
+    with pytest.raises(InputError, match="expected 18 numbers, but found words"):
+        converted(SWF_ROWS[0] + "word " * 18 + "\n" + SWF_ROWS[1], "swf")

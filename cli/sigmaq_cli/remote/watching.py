@@ -84,7 +84,8 @@ def _quote_failure(api: Api, job: int) -> None:
         label = Labels(api, job)(attempt)
         for line in attempt["stderr"].splitlines()[-_QUOTED_LINES:]:
             note(f"  {label}: {line}")
-    note(f"`sigmaq logs {job} --failed` has the output; `sigmaq retry {job}` runs the rest again")
+    output = f"`sigmaq logs {job} --failed` has the output; " if page["attempts"] else ""
+    note(f"{output}`sigmaq retry {job}` runs the rest again")
 
 
 class _Remark:

@@ -51,8 +51,9 @@ def earlier_jobs(connection: Connection, ids: Collection[int]) -> dict[int, Any]
     found = {job.id: job for job in rows_for(connection, _JOBS, ids)}
     if unknown := set(ids) - found.keys():
         raise NotFoundError(
-            f"there is no job {min(unknown)} to wait for: `sigmaq jobs` lists them. For a job in "
-            "the same workload, give its name, in quotes if that is a number"
+            f"there is no job {min(unknown)} to wait for: it has been pruned, or never existed. "
+            "If it was a future's, pass the future's result. For a job in the same workload, give "
+            "its name, in quotes if that is a number"
         )
     return found
 

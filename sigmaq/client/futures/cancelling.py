@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Collection, Iterable
+from concurrent import futures
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 
@@ -29,7 +30,7 @@ class Cancelling:
     def now(self, tickets: Collection[Ticket], spare: Collection[Ticket] = ()) -> None:
         """Cancel these jobs, less those of `spare` that are running, and wait for the answer.
 
-        If the coordinator is away, the background goes on trying.
+        If the coordinator is away, the futures are cancelled now and their jobs once it is back.
         """
         deadline = time.monotonic() + self._api.timeout
         for ticket in tickets:
@@ -39,10 +40,11 @@ class Cancelling:
             spared = self._running(each.job_id for each in spare)
             self._post([each for each in tickets if each.job_id not in spared])
         except OutageError as outage:
-            log.warning("could not cancel yet: %s", outage)
+            log.warning("the jobs will be cancelled once the coordinator is back: %s", outage)
             for ticket in tickets:
                 if ticket.job_id not in spared:
                     self.soon(ticket)
+                    futures.Future.cancel(ticket.future)
         except SigmaqError as error:
             log.warning("could not cancel: %s", error)
 

@@ -40,6 +40,7 @@ class _Reader:
         self._site_by = log.options.site_by or "partition"
         self._only_slices = False
         self._names: list[str] | None = None  # of the columns, until the next row is seen
+        self._first_names: list[str] | None = None
         self._has_index = False
         self._whole: set[int] = set()
         self._slices: dict[int, list[Run]] = {}
@@ -52,7 +53,10 @@ class _Reader:
         first = cells[0] if cells else ""
         # The test before `column_names` spares it nearly every row of values.
         if (first in ("0", "1") or not first.isdigit()) and (names := column_names(line)):
-            self._names = names
+            # Joined files repeat their header, but any other line of words is a bad row.
+            if self._whole and names != self._first_names:
+                raise ValueError(f"expected {FIELDS} numbers, but found words")
+            self._names = self._first_names = names
             return
         if self._names:
             self._adopt_names(self._names, len(cells))
