@@ -5,8 +5,10 @@ import pytest
 from sigmaq.backlog.backlog import Backlog
 from sigmaq.backlog.distant import FEW_SUBJOBS, FEW_TASKS, IMMINENT_SECONDS
 from sigmaq.backlog.jobs import NewJob, NewSubjob
+from sigmaq.planning.choosing import JUDGED_TASKS
 from sigmaq.planning.deciding import decide
 from sigmaq.scheduling.policy import Policy
+from sigmaq_coordinator.engine.distant_jobs import Reach
 
 FAR = 10_000.0
 CROWD = range(100, 101 + FEW_SUBJOBS)
@@ -70,3 +72,13 @@ def test_the_rest_is_forecast_as_in_a_plan_for_all(policy):
     all_keys, all_finishes = decide(backlog.survey(0.0), policy).forecast()
     assert (keys.tolist(), all_keys.tolist()) == ([1, 2], [*CROWD, 1, 2])
     assert finishes.max() == all_finishes[-2:].max() == 9.0
+
+
+@pytest.mark.parametrize("sites", [("a",), ("a", "b")])
+def test_the_reach_of_a_huge_backlog_is_found_without_playing_it_out(sites):
+    tasks = JUDGED_TASKS + 1
+    huge = NewJob(1, 1, 1.0, 0.0, 0.0, None, [NewSubjob(10, sites, 0.0, [1.0] * tasks)])
+    decision = decide(backlog_of(huge, *crowd()).snapshot(0.0, horizon=0.0), Policy("auto"))
+    reach = Reach.of(decision)
+    assert "played" not in vars(decision)
+    assert decision.timetable.start.max() <= reach.last_start <= tasks

@@ -13,11 +13,14 @@ from concurrent.futures import Future
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sigmaq.backlog.distant import IMMINENT_SECONDS, Distant
 from sigmaq.backlog.fleet import Machines
 from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.planning.choosing import is_too_large_to_play
 from sigmaq.planning.decision import Decision
+from sigmaq.scheduling.instance import work_of
 from sigmaq_coordinator.engine.plan import NewBatches, Plan, Survey
 
 log = logging.getLogger(__name__)
@@ -38,17 +41,20 @@ class Reach(NamedTuple):
 
     @classmethod
     def of(cls, decision: Decision) -> "Reach | None":
-        """None if no jobs are distant. Otherwise this plays the order out, which takes a while."""
+        """None if no jobs are distant. New jobs wait for this, as it precedes publication."""
         snapshot = decision.snapshot
         if not snapshot.distant:
             return None
-        pending, timetable = snapshot.pending, decision.timetable
+        pending = snapshot.pending
         counted = (snapshot.distant.imminent[snapshot.job_rows] & ~snapshot.stalled)[pending.job]
         counted &= pending.release <= IMMINENT_SECONDS
-        start, end = (
-            np.maximum.reduceat(times, pending.first_task[:-1]).max(initial=0.0, where=counted)
-            for times in (timetable.start, timetable.end)
-        )
+        if is_too_large_to_play(snapshot):
+            start = end = _seconds_of_work(snapshot, counted)
+        else:
+            start, end = (
+                np.maximum.reduceat(times, pending.first_task[:-1]).max(initial=0.0, where=counted)
+                for times in (decision.timetable.start, decision.timetable.end)
+            )
         return cls(snapshot.now + start, snapshot.now + snapshot.jobs.busy_for.max(initial=end))
 
 
@@ -133,3 +139,17 @@ class DistantJobs:
 
 def _same(one: Distant, other: Distant) -> bool:
     return np.array_equal(one.keys, other.keys) and np.array_equal(one.weights, other.weights)
+
+
+def _seconds_of_work(snapshot: Snapshot, counted: NDArray[np.bool_]) -> float:
+    """Roughly how long these subjobs keep the busiest cluster occupied.
+
+    Movable work counts wholly at its first site, which errs towards keeping jobs in the plan.
+    """
+    pending, shaped = snapshot.pending, snapshot.shaped
+    work = work_of(pending) * counted * (shaped.demands.cpus if shaped else 1)
+    first = pending.first_machine[:-1]
+    queued = np.bincount(pending.cluster, work, len(first))
+    running = np.add.reduceat(pending.free_at * pending.speed, first)
+    seconds = (queued + running) / np.add.reduceat(pending.speed, first)
+    return float(seconds.max(initial=0.0, where=queued > 0))
