@@ -1,10 +1,16 @@
 """Dry runs take bounded memory, and small requests do not wait for large ones."""
 
+import threading
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from pathlib import Path
 
+import anyio
+import orjson
 import pytest
+from fastapi import Request, Response
 
+from sigmaq_coordinator.api.workload_queues import WorkloadQueues
+from sigmaq_db.queries.waiting import BacklogSize
 from tests.harness.deployment import job, movable
 from tests.harness.processes import need
 from tests.harness.tasks import gated
@@ -101,3 +107,36 @@ def test_a_dry_run_counts_a_large_batch_that_has_only_just_been_accepted(deploym
     deployment.submit(job(eu=[{"duration": 100, "count": 50_000}]))
     (answer,) = foresee(deployment, job(eu=[1.0]))["jobs"]
     assert answer["predicted_seconds"] == pytest.approx(5_000_000, abs=100)
+
+
+@pytest.mark.parametrize("count", [50_000, 500_000])
+def test_a_submission_does_not_wait_for_dry_runs_of_its_own_size(count):
+    queues, begun, finish = WorkloadQueues(), threading.Event(), threading.Event()
+    body = orjson.dumps({"jobs": [job(eu=[{"duration": 1, "count": count}])]})
+
+    def request():
+        async def receive():
+            return {"type": "http.request", "body": body}
+
+        return Request({"type": "http"}, receive)
+
+    def slow_forecast(*_):
+        begun.set()
+        finish.wait()
+        return Response()
+
+    async def submit_among_dry_runs():
+        async with anyio.create_task_group() as group:
+            try:
+                for _ in range(4):
+                    group.start_soon(
+                        queues.serve, request(), slow_forecast, lambda _: BacklogSize(0, 0)
+                    )
+                with anyio.fail_after(30):
+                    while not begun.is_set():
+                        await anyio.sleep(0.01)
+                    return await queues.serve(request(), lambda *_: Response(status_code=201))
+            finally:
+                finish.set()
+
+    assert anyio.run(submit_among_dry_runs).status_code == 201

@@ -38,12 +38,11 @@ class _Queue(NamedTuple):
 
 class WorkloadQueues:
     def __init__(self) -> None:
-        self._queues = [
-            _Queue(_MIB, None),
-            _Queue(8 * _MIB, CapacityLimiter(2)),
-            _Queue(64 * _MIB, CapacityLimiter(1)),
-            _Queue(math.inf, CapacityLimiter(1)),
-        ]
+        # Beside a long backlog every dry run is costly, so submissions have queues of their own.
+        # The largest requests share one, because memory holds only one of them at a time.
+        largest = _Queue(math.inf, CapacityLimiter(1))
+        self._for_submissions = [*_bounded_queues(), largest]
+        self._for_dry_runs = [*_bounded_queues(), largest]
 
     async def serve(
         self,
@@ -68,17 +67,26 @@ class WorkloadQueues:
             # A workload that moves on is read again later, so that it holds no memory as it waits.
             return handle(workload, body) if cost <= queue.most_bytes else cost
 
+        queues = self._for_dry_runs if dry_run else self._for_submissions
         with SpooledTemporaryFile(_BODY_IN_MEMORY) as spool:
             least_cost = await _receive(request, spool) * _PER_BODY_BYTE
             least_cost += _PER_DRY_RUN if dry_run else 0
             outcome: Response | int = least_cost
             while isinstance(outcome, int):
-                queue = next(each for each in self._queues if outcome <= each.most_bytes)
+                queue = next(each for each in queues if outcome <= each.most_bytes)
                 async with queue.limiter or nullcontext():
                     if dry_run and await request.is_disconnected():
                         raise ClientDisconnect  # nobody would read the answer
                     outcome = await to_thread.run_sync(try_in, queue)
             return outcome
+
+
+def _bounded_queues() -> list[_Queue]:
+    return [
+        _Queue(_MIB, None),
+        _Queue(8 * _MIB, CapacityLimiter(2)),
+        _Queue(64 * _MIB, CapacityLimiter(1)),
+    ]
 
 
 async def _receive(request: Request, spool: IO[bytes]) -> int:
