@@ -31,7 +31,7 @@ def json_response(document: Any, status: int = 200) -> Response:
 
 
 def streamed_response(field: str, pieces: Iterable[list[Any]], **others: Any) -> Response:
-    """An object whose `field` lists the rows of all the pieces, with few of them in memory at a time.
+    """An object whose `field` lists the rows of all the pieces, with few in memory at a time.
 
     If a piece cannot be read, the connection breaks, so no client takes a part for the whole.
     """
