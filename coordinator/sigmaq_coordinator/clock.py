@@ -10,7 +10,7 @@ import time
 from collections import deque
 
 from sigmaq.text.seconds import spell_seconds
-from sigmaq_workers.protocol.coordinator_link import CoordinatorLink
+from sigmaq_workers.protocol.coordinator_link import CoordinatorLink, Times
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +32,8 @@ class Clock:
         self._samples: deque[float] = deque(maxlen=_SAMPLES)
         self._round_trips: deque[float] = deque(maxlen=_SAMPLES)  # they bound how far `now` lags
         self._stepped_at = math.inf  # since when readings have been off, on the steady clock
+        # Whether `realign` would move the time ahead, as after a virtual machine has been paused.
+        self.is_behind = False
 
     def now(self) -> float:
         return round(_steady_time() + self._offset, 6)
@@ -62,16 +64,17 @@ class Clock:
 
         This is for steps that put a wrong clock right. Nothing may be waiting for a time.
         """
-        times, own = link.time(), time.time()
-        if abs(times.server - own) + STEP_AHEAD_SECONDS < abs(times.service - own):
-            self._restart_from(link.move_clock(times.server - times.service).service)
+        self.is_behind = False
+        if error := _error(link.time()):
+            self._restart_from(link.move_clock(-error).service)
             log.info("sigmaq's time follows Redis's clock again")
 
     def _read(self, link: CoordinatorLink) -> tuple[float, float]:
         """The service's time, and by how many seconds it has stepped, if it has."""
         asked_at = self.now()
-        reading = link.time().service
-        answered_at = self.now()
+        times = link.time()
+        reading, answered_at = times.service, self.now()
+        self.is_behind = _error(times) < 0
         latest = answered_at + min(self._round_trips, default=0.0) + STEP_AHEAD_SECONDS
         self._round_trips.append(answered_at - asked_at)
         steady = asked_at - STEP_BACK_SECONDS <= reading <= latest
@@ -87,6 +90,13 @@ class Clock:
         self._samples.append(reading - _steady_time())
         self._offset = max(self._samples)
         self._stepped_at = math.inf
+
+
+def _error(times: Times) -> float:
+    """The service's time less the server's, or 0 unless this host's clock favours the server."""
+    own = time.time()
+    is_wrong = abs(times.server - own) + STEP_AHEAD_SECONDS < abs(times.service - own)
+    return times.service - times.server if is_wrong else 0.0
 
 
 def _steady_time() -> float:

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 
 from sigmaq.errors import SigmaqError
 from sigmaq.planning.warming import warm_up_for_anything
@@ -21,6 +22,7 @@ from sigmaq_coordinator.maintenance import Maintenance
 from sigmaq_coordinator.metrics import Metrics
 from sigmaq_coordinator.porter import deliver_parcels
 from sigmaq_coordinator.settings import Settings
+from sigmaq_coordinator.state.ledger import Ledger
 from sigmaq_coordinator.watchdog import Watchdog
 from sigmaq_db import counters, notices
 from sigmaq_db.database import Connection, DatabaseError
@@ -94,6 +96,7 @@ class Coordinator:
             for thread in self._threads:
                 thread.join(_STOP_SECONDS)
         self._leadership.release()
+        self.planning = False  # a dry run may still be waiting for the engine
         self.database.close()
 
     def announce(self) -> None:
@@ -162,8 +165,8 @@ class Coordinator:
         with self.database.read() as connection:
             covered = notices.pending(connection)
             ledger = load_ledger(connection, self.settings, self.clock.now())
-        if not (ledger.jobs or any(each.has_lifetimes for each in ledger.clusters.values())):
-            self.clock.realign(self._link)
+        if not _awaits_a_time(ledger):
+            self._realign_clock(covered)
         self.metrics.epochs.inc()
         context = Context(
             settings=self.settings,
@@ -177,14 +180,23 @@ class Coordinator:
             ledger=ledger,
             epoch=epoch,
         )
-        Epoch(context, covered, self._doorbell, self._quarantine).run(self._going, self._ready)
+        going = partial(self._going, ledger)
+        Epoch(context, covered, self._doorbell, self._quarantine).run(going, self._ready)
 
-    def _going(self, planner_busy_for: float) -> bool:
+    def _realign_clock(self, covered: list[notices.Notice]) -> None:
+        """Do nothing if work has just arrived, as its releases count from the old time."""
+        with self.database.write() as connection:  # on SQLite, none can arrive during a write
+            if notices.pending(connection) == covered:
+                self.clock.realign(self._link)
+
+    def _going(self, ledger: Ledger, planner_busy_for: float) -> bool:
         self.watchdog.feed()
         slow = planner_busy_for > _SLOW_PLAN_LEASES * self.settings.lease
         if slow and not self._trouble:
             log.warning(_SLOW_PLAN)
         self._trouble = _SLOW_PLAN if slow else None
+        if self.clock.is_behind and not _awaits_a_time(ledger):
+            return False  # the next epoch begins by putting the clock right
         return self.planning and not self._stopping.is_set()
 
     def _stand_by(self) -> None:
@@ -211,3 +223,8 @@ class Coordinator:
         if trouble != self._trouble:
             log.warning("%s; rebuilding from SQL", trouble, exc_info=not expected)
         self._trouble = trouble
+
+
+def _awaits_a_time(ledger: Ledger) -> bool:
+    """Whether moving the clock could falsify a release, a duration or a worker's lifetime."""
+    return bool(ledger.jobs) or any(each.has_lifetimes for each in ledger.clusters.values())

@@ -103,16 +103,37 @@ def test_releases_and_retries_keep_their_waits_through_a_step_and_a_restart(step
     assert stepping.state(later) == "queued"
 
 
-@pytest.mark.long
-def test_a_clock_that_was_put_right_is_followed_after_a_restart_with_no_work(stepping):
-    def error():
-        return datetime.fromisoformat(stepping.get("/v1/overview")["now"]).timestamp() - time.time()
+def error_of(deployment):
+    now = datetime.fromisoformat(deployment.get("/v1/overview")["now"])
+    return now.timestamp() - time.time()
 
+
+@pytest.mark.long
+def test_a_clock_that_was_put_ahead_is_followed_once_no_job_is_open(stepping):
+    """Both clocks look like this after a virtual machine has been paused for an hour."""
     stepping.redis.set_clock(-HOUR)
+    stepping.start(eu=1)
+    (held,) = stepping.submit(job("held", eu=[0.0], release=HOUR / 2))
+    stepping.redis.set_clock(0)
+    wait_for(lambda: "clock jumped" in stepping.coordinator.output)
+    stepping.wait_for_state(*stepping.submit(job(eu=[0.0])), "succeeded")
+    assert error_of(stepping) == pytest.approx(-HOUR, abs=SLACK)
+    assert stepping.state(held) == "queued"
+
+    stepping.post(f"/v1/jobs/{held}/cancel")
+    wait_for(lambda: abs(error_of(stepping)) < SLACK)
+    (fresh,) = stepping.submit(job(eu=[0.0]))
+    stepping.wait_for_state(fresh, "succeeded")
+    assert runs_of(stepping, fresh)[0].started_at == pytest.approx(time.time(), abs=SLACK)
+
+
+@pytest.mark.long
+def test_a_clock_that_was_put_back_is_followed_after_a_restart_with_no_work(stepping):
+    stepping.redis.set_clock(HOUR)
     stepping.start()
     stepping.redis.set_clock(0)
     wait_for(lambda: "clock jumped" in stepping.coordinator.output)
-    assert error() == pytest.approx(-HOUR, abs=SLACK)
+    assert error_of(stepping) == pytest.approx(HOUR, abs=SLACK)
     stepping.coordinator.terminate()
     stepping.coordinator.start().wait_until_ready()
-    assert error() == pytest.approx(0, abs=SLACK)
+    assert error_of(stepping) == pytest.approx(0, abs=SLACK)

@@ -97,5 +97,8 @@ class Epoch:
         context = self._context
         interval = min(context.settings.lease / PASSES_PER_LEASE, _SLOWEST_AUDIT_SECONDS)
         self._audit_at = time.monotonic() + interval
+        # The audit comes first, as it fails if another coordinator has taken over. One that wakes
+        # from a pause of its virtual machine would otherwise set its successor's clock back.
+        reported = self._publisher.audit()
         context.clock.keep(context.link)
-        return self._publisher.audit()
+        return reported
