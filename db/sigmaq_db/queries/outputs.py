@@ -3,16 +3,15 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Integer, Label, bindparam, case, select
-from sqlalchemy.ext.compiler import compiles
-from sqlalchemy.sql.functions import FunctionElement
+from sqlalchemy import Connection, Label, bindparam, case, select
 
 from sigmaq.errors import NotFoundError
 from sigmaq_db.database import Database
 from sigmaq_db.models import Output
 from sigmaq_db.reading import Row
+from sigmaq_db.text_size import bytes_of
 
-_SHORT = 2000  # characters; a text of up to this length comes with its row
+_SHORT = 2000  # bytes; a text of up to this length comes with its row
 _PIECE = 2**20  # a piece of a page ends with the row that passes this
 _LONG = {
     column.key: select(column).where(
@@ -22,19 +21,6 @@ _LONG = {
     )
     for column in (Output.result, Output.stdout, Output.stderr)
 }
-
-
-class _Size(FunctionElement[int]):
-    """A text's characters or its bytes, whichever the database can tell more cheaply."""
-
-    type = Integer()
-    inherit_cache = True
-
-
-@compiles(_Size)
-def _size(element: _Size, compiler: Any, **options: Any) -> str:
-    function = "octet_length" if compiler.dialect.name == "postgresql" else "length"
-    return f"{function}({compiler.process(element.clauses, **options)})"
 
 
 class Unread(NamedTuple):
@@ -55,7 +41,7 @@ class Unread(NamedTuple):
 
 def if_short(column: Any) -> list[Label[Any]]:
     """Columns for a text of `Output`, from which `text_in` takes it."""
-    size = _Size(column)
+    size = bytes_of(column)
     return [case((size <= _SHORT, column)).label(column.key), size.label(f"{column.key}_size")]
 
 
@@ -67,7 +53,7 @@ def text_in(row: Mapping[Any, Any], column: str, key: tuple[int, int, int]) -> s
 
 
 def leading(rows: Sequence[Row], most: int | None) -> Sequence[Row]:
-    """The rows up to the one with which their long texts pass `most` characters."""
+    """The rows up to the one with which their long texts pass `most` bytes."""
     size = 0
     for count, row in enumerate(rows, 1):
         size += sum(value.size for value in row.values() if isinstance(value, Unread))
