@@ -11,7 +11,7 @@ from sigmaq.errors import NotFoundError
 from sigmaq_db import erasing, pruning
 from sigmaq_db.migrate import open_database
 from sigmaq_db.models import Base
-from sigmaq_db.queries import clusters, jobs, pipelines
+from sigmaq_db.queries import clusters, jobs, outcomes, pipelines
 from tests.harness.deployment import job
 from tests.store.record import T0
 from tests.store.released import restore
@@ -78,6 +78,7 @@ def test_a_batch_goes_at_once_however_often_pruning_is_cut_short(database):
             with database.read() as connection:
                 assert clusters.jobs_by_state(connection) == {}
                 assert pipelines.batch_graph(connection, 1)["jobs"] == []
+                assert outcomes.outcomes(connection, [(1, 2)], {})["jobs"] == []
                 with pytest.raises(NotFoundError):
                     jobs.results(connection, 1, 10, 0)
             with pytest.raises(NotFoundError):

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, and_, bindparam, func, select
 
 from sigmaq_db.bulk import chunks
 from sigmaq_db.joins import ATTEMPT_OUTPUT, TASK_ATTEMPT
-from sigmaq_db.models import Attempt, Job, Output, Subjob, Task
+from sigmaq_db.models import Attempt, Job, Output, PrunedBatch, Subjob, Task
 from sigmaq_db.queries import outputs, subjobs
 from sigmaq_db.reading import RANGES_AT_ONCE, Ranges, Row, among
 from sigmaq_db.sites import RAN_AT
@@ -21,7 +21,12 @@ _STDERR_TAIL = 8000
 
 _JOBS = select(Job.id, Job.state, Job.error, Job.tasks_total, Job.cancelled_by)
 _RUNNING = _JOBS.where(Job.state == "running")
-_ENDED = _JOBS.where(Job.finished_at.is_not(None)).order_by(Job.id).limit(MOST_JOBS)
+# A job that is being pruned has lost its batch, and with it the owner who alone may read it.
+_ENDED = (
+    _JOBS.where(Job.finished_at.is_not(None), Job.batch_id.not_in(select(PrunedBatch.id)))
+    .order_by(Job.id)
+    .limit(MOST_JOBS)
+)
 _RESULTS = (
     select(Task.subjob_id, Task.number, Task.state, Attempt.number.label("attempt"))
     .add_columns(Output.conversion, *outputs.if_short(Output.result))
