@@ -101,7 +101,7 @@ class Gateway:
         if (cluster := asked.get("cluster", "")) != holder.cluster:
             mismatch = f"its token is for cluster {quote(holder.cluster)}, not {quote(cluster)}"
             raise HTTPException(403, f"{mismatch}: change --cluster, or the token; {HOW}")
-        if asked.get("protocol") not in map(str, SERVED_PROTOCOLS):
+        if asked.get("protocol", "") not in map(str, SERVED_PROTOCOLS):
             raise HTTPException(409, "it is of another release: install the coordinator's")
         if cluster not in self._sites:
             self._sites[cluster] = Site(cluster, self._settings, self._database)
