@@ -73,9 +73,8 @@ def test_work_is_stored_by_shape_and_read_back_whole(books):
     assert [shape["ran_at"] for shape in described[1]["shapes"]] == [{"eu": 1}, {}]
     spans, _ = books.read(clusters.recent_spans, T0, 10)
     assert [(span["cluster"], span["machines"]) for span in spans] == [("eu", [3, 0]), ("us", [1])]
-    assert [(each["subjob"], each["cluster"]) for each in books.read(batches.placements, 1)] == [
-        (2, "us")
-    ]
+    (placements,) = batches.placements(books.database, 1)
+    assert [(each["subjob"], each["cluster"]) for each in placements] == [(2, "us")]
 
 
 def test_results_keep_their_order_through_a_retry(books):
