@@ -63,8 +63,9 @@ TASKS = """
                 time.sleep(0.01)
             Path("saved").touch()
 
-    def pooled():
-        with multiprocessing.get_context("fork").Pool(4) as pool:
+    def pooled(method):
+        with multiprocessing.get_context(method).Pool(2) as pool:
+            pool.apply(time.sleep, [0.1])
             return pool.apply(abs, [-1])
 """
 TRAP = "trap 'exit 0' TERM; echo 1 > $SIGMAQ_RESULT; touch began"
@@ -236,12 +237,13 @@ def test_the_guardian_outlasts_a_signal_as_it_starts(machines, number):
     assert not scratch.exists()
 
 
-def test_a_pool_that_stops_its_own_forks_is_no_sign(machine, monkeypatch):
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_a_pool_that_stops_its_own_processes_is_no_sign(machine, monkeypatch, method):
     write("app.py", TASKS.replace("from celery import Celery", "").replace("@Celery().task", ""))
     seen = set()
     monkeypatch.setattr(machine.host.stop_review, "review", lambda _, signs: seen.update(signs))
-    assert [machine.result("app:pooled") for _ in range(5)] == [1] * 5
-    assert Sign.SIGNALLED not in seen
+    assert [machine.result("app:pooled", method) for _ in range(3)] == [1] * 3
+    assert not seen & {Sign.SIGNALLED, Sign.KILLED_PROGRAM}
 
 
 @pytest.fixture

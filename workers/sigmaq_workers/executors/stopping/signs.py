@@ -110,8 +110,7 @@ class SignWatcher:
                 self._signs.add(Sign.UNOBSERVED)
             for child in map(int, (listed or b"").split()[: _MOST_PROCESSES - len(family)]):
                 family.append(child)
-                # A pool stops its forks with SIGTERM as a matter of course, so they say nothing.
-                if proc_file(f"/proc/{child}/cmdline") != proc_file(f"/proc/{parent}/cmdline"):
+                if not _may_be_in_a_pool(child, parent):
                     self._note_handler(child)
                     self._hold_pidfd(child)
 
@@ -131,6 +130,13 @@ class SignWatcher:
                 if os.WIFSIGNALED(status) and os.WTERMSIG(status) in _FATAL_SIGNALS:
                     self._killed_at = time.monotonic()
                 os.close(self._pidfds.pop(pid))
+
+
+def _may_be_in_a_pool(child: int, parent: int) -> bool:
+    """A pool stops its processes with SIGTERM as a matter of course, so their ends say nothing."""
+    command = proc_file(f"/proc/{child}/cmdline") or b""
+    is_fork = command == proc_file(f"/proc/{parent}/cmdline")
+    return is_fork or b"--multiprocessing-fork" in command
 
 
 def _has_members(group: int) -> bool:
