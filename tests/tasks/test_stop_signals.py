@@ -1,6 +1,7 @@
 """A task that a stop signal reaches has no outcome, whoever sends it and in whatever order."""
 
 import signal
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -269,6 +270,19 @@ def held(monkeypatch):
 def test_a_handler_alone_holds_a_short_task_briefly_and_the_next_hardly_at_all(held):
     assert [held(), held(Sign.HANDLER), held(Sign.HANDLER)] == [0, 0.25, 0.01]
     assert [held(Sign.HANDLER, ran=30), held(Sign.HANDLER, ran=3600)] == [1, 2]
+
+
+def test_every_task_with_a_trap_is_held(held):
+    assert [held(Sign.HANDLER, Sign.TRAP) for _ in range(3)] == [0.25] * 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="handlers are read from /proc")
+@pytest.mark.parametrize(("event", "is_trap"), [("TERM", True), ("EXIT", False)])
+def test_a_trap_is_told_from_a_handler_for_every_signal(machine, monkeypatch, event, is_trap):
+    seen = set()
+    monkeypatch.setattr(machine.host.stop_review, "review", lambda _, signs: seen.update(signs))
+    machine.run({"command": ["bash", "-c", f"trap true {event}; sleep 0.5; true"]})
+    assert Sign.HANDLER in seen and (Sign.TRAP in seen) == is_trap
 
 
 def test_harmless_signs_do_not_shorten_the_hold_for_stronger_ones(held):

@@ -20,6 +20,7 @@ SWEEP_SECONDS = 2.0  # the longest that a sweep is expected to take, from first 
 _WEAK_HOLD_SECONDS = (0.25, 1.0)
 # Once a hold has proved needless, tasks with the same signs are held only this long for a while.
 _REPEATED_HOLD_SECONDS = 0.01
+_REPEATED_TRAP_HOLD_SECONDS = 0.25  # A trap is the likeliest to turn a signal into exit code 0.
 # That while is long enough for full holds to take this share of a machine's time. A task that may
 # hide a signal without a sign is held for the same share of its own time.
 _SHARE_OF_TIME = 0.01
@@ -70,7 +71,8 @@ class StopReview:
         hold = _hold_for(signs, seconds_run)
         is_repeated = ended_at < self._harmless_until.get(frozenset(signs), 0.0)
         if is_repeated and not is_stopping:
-            hold = min(hold, _REPEATED_HOLD_SECONDS)
+            most = _REPEATED_TRAP_HOLD_SECONDS if Sign.TRAP in signs else _REPEATED_HOLD_SECONDS
+            hold = min(hold, most)
         least = min(_SHARE_OF_TIME * seconds_run, SWEEP_SECONDS) if Sign.UNOBSERVED in signs else 0
         while not self._is_handed_back(signs, ended_at):
             until = max(ended_at + max(hold, least), self._sweep_ends_at(attempt, ended_at))

@@ -38,6 +38,8 @@ _MESSAGES = re.compile(r"Terminated|Hangup|Killed|KeyboardInterrupt|died with <|
 _CAUGHT = re.compile(rb"\nSigCgt:\s*([0-9a-f]+)")
 # SIGINT is left out, because every shell and every Python catches it.
 _HANDLER_BITS = 1 << signal.SIGTERM - 1 | 1 << signal.SIGHUP - 1
+# Go, Java, Node, `timeout` and bash with an EXIT trap catch SIGTERM unasked, and one of these too.
+_BLANKET_BITS = 1 << signal.SIGSEGV - 1 | 1 << signal.SIGALRM - 1
 # From linux/pidfd.h. Since Linux 6.15 this gives the exit status of another parent's child.
 _PIDFD_GET_INFO, _PIDFD_INFO_EXIT = 0xC040FF0B, 1 << 3
 _PIDFD_INFO = struct.Struct("Q52xi")  # which fields are wanted or given, and the status
@@ -48,6 +50,7 @@ class Sign(IntEnum):
     KILLED_PROGRAM = auto()  # a program that it ran has just died of a signal
     MESSAGE = auto()  # its last words on standard error report such a death
     HANDLER = auto()  # one of its processes handles SIGTERM or SIGHUP
+    TRAP = auto()  # and its author has installed that handler on purpose
     LEFTOVER = auto()  # a command exited while a program that it ran was still at work
     UNOBSERVED = auto()  # it has processes that a signal could reach and leave no other sign
 
@@ -60,6 +63,7 @@ class SignWatcher:
         self._is_warm_child = is_warm_child  # which reports its own signals
         self._signs: set[Sign] = set()
         self._pidfds: dict[int, int] = {}  # by process id
+        self._has_trap: dict[int, bool] = {}  # by the id of each process with a handler
         self._killed_at = -math.inf
         self._due = 0.0
 
@@ -92,6 +96,9 @@ class SignWatcher:
             self._forget_ended()
             if self._killed_at > time.monotonic() - _RECENT_SECONDS:
                 signs.add(Sign.KILLED_PROGRAM)
+            if any(self._has_trap.values()):
+                signs.add(Sign.TRAP)
+            self._has_trap.clear()
             self.close()
             self._due, self._killed_at = 0.0, -math.inf
         return signs
@@ -118,6 +125,9 @@ class SignWatcher:
         caught = _CAUGHT.search(proc_file(f"/proc/{pid}/status") or b"")
         if caught and int(caught[1], 16) & _HANDLER_BITS:
             self._signs.add(Sign.HANDLER)
+            # A runtime installs its handlers one by one, so a later look may correct an earlier.
+            is_blanket = bool(int(caught[1], 16) & _BLANKET_BITS)
+            self._has_trap[pid] = self._has_trap.get(pid, True) and not is_blanket
 
     def _hold_pidfd(self, pid: int) -> None:
         is_wanted = pid not in self._pidfds and len(self._pidfds) < _MOST_PIDFDS
