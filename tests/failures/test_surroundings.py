@@ -167,3 +167,18 @@ def test_with_no_server_at_all_the_error_says_what_to_install(tmp_path, monkeypa
     monkeypatch.setenv("PATH", str(tmp_path))
     with pytest.raises(InputError, match="valkey-server or redis-server is on PATH"):
         valkey.service(tmp_path / "socket")
+
+
+def test_a_worker_that_inherits_an_ignored_sigchld_still_sees_exit_codes(deployment):
+    deployment.start()
+    before = signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    try:
+        deployment.start_worker("eu", 1, wait=False)
+    finally:
+        signal.signal(signal.SIGCHLD, before)
+    deployment.wait_for_machines("eu", 1)
+    (id,) = deployment.submit(job(eu=[{"command": "exit 3"}]))
+    deployment.wait_until_settled()
+    assert deployment.sql(f"SELECT state, exit_code FROM task_runs WHERE job_id = {id}") == [
+        ("failed", 3)
+    ]

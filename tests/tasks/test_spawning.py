@@ -1,4 +1,4 @@
-"""A program starts and ends alike by the quick ways and by the portable ones."""
+"""A program starts and ends alike with Linux's process descriptors and without them."""
 
 import os
 import signal
@@ -6,7 +6,6 @@ import signal
 import psutil
 import pytest
 
-from sigmaq_workers.executors import spawning
 from sigmaq_workers.executors.processes import Guardian
 from sigmaq_workers.executors.spawning import Process, Program
 from tests.tasks.machine import write
@@ -17,7 +16,6 @@ ENV = {"PATH": os.defpath}
 @pytest.fixture(autouse=True, params=["quick", "portable"])
 def way(request, monkeypatch):
     if request.param == "portable":
-        monkeypatch.setattr(spawning, "_KNOWS_FORK_EXEC", False)
         monkeypatch.delattr(os, "pidfd_open", raising=False)
 
 

@@ -1,27 +1,15 @@
-"""Starts a program in a session of its own, and waits for it.
+"""Starts a program in a session of its own, and waits for it with an account of what it used."""
 
-`subprocess.Popen` spends as long in Python as the kernel does on the worker's behalf, so a start
-goes straight to the function beneath it. That function is private, and so `Popen` remains for
-versions of Python that it was not tried on, and to explain any start that fails.
-"""
-
-import _posixsubprocess
 import os
 import select
 import subprocess
-import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cache, lru_cache
 from resource import struct_rusage
 from typing import NamedTuple
 
-_KNOWS_FORK_EXEC = sys.implementation.name == "cpython" and sys.version_info[:2] <= (3, 13)
-_ENCODING = sys.getfilesystemencoding()
-_ENCODING_ERRORS = sys.getfilesystemencodeerrors()
 _FIRST_PAUSE_SECONDS = 0.001
-_NONE = -1  # for a descriptor, a process group or a umask
 
 
 class Program(NamedTuple):
@@ -44,8 +32,7 @@ class Process:
                 reader, writer = os.pipe()
                 self._pipes.append(reader)
                 theirs.append(writer)
-            pid = _fork_exec(program, *theirs) if _KNOWS_FORK_EXEC else None
-            self.pid = pid or _popen(program, *theirs)
+            self.pid = _popen(program, *theirs)
         except BaseException:
             self.close_pipes()
             raise
@@ -56,11 +43,7 @@ class Process:
 
     def has_exited(self, wait: bool = False) -> bool:
         if self.returncode is None:
-            try:
-                pid, status, usage = os.wait4(self.pid, 0 if wait else os.WNOHANG)
-            except ChildProcessError:  # SIGCHLD is ignored, so nothing was kept of it
-                self.returncode = 0
-                return True
+            pid, status, usage = os.wait4(self.pid, 0 if wait else os.WNOHANG)
             if pid:
                 self.returncode = os.waitstatus_to_exitcode(status)
                 self.usage = usage
@@ -118,57 +101,3 @@ def _popen(program: Program, stdout: int, stderr: int) -> int:
     )
     started.returncode = 0  # or `subprocess` would reap it, and drop the account of its usage
     return started.pid
-
-
-def _fork_exec(program: Program, stdout: int, stderr: int) -> int | None:
-    """As `_popen`, but None if the program did not start."""
-    fork_exec: Callable[..., int] = _posixsubprocess.fork_exec  # its stub leaves out the Nones
-    entries = map("=".join, program.env.items())
-    env = [entry.encode(_ENCODING, _ENCODING_ERRORS) for entry in entries]
-    candidates = _candidates(program.argv[0], program.env.get("PATH", os.defpath))
-    stdin = _null_device()
-    failure, their_failure = os.pipe()
-    try:
-        try:
-            pid = fork_exec(
-                program.argv,
-                candidates,
-                True,  # close all descriptors but these:
-                tuple(sorted({*program.pass_fds, their_failure})),
-                program.cwd,
-                env,
-                *(stdin, _NONE),
-                *(_NONE, stdout),
-                *(_NONE, stderr),
-                *(failure, their_failure),
-                True,  # restore the signals that Python ignores
-                True,  # start a session
-                _NONE,  # process group
-                None,  # group
-                None,  # further groups
-                None,  # user
-                _NONE,  # umask
-                None,  # a function to call first
-                True,  # allow vfork
-            )
-        finally:
-            os.close(their_failure)
-        if not os.read(failure, 1):
-            return pid
-        with suppress(ChildProcessError):
-            os.waitpid(pid, 0)
-        return None
-    finally:
-        os.close(failure)
-
-
-@lru_cache(maxsize=256)
-def _candidates(name: str, path: str) -> tuple[bytes, ...]:
-    """The files to try, in turn. Which of them exist is left for each start to find."""
-    folders = [""] if os.sep in name else path.split(os.pathsep)
-    return tuple(os.fsencode(f"{folder}{os.sep}{name}" if folder else name) for folder in folders)
-
-
-@cache
-def _null_device() -> int:
-    return os.open(os.devnull, os.O_RDWR)

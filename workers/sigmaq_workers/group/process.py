@@ -1,6 +1,7 @@
 """The worker's process: its route, threads, signals and limits."""
 
 import os
+import signal
 import threading
 from functools import partial
 
@@ -20,6 +21,8 @@ _EXIT_SECONDS = 2.0
 
 def run_worker(settings: WorkerSettings) -> None:
     """Serve until a signal says to stop, then finish or hand back running tasks."""
+    # A launcher may pass on an ignored SIGCHLD, and the kernel would then discard exit codes.
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     _allow_open_files(len(settings.speeds))
     route = _open_route(settings)
     # Before the route runs, so that tasks keep their own Celery's variables.
