@@ -71,6 +71,7 @@ TASKS = """
 """
 TRAP = "trap 'exit 0' TERM; echo 1 > $SIGMAQ_RESULT; touch began"
 GATED = f"{TRAP}; until [ -e gate ]; do sleep 0.02; done; echo 100 > $SIGMAQ_RESULT"
+HOLDS = ("SWEEP_SECONDS", "_TRAP_HOLD_SECONDS", "_WEAK_HOLD_SECONDS")
 TERM, INT, HUP = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
 
 
@@ -96,15 +97,15 @@ def running(machine):
 @pytest.fixture
 def brief(monkeypatch):
     """Shortens the wait for a signal to the worker, where the test sends none."""
-    monkeypatch.setattr(review, "SWEEP_SECONDS", 0.1)
-    monkeypatch.setattr(review, "_WEAK_HOLD_SECONDS", (0.1, 0.1))
+    for name in HOLDS:
+        monkeypatch.setattr(review, name, 0.1)
 
 
 @pytest.fixture
 def patient(monkeypatch):
     """Lengthens that wait, so that a busy host cannot make the test's signals too late."""
-    monkeypatch.setattr(review, "SWEEP_SECONDS", 60)
-    monkeypatch.setattr(review, "_WEAK_HOLD_SECONDS", (60, 60))
+    for name in HOLDS:
+        monkeypatch.setattr(review, name, 60)
 
 
 def task_processes():
@@ -269,11 +270,11 @@ def held(monkeypatch):
 
 def test_a_handler_alone_holds_a_short_task_briefly_and_the_next_hardly_at_all(held):
     assert [held(), held(Sign.HANDLER), held(Sign.HANDLER)] == [0, 0.25, 0.01]
-    assert [held(Sign.HANDLER, ran=30), held(Sign.HANDLER, ran=3600)] == [1, 2]
+    assert [held(Sign.HANDLER, ran=30), held(Sign.HANDLER, ran=3600)] == [0.3, 2]
 
 
 def test_every_task_with_a_trap_is_held(held):
-    assert [held(Sign.HANDLER, Sign.TRAP) for _ in range(3)] == [0.25] * 3
+    assert [held(Sign.HANDLER, Sign.TRAP) for _ in range(3)] == [1, 0.5, 0.5]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="handlers are read from /proc")
@@ -287,5 +288,5 @@ def test_a_trap_is_told_from_a_handler_for_every_signal(machine, monkeypatch, ev
 
 def test_harmless_signs_do_not_shorten_the_hold_for_stronger_ones(held):
     assert [held(Sign.HANDLER), held(Sign.LEFTOVER)] == [0.25, 0.25]
-    assert held(Sign.HANDLER, Sign.LEFTOVER) == 2
+    assert [held(Sign.HANDLER, Sign.LEFTOVER) for _ in range(2)] == [2, 0.5]
     assert [held(Sign.SIGNALLED), held(Sign.SIGNALLED)] == [2, 2]

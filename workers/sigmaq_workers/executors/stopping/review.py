@@ -15,12 +15,12 @@ from sigmaq_workers.executors.stopping.signs import Sign
 from sigmaq_workers.protocol.messages import Ending
 
 SWEEP_SECONDS = 2.0  # the longest that a sweep is expected to take, from first signal to last
-# Most tasks with a handler are never signalled: Go, Java and Node install one in every program.
-# Such a task is held for as long as it ran, within these bounds.
-_WEAK_HOLD_SECONDS = (0.25, 1.0)
-# Once a hold has proved needless, tasks with the same signs are held only this long for a while.
-_REPEATED_HOLD_SECONDS = 0.01
-_REPEATED_TRAP_HOLD_SECONDS = 0.25  # A trap is the likeliest to turn a signal into exit code 0.
+_TRAP_HOLD_SECONDS = 1.0
+_WEAK_HOLD_SECONDS = 0.25
+# Once a hold has proved needless, tasks with the same signs are held for less, for a while. Only
+# weak signs are all but waived: Go, Java and Node install a handler in every program.
+_REPEATED_HOLD_SECONDS = 0.5
+_REPEATED_WEAK_HOLD_SECONDS = 0.01
 # That while is long enough for full holds to take this share of a machine's time. A task that may
 # hide a signal without a sign is held for the same share of its own time.
 _SHARE_OF_TIME = 0.01
@@ -67,13 +67,10 @@ class StopReview:
         if not (signs or is_stopping or self._guardian_signalled_at > attempt.began):
             return None
         ended_at = time.monotonic()
-        seconds_run = ended_at - attempt.began
-        hold = _hold_for(signs, seconds_run)
         is_repeated = ended_at < self._harmless_until.get(frozenset(signs), 0.0)
-        if is_repeated and not is_stopping:
-            most = _REPEATED_TRAP_HOLD_SECONDS if Sign.TRAP in signs else _REPEATED_HOLD_SECONDS
-            hold = min(hold, most)
-        least = min(_SHARE_OF_TIME * seconds_run, SWEEP_SECONDS) if Sign.UNOBSERVED in signs else 0
+        hold = _hold_for(signs, is_repeated and not is_stopping)
+        share = _SHARE_OF_TIME * (ended_at - attempt.began)
+        least = min(share, SWEEP_SECONDS) if Sign.UNOBSERVED in signs else 0.0
         while not self._is_handed_back(signs, ended_at):
             until = max(ended_at + max(hold, least), self._sweep_ends_at(attempt, ended_at))
             if (left := until - time.monotonic()) < _SHORTEST_HOLD_SECONDS:
@@ -84,8 +81,7 @@ class StopReview:
             return HANDED_BACK
         if self._guardian_was_signalled(attempt, ended_at):
             return _SWEPT  # This counts as a loss, so a task that sent the signal cannot loop.
-        # A task that is known to have been signalled is always worth the wait.
-        if hold and not is_repeated and Sign.SIGNALLED not in signs:
+        if hold and not is_repeated:
             self._harmless_until[frozenset(signs)] = ended_at + hold / _SHARE_OF_TIME
         return None
 
@@ -111,13 +107,16 @@ class StopReview:
         return self._guardian_signalled_at > max(attempt.began, ended_at - _LONE_SIGNAL_SECONDS)
 
 
-def _hold_for(signs: Set[Sign], seconds_run: float) -> float:
+def _hold_for(signs: Set[Sign], is_repeated: bool) -> float:
     """How long to wait for the worker's own signal, by the strength of the signs."""
-    if Sign.SIGNALLED in signs or Sign.MESSAGE in signs or _seems_cut_short(signs):
+    if Sign.SIGNALLED in signs:
         return SWEEP_SECONDS
+    if Sign.MESSAGE in signs or _seems_cut_short(signs):
+        return _REPEATED_HOLD_SECONDS if is_repeated else SWEEP_SECONDS
+    if Sign.TRAP in signs:
+        return _REPEATED_HOLD_SECONDS if is_repeated else _TRAP_HOLD_SECONDS
     if Sign.HANDLER in signs or Sign.LEFTOVER in signs:
-        shortest, longest = _WEAK_HOLD_SECONDS
-        return min(max(seconds_run, shortest), longest)
+        return _REPEATED_WEAK_HOLD_SECONDS if is_repeated else _WEAK_HOLD_SECONDS
     return 0.0
 
 

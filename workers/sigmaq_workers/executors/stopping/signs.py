@@ -40,6 +40,7 @@ _CAUGHT = re.compile(rb"\nSigCgt:\s*([0-9a-f]+)")
 _HANDLER_BITS = 1 << signal.SIGTERM - 1 | 1 << signal.SIGHUP - 1
 # Go, Java, Node, `timeout` and bash with an EXIT trap catch SIGTERM unasked, and one of these too.
 _BLANKET_BITS = 1 << signal.SIGSEGV - 1 | 1 << signal.SIGALRM - 1
+_NODE = b"Name:\tnode\n"  # Node catches SIGTERM alone for most of its start-up.
 # From linux/pidfd.h. Since Linux 6.15 this gives the exit status of another parent's child.
 _PIDFD_GET_INFO, _PIDFD_INFO_EXIT = 0xC040FF0B, 1 << 3
 _PIDFD_INFO = struct.Struct("Q52xi")  # which fields are wanted or given, and the status
@@ -63,7 +64,6 @@ class SignWatcher:
         self._is_warm_child = is_warm_child  # which reports its own signals
         self._signs: set[Sign] = set()
         self._pidfds: dict[int, int] = {}  # by process id
-        self._has_trap: dict[int, bool] = {}  # by the id of each process with a handler
         self._killed_at = -math.inf
         self._due = 0.0
 
@@ -96,9 +96,6 @@ class SignWatcher:
             self._forget_ended()
             if self._killed_at > time.monotonic() - _RECENT_SECONDS:
                 signs.add(Sign.KILLED_PROGRAM)
-            if any(self._has_trap.values()):
-                signs.add(Sign.TRAP)
-            self._has_trap.clear()
             self.close()
             self._due, self._killed_at = 0.0, -math.inf
         return signs
@@ -122,12 +119,12 @@ class SignWatcher:
                     self._hold_pidfd(child)
 
     def _note_handler(self, pid: int) -> None:
-        caught = _CAUGHT.search(proc_file(f"/proc/{pid}/status") or b"")
-        if caught and int(caught[1], 16) & _HANDLER_BITS:
+        status = proc_file(f"/proc/{pid}/status") or b""
+        caught = int(found[1], 16) if (found := _CAUGHT.search(status)) else 0
+        if caught & _HANDLER_BITS:
             self._signs.add(Sign.HANDLER)
-            # A runtime installs its handlers one by one, so a later look may correct an earlier.
-            is_blanket = bool(int(caught[1], 16) & _BLANKET_BITS)
-            self._has_trap[pid] = self._has_trap.get(pid, True) and not is_blanket
+            if not (caught & _BLANKET_BITS or status.startswith(_NODE)):
+                self._signs.add(Sign.TRAP)
 
     def _hold_pidfd(self, pid: int) -> None:
         is_wanted = pid not in self._pidfds and len(self._pidfds) < _MOST_PIDFDS
@@ -144,7 +141,8 @@ class SignWatcher:
 
 def _may_be_in_a_pool(child: int, parent: int) -> bool:
     """A pool stops its processes with SIGTERM as a matter of course, so their ends say nothing."""
-    command = proc_file(f"/proc/{child}/cmdline") or b""
+    if not (command := proc_file(f"/proc/{child}/cmdline")):
+        return True  # A process has no command line while it starts or exits.
     is_fork = command == proc_file(f"/proc/{parent}/cmdline")
     return is_fork or b"--multiprocessing-fork" in command
 
