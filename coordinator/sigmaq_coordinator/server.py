@@ -16,7 +16,7 @@ import uvicorn
 from sigmaq.errors import SigmaqError
 from sigmaq.signals import on_stop
 from sigmaq_coordinator.api.app import create_app
-from sigmaq_coordinator.gateway.door import Gateway
+from sigmaq_coordinator.gateway.endpoint import Gateway
 from sigmaq_coordinator.gateway.frames import StrictWebSockets
 from sigmaq_coordinator.service import Coordinator
 from sigmaq_workers.protocol.wire import LARGEST_FRAME

@@ -13,14 +13,14 @@ from sigmaq.planning.warming import warm_up_for_anything
 from sigmaq_coordinator.clock import Clock
 from sigmaq_coordinator.engine.backlog_copies import BacklogCopies
 from sigmaq_coordinator.engine.context import Context
-from sigmaq_coordinator.engine.doorbell import Doorbell
 from sigmaq_coordinator.engine.epoch import Epoch
 from sigmaq_coordinator.engine.loading import load_ledger
 from sigmaq_coordinator.engine.screening import Quarantine
+from sigmaq_coordinator.engine.wake_event import WakeEvent
 from sigmaq_coordinator.followers import Followers
 from sigmaq_coordinator.maintenance import Maintenance
 from sigmaq_coordinator.metrics import Metrics
-from sigmaq_coordinator.porter import deliver_parcels
+from sigmaq_coordinator.parcel_server import deliver_parcels
 from sigmaq_coordinator.settings import Settings
 from sigmaq_coordinator.state.ledger import Ledger
 from sigmaq_coordinator.watchdog import Watchdog
@@ -58,7 +58,7 @@ class Coordinator:
         self.followers = Followers()
         self.backlog_copies = BacklogCopies()
         self.deaf = threading.Event()  # set once the gateway has stopped taking heartbeats
-        self._doorbell = Doorbell()
+        self._wake_event = WakeEvent()
         self._stopping = threading.Event()
         self._quarantine = Quarantine()
         engine = threading.Thread(target=self._serve, name="engine", daemon=True)
@@ -86,12 +86,14 @@ class Coordinator:
             thread.start()
         # Nothing is lost when it stops, so nothing waits for it.
         stores = self.settings.redis, self.database, self._stopping
-        threading.Thread(target=deliver_parcels, args=stores, name="porter", daemon=True).start()
+        threading.Thread(
+            target=deliver_parcels, args=stores, name="parcel-server", daemon=True
+        ).start()
         Maintenance(self.database, self._stopping, lambda: self.planning, self.announce).start()
 
     def stop(self) -> None:
         self._stopping.set()
-        self._doorbell.ring()
+        self._wake_event.wake()
         if self._warm.is_set():
             for thread in self._threads:
                 thread.join(_STOP_SECONDS)
@@ -101,7 +103,7 @@ class Coordinator:
 
     def announce(self) -> None:
         """SQL has a new notice."""
-        self._doorbell.ring(news=True)
+        self._wake_event.wake(news=True)
 
     @contextmanager
     def amending(self) -> Iterator[Connection]:
@@ -135,7 +137,7 @@ class Coordinator:
                     self.planning = held
                     self.metrics.planning.set(held)
                     log.info("planning" if held else "no longer planning")
-                    self._doorbell.ring()
+                    self._wake_event.wake()
             return held
 
     def _serve(self) -> None:
@@ -181,7 +183,7 @@ class Coordinator:
             epoch=epoch,
         )
         going = partial(self._going, ledger)
-        Epoch(context, covered, self._doorbell, self._quarantine).run(going, self._ready)
+        Epoch(context, covered, self._wake_event, self._quarantine).run(going, self._ready)
 
     def _realign_clock(self, covered: list[notices.Notice]) -> None:
         """Do nothing if work has just arrived, as its releases count from the old time."""
@@ -202,7 +204,7 @@ class Coordinator:
     def _stand_by(self) -> None:
         self.clock.follow(self._link)
         self._ready()
-        if self._doorbell.wait(_SLOWEST_RENEWAL_SECONDS):
+        if self._wake_event.wait(_SLOWEST_RENEWAL_SECONDS):
             self._link.nudge()
 
     def _ready(self) -> None:

@@ -118,7 +118,7 @@ def test_under_nohup_a_hang_up_changes_nothing(deployment):
         pytest.param("leadership", "service.Coordinator._contend", marks=pytest.mark.long),
         pytest.param("recorder", "engine.recorder.Recorder._run", marks=pytest.mark.long),
         pytest.param(
-            "stream-watcher", "engine.doorbell.StreamWatcher._run", marks=pytest.mark.long
+            "stream-watcher", "engine.wake_event.StreamWatcher._run", marks=pytest.mark.long
         ),
     ],
 )

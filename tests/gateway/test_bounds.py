@@ -3,7 +3,7 @@
 import pytest
 
 from sigmaq_coordinator.gateway import allowances, requests
-from sigmaq_coordinator.gateway.allowances import Bucket, Reports, Roll, Size
+from sigmaq_coordinator.gateway.allowances import Bucket, Reports, Size, WorkerRegistry
 from sigmaq_workers.executors.child.results import MAX_RESULT_BYTES
 from sigmaq_workers.executors.output import CappedOutput
 from sigmaq_workers.group.session import PIECE_BYTES
@@ -17,7 +17,7 @@ def through(ending):
     """The outcome as it is sent, and as it is written afresh."""
     outcome = Outcome(Start(1, 0, 1, 0, 1.0), 2.0, ending)
     text = encode(("resend", "ab", 1, [outcome]))
-    _, (written,) = requests.read_request(wire.Lane.COURIER, text).arguments
+    _, (written,) = requests.read_request(wire.Lane.REPORTS, text).arguments
     return encode(outcome), written.text
 
 
@@ -61,21 +61,21 @@ def test_reports_wait_until_earlier_ones_are_recorded():
 
 
 def test_a_worker_counts_at_its_largest_until_redis_forgets_it():
-    roll, present = Roll(), {"first"}
-    roll.admit("first", Size(allowances.MOST_MACHINES), present.intersection)
-    roll.admit("first", Size(1), present.intersection)
+    registry, present = WorkerRegistry(), {"first"}
+    registry.admit("first", Size(allowances.MOST_MACHINES), present.intersection)
+    registry.admit("first", Size(1), present.intersection)
     with pytest.raises(LinkError, match="is full"):
-        roll.admit("second", Size(1), present.intersection)
+        registry.admit("second", Size(1), present.intersection)
     present.clear()
-    roll.admit("second", Size(1), present.intersection)
+    registry.admit("second", Size(1), present.intersection)
 
 
 def test_new_workers_wait_their_turn_and_returning_ones_do_not():
-    roll = Roll()
+    registry = WorkerRegistry()
     with pytest.raises(LinkError, match="joining"):
         for number in range(allowances.MOST_WORKERS):
-            roll.admit(str(number), Size(1), lambda _: set())
-    roll.admit("returning", Size(1), set)
+            registry.admit(str(number), Size(1), lambda _: set())
+    registry.admit("returning", Size(1), set)
 
 
 def test_slices_grow_on_a_quick_link_and_shrink_on_a_slow_one():

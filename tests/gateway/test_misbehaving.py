@@ -258,7 +258,7 @@ def test_no_value_in_any_field_costs_an_epoch(service, site):
         if status is Status.REFUSED:
             wait_for(puppet.reconnects)
         elif isinstance(answer, list):  # or it would soon have all of the tasks in stock
-            puppet.claim(returned=[Assignment(*each).key for _, each in Answer(*answer).spares])
+            puppet.claim(returned=[Assignment(*each).key for _, each in Answer(*answer).prefetched])
     for number in range(100):
         newcomer = ["beat", f"{number:x}", epoch, 0, puppet.hello._replace(admitted=False)]
         if puppet.say(*spoilt(rng, newcomer))[0] is Status.REFUSED:  # for its size

@@ -22,8 +22,8 @@ def site(redis, coordinator, set_clock):
     return partial(Site, redis.url, coordinator)
 
 
-def spares(answer):
-    return [spare.assignment.key[:2] for spare in answer.spares]
+def prefetched(answer):
+    return [spare.assignment.key[:2] for spare in answer.prefetched]
 
 
 def test_a_claim_that_is_repeated_gets_the_same_answer_and_reports_once(site, coordinator):
@@ -40,7 +40,7 @@ def test_a_barred_worker_neither_takes_a_task_nor_is_left_one(site):
     eu = site("eu", host("slow", [0]), host("fast", [1], speed=100.0))
     eu.queue(1, [9e5])
     eu.queue(2, [9e5] * 4, needs=[0, 1, 0, 1])
-    assert eu.publish(bars={"fast": {1: True, 2: [0]}}).idle == [1, 0]
+    assert eu.publish(exclusions={"fast": {1: True, 2: [0]}}).idle == [1, 0]
 
     def take_all(worker, machine):
         return [taken[0][:2] for taken in iter(lambda: eu.take(worker, [machine]), [])]
@@ -138,7 +138,7 @@ def test_claiming_ahead_stops_at_a_task_that_is_long_wide_or_tried(site, obstacl
     eu.queue(1, [1, 1])
     eu.queue(2, **obstacle)
     eu.queue(3, [1])
-    assert spares(eu.claim("a", ahead=AHEAD)) == [(1, 1)]
+    assert prefetched(eu.claim("a", ahead=AHEAD)) == [(1, 1)]
 
 
 def test_the_workers_own_timings_outrank_estimates(site):
@@ -146,18 +146,18 @@ def test_the_workers_own_timings_outrank_estimates(site):
     eu.queue(1, [60] * 3)
     eu.queue(2, [0] * 3)
     ahead = AHEAD._replace(paces={"1": 0.5, "2": 60.0})
-    assert spares(eu.claim("a", ahead=ahead)) == [(1, 1), (1, 2)]
+    assert prefetched(eu.claim("a", ahead=ahead)) == [(1, 1), (1, 2)]
 
 
 def test_stock_counts_against_the_budget_until_the_front_changes(site):
     eu = site("eu", host("a", [0]))
     eu.queue(1, [2] * 20)
     holding = AHEAD._replace(spent=8.0)
-    assert spares(eu.claim("a", ahead=holding)) == [(1, 1)]
+    assert prefetched(eu.claim("a", ahead=holding)) == [(1, 1)]
     eu.queue(2, [3, 3], first=True)
     answer = eu.claim("a", ahead=holding)
     assert answer.mark != holding.mark
-    assert spares(answer) == [(2, 0), (2, 1), (1, 2), (1, 3)]
+    assert prefetched(answer) == [(2, 0), (2, 1), (1, 2), (1, 3)]
 
 
 def test_short_tasks_are_claimed_ahead_past_the_reserve(site):
@@ -166,7 +166,7 @@ def test_short_tasks_are_claimed_ahead_past_the_reserve(site):
     eu.publish(grade=1, caps=[2, 1])
     answer = eu.claim("a", ahead=AHEAD)
     assert [grant.machines for grant in answer.grants] == [[0]]
-    assert spares(answer) == [(1, 1), (1, 2), (1, 3)]
+    assert prefetched(answer) == [(1, 1), (1, 2), (1, 3)]
 
 
 @pytest.mark.parametrize("movable", [False, True])
@@ -176,10 +176,10 @@ def test_what_is_given_back_is_queued_again_once_with_no_coordinator(
     eu = site("eu", host("a", [0]), host("b", [1, 2, 3, 4]))
     eu.queue(1, [3] * 4, movable=movable)
     eu.queue(2, [9])
-    assert len(eu.ask("a", Claim(1, idle=[0], ahead=AHEAD)).spares) == 3
-    eu.ask("a", Claim(2, in_stock=2))
+    assert len(eu.ask("a", Claim(1, idle=[0], ahead=AHEAD)).prefetched) == 3
+    eu.ask("a", Claim(2, prefetched_count=2))
     given_back, never_held = [(1, 2, 1), (1, 3, 1)], (2, 0, 1)
-    eu.ask("a", Claim(3, returned=[*given_back, never_held], in_stock=9))
+    eu.ask("a", Claim(3, returned=[*given_back, never_held], prefetched_count=9))
     eu.ask("a", Claim(4, returned=given_back))
     assert sorted(coordinator.read(10).reports[-1].returned) == [[1, 2, 1], [1, 3, 1]]
     assert [taken[:2] for taken in eu.take("b")] == [(1, 2), (1, 3), (2, 0)]
@@ -190,6 +190,6 @@ def test_a_stopped_jobs_tasks_are_not_queued_again(site, coordinator):
     eu = site("eu", host("a", [0]))
     eu.queue(1, [3] * 2)
     eu.ask("a", Claim(1, idle=[0], ahead=AHEAD))
-    eu.publish(dropped=[1], doomed=[1])
+    eu.publish(dropped=[1], cancelled=[1])
     assert not eu.ask("a", Claim(2, returned=[(1, 1, 1)], changed=[0], idle=[0])).grants
     assert coordinator.read(10).reports[-1].returned == [[1, 1, 1]]

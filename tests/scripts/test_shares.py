@@ -113,7 +113,7 @@ def test_nothing_is_claimed_ahead_until_the_division_ends(redis):
     ahead = Ahead(budget=1, spent=0, mark=0, horizon=1, least=0.25, speed=1, paces={})
     shared.publish(ada=1, bob=1)
     shared.free(ahead=ahead)
-    assert not shared.answer.spares
+    assert not shared.answer.prefetched
     shared.publish()
     assert shared.free([0, 1], ahead) == {"ada": 2}
-    assert len(shared.answer.spares) == 4
+    assert len(shared.answer.prefetched) == 4

@@ -7,13 +7,13 @@ from contextlib import ExitStack, closing
 from sigmaq_coordinator.engine.accountant import Accountant
 from sigmaq_coordinator.engine.collector import Collector
 from sigmaq_coordinator.engine.context import Context
-from sigmaq_coordinator.engine.doorbell import Doorbell, StreamWatcher
 from sigmaq_coordinator.engine.intake import Intake
 from sigmaq_coordinator.engine.leases import PASSES_PER_LEASE, Leases
 from sigmaq_coordinator.engine.planner import Planner
 from sigmaq_coordinator.engine.publisher import Publisher
 from sigmaq_coordinator.engine.recorder import Recorder
 from sigmaq_coordinator.engine.screening import Quarantine
+from sigmaq_coordinator.engine.wake_event import StreamWatcher, WakeEvent
 from sigmaq_db.notices import Notice
 from sigmaq_workers.protocol.messages import StaleError
 from sigmaq_workers.protocol.wakeups import Waker
@@ -23,10 +23,10 @@ _SLOWEST_AUDIT_SECONDS = 1.0
 
 class Epoch:
     def __init__(
-        self, context: Context, covered: list[Notice], doorbell: Doorbell, quarantine: Quarantine
+        self, context: Context, covered: list[Notice], wake_event: WakeEvent, quarantine: Quarantine
     ) -> None:
         self._context = context
-        self._doorbell = doorbell
+        self._wake_event = wake_event
         self._ledger = context.ledger
         settings = context.settings
         self._resources = ExitStack()
@@ -36,11 +36,11 @@ class Epoch:
         self._collector = Collector(context, self._intake, quarantine)
         self._leases = Leases(context)
         self._accountant = Accountant(context)
-        self._planner = keep(closing(Planner(context, doorbell.ring)))
+        self._planner = keep(closing(Planner(context, wake_event.wake)))
         self._publisher = Publisher(context, self._waker)
         recorder = Recorder(context.database, settings.policy.algorithm, context.clock)
         self._recorder = keep(closing(recorder))
-        self._watcher = keep(closing(StreamWatcher(settings.redis, doorbell)))
+        self._watcher = keep(closing(StreamWatcher(settings.redis, wake_event)))
         self._audit_at = 0.0
 
     def run(self, going: Callable[[float], bool], on_ready: Callable[[], None]) -> None:
@@ -51,7 +51,7 @@ class Epoch:
             pause = self.step(news=True)
             on_ready()
             while going(self._planner.busy_for):
-                pause = self.step(self._doorbell.wait(pause))
+                pause = self.step(self._wake_event.wait(pause))
             self._collector.collect(self._collector.read(), tidy=True)
             self._accountant.finish()
 

@@ -32,10 +32,10 @@ _QUIET_BEFORE_SEARCH_SECONDS = 0.25
 class Planner:
     """Rests after news in proportion to its plan's cost, so that a burst makes one replan."""
 
-    def __init__(self, context: Context, ring: Callable[[], None]) -> None:
+    def __init__(self, context: Context, wake: Callable[[], None]) -> None:
         self._context = context
         self._ledger = context.ledger
-        self._ring = ring
+        self._wake = wake
         self._threads = ThreadPoolExecutor(3, thread_name_prefix="planner")  # plan, search, survey
         self._distant = DistantJobs()
         self._unpredicted: NewBatches = {}  # those of a plan that had to be made again
@@ -191,7 +191,7 @@ class Planner:
 
     def _submit(self, work: Callable[[], _T]) -> Future[_T]:
         future = self._threads.submit(work)
-        future.add_done_callback(lambda _: self._ring())
+        future.add_done_callback(lambda _: self._wake())
         return future
 
 

@@ -13,7 +13,7 @@ from sigmaq_coordinator.engine.window import Fronts, Window
 from sigmaq_coordinator.state.clusters import Cluster
 from sigmaq_coordinator.state.work import Stage
 from sigmaq_db.topology import WorkerRecord
-from sigmaq_workers.protocol.coordinator_link import Allotment, Bars, HostEntry, Update
+from sigmaq_workers.protocol.coordinator_link import Allotment, Exclusions, HostEntry, Update
 from sigmaq_workers.protocol.messages import StaleError
 from sigmaq_workers.protocol.wakeups import Waker
 
@@ -26,7 +26,7 @@ class _Order(NamedTuple):
 
     subjobs: list[tuple[int, int]]  # first to last, each with its grade
     caps: list[int]
-    doomed: list[int]
+    cancelled: list[int]
     shares: list[Allotment]
 
     @classmethod
@@ -34,7 +34,7 @@ class _Order(NamedTuple):
         lanes = enumerate(update.lanes)
         ranked = sorted((rank, id, grade) for grade, lane in lanes for rank, id, *_ in lane)
         return cls(
-            [(id, grade) for _, id, grade in ranked], update.caps, update.doomed, update.shares
+            [(id, grade) for _, id, grade in ranked], update.caps, update.cancelled, update.shares
         )
 
 
@@ -44,7 +44,7 @@ class _Published:
     version: int = 0
     window: Window | None = None
     order: _Order = field(default_factory=lambda: _Order([], [], [], []))
-    bars: dict[str, Bars] = field(default_factory=dict)
+    exclusions: dict[str, Exclusions] = field(default_factory=dict)
     review_at: float = math.inf
 
 
@@ -124,13 +124,13 @@ class Publisher:
             cluster.outdated = first and published.window.refill_after is not None
         if context.settings.policy.fair_share:
             divide(self._ledger, cluster, fronts, update)
-        self._describe_bars(cluster, published, update)
+        self._describe_exclusions(cluster, published, update)
         order = _Order.of(update)
         may_start = _may_start(cluster, update, standing, order)
         cluster.gained = False
         front = standing.subjobs[:_FRONT]
         update.reorders = (
-            bool(update.dropped or update.bars) or order.subjobs[: len(front)] != front
+            bool(update.dropped or update.exclusions) or order.subjobs[: len(front)] != front
         )
         if order == standing and not (may_start or update.dropped):
             return  # most plans leave most clusters as they were
@@ -169,20 +169,20 @@ class Publisher:
     def _describe_stops(self, cluster: Cluster, update: Update) -> None:
         for id, seq in cluster.closing.items():
             if may_run := self._may_run(id):
-                update.doomed.append(id)
+                update.cancelled.append(id)
             if seq is None and (may_run or self._ledger.subjobs[id].queue is not None):
                 update.dropped.append(id)
             elif seq is None:  # Redis never had its tasks, so no report can take one
                 cluster.closing[id] = 0
 
-    def _describe_bars(self, cluster: Cluster, published: _Published, update: Update) -> None:
+    def _describe_exclusions(self, cluster: Cluster, published: _Published, update: Update) -> None:
         known = self._ledger.subjobs
         subjobs = (known[entry.subjob] for lane in update.lanes for entry in lane)
-        bars = self._ledger.fit.bars(cluster.name, subjobs)
-        for worker in cluster.workers.keys() & (bars.keys() | published.bars.keys()):
-            if bars.get(worker) != published.bars.get(worker):
-                update.bars[worker] = bars.get(worker, {})
-        published.bars = bars
+        exclusions = self._ledger.fit.exclusions(cluster.name, subjobs)
+        for worker in cluster.workers.keys() & (exclusions.keys() | published.exclusions.keys()):
+            if exclusions.get(worker) != published.exclusions.get(worker):
+                update.exclusions[worker] = exclusions.get(worker, {})
+        published.exclusions = exclusions
 
     def _may_run(self, id: int) -> bool:
         subjob = self._ledger.subjobs[id]
@@ -204,7 +204,7 @@ def _appeal(cluster: Cluster) -> tuple[float, int]:
 def _may_start(cluster: Cluster, update: Update, before: _Order, after: _Order) -> bool:
     """Whether a machine that found nothing to take might now."""
     gained = update.loads or cluster.gained or set(after.subjobs).difference(before.subjobs)
-    reshaped = update.hosts is not None or after.caps != before.caps or bool(update.bars)
+    reshaped = update.hosts is not None or after.caps != before.caps or bool(update.exclusions)
     return bool(gained) or reshaped or _heeds_estimates(cluster, update)
 
 

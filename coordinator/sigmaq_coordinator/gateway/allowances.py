@@ -93,7 +93,7 @@ class Size(NamedTuple):
     heartbeat_bytes: int = 0
 
 
-class Roll:
+class WorkerRegistry:
     """The site's workers, connected or not: each counts until Redis has forgotten it."""
 
     def __init__(self) -> None:

@@ -21,7 +21,7 @@ from pydantic import (
 from sigmaq import limits
 from sigmaq.model.fields import Digest, Name, Speed
 from sigmaq_workers.protocol import wire
-from sigmaq_workers.protocol.claims import MOST_IN_STOCK, Ahead, Claim, Hold
+from sigmaq_workers.protocol.claims import MOST_PREFETCHED, Ahead, Claim, Hold
 from sigmaq_workers.protocol.messages import (
     SERVED_PROTOCOLS,
     Cause,
@@ -205,7 +205,7 @@ _Claim = _record(
     away=_Machines,
     idle=_Machines,
     ahead=_Ahead | None,
-    in_stock=_whole(MOST_IN_STOCK),
+    prefetched_count=_whole(MOST_PREFETCHED),
 )
 # After the operation and the worker's id. Most begin with the epoch, and the latest report.
 _ARGUMENTS = {

@@ -8,8 +8,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from sigmaq_coordinator.gateway.allowances import Bucket
-from sigmaq_coordinator.gateway.desk import Desk, worker_id
-from sigmaq_coordinator.gateway.passes import REVOKED, UNCHECKED, Pass
+from sigmaq_coordinator.gateway.credentials import REVOKED, UNCHECKED, Credential
+from sigmaq_coordinator.gateway.request_handler import RequestHandler, worker_id
 from sigmaq_coordinator.gateway.requests import BreachError, Request, read_request
 from sigmaq_coordinator.settings import Settings
 from sigmaq_db.database import Database, DatabaseError
@@ -43,25 +43,25 @@ class Site:
         self.dials = Bucket(rate=100, burst=4_000)
         # In seconds. No wait is long enough to cost a lease.
         self.effort = Bucket(_SHARE_OF_A_CORE, burst=1.0, longest_wait=settings.lease / 8)
-        self._desk = Desk(cluster, settings, database)
+        self._handler = RequestHandler(cluster, settings, database)
         self._clerks = ThreadPoolExecutor(_THREADS, "gateway")
-        self._porter = ThreadPoolExecutor(1, "gateway-parcels")  # no heartbeat waits for SQL
+        self._parcel_thread = ThreadPoolExecutor(1, "gateway-parcels")  # no heartbeat waits for SQL
 
-    def submit(self, holder: Pass, lane: Lane, text: bytes) -> asyncio.Future[Reply]:
-        threads = self._porter if lane is Lane.PARCEL else self._clerks
+    def submit(self, holder: Credential, lane: Lane, text: bytes) -> asyncio.Future[Reply]:
+        threads = self._parcel_thread if lane is Lane.PARCEL else self._clerks
         return asyncio.get_running_loop().run_in_executor(threads, self._serve, holder, lane, text)
 
-    def breach(self, holder: Pass, error: BreachError) -> Reply:
+    def breach(self, holder: Credential, error: BreachError) -> Reply:
         self.dials.spend(_DIALS_A_BREACH)
         about = {"cluster": self.cluster}
         log.warning("refused a worker with the token %s: %s", holder.name, error, extra=about)
         return Reply(Status.REFUSED, str(error).encode())
 
     def close(self) -> None:
-        for threads in (self._clerks, self._porter):
+        for threads in (self._clerks, self._parcel_thread):
             threads.shutdown(wait=False, cancel_futures=True)
 
-    def _serve(self, holder: Pass, lane: Lane, text: bytes) -> Reply:
+    def _serve(self, holder: Credential, lane: Lane, text: bytes) -> Reply:
         if wait := self.effort.wait:
             time.sleep(wait)
         began, worked = time.monotonic(), time.thread_time()
@@ -73,16 +73,16 @@ class Site:
         self.effort.spend(max(time.thread_time() - worked, waited))
         return reply
 
-    def _reply(self, holder: Pass, request: Request) -> Reply:
+    def _reply(self, holder: Credential, request: Request) -> Reply:
         worker = worker_id(holder.secret, request.worker)
         if holder.revoked and request.worker:  # a request for a parcel names none
             with suppress(LinkError):  # its lease running out has the same effect
-                self._desk.leave(worker)
+                self._handler.leave(worker)
             return Reply(Status.REFUSED, REVOKED.encode())
         if holder.revoked or not holder.is_fresh:
             return Reply(Status.LATER, UNCHECKED.encode())
         try:
-            answer = getattr(self._desk, request.operation)(worker, *request.arguments)
+            answer = getattr(self._handler, request.operation)(worker, *request.arguments)
         except StaleError:
             return Reply(Status.STALE)
         except ExpelledError:

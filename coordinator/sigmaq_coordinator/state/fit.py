@@ -15,7 +15,7 @@ from sigmaq.model.subjob import Sites
 from sigmaq_coordinator.state.health import Health
 from sigmaq_coordinator.state.work import Subjob
 from sigmaq_db.topology import WorkerRecord
-from sigmaq_workers.protocol.coordinator_link import Bars
+from sigmaq_workers.protocol.coordinator_link import Exclusions
 from sigmaq_workers.protocol.messages import SERVED_PROTOCOLS
 from sigmaq_workers.protocol.needs import Need, Permissions
 
@@ -134,12 +134,14 @@ class Fit:
     def needs_open_to(self, worker: str, subjob: Subjob) -> list[int]:
         return [need for need in subjob.needs.all() if worker in self._takers(subjob, need)]
 
-    def bars(self, cluster: str, subjobs: Iterable[Subjob]) -> dict[str, Bars]:
+    def exclusions(self, cluster: str, subjobs: Iterable[Subjob]) -> dict[str, Exclusions]:
         """What each of the cluster's workers may not take of these subjobs."""
-        bars: dict[str, Bars] = {id: True for id, at in self._outdated.items() if at == cluster}
+        exclusions: dict[str, Exclusions] = {
+            id: True for id, at in self._outdated.items() if at == cluster
+        }
         if self._is_uniform(cluster):
-            return bars
-        barred = defaultdict[str, dict[int, Literal[True] | list[int]]](dict)
+            return exclusions
+        excluded = defaultdict[str, dict[int, Literal[True] | list[int]]](dict)
         count = 0
         for subjob in subjobs:
             count += 1
@@ -148,10 +150,12 @@ class Fit:
                 for worker in self._at(cluster) - self._takers(subjob, need):
                     closed[worker].append(need)
             for worker, those in closed.items():
-                barred[worker][subjob.record.id] = len(those) == len(needs) or those
-        for worker, own in barred.items():
-            bars[worker] = (len(own) == count and all(bar is True for bar in own.values())) or own
-        return bars
+                excluded[worker][subjob.record.id] = len(those) == len(needs) or those
+        for worker, own in excluded.items():
+            exclusions[worker] = (
+                len(own) == count and all(exclusion is True for exclusion in own.values())
+            ) or own
+        return exclusions
 
     def _at(self, cluster: str) -> frozenset[str]:
         return self.holders((cluster,), PLAIN)

@@ -7,9 +7,9 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from sigmaq_workers.group.caution import PAUSE_SECONDS
-from sigmaq_workers.group.floor import Floor
+from sigmaq_workers.group.failure_backoff import PAUSE_SECONDS
 from sigmaq_workers.group.machine import Machine, Run, Vacancy
+from sigmaq_workers.group.machine_pool import MachinePool
 from sigmaq_workers.group.session import Session, piece_of
 from sigmaq_workers.protocol.claims import Answer, Claim
 from sigmaq_workers.protocol.link import Link
@@ -30,11 +30,11 @@ class Claimer:
     """A machine that runs out of work makes the claim itself, unless one is on its way."""
 
     def __init__(
-        self, session: Session, link: Link, floor: Floor, spawn: Callable[[Turn], None]
+        self, session: Session, link: Link, machine_pool: MachinePool, spawn: Callable[[Turn], None]
     ) -> None:
         self._session = session
         self._link = link
-        self._floor = floor
+        self._machine_pool = machine_pool
         self._spawn = spawn
         self._tickets = itertools.count(1)
         self._ask_at = math.inf  # for idle machines, if nothing calls them sooner
@@ -45,13 +45,13 @@ class Claimer:
 
     def serve(self) -> None:
         """Make the claims that no machine does: on a wake-up, or when it is time to."""
-        session, floor = self._session, self._floor
+        session, machine_pool = self._session, self._machine_pool
         while not session.abandoned.is_set():
             pause = min(max(self._look_at - time.monotonic(), 0.0), session.lease_seconds)
-            floor.called.wait(pause)
+            machine_pool.called.wait(pause)
             with self._claiming:
-                if called := floor.called.is_set():
-                    floor.called.clear()
+                if called := machine_pool.called.is_set():
+                    machine_pool.called.clear()
                 starting, self._look_at = self._look(called)
             self._start(starting)
 
@@ -61,16 +61,16 @@ class Claimer:
 
     def _turn(self, machine: Machine) -> None:
         """Going on in this thread spares each task two hand-overs between threads."""
-        floor = self._floor
+        machine_pool = self._machine_pool
         while True:
-            floor.work(machine)
+            machine_pool.work(machine)
             if not self._claiming.acquire(blocking=False):
-                floor.called.set()
+                machine_pool.called.set()
                 return
             try:
                 starting, look_at = self._look(called=True)
                 if look_at < self._look_at:
-                    floor.called.set()
+                    machine_pool.called.set()
             finally:
                 self._claiming.release()
             if not starting:
@@ -91,31 +91,49 @@ class Claimer:
             return starting, self._next_look(began) if lease else math.inf
 
     def _next_look(self, last: float) -> float:
-        floor = self._floor
-        untold = any(each.running and each.shown is not each.running for each in floor.machines)
-        if floor.stock or floor.stock.returned or floor.ended or untold:
+        machine_pool = self._machine_pool
+        untold = any(
+            each.running and each.shown is not each.running for each in machine_pool.machines
+        )
+        if (
+            machine_pool.prefetch_buffer
+            or machine_pool.prefetch_buffer.returned
+            or machine_pool.ended
+            or untold
+        ):
             return last + _REPORT_SECONDS
         return self._ask_at
 
     def _compose(self, lease: Lease, now: float, called: bool) -> Claim | None:
-        floor, stock = self._floor, self._floor.stock
-        floor.enter(lease)
-        floor.review_stock()
-        ended = piece_of(floor.ended, lambda outcome: len(outcome.text))
-        if len(ended) < len(floor.ended):  # a machine's next task must follow its last outcome
-            floor.called.set()
-            return Claim(next(self._tickets), ended, returned=stock.hand_in(), in_stock=len(stock))
-        willing = floor.is_willing
-        states = {machine: _state(machine, willing, now) for machine in floor.machines}
+        machine_pool, prefetch_buffer = self._machine_pool, self._machine_pool.prefetch_buffer
+        machine_pool.enter(lease)
+        machine_pool.review_prefetched()
+        ended = piece_of(machine_pool.ended, lambda outcome: len(outcome.text))
+        if len(ended) < len(
+            machine_pool.ended
+        ):  # a machine's next task must follow its last outcome
+            machine_pool.called.set()
+            return Claim(
+                next(self._tickets),
+                ended,
+                returned=prefetch_buffer.hand_in(),
+                prefetched_count=len(prefetch_buffer),
+            )
+        willing = machine_pool.is_willing
+        states = {machine: _state(machine, willing, now) for machine in machine_pool.machines}
         changed = {each: state for each, state in states.items() if each.shown is not state}
         # While there is a stock, idle machines take from that once the answer is in.
-        idle = [] if stock else [each for each, state in states.items() if state is Vacancy.IDLE]
-        has_news = ended or changed or stock.returned
+        idle = (
+            []
+            if prefetch_buffer
+            else [each for each, state in states.items() if state is Vacancy.IDLE]
+        )
+        has_news = ended or changed or prefetch_buffer.returned
         if has_news or called:
             self._ask_at = now + PAUSE_SECONDS if Vacancy.AWAY in states.values() else math.inf
         if not (has_news or (called and idle)):
             return None
-        since = now - stock.horizon
+        since = now - prefetch_buffer.horizon
         quick = sum([_is_quick(*pair, since) for pair in states.items()]) if willing else 0
         return self._claim(lease, ended, changed, idle, quick)
 
@@ -127,7 +145,7 @@ class Claimer:
         idle: list[Machine],
         quick: int,
     ) -> Claim:
-        stock, by_number = self._floor.stock, {}
+        prefetch_buffer, by_number = self._machine_pool.prefetch_buffer, {}
         for machine, state in changed.items():
             machine.shown = by_number[lease.machines[machine.slot]] = state
         runs = [
@@ -138,16 +156,16 @@ class Claimer:
             ended=ended,
             started=[run.start for run in runs],
             holds=[run.hold for run in runs],
-            returned=stock.hand_in(),
+            returned=prefetch_buffer.hand_in(),
             changed=list(by_number),
             away=[number for number, state in by_number.items() if state is Vacancy.AWAY],
             idle=[lease.machines[machine.slot] for machine in idle],
-            ahead=stock.wish(quick, self._floor.machines[-1].speed),
-            in_stock=len(stock),
+            ahead=prefetch_buffer.wish(quick, self._machine_pool.machines[-1].speed),
+            prefetched_count=len(prefetch_buffer),
         )
 
     def _exchange(self, lease: Lease, claim: Claim) -> list[Machine]:
-        session, floor = self._session, self._floor
+        session, machine_pool = self._session, self._machine_pool
         if not (answered := self._ask(lease, claim)):
             return []
         answer, seconds = answered
@@ -156,12 +174,12 @@ class Claimer:
             # A sync since the question has told the coordinator that it never got here.
             if session.lease is not lease:
                 return []
-            floor.forget(claim.ended)
+            machine_pool.forget(claim.ended)
             session.sent(claim.ended, answer.seq, answer.recorded)
-            floor.stock.note_round_trip(seconds)
-            starting = floor.take_up(answer, received)
-            if not claim.idle and any(map(_is_left_idle, floor.machines)):
-                floor.called.set()  # the stock did not go round
+            machine_pool.prefetch_buffer.note_round_trip(seconds)
+            starting = machine_pool.take_up(answer, received)
+            if not claim.idle and any(map(_is_left_idle, machine_pool.machines)):
+                machine_pool.called.set()  # the stock did not go round
         self._ask_at = min(self._ask_at, received + self._patience(answer, received))
         return starting
 

@@ -4,8 +4,8 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from sigmaq_workers.group.duties import start_duty
 from sigmaq_workers.group.routes import GatewayAddress, OnWakeUp
+from sigmaq_workers.group.threads import start_vital_thread
 from sigmaq_workers.protocol.link import Link
 from sigmaq_workers.tunnel.link import TunnelLink, pieces
 from sigmaq_workers.tunnel.tunnel import Tunnel
@@ -28,7 +28,7 @@ class GatewayRoute:
         return pieces(self._tunnel, job, digest, check)
 
     def run(self, queue: str, on_wake_up: OnWakeUp, on_ready: Callable[[], None]) -> None:
-        start_duty("tunnel", lambda: self._tunnel.keep_open(on_wake_up))
+        start_vital_thread("tunnel", lambda: self._tunnel.keep_open(on_wake_up))
         on_ready()
         while not self._finished.wait(_SIGNAL_SECONDS):
             pass

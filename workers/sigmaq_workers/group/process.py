@@ -8,8 +8,8 @@ from functools import partial
 from sigmaq.errors import InputError, SigmaqError
 from sigmaq.open_files import allow_open_files
 from sigmaq.signals import on_stop
-from sigmaq_workers.group.duties import or_exit, start_duty
 from sigmaq_workers.group.routes import GatewayAddress, Route
+from sigmaq_workers.group.threads import or_exit, start_vital_thread
 from sigmaq_workers.group.worker import Worker, WorkerSettings
 
 _SPARE_THREADS = 2  # so that a check-in is heard while every machine is busy
@@ -42,9 +42,9 @@ def run_worker(settings: WorkerSettings) -> None:
 
     def begin() -> None:
         on_stop(lambda *_: worker.request_stop())
-        start_duty("heartbeat", serve)
-        start_duty("courier", worker.courier.serve)
-        start_duty("claimer", worker.claimer.serve)
+        start_vital_thread("heartbeat", serve)
+        start_vital_thread("report-sender", worker.report_sender.serve)
+        start_vital_thread("claimer", worker.claimer.serve)
 
     route.run(worker.queue, worker.turn, begin)
     if refusals:

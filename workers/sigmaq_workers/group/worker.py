@@ -15,9 +15,9 @@ from sigmaq_workers.executors.attempt import HANDED_BACK
 from sigmaq_workers.executors.executor import Executor
 from sigmaq_workers.executors.host import Host, task_environment
 from sigmaq_workers.group.claimer import Claimer, Turn
-from sigmaq_workers.group.courier import Courier
-from sigmaq_workers.group.floor import Floor
 from sigmaq_workers.group.machine import Machine
+from sigmaq_workers.group.machine_pool import MachinePool
+from sigmaq_workers.group.report_sender import ReportSender
 from sigmaq_workers.group.routes import GatewayAddress, Route
 from sigmaq_workers.group.session import Session
 from sigmaq_workers.protocol.link import Link
@@ -72,9 +72,9 @@ class Worker:
             Machine(slot, speed, Executor(self._host, slot, speed))
             for slot, speed in enumerate(settings.speeds)
         ]
-        self._floor = Floor(self._session, machines, settings.gpus)
-        self.courier = Courier(self._session, self._new_link(), self._floor)
-        self.claimer = Claimer(self._session, self._new_link(), self._floor, spawn)
+        self._machine_pool = MachinePool(self._session, machines, settings.gpus)
+        self.report_sender = ReportSender(self._session, self._new_link(), self._machine_pool)
+        self.claimer = Claimer(self._session, self._new_link(), self._machine_pool, spawn)
         self._ends_at = time.monotonic() + _or_never(settings.lifetime)
         self._hello = self._introduction()
         self._stop_at = self._ends_at
@@ -86,7 +86,7 @@ class Worker:
         if check_in:
             self._session.check_in.set()
         if numbers:
-            self._floor.called.set()
+            self._machine_pool.called.set()
 
     def request_stop(self) -> None:
         """Take no more tasks. A second request hands the running ones back at once."""
@@ -103,9 +103,9 @@ class Worker:
             self._session.check_in.wait(min(self._beat(), self._seconds_left()))
         log.info("stopping: %s", reason)
         self._session.accepting = False
-        self._floor.called.set()
+        self._machine_pool.called.set()
         self._beat_until_quiet(self._hand_back_at)
-        grace = max((run.attempt.grace for run in self._floor.running()), default=0.0)
+        grace = max((run.attempt.grace for run in self._machine_pool.running()), default=0.0)
         give_up_at = time.monotonic() + grace + _HAND_BACK_SECONDS
         self._beat_until_quiet(lambda: give_up_at, handing_back=True)
         self._leave()
@@ -128,30 +128,39 @@ class Worker:
     def _hand_back_at(self) -> float:
         """When the worker's grace is over, and that of each task which was signalled with it."""
         review = self._host.stop_review
-        graces = [review.grace_ends_at(run.attempt) for run in self._floor.running()]
+        graces = [review.grace_ends_at(run.attempt) for run in self._machine_pool.running()]
         return max([self._stop_at, *graces])
 
     def _seconds_left(self) -> float:
         """Until its lifetime or its idle timeout is over. Outcomes that SQL lacks keep it."""
-        idle_ends_at = self._floor.active_at + _or_never(self._settings.idle_timeout)
+        idle_ends_at = self._machine_pool.active_at + _or_never(self._settings.idle_timeout)
         with self._session.lock:
-            if self._floor.running() or self._floor.ended or self._session.has_unrecorded:
+            if (
+                self._machine_pool.running()
+                or self._machine_pool.ended
+                or self._session.has_unrecorded
+            ):
                 idle_ends_at = math.inf
         return min(self._ends_at, idle_ends_at) - time.monotonic()
 
     def _beat_until_quiet(self, deadline: Callable[[], float], handing_back: bool = False) -> None:
         next_beat = 0.0
         while time.monotonic() < deadline() and not self._is_quiet():
-            for run in self._floor.running() if handing_back else ():
+            for run in self._machine_pool.running() if handing_back else ():
                 run.attempt.stop(HANDED_BACK)
             if time.monotonic() >= next_beat or self._session.check_in.is_set():
                 next_beat = self._beat() + time.monotonic()
             time.sleep(_POLL_SECONDS)
 
     def _is_quiet(self) -> bool:
-        session, floor = self._session, self._floor
+        session, machine_pool = self._session, self._machine_pool
         with session.lock:
-            busy = floor.running() or floor.ended or floor.stock or floor.stock.returned
+            busy = (
+                machine_pool.running()
+                or machine_pool.ended
+                or machine_pool.prefetch_buffer
+                or machine_pool.prefetch_buffer.returned
+            )
             # A claim that is not answered may have been granted a task.
             asking = self.claimer.is_asking and not self._troubles
             return not (busy or asking) and session.lease == session.offered
@@ -197,12 +206,12 @@ class Worker:
         with session.lock:
             if standing.epoch == epoch:
                 session.sent((), standing.seq, standing.recorded)
-            self._floor.doom(set(standing.doomed))
+            self._machine_pool.cancel(set(standing.cancelled))
         if standing.epoch != epoch:
-            self.courier.offer(Lease(self._hello.id, standing.epoch, standing.machines))
+            self.report_sender.offer(Lease(self._hello.id, standing.epoch, standing.machines))
         # This covers a lost wake-up, and a Celery consumer that is still reconnecting.
         if standing.queued > 0:
-            self._floor.called.set()
+            self._machine_pool.called.set()
         return True
 
     def _start_afresh(self) -> None:
@@ -210,14 +219,14 @@ class Worker:
         self._kill_tasks()
         with self._session.lock:
             self._session.enter(seq=0, resent=[])
-            self._floor.forget(self._floor.ended)
-            self._floor.stock.forget()
+            self._machine_pool.forget(self._machine_pool.ended)
+            self._machine_pool.prefetch_buffer.forget()
         self._hello = self._introduction()
 
     def _kill_tasks(self) -> None:
         with self._session.lock:
             self._session.offer(None)
-        while running := self._floor.running():
+        while running := self._machine_pool.running():
             for run in running:
                 run.attempt.grace = 0.0  # its task may be running elsewhere by now
                 run.attempt.stop(HANDED_BACK)
@@ -232,7 +241,7 @@ class Worker:
         self._close()
 
     def _close(self) -> None:
-        for machine in self._floor.machines:
+        for machine in self._machine_pool.machines:
             if not machine.running:
                 machine.executor.close()
         self._host.close()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from sigmaq_workers.protocol.messages import Assignment, EncodedOutcome, Key, Start
 
-MOST_IN_STOCK = 4096
+MOST_PREFETCHED = 4096
 
 
 class Hold(NamedTuple):
@@ -45,7 +45,7 @@ class Claim(NamedTuple):
     away: Sequence[int] = ()  # those of them that are idle, and want no task
     idle: Sequence[int] = ()  # all that want a task, fastest first
     ahead: Ahead | None = None
-    in_stock: int = 0  # how many spares it still holds
+    prefetched_count: int = 0  # how many spares it still holds
 
 
 class Grant(NamedTuple):
@@ -57,7 +57,7 @@ class Grant(NamedTuple):
     assignment: Assignment
 
 
-class Spare(NamedTuple):
+class PrefetchedTask(NamedTuple):
     """A task that is claimed ahead."""
 
     seconds: float
@@ -72,4 +72,4 @@ class Answer(NamedTuple):
     retry_in: float | None  # set when work was left to a faster machine that may run late
     held: bool  # an idle machine is being kept for a wide task
     grants: list[Grant]
-    spares: list[Spare]
+    prefetched: list[PrefetchedTask]

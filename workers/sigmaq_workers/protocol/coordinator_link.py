@@ -36,7 +36,7 @@ _OLDEST_REDIS = 7
 _MOST_READ_BYTES = 64 * 1024  # some 500 outcomes; new jobs wait while a page is recorded
 
 # What a worker may not take: anything, or else of some subjobs everything or certain needs.
-Bars = Literal[True] | Mapping[int, Literal[True] | Collection[int]]
+Exclusions = Literal[True] | Mapping[int, Literal[True] | Collection[int]]
 
 
 class Demands(NamedTuple):
@@ -84,11 +84,13 @@ class Update:
     caps: list[int]
     loads: list[Load] = field(default_factory=list)
     dropped: list[int] = field(default_factory=list)
-    doomed: list[int] = field(default_factory=list)
+    cancelled: list[int] = field(default_factory=list)
     hosts: list[HostEntry] | None = None  # None when they have not changed
     joined: Collection[str] = ()
     vacated: list[int] = field(default_factory=list)
-    bars: dict[str, Bars] = field(default_factory=dict)  # by worker; empty ones lift the last
+    exclusions: dict[str, Exclusions] = field(
+        default_factory=dict
+    )  # by worker; empty ones lift the last
     reorders: bool = False  # so that workers give back what they have claimed ahead
     shares: list[Allotment] = field(default_factory=list)  # by lane, if users divide the cluster
 
@@ -184,7 +186,9 @@ class CoordinatorLink:
         changes = {
             "vacated": update.vacated,
             "dropped": update.dropped,
-            "unbarred": [worker for worker, bars in update.bars.items() if not bars],
+            "unbarred": [
+                worker for worker, exclusions in update.exclusions.items() if not exclusions
+            ],
             "loads": [(load.subjob, load.movable, len(load.tasks)) for load in update.loads],
             "reorders": update.reorders,
             "wide": update.has_wide_tasks,
@@ -257,14 +261,14 @@ def _text(value: object) -> str:
 
 
 def _fields(update: Update) -> dict[str, str]:
-    fields = {"caps": _text(update.caps), "doomed": _text(update.doomed)}
+    fields = {"caps": _text(update.caps), "doomed": _text(update.cancelled)}
     fields["shares"] = _text(update.shares)
     for grade, lane in enumerate(update.lanes):
         for first in range(0, len(lane), _PAGE):
             fields[f"lane:{grade}:{first // _PAGE}"] = _text(lane[first : first + _PAGE])
-    for worker, bars in update.bars.items():
-        if bars:
-            fields[f"barred:{worker}"] = _text(_as_tables(bars))
+    for worker, exclusions in update.exclusions.items():
+        if exclusions:
+            fields[f"barred:{worker}"] = _text(_as_tables(exclusions))
     return fields if update.hosts is None else fields | _host_fields(update.hosts, update.joined)
 
 
@@ -289,9 +293,9 @@ def _host_fields(hosts: list[HostEntry], joined: Collection[str]) -> dict[str, s
     return fields
 
 
-def _as_tables(bars: Bars) -> object:
+def _as_tables(exclusions: Exclusions) -> object:
     """In the form that a script can look things up in."""
-    return bars is True or {
+    return exclusions is True or {
         str(subjob): needs is True or dict.fromkeys(map(str, needs), True)
-        for subjob, needs in bars.items()
+        for subjob, needs in exclusions.items()
     }

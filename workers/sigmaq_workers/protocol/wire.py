@@ -31,7 +31,7 @@ LARGEST_FRAME = _HEAD.size + LARGEST_SLICE
 class Lane(IntEnum):
     HEARTBEAT = 0
     CLAIM = 1
-    COURIER = 2
+    REPORTS = 2
     PARCEL = 3
     WAKE_UP = 4
 
@@ -40,10 +40,10 @@ LANES = {
     "beat": Lane.HEARTBEAT,
     "leave": Lane.HEARTBEAT,
     "claim": Lane.CLAIM,
-    "announce": Lane.COURIER,
-    "resend": Lane.COURIER,
-    "sync": Lane.COURIER,
-    "show": Lane.COURIER,
+    "announce": Lane.REPORTS,
+    "resend": Lane.REPORTS,
+    "sync": Lane.REPORTS,
+    "show": Lane.REPORTS,
     "piece": Lane.PARCEL,
 }
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from sigmaq_workers.protocol.claims import Answer, Claim, Grant, Hold, Spare
+from sigmaq_workers.protocol.claims import Answer, Claim, Grant, Hold, PrefetchedTask
 from sigmaq_workers.protocol.connection import CELERY_PREFIX, Connection
 from sigmaq_workers.protocol.messages import (
     Assignment,
@@ -44,7 +44,7 @@ class Standing(NamedTuple):
     seq: int
     recorded: int
     queued: int
-    doomed: list[int]
+    cancelled: list[int]
 
 
 class WorkerLink:
@@ -90,7 +90,7 @@ class WorkerLink:
 
     def claim(self, lease: Lease, seq: int, claim: Claim) -> Answer:
         machines = claim.changed, claim.away, claim.holds, claim.idle
-        asked = encode((*machines, claim.ahead, claim.in_stock))
+        asked = encode((*machines, claim.ahead, claim.prefetched_count))
         told = asked, _joined(claim.ended), _items(claim.started), _items(claim.returned)
         size = sum(map(len, told))
         known = lease.epoch, seq
@@ -98,7 +98,7 @@ class WorkerLink:
         if reply is None:
             raise StaleError
         seq, recorded, now, answer = reply
-        mark, retry_in, held, grants, spares = orjson.loads(answer)
+        mark, retry_in, held, grants, prefetched = orjson.loads(answer)
         return Answer(
             seq=int(seq),
             recorded=int(recorded),
@@ -110,7 +110,9 @@ class WorkerLink:
                 Grant(machines, grade, seconds, Assignment(*fields))
                 for machines, grade, seconds, fields in grants
             ],
-            spares=[Spare(seconds, Assignment(*fields)) for seconds, fields in spares],
+            prefetched=[
+                PrefetchedTask(seconds, Assignment(*fields)) for seconds, fields in prefetched
+            ],
         )
 
     def leave(self, worker: str, epoch: int, queue: str) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import orjson
 
 from sigmaq_workers.protocol import wire
-from sigmaq_workers.protocol.claims import Answer, Claim, Grant, Hold, Spare
+from sigmaq_workers.protocol.claims import Answer, Claim, Grant, Hold, PrefetchedTask
 from sigmaq_workers.protocol.messages import (
     Assignment,
     EncodedOutcome,
@@ -60,12 +60,15 @@ class TunnelLink:
 
     def claim(self, lease: Lease, seq: int, claim: Claim) -> Answer:
         asked = claim._replace(ended=_as_written(claim.ended))
-        *head, grants, spares = self._ask("claim", lease.worker, lease.epoch, seq, asked)
+        *head, grants, prefetched = self._ask("claim", lease.worker, lease.epoch, seq, asked)
         return Answer._make(
             [
                 *head,
                 [Grant._make([*terms, Assignment(*fields)]) for *terms, fields in grants],
-                [Spare._make([*terms, Assignment(*fields)]) for *terms, fields in spares],
+                [
+                    PrefetchedTask._make([*terms, Assignment(*fields)])
+                    for *terms, fields in prefetched
+                ],
             ]
         )
 

@@ -18,7 +18,7 @@ _SLOWEST_CHECK_SECONDS = 1.0
 
 
 @dataclass
-class Pass:
+class Credential:
     secret: str = field(repr=False)
     name: str
     cluster: str
@@ -31,18 +31,18 @@ class Pass:
         return time.monotonic() < self.good_until
 
 
-class Passes:
+class Credentials:
     def __init__(self, database: Database, lease: float) -> None:
         self._database = database
         self._lease = lease
-        self._known: dict[str, Pass] = {}
+        self._known: dict[str, Credential] = {}
 
-    def at_hand(self, secret: str) -> Pass | None:
+    def at_hand(self, secret: str) -> Credential | None:
         """With no query, so that a worker's return never waits for the database."""
         found = self._known.get(secret)
         return found if found and found.is_fresh else None
 
-    def look_up(self, secret: str) -> Pass | None:
+    def look_up(self, secret: str) -> Credential | None:
         good_until = time.monotonic() + self._lease
         with self._database.read() as connection:
             holder = tokens.find(connection, secret)
@@ -51,7 +51,7 @@ class Passes:
         if holder.role != "worker" or holder.cluster is None:
             raise wrong_role(holder.role)
         found = self._known.setdefault(
-            secret, Pass(secret, holder.name, holder.cluster, good_until)
+            secret, Credential(secret, holder.name, holder.cluster, good_until)
         )
         found.good_until = good_until
         return found

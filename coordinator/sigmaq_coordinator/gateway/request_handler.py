@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterable, Sequence
 from itertools import chain
 
-from sigmaq_coordinator.gateway.allowances import ITEM_BYTES, Bucket, Reports, Roll, Size
+from sigmaq_coordinator.gateway.allowances import ITEM_BYTES, Bucket, Reports, Size, WorkerRegistry
 from sigmaq_coordinator.gateway.requests import BreachError
 from sigmaq_coordinator.settings import Settings
 from sigmaq_db import parcels
@@ -39,7 +39,7 @@ def queue_of(worker: str) -> str:
     return f"gateway.{worker}"
 
 
-class Desk:
+class RequestHandler:
     """For the site's threads. `worker` is always from `worker_id`."""
 
     def __init__(self, cluster: str, settings: Settings, database: Database) -> None:
@@ -48,14 +48,14 @@ class Desk:
         self._database = database
         self._own = threading.local()
         self._reports = Reports()
-        self._roll = Roll()
+        self._registry = WorkerRegistry()
         self._departures = Bucket(rate=10, burst=1_000)
         self._repeats = Bucket(rate=128 * 1024, burst=32 * 2**20)
 
     def beat(self, worker: str, epoch: int, seq: int, hello: Hello) -> Standing | None:
         hello = hello._replace(id=worker, cluster=self._cluster, queue=queue_of(worker))
         steady = hello._replace(admitted=False, beat=0, lifetime=None)
-        self._roll.admit(worker, Size(len(hello.speeds), len(encode(steady))), self._link.known)
+        self._registry.admit(worker, Size(len(hello.speeds), len(encode(steady))), self._link.known)
         if standing := self._link.beat(hello, epoch, self._reports.vouched(epoch, seq)):
             self._reports.note(standing.epoch, standing.seq)
         return standing
@@ -101,7 +101,7 @@ class Desk:
         named = chain(claim.changed, claim.away, claim.idle)
         lease = self._lease(worker, epoch, claim.ended, claim.started, named)
         answer = self._link.claim(lease, self._reports.vouched(epoch, seq), claim)
-        told = [*claim.started, *claim.returned, *answer.grants, *answer.spares]
+        told = [*claim.started, *claim.returned, *answer.grants, *answer.prefetched]
         self._reports.note(
             epoch, answer.seq, _size(told, claim.ended) if told or claim.ended else 0
         )

@@ -13,10 +13,17 @@ from sigmaq.errors import AccessError
 from sigmaq.open_files import COORDINATOR_FILES, allow_open_files
 from sigmaq.text.wording import quote
 from sigmaq_coordinator.gateway.allowances import MOST_WORKERS
-from sigmaq_coordinator.gateway.passes import HOW, REVOKED, UNCHECKED, Pass, Passes, wrong_role
+from sigmaq_coordinator.gateway.connection import WorkerConnection
+from sigmaq_coordinator.gateway.credentials import (
+    HOW,
+    REVOKED,
+    UNCHECKED,
+    Credential,
+    Credentials,
+    wrong_role,
+)
 from sigmaq_coordinator.gateway.relay import Relay
 from sigmaq_coordinator.gateway.site import Site
-from sigmaq_coordinator.gateway.visit import Visit
 from sigmaq_coordinator.settings import Settings
 from sigmaq_db.database import Database, DatabaseError
 from sigmaq_workers.protocol import wire
@@ -36,7 +43,7 @@ class Gateway:
     def __init__(self, settings: Settings, database: Database) -> None:
         self._settings = settings
         self._database = database
-        self._passes = Passes(database, settings.lease)
+        self._credentials = Credentials(database, settings.lease)
         self._relay = Relay(settings.redis)
         self._sites: dict[str, Site] = {}
         self._look_ups = ThreadPoolExecutor(2, "gateway-tokens")  # the API's may all be waiting
@@ -51,9 +58,12 @@ class Gateway:
         app.add_route(wire.PATH, _not_upgraded, include_in_schema=False)
 
     def start(self) -> None:
-        duties = {"gateway-passes": self._passes.keep_checking, "gateway-relay": self._relay.serve}
-        for name, duty in duties.items():
-            threading.Thread(target=duty, args=[self._stopping], name=name, daemon=True).start()
+        duties = {
+            "gateway-passes": self._credentials.keep_checking,
+            "gateway-relay": self._relay.serve,
+        }
+        for name, work in duties.items():
+            threading.Thread(target=work, args=[self._stopping], name=name, daemon=True).start()
 
     def stop(self) -> None:
         self._stopping.set()
@@ -73,11 +83,11 @@ class Gateway:
         try:
             await socket.accept()
             patience = max(self._settings.lease, _LEAST_PATIENCE_SECONDS)
-            await Visit(site, holder, self._relay, send).serve(receive, patience)
+            await WorkerConnection(site, holder, self._relay, send).serve(receive, patience)
         finally:
             site.connections -= 1
 
-    async def _identify(self, authorization: str) -> Pass:
+    async def _identify(self, authorization: str) -> Credential:
         scheme, _, secret = authorization.partition(" ")
         if scheme.lower() != "bearer" or not secret:
             # Not 401, on which a worker gives up: it sends one, so a proxy has taken it out.
@@ -85,8 +95,8 @@ class Gateway:
         try:
             if compare_digest(secret.encode(), self._settings.admin_token.encode()):
                 raise wrong_role("admin")
-            holder = self._passes.at_hand(secret) or await asyncio.wrap_future(
-                self._look_ups.submit(self._passes.look_up, secret)
+            holder = self._credentials.at_hand(secret) or await asyncio.wrap_future(
+                self._look_ups.submit(self._credentials.look_up, secret)
             )
         except AccessError as error:
             raise HTTPException(403, str(error)) from None
@@ -96,7 +106,7 @@ class Gateway:
             raise HTTPException(401, REVOKED)
         return holder
 
-    def _admit(self, holder: Pass, socket: WebSocket) -> Site:
+    def _admit(self, holder: Credential, socket: WebSocket) -> Site:
         asked = socket.query_params
         if (cluster := asked.get("cluster", "")) != holder.cluster:
             mismatch = f"its token is for cluster {quote(holder.cluster)}, not {quote(cluster)}"

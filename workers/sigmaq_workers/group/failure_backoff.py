@@ -10,7 +10,7 @@ _WATCHED_FAILURES = 12  # in a row; by then the coordinator has rested the worke
 _HEALTHY_SECONDS = 1.0  # a worker that has had a success this lately is not slowed
 
 
-class Caution:
+class FailureBackoff:
     """Shared by a worker's machines."""
 
     def __init__(self) -> None:

@@ -2,7 +2,7 @@
 
 import threading
 
-from sigmaq_workers.group.floor import Floor
+from sigmaq_workers.group.machine_pool import MachinePool
 from sigmaq_workers.group.session import PIECE_BYTES, Session, piece_of
 from sigmaq_workers.protocol.link import Link
 from sigmaq_workers.protocol.messages import LinkError, Progress, StaleError, Start
@@ -12,13 +12,13 @@ _OUTPUT_SECONDS = 0.5
 _SOON_SECONDS = 0.1
 
 
-class Courier:
+class ReportSender:
     """Enters each epoch by telling what the worker has run, and then forwards running output."""
 
-    def __init__(self, session: Session, link: Link, floor: Floor) -> None:
+    def __init__(self, session: Session, link: Link, machine_pool: MachinePool) -> None:
         self._session = session
         self._link = link
-        self._floor = floor
+        self._machine_pool = machine_pool
         self._due = threading.Event()
         self._resent: tuple[Lease | None, set[Start]] = None, set()
         self._shown: dict[Start, int] = {}  # bytes of output, the longest unsent first
@@ -53,7 +53,10 @@ class Courier:
         """Send the next piece of what SQL may lack. The last piece enters the epoch."""
         session = self._session
         with session.lock:
-            outcomes, runs = session.unrecorded() + self._floor.ended, self._floor.running()
+            outcomes, runs = (
+                session.unrecorded() + self._machine_pool.ended,
+                self._machine_pool.running(),
+            )
         running = [run.start for run in runs]
         told_under, told = self._resent
         if told_under != lease:
@@ -65,9 +68,9 @@ class Courier:
             with session.lock:
                 if session.offered == lease:
                     session.enter(seq, outcomes)
-                    self._floor.forget(outcomes)
+                    self._machine_pool.forget(outcomes)
             self._output_seq = 0
-            self._floor.called.set()  # for wake-ups that came before it
+            self._machine_pool.called.set()  # for wake-ups that came before it
             return _OUTPUT_SECONDS
         if told_under == lease:
             self._link.resend(lease, piece)
@@ -79,7 +82,7 @@ class Courier:
 
     def _forward_output(self, lease: Lease, seq: int) -> float:
         """One piece at a time, and only once SQL has the last, so that none piles up in Redis."""
-        attempts = {run.start: run.attempt for run in self._floor.running()}
+        attempts = {run.start: run.attempt for run in self._machine_pool.running()}
         shown = {start: self._shown[start] for start in self._shown if start in attempts}
         self._shown = dict.fromkeys(attempts.keys() - shown.keys(), 0) | shown
         sizes = {start: each.stdout.size + each.stderr.size for start, each in attempts.items()}

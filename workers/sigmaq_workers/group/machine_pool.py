@@ -5,10 +5,10 @@ import time
 from collections.abc import Collection, Sequence
 
 from sigmaq_workers.executors.attempt import CANCELLED, Attempt
-from sigmaq_workers.group.caution import PAUSE_SECONDS, Caution
+from sigmaq_workers.group.failure_backoff import PAUSE_SECONDS, FailureBackoff
 from sigmaq_workers.group.machine import Machine, Run
+from sigmaq_workers.group.prefetch_buffer import PrefetchBuffer
 from sigmaq_workers.group.session import PIECE_BYTES, Session
-from sigmaq_workers.group.stock import Stock
 from sigmaq_workers.protocol.claims import Answer, Grant
 from sigmaq_workers.protocol.messages import EncodedOutcome, Ending, Outcome, Start
 from sigmaq_workers.protocol.worker_link import Lease
@@ -16,7 +16,7 @@ from sigmaq_workers.protocol.worker_link import Lease
 _CLOCK_SLACK_SECONDS = 1.0
 
 
-class Floor:
+class MachinePool:
     """All of it is guarded by the session's lock, which only `work` takes for itself.
 
     Times are Redis's clock at the latest answer plus a monotonic interval: this host's wall clock
@@ -27,16 +27,16 @@ class Floor:
         self, session: Session, machines: Sequence[Machine], gpus: Sequence[str] | None
     ) -> None:
         self.machines = sorted(machines, key=lambda machine: (-machine.speed, machine.slot))
-        self.stock = Stock()
+        self.prefetch_buffer = PrefetchBuffer()
         self.ended: list[EncodedOutcome] = []  # that Redis may not have yet, oldest first
         self.called = threading.Event()  # idle machines may find work
         self.active_at = time.monotonic()
         self._session = session
         self._gpus = gpus
         self._no_devices = None if gpus is None else ()
-        self._caution = Caution()
+        self._failure_backoff = FailureBackoff()
         self._ended_bytes = 0
-        self._doomed: Collection[int] = ()
+        self._cancelled: Collection[int] = ()
         self._lease: Lease | None = None  # of the latest answer
         self._by_number: dict[int, Machine] = {}
         self._clock_offset = 0.0
@@ -53,7 +53,7 @@ class Floor:
         if lease is not self._lease:
             self._lease = lease
             self._by_number = {lease.machines[each.slot]: each for each in self.machines}
-            self.stock.forget()
+            self.prefetch_buffer.forget()
             for machine in self.machines:
                 machine.shown = None
 
@@ -62,32 +62,32 @@ class Floor:
         self.ended = [outcome for outcome in self.ended if outcome.start not in starts]
         self._ended_bytes = sum([len(outcome.text) for outcome in self.ended])
 
-    def doom(self, subjobs: Collection[int]) -> None:
+    def cancel(self, subjobs: Collection[int]) -> None:
         """Their jobs have stopped."""
-        self._doomed = subjobs
+        self._cancelled = subjobs
         if subjobs:
-            self.review_stock()
+            self.review_prefetched()
             for run in self.running():
                 if run.start.subjob in subjobs:
                     run.attempt.stop(CANCELLED)
 
-    def review_stock(self) -> None:
+    def review_prefetched(self) -> None:
         if self.is_willing:
-            self.stock.review(time.monotonic(), self._doomed)
+            self.prefetch_buffer.review(time.monotonic(), self._cancelled)
         else:
-            self.stock.give_back()
+            self.prefetch_buffer.give_back()
 
     def take_up(self, answer: Answer, received: float) -> list[Machine]:
         """Returns the machines that the caller must set to `work`."""
         self._clock_offset = answer.now - received
-        self.stock.add(answer.spares, answer.mark, received)
-        self.review_stock()
+        self.prefetch_buffer.add(answer.prefetched, answer.mark, received)
+        self.review_prefetched()
         starting = [self._take_grant(grant, answer.now) for grant in answer.grants]
-        for machine in self.machines if self.stock else ():
+        for machine in self.machines if self.prefetch_buffer else ():
             if (
                 not machine.running
                 and received >= machine.paused_until
-                and self._take_spare(machine)
+                and self._take_prefetched(machine)
             ):
                 starting.append(machine)
         return starting
@@ -104,10 +104,10 @@ class Floor:
                 self.ended.append(outcome)
                 self._ended_bytes += len(outcome.text)
                 self._vacate(machine, run, ended_at)
-                is_short = self.stock.note_task(run.attempt.assignment, seconds)
+                is_short = self.prefetch_buffer.note_task(run.attempt.assignment, seconds)
                 goes_on = self._goes_on(machine, ending)
                 machine.is_quick = is_short and goes_on
-                run = self._take_spare(machine) if goes_on else None
+                run = self._take_prefetched(machine) if goes_on else None
         self.active_at = time.monotonic()
 
     def _take_grant(self, grant: Grant, now: float) -> Machine:
@@ -119,24 +119,27 @@ class Floor:
         run = Run(start, grant.grade, grant.seconds, attempt)
         for machine in held:
             machine.running = machine.shown = run
-        if start.subjob in self._doomed:
+        if start.subjob in self._cancelled:
             attempt.stop(CANCELLED)
         return first
 
-    def _take_spare(self, machine: Machine) -> Run | None:
+    def _take_prefetched(self, machine: Machine) -> Run | None:
         lease = self._session.lease
         if lease is None or lease is not self._lease or self._ended_bytes >= PIECE_BYTES:
             return None
-        if not (self._session.accepting and (spare := self.stock.take(time.monotonic()))):
+        if not (
+            self._session.accepting
+            and (prefetched_task := self.prefetch_buffer.take(time.monotonic()))
+        ):
             return None
-        attempt = Attempt(spare.assignment, self._no_devices)
+        attempt = Attempt(prefetched_task.assignment, self._no_devices)
         at = round(attempt.began + self._clock_offset, 6)
         # Attempts on one machine must not overlap, but an end that is far ahead was reckoned from
         # a clock that has been set back since.
         if machine.ended_at < at + _CLOCK_SLACK_SECONDS:
             at = max(at, machine.ended_at)
-        start = Start(*spare.assignment.key, lease.machines[machine.slot], at)
-        machine.running = Run(start, 0, spare.seconds, attempt)
+        start = Start(*prefetched_task.assignment.key, lease.machines[machine.slot], at)
+        machine.running = Run(start, 0, prefetched_task.seconds, attempt)
         return machine.running
 
     def _devices(self, machine: Machine, count: int) -> tuple[str, ...] | None:
@@ -156,9 +159,9 @@ class Floor:
 
     def _goes_on(self, machine: Machine, ending: Ending) -> bool:
         """Not after a sign that the worker is at fault, which the coordinator should hear first."""
-        if self._caution.calls_for_pause(ending):
+        if self._failure_backoff.calls_for_pause(ending):
             machine.paused_until = time.monotonic() + PAUSE_SECONDS
         elif ending.cause not in ("unfit", "refused"):
             return True
-        self.stock.give_back()
+        self.prefetch_buffer.give_back()
         return False

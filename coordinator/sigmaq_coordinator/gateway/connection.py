@@ -8,9 +8,9 @@ from typing import Any
 
 from starlette.types import Receive, Send
 
-from sigmaq_coordinator.gateway.desk import queue_of
-from sigmaq_coordinator.gateway.passes import Pass
+from sigmaq_coordinator.gateway.credentials import Credential
 from sigmaq_coordinator.gateway.relay import Relay
+from sigmaq_coordinator.gateway.request_handler import queue_of
 from sigmaq_coordinator.gateway.requests import BreachError
 from sigmaq_coordinator.gateway.site import MOST_HELD_BYTES, Reply, Site
 from sigmaq_db.parcels import PIECE_BYTES
@@ -35,8 +35,8 @@ class _Exchange:
     is_ours: bool = False  # whether the next slice is the gateway's to send
 
 
-class Visit:
-    def __init__(self, site: Site, holder: Pass, relay: Relay, send: Send) -> None:
+class WorkerConnection:
+    def __init__(self, site: Site, holder: Credential, relay: Relay, send: Send) -> None:
         self._site = site
         self._holder = holder
         self._relay = relay
@@ -106,7 +106,7 @@ class Visit:
 
     def _early_reply(self, exchange: _Exchange, lane: Lane) -> Reply | None:
         """For a request that is not to be read at all."""
-        largest = wire.LARGEST_REPORT if lane in (Lane.CLAIM, Lane.COURIER) else wire.LARGEST_OTHER
+        largest = wire.LARGEST_REPORT if lane in (Lane.CLAIM, Lane.REPORTS) else wire.LARGEST_OTHER
         if exchange.to_come > largest:
             why = BreachError(f"a request of {exchange.to_come:,} bytes is over {largest:,}")
             return self._site.breach(self._holder, why)

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Collection, Iterable
 
-from sigmaq_workers.protocol.claims import MOST_IN_STOCK, Ahead, Spare
+from sigmaq_workers.protocol.claims import MOST_PREFETCHED, Ahead, PrefetchedTask
 from sigmaq_workers.protocol.messages import Assignment, Key
 
 # What is asked for now arrives in one round trip, and has to last until the next answer.
@@ -14,41 +14,41 @@ _SAMPLES = 16
 _PACES = 8
 
 
-class Stock:
+class PrefetchBuffer:
     """Guarded by the session's lock."""
 
     def __init__(self) -> None:
         self.horizon = _EXTRA_SECONDS  # a task is short if it takes no longer
         self.returned: list[Key] = []  # given back, though Redis has yet to hear of it
-        self._spares: deque[tuple[Spare, float]] = deque()  # each with its expiry
+        self._tasks: deque[tuple[PrefetchedTask, float]] = deque()  # each with its expiry
         self._mark = 0
         self._round_trips: deque[float] = deque(maxlen=_SAMPLES)
         self._paces: dict[int, float] = {}  # by subjob
         self._usual = 0.0  # of short tasks
 
     def __len__(self) -> int:
-        return len(self._spares)
+        return len(self._tasks)
 
-    def take(self, now: float) -> Spare | None:
-        if self._spares and now < self._spares[0][1]:
-            return self._spares.popleft()[0]
+    def take(self, now: float) -> PrefetchedTask | None:
+        if self._tasks and now < self._tasks[0][1]:
+            return self._tasks.popleft()[0]
         return None
 
-    def add(self, spares: Iterable[Spare], mark: int, now: float) -> None:
+    def add(self, prefetched: Iterable[PrefetchedTask], mark: int, now: float) -> None:
         if mark != self._mark:
             self.give_back()
         self._mark = mark
         expiry = now + _KEPT_HORIZONS * self.horizon + _KEPT_EXTRA_SECONDS
-        self._spares.extend((spare, expiry) for spare in spares)
+        self._tasks.extend((prefetched_task, expiry) for prefetched_task in prefetched)
 
     def give_back(self) -> None:
-        self.returned += [spare.assignment.key for spare, _ in self._spares]
-        self._spares.clear()
+        self.returned += [prefetched_task.assignment.key for prefetched_task, _ in self._tasks]
+        self._tasks.clear()
 
-    def review(self, now: float, doomed: Collection[int]) -> None:
+    def review(self, now: float, cancelled: Collection[int]) -> None:
         """Give all back if the first has waited too long, or if any is of a stopped job."""
-        expired = self._spares and now >= self._spares[0][1]
-        if expired or (doomed and any(s.assignment.subjob in doomed for s, _ in self._spares)):
+        expired = self._tasks and now >= self._tasks[0][1]
+        if expired or (cancelled and any(s.assignment.subjob in cancelled for s, _ in self._tasks)):
             self.give_back()
 
     def hand_in(self) -> list[Key]:
@@ -58,7 +58,7 @@ class Stock:
 
     def forget(self) -> None:
         """In a new epoch, what was not started is simply queued."""
-        self._spares.clear()
+        self._tasks.clear()
         self.returned.clear()
 
     def note_round_trip(self, seconds: float) -> None:
@@ -78,11 +78,11 @@ class Stock:
     def wish(self, machines: int, speed: float) -> Ahead | None:
         """For so many machines that are getting through short tasks."""
         self._paces = dict(list(self._paces.items())[-_PACES:])
-        if not machines or len(self) > MOST_IN_STOCK // 2:
+        if not machines or len(self) > MOST_PREFETCHED // 2:
             return None
         return Ahead(
             budget=machines * self.horizon,
-            spent=sum([spare.seconds for spare, _ in self._spares]),
+            spent=sum([prefetched_task.seconds for prefetched_task, _ in self._tasks]),
             mark=self._mark,
             horizon=self.horizon,
             least=self._usual,

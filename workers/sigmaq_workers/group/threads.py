@@ -8,13 +8,13 @@ from collections.abc import Callable
 log = logging.getLogger(__name__)
 
 
-def start_duty(name: str, duty: Callable[[], None]) -> None:
-    threading.Thread(target=or_exit, args=(name, duty), name=name, daemon=True).start()
+def start_vital_thread(name: str, work: Callable[[], None]) -> None:
+    threading.Thread(target=or_exit, args=(name, work), name=name, daemon=True).start()
 
 
-def or_exit(name: str, duty: Callable[[], None]) -> None:
+def or_exit(name: str, work: Callable[[], None]) -> None:
     try:
-        duty()
+        work()
     except BaseException:
         log.exception("the %s failed", name)
         os._exit(1)  # the guardian kills the tasks, and the lease returns them

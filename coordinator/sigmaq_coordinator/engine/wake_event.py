@@ -11,12 +11,12 @@ _GATHER_SECONDS_PER_EVENT, _LONGEST_GATHER_SECONDS = 0.002, 0.05
 _RETRY_SECONDS = 0.2
 
 
-class Doorbell:
+class WakeEvent:
     def __init__(self) -> None:
         self._rung = threading.Event()
         self._news = False
 
-    def ring(self, news: bool = False) -> None:
+    def wake(self, news: bool = False) -> None:
         """With `news`, SQL has notices."""
         self._news = self._news or news
         self._rung.set()
@@ -34,9 +34,9 @@ class Doorbell:
 class StreamWatcher:
     """Rings while the report stream is not empty."""
 
-    def __init__(self, url: str, doorbell: Doorbell) -> None:
+    def __init__(self, url: str, wake_event: WakeEvent) -> None:
         self._link = CoordinatorLink(url, 2 * _BLOCK_SECONDS)
-        self._doorbell = doorbell
+        self._wake_event = wake_event
         self._closed = threading.Event()
         self.pace(0)
         threading.Thread(target=self._run, name="stream-watcher", daemon=True).start()
@@ -53,7 +53,7 @@ class StreamWatcher:
         while not self._closed.is_set():
             try:
                 if self._link.wait_for_reports(_BLOCK_SECONDS):
-                    self._doorbell.ring()
+                    self._wake_event.wake()
                     self._closed.wait(self._gather_seconds)
             except LinkError:
                 self._closed.wait(_RETRY_SECONDS)
