@@ -7,8 +7,13 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Parsed data has no cycles, and looking for them would take two thirds of the time."""
-    if not gc.isenabled():  # by the program or another thread, which will also enable it
+    """Turn off Python's cyclic garbage collector inside the block.
+
+    Parsed data has no reference cycles, and searching it for them would take two thirds of the
+    time.
+    """
+    # The program or another thread has turned the collector off, and will turn it on again.
+    if not gc.isenabled():
         yield
         return
     gc.disable()

@@ -10,7 +10,8 @@ from sigmaq.text.memory import MEMORY_PATTERN
 from sigmaq.text.seconds import NUMBER
 from sigmaq.text.wording import quote
 
-_BETWEEN_HOSTS = re.compile(r"(?<=[^eE,])\+")  # not a number's own sign
+# A plus sign separates hosts, unless it is the sign of a speed or of an exponent.
+_BETWEEN_HOSTS = re.compile(r"(?<=[^eE,])\+")
 _COUNT = re.compile(r"([0-9]+) *[xX] *(.*)")
 _GPUS = re.compile(r"([0-9]+) *gpus?", re.IGNORECASE)
 _FORMS = (
@@ -20,8 +21,11 @@ _FORMS = (
 
 
 def parse_cluster(text: str) -> Cluster:
-    """Read `eu=8` as eight machines, `us=2,1,1` as three speeds (`us=2,` as one), and
-    `eu=4x16:64G:2gpus+8` as four hosts with memory and GPUs, and one without."""
+    """Read a cluster in the form that --cluster takes.
+
+    `eu=8` is eight machines, and `us=2,1,1` is three machines with those speeds (`us=2,` is one).
+    `eu=4x16:64G:2gpus+8` is four hosts with memory and GPUs, and one host without.
+    """
     name, _, size = (part.strip() for part in text.rpartition("="))
     hosts = [_host(name, part.strip()) for part in _BETWEEN_HOSTS.split(size)]
     if not name or not all(hosts):
@@ -32,7 +36,10 @@ def parse_cluster(text: str) -> Cluster:
 
 
 def _host(cluster: str, text: str) -> dict[str, Any]:
-    """Empty if the text is none."""
+    """Read one host, such as `4x16:64G`, as plain data.
+
+    The result is empty if the text is malformed.
+    """
     size, *extras = (part.strip() for part in text.split(":"))
     host: dict[str, Any] = {}
     if counted := _COUNT.fullmatch(size):
@@ -41,7 +48,7 @@ def _host(cluster: str, text: str) -> dict[str, Any]:
     for extra in extras:
         if (gpus := _GPUS.fullmatch(extra)) and "gpus" not in host:
             host["gpus"] = _whole(gpus[1])
-        # Without its unit, a number could be meant as either.
+        # Memory must have a unit, because a bare number could also be a count of GPUs.
         elif re.fullmatch(MEMORY_PATTERN, extra) and extra[-1].isalpha() and "memory" not in host:
             host["memory"] = extra
         else:
@@ -60,7 +67,8 @@ def _host(cluster: str, text: str) -> dict[str, Any]:
 
 
 def _whole(digits: str) -> float:
-    return float(digits) if digits[18:] else int(digits)  # `int` refuses a very long one
+    """Read an integer. One of over 18 digits becomes a float, as `int` refuses very long text."""
+    return float(digits) if digits[18:] else int(digits)
 
 
 def with_clusters(workload: Workload, clusters: Sequence[Cluster]) -> Workload:

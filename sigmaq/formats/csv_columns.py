@@ -12,7 +12,13 @@ from sigmaq.text.wording import quote
 
 
 class Column(NamedTuple):
-    owner: Literal["row", "job", "subjob", "task"]  # whose key it is; a row's say where it belongs
+    """What a column of a CSV workload means.
+
+    `owner` is the part of the workload that gets the value. The owner "row" marks the columns that
+    say which job and subjob the row belongs to. `holds` is the type of the value.
+    """
+
+    owner: Literal["row", "job", "subjob", "task"]
     holds: Literal["text", "time", "number", "whole", "memory", "sites", "jobs", "inputs", "paths"]
 
 
@@ -40,15 +46,18 @@ COLUMNS = {
     "memory": Column("task", "memory"),
     "gpus": Column("task", "whole"),
 }
-PLACES = ("cluster", "any_of")  # a row has one of these
+# Every row says where its task runs, in exactly one of these columns.
+PLACES = ("cluster", "any_of")
 
-# To ignore one of these would change what runs.
+# These keys exist in YAML and JSON, but CSV has no column for them. A header that names one is
+# refused, because ignoring the column would change what runs.
 _KEYS_WITHOUT_A_COLUMN = {
     *Job.model_fields,
     *Subjob.model_fields,
     *Task.__dataclass_fields__,
 } - {*COLUMNS, "name", "subjobs", "tasks"}
-_DEPENDENCIES = re.compile(  # a heading's words, run together
+# Headings that suggest dependencies. The pattern is matched against the words joined together.
+_DEPENDENCIES = re.compile(
     r"(job|task|runs?|starts?|only)*"
     r"(depend[a-z]*|deps?|parents?|predecessors?|prereq[a-z]*|upstream|needs|requires|follows"
     r"|after(ok|notok|any|all|success)?|wait(s|ing)?(for|on)|(blocked|preceded)by"
@@ -56,8 +65,9 @@ _DEPENDENCIES = re.compile(  # a heading's words, run together
     r"(jobs?|tasks?|steps?|names?|ids?|list|[0-9]+)*"
 )
 _IDS = re.compile(r"(job|task|step|row)?(id|no|nr|number)")
-_SHORTENED = {"cmd": "command", "retry": "retries", "dur": "duration", "mem": "memory"}
-_REMARKS = re.compile(r"#.*|(note|comment|remark|description)s?", re.DOTALL)  # for people only
+_ABBREVIATIONS = {"cmd": "command", "retry": "retries", "dur": "duration", "mem": "memory"}
+# Columns with these headings hold remarks for people, and are ignored without a warning.
+_REMARKS = re.compile(r"#.*|(note|comment|remark|description)s?", re.DOTALL)
 _UNITS = {
     "ms": r"ms|msecs?|millis(econds?)?",
     "s": r"s|secs?|seconds?|h?h:mm:ss",
@@ -67,9 +77,11 @@ _UNITS = {
 }
 _MEMORY_UNIT = re.compile(r"(?:in )?([kmgt])(?:i?b|i|(?:ilo|ega|iga|era|ibi|ebi)bytes?)?")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[](.*)[)\]]", re.DOTALL)
-_LEADING = ("job", "task", "estimated", "est", "expected")
-_TRAILING = ("name", "time", "date", "id")
-_NEAR = 0.75  # one wrong letter in four
+# A heading may have one of these words before the column's name, or one of the next after it.
+_PREFIXES = ("job", "task", "estimated", "est", "expected")
+_SUFFIXES = ("name", "time", "date", "id")
+# A heading that is this similar to a column's name (one wrong letter in four) is taken for a typo.
+_TYPO_SIMILARITY = 0.75
 
 
 class Heading(NamedTuple):
@@ -77,12 +89,17 @@ class Heading(NamedTuple):
 
     column: str
     unit: str = ""  # as written
-    looseness: int = 0  # of the headings for one column, the least loose counts
+    # How far the cell is from the exact name. If several cells name one column, the closest is
+    # used.
+    looseness: int = 0
 
 
 @dataclass
 class Header:
-    """Raises ValueError for a header that would be misread."""
+    """The header row: the position of each known column, its unit, and the ignored columns.
+
+    The constructor raises ValueError for a header that would be misread.
+    """
 
     cells: list[str]
     positions: dict[str, int] = field(init=False, default_factory=dict)
@@ -97,7 +114,7 @@ class Header:
         for heading, position in sorted(known, key=lambda pair: pair[0].looseness):
             if heading.column not in chosen:
                 chosen[heading.column] = heading
-                self._take(heading, position)
+                self._use_column(heading, position)
             elif chosen[heading.column].looseness == heading.looseness:
                 raise ValueError(f"the column {quote(heading.column)} is repeated: keep one")
         for position, cell in enumerate(self.cells):
@@ -110,14 +127,15 @@ class Header:
             raise ValueError('the header lacks the column "cluster", or else "any_of"')
 
     def id_positions(self) -> list[int]:
-        """Where an ignored column numbers the rows, as `Job ID` does beside `Job Name`."""
+        """The positions of ignored columns that hold ids, as `Job ID` does beside `Job Name`."""
         return [
             position
             for position, cell in enumerate(self.cells)
             if cell in self.ignored and _IDS.fullmatch("".join(_words(cell)[0]))
         ]
 
-    def _take(self, heading: Heading, position: int) -> None:
+    def _use_column(self, heading: Heading, position: int) -> None:
+        """Record a column's position and unit."""
         self.positions[heading.column] = position
         if heading.column == "after" and (_unit(heading.unit) or "any" in heading.unit.split()):
             raise ValueError(
@@ -134,19 +152,20 @@ class Header:
             self.seconds_per_unit[heading.column] = read_seconds(f"1{unit}")
 
     def _ignore(self, cell: str) -> None:
-        way_out = "To have a column ignored, start its name with #."
+        """Record an unknown column as ignored, or raise ValueError if it seems meant to be read."""
+        remedy = "To have a column ignored, start its name with #."
         words, _ = _words(cell)
         if "_".join(words) in _KEYS_WITHOUT_A_COLUMN:
-            raise ValueError(f"CSV has no column {quote(cell)}: use YAML or JSON for it\n{way_out}")
+            raise ValueError(f"CSV has no column {quote(cell)}: use YAML or JSON for it\n{remedy}")
         if _DEPENDENCIES.fullmatch("".join(words)):
             raise ValueError(
                 f"unknown column {quote(cell)}: list the jobs that a job waits for in one column "
-                f'named "after", or "after_any" if they need not succeed\n{way_out}'
+                f'named "after", or "after_any" if they need not succeed\n{remedy}'
             )
         for column in COLUMNS:
-            if column not in self.positions and _is_near(words, column):
+            if column not in self.positions and _is_misspelling(words, column):
                 raise ValueError(
-                    f"unknown column {quote(cell)}: did you mean {quote(column)}?\n{way_out}"
+                    f"unknown column {quote(cell)}: did you mean {quote(column)}?\n{remedy}"
                 )
         self.ignored.append(cell)
 
@@ -160,31 +179,37 @@ def trimmed(cells: list[str]) -> list[str]:
 
 
 def read_heading(cell: str) -> Heading | None:
-    """`Job Name` names the column job, and `duration_min` names duration, in minutes."""
+    """Return the column that a header cell names, or None if the cell names no known column.
+
+    For example, `Job Name` names the column job, and `duration_min` names duration, in minutes.
+    """
     if cell.startswith("#"):
         return None
     words, unit = _words(cell)
     if "_".join(words) in COLUMNS:
         return Heading("_".join(words), unit)
-    if len(words) > 1 and words[0] in _LEADING and words[1] in COLUMNS:
+    if len(words) > 1 and words[0] in _PREFIXES and words[1] in COLUMNS:
         words = words[1:]
     name = "".join(words)
     for column in COLUMNS:
-        for looseness, ending in enumerate(("", *_TRAILING), 1):
-            if name == column.replace("_", "") + ending and _suits(ending, column):
+        for looseness, ending in enumerate(("", *_SUFFIXES), 1):
+            if name == column.replace("_", "") + ending and _may_follow(ending, column):
                 return Heading(column, unit, looseness)
     return None
 
 
-def _suits(ending: str, column: str) -> bool:
-    """A `Due Date` is the due time, but a `Job Date` is not the job."""
+def _may_follow(ending: str, column: str) -> bool:
+    """Whether the word `ending` may follow the column's name in a heading.
+
+    `Due Date` is the due time, but `Job Date` is not the job.
+    """
     if ending in ("time", "date"):
         return COLUMNS[column].holds == "time"
     return not ending or COLUMNS[column].owner == "row"
 
 
 def _words(cell: str) -> tuple[list[str], str]:
-    """A heading's words, and apart from them its unit."""
+    """Split a heading into its words, in lower case, and its unit, which is "" if it has none."""
     text = cell[:200].lower()
     if bracketed := _BRACKETED.fullmatch(text):
         return re.findall(r"[^\W_]+", bracketed[1]), bracketed[2].strip()
@@ -206,14 +231,16 @@ def _may_be_time(words: list[str]) -> bool:
 
 
 def _unit(text: str) -> str | None:
+    """The symbol of the unit of time that `text` spells, such as `m` for `minutes`, or None."""
     text = text.removeprefix("in ").rstrip(".")
     return next((unit for unit, forms in _UNITS.items() if re.fullmatch(forms, text)), None)
 
 
-def _is_near(words: list[str], column: str) -> bool:
+def _is_misspelling(words: list[str], column: str) -> bool:
+    """Whether a heading is probably an abbreviation or a misspelling of the column's name."""
     name = "_".join(words)
-    if _SHORTENED.get(name) == column or sorted(name) == sorted(column):
+    if _ABBREVIATIONS.get(name) == column or sorted(name) == sorted(column):
         return True
-    # A word that is much longer or shorter is another word: `account` is no slip for `count`.
+    # A word that is much longer or shorter is another word: `account` is not a typo of `count`.
     is_as_long = abs(len(name) - len(column)) <= 1 + (len(column) >= 8)
-    return is_as_long and SequenceMatcher(a=name, b=column).ratio() >= _NEAR
+    return is_as_long and SequenceMatcher(a=name, b=column).ratio() >= _TYPO_SIMILARITY

@@ -1,7 +1,7 @@
 """Lists as people write them in one cell: of parents, inputs, files and clusters.
 
-A job's name may itself hold a separator or be a number, so the file's names settle each reading.
-Whatever is refused here is a ValueError.
+A job's name may itself hold a separator or be a number, so a cell is interpreted with the help of
+the names of the file's jobs. A cell that is ambiguous or malformed raises ValueError.
 """
 
 import json
@@ -14,6 +14,7 @@ from unicodedata import normalize
 from sigmaq.formats.delimited import PADDING
 from sigmaq.text.wording import listing, quote
 
+# A parent is the name of a job in this file, or the id of a job that was submitted earlier.
 Parent = str | int
 _T = TypeVar("_T")
 
@@ -32,6 +33,7 @@ class _Input(NamedTuple):
 
 
 def read_texts(cell: str) -> list[str]:
+    """Read a cell as a JSON list, or else as entries between separators."""
     if (listed := _json(cell, list)) is not None:
         return [_text(item) for item in listed]
     if cell.lower() in _NOTHING:
@@ -43,17 +45,19 @@ class Parents:
     """Reads references to a file's jobs. An unknown name is left for the model to refuse."""
 
     def __init__(self, names: Collection[str], row_ids: Callable[[], Collection[str]]) -> None:
+        """`names` are the file's jobs. `row_ids` returns the values in its ignored id columns."""
         self._names = names
         self._row_ids = row_ids
 
     def listed(self, cell: str) -> list[Parent]:
+        """Read a cell of the column `after` or `after_any`."""
         cell = normalize("NFC", str(cell))
         if cell in self._names:
             return [cell]
         if cell.lower() in _NOTHING:
             return []
         if (items := _json(cell, list)) is not None:
-            return [self._stated(item) for item in items]
+            return [self._json_entry(item) for item in items]
         if (number := _WITH_DECIMAL_COMMA.fullmatch(cell)) and number[2] not in self._names:
             cell = number[1]
         parents, unread = self._split(cell, self._known)
@@ -64,21 +68,22 @@ class Parents:
             if has_ids or joined in self._names:
                 apart = cell.replace(",", ", ")
                 raise ValueError(f"its comma could mark thousands: write {joined}, or else {apart}")
-        return [self._checked(parent) for parent in parents]
+        return [self._unambiguous(parent) for parent in parents]
 
     def inputs(self, cell: str) -> dict[str, Parent]:
+        """Read a cell of the column `inputs`, which holds NAME=JOB entries or a JSON object."""
         cell = normalize("NFC", str(cell))
         if cell.lower() in _NOTHING:
             return {}
         inputs: dict[str, Parent] = {}
         for name, parent in self._pairs(cell):
-            if inputs.setdefault(name, self._checked(parent)) != parent:
+            if inputs.setdefault(name, self._unambiguous(parent)) != parent:
                 raise ValueError(f"it gives {quote(name)} twice: rename one")
         return inputs
 
     def _pairs(self, cell: str) -> list[_Input]:
         if (members := _json(cell, tuple)) is not None:
-            return [_Input(name, self._stated(parent)) for name, parent in members]
+            return [_Input(name, self._json_entry(parent)) for name, parent in members]
         if (items := _json(cell, list)) is not None:
             return [self._any_input(_text(item)) for item in items]
         whole = self._known_input(cell)
@@ -86,20 +91,26 @@ class Parents:
         return pairs if unread is None else [self._any_input(unread)]
 
     def _known_input(self, text: str) -> _Input | None:
+        """Read NAME=JOB, or return None unless JOB is a known name or an id."""
         name, _, job = _unquoted(text).partition("=")
         parent = self._known(job.strip(PADDING)) if _PIECE.fullmatch(name) else None
         return None if parent is None else _Input(name.strip(PADDING), parent)
 
     def _any_input(self, text: str) -> _Input:
+        """Read NAME=JOB, even if JOB is unknown."""
         name, _, job = (part.strip(PADDING) for part in _unquoted(text).partition("="))
         if not job:
             raise ValueError(f"{quote(text)} is not NAME=JOB, such as counts=count")
         return self._known_input(text) or _Input(name, self._unknown(job))
 
     def _split(self, cell: str, read: Callable[[str], _T | None]) -> tuple[list[_T], str | None]:
-        """The one way to cut a cell into entries that `read` knows, or the piece that bars any."""
+        """Cut a cell into entries that `read` accepts. An entry may span several separators.
+
+        Returns the entries and None or, if there is no such cut, no entries and the first piece
+        that could not be read. Raises ValueError if the cell can be cut in more than one way.
+        """
         pieces = _pieces(cell)
-        # By how many pieces they cover: each last entry that ends there, and where it starts.
+        # `endings[n]` lists the entries that can end after n pieces, each with its first piece.
         endings: dict[int, list[tuple[int, _T]]] = {0: []}
         for start, first in enumerate(pieces):
             if start in endings:
@@ -122,6 +133,7 @@ class Parents:
         return entries[::-1], None
 
     def _known(self, text: str) -> Parent | None:
+        """The job name or the id that `text` stands for, or None if it is neither."""
         for name in (text, _unquoted(text)):
             if name in self._names:
                 return name
@@ -130,14 +142,14 @@ class Parents:
         spelt = self._by_number.get(int(number[1]), [])
         return next((name for name in spelt if name.split(".")[0] == number[1]), int(number[1]))
 
-    def _stated(self, item: object) -> Parent:
-        """An entry of JSON, in which only what lacks quotes can be an id."""
+    def _json_entry(self, item: object) -> Parent:
+        """Read one entry of a JSON cell. A number may be an id, but a string is always a name."""
         name = normalize("NFC", _text(item))
         known = self._known(name) if isinstance(item, _Number) else None
-        return name if known is None else self._checked(known)
+        return name if known is None else self._unambiguous(known)
 
-    def _checked(self, parent: Parent) -> Parent:
-        """Refuse an id that may well be meant for a job of this file."""
+    def _unambiguous(self, parent: Parent) -> Parent:
+        """Return `parent`, unless it is an id that could also mean a job of this file."""
         if isinstance(parent, str):
             return parent
         if alike := self._by_number.get(parent):
@@ -153,6 +165,7 @@ class Parents:
         return parent
 
     def _unknown(self, text: str) -> str:
+        """Return an unknown name, unless it is really several known jobs separated by spaces."""
         words = text.split()
         if len(words) > 1 and all(self._known(word) is not None for word in words):
             raise ValueError(f"no job is named {quote(text)}: separate jobs with ; or a comma")
@@ -160,6 +173,7 @@ class Parents:
 
     @cached_property
     def _most_pieces(self) -> int:
+        """The most pieces that separators cut any job's name into."""
         return 1 + max(len(_SEPARATOR.findall(name)) for name in self._names)
 
     @cached_property
@@ -172,6 +186,7 @@ class Parents:
 
 
 def _by_number(names: Collection[str]) -> dict[int, list[str]]:
+    """Group the names that spell whole numbers by their value, so `7` and `007` go together."""
     found: dict[int, list[str]] = {}
     for number in filter(None, map(_WHOLE.fullmatch, names)):
         found.setdefault(int(number[1]), []).append(number[0])
@@ -179,7 +194,7 @@ def _by_number(names: Collection[str]) -> dict[int, list[str]]:
 
 
 def _pieces(cell: str) -> list[slice]:
-    """Where the text between separators lies, within the brackets of any `[a, b]`."""
+    """The positions of the text between separators. Brackets around the whole cell are left out."""
     inside = cell[0] + cell[-1] == "[]" and "]" not in cell[:-1]
     pieces = []
     for found in _PIECE.finditer(cell, inside, len(cell) - inside):
@@ -201,7 +216,10 @@ _DECODER = json.JSONDecoder(object_pairs_hook=tuple, parse_int=_Number, parse_fl
 
 
 def _json(cell: str, kind: type) -> Any:
-    """The cell's JSON if it is of that kind. An object is a tuple of pairs."""
+    """Parse the cell as JSON, or return None unless it is JSON of the type `kind`.
+
+    A JSON object is returned as a tuple of pairs, so that repeated keys are kept.
+    """
     if not cell.startswith(("[", "{")):
         return None
     try:

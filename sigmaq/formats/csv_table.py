@@ -19,33 +19,40 @@ _YAML_KEY = re.compile(r"(?<!Unnamed): ")  # pandas calls a nameless column "Unn
 
 @dataclass
 class Table:
-    heading: Row
+    """A header row and the rows under it, from CSV text or from a worksheet."""
+
+    header_row: Row
     delimiter: str
-    body: Callable[[], Iterable[Row]]  # the rows under the header, anew at each call
-    most_rows: int
-    _has_index: bool = False
+    # Each call of `body` starts a new pass over the rows under the header.
+    body: Callable[[], Iterable[Row]]
+    most_rows: int  # an upper bound on the number of rows
+    _has_index: bool = False  # whether a row had a value before the first named column
 
     @cached_property
     def header(self) -> Header:
         try:
-            return Header(self.heading.cells)
+            return Header(self.header_row.cells)
         except ValueError as problem:
-            raise InputError(f"line {self.heading.line}: {problem}") from None
+            raise InputError(f"line {self.header_row.line}: {problem}") from None
 
     @cached_property
     def columns(self) -> set[str]:
-        return {heading.column for heading in map(read_heading, self.heading.cells) if heading}
+        """The known columns that the header names. Unlike `header`, this never raises."""
+        return {heading.column for heading in map(read_heading, self.header_row.cells) if heading}
 
     @property
-    def places_jobs(self) -> bool:
-        """Whether it has the columns that no workload can do without."""
+    def has_required_columns(self) -> bool:
+        """Whether the header has `job`, and also `cluster` or `any_of`."""
         return "job" in self.columns and not self.columns.isdisjoint(PLACES)
 
     def rows(self) -> Iterator[tuple[int, dict[str, str]]]:
-        """Each row's first line, and its filled cells by column."""
+        """Yield each row's line number, and its filled cells by column.
+
+        Comments, empty rows and repeats of the header are left out.
+        """
         positions = self.header.positions.items()
-        width = len(self.heading.cells)
-        is_regular = all(self.heading.cells)
+        width = len(self.header_row.cells)
+        is_regular = all(self.header_row.cells)
         for line, written in self.body():
             cells = [cell.strip(PADDING) if type(cell) is str else cell for cell in written]
             if len(cells) != width or not is_regular or cells[0].startswith("#"):
@@ -57,6 +64,7 @@ class Table:
                 yield line, row
 
     def row_ids(self) -> set[str]:
+        """The values in ignored columns of ids, such as `Job ID`."""
         positions = self.header.id_positions()
         rows = self.body() if positions else ()
         return {
@@ -64,14 +72,18 @@ class Table:
         }
 
     def notes(self) -> list[str]:
-        """What was left out of the rows read so far."""
+        """Warnings about the columns that were ignored in the rows read so far."""
         names = [listing(self.header.ignored)] if self.header.ignored else []
         names += ["the unnamed one at the start"] * self._has_index
         return [f"ignored columns: {' and '.join(names)}"] if names else []
 
     def _is_comment(self, cells: list[str], line: int) -> bool:
-        """Raises InputError for a cell without a column, unless it is a row index or a comment."""
-        names = self.heading.cells
+        """Whether a row is a comment.
+
+        Raises InputError if any other row has a value under no heading. Values before the first
+        heading are allowed, since pandas writes its row index there.
+        """
+        names = self.header_row.cells
         start = next(position for position, name in enumerate(names) if name)
         filled = [position for position, cell in enumerate(cells) if cell]
         strays = [at for at in filled if at >= len(names) or (at > start and not names[at])]
@@ -86,22 +98,24 @@ class Table:
         return False
 
     def _repeats_header(self, cells: list[str]) -> bool:
-        """As joined files do."""
+        """Whether a row is a copy of the header, as happens when files are concatenated."""
         position = self.header.positions["job"]
-        names = self.heading.cells
+        names = self.header_row.cells
         return cells[position].lower() == names[position].lower() and all(
             cell.lower() == name.lower() for cell, name in zip(cells, names, strict=False)
         )
 
 
 def find_table(text: str) -> Table | None:
+    """Find the header and the delimiter of CSV text, or return None if there is no header."""
+
     def body(delimiter: str, after: int) -> Iterator[Row]:
         return delimited.quoted_rows(islice(_lines(text), after, None), delimiter, after + 1)
 
     most_rows = text.count("\n") + 1
     return _first_with_header(
         Table(
-            heading=Row(number, trimmed(delimited.split(start, delimiter))),
+            header_row=Row(number, trimmed(delimited.split(start, delimiter))),
             delimiter=delimiter,
             body=partial(body, delimiter, number),
             most_rows=most_rows,
@@ -113,6 +127,8 @@ def find_table(text: str) -> Table | None:
 
 
 def find_sheet_table(rows: list[list[str]]) -> Table | None:
+    """Find the header among a worksheet's rows, or return None if there is none."""
+
     def body(after: int) -> Iterator[Row]:
         return (Row(index + 1, rows[index]) for index in range(after, len(rows)))
 
@@ -123,24 +139,31 @@ def find_sheet_table(rows: list[list[str]]) -> Table | None:
 
 
 def _first_with_header(tables: Iterable[Table]) -> Table | None:
-    """The table under the first line that is a header or, failing that, comes near to one."""
+    """The first candidate whose header has the required columns.
+
+    Failing that, the first with two known columns is returned, so that the error can name the
+    column that it lacks.
+    """
     near = None
     for table in tables:
-        if len(table.columns) >= 2 and not _is_remark(table.heading.cells):
-            if table.places_jobs:
+        if len(table.columns) >= 2 and not _is_remark(table.header_row.cells):
+            if table.has_required_columns:
                 return table
             near = near or table
     return near
 
 
 def _is_remark(names: list[str]) -> bool:
-    """Such as `# columns: job, cluster, duration` or `command: [cut, job, cluster, due]`."""
+    """Whether a line that names columns is really a comment or YAML.
+
+    Examples are `# columns: job, cluster, duration` and `command: [cut, job, cluster, due]`.
+    """
     is_comment = names[0].startswith("#") and names[0].lstrip("# ") != ""
     return is_comment or any(map(_YAML_KEY.search, names))
 
 
 def _lines(text: str) -> Iterator[str]:
-    """Lines, without the copy of the whole text that splitting would make."""
+    """Yield lines one at a time, because splitting would copy the whole text."""
     for found in _LINE.finditer(text):
         if found.end() - found.start() > limits.MAX_LINE_LENGTH:
             raise delimited.line_too_long()

@@ -30,6 +30,8 @@ _LISTS = {name for name, column in COLUMNS.items() if column.holds in ("jobs", "
 
 
 class _Stated(NamedTuple):
+    """A value for a whole job or subjob, and the line that first gave it."""
+
     value: Any
     line: int
 
@@ -50,7 +52,7 @@ class _Job:
 
 
 class _ListCell(NamedTuple):
-    """It can be read only when all the jobs' names are known."""
+    """A cell that holds a list. It is read last, when the names of all the jobs are known."""
 
     job: str
     column: str
@@ -59,8 +61,8 @@ class _ListCell(NamedTuple):
     task: dict[str, Any]
 
 
-class Sheet:
-    """The rows, gathered by job and sites in order of first appearance."""
+class CsvWorkload:
+    """A table's rows, grouped into jobs and subjobs in order of first appearance."""
 
     def __init__(self, table: Table) -> None:
         self._table = table
@@ -72,19 +74,20 @@ class Sheet:
         self._list_cells: list[_ListCell] = []
         self._columns_in_seconds: set[str] = set()
         if table.most_rows > limits.MAX_JOBS:
-            _check_rows(table)
+            _check_limits_first(table)
         for line, row in table.rows():
             self._add(row, line)
             _check_sizes(line, jobs=self._jobs, tasks=self._tasks, clusters=self._clusters)
         if not self._jobs:
-            raise InputError(f"no rows follow the header on line {table.heading.line}")
+            raise InputError(f"no rows follow the header on line {table.header_row.line}")
         self._read_lists()
 
     def data(self) -> dict[str, Any]:
-        return {"jobs": [_describe(name, job) for name, job in self._jobs.items()]}
+        """The workload as plain data in the shape of a JSON file, not yet validated."""
+        return {"jobs": [_job_data(name, job) for name, job in self._jobs.items()]}
 
     def notes(self) -> list[str]:
-        """Names that were probably meant to be one, as a slip on one row splits a job in two."""
+        """Warnings about names that nearly match, since a typo on one row splits a job in two."""
         notes = []
         for kind, names in (("jobs", self._jobs), ("clusters", sorted(self._clusters))):
             if pairs := near_matches(names):
@@ -125,7 +128,9 @@ class Sheet:
                 if (owner := COLUMNS[column].owner) == "task":
                     task[column] = value
                 else:
-                    _state((job if owner == "job" else subjob).stated, column, _Stated(value, line))
+                    _record_value(
+                        (job if owner == "job" else subjob).stated, column, _Stated(value, line)
+                    )
             except ValueError as rule:
                 raise _refusal(line, name, column, cell, rule) from None
         is_bare = task.keys() == {"duration"} and "inputs" not in cells
@@ -134,7 +139,7 @@ class Sheet:
         self._tasks += task.get("count", 1)
 
     def _subjob(self, job: _Job, name: str, cells: dict[str, str], line: int) -> _Subjob:
-        """The row's. Its cluster, or its `any_of`, is taken out of `cells`."""
+        """Find or create the row's subjob, and remove `cluster` and `any_of` from `cells`."""
         cluster = cells.pop("cluster", "")
         any_of = cells.pop("any_of", "")
         try:
@@ -153,7 +158,7 @@ class Sheet:
         return job.subjobs[key]
 
     def _read_lists(self) -> None:
-        """A job's list is all that its rows give."""
+        """Read the cells that hold lists. A job's list is the union of those on all its rows."""
         parents = Parents(self._jobs, self._table.row_ids)
         readers: dict[str, Callable[[str], Any]] = {
             "jobs": cache(parents.listed),
@@ -174,6 +179,7 @@ class Sheet:
                     lines.setdefault(entry, cell.line)
 
     def _value(self, column: str, cell: str) -> Any:
+        """Convert a cell to its column's type, applying any unit that the header gives."""
         holds = COLUMNS[column].holds
         if holds == "text":
             return str(cell)
@@ -191,6 +197,7 @@ class Sheet:
         return int(value) if value.is_integer() else value
 
     def _check_not_days(self, column: str) -> None:
+        """Refuse a workbook's column of times that has no unit and seems to hold days."""
         if column in self._columns_in_seconds:
             return
         if look_like_days(row.get(column, "") for _, row in self._table.rows()):
@@ -209,17 +216,18 @@ def _refusal(line: int, job: str, column: str, cell: str, rule: ValueError) -> I
     return InputError(f"line {line}: job {quote(job)}: {column} is {quote(cell)}, but {rule}")
 
 
-def _check_rows(table: Table) -> None:
-    """Count a long file's rows first: to keep them takes several times the time and memory.
+def _check_limits_first(table: Table) -> None:
+    """Refuse a file that is over the limits, by counting its rows without keeping them.
 
-    What is in doubt is left out, so the counts are never too high.
+    Keeping the rows takes several times the time and memory. Rows that may be comments or headers
+    are not counted, so a file within the limits is never refused.
     """
     positions = table.header.positions
     job_at = positions["job"]
     cluster_at = positions.get("cluster")
     count_at = positions.get("count")
     width = max(job_at, cluster_at or 0, count_at or 0) + 1
-    heading = table.heading.cells[job_at].lower()
+    heading = table.header_row.cells[job_at].lower()
     jobs: set[int] = set()
     clusters: set[str] = set()
     tasks = 0
@@ -241,6 +249,7 @@ def _check_sizes(line: int, *, jobs: Sized, tasks: float, clusters: Sized) -> No
 
 
 def _check_cells(cells: dict[str, str], line: int, places: list[str]) -> None:
+    """Refuse a row that lacks its job or its cluster, or has a workbook's cell with no value."""
     for columns in (("job",), places):
         if cells.keys().isdisjoint(columns):
             raise InputError(
@@ -257,24 +266,29 @@ def _check_cells(cells: dict[str, str], line: int, places: list[str]) -> None:
 
 @lru_cache(maxsize=1024)
 def _sites(cell: str) -> Sites:
+    """Read a cell of the column `any_of`. None stands for all clusters."""
     names = tuple(dict.fromkeys(map(_name, read_texts(cell))))
     return None if [name.lower() for name in names] == ["all"] else names
 
 
 def _name(cell: str) -> str:
-    """An accent typed in two ways must not split a job in two."""
+    """Normalise a name, so that an accent encoded in two ways does not split a job in two."""
     return normalize("NFC", str(cell))
 
 
-def _state(stated: dict[str, _Stated], column: str, new: _Stated) -> None:
+def _record_value(stated: dict[str, _Stated], column: str, new: _Stated) -> None:
+    """Record a value of a job or subjob. Raises ValueError if an earlier row gave another."""
     first = stated.setdefault(column, new)
     if first.value != new.value:
         scope = "at each cluster" if COLUMNS[column].owner == "subjob" else "for all its rows"
         raise ValueError(f"line {first.line} says {first.value:g}: a job has one {column} {scope}")
 
 
-def _describe(name: str, job: _Job) -> dict[str, Any]:
-    """A job's release is the earliest on its rows; a later one holds for its subjob alone."""
+def _job_data(name: str, job: _Job) -> dict[str, Any]:
+    """A job as plain data.
+
+    The job's release is the earliest on its rows. A later release applies only to its own subjob.
+    """
     releases = {
         c: s.stated["release"].value for c, s in job.subjobs.items() if "release" in s.stated
     }

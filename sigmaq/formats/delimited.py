@@ -8,26 +8,27 @@ from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
 
 DELIMITERS = (",", ";", "\t", "|")
-LINES_SEARCHED = 100  # for a header, under a title or notes
+# A header may come after a title or notes, so this many lines are searched for it.
+LINES_SEARCHED = 100
 PADDING = " \t\n\xa0\u202f\u200b\ufeff"
 LONGEST_HEADER = 8192
 
 
 class Row(NamedTuple):
-    line: int  # its first
+    line: int  # the number of the row's first line
     cells: list[str]
 
 
 class Exact(str):
-    """A workbook's number or time, which unlike typed text has only one reading."""
+    """A number or time from a workbook's cell. Unlike typed text, its format is never ambiguous."""
 
 
 class Unusable(str):
-    """Stands for a workbook's cell that has no value, and says what it has instead."""
+    """A workbook's cell that has no value. The text describes what it has, such as an error."""
 
 
 def split(text: str, delimiter: str) -> list[str]:
-    """One row's cells. A quote that is never closed takes in the rest."""
+    """Split one row into cells. A quote that is never closed extends to the end of the row."""
     if '"' not in text:
         return text.split(delimiter)
     if len(delimiter) == 1:
@@ -51,7 +52,10 @@ def join(cells: Iterable[str], delimiter: str) -> str:
 
 
 def quoted_rows(lines: Iterable[str], delimiter: str, first_line: int) -> Iterator[Row]:
-    """The rows of text whose writer put quotes around every cell that needs them."""
+    """Parse strict CSV, in which every cell that needs quotes has them.
+
+    `first_line` is the number of the first of `lines` in the file.
+    """
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = first_line
     try:

@@ -1,7 +1,8 @@
 """JSON, read strictly.
 
 This uses the standard parser because orjson keeps the last of two equal keys and rounds large
-integers, both in silence. NaN passes here, so that the model can name the job that has it.
+integers, both without an error. NaN is accepted here, so that the model can refuse it with the name
+of its job.
 """
 
 import json
@@ -17,6 +18,10 @@ _CHUNK = 2**20
 
 
 def read_json(text: str) -> object:
+    """Parse JSON.
+
+    Raises InputError for bad syntax, a repeated key or a document over the limits.
+    """
     if len(text) > limits.MAX_VALUES and _has_too_many_values(text):
         raise too_many_values()
     try:
@@ -51,7 +56,7 @@ def too_deep() -> TooLargeError:
 
 
 class _RepeatedKey(Exception):
-    """Somewhere. The parser does not say where, so a slower second reading finds out."""
+    """An object repeats a key. The parser cannot say where, so a slower second pass finds it."""
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -79,13 +84,17 @@ _DECODER = json.JSONDecoder(object_pairs_hook=_unique)
 
 
 def _has_too_many_values(text: str) -> bool:
-    """Count before parsing, since three bytes of `[],` become seventy in memory."""
+    """Whether the text has more values than the limit, not counting marks inside strings.
+
+    Values are counted before parsing, since the three bytes of `[],` become seventy in memory.
+    """
     if _openings(text) <= limits.MAX_VALUES:
         return False
     count, in_string, start = 0, False, 0
     while start < len(text) and count <= limits.MAX_VALUES:
         chunk = text[start : start + _CHUNK].replace("\\\\", "").replace('\\"', "")
-        start += _CHUNK + chunk.endswith("\\")  # what a last backslash escapes is skipped
+        # If the chunk ends with a backslash, the character that it escapes is skipped.
+        start += _CHUNK + chunk.endswith("\\")
         pieces = chunk.split('"')
         count += _openings("".join(pieces[in_string::2]))
         in_string ^= len(pieces) % 2 == 0
@@ -93,11 +102,15 @@ def _has_too_many_values(text: str) -> bool:
 
 
 def _openings(text: str) -> int:
-    """Every value but the outermost follows one of these marks, or its key does."""
+    """Estimate the number of values by counting commas and opening brackets.
+
+    Every value but the outermost, or else its key, follows one of these marks.
+    """
     return text.count(",") + text.count("[") + text.count("{")
 
 
 def _describe(error: json.JSONDecodeError) -> str:
+    """Explain a syntax error, with advice for the common mistakes."""
     before, after = error.doc[: error.pos].rstrip()[-1:], error.doc[error.pos : error.pos + 20]
     if not after:
         return "it ends too soon"

@@ -1,4 +1,4 @@
-"""Names that a reader would take for one, though they are different text."""
+"""Finding names that differ as text, but that a person would take for the same name."""
 
 from collections.abc import Iterable
 from unicodedata import category, normalize

@@ -24,15 +24,17 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_MARKS = {  # UTF-32 comes first, because its mark starts with UTF-16's
+# The first bytes of a zip archive (.xlsx, .xlsb, .ods) and of an old Office file (.xls).
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-NAME_THE_PAGE = (
+CODE_PAGE_ADVICE = (
     ", or name its code page, which a file does not record: SIGMAQ_ENCODING=cp1252 for Windows "
     "in Western Europe and the Americas"
 )
@@ -41,7 +43,7 @@ _END_OF_FILE = "\x1a"  # left by DOS tools such as `copy`
 
 
 class Workbook(NamedTuple):
-    """A file that starts as workbooks do, still unread."""
+    """The unparsed bytes of a file whose first bytes are those of a spreadsheet workbook."""
 
     data: bytes
 
@@ -64,18 +66,21 @@ def read_whole(path: str | Path, encoding: str | None = None) -> str | Workbook:
     """A whole file, with line ends as \\n. `encoding` applies if it is not in Unicode."""
     with _open(path) as stream:
         data = _read_bytes(stream)
-    if data.startswith(_WORKBOOKS):
+    if data.startswith(_WORKBOOK_SIGNATURES):
         return Workbook(bytes(data))
-    text = decode(data, _fallback(encoding), NAME_THE_PAGE)
+    text = decode(data, _fallback(encoding), CODE_PAGE_ADVICE)
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix(_END_OF_FILE)
 
 
 @contextmanager
 def open_log(path: str | Path, encoding: str | None = None) -> Iterator[Iterator[str] | Workbook]:
-    """A log's lines, with their ends. One that is over the limit comes in several pieces."""
+    """Open a log as a stream of lines, which keep their line ends, or as a workbook.
+
+    A line that is over the limit on length comes in several pieces.
+    """
     fallback = _fallback(encoding) or "utf-8"
     with _open(path) as stream:
-        if stream.peek(8).startswith(_WORKBOOKS):
+        if stream.peek(8).startswith(_WORKBOOK_SIGNATURES):
             yield Workbook(bytes(_read_bytes(stream)))
             return
         marked = _marked_encoding(stream.peek(4)) or "utf-8"
@@ -87,7 +92,11 @@ def open_log(path: str | Path, encoding: str | None = None) -> Iterator[Iterator
 
 
 def _pieces(text: io.TextIOWrapper, fallback: str) -> Iterator[str]:
-    """Stray bytes, which old logs have in their comments, are spelt as \\xe9."""
+    """Yield a log's lines, without colour codes.
+
+    A line that is not UTF-8 is decoded as `fallback`. Old logs have stray bytes in their comments,
+    so a byte that still cannot be decoded is written as an escape, such as \\xe9.
+    """
     size = 0
     try:
         while piece := text.readline(limits.MAX_LINE_LENGTH + 1):
@@ -95,7 +104,9 @@ def _pieces(text: io.TextIOWrapper, fallback: str) -> Iterator[str]:
             if size > limits.MAX_LOG_BYTES:
                 raise too_many_bytes(limits.MAX_LOG_BYTES)
             piece = _COLOUR.sub("", piece) if "\x1b" in piece else piece
-            yield (piece if piece.isascii() else _mend(piece, fallback)).rstrip(_END_OF_FILE)
+            yield (piece if piece.isascii() else _decode_again(piece, fallback)).rstrip(
+                _END_OF_FILE
+            )
     except UnicodeError:
         raise _damaged(text.encoding) from None
 
@@ -109,11 +120,16 @@ def _read_bytes(stream: Any) -> bytearray:
     return data
 
 
-def decode(data: bytes | bytearray, fallback: str | None = None, way_out: str = "") -> str:
+def decode(data: bytes | bytearray, fallback: str | None = None, remedy: str = "") -> str:
+    """Decode text by its byte-order mark, or else as UTF-8, or else as `fallback`.
+
+    `remedy` is added to the error message if the text has no mark and cannot be decoded.
+    """
     marked = _marked_encoding(data)
     if not marked and 0 in data[:1024]:
         raise InputError("it holds zero bytes, so it is not text")
-    # UTF-8 goes first: other text is almost never valid UTF-8, but UTF-8 is valid in most pages.
+    # UTF-8 is tried first. Text in a code page is almost never valid UTF-8, whereas most code pages
+    # would decode UTF-8 to the wrong characters without an error.
     for encoding in [marked] if marked else ["utf-8", fallback or "utf-8"]:
         try:
             return data.decode(encoding).lstrip("\ufeff")
@@ -122,7 +138,7 @@ def decode(data: bytes | bytearray, fallback: str | None = None, way_out: str = 
     if marked and marked != "utf-8-sig":
         raise _damaged(marked)
     problem = f"line {line}: byte 0x{bad:02x} is not {fallback or 'UTF-8'}: save it as UTF-8"
-    raise InputError(problem if marked else problem + way_out)
+    raise InputError(problem if marked else problem + remedy)
 
 
 def too_many_bytes(limit: int) -> TooLargeError:
@@ -134,8 +150,8 @@ def _damaged(encoding: str) -> InputError:
 
 
 def _marked_encoding(start: bytes | bytearray) -> str | None:
-    """The encoding that a byte-order mark, or the zero bytes of a first character, give away."""
-    for mark, encoding in _MARKS.items():
+    """The encoding shown by a byte-order mark or by the first character's zero bytes, or None."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     if 0 not in start[:2]:
@@ -154,7 +170,10 @@ def _marked_encoding(start: bytes | bytearray) -> str | None:
 
 @contextmanager
 def _open(path: str | Path) -> Iterator[Any]:
-    """The file's bytes, decompressed. Content decides, since standard input has no suffix."""
+    """Open a file as a stream of decompressed bytes.
+
+    Compression is detected from the first bytes, since standard input has no suffix.
+    """
     try:
         with ExitStack() as stack:
             stream: Any = sys.stdin.buffer if str(path) == "-" else None
@@ -173,6 +192,7 @@ def _open(path: str | Path) -> Iterator[Any]:
 
 
 def _fallback(encoding: str | None) -> str | None:
+    """The encoding for text that is not Unicode: `encoding`, or else SIGMAQ_ENCODING, or None."""
     if encoding := encoding or os.environ.get("SIGMAQ_ENCODING"):
         try:
             b"a".decode(encoding, "ignore")
@@ -183,10 +203,12 @@ def _fallback(encoding: str | None) -> str | None:
     return encoding or None
 
 
-def _mend(line: str, fallback: str) -> str:
+def _decode_again(line: str, fallback: str) -> str:
+    """Decode a line again, as `fallback` if its bytes are not valid UTF-8."""
     data = line.encode(errors="surrogateescape")
     try:
         line = data.decode()
     except UnicodeDecodeError:
         line = data.decode(fallback, "backslashreplace")
-    return line.lstrip("\ufeff").replace("\xa0", " ")  # as in text copied from a web page
+    # Text that was copied from a web page has no-break spaces in place of spaces.
+    return line.lstrip("\ufeff").replace("\xa0", " ")

@@ -1,7 +1,8 @@
-"""A script: a workbook comes in on standard input, and its cells go out as pickles.
+"""A script that reads a workbook from standard input, and writes its cells out as pickles.
 
-A few kilobytes of workbook can describe gigabytes of cells, and calamine ends its process when it
-runs out of memory. So it gets a process of its own, with a limit. This imports nothing of sigmaq's.
+A few kilobytes of workbook can describe gigabytes of cells, and calamine, the library that parses
+workbooks, aborts its process when memory runs out. So calamine runs in this separate process, with
+a limit on memory. The script imports nothing from sigmaq.
 """
 
 import io
@@ -16,6 +17,7 @@ _ROWS_AT_ONCE = 100
 
 
 def _messages(data: bytes) -> Iterator[tuple[str, Any]]:
+    """For each visible worksheet, yield ("sheet", name) and then ("rows", rows) in batches."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
@@ -25,7 +27,9 @@ def _messages(data: bytes) -> Iterator[tuple[str, Any]]:
         sheet = workbook.get_sheet_by_name(about.name)
         _, first_column = sheet.start or (0, 0)
         yield "sheet", about.name
-        rows = ([""] * first_column + row for row in sheet.iter_rows())  # from row 1, even if empty
+        # calamine yields empty rows at the top but omits empty columns at the left, so pad each
+        # row.
+        rows = ([""] * first_column + row for row in sheet.iter_rows())
         while some := list(islice(rows, _ROWS_AT_ONCE)):
             yield "rows", some
 
@@ -40,7 +44,8 @@ def _main(memory: int) -> None:
             pickle.dump(message, sys.stdout.buffer)
     except MemoryError:
         raise
-    except BaseException as error:  # a panic in calamine is no Exception
+    # A Rust panic in calamine is raised as a BaseException that is not an Exception.
+    except BaseException as error:
         pickle.dump(("error", str(error)), sys.stdout.buffer)
 
 

@@ -1,4 +1,4 @@
-"""Workbooks (.xlsx, .xls, .xlsb, .ods) as rows of text, like those of the CSV that they save."""
+"""Reading a workbook (.xlsx, .xls, .xlsb, .ods) as rows of text, as if it were saved as CSV."""
 
 import io
 import os
@@ -21,10 +21,14 @@ from sigmaq.formats.sources import Workbook, too_many_bytes
 from sigmaq.formats.xlsx_formulas import flaws
 from sigmaq.text.wording import listing, quote
 
-_MEMORY = 2**30  # for calamine, which needs about this much for a workbook at the limits
-_DAY_ZERO = datetime(1899, 12, 31)  # a time of over 24 hours may come as a date soon after it
+# The limit on the parsing process, in bytes. A workbook at the size limits needs about this much.
+_PARSER_MEMORY = 2**30
+# Spreadsheets count days from this date, so a duration of over 24 hours may be read as a date soon
+# after it. Dates before _FIRST_REAL_DAY are therefore taken for durations.
+_DAY_ZERO = datetime(1899, 12, 31)
 _FIRST_REAL_DAY = datetime(1900, 3, 1)
-_DIGITS_KEPT = 15  # as spreadsheets show them, which hides the rounding in =0.1+0.2
+# Spreadsheets show this many digits, which hides the rounding error in =0.1+0.2.
+_DIGITS_KEPT = 15
 
 
 class Worksheet(NamedTuple):
@@ -32,7 +36,11 @@ class Worksheet(NamedTuple):
     rows: list[list[str]]
 
     def lines(self) -> Iterator[str]:
-        """A line for each row. Text that was pasted into the first column stays as it was."""
+        """Yield each row as a line of tab-separated cells.
+
+        A row with only its first cell filled is not quoted, since it may be a whole line of text
+        that was pasted there.
+        """
         for first, *others in self.rows:
             yield (join([first, *others], "\t") if any(others) else first) + "\n"
 
@@ -40,7 +48,11 @@ class Worksheet(NamedTuple):
 def read_sheet(
     workbook: Workbook, fits: Callable[[Worksheet], bool], notes: list[str]
 ) -> Worksheet:
-    """The one visible sheet that `fits`. If none does, the first, so that its fault is named."""
+    """Return the one visible sheet for which `fits` is true, and raise InputError if several fit.
+
+    If none fits, the first sheet is returned, so that the caller's error can say what is wrong with
+    it.
+    """
     sheets = [sheet for sheet in _read(workbook.data) if any(map(any, sheet.rows))]
     if not sheets:
         raise InputError("it is empty")
@@ -56,6 +68,7 @@ def read_sheet(
 
 
 def _read(data: bytes) -> list[Worksheet]:
+    """Read the visible sheets. In an .xlsx, cells that have no usable value become `Unusable`."""
     if not data.startswith(b"PK"):
         return _sheets(data)
     try:
@@ -79,6 +92,7 @@ def _mark_flaws(sheet: Worksheet, archive: ZipFile) -> None:
 
 
 def _sheets(data: bytes) -> list[Worksheet]:
+    """Collect the sheets from the parsing process, and stop as soon as they exceed the limits."""
     sheets: list[Worksheet] = []
     cells = characters = 0
     with closing(_messages(data)) as messages:
@@ -100,9 +114,10 @@ def _sheets(data: bytes) -> list[Worksheet]:
 
 
 def _messages(data: bytes) -> Generator[tuple[str, Any], None, None]:
+    """Run workbook_cells.py on the workbook, and yield the messages that the script writes."""
     script = Path(__file__).with_name("workbook_cells.py")
     with subprocess.Popen(
-        [sys.executable, "-P", str(script), str(_MEMORY)],
+        [sys.executable, "-P", str(script), str(_PARSER_MEMORY)],
         env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
@@ -122,6 +137,7 @@ def _messages(data: bytes) -> Generator[tuple[str, Any], None, None]:
 
 
 def _text(value: object) -> str:
+    """A cell's value as text. Numbers and durations are marked as `Exact`."""
     match value:
         case str():
             return value.replace("\r\n", "\n")
@@ -141,6 +157,7 @@ def _text(value: object) -> str:
 
 
 def _clock(length: timedelta) -> str:
+    """A duration as H:MM:SS, with milliseconds if it has any."""
     minutes, milliseconds = divmod(round(abs(length.total_seconds()) * 1000), 60_000)
     hours, minutes = divmod(minutes, 60)
     sign = "-" * (length < timedelta())

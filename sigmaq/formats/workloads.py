@@ -1,4 +1,4 @@
-"""The ways in to a workload: a file, a request body, or plain data."""
+"""Reading a workload from a file, a request body, or plain data."""
 
 import io
 import logging
@@ -14,7 +14,7 @@ from sigmaq.errors import InputError, TooLargeError
 from sigmaq.formats.bulk import collector_paused
 from sigmaq.formats.clusters import with_clusters
 from sigmaq.formats.csv_table import Table, find_sheet_table, find_table
-from sigmaq.formats.csv_text import Sheet
+from sigmaq.formats.csv_text import CsvWorkload
 from sigmaq.formats.json_text import read_json
 from sigmaq.formats.sources import (
     Workbook,
@@ -30,8 +30,10 @@ from sigmaq.model.validation import FieldError, Place
 
 _SUFFIXES = {".json": "json", ".yaml": "yaml", ".yml": "yaml", ".csv": "csv", ".tsv": "csv"}
 _JSON_START = re.compile(r'\s*(\[|\{\s*["}])')
-_LONGEST_SEARCHED = 16 * 2**20  # characters; finding a line in more would delay the refusal
-_HEAD = 2**20  # characters that are enough to tell a format by
+# In JSON or YAML with more characters than this, finding a bad value's line would take too long.
+_LONGEST_SEARCHED = 16 * 2**20
+# This many characters from the start of a file are enough to recognise a log's format.
+_HEAD = 2**20
 
 _log = logging.getLogger(__name__)
 
@@ -66,6 +68,7 @@ def parse_workload(data: object) -> Workload:
 
 
 def as_workload(source: Source) -> Workload:
+    """Return a workload as it is, load a path, or check plain data."""
     if isinstance(source, Workload):
         return source
     return (
@@ -82,7 +85,10 @@ def parse_json_workload(body: bytes) -> Submission:
 
 
 def _with_files_beside(workload: Workload, folder: Path) -> Workload:
-    """An attached file is looked for beside the workload's own, and then in the current folder."""
+    """Resolve attached paths against `folder`, which holds the workload's file.
+
+    A path that does not exist there is left as it is, and so is relative to the current folder.
+    """
 
     def found(job: Job) -> Job:
         files = [_beside(folder, file) for file in job.files]
@@ -100,7 +106,8 @@ def _beside(folder: Path, file: str) -> str:
 
 
 def _format_of(path: Path, text: str) -> str:
-    for suffix in path.suffixes[:-3:-1]:  # the last, or the one before .gz
+    # The last two suffixes are tried, since the last may be that of a compressor, such as .gz.
+    for suffix in path.suffixes[:-3:-1]:
         if kind := _SUFFIXES.get(suffix.lower()):
             return kind
     if _JSON_START.match(text):
@@ -111,7 +118,7 @@ def _format_of(path: Path, text: str) -> str:
 def _load_text(text: str, path: Path, notes: list[str]) -> Workload:
     if not text or text.isspace():
         raise InputError("it is empty")
-    with _unless_a_log(io.StringIO(text[:_HEAD])):
+    with _advising_on_logs(io.StringIO(text[:_HEAD])):
         kind = _format_of(path, text)
         return _load_table(find_table(text), notes) if kind == "csv" else _load_document(text, kind)
 
@@ -120,33 +127,38 @@ def _load_workbook(workbook: Workbook, notes: list[str]) -> Workload:
     from sigmaq.formats.workbooks import Worksheet, read_sheet
 
     def table_of(sheet: Worksheet) -> Table | None:
-        """CSV that a spreadsheet opened with the wrong delimiter lies whole in the first column."""
+        """Find the sheet's table, in its cells or else in its text.
+
+        When a spreadsheet opens CSV with the wrong delimiter, each whole line lands in the first
+        column.
+        """
         return find_sheet_table(sheet.rows) or find_table("".join(sheet.lines()))
 
     def has_header(sheet: Worksheet) -> bool:
         table = table_of(sheet)
-        return table is not None and table.places_jobs
+        return table is not None and table.has_required_columns
 
     sheet = read_sheet(workbook, has_header, notes)
-    with _unless_a_log(sheet.lines()):
+    with _advising_on_logs(sheet.lines()):
         return _load_table(table_of(sheet), notes)
 
 
 def _load_table(table: Table | None, notes: list[str]) -> Workload:
     if not table:
         raise InputError("there is no header: the rows need one such as job,cluster,duration")
-    sheet = Sheet(table)
-    notes += [*table.notes(), *sheet.notes()]
+    grouped = CsvWorkload(table)
+    notes += [*table.notes(), *grouped.notes()]
     try:
-        with _with_line(sheet.find_line, keep_place=False):
-            return parse_workload(sheet.data())
-    except InputError as error:  # an ignored column may be the one that is missed
+        with _with_line(grouped.find_line, keep_place=False):
+            return parse_workload(grouped.data())
+    except InputError as error:
+        # The notes name the ignored columns, one of which may hold the value that is missing.
         raise type(error)("\n".join([str(error), *table.notes()])) from None
 
 
 @contextmanager
-def _unless_a_log(lines: Iterable[str]) -> Iterator[None]:
-    """Say what a refused file is, rather than how it fails to be a workload."""
+def _advising_on_logs(lines: Iterable[str]) -> Iterator[None]:
+    """If the block refuses a file that looks like a cluster's log, advise converting it instead."""
     try:
         yield
     except InputError:
@@ -179,6 +191,11 @@ def _load_document(text: str, kind: str) -> Workload:
 
 @contextmanager
 def _with_line(find_line: Callable[[Place], int | None], keep_place: bool) -> Iterator[None]:
+    """Add a line number to any FieldError from the block.
+
+    With `keep_place`, the message also keeps its path, such as `jobs[0].weight`, which would mean
+    nothing in a CSV file.
+    """
     try:
         yield
     except FieldError as error:

@@ -1,4 +1,8 @@
-"""The cells of an .xlsx that have no usable value. calamine gives them as empty, or as 0."""
+"""Finding the cells of an .xlsx that hold an error, or a formula that was never calculated.
+
+calamine, the library that parses workbooks, reports such cells as empty or as 0, so this module
+reads the sheet's XML itself.
+"""
 
 import html
 import re
@@ -24,6 +28,7 @@ class Flaw(NamedTuple):
 
 
 def flaws(archive: ZipFile, sheet: str) -> Iterator[Flaw]:
+    """Yield the sheet's cells that have no usable value, or nothing if the file is not an .xlsx."""
     if not (part := _part(archive, sheet)) or not _SUSPECT.search(xml := archive.read(part)):
         return
     # Libraries that cannot calculate store 0, and ask the spreadsheet to calculate on opening.
@@ -37,17 +42,23 @@ def flaws(archive: ZipFile, sheet: str) -> Iterator[Flaw]:
 
 
 def _problem(attributes: bytes, content: bytes, placeholders: bool) -> str | None:
+    """Describe why a cell has no usable value, or return None if it has one.
+
+    `placeholders` says that a formula's stored 0 may never have been calculated.
+    """
     kind = found[1] if (found := _TYPE.search(attributes)) else b"n"
     if kind != b"e" and not _FORMULA.search(content):
         return None
     value = found[1] if (found := _VALUE.search(content)) else b""
     if kind == b"e":
         return f"the error {html.unescape(value[:20].decode(errors='replace'))}"
-    is_missing = not value and kind not in (b"str", b"inlineStr")  # text may well be empty
+    # A formula that returns text may rightly have an empty value.
+    is_missing = not value and kind not in (b"str", b"inlineStr")
     return _UNCALCULATED if is_missing or (placeholders and value == b"0") else None
 
 
 def _column(letters: bytes) -> int:
+    """The index, from 0, of a column with letters such as `AB`."""
     number = 0
     for letter in letters:
         number = number * 26 + letter - ord("A") + 1
@@ -55,7 +66,7 @@ def _column(letters: bytes) -> int:
 
 
 def _part(archive: ZipFile, sheet: str) -> str | None:
-    """The sheet's file in the archive, unless the workbook is of another kind."""
+    """The name of the sheet's XML file in the archive, or None if the workbook is not an .xlsx."""
     try:
         sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
         links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))

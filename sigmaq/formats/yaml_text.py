@@ -1,6 +1,7 @@
-"""YAML's types: an unquoted scalar is read as what its field holds.
+"""Giving types to YAML's unquoted scalars, according to the field that each one is in.
 
-So a cluster may be named `no`, `007` or `1e3`, and a duration of `1e3` is a thousand.
+For example, `no`, `007` and `1e3` are text as a cluster's name, but `1e3` is a thousand as a
+duration.
 """
 
 import re
@@ -36,6 +37,11 @@ def read_yaml(text: str) -> object:
 
 
 def _typed(node: Any, read: _Reader, place: Place, readers: dict[str, _Reader]) -> object:
+    """Copy a tree, converting each unquoted scalar with `read`.
+
+    `readers` gives the keys that have a reader of their own. They do not apply inside `env`,
+    `kwargs` and the like, where the keys are the user's.
+    """
     if isinstance(node, Unquoted):
         try:
             return read(str(node))
@@ -48,7 +54,8 @@ def _typed(node: Any, read: _Reader, place: Place, readers: dict[str, _Reader]) 
         return [_typed(item, read, (*place, index), readers) for index, item in enumerate(node)]
     if isinstance(node, dict):
         readers = readers if read is _quantity else {}
-        if readers and node.get("any_of") not in (None, *_NULLS):  # as a dumped model has it
+        # A dumped model has `cluster: null` beside `any_of`, and there null is not a name.
+        if readers and node.get("any_of") not in (None, *_NULLS):
             readers = readers | {"cluster": _optional_text}
         return {
             key: _typed(item, readers.get(key, read), (*place, key), readers)
@@ -64,7 +71,7 @@ def _job_names(tree: Any) -> set[str]:
 
 
 def _parent(text: str, names: set[str]) -> object:
-    """A number is an earlier job's id only where no job in the file has that name."""
+    """Read a job's name or id. A number is an id only if no job in the file has it as a name."""
     is_id = text not in names and _ID.fullmatch(text)
     return int(text) if is_id else _text(text)
 
@@ -82,8 +89,12 @@ def _flag(text: str) -> object:
 
 
 def _quantity(text: str) -> object:
-    """By YAML 1.2, and with `1_000`. Other text is left for the model, which knows `5m`."""
-    if _PADDED.fullmatch(text):  # octal in YAML 1.1, or the second half of `[1,000]`
+    """Read a number, a boolean or null by the rules of YAML 1.2, and also accept `1_000`.
+
+    Other text is returned unchanged, since the model reads times such as `5m`.
+    """
+    # A leading zero means octal in YAML 1.1, and also results from writing `[1,000]`.
+    if _PADDED.fullmatch(text):
         raise ValueError("write numbers with no leading zeros or commas, and text in quotes")
     if _GROUPED.fullmatch(text):
         text = text.replace("_", "")
@@ -97,7 +108,10 @@ def _quantity(text: str) -> object:
 
 
 def _argument(text: str) -> object:
-    """A callable may want any type, so a spelling on which YAML's versions differ is refused."""
+    """Read an argument of a callable.
+
+    The argument may have any type, so a spelling that YAML 1.1 and 1.2 read differently is refused.
+    """
     if (flag := _OLD_BOOLEANS.get(text.lower())) is not None:
         raise ValueError(f"write {quote(flag)}, or put it in quotes")
     if _GROUPED.fullmatch(text):

@@ -24,22 +24,26 @@ _ENDS = (yaml.SequenceEndEvent, yaml.MappingEndEvent)
 
 
 class Unquoted(str):
-    """A scalar whose type depends on where it stands."""
+    """A scalar without quotes, whose type depends on the field that it is in."""
 
     __slots__ = ()
 
 
 class _Anchored(NamedTuple):
+    """An anchor's node and its size, which counts against the limits again at each alias."""
+
     node: Any
     values: int
     characters: int
 
 
 def read_tree(text: str) -> Any:
+    """Parse YAML into dicts, lists and strings, with unquoted scalars as `Unquoted`."""
     try:
         return _Builder(text).document()
     except yaml.MarkedYAMLError as error:
-        if "nesting depth" in str(error.problem):  # libyaml looks ahead, and may get there first
+        # libyaml reads ahead, so it may reach its own limit on depth before the builder does.
+        if "nesting depth" in str(error.problem):
             raise too_deep() from None
         raise InputError(_describe(error, text)) from None
     except yaml.reader.ReaderError as error:
@@ -50,7 +54,10 @@ def read_tree(text: str) -> Any:
 
 
 def find_line(text: str, place: Place) -> int | None:
-    """The line of the value at `place`, or of the nearest one around it. JSON is YAML too."""
+    """The line of the value at `place` or, if that is missing, of the nearest value around it.
+
+    This works for JSON too, since JSON is valid YAML.
+    """
     events: Iterator[Any] = yaml.parse(text, _LOADER)
     line = None
     try:
@@ -58,14 +65,19 @@ def find_line(text: str, place: Place) -> int | None:
         for step in place:
             if not (member := _find_member(node, step, events)):
                 break
-            line, node = member[0].start_mark.line + 1, member[1]
+            key, node = member
+            line = key.start_mark.line + 1
     except (yaml.YAMLError, StopIteration):
         return None
     return line
 
 
 def _find_member(node: Any, step: str | int, events: Iterator[Any]) -> tuple[Any, Any] | None:
-    """The events that start a member's key and its value; for a list's entry, both are one."""
+    """Advance to a collection's member `step`, and return the events that start its key and value.
+
+    A list's entry has no key, so its event is returned twice. Returns None if there is no such
+    member.
+    """
     if not isinstance(node, yaml.CollectionStartEvent):
         return None
     is_mapping = isinstance(node, yaml.MappingStartEvent)
@@ -83,7 +95,10 @@ def _find_member(node: Any, step: str | int, events: Iterator[Any]) -> tuple[Any
 
 
 class _Builder:
-    """Aliases share their anchor's node, but count against the limits as if written out."""
+    """Builds the tree from the parser's events.
+
+    An alias shares its anchor's node, but counts against the limits as if it were written out.
+    """
 
     def __init__(self, text: str) -> None:
         self.events: Iterator[Any] = yaml.parse(text, _LOADER)
@@ -166,8 +181,9 @@ class _Builder:
 
 
 def _merge(value: Any, event: Any) -> dict[str, Any]:
+    """The members that a `<<` key brings in. Where mappings share a key, the first mapping wins."""
     merged: dict[str, Any] = {}
-    for mapping in reversed(value) if isinstance(value, list) else [value]:  # the first one wins
+    for mapping in reversed(value) if isinstance(value, list) else [value]:
         if not isinstance(mapping, dict):
             raise _refusal(event, "<< takes an object, or a list of objects")
         merged |= mapping

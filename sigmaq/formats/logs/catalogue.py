@@ -20,9 +20,10 @@ from sigmaq.formats.logs.log import Log, Run
 
 @dataclass(frozen=True, kw_only=True)
 class _Format:
-    title: str  # follows "it looks like"
-    recognises: Callable[[list[str]], bool]  # given the first lines
-    options: frozenset[str] = frozenset()  # those that apply, of the ones that do not always
+    title: str  # completes the message "it looks like ..."
+    recognises: Callable[[list[str]], bool]  # whether a file's first lines are in this format
+    # The fields of Options that this format uses, apart from those that every format uses.
+    options: frozenset[str] = frozenset()
     sites_by: tuple[str, ...] = ()  # the values of --site-by
 
 
@@ -45,7 +46,8 @@ _OF_TRACES = frozenset({"machines", "load", "max_jobs", "skip_malformed"})
 _OF_SCHEDULERS = _OF_TRACES | {"site_by", "batch_window", "cpus_per_machine", "keep_widths"}
 _PARTS_OF_A_SCHEDULER = ("partition", "queue", "cluster", "none")
 
-# A file is said to look like the first that recognises it, so bare numbers come last.
+# The first format that recognises a file is the one suggested to the user. Formats that are only
+# rows of numbers match most easily, so they come last.
 FORMATS: dict[str, Trace | Instance] = {
     "wfformat": Instance(
         title="a workflow in WfCommons' WfFormat",
@@ -93,7 +95,8 @@ FORMATS: dict[str, Trace | Instance] = {
         recognises=swf.looks_like_swf,
         options=_OF_SCHEDULERS,
         sites_by=("partition", "queue", "none"),
-        batch_window=60.0,  # swf cannot mark an array, so one shows only as a burst of rows
+        # SWF has no field for job arrays, so an array shows only as a burst of rows.
+        batch_window=60.0,
     ),
     "open-shop": Instance(
         title="an open-shop instance",

@@ -9,17 +9,17 @@ from sigmaq.formats.logs.log import Log, Run, SkippedRow
 from sigmaq.formats.logs.numbers import are_numbers, number, whole
 from sigmaq.text.wording import quote
 
-_SITES = 10
-_BANDWIDTH = 128.0  # MB a second: a port of 1 Gbit/s
+_DEFAULT_SITES = 10
+_DEFAULT_BANDWIDTH = 128.0  # MB a second: a port of 1 Gbit/s
 
 
 def read_coflow(log: Log) -> Iterator[Run]:
-    """A reducer is a task as long as its transfer, and neighbouring ports form a site."""
+    """Yield a run for each reducer, as long as its transfer. Neighbouring ports form a site."""
     ports, promised = _read_header(log)
-    sites = min(log.options.sites or _SITES, ports)
+    sites = min(log.options.sites or _DEFAULT_SITES, ports)
     site_of = [f"site-{port * sites // ports}" for port in range(ports)]
     log.stated_cpus = dict(Counter(site_of))
-    bandwidth = log.options.bandwidth or _BANDWIDTH
+    bandwidth = log.options.bandwidth or _DEFAULT_BANDWIDTH
     found = 0
 
     def parse(line: str) -> Iterator[Run]:
@@ -46,6 +46,7 @@ def looks_like_coflow(head: list[str]) -> bool:
 
 
 def _read_header(log: Log) -> tuple[int, int]:
+    """Return the numbers of ports and of coflows that the first line states."""
     cells = log.first_line().split()
     if len(cells) != 2:
         raise log.error(f"expected two numbers, `ports coflows`, but found {len(cells)} fields")
@@ -55,6 +56,7 @@ def _read_header(log: Log) -> tuple[int, int]:
 
 
 def _reducers(cells: list[str], ports: int) -> list[tuple[int, float]]:
+    """The port and the megabytes of each reducer in a row. Mappers are checked but not used."""
     mappers = whole(cells[2], "the number of mappers") if len(cells) > 2 else 0
     if len(cells) < mappers + 4:
         raise ValueError("the line ends before the number of reducers")

@@ -9,7 +9,7 @@ from typing import Any
 from sigmaq.errors import InputError
 from sigmaq.formats.bulk import collector_paused
 from sigmaq.formats.clusters import with_clusters
-from sigmaq.formats.logs.capacity import Sites, by_site, machine_size, site_cpus, work
+from sigmaq.formats.logs.capacity import RunsBySite, by_site, machine_size, site_cpus, work
 from sigmaq.formats.logs.catalogue import FORMATS, Trace
 from sigmaq.formats.logs.heads import head_of
 from sigmaq.formats.logs.jobs import describe, gather, submitted, unique_names
@@ -36,9 +36,9 @@ def convert(path: str | Path, source: str, options: Options | None = None) -> Co
         raise InputError(f"unknown format {quote(source)}: {suggest(source, FORMATS)}")
     options = options or Options()
     _check_site_by(options.site_by, source)
-    idle = _idle_options(options, source)
-    notes = [f"--{name.replace('_', '-')} does not apply to {source}" for name in idle]
-    options = replace(options, **{name: getattr(Options(), name) for name in idle})
+    unused = _unused_options(options, source)
+    notes = [f"--{name.replace('_', '-')} does not apply to {source}" for name in unused]
+    options = replace(options, **{name: getattr(Options(), name) for name in unused})
     with naming(path), collector_paused(), open_log(path, options.encoding) as content:
         log = Log(_lines(content, source, notes), options)
         log.notes += notes
@@ -59,13 +59,17 @@ def _check_site_by(site_by: str | None, source: str) -> None:
         raise InputError(f"{source} has no {site_by}: --site-by must be {choices}")
 
 
-def _idle_options(options: Options, source: str) -> list[str]:
-    of_some_formats = frozenset[str]().union(*(form.options for form in FORMATS.values()))
+def _unused_options(options: Options, source: str) -> list[str]:
+    """The names of the options that were given, but that the format `source` does not use."""
+    of_some_formats = frozenset[str]().union(
+        *(log_format.options for log_format in FORMATS.values())
+    )
     of_others = of_some_formats - FORMATS[source].options
     return [name for name in sorted(of_others) if getattr(options, name)]
 
 
 def _lines(content: Iterable[str] | Workbook, source: str, notes: list[str]) -> Iterable[str]:
+    """The log's lines. For a workbook, they come from the sheet that is in the format `source`."""
     if not isinstance(content, Workbook):
         return content
     from sigmaq.formats.workbooks import read_sheet
@@ -75,10 +79,13 @@ def _lines(content: Iterable[str] | Workbook, source: str, notes: list[str]) -> 
 
 
 def _read(log: Log, source: str) -> Workload:
-    form = FORMATS[source]
+    """Read the log as `source`, adding advice if it looks like another format."""
+    log_format = FORMATS[source]
     advice = other_format(log.head, expected=source)
     try:
-        data = _read_trace(log, form) if isinstance(form, Trace) else form.read(log)
+        data = (
+            _read_trace(log, log_format) if isinstance(log_format, Trace) else log_format.read(log)
+        )
     except InputError as error:
         raise type(error)(
             f"{advice}\nRead as {source}: {error}" if advice else str(error)
@@ -87,9 +94,12 @@ def _read(log: Log, source: str) -> Workload:
     return validate(Workload, data)
 
 
-def _read_trace(log: Log, form: Trace) -> dict[str, Any]:
-    window = form.batch_window if log.options.batch_window is None else log.options.batch_window
-    jobs = gather(form.read(log), log, window)
+def _read_trace(log: Log, log_format: Trace) -> dict[str, Any]:
+    """Build a workload as plain data: group a trace's runs into jobs, and size its sites."""
+    window = (
+        log_format.batch_window if log.options.batch_window is None else log.options.batch_window
+    )
+    jobs = gather(log_format.read(log), log, window)
     if not jobs:
         reasons = "".join(f"; skipped {count:,}: {why}" for why, count in log.skipped.items())
         raise InputError(f"no row holds work to replay{reasons}")
@@ -105,12 +115,12 @@ def _read_trace(log: Log, form: Trace) -> dict[str, Any]:
     names = dict(zip(ordered, unique_names(wanted), strict=True))
 
     span = submitted(jobs[-1]) - submitted(jobs[0])
-    machines, size = _machines(sites, runs, span, log)
+    machines, cpus_per_machine = _machines(sites, runs, span, log)
     capacity = {names[site]: float(count) for site, count in machines.items()}
     capacity |= {cluster.name: sum(cluster.machine_speeds) for cluster in log.options.clusters}
-    stretch = _stretch(work(runs) / size / sum(capacity.values()), span, log)
-    largest = largest_hosts(machines, names, sites, size, log)
-    described = describe(jobs, names, size, stretch, largest)
+    stretch = _stretch(work(runs) / cpus_per_machine / sum(capacity.values()), span, log)
+    largest = largest_hosts(machines, names, sites, cpus_per_machine, log)
+    described = describe(jobs, names, cpus_per_machine, stretch, largest)
     if repeats := [job["name"] for job in described if "~" in job["name"]]:
         log.notes.append(
             f"{counted(len(repeats), 'job')} with the id of an earlier one, as after a requeue, "
@@ -122,24 +132,30 @@ def _read_trace(log: Log, form: Trace) -> dict[str, Any]:
     }
 
 
-def _machines(sites: Sites, runs: list[Run], span: float, log: Log) -> tuple[dict[str, int], int]:
+def _machines(
+    sites: RunsBySite, runs: list[Run], span: float, log: Log
+) -> tuple[dict[str, int], int]:
     """Each site's machines, and the CPUs that one machine stands for."""
     options = log.options
     if options.machines:
-        size = machine_size(runs, [], log)
+        cpus_per_machine = machine_size(runs, [], log)
         machines = dict.fromkeys(sites, options.machines)
     else:
         cpus, origin = site_cpus(sites, span, log)
         rest = ", where --cluster does not say" if options.clusters else ""
         log.notes.append(f"machines{rest}: {origin} (--machines, --cluster, --load)")
         cpus = holding_the_widest(cpus, sites, log)
-        size = machine_size(runs, cpus.values(), log)
-        machines = {site: math.ceil(count / size) for site, count in cpus.items()}
-    return machines, size
+        cpus_per_machine = machine_size(runs, cpus.values(), log)
+        machines = {site: math.ceil(count / cpus_per_machine) for site, count in cpus.items()}
+    return machines, cpus_per_machine
 
 
 def _stretch(busy_seconds: float, span: float, log: Log) -> float:
-    """With both the machines and the load given, only the arrival times are left to change."""
+    """The factor by which to multiply the gaps between arrivals.
+
+    It is 1 unless both --machines and --load are given, when only the arrival times are left to
+    change. `busy_seconds` is the total work divided by the total capacity.
+    """
     if not (span and busy_seconds):
         return 1.0
     load = busy_seconds / span

@@ -9,12 +9,16 @@ from sigmaq.formats.logs.heads import first_rows
 from sigmaq.formats.logs.log import Log, Run, SkippedRow
 from sigmaq.formats.logs.numbers import are_numbers, number, whole
 
-_SITES = 10
+_DEFAULT_SITES = 10
 
 
 def read_eagle(log: Log) -> Iterator[Run]:
-    """The traces have no sites, so each job ranks them at random; rank k gets a share of 1/k²."""
-    sites = [f"site-{index}" for index in range(log.options.sites or _SITES)]
+    """Yield a run for each task, at a synthetic site.
+
+    The traces have no sites, so each job ranks the sites at random, and a task goes to the site of
+    rank k with a probability proportional to 1/k².
+    """
+    sites = [f"site-{index}" for index in range(log.options.sites or _DEFAULT_SITES)]
     shares = list(accumulate(1 / rank**2 for rank in range(1, len(sites) + 1)))
     random = Random(log.options.seed)
 
@@ -39,6 +43,7 @@ def looks_like_eagle(head: list[str]) -> bool:
 
 
 def _parse(cells: list[str]) -> tuple[float, list[float]]:
+    """Return a row's arrival time and its tasks' durations."""
     if len(cells) < 3:
         raise ValueError(f"expected `arrival tasks mean durations…`, but found {len(cells)} fields")
     arrival = number(cells[0], "the arrival time", most=limits.MAX_SECONDS)

@@ -7,21 +7,23 @@ from sigmaq import limits
 from sigmaq.formats.logs.log import Log, Run, SkippedRow
 from sigmaq.formats.logs.numbers import number, whole
 from sigmaq.formats.logs.tables.headers import Schema, find_header
-from sigmaq.formats.logs.tables.readings import Column, Record
-from sigmaq.formats.logs.tables.table import Table
+from sigmaq.formats.logs.tables.readings import LogColumn, Record
+from sigmaq.formats.logs.tables.table import LogTable
 
 _NUMBER = re.compile(r"-?\d+(?:[.,]\d*)?")
 _COLUMNS = [
-    Column("Seq", is_read=True, form=_NUMBER),
-    Column("Host", is_read=True, is_label=True, marks=" "),  # it may be a whole ssh command
-    Column("Starttime", is_read=True, form=_NUMBER),
-    Column("JobRuntime", is_read=True, form=_NUMBER),
-    Column("Send", form=_NUMBER),
-    Column("Receive", form=_NUMBER),
-    Column("Exitval", is_read=True, form=_NUMBER),
-    Column("Signal", is_read=True, form=_NUMBER),
-    Column("Command", is_free=True),
+    LogColumn("Seq", is_read=True, form=_NUMBER),
+    # The host may be a whole ssh command, with spaces.
+    LogColumn("Host", is_read=True, is_label=True, delimiters=" "),
+    LogColumn("Starttime", is_read=True, form=_NUMBER),
+    LogColumn("JobRuntime", is_read=True, form=_NUMBER),
+    LogColumn("Send", form=_NUMBER),
+    LogColumn("Receive", form=_NUMBER),
+    LogColumn("Exitval", is_read=True, form=_NUMBER),
+    LogColumn("Signal", is_read=True, form=_NUMBER),
+    LogColumn("Command", is_free=True),
 ]
+# The start of a row, by which a joblog without its header is recognised.
 _BARE_ROW = re.compile(r"\d+\t[^\t]+\t\d{9,}\.\d+\t *\d+\.\d+\t")
 
 
@@ -31,11 +33,12 @@ def _lacks(keys: set[str]) -> str | None:
 
 
 _BY_KEY = {column.key: column for column in _COLUMNS}
-_SCHEMA = Schema(_BY_KEY | {"runtime": _BY_KEY["jobruntime"]}, _lacks)  # its name before 2014
+# Before 2014, parallel called the JobRuntime column Runtime.
+_SCHEMA = Schema(_BY_KEY | {"runtime": _BY_KEY["jobruntime"]}, _lacks)
 
 
 def read_joblog(log: Log) -> Iterator[Run]:
-    table = Table(log, _SCHEMA, lambda _: list(_BY_KEY))
+    table = LogTable(log, _SCHEMA, lambda _: list(_BY_KEY))
     return table.rows(_Reader(log, table).runs)
 
 
@@ -47,9 +50,12 @@ def looks_like_joblog(head: list[str]) -> bool:
 
 
 class _Reader:
-    """A job is one call of parallel. Another shows by a header, or by reusing a finished Seq."""
+    """Turns rows into runs, with one job for each call of parallel.
 
-    def __init__(self, log: Log, table: Table) -> None:
+    A new call starts at a new header, or at a row that reuses the Seq of a command that succeeded.
+    """
+
+    def __init__(self, log: Log, table: LogTable) -> None:
         self._log = log
         self._table = table
         self._layout = table.layout
@@ -63,7 +69,7 @@ class _Reader:
         host = record.get("host", ":")
         if "seq" in record:
             self._log.skip_repeat(record["seq"], host, start, seconds)
-        self._follow(record)
+        self._track_calls(record)
         if not seconds:
             raise SkippedRow("zero run time")
         self._first_start = min(start, self._first_start or start)
@@ -76,7 +82,8 @@ class _Reader:
             start=start,
         )
 
-    def _follow(self, record: Record) -> None:
+    def _track_calls(self, record: Record) -> None:
+        """Start a new job if the row belongs to a new call, and record whether it failed."""
         sequence = whole(record["seq"], "Seq") if "seq" in record else self._log.line_number
         failed_before = self._has_failed.get(sequence)
         if self._table.layout is not self._layout or failed_before is False:
@@ -85,11 +92,11 @@ class _Reader:
             self._first_start = None
             self._has_failed.clear()
         elif failed_before:
-            self._log.doubt("a failed command ran again, and each try counts as a task")
+            self._log.note_row("a failed command ran again, and each try counts as a task")
         codes = (record.get(key, "0") for key in ("exitval", "signal"))
         self._has_failed[sequence] = any(code.strip("0.,") for code in codes)
 
 
 def _seconds(text: str, field: str) -> float:
-    """parallel never marks thousands, so a comma is the decimal mark of some locale."""
+    """Read seconds. parallel never separates thousands, so a comma is a locale's decimal mark."""
     return number(text.replace(",", "."), field, most=limits.MAX_SECONDS)

@@ -18,8 +18,11 @@ _UNFIT_FOR_A_NAME = re.compile(r"[\s\x00-\x1f\x7f-\x9f~]+")
 
 
 def gather(runs: Iterable[Run], log: Log, window: float) -> list[list[Run]]:
-    """Each job's runs, in order of submission."""
-    # Until the log is known to be within the limits, its runs are kept in a sixth of the memory.
+    """Group runs into jobs, in order of submission.
+
+    If `window` is not 0, the jobs that one user submitted within that many seconds become one job.
+    """
+    # Runs are kept marshalled, in a sixth of the memory, until the log is known to fit the limits.
     taken = map(tuple, _within_limits(runs, log, window))
     packed = []
     while some := list(islice(taken, _PACKED_AT_ONCE)):
@@ -33,11 +36,14 @@ def gather(runs: Iterable[Run], log: Log, window: float) -> list[list[Run]]:
 
 
 def _within_limits(runs: Iterable[Run], log: Log, window: float) -> Iterator[Run]:
-    """The runs up to --max-jobs. The counts are the least that the workload could come to."""
+    """Yield runs until --max-jobs is reached, and raise TooLargeError once a limit is passed.
+
+    Jobs and tasks are counted as the fewest that the final workload could have.
+    """
     logged: set[int] = set()
     sites: set[str] = set()
     batch_starts: dict[str, float] = {}
-    size = log.options.cpus_per_machine
+    cpus_per_machine = log.options.cpus_per_machine
     jobs = tasks = 0
     for run in runs:
         if (key := hash(run.job)) not in logged:
@@ -54,19 +60,20 @@ def _within_limits(runs: Iterable[Run], log: Log, window: float) -> Iterator[Run
         if log.options.keep_widths:
             tasks += run.copies
         else:
-            tasks += math.ceil(run.cpus / size) if size else 1
+            tasks += math.ceil(run.cpus / cpus_per_machine) if cpus_per_machine else 1
         if passed := passed_limit(jobs=jobs, tasks=tasks, clusters=len(sites)):
-            way_out = f"take the start of the log with --max-jobs {len(logged) - 1}"
-            raise TooLargeError(f"line {log.line_number}: {passed}: {way_out}")
+            remedy = f"take the start of the log with --max-jobs {len(logged) - 1}"
+            raise TooLargeError(f"line {log.line_number}: {passed}: {remedy}")
         yield run
 
 
 def submitted(job: list[Run]) -> float:
+    """The time at which a job's first run was submitted."""
     return min([run.submit for run in job])
 
 
 def _join_batches(jobs: list[list[Run]], window: float) -> list[list[Run]]:
-    """Join what a user submitted within `window` seconds of a first job."""
+    """Merge each job with those that its user submitted in the next `window` seconds."""
     joined = []
     latest: dict[str | None, list[Run]] = {}
     for job in jobs:
@@ -82,13 +89,15 @@ def _join_batches(jobs: list[list[Run]], window: float) -> list[list[Run]]:
 def describe(
     jobs: list[list[Run]],
     sites: dict[str, str],
-    size: int,
+    cpus_per_machine: int,
     stretch: float,
     largest: dict[str, int] | None,
 ) -> list[dict[str, Any]]:
-    """Jobs in the file format. The first is released at 0, and gaps grow by `stretch`.
+    """Return the jobs as plain data, in the shape of a workload file.
 
-    With `largest`, a task keeps its width, up to that many machines at its site.
+    The first job is released at 0, and gaps between releases are multiplied by `stretch`. `sites`
+    maps each site to its cluster's name. Without `largest`, a run becomes one task for each machine
+    that it used. With it, a task keeps its width, up to `largest[site]` machines.
     """
     origin = submitted(jobs[0])
     names = unique_names(job[0].job.partition("\0")[0] for job in jobs)
@@ -96,22 +105,26 @@ def describe(
         {
             "name": name,
             "release": round((submitted(job) - origin) * stretch, 6),
-            "subjobs": _subjobs(job, sites, size, largest),
+            "subjobs": _subjobs(job, sites, cpus_per_machine, largest),
         }
         for name, job in zip(names, jobs, strict=True)
     ]
 
 
 def _subjobs(
-    job: list[Run], sites: dict[str, str], size: int, largest: dict[str, int] | None
+    job: list[Run], sites: dict[str, str], cpus_per_machine: int, largest: dict[str, int] | None
 ) -> list[dict[str, Any]]:
     tasks: dict[str, list[Any]] = defaultdict(list)
     for run in job:
         kind = _clean(run.user) if run.user else None
-        count = math.ceil(run.cpus / size)
-        duration = run.seconds if size == 1 else run.seconds * run.cpus / (count * size)
+        count = math.ceil(run.cpus / cpus_per_machine)
+        duration = (
+            run.seconds
+            if cpus_per_machine == 1
+            else run.seconds * run.cpus / (count * cpus_per_machine)
+        )
         if largest and run.cpus > 1:
-            wide = wide_tasks(run, size, largest[run.site])
+            wide = wide_tasks(run, cpus_per_machine, largest[run.site])
             tasks[run.site] += [task | {"kind": kind} for task in wide]
         elif kind or count > 1:
             tasks[run.site].append({"duration": duration, "count": count, "kind": kind})
@@ -121,7 +134,7 @@ def _subjobs(
 
 
 def unique_names(wanted: Iterable[str]) -> list[str]:
-    """Valid names, with a repeat of `7` named `7~2`."""
+    """Make names valid and unique: the second `7` becomes `7~2`."""
     seen: dict[str, int] = {}
     names = []
     for name in map(_clean, wanted):

@@ -8,16 +8,22 @@ from typing import Any
 from sigmaq import limits
 from sigmaq.errors import InputError, TooLargeError
 from sigmaq.formats.json_text import too_deep
-from sigmaq.formats.sources import NAME_THE_PAGE
+from sigmaq.formats.sources import CODE_PAGE_ADVICE
 
 _SPACE = re.compile(r"\s*")
-_STRAY_BYTE = re.compile(r"\\x([89a-f][0-9a-f])")  # as `open_log` spells one
-_DECODER = json.JSONDecoder(strict=False)  # old releases of Slurm leave control characters in
+# `open_log` writes a byte that it cannot decode as an escape of this form.
+_STRAY_BYTE = re.compile(r"\\x([89a-f][0-9a-f])")
+# Old releases of Slurm leave control characters in strings, which strict parsing refuses.
+_DECODER = json.JSONDecoder(strict=False)
 _CHUNK = 2**20
-_LONGEST_WORD = 64  # such as a number, which cannot be seen to be cut off by the end of a chunk
+# A token that is this near the end of the buffer may be cut off. A cut number would still parse, so
+# more text is read before such a token is trusted.
+_LONGEST_TOKEN = 64
 
 
 class JsonStream:
+    """A cursor in JSON text that arrives in pieces. `line` is the number of the current line."""
+
     def __init__(self, pieces: Iterator[str]) -> None:
         self.line = 1
         self._pieces = pieces
@@ -34,6 +40,7 @@ class JsonStream:
                 return self._text[self._at : self._at + 1]
 
     def value(self) -> Any:
+        """Parse and return the whole of the next value."""
         self.peek()
         while True:
             try:
@@ -44,7 +51,7 @@ class JsonStream:
                     continue
                 self._advance(error.pos)
                 if stray := _STRAY_BYTE.match(self._text, self._at):
-                    problem = f"byte 0x{stray[1]} is not UTF-8: save it as UTF-8{NAME_THE_PAGE}"
+                    problem = f"byte 0x{stray[1]} is not UTF-8: save it as UTF-8{CODE_PAGE_ADVICE}"
                     raise self._invalid(problem) from None
                 raise self._invalid(error.msg.removesuffix(" at").lower()) from None
             except RecursionError:
@@ -56,7 +63,10 @@ class JsonStream:
                 return value
 
     def entries(self, brackets: str) -> Iterator[None]:
-        """Stops before each entry of a list ("[]") or an object ("{}"), for the caller to read."""
+        """Step through a list ("[]") or an object ("{}"), yielding before each entry.
+
+        The caller must read the entry before it resumes the iteration.
+        """
         opening, closing = brackets[0], brackets[1]
         self.expect(opening)
         while self.peek() != closing:
@@ -75,10 +85,14 @@ class JsonStream:
         self._at = to
 
     def _is_near_end(self, position: int) -> bool:
-        return len(self._text) - position < _LONGEST_WORD
+        return len(self._text) - position < _LONGEST_TOKEN
 
     def _refill(self) -> bool:
-        """At least doubles what is unread, so that a long value is parsed only a few times."""
+        """Read more text into the buffer, and return whether there was any.
+
+        The unread text at least doubles while input lasts, so a long value is parsed only a few
+        times.
+        """
         unread = self._text[self._at :]
         if len(unread) > limits.MAX_BODY_BYTES // 4:
             raise TooLargeError(f"line {self.line}: a JSON value is too large, or is never closed")

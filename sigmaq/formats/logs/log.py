@@ -41,17 +41,21 @@ class Options:
 class Run(NamedTuple):
     """Logged work: `cpus` processors busy for `seconds` at a site."""
 
-    job: str  # equal for the runs of one job, which is named by the part before any NUL
+    # Runs with equal `job` form one job. The text before any NUL is the job's name, and the text
+    # after it keeps apart jobs that have the same name.
+    job: str
     submit: float
     site: str
     seconds: float
     cpus: int = 1
     start: float | None = None
     user: str | None = None
-    copies: int = 1  # the elements of an array that one row stands for, which share its `cpus`
+    # One row may stand for several elements of a job array. `cpus` is then their total.
+    copies: int = 1
 
     @property
     def width(self) -> int:
+        """The CPUs of one element of the array, or of the whole run if it is not an array."""
         return self.cpus // self.copies
 
 
@@ -65,16 +69,20 @@ class SkippedRow(Exception):
 
 
 class Log:
-    """Lines that hold data, and what became known while they were read."""
+    """A log that is being read, with the notes and counts of skipped rows gathered so far.
+
+    A reader uses just one of three iterators, since they consume the same source: `pieces` has the
+    raw text, `every_line` the numbered lines, and `lines` those that are neither blank nor
+    comments. `head` is a copy of the first lines, and consumes nothing.
+    """
 
     def __init__(self, pieces: Iterable[str], options: Options) -> None:
-        """A reader takes one of `lines`, `every_line` and `pieces`, which share their source."""
         self.options = options
         self.skipped: Counter[str] = Counter()
         self.notes: list[str] = []
         self.site_names: dict[str, str] = {}  # by Run.site, where that is only a number
         self.stated_cpus: dict[str, int] = {}  # by Run.site, or "" for the whole installation
-        self.stated_by = ""  # the header's field that gave the whole installation's
+        self.stated_by = ""  # the header's field that gave stated_cpus[""], such as MaxProcs
         self.line_number = 0
         rest = iter(pieces)
         start = take_start(rest)
@@ -82,14 +90,18 @@ class Log:
         self.pieces = chain(start, rest)
         self.every_line = _numbered(self.pieces)
         self.lines = self._filled()
-        self._doubts: Counter[str] = Counter()
-        self._first_doubts: dict[str, tuple[int, str]] = {}
+        self._row_notes: Counter[str] = Counter()
+        self._first_examples: dict[str, tuple[int, str]] = {}
         self._seen: set[int] = set()
 
     def rows(
         self, parse: Callable[[Any], Iterable[T]], rows: Iterable[Any] | None = None
     ) -> Iterator[T]:
-        """What `parse` makes of each row, by default a line. A malformed one is a ValueError."""
+        """Yield what `parse` makes of each of `rows`, which are by default the lines with data.
+
+        `parse` raises SkippedRow for a row without work, and ValueError for a malformed row. A
+        malformed row stops the conversion, unless --skip-malformed is given.
+        """
         for row in self.lines if rows is None else rows:
             try:
                 parsed = list(parse(row))
@@ -104,25 +116,26 @@ class Log:
             else:
                 yield from parsed
 
-    def doubt(self, note: str, example: str = "") -> None:
-        """Note something about the current row, with `example` in place of any {}.
+    def note_row(self, note: str, example: str = "") -> None:
+        """Add a note about the current row, with `example` in place of any {}.
 
-        Rows with the same note share a line, which shows the first of them.
+        Rows with the same note are reported together, with the line and the example of the first.
         """
-        self._doubts[note] += 1
-        self._first_doubts.setdefault(note, (self.line_number, example))
+        self._row_notes[note] += 1
+        self._first_examples.setdefault(note, (self.line_number, example))
 
     def all_notes(self) -> list[str]:
-        doubts = []
-        for note, count in self._doubts.items():
-            line, example = self._first_doubts[note]
+        row_notes = []
+        for note, count in self._row_notes.items():
+            line, example = self._first_examples[note]
             others = f" and {count - 1:,} more" if count > 1 else ""
-            doubts.append(f"line {line}{others}: {note.format(quote(example))}")
-        return [*doubts, *self.notes]
+            row_notes.append(f"line {line}{others}: {note.format(quote(example))}")
+        return [*row_notes, *self.notes]
 
     def skip_repeat(self, *identity: object) -> None:
-        """Exports that overlap hold some rows twice."""
-        key = hash(identity)  # of 64 bits, and far smaller than the row
+        """Raise SkippedRow if an earlier row had this identity, as happens when exports overlap."""
+        # Only a 64-bit hash is kept, since whole rows would take far more memory.
+        key = hash(identity)
         if key in self._seen:
             raise SkippedRow("repeat of an earlier row")
         self._seen.add(key)
@@ -134,7 +147,7 @@ class Log:
 
     @contextmanager
     def located(self) -> Iterator[None]:
-        """Give the current line's number to a ValueError."""
+        """Turn a ValueError from the block into an InputError with the current line's number."""
         try:
             yield
         except InputError:

@@ -1,4 +1,4 @@
-"""The numbers in a log's fields. One that will not do is a ValueError that names its field."""
+"""Reading the numbers in a log's fields. A bad one raises a ValueError that names its field."""
 
 import math
 import re

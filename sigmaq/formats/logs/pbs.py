@@ -17,14 +17,17 @@ _START = re.compile(r'[^;,\t|]*\d:\d\d[^;,\t|]*([;,\t|])"?[A-Za-z]{1,2}"?\1')
 _ID = re.compile(r"(?P<number>\d+)(?P<index>\[\d*\]|-\d+)?(?:[.@](?P<server>.*))?")
 _ATTRIBUTE = re.compile(r"""(?<!\S)([\w.]+)=("[^"]*"|'[^']*'|\S*)""")
 _WALL_TIME = re.compile(r"(\d{1,6}):(\d\d?):(\d\d?(?:\.\d+)?)")
-_DAEMON_LOG = re.compile(r"[^;]*\d:\d\d[^;]*;[\da-f]{2,4};")  # with an event's code for a type
+# A daemon's log has a hexadecimal event code where an accounting log has the record's type.
+_DAEMON_LOG = re.compile(r"[^;]*\d:\d\d[^;]*;[\da-f]{2,4};")
 _ENDED = "E"
 _RERUN = "R"
+# The attributes that may give a job's number of CPUs.
 _COUNTS = (
     "total_execution_slots",
     "Resource_List.ncpus",
     "Resource_List.procs",
-    "Resource_List.mppwidth",  # on a Cray, where all else describes the one CPU of the script
+    # On a Cray, the other attributes describe only the one CPU that runs the job's script.
+    "Resource_List.mppwidth",
 )
 _MOST_CPUS = 1e9
 
@@ -57,7 +60,7 @@ def _parse(log: Log, line: str) -> Iterator[Run]:
         raise SkippedRow("unknown submit time")
     log.skip_repeat(text, submit, start, seconds)
     if not (cpus := _cpus(attributes)):
-        log.doubt("the record has no count of CPUs, so it counts as one")
+        log.note_row("the record has no count of CPUs, so it counts as one")
     sites = {"cluster": job["server"], "none": None}
     yield Run(
         job=f"{job['number']}\0{job['server'] if job['index'] else log.line_number}",
@@ -85,11 +88,13 @@ def _split(line: str) -> tuple[str, str, Attributes]:
 
 
 def _moment(attributes: Attributes, key: str) -> float | None:
+    """A timestamp in Unix seconds, or None if the attribute is missing or not positive."""
     seconds = number(attributes.get(key) or "0", key, least=-1, most=limits.MAX_SECONDS)
     return seconds if seconds > 0 else None
 
 
 def _seconds(attributes: Attributes, start: float | None) -> float | None:
+    """The run time: the wall time used, or else the end less the start, or else None."""
     key = "resources_used.walltime"
     if text := attributes.get(key):
         return _wall_time(text, key) if ":" in text else number(text, key, 0, limits.MAX_SECONDS)
@@ -98,7 +103,10 @@ def _seconds(attributes: Attributes, start: float | None) -> float | None:
 
 
 def _wall_time(text: str, key: str) -> float:
-    """PBS always writes the hours, so `02:30` is what is left of a record that was cut off."""
+    """Read HH:MM:SS.
+
+    PBS always writes the hours, so `02:30` is refused as a record that was cut off.
+    """
     if not (found := _WALL_TIME.fullmatch(text)):
         raise ValueError(f"{key} is {quote(text)}, but must be HH:MM:SS")
     hours, minutes, seconds = map(float, found.groups())
@@ -106,7 +114,10 @@ def _wall_time(text: str, key: str) -> float:
 
 
 def _cpus(attributes: Attributes) -> int:
-    """The most that any attribute shows: Torque gives ncpus=1 beside nodes=2:ppn=8."""
+    """The job's CPUs, or 0 if no attribute gives them.
+
+    The largest count is taken, because Torque writes ncpus=1 beside nodes=2:ppn=8.
+    """
     counts = [whole(attributes[key], key, most=_MOST_CPUS) for key in _COUNTS if key in attributes]
     counts += [
         _slots(attributes.get("exec_host", "")),
@@ -118,7 +129,10 @@ def _cpus(attributes: Attributes) -> int:
 
 
 def _slots(hosts: str) -> int:
-    """PBS writes eight CPUs of a host as `a/0*8`, and Torque as `a/0-6,9` or `a/0+a/1+…`."""
+    """Count the CPUs in `exec_host`.
+
+    PBS writes eight CPUs of a host as `a/0*8`, and Torque as `a/0-6,9` or `a/0+a/1+…`.
+    """
     count = 0
     for host in hosts.split("+"):
         _, _, slots = host.partition("/")
@@ -128,7 +142,10 @@ def _slots(hosts: str) -> int:
 
 
 def _chunks(request: str, key: str, unstated: int) -> int:
-    """The CPUs in `2:ncpus=8+1:ncpus=4`, in `2:ppn=8`, or in `(a:ncpus=8)+(b:ncpus=4)`."""
+    """Count the CPUs in `2:ncpus=8+1:ncpus=4`, in `2:ppn=8`, or in `(a:ncpus=8)+(b:ncpus=4)`.
+
+    A chunk without `key` counts as `unstated` CPUs.
+    """
     count = 0
     for chunk in filter(None, request.split("+")):
         copies = re.match(r"(\d{1,9})(?::|$)", chunk)

@@ -11,17 +11,20 @@ _WORKLOAD = re.compile(r"""\bsubjobs["']?\s*:""")
 
 
 def other_format(lines: Iterable[str], expected: str | None) -> str | None:
-    """Advice, if the lines look like something else than `expected`, a log's format or None."""
+    """Return advice if the lines look like a known format other than `expected`, or else None.
+
+    `expected` is the name of a log format, or None if a workload was expected.
+    """
     head = head_of(lines)
     if expected and FORMATS[expected].recognises(head):
         return None
     if _is_workload("\n".join(head)):
         return expected and "it looks like a workload, which `sigmaq plan` takes as it is"
-    for name, form in FORMATS.items():
-        if form.recognises(head):
+    for name, log_format in FORMATS.items():
+        if log_format.recognises(head):
             command = f"`sigmaq convert FILE --from {name}`"
-            way_out = f"use --from {name}" if expected else f"make a workload of it with {command}"
-            return f"it looks like {form.title}: {way_out}"
+            remedy = f"use --from {name}" if expected else f"make a workload of it with {command}"
+            return f"it looks like {log_format.title}: {remedy}"
     return None
 
 

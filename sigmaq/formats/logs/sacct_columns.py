@@ -4,20 +4,22 @@ import re
 
 from sigmaq.formats.delimited import DELIMITERS, split
 from sigmaq.formats.logs.tables.headers import Schema
-from sigmaq.formats.logs.tables.readings import Column, Record
+from sigmaq.formats.logs.tables.readings import LogColumn, Record
 
 COMMAND = "sacct -a -X -P -S START -o JobID,Cluster,Partition,User,Submit,Start,Elapsed,NCPUS,State"
 NO_VALUE = {"", "unknown", "none", "invalid", "n/a", "na", "nan", "nat", "<na>"}
 CPU_COUNTS = ("alloccpus", "ncpus", "alloctres", "reqcpus")  # in order of preference
 OF_JOBS_ONLY = ("partition", "user")  # sacct leaves these empty for a step
-OF_STEPS_ONLY = ("ntasks", "maxrss", "maxvmsize", "avecpu")  # and these for a job
+OF_STEPS_ONLY = ("ntasks", "maxrss", "maxvmsize", "avecpu")  # sacct leaves these empty for a job
 
-_OTHERS = (  # they help to tell a header from a sentence
+# These columns are never read. Knowing their names helps to tell a header from a sentence.
+_OTHERS = (
     "AllocNodes,AveDiskRead,AveDiskWrite,AvePages,AveRSS,AveVMSize,ConsumedEnergy,"
     "DerivedExitCode,GID,MaxDiskRead,MaxDiskWrite,MaxPages,MaxRSSNode,MaxRSSTask,MinCPU,"
     "NNodes,Planned,Priority,ReqMem,ReqNodes,Reserved,Suspended,SystemCPU,Timelimit,TimelimitRaw,"
     "TotalCPU,UserCPU"
 )
+# The columns that Open XDMoD asks sacct for. Its exports have no header.
 _XDMOD = (
     "jobid,jobidraw,cluster,partition,qos,account,group,gid,user,uid,submit,eligible,start,end,"
     "elapsed,exitcode,state,nnodes,ncpus,reqcpus,reqmem,reqtres,alloctres,timelimit,nodelist,jobname"
@@ -36,59 +38,65 @@ _NO_KEY_TWICE = r"(?!.*(?<![^,])([^,=]+)=.*,\1=)"
 _TRES = _NO_KEY_TWICE + r"(?:[\w/:.-]+=[\w.]*(?:,|\+?$))*(?:[\w/:.-]*\+)?"
 
 
-def _read(name: str, form: str, marks: str = "", is_label: bool = False) -> Column:
+def _read_column(name: str, form: str, delimiters: str = "", is_label: bool = False) -> LogColumn:
+    """Declare a column that the converter reads, whose values match the pattern `form`."""
     pattern = re.compile(form, re.IGNORECASE)
-    return Column(name, is_read=True, form=pattern, marks=marks, is_label=is_label)
+    return LogColumn(name, is_read=True, form=pattern, delimiters=delimiters, is_label=is_label)
 
 
-def _free(name: str, usual: str = "") -> Column:
-    return Column(name, is_free=True, usual=re.compile(usual, re.DOTALL) if usual else None)
+def _free_text_column(name: str, usual: str = "") -> LogColumn:
+    """Declare a column of free text, whose typical values match the pattern `usual`."""
+    return LogColumn(name, is_free=True, usual=re.compile(usual, re.DOTALL) if usual else None)
 
 
 _COLUMNS = [
-    _read("JobID", _ID, marks=","),
-    _read("JobIDRaw", _ID),
-    _read("Cluster", _LABEL, is_label=True),
-    _read("Partition", _LABEL, marks=",", is_label=True),
-    _read("QOS", _LABEL, is_label=True),
-    _read("User", _LABEL, is_label=True),
-    _read("UID", r"[\d.]*"),
-    _read("Submit", _MOMENT, marks=" "),
-    _read("Start", f"(?:{_MOMENT})?", marks=" "),
-    _read("End", f"(?:{_MOMENT})?", marks=" "),
-    _read("Elapsed", r"(?:\d+-|\d+ days?,? )?\d+:[\d:.]*\+?|invalid", marks=" "),
-    _read("ElapsedRaw", _COUNT),
-    _read("CPUTime", _ANY_TIME, marks=" "),
-    _read("CPUTimeRaw", _ANY_TIME),
-    _read("NCPUS", _COUNT),
-    _read("AllocCPUS", _COUNT),
-    _read("ReqCPUS", _COUNT),
-    _read("AllocTRES", _TRES, marks=","),
-    _read("State", r"(?:[a-z_]+(?: by? ?\d*)? ?\+?)?", marks=" "),
-    Column("JobName", is_free=True, is_hint=True),
-    _free("Constraints", usual=r"[^|\s]+(\|[^|\s]+)*"),
-    _free("SubmitLine", usual=r"\S*?(?<![|,;])(sbatch|srun|salloc)\b.*"),
-    _free("WorkDir", usual=r"/.*"),
-    *map(_free, ["Comment", "AdminComment", "SystemComment", "Extra", "WCKey", "Container"]),
-    *map(_free, ["StdIn", "StdOut", "StdErr", "Licenses", "Reservation", "McsLabel"]),
-    Column("Account", is_label=True),
-    Column("Group", is_label=True),
-    Column("Eligible", form=re.compile(f"(?:{_MOMENT})?", re.IGNORECASE), marks=" "),
-    Column("ExitCode", form=re.compile(r"(?:\d+:[\d:]+)?")),
-    Column("NodeList", form=re.compile(r"[\w.,\[\]+-]*|None [a-z+]+"), marks=", "),
-    Column("ReqTRES", form=re.compile(_TRES), marks=","),
-    *(Column(name, marks=",") for name in ["ReqGRES", "AllocGRES", "Flags"]),
+    _read_column("JobID", _ID, delimiters=","),
+    _read_column("JobIDRaw", _ID),
+    _read_column("Cluster", _LABEL, is_label=True),
+    _read_column("Partition", _LABEL, delimiters=",", is_label=True),
+    _read_column("QOS", _LABEL, is_label=True),
+    _read_column("User", _LABEL, is_label=True),
+    _read_column("UID", r"[\d.]*"),
+    _read_column("Submit", _MOMENT, delimiters=" "),
+    _read_column("Start", f"(?:{_MOMENT})?", delimiters=" "),
+    _read_column("End", f"(?:{_MOMENT})?", delimiters=" "),
+    _read_column("Elapsed", r"(?:\d+-|\d+ days?,? )?\d+:[\d:.]*\+?|invalid", delimiters=" "),
+    _read_column("ElapsedRaw", _COUNT),
+    _read_column("CPUTime", _ANY_TIME, delimiters=" "),
+    _read_column("CPUTimeRaw", _ANY_TIME),
+    _read_column("NCPUS", _COUNT),
+    _read_column("AllocCPUS", _COUNT),
+    _read_column("ReqCPUS", _COUNT),
+    _read_column("AllocTRES", _TRES, delimiters=","),
+    _read_column("State", r"(?:[a-z_]+(?: by? ?\d*)? ?\+?)?", delimiters=" "),
+    LogColumn("JobName", is_free=True, is_hint=True),
+    _free_text_column("Constraints", usual=r"[^|\s]+(\|[^|\s]+)*"),
+    _free_text_column("SubmitLine", usual=r"\S*?(?<![|,;])(sbatch|srun|salloc)\b.*"),
+    _free_text_column("WorkDir", usual=r"/.*"),
+    *map(
+        _free_text_column,
+        ["Comment", "AdminComment", "SystemComment", "Extra", "WCKey", "Container"],
+    ),
+    *map(_free_text_column, ["StdIn", "StdOut", "StdErr", "Licenses", "Reservation", "McsLabel"]),
+    LogColumn("Account", is_label=True),
+    LogColumn("Group", is_label=True),
+    LogColumn("Eligible", form=re.compile(f"(?:{_MOMENT})?", re.IGNORECASE), delimiters=" "),
+    LogColumn("ExitCode", form=re.compile(r"(?:\d+:[\d:]+)?")),
+    LogColumn("NodeList", form=re.compile(r"[\w.,\[\]+-]*|None [a-z+]+"), delimiters=", "),
+    LogColumn("ReqTRES", form=re.compile(_TRES), delimiters=","),
+    *(LogColumn(name, delimiters=",") for name in ["ReqGRES", "AllocGRES", "Flags"]),
     *(
-        Column(f"TRESUsage{way}{measure}", marks=",")
+        LogColumn(f"TRESUsage{way}{measure}", delimiters=",")
         for way in ["In", "Out"]
         for measure in ["Ave", "Tot", "Max", "MaxNode", "MaxTask", "Min", "MinNode", "MinTask"]
     ),
-    *(Column(name, is_hint=True) for name in OF_STEPS_ONLY),
-    *map(Column, _OTHERS.split(",")),
+    *(LogColumn(name, is_hint=True) for name in OF_STEPS_ONLY),
+    *map(LogColumn, _OTHERS.split(",")),
 ]
 
 
 def _lacks(keys: set[str]) -> str | None:
+    """Say why the columns `keys` cannot give a run time, or return None if they can."""
     if keys & {"elapsed", "elapsedraw"} or {"start", "end"} <= keys:
         return None
     if keys & {"cputime", "cputimeraw"} and not keys.isdisjoint(CPU_COUNTS):
@@ -97,6 +105,10 @@ def _lacks(keys: set[str]) -> str | None:
 
 
 def _is_step(record: Record) -> bool:
+    """Whether a record is that of a job step, such as 123.batch.
+
+    pandas writes the job 123 as 123.0, so that form is a step only if it has no partition or user.
+    """
     _, _, step = record.get("jobid", "").partition(".")
     return not any(map(record.get, OF_JOBS_ONLY)) if step == "0" else bool(step)
 
@@ -118,5 +130,6 @@ def xdmod_columns(line: str) -> list[str] | None:
             columns = _XDMOD.split(",")
             for added_later in ("qos", "jobidraw")[: columns.index("submit") - dated[0]]:
                 columns.remove(added_later)
-            return [*columns[: columns.index("ncpus") + 1], "jobname"]  # releases differ from here
+            # Releases differ in the columns after ncpus, so all those are read as one of free text.
+            return [*columns[: columns.index("ncpus") + 1], "jobname"]
     return None

@@ -1,4 +1,7 @@
-"""Slurm's job ids: arrays, heterogeneous jobs and steps, even when cut short or made decimals."""
+"""Slurm's job ids: of arrays, heterogeneous jobs and steps.
+
+sacct may have cut an id short, and a spreadsheet or pandas may have rewritten it as a decimal.
+"""
 
 import re
 from typing import NamedTuple
@@ -14,20 +17,21 @@ _ID = re.compile(
 )
 _INDICES = re.compile(r"(\d+)(?:-(\d+)(?::([1-9]\d*))?)?")
 _STEP_NAMES = ("batch", "extern")
-_WIDEN = "Export with -P, or with -o JobID%30"
+_REMEDY = "Export with -P, or with -o JobID%30"
 
 
 class JobId(NamedTuple):
     number: str
-    text: str = ""  # empty unless it is known in full
-    is_part: bool = False  # of an array or a heterogeneous job
-    indices: str | None = None  # where one row stands for several elements
+    text: str = ""  # the whole id, or "" if it is missing or cut short
+    is_part: bool = False  # whether the row is part of an array or a heterogeneous job
+    indices: str | None = None  # such as 1-5,8, if the row stands for several array elements
 
     def elements(self) -> int:
+        """How many elements of an array the row stands for. An ordinary row stands for one."""
         if self.indices is None:
             return 1
         if not self.text:
-            raise ValueError(f"the array indices {quote(self.indices)} are cut short. {_WIDEN}")
+            raise ValueError(f"the array indices {quote(self.indices)} are cut short. {_REMEDY}")
         size = sum(_range_size(part, self.indices) for part in self.indices.split(","))
         if size > limits.MAX_TASKS:
             raise ValueError(
@@ -37,20 +41,21 @@ class JobId(NamedTuple):
 
 
 class JobIds:
-    """Reads ids in order, since a step follows its job."""
+    """Tells jobs from their steps. Rows must be given in order, since a step follows its job."""
 
     def __init__(self, log: Log) -> None:
         self._log = log
         self._previous = ""  # the last job's id
-        self._has_whole_numbers = False
-        self._has_bare_jobs = False  # whose rows show no usage
+        self._has_whole_numbers = False  # whether some job's id was written without .0
+        self._has_bare_jobs = False  # whether some job's row had no usage, such as MaxRSS
 
     def read(self, record: Record) -> JobId:
-        """Raises SkippedRow for a step."""
+        """Return the id of a job's row, or raise SkippedRow if the row is a step."""
         if "jobid" not in record and "jobidraw" not in record:
             return self._without_id(record)
         text = record.get("jobid") or record.get("jobidraw", "")
-        if text.isdecimal() and text != self._previous:  # most rows, which need none of the below
+        # Most rows have a new, plain number, and need none of the checks below.
+        if text.isdecimal() and text != self._previous:
             self._previous = text
             self._has_whole_numbers = True
             return JobId(number=text, text=text)
@@ -60,7 +65,7 @@ class JobIds:
             raise SkippedRow("job step")
         is_cut = text.endswith("+")
         if is_cut and not found["joint"]:
-            self._log.doubt(f"JobID is cut short, so an array's parts stay apart. {_WIDEN}")
+            self._log.note_row(f"JobID is cut short, so an array's parts stay apart. {_REMEDY}")
         self._previous = text.removesuffix(".0")
         self._has_whole_numbers |= not found["step"]
         return JobId(
@@ -71,6 +76,7 @@ class JobIds:
         )
 
     def _without_id(self, record: Record) -> JobId:
+        """Name a job after its line, in a log with no id column. Raises SkippedRow for a step."""
         is_step = _looks_like_step(record)
         if is_step is None:
             # Old releases of Slurm show a lone step's usage on its job's own row.
@@ -91,14 +97,19 @@ class JobIds:
         return text == self._previous and bool(_looks_like_step(record))
 
     def _is_step_zero(self, number: str, record: Record) -> bool:
-        """pandas writes the job 123 as 123.0, once it has taken the column for decimals."""
+        """Whether an id such as 123.0 is step 0, rather than the job 123 as pandas writes it."""
         looks = _looks_like_step(record)
         if looks or (looks is None and number == self._previous):
             return True
-        self._log.doubt("a JobID that ends in .0 was taken for a job's, written as a decimal")
+        self._log.note_row("a JobID that ends in .0 was taken for a job's, written as a decimal")
         return False
 
     def _is_cut_step(self, text: str, record: Record) -> bool:
+        """Whether a row whose id is cut short is a step.
+
+        If no other column shows the answer, the row is a step if its id could continue the previous
+        job's.
+        """
         raw = record.get("jobidraw", "")
         if "." in raw or raw.isdigit():
             return "." in raw
@@ -106,12 +117,14 @@ class JobIds:
             return looks
         is_step = f"{self._previous}.".startswith(text[:-1]) and not self._previous.endswith("+")
         taken = "a step" if is_step else "a job"
-        self._log.doubt(f"JobID is cut short, so the row is ambiguous; taken for {taken}. {_WIDEN}")
+        self._log.note_row(
+            f"JobID is cut short, so the row is ambiguous; taken for {taken}. {_REMEDY}"
+        )
         return is_step
 
 
 def _looks_like_step(record: Record) -> bool | None:
-    """What the other columns say, if anything."""
+    """Whether the columns other than the id show a step, or None if they do not tell."""
     if owners := [record[key] for key in OF_JOBS_ONLY if key in record]:
         return not any(owners)
     return True if record.get("jobname") in _STEP_NAMES else None

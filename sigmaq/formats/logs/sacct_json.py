@@ -1,4 +1,4 @@
-"""`sacct --json`, as the records that its other output gives."""
+"""Reading `sacct --json` into the same records as sacct's tabular output gives."""
 
 import re
 from collections.abc import Iterator
@@ -13,7 +13,8 @@ _START = re.compile(r'\s*(\{\s*["}]|\[\s*[{\]])')
 _SLURM = re.compile(r'"(job_id|submission|slurm)"\s*:|openapi/', re.IGNORECASE)
 _UNSET = (0xFFFFFFFE, 0xFFFFFFFF)  # Slurm's NO_VAL and INFINITE
 _NO_JOB = (None, 0, "0", "")
-_INTERRUPTED = ("REQUEUED", "RESIZING")  # flags of a run that ended, whose state is PENDING
+# These flags mark a run that has ended, although the job's state is PENDING again.
+_INTERRUPTED = ("REQUEUED", "RESIZING")
 _MOMENTS = {"submit": "submission", "start": "start", "end": "end"}
 
 
@@ -26,7 +27,11 @@ def is_from_slurm(head: list[str]) -> bool:
 
 
 def jobs(log: Log) -> Iterator[object]:
-    """Those of each document in turn. jq leaves a list of jobs, or one job after another."""
+    """Yield the job objects of each JSON document in the log.
+
+    Besides sacct's own document, this accepts what jq makes of it: a list of jobs, or one job after
+    another.
+    """
     stream = JsonStream(log.pieces)
     while start := stream.peek():
         if start == "[":
@@ -57,6 +62,7 @@ def _listed(stream: JsonStream, log: Log) -> Iterator[object]:
 
 
 def record(job: object) -> Record:
+    """Convert a job object to a record, with sacct's column names in lower case as keys."""
     times = _at(job, "time")
     if _at(job, "job_id") is None or not isinstance(times, dict):
         raise ValueError(f"expected a job with job_id and time, as sacct gives, not {quote(job)}")
@@ -73,7 +79,10 @@ def record(job: object) -> Record:
 
 
 def _at(node: Any, *keys: str) -> Any:
-    """A member, or None. Since Slurm 23.02, many numbers are objects that say if they are set."""
+    """The value at a path of keys, or None if it is missing or unset.
+
+    Since Slurm 23.02, many numbers are wrapped in objects that say whether they are set.
+    """
     for key in keys:
         node = node.get(key) if isinstance(node, dict) else None
     if isinstance(node, dict) and "number" in node:
@@ -82,6 +91,7 @@ def _at(node: Any, *keys: str) -> Any:
 
 
 def _job_id(job: object) -> str:
+    """The id as sacct's tables write it: 123, 123_4 (an array) or 123+1 (heterogeneous)."""
     own = _at(job, "job_id")
     if (array := _at(job, "array", "job_id")) not in _NO_JOB:
         index = _at(job, "array", "task_id")
@@ -93,7 +103,7 @@ def _job_id(job: object) -> str:
 
 
 def _state(job: object) -> object:
-    """Since Slurm 23.11 it is a list: the state, and then its flags."""
+    """The job's state. Since Slurm 23.11 the field is a list of the state and then its flags."""
     state = _at(job, "state", "current") or _at(job, "state")
     if not isinstance(state, list):
         return state

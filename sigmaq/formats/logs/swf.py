@@ -13,7 +13,8 @@ from sigmaq.formats.logs.swf_names import FIELDS, check_order, column_names
 _SITE_FIELDS = {"partition": 16, "queue": 15, "none": None}  # counted from 1, as the standard does
 _USER_FIELD = 12
 _HEADER = re.compile(r";\s*(\w+)\s*:\s*(?:(\d{1,9})\s*)?(.*)")
-_SLICE_TO_CONTINUE = 2  # statuses
+# In the status field, 2 marks a slice of a preempted job that will continue, and 3 or 4 its last.
+_SLICE_TO_CONTINUE = 2
 _LAST_SLICE = (3, 4)
 _PART = "part of a preempted job"
 
@@ -33,16 +34,20 @@ def looks_like_swf(head: list[str]) -> bool:
 
 
 class _Reader:
-    """A preempted job has a row for each slice, and in some logs one for the whole as well."""
+    """Turns SWF rows into runs.
+
+    A preempted job has a row for each slice that it ran, and in some logs also a row for the whole
+    job. The row for the whole is preferred, so slices are held back until no such row can follow.
+    """
 
     def __init__(self, log: Log) -> None:
         self._log = log
         self._site_by = log.options.site_by or "partition"
-        self._only_slices = False
-        self._names: list[str] | None = None  # of the columns, until the next row is seen
+        self._only_slices = False  # whether the header says that slices have no row for the whole
+        self._names: list[str] | None = None  # column names, kept until the next row checks them
         self._first_names: list[str] | None = None
         self._has_index = False
-        self._whole: set[int] = set()
+        self._whole: set[int] = set()  # the jobs that have had a row for the whole
         self._slices: dict[int, list[Run]] = {}
 
     def parse(self, line: str) -> Iterator[Run]:
@@ -51,7 +56,7 @@ class _Reader:
             return
         cells = _cells(line)
         first = cells[0] if cells else ""
-        # The test before `column_names` spares it nearly every row of values.
+        # Testing the first cell avoids the slower `column_names` for nearly every row of values.
         if (first in ("0", "1") or not first.isdigit()) and (names := column_names(line)):
             # Joined files repeat their header, but any other line of words is a bad row.
             if self._whole and names != self._first_names:
@@ -78,13 +83,15 @@ class _Reader:
                 yield from _joined(self._slices.pop(job))
 
     def _adopt_names(self, names: list[str], cells: int) -> None:
+        """Check the column names against the first row under them, which has `cells` cells."""
         check_order(names, cells)
         self._names = None
         self._has_index = cells == len(names) + 1
         if self._has_index:
-            self._log.doubt("the first column has no name, and is ignored as a row index")
+            self._log.note_row("the first column has no name, and is ignored as a row index")
 
     def leftovers(self) -> Iterator[Run]:
+        """At the end of the log, yield the held slices of jobs that had no row for the whole."""
         for job, slices in self._slices.items():
             if job in self._whole:
                 self._log.skipped[_PART] += len(slices)
@@ -133,7 +140,10 @@ class _Reader:
 
 
 def _cells(line: str) -> list[str]:
-    """Where tabs or commas part the cells, a space inside one, as in 1 800, shifts no field."""
+    """Split a row at tabs or commas if that gives every field, and otherwise at spaces.
+
+    Tabs and commas come first so that a space in a number, as in 1 800, does not shift the fields.
+    """
     line = line.replace('"', "")
     for delimiter in "\t,":
         if delimiter in line:
@@ -144,7 +154,7 @@ def _cells(line: str) -> list[str]:
 
 
 def _joined(slices: list[Run]) -> Iterable[Run]:
-    """Slices ran one after another, so those of one shape are one long run."""
+    """Merge the slices that have the same site and CPUs into one run, since they ran in turn."""
     runs: dict[tuple[str, int], Run] = {}
     for run in slices:
         shape = run.site, run.cpus
@@ -154,6 +164,7 @@ def _joined(slices: list[Run]) -> Iterable[Run]:
 
 
 def _label(cells: list[str], field: int, kind: str) -> str | None:
+    """A name such as `queue-3` for the number in a field, or None if the field is -1 (unknown)."""
     name = cells[field - 1].removesuffix(".0")  # as pandas writes a whole number
     return None if name == "-1" else f"{kind}-{name}"
 

@@ -14,7 +14,7 @@ _SUBMIT_FIELD = 2
 def column_names(line: str) -> list[str] | None:
     """The names in a row that names the columns, or None for any other row.
 
-    Where spaces part the names as well as their words, each word counts as a name.
+    Unless names are quoted or separated by tabs, each word of a name counts as a name.
     """
     names = line.strip().split("\t") if "\t" in line.strip() else _NAME.findall(line)
     if len(names) < FIELDS:
@@ -26,9 +26,10 @@ def column_names(line: str) -> list[str] | None:
 
 
 def check_order(names: list[str], cells: int) -> None:
-    """Fields are read by position, so names that show another order must not pass unnoticed.
+    """Raise ValueError if the names show that the columns are not in the standard's order.
 
-    `cells` is how many the rows have.
+    Fields are read by position, so another order would be misread. `cells` is the number of cells
+    in a row of values.
     """
     lowered = [name.lower() for name in names]
     places = {

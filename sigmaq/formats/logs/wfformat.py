@@ -1,4 +1,7 @@
-"""Recorded workflows as pipelines: a job for each step, and a weight on each workflow's end."""
+"""Converting recorded workflows to pipelines, with a job for each step.
+
+Only the last job of a workflow has weight, so the objective measures when workflows end.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -8,7 +11,7 @@ from statistics import fmean
 from typing import Any
 
 from sigmaq.errors import InputError
-from sigmaq.formats.logs.capacity import Sites, by_site, machine_size, peak
+from sigmaq.formats.logs.capacity import RunsBySite, by_site, machine_size, peak
 from sigmaq.formats.logs.jobs import describe, unique_names
 from sigmaq.formats.logs.log import Log, Run
 from sigmaq.formats.logs.wfformat_json import Step, Workflow, workflows
@@ -16,8 +19,8 @@ from sigmaq.formats.logs.widths import holding_the_widest, largest_hosts
 from sigmaq.model.dependencies import circular
 from sigmaq.text.wording import counted, quote
 
-_UNTIMED = 1.0  # seconds, where no step has a runtime
-_POOL = "default"
+_DEFAULT_RUNTIME = 1.0  # seconds, where no step has a runtime
+_DEFAULT_SITE = "default"
 
 
 def read_wfformat(log: Log) -> dict[str, Any]:
@@ -30,16 +33,20 @@ def read_wfformat(log: Log) -> dict[str, Any]:
     runs = _runs(steps, log)
     sites = by_site(runs)
     cores = _site_cores(sites, found, log)
-    size = machine_size(runs, cores.values(), log)
-    if not log.options.keep_widths and (wide := sum(run.cpus > size for run in runs)):
+    cpus_per_machine = machine_size(runs, cores.values(), log)
+    if not log.options.keep_widths and (wide := sum(run.cpus > cpus_per_machine for run in runs)):
         log.notes.append(
             f"{counted(wide, 'job')} of several cores: a task for each machine (--keep-widths)"
         )
 
     site_names = dict(zip(cores, unique_names(cores), strict=True))
-    machines = {site: log.options.machines or math.ceil(cores[site] / size) for site in cores}
-    largest = largest_hosts(machines, site_names, sites, size, log)
-    jobs = describe([[run] for run in runs], site_names, size, stretch=1.0, largest=largest)
+    machines = {
+        site: log.options.machines or math.ceil(cores[site] / cpus_per_machine) for site in cores
+    }
+    largest = largest_hosts(machines, site_names, sites, cpus_per_machine, log)
+    jobs = describe(
+        [[run] for run in runs], site_names, cpus_per_machine, stretch=1.0, largest=largest
+    )
     names = {step.name: job["name"] for step, job in zip(steps, jobs, strict=True)}
     for step, job in zip(steps, jobs, strict=True):
         job["after"] = [names[parent] for parent in step.parents]
@@ -49,24 +56,28 @@ def read_wfformat(log: Log) -> dict[str, Any]:
 
 
 def _steps(found: list[Workflow], log: Log) -> tuple[list[Step], set[str]]:
-    """All steps, with parents first and under unique names, and which of them end a workflow."""
+    """Return all steps, and the names of those that end a workflow.
+
+    Steps have unique names, and come after their parents. A workflow with several last steps gets
+    an extra step of no length that waits for them all.
+    """
     steps: list[Step] = []
     ends = set()
     joined = 0
     total = sum(len(workflow.steps) for workflow in found)
-    room = log.options.max_jobs or total
-    if room < total:
-        log.notes.append(f"took the first {room:,} of {counted(total, 'task')} (--max-jobs)")
+    remaining = log.options.max_jobs or total
+    if remaining < total:
+        log.notes.append(f"took the first {remaining:,} of {counted(total, 'task')} (--max-jobs)")
     titles = unique_names(workflow.name for workflow in found)
     for title, workflow in zip(titles, found, strict=True):
         _fill_runtimes(workflow, log)
         prefix = f"{title}/" if len(found) > 1 else ""
-        kept = [_prefixed(step, prefix) for step in _parents_first(workflow)[:room]]
-        room -= len(kept)
+        kept = [_prefixed(step, prefix) for step in _parents_first(workflow)[:remaining]]
+        remaining -= len(kept)
         parents = {parent for step in kept for parent in step.parents}
         last = {step.name: None for step in kept if step.name not in parents}
         if len(last) > 1:
-            # The NUL keeps it apart from any step of the same name.
+            # The NUL keeps the added step's name distinct from that of any real step.
             end = Step(name=f"{title}\0", kind="", seconds=0.0, host=kept[-1].host, parents=last)
             kept.append(end)
             joined += 1
@@ -96,17 +107,18 @@ def _parents_first(workflow: Workflow) -> list[Step]:
 
 
 def _fill_runtimes(workflow: Workflow, log: Log) -> None:
+    """Give each step without a runtime the mean of its kind, or else the mean of all steps."""
     by_kind = defaultdict(list)
     for step in workflow.steps.values():
         if step.seconds is not None:
             by_kind[step.kind].append(step.seconds)
     means = {kind: fmean(times) for kind, times in by_kind.items()}
-    overall = fmean([time for times in by_kind.values() for time in times] or [_UNTIMED])
+    overall = fmean([time for times in by_kind.values() for time in times] or [_DEFAULT_RUNTIME])
     untimed = [step for step in workflow.steps.values() if step.seconds is None]
     for step in untimed:
         step.seconds = round(means.get(step.kind, overall), 6)
     if untimed:
-        given = "the mean of its kind, or else of all" if means else f"{_UNTIMED:g} s"
+        given = "the mean of its kind, or else of all" if means else f"{_DEFAULT_RUNTIME:g} s"
         log.notes.append(
             f"{counted(len(untimed), 'task')} without a runtime, such as "
             f"{quote(untimed[0].name)}: each takes {given}"
@@ -114,7 +126,7 @@ def _fill_runtimes(workflow: Workflow, log: Log) -> None:
 
 
 def _runs(steps: list[Step], log: Log) -> list[Run]:
-    """Each starts when its parents have ended, as it would with machines to spare."""
+    """Make a run of each step, starting when its parents end, as if machines were unlimited."""
     runs = []
     finishes: dict[str, float] = {}
     for step, site in zip(steps, _sites(steps, log), strict=True):
@@ -126,6 +138,7 @@ def _runs(steps: list[Step], log: Log) -> list[Run]:
 
 
 def _sites(steps: list[Step], log: Log) -> list[str]:
+    """The site of each step: its recorded host, a synthetic site, or one site for all."""
     if log.options.site_by == "host":
         hosts = Counter(step.host for step in steps if step.host)
         if not hosts:
@@ -139,10 +152,11 @@ def _sites(steps: list[Step], log: Log) -> list[str]:
         return [f"site-{index % count}" for index in range(len(steps))]
     if len({step.host for step in steps} - {None}) > 1:
         log.notes.append("the recorded machines form one site (--site-by host, --sites)")
-    return [_POOL] * len(steps)
+    return [_DEFAULT_SITE] * len(steps)
 
 
-def _site_cores(sites: Sites, found: list[Workflow], log: Log) -> dict[str, int]:
+def _site_cores(sites: RunsBySite, found: list[Workflow], log: Log) -> dict[str, int]:
+    """Each site's cores: those of the recorded hosts or, if unknown, the most in use at once."""
     hosts = {host: cores for workflow in found for host, cores in workflow.cores.items()}
     if log.options.site_by == "host":
         stated = {site: hosts.get(site) or 0 for site in sites}

@@ -14,10 +14,12 @@ from sigmaq.formats.logs.numbers import number
 from sigmaq.text.wording import quote
 
 _WORKFLOW = re.compile(r'"workflow"\s*:\s*\{')
-_ITS_KEYS = re.compile(r'"(schemaVersion|specification|makespan\w*|parents|children)"\s*:')
+_WFFORMAT_KEYS = re.compile(r'"(schemaVersion|specification|makespan\w*|parents|children)"\s*:')
 _SECTIONS = ("workflow", "specification", "execution")
 _LISTS = ("tasks", "jobs", "machines", "files")
+# These members are large and unused, so they are dropped while the file is read.
 _BULKY = ("files", "inputFiles", "outputFiles", "command", "arguments")
+# Removing this serial number from a task's name, as in `align_ID007`, leaves the task's kind.
 _SERIAL = re.compile(r"[_ -](ID)?[0-9]+$")
 
 
@@ -40,17 +42,19 @@ class Workflow(NamedTuple):
 
 
 class _Entry(NamedTuple):
+    """An object from a JSON list, with the line on which it starts."""
+
     line: int
     members: dict[str, Any]
 
 
 def looks_like_wfformat(head: list[str]) -> bool:
     text = "\n".join(head)
-    return bool(_WORKFLOW.search(text) and _ITS_KEYS.search(text))
+    return bool(_WORKFLOW.search(text) and _WFFORMAT_KEYS.search(text))
 
 
 def workflows(log: Log) -> Iterator[Workflow]:
-    """Those of each document in turn, or of a list of documents."""
+    """Yield a workflow for each JSON document, whether they follow one another or form a list."""
     stream = JsonStream(log.pieces)
     while start := stream.peek():
         for _ in stream.entries("[]") if start == "[" else [None]:
@@ -62,7 +66,10 @@ def workflows(log: Log) -> Iterator[Workflow]:
 
 
 def _section(stream: JsonStream, depth: int = 0) -> dict[str, Any]:
-    """An object's members. Most of a large file is about data files, which are let go at once."""
+    """Read the next object's members.
+
+    Most of a large file describes data files, and those entries are dropped as they are read.
+    """
     members: dict[str, Any] = {}
     for _ in stream.entries("{}"):
         key = str(stream.value())
@@ -94,7 +101,11 @@ def _entries(stream: JsonStream, key: str) -> list[_Entry]:
 
 
 def _workflow(document: dict[str, Any], log: Log) -> Workflow:
-    """Since 1.5 a task has an id, and its run is described apart. Before, its name is its key."""
+    """Build a workflow from a document of any version.
+
+    Since 1.5, a task is identified by its id, and its run is described under `execution`. Before
+    1.5, a task is identified by its name, if names are unique.
+    """
     workflow = _member(document, "workflow", dict)
     specification = _member(workflow, "specification", dict)
     execution = _member(workflow, "execution", dict) or workflow
@@ -108,7 +119,7 @@ def _workflow(document: dict[str, Any], log: Log) -> Workflow:
     steps = [graph.add(task) for task in _each(tasks, log)]
     for step, task in zip(steps, _each(tasks, log), strict=True):
         graph.link(step, task)
-        _describe_run(step, task)
+        _apply_run(step, task)
     if specification:
         graph.add_runs(_member(execution, "tasks", list))
     cores = dict(map(_host, _each(_member(execution, "machines", list), log)))
@@ -116,11 +127,14 @@ def _workflow(document: dict[str, Any], log: Log) -> Workflow:
 
 
 class _Graph:
+    """A workflow's steps and dependencies. `key` is "id" or "name", whichever identifies a task."""
+
     def __init__(self, log: Log, key: str) -> None:
         self.steps: dict[str, Step] = {}
         self._log = log
         self._keys = (key, "name" if key == "id" else "id")
-        self._by_other_key: dict[str, list[Step]] = {}  # which some writers refer to tasks by
+        # Some writers refer to a task by its name where its id is expected, or the reverse.
+        self._by_other_key: dict[str, list[Step]] = {}
 
     def add(self, task: dict[str, Any]) -> Step:
         keys = [_text(task[key], key) for key in self._keys if task.get(key) not in (None, "")]
@@ -135,7 +149,7 @@ class _Graph:
         return step
 
     def link(self, step: Step, task: dict[str, Any]) -> None:
-        """A dependency holds if either end states it."""
+        """Record the task's parents and children. A dependency holds if either task states it."""
         for reference in _member(task, "parents", list):
             if parent := self._find(reference, f"a parent of {quote(step.name)}"):
                 step.parents[parent.name] = None
@@ -144,15 +158,17 @@ class _Graph:
                 child.parents[step.name] = None
 
     def add_runs(self, runs: list[_Entry]) -> None:
+        """Give steps the runtimes, cores and hosts that the `execution` section lists."""
         described = set()
         for run in _each(runs, self._log):
             if step := self._find(run.get("id", run.get("name")), "an executed task"):
                 if step.name in described:
                     raise ValueError(f"the task {quote(step.name)} is executed twice: keep one")
                 described.add(step.name)
-                _describe_run(step, run)
+                _apply_run(step, run)
 
     def _find(self, reference: object, role: str) -> Step | None:
+        """The step that `reference` names. With --skip-malformed, a missing one gives None."""
         name = _text(reference, role)
         found = [self.steps[name]] if name in self.steps else self._by_other_key.get(name, [])
         if len(found) == 1:
@@ -164,17 +180,19 @@ class _Graph:
                 f"{role} is {quote(name)}, but there is no such task "
                 "(--skip-malformed leaves such references out)"
             )
-        self._log.doubt("left out a reference to a task that is not there, such as {}", name)
+        self._log.note_row("left out a reference to a task that is not there, such as {}", name)
         return None
 
 
 def _each(entries: list[_Entry], log: Log) -> Iterator[dict[str, Any]]:
+    """Yield each entry's members, and set the log's line number to the entry's for errors."""
     for entry in entries:
         log.line_number = entry.line
         yield entry.members
 
 
-def _describe_run(step: Step, run: dict[str, Any]) -> None:
+def _apply_run(step: Step, run: dict[str, Any]) -> None:
+    """Copy to `step` whichever of the runtime, cores and host `run` states."""
     seconds = _amount(run, ("runtimeInSeconds", "runtime"), limits.MAX_SECONDS)
     step.seconds = step.seconds if seconds is None else seconds
     step.cores = math.ceil(_amount(run, ("coreCount", "cores"), limits.MAX_MACHINES) or step.cores)
@@ -183,11 +201,13 @@ def _describe_run(step: Step, run: dict[str, Any]) -> None:
 
 
 def _host(machine: dict[str, Any]) -> tuple[str, int | None]:
+    """A machine's name, and its number of cores if that is stated."""
     cores = _amount(_member(machine, "cpu", dict), ("coreCount", "count"), limits.MAX_MACHINES)
     return _text(machine.get("nodeName"), "nodeName"), math.ceil(cores) if cores else None
 
 
 def _amount(members: dict[str, Any], keys: tuple[str, ...], most: float) -> float | None:
+    """The number under the first of `keys` that has a value, or None."""
     for key in keys:
         if members.get(key) not in (None, ""):
             return number(str(members[key]), key, most=most)
@@ -195,6 +215,7 @@ def _amount(members: dict[str, Any], keys: tuple[str, ...], most: float) -> floa
 
 
 def _member(members: dict[str, Any], key: str, kind: type) -> Any:
+    """The list or object under `key`, or an empty one if it is missing."""
     value = members.get(key)
     if value is not None and not isinstance(value, kind):
         wanted = "a list" if kind is list else "an object"

@@ -4,14 +4,14 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from sigmaq.formats.logs.capacity import Sites
+from sigmaq.formats.logs.capacity import RunsBySite
 from sigmaq.formats.logs.log import Log, Run
 from sigmaq.model.cluster import kinds_of_host
 from sigmaq.text.wording import counted, quote
 
 
-def holding_the_widest(cpus: dict[str, int], sites: Sites, log: Log) -> dict[str, int]:
-    """Each site's CPUs, or more where its widest run would not fit."""
+def holding_the_widest(cpus: dict[str, int], sites: RunsBySite, log: Log) -> dict[str, int]:
+    """Return each site's CPUs, raised with --keep-widths to fit the site's widest run."""
     if not log.options.keep_widths:
         return cpus
     needed = {site: max(cpus[site], *(run.width for run in sites[site])) for site in cpus}
@@ -21,7 +21,11 @@ def holding_the_widest(cpus: dict[str, int], sites: Sites, log: Log) -> dict[str
 
 
 def largest_hosts(
-    machines: dict[str, int], names: dict[str, str], sites: Sites, size: int, log: Log
+    machines: dict[str, int],
+    names: dict[str, str],
+    sites: RunsBySite,
+    cpus_per_machine: int,
+    log: Log,
 ) -> dict[str, int] | None:
     """The most machines that a task may have at each site. None unless widths are kept."""
     if not log.options.keep_widths:
@@ -31,22 +35,36 @@ def largest_hosts(
         for cluster in log.options.clusters
     }
     largest = {site: given.get(names[site], machines[site]) for site in machines}
-    cut = [run for site in sites for run in sites[site] if run.width > size * largest[site]]
+    cut = [
+        run for site in sites for run in sites[site] if run.width > cpus_per_machine * largest[site]
+    ]
     if cut:
         example = quote(cut[0].job.partition("\0")[0])
         log.notes.append(
             f"{counted(len(cut), 'row')} wider than any host of the site, such as job {example}: "
             "each is cut into the fewest tasks that fit (--machines, --cluster)"
         )
-    if any(run.width > size for site in sites if names[site] not in given for run in sites[site]):
+    if any(
+        run.width > cpus_per_machine
+        for site in sites
+        if names[site] not in given
+        for run in sites[site]
+    ):
         log.notes.append("a site is one host, so a task may be wider than the log's nodes were")
     return largest
 
 
-def wide_tasks(run: Run, size: int, largest: int) -> Iterator[dict[str, Any]]:
-    """Tasks with the run's work, as near to one another in width as can be."""
-    machines = math.ceil(run.width / size)
-    duration = run.seconds if size == 1 else run.seconds * run.width / (machines * size)
+def wide_tasks(run: Run, cpus_per_machine: int, largest: int) -> Iterator[dict[str, Any]]:
+    """Cut a run into the fewest tasks of at most `largest` machines, with nearly equal widths.
+
+    The tasks have the same total work as the run.
+    """
+    machines = math.ceil(run.width / cpus_per_machine)
+    duration = (
+        run.seconds
+        if cpus_per_machine == 1
+        else run.seconds * run.width / (machines * cpus_per_machine)
+    )
     pieces = math.ceil(machines / largest)
     cpus, wider = divmod(machines, pieces)
     for width, count in [(cpus + 1, wider), (cpus, pieces - wider)]:

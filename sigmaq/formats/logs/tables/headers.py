@@ -8,35 +8,48 @@ from typing import NamedTuple
 from sigmaq.formats.delimited import DELIMITERS, LINES_SEARCHED, LONGEST_HEADER, split
 from sigmaq.formats.logs.heads import holds_data
 from sigmaq.formats.logs.tables.layouts import Aligned, Delimited, Layout, filled_spans, spans_under
-from sigmaq.formats.logs.tables.readings import Column, Record
+from sigmaq.formats.logs.tables.readings import LogColumn, Record
 
-RULE = re.compile(r"[-=+|: ]*--[-=+|: ]*")  # under a header
+# A line of dashes, as tools print under a header.
+RULER = re.compile(r"[-=+|: ]*--[-=+|: ]*")
 
 _PUNCTUATION = re.compile(r'[^\w "]+')
-_NOT_A_NAME = re.compile(r"^\s*[\d$-]|\s--?\w")  # a value, or the command that made the file
+# A cell that matches this is a value, or part of the command that made the file, and no heading.
+_NOT_A_NAME = re.compile(r"^\s*[\d$-]|\s--?\w")
 _SHORTEST_CUT_NAME = 4
 _ROWS_TRIED = 20
 
 
 @dataclass(frozen=True)
 class Schema:
-    """What a tool may write."""
+    """The columns that a tool may write.
 
-    columns: Mapping[str, Column]  # by each name in lower case
-    lacks: Callable[[set[str]], str | None]  # why those columns would not do
-    is_certain: Callable[[Record], bool] = lambda _: False  # such a reading has no rival
+    `columns` is keyed by name in lower case. `lacks` is given the keys of a log's columns, and
+    returns a message if a required one is missing. `is_certain` says that a reading of a row is to
+    be taken at once, whatever other readings the row has.
+    """
 
-    def column(self, name: str) -> Column:
-        return self.columns.get(re.sub(r'[\s_"\0\ufeff]', "", name).lower(), Column(name))
+    columns: Mapping[str, LogColumn]
+    lacks: Callable[[set[str]], str | None]
+    is_certain: Callable[[Record], bool] = lambda _: False
+
+    def column(self, name: str) -> LogColumn:
+        """The column with this heading. An unknown heading gives a column that is never read."""
+        return self.columns.get(re.sub(r'[\s_"\0\ufeff]', "", name).lower(), LogColumn(name))
 
 
-class Header(NamedTuple):
+class LogHeader(NamedTuple):
     names: list[str]
     delimiter: str | None  # None if the columns are aligned
-    known: set[str]
+    known: set[str]  # the keys of the columns that the schema has
 
 
-def read_header(line: str, schema: Schema) -> Header | None:
+def read_header(line: str, schema: Schema) -> LogHeader | None:
+    """Read a line as a header, with the delimiter that gives the most known columns.
+
+    Returns None if the line has under two known columns, or looks like data, a comment or a
+    sentence.
+    """
     line = line[:LONGEST_HEADER]
     best = None
     for delimiter in (*_delimiters(line), None):
@@ -48,12 +61,15 @@ def read_header(line: str, schema: Schema) -> Header | None:
             continue
         is_comment = names[0].startswith("#") and (not delimiter or names[0] != "#")
         if not is_comment and (not best or len(known) > len(best.known)):
-            best = Header(names, delimiter, known)
+            best = LogHeader(names, delimiter, known)
     return best
 
 
-def find_header(head: list[str], schema: Schema) -> tuple[int, Header] | None:
-    """The first header that would do or, failing that, the first; with its index."""
+def find_header(head: list[str], schema: Schema) -> tuple[int, LogHeader] | None:
+    """Return the index and the header of the first line that names all the required columns.
+
+    Failing that, the first header of any kind is returned, so that an error can say what it lacks.
+    """
     near = None
     for index, line in enumerate(head[:LINES_SEARCHED]):
         if header := read_header(line, schema):
@@ -63,30 +79,34 @@ def find_header(head: list[str], schema: Schema) -> tuple[int, Header] | None:
     return near
 
 
-def layout_under(header: Header, lines: Sequence[str], schema: Schema) -> Layout:
-    """`lines` are the header and some that follow it."""
+def layout_under(header: LogHeader, lines: Sequence[str], schema: Schema) -> Layout:
+    """The layout of the rows under a header. `lines` are the header's line and some after it."""
     if header.delimiter:
         names = list(header.names)
         while not names[-1].strip():
             names.pop()
-        spare_ends = len(header.names) - len(names)
-        return Delimited([schema.column(name) for name in names], header.delimiter, spare_ends)
-    columns = [schema.column(_uncut(name, schema)) for name in header.names]
-    if rules := [line for line in lines[:2] if RULE.fullmatch(line)]:
+        trailing_delimiters = len(header.names) - len(names)
+        return Delimited(
+            [schema.column(name) for name in names], header.delimiter, trailing_delimiters
+        )
+    columns = [schema.column(_full_name(name, schema)) for name in header.names]
+    if rules := [line for line in lines[:2] if RULER.fullmatch(line)]:
         return Aligned(columns, filled_spans(rules))
     return Aligned(columns, spans_under(lines[0], filter(holds_data, lines)))
 
 
 def layout_of(names: Sequence[str], head: list[str], schema: Schema) -> Layout:
-    """The layout with these columns that fits the most of the first rows."""
+    """For a log with no header, the layout of the columns `names` that best fits its first rows."""
     columns = [schema.column(name) for name in names]
     lines = [line for line in head if holds_data(line)]
     tried = lines[:_ROWS_TRIED]
     layouts: list[Layout] = []
     for delimiter in _delimiters(tried[0]):
         first = split(tried[0], delimiter)
-        has_spare_end = len(first) > len(columns) and not first[-1]
-        layouts.append(Delimited(columns, delimiter, spare_ends=int(has_spare_end)))
+        has_trailing_delimiter = len(first) > len(columns) and not first[-1]
+        layouts.append(
+            Delimited(columns, delimiter, trailing_delimiters=int(has_trailing_delimiter))
+        )
     layouts.append(Aligned(columns, filled_spans(lines)))
     return max(
         layouts,
@@ -97,13 +117,16 @@ def layout_of(names: Sequence[str], head: list[str], schema: Schema) -> Layout:
 
 
 def _delimiters(line: str) -> Iterator[str]:
-    """The usual ones, and then whatever --delimiter may have been."""
+    """The line's possible delimiters: the usual ones, then other punctuation that it holds.
+
+    sacct's --delimiter lets the user choose any text.
+    """
     marks = [*reversed(DELIMITERS), *_PUNCTUATION.findall(line[:LONGEST_HEADER])[:10]]
     return (mark for mark in dict.fromkeys(marks) if mark in line)
 
 
-def _uncut(name: str, schema: Schema) -> str:
-    """A narrow column cuts its own name short."""
+def _full_name(name: str, schema: Schema) -> str:
+    """Complete a heading that a narrow column has cut short, if its meaning is clear."""
     start = name.lower().removesuffix("+")
     longer = sorted(key for key in schema.columns if key.startswith(start))
     is_clear = longer and all(key.startswith(longer[0]) for key in longer)

@@ -1,4 +1,4 @@
-"""The ways to deal a row's cells out to its columns, when free text holds the delimiter."""
+"""The ways to assign a row's cells to its columns, when free text holds the delimiter."""
 
 import re
 from collections import defaultdict
@@ -8,21 +8,28 @@ from typing import NamedTuple
 
 from sigmaq.formats.delimited import PADDING
 
+# A row's values, by the name of their column in lower case.
 Record = dict[str, str]
 
-_MOST_STEPS = 300_000  # for one row; several columns of free text multiply the ways
+# The search gives up on a row after this many steps. Each column of free text multiplies the ways.
+_MOST_STEPS = 300_000
 
 
 @dataclass(frozen=True)
-class Column:
+class LogColumn:
+    """A column that a tool may write, and what its values may look like."""
+
     name: str = ""  # as the tool writes it
-    is_read: bool = False
-    is_hint: bool = False  # it is read from rows that have one plain reading, and never decides
-    form: re.Pattern[str] | None = None  # of every value
-    is_label: bool = False  # its few values recur, so other rows show which are real
-    is_free: bool = False  # it may hold anything, line breaks included
-    marks: str = ""  # the delimiters that it may hold, if it is not free
-    usual: re.Pattern[str] | None = None  # values in which a delimiter is no surprise
+    is_read: bool = False  # whether the converter uses its value
+    # A hint is recorded only for rows that split plainly, and never makes two readings differ.
+    is_hint: bool = False
+    form: re.Pattern[str] | None = None  # what every valid value matches
+    # A label, such as a user's name, has few values, so other rows show which values are real.
+    is_label: bool = False
+    is_free: bool = False  # whether it is free text, which may even hold line breaks
+    delimiters: str = ""  # those that a value may hold, if it is not free text
+    # Values that match `usual` often hold a delimiter, so a reading has no penalty for them.
+    usual: re.Pattern[str] | None = None
 
     @property
     def key(self) -> str:
@@ -30,15 +37,16 @@ class Column:
 
     @property
     def is_recorded(self) -> bool:
+        """Whether every reading of a row keeps this column's value."""
         return self.is_read or self.is_label
 
     @property
     def is_landmark(self) -> bool:
-        """Whether its values tell a row from other text."""
+        """Whether the column's values have a strict form, which tells a row from other text."""
         return self.form is not None and not self.is_label and not self.form.fullmatch("")
 
     def may_hold(self, delimiter: str) -> bool:
-        return self.is_free or delimiter in self.marks
+        return self.is_free or delimiter in self.delimiters
 
     def accepts(self, text: str) -> bool:
         if self.form:
@@ -47,23 +55,30 @@ class Column:
 
 
 class Reading(NamedTuple):
+    """One way to read a row. The higher its penalty, the less likely the reading is right."""
+
     record: Record
-    surprise: int = 0
+    penalty: int = 0
 
 
 def readings(
-    cells: list[str], columns: Sequence[Column], delimiter: str, gaps: bool = False
+    cells: list[str], columns: Sequence[LogColumn], delimiter: str, gaps: bool = False
 ) -> list[Reading]:
-    """Those that differ in a recorded column. With `gaps`, an empty value has no cell."""
+    """Return every valid reading of the cells that differs from the others in a recorded column.
+
+    With `gaps`, a column may have no cell at all, as when a row with an empty value is split at
+    spaces. A row that takes too many steps to search has no readings.
+    """
     if len(cells) < len(columns) and not gaps:
         return []
-    # By how many cells are dealt out: the values read so far, each with its least surprise.
-    dealt: dict[int, dict[tuple[str, ...], int]] = {0: {(): 0}}
+    # `assigned[n]` has the ways in which the columns so far can use the first n cells. Each way is
+    # the tuple of its recorded values, and maps to its least penalty.
+    assigned: dict[int, dict[tuple[str, ...], int]] = {0: {(): 0}}
     steps = 0
     for index, column in enumerate(columns):
         following: dict[int, dict[tuple[str, ...], int]] = defaultdict(dict)
         later = len(columns) - index - 1
-        for start, ways in dealt.items():
+        for start, ways in assigned.items():
             last = len(cells) - (0 if gaps else later)
             last = last if column.may_hold(delimiter) else min(last, start + 1)
             first = max(start + (not gaps), 0 if later else len(cells))
@@ -73,20 +88,21 @@ def readings(
                     return []
                 text = delimiter.join(cells[start:end]).strip(PADDING)
                 if column.accepts(text):
-                    added = _surprise(column, text, end - start)
-                    for values, surprise in ways.items():
+                    added = _penalty(column, text, end - start)
+                    for values, penalty in ways.items():
                         longer = (*values, text) if column.is_recorded else values
-                        total = surprise + added
+                        total = penalty + added
                         following[end][longer] = min(total, following[end].get(longer, total))
-        dealt = following
+        assigned = following
     keys = [column.key for column in columns if column.is_recorded]
     return [
-        Reading(dict(zip(keys, values, strict=True)), surprise)
-        for values, surprise in dealt.get(len(cells), {}).items()
+        Reading(dict(zip(keys, values, strict=True)), penalty)
+        for values, penalty in assigned.get(len(cells), {}).items()
     ]
 
 
-def _surprise(column: Column, text: str, cells: int) -> int:
+def _penalty(column: LogColumn, text: str, cells: int) -> int:
+    """How unlikely it is that one value of the column is made of `cells` cells."""
     if cells == 1:
         return 0
     if not cells:
