@@ -13,11 +13,15 @@ from sigmaq.model.validation import RuleError, explain
 _T = TypeVar("_T")
 _M = TypeVar("_M", bound="Model")
 
-_MODELS: dict[str, Any] = {}  # by the key of the list that holds them
+# Each model, by the key of the list that holds it in a workload, such as "jobs".
+_MODELS: dict[str, Any] = {}
 
 
 def listed_as(key: str) -> Callable[[type[_T]], type[_T]]:
-    """Let errors name a model, and suggest its keys, wherever a list with this key holds it."""
+    """Register a model as the type of the entries of lists named `key`, such as "jobs".
+
+    Error messages use this to name the model, and to suggest its keys.
+    """
 
     def register(model: type[_T]) -> type[_T]:
         _MODELS[key] = model
@@ -27,21 +31,25 @@ def listed_as(key: str) -> Callable[[type[_T]], type[_T]]:
 
 
 def entries(description: str, most: int, least: int = 1, **options: Any) -> Any:
-    # Without fail_fast, a million bad entries would be a million findings.
+    """Declare a list field with from `least` to `most` entries."""
+    # Without fail_fast, pydantic would build a million errors for a million bad entries.
     return Field(
         description=description, min_length=least, max_length=most, fail_fast=True, **options
     )
 
 
 def optional(description: str, most: int) -> Any:
+    """Declare a list field that may be empty or left out."""
     return entries(description, most, least=0, default_factory=list)
 
 
 def explained(model: type[_T]) -> type[_T]:
-    """Make a model's constructor raise InputError."""
+    """Make a model's constructor raise InputError in place of pydantic's ValidationError."""
     construct = model.__init__
 
-    @wraps(construct)  # which also keeps pydantic from calling this for nested models
+    # `wraps` also copies the mark by which pydantic knows its own constructor. Without the mark,
+    # pydantic would call this wrapper for each nested model.
+    @wraps(construct)
     def __init__(self: _T, /, **data: Any) -> None:
         try:
             construct(self, **data)
@@ -66,12 +74,17 @@ def given(key: str, kind: str | list[str]) -> dict[str, Any]:
     return {"required": [key], "properties": {key: {"type": kind}}}
 
 
-def refuse_repeats(names: Sequence[str | None], entries: str, field: str, way_out: str) -> None:
+def refuse_repeats(names: Sequence[str | None], entries: str, field: str, remedy: str) -> None:
+    """Raise RuleError at the first name that repeats an earlier one.
+
+    None is never a repeat. `names` are the values of `field` in the list `entries`, and `remedy`
+    ends the message.
+    """
     if len(set(names)) < len(names):
         first: dict[str, int] = {}
         for index, name in enumerate(names):
             if name is not None and first.setdefault(name, index) != index:
-                repeat = f"repeats that of {entries}[{first[name]}]: {way_out}"
+                repeat = f"repeats that of {entries}[{first[name]}]: {remedy}"
                 raise RuleError(repeat, entries, index, field)
 
 

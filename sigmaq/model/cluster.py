@@ -34,7 +34,7 @@ class Host(Model):
 
     @property
     def machine_count(self) -> int:
-        """Of one such host."""
+        """The number of machines in one host, whatever `count` is."""
         return self.machines or len(self.speeds or ())
 
     @property
@@ -83,16 +83,17 @@ class Cluster(Model):
 
 
 def kinds_of_host(cluster: Cluster) -> list[Host]:
-    """`hosts`, or the one host that a cluster without them is."""
+    """The cluster's `hosts`, each with its `count`. A cluster without `hosts` is one host."""
     return cluster.hosts or [Host.model_construct(machines=cluster.machines, speeds=cluster.speeds)]
 
 
 def hosts_in(cluster: Cluster) -> list[Host]:
-    """One entry for each host, so their `count` is to be ignored."""
+    """The cluster's hosts, each repeated `count` times. Callers must not apply `count` again."""
     return [host for host in kinds_of_host(cluster) for _ in range(host.count)]
 
 
 def capacities_of(cluster: Cluster) -> list[Capacity]:
+    """The capacity of each host, with machines numbered from 0 across the whole cluster."""
     found, first = [], 0
     for host in hosts_in(cluster):
         machines = tuple(range(first, first + host.machine_count))

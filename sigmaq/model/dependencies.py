@@ -11,11 +11,12 @@ if TYPE_CHECKING:
     from sigmaq.model.workload import Job
 
 _NAMED_IN_A_CYCLE = 8
-_SEARCHED_NAMES = 10_000  # for a near miss
+# Only this many job names are searched for one to suggest in place of an unknown name.
+_SEARCHED_NAMES = 10_000
 
 
 def check_dependencies(jobs: Sequence["Job"]) -> None:
-    """Refuse unknown names and cycles. Ids are for a coordinator to check."""
+    """Refuse unknown job names and cycles. Ids are not checked: only a coordinator knows them."""
     waiting = {job.name: parents for job in jobs if (parents := job.parents())}
     if not waiting:
         return
@@ -38,6 +39,7 @@ def _unknown(parent: str, names: list[str]) -> str:
 
 
 def circular(cycle: list[str]) -> str:
+    """Describe a cycle for an error message. `cycle` starts and ends with the same job."""
     names = [quote(name) for name in cycle[: _NAMED_IN_A_CYCLE + 2]]
     if len(cycle) > _NAMED_IN_A_CYCLE + 2:
         names[_NAMED_IN_A_CYCLE:] = [
@@ -48,11 +50,13 @@ def circular(cycle: list[str]) -> str:
 
 
 def _refusal(jobs: Sequence["Job"], job: int, parent: str, why: str) -> RuleError:
+    """An error that points to where `jobs[job]` first names `parent`."""
     place = next(place for place, named in _mentions(jobs[job]) if named == parent)
     return RuleError(f"is {quote(parent)}, but {why}", "jobs", job, *place)
 
 
 def _mentions(job: "Job") -> Iterator[tuple[Place, str | int]]:
+    """Yield each reference that the job makes to a parent, with its place within the job."""
     for key, parents in (("after", job.after), ("after_any", job.after_any)):
         yield from (((key, index), parent) for index, parent in enumerate(parents))
     for s, subjob in enumerate(job.subjobs):

@@ -21,10 +21,12 @@ _CONTROL = r"\x00-\x1f\x7f-\x9f"
 _NAME = rf"^ *[^ {_CONTROL}][^{_CONTROL}]*$"
 _TEXT = r"^[^\x00]*$"
 _VARIABLE = r"^[A-Za-z_][A-Za-z0-9_]*$"
+# A Python identifier, loosely: any character from U+00A1 on counts as a letter.
 _WORD = r"[^\x00-\x40\x5b-\x5e\x60\x7b-\xa0][^\x00-\x2f\x3a-\x40\x5b-\x5e\x60\x7b-\xa0]*"
 _CALL = rf"^{_WORD}(\.{_WORD})*:{_WORD}(\.{_WORD})*$"
 _SENDING = rf"^({BY_NAME}|{DIGEST_PATTERN[1:-1]})$"
 
+# What an error message says when a value does not match each pattern.
 PATTERN_RULES = {
     _NAME: "must not be blank or hold control characters",
     _TEXT: "must not hold a NUL character",
@@ -42,7 +44,10 @@ def _as_seconds(value: object) -> object:
 
 
 def _as_integer(value: object) -> object:
-    """JSON makes no difference between 3 and 3.0, and numpy has integers of its own."""
+    """Convert 3.0, which JSON does not tell from 3, and numpy's integers to `int`.
+
+    Any other value is returned unchanged, for the field's own rule to judge.
+    """
     if isinstance(value, int):
         return value
     if isinstance(value, float):
@@ -83,7 +88,7 @@ def _time_schema(**least: float) -> WithJsonSchema:
 
 
 def _plain_json(value: Any, path: tuple[str | int, ...] = ()) -> Any:
-    """A copy of `value`, which must reach a worker unchanged through JSON and any database."""
+    """Copy `value`, or raise RuleError if it could not pass unchanged through JSON and SQL."""
     if isinstance(value, list | tuple | dict) and len(path) >= limits.MAX_ARGUMENT_DEPTH:
         raise RuleError(f"is nested over {limits.MAX_ARGUMENT_DEPTH} deep", too_large=True)
     if isinstance(value, list | tuple):
@@ -95,10 +100,12 @@ def _plain_json(value: Any, path: tuple[str | int, ...] = ()) -> Any:
         return {key: _plain_json(item, (*path, key)) for key, item in value.items()}
     if rule := _broken_rule(value):
         raise RuleError(f"is {quote(value)}, but {rule}", *path)
-    return float(value) if isinstance(value, float) else value  # orjson refuses subclasses
+    # orjson refuses subclasses of float, such as numpy's, so they become plain floats.
+    return float(value) if isinstance(value, float) else value
 
 
 def _broken_rule(value: object) -> str | None:
+    """The rule that a scalar argument breaks, or None if it breaks none."""
     if isinstance(value, str):
         if not value.isascii() and any("\ud800" <= char <= "\udfff" for char in value):
             return "must not hold half of a surrogate pair"
@@ -148,6 +155,7 @@ Text = Annotated[str, _text(_TEXT, limits.MAX_TEXT_LENGTH, shortest=0)]
 FilledText = Annotated[str, _text(_TEXT, limits.MAX_TEXT_LENGTH)]
 Call = Annotated[str, _text(_CALL, limits.MAX_NAME_LENGTH)]
 Digest = Annotated[str, _text(DIGEST_PATTERN, limits.MAX_NAME_LENGTH)]
+# How an executor's function reaches a worker: by name, or pickled in the parcel with this digest.
 Sending = Annotated[str, _text(_SENDING, limits.MAX_NAME_LENGTH)]
 # A job's name in the same workload, or the id of an earlier job.
 Parent = (

@@ -12,7 +12,11 @@ from sigmaq.text.wording import counted, quote
 
 
 class Room:
-    """The clusters' hosts. Where no more can join, a task that fits none would wait for ever."""
+    """Finds the declared clusters that have a host large enough for a task.
+
+    This is for plans and simulations, in which no host joins later, so a task that fits none would
+    wait for ever.
+    """
 
     def __init__(self, clusters: Sequence[Cluster]) -> None:
         self._hosts = {
@@ -61,6 +65,7 @@ def require_room(workload: Workload) -> None:
 
 
 def _shortfall(shape: Shape, hosts: list[Capacity]) -> str:
+    """Say which resource even the largest host lacks for a task of this shape."""
     if shape.cpus > (machines := max(len(host.machines) for host in hosts)):
         return f"the largest has {counted(machines, 'machine')}"
     if shape.memory > (memory := max(host.memory for host in hosts)):

@@ -8,6 +8,8 @@ from sigmaq.text.memory import spell_memory
 
 
 class Shape(NamedTuple):
+    """The resources that one task holds while it runs."""
+
     cpus: int = 1  # machines of one host
     memory: int = 0  # MiB
     gpus: int = 0
@@ -19,21 +21,23 @@ class Shape(NamedTuple):
         return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
-PLAIN = Shape()  # any machine can run it; a task of another shape is *wide*
+# Any one machine can run a task of this shape. A task of any other shape is called *wide*.
+PLAIN = Shape()
 
 
 class Capacity(NamedTuple):
-    """One host, which is one worker in the live service."""
+    """The machines, memory and GPUs of one host. In the live service, a host is one worker."""
 
     machines: tuple[int, ...]  # their numbers in the cluster
     memory: float = math.inf
     gpus: int = 0
 
     def holds(self, shape: Shape) -> bool:
+        """Whether a task of this shape fits when the host is idle."""
         cpus, memory, gpus = shape
         return cpus <= len(self.machines) and memory <= self.memory and gpus <= self.gpus
 
 
 def one_of_each_size(hosts: Iterable[Capacity]) -> list[Capacity]:
-    """Enough of the hosts to tell what they can hold."""
+    """One host of each distinct size, which is enough to tell whether a task fits any of them."""
     return list({(len(host.machines), host.memory, host.gpus): host for host in hosts}.values())

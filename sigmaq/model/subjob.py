@@ -14,7 +14,8 @@ from sigmaq.model.task import TaskEntry, history_label, shape_of
 from sigmaq.model.validation import BRANCH, RuleError
 from sigmaq.text.wording import listing
 
-Sites = tuple[str, ...] | None  # where tasks may run; None is every cluster, present or to come
+# The clusters at which tasks may run. None means every cluster, including those that join later.
+Sites = tuple[str, ...] | None
 
 WORDS_FOR_ALL = ("all", "any", "*")
 _T = TypeVar("_T")
@@ -33,10 +34,10 @@ class Part(NamedTuple):
     """A subjob's tasks of one shape. Each part is stored and planned as a subjob of its own."""
 
     shape: Shape
-    tasks: Sequence[int]  # their indices, rising
+    tasks: Sequence[int]  # the tasks' indices in the subjob, in ascending order
 
     def among(self, values: list[_T]) -> list[_T]:
-        """Its own, of values by task index."""
+        """Select this part's values from a list that has one for each task of the subjob."""
         return values if len(values) == len(self.tasks) else [values[task] for task in self.tasks]
 
 
@@ -114,7 +115,7 @@ class Subjob(Model):
 
 
 def parts_of(subjob: Subjob) -> list[Part]:
-    """The widest first, as it is the hardest to find room for."""
+    """Group a subjob's tasks by shape. The widest part is first, as it is the hardest to place."""
     if _all_bare(subjob.tasks):
         return [Part(PLAIN, range(len(subjob.tasks)))]
     shapes = [PLAIN if isinstance(task, float) else shape_of(task) for task in subjob.tasks]
@@ -130,12 +131,12 @@ def parts_of(subjob: Subjob) -> list[Part]:
 
 
 def names_in(text: str) -> list[str]:
-    """What one name would be, were it meant as a list."""
+    """Split text at spaces and separators, in case a user wrote several clusters as one name."""
     return re.findall(r"[^\s,;|]+", text)
 
 
 def _all_bare(tasks: Sequence[object]) -> bool:
-    """Most large files have only numbers for tasks, and then there is nothing to expand."""
+    """Whether every task is a bare duration, as in most large files, so none needs expanding."""
     return set(map(type, tasks)) == {float}
 
 

@@ -17,7 +17,8 @@ from sigmaq.parcels import BY_NAME, digest_of, is_packed
 from sigmaq.parcels.unpacking import check_archive
 from sigmaq.text.wording import quote
 
-_WRAPPING_BYTES = 16 * 2**20  # what an archive's own records may add to the largest files
+# A parcel may exceed the limit on its files by this much, to allow for the zip archive's headers.
+_ARCHIVE_OVERHEAD_BYTES = 16 * 2**20
 
 
 class Submission(Workload):
@@ -33,6 +34,7 @@ class Submission(Workload):
 
     @cached_property
     def contents(self) -> dict[str, bytes]:
+        """The decoded bytes of each parcel, by digest."""
         return {digest: _decoded(digest, text) for digest, text in self.parcels.items()}
 
     @model_validator(mode="after")
@@ -63,11 +65,12 @@ def parcels_of(job: Job) -> set[str]:
 
 
 def _decoded(digest: str, text: str) -> bytes:
+    """Decode a parcel from base64, and check its size and its digest."""
     try:
         content = base64.b64decode(text, validate=True)
     except (binascii.Error, ValueError):
         raise RuleError("must be base64", "parcels", digest) from None
-    if len(content) > limits.MAX_PARCEL_BYTES + _WRAPPING_BYTES:
+    if len(content) > limits.MAX_PARCEL_BYTES + _ARCHIVE_OVERHEAD_BYTES:
         limit = f"is over the limit of {limits.MAX_PARCEL_BYTES // 2**20} MiB"
         raise RuleError(limit, "parcels", digest, too_large=True)
     if digest_of(content) != digest:

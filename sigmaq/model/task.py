@@ -20,6 +20,7 @@ _Command = (
 )
 _NO_ARGUMENTS = {"args": {"maxItems": 0}, "kwargs": {"maxProperties": 0}}
 _UNSET = {"type": "null"}
+# The JSON schemas of the three forms of task: a call, a command, and a simulated duration.
 _TASK_FORMS: list[Any] = [
     given("call", "string") | {"not": given("command", ["string", "array"])},
     {"allOf": [given("command", ["string", "array"])]}
@@ -32,7 +33,7 @@ _TASK_FORMS: list[Any] = [
 ]
 
 
-# Not a BaseModel, whose instances are three times as large: there may be millions of tasks.
+# Task is a dataclass because there may be millions, and a BaseModel is three times as large.
 @listed_as("tasks")
 @explained
 @dataclass(
@@ -109,7 +110,10 @@ class Task:
 
 
 def _require_passable(text: str, *place: str | int) -> None:
-    """Text within the limit on characters can still have too many bytes, unless it is ASCII."""
+    """Refuse an argument or variable that has more bytes than Linux passes to a program.
+
+    Only text that is not ASCII can exceed that while it is within the limit on characters.
+    """
     if not text.isascii() and (size := len(text.encode())) > limits.MAX_STRING_BYTES:
         raise RuleError(
             f"takes {size:,} bytes, but Linux passes a program at most "
@@ -119,7 +123,7 @@ def _require_passable(text: str, *place: str | int) -> None:
         )
 
 
-# Most tasks are plain numbers, which the first member takes without a call into Python.
+# Most tasks are plain numbers, which the union's first member accepts without calling Python.
 TaskEntry = Annotated[
     Annotated[SkipJsonSchema[fields.PlainSeconds], Tag(BRANCH + "number")]
     | Annotated[Task, Tag(BRANCH + "task")]
@@ -135,7 +139,11 @@ def shape_of(task: Task) -> Shape:
 
 
 def history_label(task: Task) -> str | None:
-    """The task's kind, callable or command, no longer than a name so that it can be indexed."""
+    """The label under which the task's durations are learned: its kind, callable or command.
+
+    A label that is longer than a name may be is cut and ends with a hash, so that a database can
+    index it. A simulated task with no kind has no label.
+    """
     command = " ".join(task.command) if isinstance(task.command, list) else task.command
     label = task.kind or task.call or command
     if label and len(label) > limits.MAX_NAME_LENGTH:

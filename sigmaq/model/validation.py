@@ -1,4 +1,4 @@
-"""Turns pydantic's findings into one message that names the job, field, value and rule."""
+"""Turns pydantic's errors into one message that names the job, field, value and rule."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, Self
@@ -9,9 +9,12 @@ from pydantic_core import ErrorDetails
 from sigmaq.errors import InputError, TooLargeError
 from sigmaq.text.wording import quote, suggest
 
+# The path to a value in a workload, as keys and indices, such as ("jobs", 0, "weight").
 Place = tuple[str | int, ...]
 
-BRANCH = "\0"  # starts the tag of a union's member, which pydantic puts among the keys of a place
+# pydantic puts the tag of a union's member into an error's path. Every tag starts with this
+# character, so that tags can be told from keys and removed.
+BRANCH = "\0"
 
 _RULES = {
     "greater_than": "must be above {gt:,.15g}",
@@ -34,12 +37,14 @@ _RULES = {
     "model_type": "must be an object of keys and values",
 }
 _UNKNOWN_KEY = ("extra_forbidden", "unexpected_keyword_argument", "invalid_key")
+# For each list: the noun for one of its entries in a message, and the key that gives its name.
 _OWNERS = {
     "jobs": ("job", "name"),
     "clusters": ("cluster", "name"),
     "subjobs": ("cluster", "cluster"),
 }
-# What other schedulers call a key. Spelling would lead from `cpus` on a host to `gpus`.
+# Other schedulers' words for our keys. These are tried before similar spellings, which would
+# suggest `gpus` for `cpus` on a host.
 _OTHER_WORDS = {
     **dict.fromkeys(
         ["cpu", "cpus", "ncpus", "cores", "threads", "slots", "machines"], ("cpus", "machines")
@@ -48,7 +53,7 @@ _OTHER_WORDS = {
     **dict.fromkeys(["nodes", "workers"], ("hosts", "count")),
     **dict.fromkeys(["clusters", "sites"], ("any_of",)),
 }
-# Where to look for a key that stands in the wrong place, nearest first.
+# For each list, the other lists whose entries a misplaced key may belong to, nearest first.
 _NEIGHBOURS = {
     "clusters": ["hosts"],
     "jobs": ["subjobs", "tasks"],
@@ -58,7 +63,11 @@ _NEIGHBOURS = {
 
 
 class RuleError(ValueError):
-    """Raised by a validator, with a sentence that lacks its subject: the value at `place`."""
+    """A broken rule, as a validator raises it.
+
+    The message is a sentence without its subject, such as "has both command and call". `explain`
+    adds the subject, which is the value at `place` within the model being validated.
+    """
 
     def __init__(self, predicate: str, *place: str | int, too_large: bool = False) -> None:
         super().__init__(predicate)
@@ -67,7 +76,7 @@ class RuleError(ValueError):
 
 
 class FieldError(InputError):
-    """A broken rule at a known place, which readers turn into a line number."""
+    """A broken rule at a known place, which a file's reader can turn into a line number."""
 
     place: Place = ()
     problem = ""  # the message without the place
@@ -90,14 +99,14 @@ def explain(
     keys: Mapping[str, Collection[str]],
     patterns: Mapping[str, str],
 ) -> FieldError:
-    """The most telling of the findings on `data`.
+    """Choose the most helpful of pydantic's errors about `data`, and put it in plain words.
 
     `root` is the list that `data` would be an entry of, such as "jobs"; `keys` has the known keys
     of each such list's entries, and `patterns` the rule that each regular expression stands for.
     """
-    finding = min(error.errors(include_url=False), key=_rank)
-    place, kind = _place(finding), finding["type"]
-    cause = finding.get("ctx", {}).get("error")
+    detail = min(error.errors(include_url=False), key=_rank)
+    place, kind = _place(detail), detail["type"]
+    cause = detail.get("ctx", {}).get("error")
     too_large = kind.endswith("too_long") or (
         kind == "less_than_equal" and place[-1] in ("count", "machines")
     )
@@ -110,8 +119,8 @@ def explain(
     elif kind == "missing":
         problem = f"{place[-1]} is missing"
     else:
-        subject = "a key" if finding["loc"][-1:] == ("[key]",) else _subject(place, root)
-        problem = f"{subject} is {quote(finding['input'])}, but {_rule(finding, patterns)}"
+        subject = "a key" if detail["loc"][-1:] == ("[key]",) else _subject(place, root)
+        problem = f"{subject} is {quote(detail['input'])}, but {_rule(detail, patterns)}"
 
     owners = _owners(data, root, place)
     problem = f"{owners}: {problem}" if owners else problem
@@ -119,6 +128,7 @@ def explain(
 
 
 def _key_meant(key: str, entries: str, keys: Mapping[str, Collection[str]]) -> str:
+    """Suggest what was meant by an unknown key on an entry of the list `entries`."""
     for meant in _OTHER_WORDS.get(key.lower(), ()):
         if meant in keys[entries]:
             return f"did you mean {quote(meant)}?"
@@ -139,37 +149,44 @@ def _is_word(step: str | int) -> bool:
     return isinstance(step, str) and step.isidentifier() and len(step) < 60
 
 
-def _place(finding: ErrorDetails) -> Place:
-    steps = finding["loc"]
-    if finding["type"] in _UNKNOWN_KEY:  # the user's own key, whatever it looks like
+def _place(detail: ErrorDetails) -> Place:
+    """The path of an error, without the steps that pydantic adds for unions and for dict keys."""
+    steps = detail["loc"]
+    if detail["type"] in _UNKNOWN_KEY:
+        # The last step is the user's own key, so it is kept even if it looks like a tag.
         return (*(step for step in steps[:-1] if not str(step).startswith(BRANCH)), steps[-1])
     return tuple(step for step in steps if step != "[key]" and not str(step).startswith(BRANCH))
 
 
-def _rank(finding: ErrorDetails) -> tuple[bool, bool, int]:
-    """A misspelt key explains a missing one, and a union's member of the wrong type says least."""
-    kind, steps = finding["type"], finding["loc"]
+def _rank(detail: ErrorDetails) -> tuple[bool, bool, int]:
+    """A sort key that puts the most helpful error first.
+
+    An unknown key comes first, since a misspelt key also causes a missing one. A value of the wrong
+    type for one member of a union comes last, since it was probably meant for another member.
+    """
+    kind, steps = detail["type"], detail["loc"]
     wrong_member = kind.endswith("_type") and bool(steps) and str(steps[-1]).startswith(BRANCH)
     depth = -len(steps) if wrong_member else len(steps) if kind in _UNKNOWN_KEY else 0
     return wrong_member, kind not in _UNKNOWN_KEY, depth
 
 
-def _rule(finding: ErrorDetails, patterns: Mapping[str, str]) -> str:
-    kind, context = finding["type"], finding.get("ctx", {})
+def _rule(detail: ErrorDetails, patterns: Mapping[str, str]) -> str:
+    """The rule that an error reports, as a phrase such as "must be a number"."""
+    kind, context = detail["type"], detail.get("ctx", {})
     if kind == "value_error":
         return str(context["error"])
     if kind == "string_pattern_mismatch":
         return patterns[context["pattern"]]
-    if kind == "list_type" and isinstance(lone := finding["input"], str | int | float):
+    if kind == "list_type" and isinstance(lone := detail["input"], str | int | float):
         example = "" if "," in str(lone) else f", as [{quote(lone)}]"
         return f"{_RULES[kind]}: put it in square brackets{example}"
-    if kind == "float_type" and type(finding["input"]) is int:
+    if kind == "float_type" and type(detail["input"]) is int:
         return _RULES["int_parsing_size"]
-    return _RULES[kind].format(**context) if kind in _RULES else f"is refused: {finding['msg']}"
+    return _RULES[kind].format(**context) if kind in _RULES else f"is refused: {detail['msg']}"
 
 
 def _subject(place: Place, root: str) -> str:
-    """The field that a place lies in, as `weight` or `args[2]`; or the whole, as `the task`."""
+    """A message's subject: a field, such as `args[2]`, or a whole entry, such as `the task`."""
     start = 0
     while start + 1 < len(place) and place[start] in (*_OWNERS, "tasks", "hosts"):
         root, start = str(place[start]), start + 2

@@ -50,7 +50,7 @@ class Job(Model):
     )
 
     def parents(self) -> dict[str | int, bool]:
-        """Each job that this one waits for, and whether that one must succeed."""
+        """Map each job that this job waits for to whether that parent must succeed."""
         found = dict.fromkeys(self.after_any, False) | dict.fromkeys(self.after, True)
         for subjob in self.subjobs:
             for task in subjob.tasks:
@@ -111,6 +111,7 @@ class Workload(Model):
 
 
 def _cluster_meant(site: str, names: Collection[str]) -> str:
+    """Suggest what was meant by an unknown cluster's name."""
     if site.lower() in WORDS_FOR_ALL:
         return "for any cluster, write `any_of: all`, with no brackets."
     if len(several := names_in(site)) > 1 and all(name in names for name in several):
