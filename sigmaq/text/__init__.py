@@ -1,1 +1,1 @@
-"""Text for people: times, quotations and suggestions. Importing it loads nothing heavy."""
+"""Text for people: times, sizes, quotations and suggestions. It imports no large library."""

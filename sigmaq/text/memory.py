@@ -20,7 +20,10 @@ def parse_memory(text: str) -> int:
 
 
 def read_memory(amount: str | float) -> int:
-    """Like `parse_memory`, for callers that name the field: the error holds the rule alone."""
+    """Like `parse_memory`, but raise a ValueError that states only the broken rule.
+
+    This is for callers that name the field and the value themselves.
+    """
     if isinstance(amount, str):
         if not (parts := re.fullmatch(MEMORY_PATTERN, amount)):
             raise ValueError(MEMORY_RULE)
@@ -31,12 +34,15 @@ def read_memory(amount: str | float) -> int:
 
 
 def spell_memory(mebibytes: float) -> str:
-    """In a form that reads back as memory: `512M`, `1.5G`, `64G`."""
+    """Write MiB in a form that `parse_memory` accepts, such as `512M`, `1.5G` or `64G`."""
     unit = next((unit for unit in "TG" if mebibytes >= _UNITS[unit]), "M")
     return f"{round(mebibytes / _UNITS[unit], 0 if unit == 'M' else 2):g}{unit}"
 
 
 def spell_beside(mebibytes: int, other: float) -> str:
-    """Exactly, where rounding would make it look like the other."""
+    """Write an amount that a message compares with `other`.
+
+    If rounding would make two different amounts look equal, the amount is written exactly, in MiB.
+    """
     spelt = spell_memory(mebibytes)
     return f"{mebibytes}M" if mebibytes != other and spelt == spell_memory(other) else spelt

@@ -27,7 +27,10 @@ def parse_seconds(text: str) -> float:
 
 
 def read_seconds(text: str) -> float:
-    """Like `parse_seconds`, for callers that name the field: the error holds the rule alone."""
+    """Like `parse_seconds`, but raise a ValueError that states only the broken rule.
+
+    This is for callers that name the field and the value themselves.
+    """
     text = text.strip()
     if NUMBER.fullmatch(text):
         seconds = float(text)
@@ -49,7 +52,7 @@ def read_seconds(text: str) -> float:
 
 
 def spell_seconds(seconds: float) -> str:
-    """The two largest units, in a form that reads back as a time: `250ms`, `4.2s`, `1h30m`."""
+    """Write a time in at most two units, as `parse_seconds` accepts: `250ms`, `4.2s`, `1h30m`."""
     if seconds < 0.9995:
         return f"{max(0.0, seconds) * 1000:.0f}ms"
     if seconds < 9.95:

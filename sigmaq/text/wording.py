@@ -1,4 +1,4 @@
-"""Pieces of messages."""
+"""Helpers that word parts of error messages: quoted values, lists, suggestions and counts."""
 
 import json
 from collections.abc import Collection, Iterable
@@ -10,7 +10,10 @@ _LONGEST_LISTING = 12
 
 
 def quote(value: object) -> str:
-    """A value as a file would spell it: short, on one line, and safe to encode."""
+    """Show a value in a message: short, on one line, and safe to encode.
+
+    Text and numbers appear as a file would spell them. Lists and objects are only described.
+    """
     if isinstance(value, str):
         shown = value if len(value) <= _LONGEST_QUOTE else value[:_LONGEST_QUOTE] + "..."
         spelt = (char if char.isprintable() else ascii(char)[1:-1] for char in shown)
@@ -27,12 +30,13 @@ def quote(value: object) -> str:
 
 
 def listing(names: Iterable[str]) -> str:
+    """Quote names and join them with commas. A long list is cut short with `...`."""
     shown = [quote(name) for name in islice(names, _LONGEST_LISTING + 1)]
     return ", ".join(shown[:_LONGEST_LISTING] + ["..."] * (len(shown) > _LONGEST_LISTING))
 
 
 def suggest(word: str, known: Collection[str]) -> str:
-    """The nearest known word or, if none is near, all of them."""
+    """A phrase that suggests the known word nearest to `word` or, if none is near, lists them."""
     by_folded = {name.casefold(): name for name in known}
     if near := get_close_matches(word[:300].strip().casefold(), by_folded, n=1, cutoff=0.6):
         return f"did you mean {quote(by_folded[near[0]])}?"
@@ -40,4 +44,5 @@ def suggest(word: str, known: Collection[str]) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """A number with its noun, such as `1 job` or `1,200 jobs`."""
     return f"{number:,} {noun}{'s' * (number != 1)}"
