@@ -1,12 +1,16 @@
-"""Parcels carry what is too large to repeat in each task. Each is known by its content's digest."""
+"""Parcels: a job's attached files, or a pickled function, which are too large to put in each task.
+
+A parcel is identified by the SHA-256 digest of its content.
+"""
 
 import hashlib
 import re
 from collections.abc import Sequence
 
 DIGEST_PATTERN = r"^sha256:[0-9a-f]{64}$"
-BY_NAME = "by-name"  # in place of a digest, for an executor's function that is not pickled
-# Of an attached folder. `.sigmaq` holds the administrator's token.
+# A task has this in place of a digest when an executor's function is imported, and not pickled.
+BY_NAME = "by-name"
+# These names are left out when a folder is attached. `.sigmaq` holds the administrator's token.
 LEFT_OUT = {".git", ".sigmaq", ".venv", "__pycache__"}
 
 
@@ -15,11 +19,14 @@ def digest_of(content: bytes) -> str:
 
 
 def is_packed(files: Sequence[str]) -> bool:
-    """Whether a job's `files` are as a request has them: one parcel's digest, and no paths."""
+    """Whether a job's `files` have been packed, and so hold one parcel's digest and no paths."""
     return len(files) == 1 and re.fullmatch(DIGEST_PATTERN, files[0]) is not None
 
 
 def name_of(path: str) -> str:
-    """The name that an attached file or folder arrives under. `.` has none: it is its contents."""
+    """The name that an attached file or folder has at the worker.
+
+    The name is "" for `.`, `..` and `~`, whose contents are attached with no folder around them.
+    """
     name = path.rstrip("/").rpartition("/")[2]
     return "" if name in (".", "..", "~") else name

@@ -19,7 +19,10 @@ log = logging.getLogger(__name__)
 
 
 def pack(paths: Iterable[str]) -> bytes:
-    """Each file or folder goes in under its own name, and `.` as its contents."""
+    """Return a zip archive of the paths.
+
+    Each file or folder is stored under its own name, but for `.` only the contents are stored.
+    """
     sources: dict[str, Path] = {}
     try:
         for given in paths:
@@ -38,6 +41,7 @@ def pack(paths: Iterable[str]) -> bytes:
 
 
 def _members(given: str) -> Iterator[tuple[str, Path]]:
+    """Yield the name in the archive and the local path of a file, or of a folder and all in it."""
     path = Path(os.path.expanduser(given))  # noqa: PTH111  pathlib raises if `~name` is no user
     mode = path.stat().st_mode
     if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
@@ -50,7 +54,11 @@ def _members(given: str) -> Iterator[tuple[str, Path]]:
 
 
 def _inside(root: Path, top: PurePosixPath) -> Iterator[tuple[str, Path]]:
-    """Links are followed, since their targets are not at the other site."""
+    """Yield the name in the archive and the local path of everything under the folder `root`.
+
+    Symbolic links are followed, since their targets will not exist at the worker. A link back to an
+    enclosing folder is skipped, as it would never end.
+    """
 
     def refuse(error: OSError) -> None:
         raise error
@@ -77,7 +85,9 @@ def _archive(sources: dict[str, Path]) -> bytes:
                 continue
             with path.open("rb") as file:
                 content = file.read(limits.MAX_PARCEL_BYTES + 1)
-            size += len(content)  # it may have grown, or be of a kind that states no size
+            # The size is checked again, because a file may have grown or, as in /proc, state no
+            # size.
+            size += len(content)
             require_within_limits(len(sources), size)
             runnable = path.stat().st_mode & stat.S_IXUSR or content.startswith(b"#!")
             if re.match(rb"#![^\n]*\r\n", content):

@@ -1,4 +1,4 @@
-"""Reading an archive of attached files, which anyone with a token may have written."""
+"""Reading an archive of attached files. It is untrusted, since anyone with a token can send one."""
 
 import fcntl
 import shutil
@@ -16,10 +16,12 @@ from sigmaq.text.wording import quote
 
 _LONGEST_PART, _LONGEST_NAME = 255, 1024  # bytes
 _CHUNK_BYTES = 2**20
-_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # the others expand without bound in one step
+# Other methods are refused, because zipfile may expand them without bound in a single read.
+_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 
 
 def check_archive(file: IO[bytes]) -> None:
+    """Raise InputError if an archive is damaged, over the limits, or has an unsafe name."""
     with _opened(file) as archive:
         for member in archive.infolist():
             with archive.open(member) as content:
@@ -28,7 +30,11 @@ def check_archive(file: IO[bytes]) -> None:
 
 
 def extract(file: IO[bytes], folder: Path) -> int:
-    """Into a new folder, as plain read-only files whatever the archive says. Returns their size."""
+    """Unpack an archive into a new folder, and return the total bytes of its files.
+
+    Every file is written as a regular, read-only file. Of its stored mode, only the right to
+    execute is kept.
+    """
     with _opened(file) as archive:
         folder.mkdir()
         for member in archive.infolist():
@@ -41,8 +47,12 @@ def extract(file: IO[bytes], folder: Path) -> int:
 
 
 def _write(content: IO[bytes], path: Path, runnable: bool) -> None:
-    """A process that another thread starts meanwhile has the file open for a moment too, and until
-    it lets go the file cannot be run. The lock lasts just as long."""
+    """Write one read-only file. If it is runnable, wait until it can be executed.
+
+    A child process that another thread forks meanwhile inherits the open file for a moment, and
+    running the file would fail with "Text file busy" until the child closes it. The child also
+    shares the lock taken here, so locking the file a second time waits for exactly that long.
+    """
     with path.open("xb") as target:
         shutil.copyfileobj(content, target, _CHUNK_BYTES)
         if runnable:
@@ -59,6 +69,7 @@ def _lock(file: IO[bytes]) -> None:
 
 
 def check_name(name: str) -> str:
+    """Return `name`, or raise InputError unless it is a safe relative path of a usable length."""
     parts = name.split("/")
     if {"", ".", ".."} & set(parts) or "\0" in name:
         raise InputError(f"the attached name {quote(name)} must be a plain path within its folder")
@@ -72,19 +83,22 @@ def check_name(name: str) -> str:
 
 
 def require_within_limits(files: int, size: int) -> None:
-    way_out = "keep large data at its site, and attach the code"
+    remedy = "keep large data at its site, and attach the code"
     if files > limits.MAX_ATTACHED_FILES:
-        raise TooLargeError(f"a job may attach {limits.MAX_ATTACHED_FILES:,} files: {way_out}")
+        raise TooLargeError(f"a job may attach {limits.MAX_ATTACHED_FILES:,} files: {remedy}")
     if size > limits.MAX_PARCEL_BYTES:
         raise TooLargeError(
             f"the attached files have {size:,} bytes, over the limit of "
-            f"{limits.MAX_PARCEL_BYTES // 2**20} MiB: {way_out}"
+            f"{limits.MAX_PARCEL_BYTES // 2**20} MiB: {remedy}"
         )
 
 
 @contextmanager
 def _opened(file: IO[bytes]) -> Iterator[zipfile.ZipFile]:
-    """zipfile reads no more of a member than its stated size, so checking those is enough."""
+    """Open an archive after checking its names and sizes, and report damage as InputError.
+
+    zipfile reads no more of a member than its stated size, so checking the stated sizes is enough.
+    """
     try:
         with zipfile.ZipFile(file) as archive:
             members = archive.infolist()
@@ -98,13 +112,14 @@ def _opened(file: IO[bytes]) -> Iterator[zipfile.ZipFile]:
 
 
 def _check_members(members: list[zipfile.ZipInfo]) -> None:
+    """Refuse unsafe names, unsupported compression, and a file whose name is already in use."""
     names = [check_name(member.filename.removesuffix("/")) for member in members]
-    taken = {str(parent) for name in names for parent in PurePosixPath(name).parents}
-    taken.update(name for name, member in zip(names, members, strict=True) if member.is_dir())
+    used = {str(parent) for name in names for parent in PurePosixPath(name).parents}
+    used.update(name for name, member in zip(names, members, strict=True) if member.is_dir())
     for name, member in zip(names, members, strict=True):
         if member.compress_type not in _METHODS:
             raise InputError(f"the attached {quote(name)} must be stored or deflated")
         if not member.is_dir():
-            if name in taken:
+            if name in used:
                 raise InputError(f"the attached name {quote(name)} is used twice")
-            taken.add(name)
+            used.add(name)
