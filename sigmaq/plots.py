@@ -26,10 +26,14 @@ __all__ = ["comparison", "gantt"]
 log = logging.getLogger(__name__)
 
 FORMATS = (".png", ".svg", ".pdf")
-LEGEND_JOBS = 20  # as many as there are colours
-OUTLINED_BARS = 1_500  # with more, outlines would hide the colours
-VECTOR_BARS = 20_000  # with more, bars become a bitmap even in SVG and PDF
-DRAWN_HOSTS = 60  # with more, lines between them would hide the bars
+# A chart with more jobs than this has no legend, because the colours repeat.
+LEGEND_JOBS = 20
+# With more bars than this, outlines are left out, because they would hide the colours.
+OUTLINED_BARS = 1_500
+# With more bars than this, the bars are drawn as a bitmap even in SVG and PDF.
+VECTOR_BARS = 20_000
+# With more lines between hosts than this, none is drawn, because they would hide the bars.
+DRAWN_HOSTS = 60
 _UNITS = [("days", 86_400.0), ("hours", 3_600.0), ("minutes", 60.0)]
 
 _Bar = list[tuple[float, float]]
@@ -44,11 +48,12 @@ def gantt(workload: Workload, schedule: Schedule, axes: Axes | None = None) -> A
     spacing = max(0.5, sum(sizes) / 150)
     tops = list(accumulate((size + spacing for size in sizes), initial=0.0))
     axes = axes or _new_axes(12, min(max(3, 1.5 + 0.22 * tops[-1]), 11))
-    unit, seconds = next((u for u in _UNITS if schedule.makespan > 5 * u[1]), ("seconds", 1.0))
+    units = ((name, length) for name, length in _UNITS if schedule.makespan > 5 * length)
+    unit, seconds = next(units, ("seconds", 1.0))
     top_of = {cluster.name: top for cluster, top in zip(workload.clusters, tops, strict=False)}
     bars = _bars(schedule, top_of, seconds, 0.08 if tops[-1] < 100 else 0.0)
 
-    # Jobs that end one after another get colours far apart.
+    # Jobs that end one after another get different hues: tab20 lists each hue dark and then light.
     palette, jobs = colormaps["tab20"], sorted(bars, key=schedule.completion.__getitem__)
     colours = {job: palette((2 * rank + rank // 10 % 2) % 20) for rank, job in enumerate(jobs)}
     shapes = [bar for job in jobs for bar in bars[job]]
@@ -64,15 +69,15 @@ def gantt(workload: Workload, schedule: Schedule, axes: Axes | None = None) -> A
     axes.set_ylim(tops[-1] - spacing / 2, -spacing / 2)
     labelled = slice(None, None, len(sizes) // 50 + 1)
     middles = [top + size / 2 for top, size in zip(tops, sizes, strict=False)]
-    axes.set_yticks(middles[labelled], [_plain(name) for name in top_of][labelled])
+    axes.set_yticks(middles[labelled], [_label(name) for name in top_of][labelled])
     axes.tick_params(axis="y", length=0)
-    _divide(axes, workload, tops, spacing)
+    _draw_dividers(axes, workload, tops, spacing)
     gap = "" if schedule.gap is None else f", at most {schedule.gap:.1%} above the optimum"
     axes.set_title(
         f"{schedule.algorithm}: objective {_number(schedule.objective)}{gap}", loc="left"
     )
     if len(jobs) <= LEGEND_JOBS:
-        handles, names = [Patch(color=colours[job]) for job in jobs], map(_plain, jobs)
+        handles, names = [Patch(color=colours[job]) for job in jobs], map(_label, jobs)
         axes.legend(handles, list(names), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return axes
 
@@ -80,17 +85,22 @@ def gantt(workload: Workload, schedule: Schedule, axes: Axes | None = None) -> A
 def _bars(
     schedule: Schedule, top_of: Mapping[str, float], seconds: float, margin: float
 ) -> dict[str, list[_Bar]]:
+    """The corners of each job's bars.
+
+    `top_of` is each cluster's first row, `seconds` is the length of one unit on the time axis, and
+    `margin` is the space above and below a bar, in rows.
+    """
     bars = defaultdict(list)
     for placed in schedule.placements:
         left, right, row = placed.start / seconds, placed.end / seconds, top_of[placed.cluster]
-        for first, end in _runs(placed.machines):
+        for first, end in _consecutive_ranges(placed.machines):
             top, bottom = row + first + margin, row + end - margin
             bars[placed.job].append([(left, top), (right, top), (right, bottom), (left, bottom)])
     return bars
 
 
-def _runs(machines: Sequence[int]) -> list[tuple[int, int]]:
-    """The first and one past the last of each run of neighbours."""
+def _consecutive_ranges(machines: Sequence[int]) -> list[tuple[int, int]]:
+    """Group machines into ranges of consecutive numbers, each as (first, one past the last)."""
     runs: list[tuple[int, int]] = []
     for machine in sorted(machines):
         first = runs.pop()[0] if runs and runs[-1][1] == machine else machine
@@ -98,7 +108,7 @@ def _runs(machines: Sequence[int]) -> list[tuple[int, int]]:
     return runs
 
 
-def _divide(axes: Axes, workload: Workload, tops: list[float], spacing: float) -> None:
+def _draw_dividers(axes: Axes, workload: Workload, tops: list[float], spacing: float) -> None:
     """Draw a line between clusters, and a dotted one between hosts unless they are too many."""
     for top in tops[1:-1]:
         axes.axhline(top - spacing / 2, color="0.8", linewidth=0.6)
@@ -117,7 +127,7 @@ def comparison(
     lower_bound: float | None = None,
     axes: Axes | None = None,
 ) -> Axes:
-    """Draw a bar for each algorithm, best first. One far behind the rest is cut off."""
+    """Draw a bar for each algorithm, best first. A bar far longer than the best is cut short."""
     axes = axes or _new_axes(9, 1.3 + 0.4 * len(values))
     names = sorted(values, key=values.__getitem__)
     best = values[names[0]]
@@ -151,6 +161,7 @@ def check_destination(path: Path) -> None:
 
 
 def save(axes: Axes, path: Path) -> None:
+    """Write the figure to `path`, and log each of matplotlib's warnings once."""
     figure = axes.get_figure(root=True)
     assert figure is not None
     try:
@@ -161,7 +172,8 @@ def save(axes: Axes, path: Path) -> None:
     others = [each for each in raised if "missing from" not in str(each.message)]
     for message in dict.fromkeys(str(each.message) for each in others):
         log.warning("%s", message)
-    if len(others) < len(raised):  # matplotlib warns for each character
+    # matplotlib warns about each character that the font lacks, so one warning replaces them all.
+    if len(others) < len(raised):
         log.warning("the font lacks some of the names' characters: set matplotlib's font.family")
 
 
@@ -175,6 +187,6 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if value >= 1e4 else f"{value:,.5g}"
 
 
-def _plain(name: str) -> str:
-    """A user's name as a label: short, and never read as mathematics."""
+def _label(name: str) -> str:
+    """Make a job's or cluster's name into a short label that matplotlib will not read as TeX."""
     return (name if len(name) <= 30 else name[:29] + "…").replace("$", r"\$")
