@@ -31,7 +31,10 @@ def loaders_of(env: Mapping[str, str]) -> tuple[tuple[str, str], ...]:
 
 
 def stand_in(field: str, value: Any) -> Any:
-    """None for a field that nobody reads before the parcel has arrived."""
+    """The short value to use in place of a field's `value`.
+
+    The result is None if nothing in the value is needed before the parcel has arrived.
+    """
     if field == "command":
         return [_shortened(program_of(value))]
     if field == "cwd":

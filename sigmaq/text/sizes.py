@@ -16,6 +16,6 @@ def read_size(text: str) -> int | None:
 
 
 def spell_size(size: int) -> str:
-    """In a form that reads back: `0.2K`, `512M`, `1.5G`."""
+    """Write bytes in a form that `read_size` accepts, such as `0.2K`, `512M` or `1.5G`."""
     unit = next((unit for unit, amount in _UNITS.items() if size >= amount), "K")
     return f"{round(size / _UNITS[unit], 2):g}{unit}"
