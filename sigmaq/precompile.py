@@ -3,7 +3,7 @@
 from sigmaq.planning.warming import warm_up_for_anything
 from sigmaq.scheduling.api import prepare
 from sigmaq.scheduling.policy import ALGORITHMS, Policy
-from sigmaq.scheduling.warming import load_relaxation
+from sigmaq.scheduling.warming import load_lp
 
 
 def compile_all() -> None:
@@ -13,7 +13,7 @@ def compile_all() -> None:
         prepare(algorithm, pipelines=True)
         prepare(algorithm, demands=True)
     for demands in (False, True):
-        load_relaxation(demands)
+        load_lp(pipelines=True, demands=demands)
 
 
 if __name__ == "__main__":

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sigmaq.backlog.jobs import NewJob, NewSubjob
+from sigmaq.kernels.arrays import Floats, Ints
 from sigmaq.model import Subjob, Workload
 from sigmaq.model.cluster import capacities_of
 from sigmaq.model.shapes import PLAIN, Shape
 from sigmaq.model.task import history_label, shape_of
-from sigmaq.planning.choosing import is_too_large_to_play
+from sigmaq.planning.choosing import is_too_large_to_simulate
 from sigmaq.planning.deciding import decide
-from sigmaq.scheduling.instance import Floats, Ints
 from sigmaq_coordinator.engine.backlog_copies import BacklogCopy
 from sigmaq_coordinator.engine.loading import load_ledger
 from sigmaq_coordinator.service import Coordinator
@@ -61,7 +61,7 @@ def preview(coordinator: Coordinator, workload: Workload, user: str) -> Row:
     del backlog
     weights, current = without.jobs.weight, decide(without, policy)
     keys, before = current.forecast_alone()
-    previous = [] if is_too_large_to_play(together) else [current]
+    previous = [] if is_too_large_to_simulate(together) else [current]
     del without, current
     _, finishes = decide(together, policy, previous).forecast_alone()
     after, own = np.split(finishes, [len(keys)])  # the new jobs were added last

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigmaq.scheduling.instance import Floats, Ints
+from sigmaq.kernels.arrays import Floats, Ints
 
 MEMORY = 1024  # submissions, over which an entry fades to 1/e
 STAKED = 0.5  # the share of savings that may be spent again; the rest stays won

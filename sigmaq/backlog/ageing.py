@@ -17,8 +17,7 @@ from sigmaq.backlog.columns import copied, floats, overwrite
 from sigmaq.backlog.fleet import Running
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.backlog.tables import Tables
-from sigmaq.scheduling.instance import Floats, Ints
-from sigmaq.scheduling.labels import totals
+from sigmaq.kernels.arrays import Floats, Ints, totals
 
 # A subjob may be passed for as long as its longest task, which later work would then wait for, and
 # for so many times as long as the running tasks, during which a host would have to stand half idle.

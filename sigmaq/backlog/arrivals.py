@@ -9,7 +9,7 @@ from sigmaq.backlog.columns import copied, floats, viewed
 from sigmaq.backlog.fleet import Fleet
 from sigmaq.backlog.jobs import NewJob, pipelines_in
 from sigmaq.backlog.tables import Entry, Tables
-from sigmaq.scheduling.instance import Floats
+from sigmaq.kernels.arrays import Floats
 
 WINDOW = 256  # submissions
 LEAST_SUBMISSIONS = 4  # fewer are not a stream

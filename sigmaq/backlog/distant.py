@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from sigmaq.backlog.columns import copied
 from sigmaq.backlog.fleet import Running
 from sigmaq.backlog.tables import Tables
-from sigmaq.scheduling.general.graph import Edges, graph_of
-from sigmaq.scheduling.instance import Floats, Ints
-from sigmaq.scheduling.labels import least
+from sigmaq.kernels.arrays import Floats, Ints, least
+from sigmaq.scheduling.problem.graph import Edges, graph_of
 
 # A job is imminent once it could start within this many seconds, which is far longer than a plan
 # takes. So a job has its place in the orders by the time that it is released.

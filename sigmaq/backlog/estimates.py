@@ -7,8 +7,8 @@ import numpy as np
 from sigmaq.backlog.columns import copied
 from sigmaq.backlog.fleet import Running
 from sigmaq.backlog.tables import Tables
-from sigmaq.scheduling.dispatch.rule import overdue_after
-from sigmaq.scheduling.instance import Floats
+from sigmaq.dispatch.rule import overdue_after
+from sigmaq.kernels.arrays import Floats
 
 OVERRUN = 1.5  # an overdue task is expected to last this many times as long as it has so far
 ROUNDING = 1e-6  # a scale this near 1 is the clock's rounding, which must not break ties

@@ -9,8 +9,8 @@ import numpy as np
 
 from sigmaq.backlog.columns import copied, floats, ints, overwrite
 from sigmaq.backlog.hosts import NOWHERE, Need, Reach, hosts_of
+from sigmaq.kernels.arrays import Floats, Ints
 from sigmaq.model.shapes import PLAIN, Capacity, Shape, one_of_each_size
-from sigmaq.scheduling.instance import Floats, Ints
 
 VACANT = -1  # in place of a running task's subjob
 _INDEX_BITS = 32  # a machine's code is its cluster's number, then its index

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sigmaq.backlog.jobs import NewSubjob
-from sigmaq.scheduling.instance import Floats
+from sigmaq.kernels.arrays import Floats
 
 CAPACITY = 50_000  # labels; the one that finished longest ago is forgotten first
 MEMORY = 20  # tasks: a level follows about this many of the latest

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sigmaq.backlog.hosts import Reach
-from sigmaq.scheduling.demands import Demands
-from sigmaq.scheduling.dispatch.playing import Held, Player
-from sigmaq.scheduling.instance import Floats, Instance, Ints, spans
-from sigmaq.scheduling.proxy import Proxy, proxy_of
+from sigmaq.dispatch.demands import Demands
+from sigmaq.kernels.arrays import Floats, Ints, spans
+from sigmaq.scheduling.placement.dispatching import DispatchSimulation, RunningUse
+from sigmaq.scheduling.problem.instance import Instance
+from sigmaq.scheduling.problem.proxy import Proxy, proxy_of
 
 
 class Listed(NamedTuple):
@@ -30,7 +31,7 @@ class Listed(NamedTuple):
 class Shaped:
     instance: Instance
     demands: Demands  # with only the sites that can run each subjob now
-    held: Held
+    held: RunningUse
     unusable: Listed  # the other sites that subjobs allow, as numbered in the fleet
     aged_since: Floats  # by subjob: when it was submitted, if it has been passed for too long
 
@@ -39,8 +40,8 @@ class Shaped:
         return proxy_of(self.instance, self.demands)
 
     @cached_property
-    def player(self) -> Player:
-        return Player(self.instance, self.demands, self.held)
+    def simulation(self) -> DispatchSimulation:
+        return DispatchSimulation(self.instance, self.demands, self.held)
 
     @cached_property
     def place_subjob(self) -> Ints:

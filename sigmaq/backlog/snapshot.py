@@ -16,12 +16,12 @@ from sigmaq.backlog.fleet import Fleet, Machines, Running
 from sigmaq.backlog.shaped import Listed, Shaped, listed, shapes_of
 from sigmaq.backlog.tables import Tables
 from sigmaq.backlog.users import Sharing
-from sigmaq.scheduling.demands import Demands
-from sigmaq.scheduling.dispatch.playing import Held
-from sigmaq.scheduling.general.graph import Edges
-from sigmaq.scheduling.general.problem import Problem
-from sigmaq.scheduling.instance import Floats, Instance, Ints
-from sigmaq.scheduling.labels import greatest
+from sigmaq.dispatch.demands import Demands
+from sigmaq.kernels.arrays import Floats, Ints, greatest
+from sigmaq.scheduling.placement.dispatching import RunningUse
+from sigmaq.scheduling.problem.graph import Edges
+from sigmaq.scheduling.problem.instance import Instance
+from sigmaq.scheduling.problem.problem import Problem
 
 
 class OpenJobs(NamedTuple):
@@ -225,7 +225,9 @@ def _shaped(
     held[0, running.machine] = copied(tables.needs.memory)[need]
     held[1, running.machine] = copied(tables.needs.gpus)[need]
     never = np.full(len(cpus), np.inf)
-    return Shaped(instance, demands, Held(*held[:, machine_rows]), reaches.others, aged_since=never)
+    return Shaped(
+        instance, demands, RunningUse(*held[:, machine_rows]), reaches.others, aged_since=never
+    )
 
 
 def _open_edges(tables: Tables, is_open: NDArray[np.bool_]) -> Edges | None:

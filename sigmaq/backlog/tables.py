@@ -14,7 +14,7 @@ from sigmaq.backlog.columns import copied, extend, floats, ints, keep_rows, renu
 from sigmaq.backlog.history import LEAST_EVIDENCE, History, Kind
 from sigmaq.backlog.hosts import Need
 from sigmaq.backlog.jobs import NewJob, NewSubjob
-from sigmaq.scheduling.instance import Floats, Ints, spans
+from sigmaq.kernels.arrays import Floats, Ints, spans
 
 # How many of a subjob's tasks its estimate counts for, against those that have finished.
 STATED_TRUST, GUESSED_TRUST = 0.1, 0.01

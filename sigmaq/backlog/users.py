@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sigmaq.backlog.jobs import NewJob
+from sigmaq.kernels.arrays import Floats, Ints
 from sigmaq.limits import DEFAULT_SHARE
-from sigmaq.scheduling.instance import Floats, Ints
 
 
 class Sharing(NamedTuple):

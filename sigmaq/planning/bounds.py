@@ -4,9 +4,10 @@ import numpy as np
 
 from sigmaq.backlog.snapshot import Snapshot
 from sigmaq.planning.parts import select, select_demands
-from sigmaq.scheduling.bounds import lower_bound
-from sigmaq.scheduling.instance import Instance
-from sigmaq.scheduling.measures import measure
+from sigmaq.scheduling.bounds.lower_bounds import quick_bound
+from sigmaq.scheduling.problem.instance import Instance
+from sigmaq.scheduling.problem.measures import measure
+from sigmaq.scheduling.problem.problem import Problem
 
 
 def with_running_tasks(snapshot: Snapshot) -> Instance:
@@ -24,7 +25,7 @@ def remaining_bound(snapshot: Snapshot, proven: float) -> float:
     settled[snapshot.job_rows] = 0.0
     if shaped or not proven:  # what holds for a proxy says nothing of the tasks themselves
         demands, busy_for = shaped.demands if shaped else None, jobs.busy_for[snapshot.job_rows]
-        proven = lower_bound(snapshot.pending, demands, snapshot.edges, busy_for)
+        proven = quick_bound(Problem(snapshot.pending, snapshot.edges, busy_for, demands))
     elif not snapshot.edges:
         instance = with_running_tasks(snapshot)
         proven = max(proven, float(instance.weight @ measure(instance).floor))
@@ -56,4 +57,6 @@ class BatchBounds:
         if demands:
             demands = select_demands(demands, own[self._instance.job].nonzero()[0])
         edges = self._edges and self._edges.among(own)
-        return lower_bound(select(self._instance, jobs), demands, edges)
+        if edges and not len(edges.child):
+            edges = None
+        return quick_bound(Problem(select(self._instance, jobs), edges, demands=demands))

@@ -9,79 +9,59 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.kernels.arrays import Floats, Ints
 from sigmaq.planning import overtaking
 from sigmaq.planning.bounds import with_running_tasks
 from sigmaq.planning.decision import Decision
-from sigmaq.scheduling import solve as solving
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.general.problem import Problem
-from sigmaq.scheduling.general.ranking import LEADS, order_by_targets, order_jobs
-from sigmaq.scheduling.general.relaxation import quick_bracket
-from sigmaq.scheduling.guarantees import tspt_guarantee
-from sigmaq.scheduling.instance import Floats, Ints
-from sigmaq.scheduling.lp1.dual import solve_dual
-from sigmaq.scheduling.measures import measure
-from sigmaq.scheduling.orderings import ORDERINGS, sequence_by, sequence_of
+from sigmaq.scheduling.orderings.cc_tspt import cc_tspt
+from sigmaq.scheduling.orderings.ordering import sequence_by, sequence_of
 from sigmaq.scheduling.policy import Policy
+from sigmaq.scheduling.problem.problem import Problem
+from sigmaq.scheduling.search.candidates import Candidate, auto_candidates, candidate_of
 
-QUICK_JOBS = 2_000  # above this, `decide` tries one ordering and leaves the rest to `improve`
-QUICK_TASKS = 50_000  # the same for pipelines, whose orders take longer to judge
-JUDGED_TASKS = 500_000  # above this, `decide` plays no order out, as new jobs would wait for it
+JUDGED_TASKS = 500_000  # above this, `decide` simulates no order, as new jobs would wait for it
 JUDGED_CPUS = 5_000_000  # the same, for the machines that all tasks hold between them
-REPLAN_GAP, REPLAN_ROUNDS = 0.01, 200  # how nearly `cc-lp` solves LP1 for work already under way
 _MORE_THAN_CLUSTERS = 1_000_003  # and odd, so that keys stay distinct if the product overflows
-_CANDIDATES = ("cc-tspt", "cc-atspt", "wspt")
 
 
 def choose_order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision]) -> Decision:
-    algorithm = policy.algorithm
-    instance = with_running_tasks(snapshot) if algorithm == "auto" else snapshot.instance
-    measures = measure(instance)
-    blank = Decision(snapshot, measures, measures.members)
+    is_auto = policy.algorithm == "auto"
+    instance = with_running_tasks(snapshot) if is_auto else snapshot.instance
+    plain = Problem(instance)
+    blank = Decision(snapshot, plain.measures, plain.measures.members)
     if not len(instance.job):
         return blank
-    if snapshot.pipelines:
-        options = _pipeline_options(blank, snapshot.pipelines, algorithm)
-        return _best(options, policy, previous)
-    if algorithm == "cc-lp":
-        return starved_first(_round_lp(blank), policy)
 
-    names: Sequence[str] = [algorithm]
-    lone = is_lone_batch(snapshot)
-    all_local = len(instance.job) == len(instance.weight)
-    tries_widths = algorithm == "auto" and overtaking.trials(snapshot) > 0
-    if algorithm == "auto" and snapshot.recent and all_local and not (lone or tries_widths):
-        # This is Smith's rule. What beats it in a forecast does so only if nothing more arrives.
-        names, instance = ["cc-tspt"], snapshot.instance
+    problem, lone = snapshot.pipelines or plain, is_lone_batch(snapshot)
+    tries_widths = is_auto and problem.is_plain and overtaking.trials(snapshot) > 0
+    all_local = problem.is_plain and len(instance.job) == len(instance.weight)
+    # Only a batch, which is planned once, is worth solving LP1 exactly for.
+    exact = lone and problem.is_plain and len(instance.weight) > 1
+    if not is_auto:
+        candidates = [candidate_of(problem, policy.algorithm, Budget() if exact else None)]
+    elif snapshot.recent and all_local and not (lone or tries_widths):
+        # With one cluster for each job, CC-TSPT is Smith's rule. An order that beats it in a
+        # forecast does so only if nothing more arrives.
+        jobs, lower_bound = cc_tspt(snapshot.instance, plain.measures)
+        candidates = [Candidate(sequence_of(instance, jobs), lower_bound)]
         previous = [earlier for earlier in previous if earlier.searched]
-    elif algorithm == "auto":
-        names = _CANDIDATES if 1 < len(instance.weight) <= QUICK_JOBS else _CANDIDATES[:1]
-    orderings = [ORDERINGS[name](instance, measures) for name in names]
-    guaranteed = names[0] in ("cc-tspt", "cc-atspt") and lone and not snapshot.shaped
+    else:
+        candidates = list(auto_candidates(problem))
+
+    # With releases ahead, dispatch departs from the schedule that a guarantee is proven for.
+    guaranteed = lone and not (snapshot.shaped or instance.release.any())
+    guaranteed &= exact or policy.algorithm != "cc-lp"  # A rough solution of LP1 reports none.
     blank = replace(
         blank,
-        guarantee=tspt_guarantee(instance, measures) if guaranteed else None,
-        proven=max(ordering.lower_bound for ordering in orderings),
+        guarantee=candidates[0].guarantee if guaranteed else None,
+        proven=max(candidate.lower_bound for candidate in candidates),
     )
-    options = [replace(blank, sequence=sequence_of(instance, each.jobs)) for each in orderings]
+    options = [replace(blank, sequence=candidate.sequence) for candidate in candidates]
     if tries_widths:
-        jobs = overtaking.by_root_of_width(snapshot, measures)
+        jobs = overtaking.by_root_of_width(snapshot, plain.measures)
         options.insert(0, replace(blank, sequence=sequence_of(instance, jobs)))
     return _best(options, policy, previous)
-
-
-def _pipeline_options(blank: Decision, pipelines: Problem, algorithm: str) -> list[Decision]:
-    instance = pipelines.instance
-    if algorithm != "auto":
-        orders = [order_jobs(pipelines, algorithm)]
-    elif len(instance.weight) > QUICK_JOBS or len(instance.duration) > QUICK_TASKS:
-        orders = [order_jobs(pipelines, _CANDIDATES[0])]
-    else:
-        bracket = quick_bracket(pipelines)
-        blank = replace(blank, proven=bracket.lower)
-        orders = [order_jobs(pipelines, name) for name in _CANDIDATES]
-        orders += [order_by_targets(pipelines, bracket.point, lead) for lead in LEADS]
-    return [replace(blank, sequence=sequence_of(instance, jobs)) for jobs in orders]
 
 
 def _best(options: list[Decision], policy: Policy, previous: Sequence[Decision]) -> Decision:
@@ -92,7 +72,7 @@ def _best(options: list[Decision], policy: Policy, previous: Sequence[Decision])
             replace(first, sequence=carry_over(each, snapshot, fresh), searched=each.searched)
             for each in previous
         ]
-    if is_too_large_to_play(snapshot):
+    if is_too_large_to_simulate(snapshot):
         searched = [each for each in options if each.searched and not snapshot.funds.new_jobs]
         return starved_first(searched[-1] if searched else first, policy)
     distinct = {option.sequence.tobytes(): option for option in options}
@@ -102,7 +82,7 @@ def _best(options: list[Decision], policy: Policy, previous: Sequence[Decision])
     return min(candidates, key=attrgetter("objective")) if len(candidates) > 1 else candidates[0]
 
 
-def is_too_large_to_play(snapshot: Snapshot) -> bool:
+def is_too_large_to_simulate(snapshot: Snapshot) -> bool:
     pending, shaped = snapshot.pending, snapshot.shaped
     if len(pending.duration) > JUDGED_TASKS:
         return True
@@ -155,17 +135,3 @@ def _identities(snapshot: Snapshot) -> Ints:
     instance = snapshot.instance
     jobs = snapshot.jobs.key[snapshot.job_rows[instance.job]]
     return jobs * _MORE_THAN_CLUSTERS + snapshot.clusters[instance.cluster]
-
-
-def _round_lp(blank: Decision) -> Decision:
-    """CC-LP. Only a batch, which is planned once, is worth solving LP1 exactly for."""
-    instance, measures = blank.snapshot.instance, blank.measures
-    if is_lone_batch(blank.snapshot) and len(instance.weight) > 1:
-        solution = solving.solve(instance, "cc-lp")
-        guarantee = None if instance.release.any() or blank.snapshot.shaped else solution.guarantee
-        sequence = np.concatenate(solution.orders)
-        return replace(blank, sequence=sequence, guarantee=guarantee, proven=solution.lower_bound)
-    proven = ORDERINGS["cc-atspt"](instance, measures).lower_bound
-    bracket = solve_dual(instance, measures, proven, REPLAN_GAP, REPLAN_ROUNDS, Budget())
-    sequence = sequence_by(instance, bracket.point[instance.job] - measures.solo / 2)
-    return replace(blank, sequence=sequence, proven=bracket.lower)

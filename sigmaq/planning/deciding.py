@@ -11,7 +11,7 @@ from sigmaq.planning.choosing import (
     carry_over,
     choose_order,
     is_lone_batch,
-    is_too_large_to_play,
+    is_too_large_to_simulate,
     starvation,
     starved_first,
 )
@@ -19,12 +19,10 @@ from sigmaq.planning.decision import Decision
 from sigmaq.planning.parts import joined, part
 from sigmaq.planning.reserve import keep_back
 from sigmaq.planning.sharing import merged_orders
-from sigmaq.scheduling import solve as solving
-from sigmaq.scheduling.general.graph import Edges
-from sigmaq.scheduling.general.problem import Problem
-from sigmaq.scheduling.general.solving import solve_general
-from sigmaq.scheduling.measures import measure
 from sigmaq.scheduling.policy import Policy
+from sigmaq.scheduling.problem.measures import measure
+from sigmaq.scheduling.problem.problem import Problem
+from sigmaq.scheduling.solve import budget_for, solve
 
 
 def decide(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision] = ()) -> Decision:
@@ -72,24 +70,11 @@ def _search(
     snapshot = decision.snapshot
     if len(snapshot.job_rows) < 2 or not len(decision.sequence):
         return None
-    problem = snapshot.pipelines
-    if shaped := snapshot.shaped:
-        busy_for = snapshot.jobs.busy_for[snapshot.job_rows]
-        edges = snapshot.edges or Edges.none()
-        problem = Problem(shaped.instance, edges, busy_for, shaped.demands)
-    if problem:
-        budget = solving.budget_for("auto", time_limit, steps, should_stop)
-        solution = solve_general(problem, "auto", budget, seed=policy.seed)
-    else:
-        solution = solving.solve(
-            with_running_tasks(snapshot),
-            "auto",
-            time_limit=time_limit,
-            steps=steps,
-            seed=policy.seed,
-            starts=[np.split(decision.sequence, decision.measures.first_member[1:-1])],
-            should_stop=should_stop,
-        )
+    demands = snapshot.shaped.demands if snapshot.shaped else None
+    busy_for = snapshot.jobs.busy_for[snapshot.job_rows]
+    problem = Problem(snapshot.pending, snapshot.edges, busy_for, demands)
+    budget = budget_for("auto", time_limit, steps, should_stop)
+    solution = solve(problem, "auto", budget, seed=policy.seed, starts=[decision.sequence])
     # With releases ahead, dispatch departs from the schedule that the guarantee was earned for.
     guaranteed = is_lone_batch(snapshot) and not snapshot.instance.release.any()
     found = Decision(
@@ -121,7 +106,7 @@ def _with_reserve(decision: Decision, policy: Policy) -> Decision:
     snapshot, recent = decision.snapshot, decision.snapshot.recent
     if not policy.reserves or recent is None or not len(decision.sequence):
         return decision
-    if is_too_large_to_play(snapshot):  # a reserve is sized on the order as played out
+    if is_too_large_to_simulate(snapshot):  # a reserve is sized on the order as simulated
         return decision
     exempt = np.zeros(len(decision.sequence), bool)
     if policy.max_wait is not None:

@@ -11,15 +11,15 @@ import numpy as np
 from sigmaq.backlog.account import Statement
 from sigmaq.backlog.hosts import NOWHERE
 from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.dispatch.state import GRADES
+from sigmaq.kernels.arrays import Floats, Ints
 from sigmaq.planning.bounds import BatchBounds, remaining_bound
 from sigmaq.planning.forecast import forecast
 from sigmaq.planning.sharing import interleaved
-from sigmaq.scheduling.dispatch.playing import Reserve, play_pipelines
-from sigmaq.scheduling.dispatch.state import GRADES
-from sigmaq.scheduling.general.graph import Graph
-from sigmaq.scheduling.instance import Floats, Ints
-from sigmaq.scheduling.measures import Measures, measure
-from sigmaq.scheduling.timetable import Seats, Timetable
+from sigmaq.scheduling.placement.dispatching import Reserve, simulate_pipelines
+from sigmaq.scheduling.problem.graph import Graph
+from sigmaq.scheduling.problem.measures import Measures, measure
+from sigmaq.scheduling.problem.timetable import Assignment, Timetable
 
 
 class PlannedTask(NamedTuple):
@@ -100,8 +100,8 @@ class Decision:
     def with_reserve(self, reserve: Reserve | None, statement: Statement | None) -> "Decision":
         guarantee = None if reserve else self.guarantee
         other = replace(self, reserve=reserve, statement=statement, guarantee=guarantee)
-        if reserve is self.reserve and "played" in vars(self):
-            vars(other)["played"] = self.played  # the dearest part of a plan, and unchanged
+        if reserve is self.reserve and "simulated" in vars(self):
+            vars(other)["simulated"] = self.simulated  # the dearest part of a plan, and unchanged
         return other
 
     @cached_property
@@ -174,20 +174,20 @@ class Decision:
     @property
     def timetable(self) -> Timetable:
         """Of the pending tasks."""
-        return self.played[0]
+        return self.simulated[0]
 
     @cached_property
-    def played(self) -> tuple[Timetable, Seats | None]:
-        snapshot, rows = self._as_played()
+    def simulated(self) -> tuple[Timetable, Assignment | None]:
+        snapshot, rows = self._as_simulated()
         pipelines = snapshot.pipelines
         if snapshot.shaped:
-            return snapshot.shaped.player.play(rows, *_constraints(snapshot, self.reserve))
+            return snapshot.shaped.simulation.run(rows, *_constraints(snapshot, self.reserve))
         if pipelines:
-            return play_pipelines(pipelines, rows, self.reserve), None
+            return simulate_pipelines(pipelines, rows, self.reserve), None
         measures = measure(snapshot.pending) if self.snapshot.sharing else self.measures
         return forecast(snapshot.instance, measures, rows, self.reserve), None
 
-    def _as_played(self) -> tuple[Snapshot, Ints]:
+    def _as_simulated(self) -> tuple[Snapshot, Ints]:
         snapshot, rows = self.snapshot, self.places.row
         return interleaved(snapshot, rows) if snapshot.sharing else (snapshot, rows)
 
@@ -211,11 +211,11 @@ class Decision:
 
     def forecast_alone(self) -> tuple[Ints, Floats]:
         """The same in less memory, for a caller that has no use for the timetable."""
-        if not self.snapshot.shaped or "played" in vars(self):
+        if not self.snapshot.shaped or "simulated" in vars(self):
             return self.forecast()
-        snapshot, rows = self._as_played()
+        snapshot, rows = self._as_simulated()
         assert snapshot.shaped
-        ends = snapshot.shaped.player.completion(rows, *_constraints(snapshot, self.reserve))
+        ends = snapshot.shaped.simulation.completion(rows, *_constraints(snapshot, self.reserve))
         return self._finishes(self._with_running_tasks(ends))
 
     def _finishes(self, completion: Floats) -> tuple[Ints, Floats]:
@@ -235,13 +235,13 @@ class Decision:
         names = [snapshot.machines.names[number] for number in snapshot.clusters]
         if cluster not in names:
             return []
-        number, (timetable, seats) = names.index(cluster), self.played
-        will_start = np.ones(len(instance.job), bool) if seats else instance.cluster == number
+        number, (timetable, assignment) = names.index(cluster), self.simulated
+        will_start = np.ones(len(instance.job), bool) if assignment else instance.cluster == number
         if edges := snapshot.edges:
             will_start &= ~np.isin(instance.job, edges.child[snapshot.stalled[edges.parent]])
         will_start = will_start.repeat(np.diff(instance.first_task))
-        if seats:
-            will_start &= seats.cluster == number
+        if assignment:
+            will_start &= assignment.cluster == number
         if will_start.sum() > limit:  # so that only the first few are sorted
             starts = timetable.start[will_start]
             starts.partition(limit)
@@ -251,9 +251,15 @@ class Decision:
         subjobs = instance.first_task.searchsorted(tasks, "right") - 1
         indices = snapshot.machines.indices[snapshot.machine_rows[instance.first_machine[number] :]]
         others: list[tuple[int, ...]] = [()] * len(tasks)
-        if seats:
-            spans = zip(seats.first_machine[tasks] + 1, seats.first_machine[tasks + 1], strict=True)
-            others = [tuple(indices[seats.machines[first:end]].tolist()) for first, end in spans]
+        if assignment:
+            spans = zip(
+                assignment.first_machine[tasks] + 1,
+                assignment.first_machine[tasks + 1],
+                strict=True,
+            )
+            others = [
+                tuple(indices[assignment.machines[first:end]].tolist()) for first, end in spans
+            ]
         return list(
             map(
                 PlannedTask,

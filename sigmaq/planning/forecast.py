@@ -1,10 +1,11 @@
 """What the dispatch rule will make of an order, if estimates hold and nothing else arrives."""
 
-from sigmaq.scheduling.dispatch.playing import Reserve, play_out
-from sigmaq.scheduling.instance import Instance, Ints
-from sigmaq.scheduling.list_lpt import list_lpt
-from sigmaq.scheduling.measures import Measures
-from sigmaq.scheduling.timetable import Timetable
+from sigmaq.kernels.arrays import Ints
+from sigmaq.scheduling.placement.dispatching import Reserve, simulate_plain
+from sigmaq.scheduling.placement.list_lpt import list_lpt
+from sigmaq.scheduling.problem.instance import Instance
+from sigmaq.scheduling.problem.measures import Measures
+from sigmaq.scheduling.problem.timetable import Timetable
 
 
 def forecast(
@@ -12,4 +13,4 @@ def forecast(
 ) -> Timetable:
     if reserve is None and not instance.release.any():
         return list_lpt(instance, measures, sequence)  # the same, several times sooner
-    return play_out(instance, measures, sequence, reserve)
+    return simulate_plain(instance, measures, sequence, reserve)

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sigmaq.backlog.arrivals import Arrival
-from sigmaq.scheduling.compiling import kernel
-from sigmaq.scheduling.dispatch.state import GRADES
-from sigmaq.scheduling.instance import Floats, Instance, Ints
-from sigmaq.scheduling.timetable import Timetable
+from sigmaq.dispatch.state import GRADES
+from sigmaq.kernels.arrays import Floats, Ints
+from sigmaq.kernels.compiling import kernel
+from sigmaq.scheduling.problem.instance import Instance
+from sigmaq.scheduling.problem.timetable import Timetable
 
 KNOCK_ON = 2.0  # each later arrival that is delayed delays others
 ALIKE = 0.5  # arrivals whose tasks are this long, against the subjob's, would only take its place

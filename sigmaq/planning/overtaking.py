@@ -11,11 +11,11 @@ import numpy as np
 
 from sigmaq.backlog.arrivals import Arrival
 from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.kernels.arrays import Floats, Ints, totals
 from sigmaq.planning.bounds import with_running_tasks
 from sigmaq.planning.decision import Decision
-from sigmaq.scheduling.instance import Floats, Ints, by_cluster, work_of
-from sigmaq.scheduling.labels import totals
-from sigmaq.scheduling.measures import NEGLIGIBLE, Measures
+from sigmaq.scheduling.problem.instance import by_cluster, work_of
+from sigmaq.scheduling.problem.measures import NEGLIGIBLE, Measures
 
 DEPTH = 12  # of each order: the jobs that get a trial
 MOST_TRIALS = 32

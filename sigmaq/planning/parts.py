@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from sigmaq.backlog.shaped import Listed
 from sigmaq.backlog.snapshot import Snapshot
-from sigmaq.scheduling.demands import Demands
-from sigmaq.scheduling.instance import Instance, Ints, by_cluster
+from sigmaq.dispatch.demands import Demands
+from sigmaq.kernels.arrays import Ints
+from sigmaq.scheduling.problem.instance import Instance, by_cluster
 
 
 def select(instance: Instance, jobs: Ints) -> Instance:

@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 from sigmaq.backlog.account import STAKED, Holds, Statement
 from sigmaq.backlog.arrivals import Recent
 from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.dispatch.state import GRADES
+from sigmaq.kernels.arrays import Floats, Ints, greatest, totals
 from sigmaq.planning import grading
-from sigmaq.planning.wholes import Wholes, wholes_of
-from sigmaq.scheduling.dispatch.playing import Reserve
-from sigmaq.scheduling.dispatch.state import GRADES
-from sigmaq.scheduling.instance import Floats, Ints, work_of
-from sigmaq.scheduling.labels import greatest, totals
-from sigmaq.scheduling.measures import Measures
-from sigmaq.scheduling.timetable import Timetable
+from sigmaq.planning.job_groups import JobGroups, job_groups_of
+from sigmaq.scheduling.placement.dispatching import Reserve
+from sigmaq.scheduling.problem.instance import work_of
+from sigmaq.scheduling.problem.measures import Measures
+from sigmaq.scheduling.problem.timetable import Timetable
 
 LARGEST_SHARE = 0.38  # of a cluster's machines
 CLUMPING = 2.0  # the gain is worked out for arrivals one at a time, but they queue up too
@@ -43,11 +43,11 @@ def keep_back(
 ) -> tuple[Reserve | None, Statement]:
     """The reserve, if any, given the timetable without one; and the entries for its account."""
     work = work_of(snapshot.instance)
-    wholes = wholes_of(snapshot, timetable, work)
-    funds, instance = snapshot.funds, wholes.instance
-    found_held = wholes.is_new[instance.job] * funds.held[snapshot.clusters[instance.cluster]]
-    queued = _describe(wholes, timetable, work, found_held, exempt)
-    allowance = float(_allowances(wholes) @ wholes.is_new)
+    groups = job_groups_of(snapshot, timetable, work)
+    funds, instance = snapshot.funds, groups.instance
+    found_held = groups.is_new[instance.job] * funds.held[snapshot.clusters[instance.cluster]]
+    queued = _describe(groups, timetable, work, found_held, exempt)
+    allowance = float(_allowances(groups) @ groups.is_new)
     balance = funds.balance + allowance
     stream = grading.Stream(
         rows=recent.arrivals[recent.arrivals[:, grading.CLUSTER].argsort(kind="stable")],
@@ -83,33 +83,33 @@ def _caps(machines: int) -> list[int]:
 
 
 def _describe(
-    wholes: Wholes,
+    groups: JobGroups,
     timetable: Timetable,
     work: Floats,
     found_held: Ints,
     exempt: NDArray[np.bool_],
 ) -> grading.Queued:
-    instance = wholes.instance
+    instance = groups.instance
     job, starts, count = instance.job, instance.first_task[:-1], len(instance.weight)
     finish = np.maximum.reduceat(timetable.end, starts)
-    critical = (finish / (wholes.in_time + _TINY)) ** CRITICAL
+    critical = (finish / (groups.in_time + _TINY)) ** CRITICAL
     return grading.Queued(
         stake=critical
         * (instance.weight / np.maximum(np.bincount(job, critical, count), 1.0))[job],
         urgency=(instance.weight / (np.bincount(job, work, count) + _TINY))[job],
         finish=finish,
-        slack=wholes.in_time - finish,
+        slack=groups.in_time - finish,
         last_start=np.maximum.reduceat(timetable.start, starts),
         found_held=found_held,
         exempt=exempt,
     )
 
 
-def _allowances(wholes: Wholes) -> Floats:
-    """By whole: what it lets the reserve risk."""
-    instance = wholes.instance
-    flow = np.maximum(wholes.completion - np.maximum(instance.arrival, 0.0), 0.0)
-    missed = np.maximum(wholes.completion - wholes.alone, 0.0)
+def _allowances(groups: JobGroups) -> Floats:
+    """Return how much each group of jobs lets the reserve risk."""
+    instance = groups.instance
+    flow = np.maximum(groups.completion - np.maximum(instance.arrival, 0.0), 0.0)
+    missed = np.maximum(groups.completion - groups.alone, 0.0)
     allowances: Floats = instance.weight * (ALLOWANCE * flow + MISSED * missed)
     return allowances
 

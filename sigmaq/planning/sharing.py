@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.kernels.arrays import Floats, Ints, spans
 from sigmaq.planning.parts import part, select_demands
-from sigmaq.scheduling.instance import Floats, Ints, by_cluster, spans, work_of
+from sigmaq.scheduling.problem.instance import by_cluster, work_of
 
 _MOST_CUTS = 20_000  # in one forecast, so a longer backlog interleaves several tasks at a time
 _TINY = 1e-12

@@ -5,21 +5,16 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 
-import numpy as np
-
 from sigmaq.backlog.arrivals import LEAST_SUBMISSIONS
 from sigmaq.backlog.backlog import Backlog
 from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq.backlog.snapshot import Snapshot
+from sigmaq.kernels.compiling import announcing
 from sigmaq.model.shapes import PLAIN, Shape
 from sigmaq.planning.deciding import decide
 from sigmaq.planning.forecast import forecast
-from sigmaq.scheduling.compiling import announcing
-from sigmaq.scheduling.instance import Instance
-from sigmaq.scheduling.measures import measure
-from sigmaq.scheduling.orderings import ORDERINGS
 from sigmaq.scheduling.policy import Policy
-from sigmaq.scheduling.warming import load_general_solver, load_solver
+from sigmaq.scheduling.warming import load_solver, sample_problem
 
 
 def warm_up(
@@ -29,31 +24,14 @@ def warm_up(
 
     `announce` is called first if any has to be compiled.
     """
-    one, zero, span = np.ones(1), np.zeros(1, np.int64), np.arange(2)
-    instance = Instance(
-        weight=one,
-        due=one,
-        arrival=one,
-        first_subjob=span,
-        job=zero,
-        cluster=zero,
-        release=one,
-        first_task=span,
-        duration=one,
-        first_machine=span,
-        speed=one,
-        free_at=one,
-    )
     with announcing(announce):
         load_solver(policy.algorithm, offline=False)
-        measures = measure(instance)
-        ORDERINGS["cc-atspt"](instance, measures)  # for bounds
-        forecast(instance._replace(release=0 * one), measures, zero, None)
-        forecast(instance, measures, zero, None)
+        problem = sample_problem(releases=True)
+        forecast(problem.instance, problem.measures, problem.measures.members, None)
         if policy.reserves:
             decide(_small_stream(policy), policy)
         if pipelines:
-            load_general_solver(policy.algorithm, offline=False)
+            load_solver(policy.algorithm, offline=False, pipelines=True)
 
 
 def warm_up_for_anything(policy: Policy, announce: Callable[[], object] = lambda: None) -> None:
@@ -68,7 +46,7 @@ def warm_up_for_anything(policy: Policy, announce: Callable[[], object] = lambda
 
         warm_up(policy, share_the_work)
     with announcing(announce):
-        load_general_solver(policy.algorithm, offline=False)
+        load_solver(policy.algorithm, offline=False, pipelines=True)
         warm_up_for_shapes(policy)
 
 

@@ -1,1 +1,1 @@
-"""Offline scheduling: orderings, placement, bounds and search."""
+"""The solver for one batch of jobs. `solve.py` is its entry point, and `api.py` its public face."""

@@ -11,27 +11,20 @@ import numpy as np
 from sigmaq.errors import InputError
 from sigmaq.formats.bulk import collector_paused
 from sigmaq.formats.workloads import Source, as_workload
+from sigmaq.kernels.compiling import announcing
 from sigmaq.model import Workload
+from sigmaq.scheduling.bounds.lower_bounds import solve_lp
+from sigmaq.scheduling.bounds.lp1 import DEFAULT_GAP, MOST_ROUNDS
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.compiling import announcing
-from sigmaq.scheduling.flatten import Flat, flatten
-from sigmaq.scheduling.general.graph import Edges
-from sigmaq.scheduling.general.problem import Problem
-from sigmaq.scheduling.general.relaxation import solve_relaxation
-from sigmaq.scheduling.general.solving import solve_general
-from sigmaq.scheduling.instance import Instance
-from sigmaq.scheduling.lp1 import DEFAULT_GAP, solve_lp1
-from sigmaq.scheduling.lp1.bracket import EXACT
-from sigmaq.scheduling.lp1.solver import MOST_ROUNDS
-from sigmaq.scheduling.measures import measure
-from sigmaq.scheduling.orderings import cc_atspt
-from sigmaq.scheduling.placements import Placements
+from sigmaq.scheduling.named_placements import Placements
 from sigmaq.scheduling.policy import Algorithm, require_algorithm
+from sigmaq.scheduling.problem.flatten import Flat, flatten
+from sigmaq.scheduling.problem.instance import Instance
 from sigmaq.scheduling.schedule import Schedule
-from sigmaq.scheduling.solve import Solution, budget_for, solve_within
-from sigmaq.scheduling.warming import load_general_solver, load_relaxation, load_solver
+from sigmaq.scheduling.solve import Solution, budget_for, solve
+from sigmaq.scheduling.warming import load_lp, load_solver
 
-NAMING = 0.25  # putting names to a solution takes about this share of the time to flatten
+NAMING = 0.25  # Adding names to a solution takes about this share of the time that `flatten` took.
 
 
 @dataclass(frozen=True)
@@ -39,9 +32,9 @@ class Bound:
     """A bracket on the optimum of LP1. No schedule has an objective below `lower`."""
 
     lower: float
-    upper: float  # the value of `point`; the best schedule may be above it
-    gap: float  # upper ÷ lower − 1
-    point: dict[str, float] = field(repr=False)  # by job: completion times that satisfy LP1
+    upper: float  # This is the value of `point`. The best schedule may be above it.
+    gap: float  # The gap is upper ÷ lower − 1.
+    point: dict[str, float] = field(repr=False)  # These completion times, by job, satisfy LP1.
 
     def to_dict(self) -> dict[str, Any]:
         return {"lower": self.lower, "upper": self.upper, "gap": self.gap, "point": self.point}
@@ -70,40 +63,35 @@ def timed_plan(
     seed: int,
     announce: Callable[[], object] | None = None,
 ) -> tuple[Schedule, float]:
-    """`plan`, with the seconds that count against its time limit. `announce` is as in `prepare`."""
+    """Run `plan`, and also return the seconds that count against its time limit."""
     require_algorithm(algorithm)
     _require_amount("the time limit", time_limit)
     workload = as_workload(workload)
     began = perf_counter()
     with collector_paused():
         flat = flatten(workload)
-    instance, problem = flat.instance, _general(flat)
+    problem = flat.problem
     flattening = perf_counter() - began
-    prepare(algorithm, announce, pipelines=bool(flat.edges), demands=bool(flat.demands))
+    releases = bool(problem.instance.release.any())
+    prepare(algorithm, announce, not problem.is_plain, bool(problem.demands), releases)
     began = perf_counter()
     budget = budget_for(algorithm, time_limit).less((1 + NAMING) * flattening)
-    if problem:
-        solution = solve_general(problem, algorithm, budget, seed=seed, offline=True)
-    else:
-        solution = solve_within(budget, instance, algorithm, seed=seed, offline=True)
-    ordered = problem.pinned.instance if problem else instance
-    schedule = _named(workload, algorithm, flat, ordered, solution)
+    solution = solve(problem, algorithm, budget, seed=seed, offline=True)
+    schedule = _named(workload, algorithm, flat, solution)
     return schedule, flattening + perf_counter() - began
 
 
-def _named(
-    workload: Workload, algorithm: Algorithm, flat: Flat, ordered: Instance, solution: Solution
-) -> Schedule:
-    """`ordered` has the subjobs of the solution's orders."""
+def _named(workload: Workload, algorithm: Algorithm, flat: Flat, solution: Solution) -> Schedule:
+    """Turn a solution's arrays into a schedule that names its jobs and clusters."""
     jobs = [job.name for job in workload.jobs]
     clusters = [cluster.name for cluster in workload.clusters]
-    names = np.array(jobs, object)
+    names, ordered = np.array(jobs, object), flat.problem.pinned.instance
     return Schedule(
         algorithm=algorithm,
         objective=solution.objective,
         lower_bound=solution.lower_bound,
         guarantee=solution.guarantee,
-        weighted_lateness=_weighted_lateness(workload, flat.instance, solution),
+        weighted_lateness=_weighted_lateness(workload, flat.problem.instance, solution),
         orders={
             cluster: names[ordered.job[order]].tolist()
             for cluster, order in zip(clusters, solution.orders, strict=True)
@@ -124,16 +112,9 @@ def bound(workload: Source, gap: float = DEFAULT_GAP, *, time_limit: float | Non
     _require_amount("the gap", gap)
     _require_amount("the time limit", time_limit)
     workload = as_workload(workload)
-    flat = flatten(workload)
-    instance, problem = flat.instance, _general(flat)
-    if problem:
-        load_relaxation(bool(flat.demands))
-        bracket = solve_relaxation(problem, max(gap, EXACT), MOST_ROUNDS, Budget(time_limit))
-    else:
-        prepare("cc-lp")
-        budget, measures = Budget(time_limit), measure(instance)
-        proven = cc_atspt(instance, measures).lower_bound
-        bracket = solve_lp1(instance, measures, proven, gap, budget)
+    problem = flatten(workload).problem
+    load_lp(not problem.is_plain, bool(problem.demands))
+    bracket = solve_lp(problem, gap, MOST_ROUNDS, Budget(time_limit))
     point = dict(zip((job.name for job in workload.jobs), bracket.point.tolist(), strict=True))
     lower = (
         bracket.upper
@@ -148,23 +129,16 @@ def prepare(
     announce: Callable[[], object] | None = None,
     pipelines: bool = False,
     demands: bool = False,
+    releases: bool = True,
 ) -> None:
-    """Load all that `plan` needs. `announce` is called first if anything has to be compiled.
+    """Load the kernels that `plan` needs. `announce` is called first if any must be compiled.
 
-    `demands` is for movable and wide tasks.
+    The last three arguments say what the workload has. `demands` means movable or wide tasks.
     """
     with announcing(announce):
-        if pipelines or demands:
-            load_general_solver(algorithm, offline=True, demands=demands)
-        else:
-            load_solver(algorithm, offline=True)
-
-
-def _general(flat: Flat) -> Problem | None:
-    if not (flat.edges or flat.demands):
-        return None
-    busy_for = np.zeros_like(flat.instance.weight)
-    return Problem(flat.instance, flat.edges or Edges.none(), busy_for, flat.demands)
+        load_solver(algorithm, True, pipelines, demands)
+        if releases:
+            load_solver(algorithm, True, pipelines, demands, releases)
 
 
 def _require_amount(name: str, value: float | None) -> None:

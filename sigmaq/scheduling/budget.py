@@ -1,15 +1,15 @@
-"""How much work a solver may still do: in seconds, in steps, or until it is told to stop."""
+"""A limit on a solver's work: in seconds, in steps, or until its caller says stop."""
 
 import math
 from collections.abc import Callable
 from time import perf_counter
 
-STEPS_PER_SECOND = 5e7  # rough; it sizes pieces of work and never decides when time is up
-PIECE = 200_000  # steps between looks at the clock: a few milliseconds
+STEPS_PER_SECOND = 5e7  # This rough rate sizes pieces of work, and never decides when time is up.
+PIECE = 200_000  # A kernel returns after this many steps, a few milliseconds, to check the time.
 
 
 class Budget:
-    """A step is about the work of placing one task. Steps alone give a repeatable result."""
+    """A step is about the work of placing one task. A limit in steps gives repeatable results."""
 
     def __init__(
         self,
@@ -24,12 +24,12 @@ class Budget:
         self._began, self._spent = perf_counter(), 0.0
 
     def share(self, fraction: float, at_most: float = math.inf) -> "Budget":
-        """A part of what is left, of `at_most` so many steps. Spending it spends this one too."""
+        """Return a fraction of what is left. Steps spent from it count against this budget."""
         steps = min(fraction * (self._steps - self._spent), at_most)
         return Budget(fraction * self.seconds_left, steps, self._should_stop, self)
 
     def less(self, seconds: float) -> "Budget":
-        """What is left, but for so many seconds."""
+        """Return what is left of this budget, with its time limit shortened by `seconds`."""
         left = max(self.seconds_left - seconds, 0.0)
         return Budget(left, self._steps - self._spent, self._should_stop, self)
 
@@ -44,12 +44,12 @@ class Budget:
 
     @property
     def steps_left(self) -> float:
-        """An estimate, where there is a time limit."""
+        """Return the steps that remain. Under a time limit, that is an estimate."""
         return max(min(self._steps - self._spent, self.seconds_left * STEPS_PER_SECOND), 0.0)
 
     @property
     def interrupted(self) -> bool:
-        """Whether time is up or the caller wants an answer now, whatever steps are left."""
+        """Return whether time is up or the caller said stop, whatever steps are left."""
         return not self.seconds_left or bool(self._should_stop and self._should_stop())
 
     @property
@@ -58,13 +58,13 @@ class Budget:
 
     @property
     def progress(self) -> float:
-        """From 0 to 1, by whichever limit is nearer."""
+        """Return the share that is spent, from 0 to 1, of whichever limit is nearer."""
         if not self._spent:
             return 0.0
         elapsed = (perf_counter() - self._began) / self._seconds
         return min(max(self._spent / self._steps, elapsed), 1.0)
 
     def piece(self, parts: int = 50) -> int:
-        """How many steps to take before looking again."""
+        """Return how many steps to take before checking the budget again."""
         whole = min(self._steps, self._seconds * STEPS_PER_SECOND)
         return int(min(PIECE, whole / parts)) + 1

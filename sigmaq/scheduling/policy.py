@@ -18,10 +18,10 @@ def require_algorithm(name: str) -> None:
 @dataclass(frozen=True)
 class Policy:
     algorithm: Algorithm
-    reserve: bool = True  # whether `auto` keeps machines back for short work
-    max_wait: float | None = None  # seconds from its release after which a job goes first
+    reserve: bool = True  # If this is set, `auto` keeps some machines free for short work.
+    max_wait: float | None = None  # A job goes first this many seconds after its release.
     seed: int = 0
-    fair_share: bool = False  # whether weights order only each user's own jobs
+    fair_share: bool = False  # If this is set, weights order only each user's own jobs.
 
     @property
     def reserves(self) -> bool:

@@ -1,4 +1,4 @@
-"""What planning, simulating and running all give back. Importing it loads nothing heavy."""
+"""The result of planning, simulating or running a workload. This file loads no numba or numpy."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Self
 
 class _Items(NamedTuple):
     job: str
-    cluster: str  # where it ran
-    task: int  # its index in the subjob, in file order
-    machine: int  # its index in the cluster's speeds, as written
+    cluster: str  # The task ran at this cluster.
+    task: int  # This is the task's index in its subjob, in file order.
+    machine: int  # This is the machine's index in the cluster's speeds, as written.
     start: float
     end: float
 
@@ -22,7 +22,7 @@ class Placement(_Items):
     fields of `os.stat_result`, so programs that unpack it or use `_asdict` see just those six.
     """
 
-    subjob: int = 0  # its position in the job
+    subjob: int = 0  # This is the subjob's position in its job.
     _machines: tuple[int, ...] | None = None
 
     def __new__(
@@ -45,7 +45,7 @@ class Placement(_Items):
 
     @property
     def machines(self) -> tuple[int, ...]:
-        """All that the task held. `machine` is the first."""
+        """All the machines that the task held, of which `machine` is the first."""
         return self._machines or (self.machine,)
 
     def _replace(self, /, **changes: Any) -> Self:
@@ -75,21 +75,21 @@ class Placement(_Items):
 
 @lru_cache(maxsize=1024)
 def _shared_attributes(subjob: int) -> dict[str, int]:
-    """A dictionary for each placement would take more memory than the placement."""
+    """Share one dictionary among placements, as one each would double their memory."""
     return {"subjob": subjob}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """A placement for every task, and how good the whole is."""
+    """A placement for every task, and figures that say how good the schedule is."""
 
     algorithm: str
-    objective: float  # Σ weight × max(completion, due)
-    lower_bound: float | None = None  # no schedule has a lower objective
-    guarantee: float | None = None  # the proven ratio to the optimum, where there is one
-    weighted_lateness: float | None = None  # over the jobs that have a due date, if any do
-    orders: Mapping[str, Sequence[str]] | None = field(default=None, repr=False)  # by cluster
-    completion: Mapping[str, float] = field(repr=False)  # by job
+    objective: float  # The objective is Σ weight × max(completion, due).
+    lower_bound: float | None = None  # No schedule has a lower objective.
+    guarantee: float | None = None  # This ratio to the optimum is proven, where it is given.
+    weighted_lateness: float | None = None  # This covers the jobs that have a due date, if any do.
+    orders: Mapping[str, Sequence[str]] | None = field(default=None, repr=False)
+    completion: Mapping[str, float] = field(repr=False)
     placements: Sequence[Placement] = field(repr=False)
 
     @property
@@ -104,7 +104,7 @@ class Schedule:
         return max(self.completion.values(), default=0.0)
 
     def summary(self) -> dict[str, Any]:
-        """The figures alone, ready for JSON."""
+        """Return the figures without the placements, ready for JSON."""
         return {
             "algorithm": self.algorithm,
             "objective": self.objective,
@@ -116,7 +116,7 @@ class Schedule:
         }
 
     def to_dict(self) -> dict[str, Any]:
-        """The document that `--json` prints."""
+        """Return the document that `--json` prints."""
         document = self.summary()
         if self.orders is not None:
             document["orders"] = {cluster: list(jobs) for cluster, jobs in self.orders.items()}

@@ -1,1 +1,1 @@
-"""The service in virtual time."""
+"""A simulation of the service in virtual time, with the same planner and dispatch rule."""

@@ -12,15 +12,15 @@ from sigmaq.errors import InputError
 from sigmaq.formats.workloads import Source, as_workload
 from sigmaq.model import Job, Subjob
 from sigmaq.model.subjob import spell_sites
-from sigmaq.scheduling.flatten import edges_of
-from sigmaq.scheduling.general.graph import graph_of
 from sigmaq.scheduling.policy import Algorithm, Policy, require_algorithm
+from sigmaq.scheduling.problem.flatten import edges_of
+from sigmaq.scheduling.problem.graph import graph_of
 from sigmaq.scheduling.schedule import Schedule
 from sigmaq.simulation.flow import Flow, costs, flow_statistics
 from sigmaq.simulation.simulator import Simulator, Submission
 from sigmaq.text.wording import quote
 
-MAX_NOISE = 10.0  # estimates are by then off by a factor of 20,000 as a rule
+MAX_NOISE = 10.0  # With this much noise, a typical estimate is off by a factor of 20,000.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,9 +31,9 @@ class Simulation(Schedule):
     median_flow: float
     p99_flow: float
     max_flow: float
-    utilisation: float  # the busy share of all machines' time, from the first release to the end
+    utilisation: float  # Machines were busy for this share of the time from first release to end.
     plans: int
-    slotted: int  # jobs that joined a standing order, because the workload is too large to replan
+    slotted: int  # This many jobs were inserted into existing orders, to save replanning.
 
     def summary(self) -> dict[str, Any]:
         names = (*Flow._fields, "utilisation", "plans", "slotted")
@@ -86,8 +86,8 @@ def simulate(
         completion=completion,
         placements=simulator.placements,
         utilisation=min(simulator.busy / (machines * span), 1.0) if span else 0.0,
-        plans=simulator.pacer.plans,
-        slotted=simulator.pacer.slotted,
+        plans=simulator.planner.plans,
+        slotted=simulator.planner.slotted,
         **flow_statistics(jobs, completion)._asdict(),
     )
 
@@ -110,7 +110,7 @@ def _submission_times(jobs: Sequence[Job]) -> list[float]:
 
 
 def _error(job: Job, noise: float, seed: int) -> float:
-    # Seeded by name, so that no job's estimates depend on which other jobs there are.
+    # Seeding by name keeps a job's estimates independent of which other jobs there are.
     return random.Random(f"{seed}:{job.name}").lognormvariate(0.0, noise) if noise else 1.0
 
 

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sigmaq.dispatch import claiming, hosts, orders, rule
+from sigmaq.dispatch.demands import Demands
+from sigmaq.dispatch.shape_tables import new_shape_tables
+from sigmaq.dispatch.state import new_state
+from sigmaq.kernels.arrays import NONE
+from sigmaq.kernels.numba_internals import specialised
 from sigmaq.planning.decision import Decision
-from sigmaq.scheduling.compiling import direct
-from sigmaq.scheduling.demands import Demands
-from sigmaq.scheduling.dispatch import orders, room, rule, serving
-from sigmaq.scheduling.dispatch.fit import new_fit
-from sigmaq.scheduling.dispatch.state import NONE, new_dispatch
-from sigmaq.scheduling.instance import Instance
+from sigmaq.scheduling.problem.instance import Instance
 
 
 class Machine(NamedTuple):
@@ -23,28 +24,31 @@ class Machine(NamedTuple):
 
 
 class Dispatcher:
-    """Clusters, subjobs and tasks are numbered as in the instance, and machines as in `machines`.
+    """Runs the dispatch rule for the simulator, using only the estimates given to `enqueue`.
 
-    It learns nothing of durations from the instance.
+    Clusters, subjobs and tasks are numbered as in the instance, and machines as in `machines`. A
+    *place* is a subjob's entry in the order of one of its clusters.
     """
 
     def __init__(self, instance: Instance, demands: Demands | None) -> None:
         first_machine, first_task = instance.first_machine, instance.first_task
-        self._state = state = new_dispatch(
+        self._state = state = new_state(
             first_machine, instance.speed, instance.cluster, first_task, demands
         )
-        self._fit = demands and new_fit(state, demands, first_machine, first_task)
-        self._make_idle = direct(rule.make_idle, state, self._fit, 0)
-        if self._fit:
-            self._serve_all = direct(serving.serve_together, state, self._fit, first_task, 0.0)
+        self._shapes = demands and new_shape_tables(state, demands, first_machine, first_task)
+        self._make_idle = specialised(rule.make_idle, state, self._shapes, 0)
+        if self._shapes:
+            self._serve_all = specialised(
+                claiming.claim_together, state, self._shapes, first_task, 0.0
+            )
         else:
-            self._serve = direct(serving.serve, state, 0, 0.0, 0)
+            self._serve = specialised(claiming.claim_in_cluster, state, 0, 0.0, 0)
         self._first_task = first_task.tolist()
         self._waiting = state.clusters["waiting"]
         self._retry_at = state.clusters["retry_at"]
         self._ready = state.subjobs["ready"]
         self._work = state.tasks["work"]
-        self._fellows = self._fit.holds["fellow"] if self._fit else None
+        self._next_machine = self._shapes.machines["next_machine"] if self._shapes else None
 
         subjob, cluster = state.places["subjob"], state.places["cluster"]
         codes = subjob * len(state.clusters) + cluster
@@ -52,31 +56,32 @@ class Dispatcher:
         self._codes = codes[self._by_code]
         self._first_place = subjob.searchsorted(np.arange(len(first_task))).tolist()
         site = cluster.tolist()
-        # By subjob: the clusters that can run it.
+        # Each subjob can run at these clusters.
         self.sites: list[list[int]] = [
             site[first:end] for first, end in pairwise(self._first_place)
         ]
         self.place_subjob: list[int] = subjob.tolist()
 
         speeds = [instance.speed[first:end].tolist() for first, end in pairwise(first_machine)]
-        self.positions = [0] * len(state.tasks)  # by task: its place in its subjob, as written
-        self.power = [sum(each) for each in speeds]  # by cluster
-        self.mixed = any(len(set(each)) > 1 for each in speeds)  # else no machine ever retries
-        self.idle = [0] * len(speeds)  # by cluster
+        self.positions = [0] * len(state.tasks)  # Each task has this index in its subjob.
+        self.power = [sum(each) for each in speeds]  # This is each cluster's total speed.
+        # Only with mixed speeds does an idle machine have to claim again later.
+        self.mixed = any(len(set(each)) > 1 for each in speeds)
+        self.idle = [0] * len(speeds)  # Each cluster has this many idle machines.
         self.machines = [Machine(*row) for row in state.machines[list(Machine._fields)].tolist()]
         for machine in range(len(self.machines)):
-            if self._fit:
-                room.note_running(state, self._fit, machine)
+            if self._shapes:
+                hosts.note_running(state, self._shapes, machine)
             self.free(machine, 1)
 
     def waiting(self, cluster: int) -> int:
-        """How many subjobs have pending tasks."""
+        """Return how many of the cluster's subjobs have pending tasks."""
         return int(self._waiting[cluster])
 
     def enqueue(
         self, subjob: int, positions: Sequence[int], bases: Sequence[float], ready: bool
     ) -> None:
-        """Hold tasks, in the order that they go out, until an order names their subjob."""
+        """Store a subjob's tasks in the order that they start. It still needs a place."""
         span = slice(self._first_task[subjob], self._first_task[subjob + 1])
         self.positions[span] = positions
         self._work[span] = bases
@@ -87,30 +92,30 @@ class Dispatcher:
     def publish(self, decision: Decision) -> None:
         snapshot, places = decision.snapshot, decision.places
         rows = snapshot.subjob_keys[places.subjob]
-        if self._fit:
+        if self._shapes:
             codes = rows * len(self.idle) + snapshot.clusters.repeat(np.diff(places.first))
             rows = self._by_code[self._codes.searchsorted(codes)]
         scales, grades = snapshot.scales[places.subjob], decision.grade[places.row]
-        orders.publish(self._state, self._fit, rows, scales, grades, places.first, decision.caps)
+        orders.publish(self._state, self._shapes, rows, scales, grades, places.first, decision.caps)
 
     def insert(self, subjob: int, cluster: int, scale: float, grade: int, rank: float) -> None:
         place = self._first_place[subjob] + self.sites[subjob].index(cluster)
-        orders.insert(self._state, self._fit, place, scale, grade, rank)
+        orders.insert(self._state, self._shapes, place, scale, grade, rank)
 
     def make_ready(self, subjob: int) -> None:
-        orders.make_ready(self._state, self._fit, subjob)
+        orders.make_ready(self._state, self._shapes, subjob)
 
     def free(self, machine: int, width: int) -> None:
-        """The task that has this as its first machine has ended."""
+        """Free the machines of the task that has ended, given the first of them."""
         self.idle[self.machines[machine].cluster] += width
-        self._make_idle(self._state, self._fit, machine)
+        self._make_idle(self._state, self._shapes, machine)
 
     def serve(self, clusters: list[int], now: float) -> list[list[int]]:
-        """Each start's first machine, place and task. The caller takes them out of `idle`."""
+        """Return each start's first machine, place and task. The caller updates `idle`."""
         idle, waiting, count = self.idle, self._waiting, 0
-        if self._fit:
+        if self._shapes:
             if clusters := [cluster for cluster in clusters if idle[cluster] and waiting[cluster]]:
-                count = self._serve_all(self._state, self._fit, np.array(clusters), now)
+                count = self._serve_all(self._state, self._shapes, np.array(clusters), now)
         else:
             for cluster in clusters:
                 if idle[cluster] and waiting[cluster]:
@@ -118,13 +123,13 @@ class Dispatcher:
         return self._state.starts[:count].tolist() if count else []
 
     def held(self, machine: int) -> Iterator[Machine]:
-        """All the machines of the task that has this as its first."""
+        """Yield all the machines of a running task, given the first of them."""
         while machine != NONE:
             yield self.machines[machine]
-            machine = NONE if self._fellows is None else self._fellows[machine]
+            machine = NONE if self._next_machine is None else self._next_machine[machine]
 
     def retry_at(self, cluster: int) -> float:
-        """When the machines that were left idle ask again."""
+        """Return when the cluster's idle machines should claim again."""
         if not (self.idle[cluster] and self._waiting[cluster]):
             return math.inf
         return math.nextafter(self._retry_at[cluster], math.inf)

@@ -1,4 +1,4 @@
-"""What jobs' completion times come to. Importing this loads nothing heavy."""
+"""Statistics of jobs' completion times. This file loads no numba or numpy."""
 
 import math
 import statistics
@@ -17,7 +17,7 @@ class Flow(NamedTuple):
 
 
 def flow_statistics(jobs: Sequence["Job"], completion: Mapping[str, float]) -> Flow:
-    """Over the jobs that have a completion. If none has any weight, all count alike."""
+    """Summarise the completed jobs' flow times. If none has any weight, all count alike."""
     done = [job for job in jobs if job.name in completion]
     if not done:
         return Flow(0.0, 0.0, 0.0, 0.0)
@@ -28,7 +28,7 @@ def flow_statistics(jobs: Sequence["Job"], completion: Mapping[str, float]) -> F
 
 
 def costs(jobs: Sequence["Job"], completion: Mapping[str, float]) -> tuple[float, float | None]:
-    """The objective and the weighted lateness, over the jobs that have a completion."""
+    """Return the objective and the weighted lateness of the completed jobs."""
     done = [(job, completion[job.name]) for job in jobs if job.name in completion]
     late = [job.weight * max(end - job.due, 0.0) for job, end in done if job.due is not None]
     objective = math.fsum(job.weight * max(end, job.due or 0.0) for job, end in done)

@@ -1,4 +1,7 @@
-"""Events in virtual time. The planner knows a job from its release, and only by its estimates."""
+"""The simulator's event loop.
+
+The planner learns of a job at its release, and sees only estimates.
+"""
 
 import heapq
 import math
@@ -13,28 +16,28 @@ from sigmaq.model import Job, Workload
 from sigmaq.model.cluster import capacities_of
 from sigmaq.model.shapes import PLAIN
 from sigmaq.model.subjob import Part, parts_of
-from sigmaq.scheduling.flatten import flatten
 from sigmaq.scheduling.policy import Policy
+from sigmaq.scheduling.problem.flatten import flatten
 from sigmaq.scheduling.schedule import Placement
 from sigmaq.simulation.dispatcher import Dispatcher
-from sigmaq.simulation.pacing import Pacer
+from sigmaq.simulation.pacing import PacedPlanner
 
 
 class Submission(NamedTuple):
     job: Job
-    durations: list[list[float]]  # the truth, by subjob and position
-    error: float | None  # the factor on what the planner is told, or None to tell it nothing
-    at: float  # its release, or the latest of a job above it: no job can name an unknown one
+    durations: list[list[float]]  # These are the true durations of each subjob's tasks.
+    error: float | None  # Estimates are the true durations times this. With None, there are none.
+    at: float  # The job is submitted at its release, or with its last ancestor if that is later.
 
 
 class _Subjob(NamedTuple):
-    """A subjob's tasks of one shape."""
+    """The tasks of a written subjob that need the same CPUs, memory and GPUs."""
 
     job: int
     job_name: str
-    position: int  # in its job
+    position: int  # The written subjob has this position in its job.
     part: Part
-    durations: list[float]  # in the order of `part.tasks`
+    durations: list[float]  # These are in the order of `part.tasks`.
 
 
 def _split(key: int, submission: Submission) -> Iterator[_Subjob]:
@@ -64,22 +67,23 @@ class Simulator:
             self._backlog.set_machines(cluster.name, speeds, True, capacities_of(cluster))
         in_turn = [each.job for each in self._submissions]
         flat = flatten(workload.model_copy(update={"jobs": in_turn}))
-        self._dispatcher = Dispatcher(flat.instance, flat.demands)
-        self.pacer = Pacer(self._backlog, policy, self._dispatcher, self._names)
+        self._dispatcher = Dispatcher(flat.problem.instance, flat.problem.demands)
+        self.planner = PacedPlanner(self._backlog, policy, self._dispatcher, self._names)
         self.placements: list[Placement] = []
-        self.busy = 0.0  # seconds, over all machines
+        self.busy = 0.0  # This sums the busy seconds of all machines.
         self.completion: dict[str, float] = {}
 
-        self._first_subjob = flat.instance.first_subjob.tolist()  # by job
-        self._unfinished: dict[int, int] = {}  # tasks, by job
-        self._children: defaultdict[int, list[NewJob]] = defaultdict(list)  # by unfinished job
-        self._waits: dict[int, int] = {}  # unfinished parents, by job
+        self._first_subjob = flat.problem.instance.first_subjob.tolist()
+        self._unfinished: dict[int, int] = {}  # This counts each job's unfinished tasks.
+        # These jobs wait for each unfinished job.
+        self._children: defaultdict[int, list[NewJob]] = defaultdict(list)
+        self._waits: dict[int, int] = {}  # This counts each job's unfinished parents.
         self._pending = 0
         self._retry_at = [math.inf] * len(self._names)
-        # Heaps, by time.
-        self._ends: list[tuple[float, int, int, int]] = []  # subjob, position, machine
-        self._releases: list[tuple[float, int]] = []  # subjob
-        self._retries: list[tuple[float, int]] = []  # cluster
+        # These three lists are heaps, and each entry begins with its time.
+        self._ends: list[tuple[float, int, int, int]] = []  # Subjob, task and machine follow.
+        self._releases: list[tuple[float, int]] = []  # The subjob follows.
+        self._retries: list[tuple[float, int]] = []  # The cluster follows.
 
     def run(self) -> None:
         jobs = enumerate(self._submissions)
@@ -87,7 +91,7 @@ class Simulator:
         ends, releases, retries = self._ends, self._releases, self._retries
         now = 0.0
         while batches or self._unfinished:
-            review = self.pacer.next_review if self._pending else math.inf
+            review = self.planner.next_review if self._pending else math.inf
             now = min(
                 ends[0][0] if ends else math.inf,
                 releases[0][0] if releases else math.inf,
@@ -96,29 +100,29 @@ class Simulator:
                 max(review, now),
             )
             assert now < math.inf, "a task is stranded"
-            awake: list[int] = []  # clusters
+            changed: list[int] = []  # These clusters may have something new to start.
             while ends and ends[0][0] <= now:
                 _, subjob, position, machine = heapq.heappop(ends)
-                self._finish(subjob, position, machine, now, awake)
+                self._finish(subjob, position, machine, now, changed)
             released = False
             while releases and releases[0][0] <= now:
                 _, subjob = heapq.heappop(releases)
                 self._dispatcher.make_ready(subjob)
-                awake += self._dispatcher.sites[subjob]
+                changed += self._dispatcher.sites[subjob]
                 released = True
             while retries and retries[0][0] <= now:
-                awake.append(heapq.heappop(retries)[1])
+                changed.append(heapq.heappop(retries)[1])
             if batches and batches[0][0] <= now:
-                awake += self._submit(batches.popleft()[1], now)
+                changed += self._submit(batches.popleft()[1], now)
             elif self._pending:
-                awake += self.pacer.review(now, released)
-            self._dispatch(list(dict.fromkeys(awake)) if len(awake) > 1 else awake, now)
+                changed += self.planner.review(now, released)
+            self._dispatch(list(dict.fromkeys(changed)) if len(changed) > 1 else changed, now)
 
     def _submit(self, batch: dict[int, Submission], now: float) -> list[int]:
-        """Returns the clusters that may have something new to start."""
+        """Submit a batch, and return the clusters that may have something new to start."""
         jobs = [self._open(key, next(iter(batch)), each, now) for key, each in batch.items()]
         self._backlog.add(jobs)
-        awake: list[int] = []
+        changed: list[int] = []
         for job in jobs:
             parents = [parent for parent in job.parents if parent in self._unfinished]
             for parent in parents:
@@ -129,8 +133,8 @@ class Simulator:
                 self._dispatcher.enqueue(subjob.key, *self._backlog.queue(subjob.key), ready)
                 if not (ready or parents):
                     heapq.heappush(self._releases, (subjob.release, subjob.key))
-                awake += self._dispatcher.sites[subjob.key]
-        return awake + self.pacer.admit(jobs, now)
+                changed += self._dispatcher.sites[subjob.key]
+        return changed + self.planner.admit(jobs, now)
 
     def _open(self, key: int, batch: int, submission: Submission, now: float) -> NewJob:
         job, error, subjobs = submission.job, submission.error, []
@@ -171,7 +175,8 @@ class Simulator:
     def _note_retries(self, clusters: list[int], started: list[int]) -> None:
         dispatcher = self._dispatcher
         for key in started:
-            if self._subjobs[key].part.shape != PLAIN:  # its other sites may have claimed again
+            # Starting a wide task can make its other sites claim again.
+            if self._subjobs[key].part.shape != PLAIN:
                 clusters += dispatcher.sites[key]
         for cluster in clusters:
             retry_at = dispatcher.retry_at(cluster)
@@ -196,10 +201,12 @@ class Simulator:
         self.busy += width * (end - now)
         self.placements.append(Placement(job, name, task, number, now, end, subjob, numbers))
 
-    def _finish(self, key: int, position: int, machine: int, now: float, awake: list[int]) -> None:
-        """Adds to `awake` the clusters that may have something new to start."""
+    def _finish(
+        self, key: int, position: int, machine: int, now: float, changed: list[int]
+    ) -> None:
+        """End a task, and add to `changed` the clusters that may have something to start."""
         job, name, _, part, _ = self._subjobs[key]
-        awake.append(self._dispatcher.machines[machine].cluster)
+        changed.append(self._dispatcher.machines[machine].cluster)
         self._backlog.finished(key, position, now)
         self._dispatcher.free(machine, part.shape.cpus)
         self._unfinished[job] -= 1
@@ -207,12 +214,12 @@ class Simulator:
             del self._unfinished[job]
             self._backlog.remove(job)
             self.completion[name] = now
-            self.pacer.earn(1)
+            self.planner.add_credit(1)
             for child in self._children.pop(job, ()):
-                self._end_wait(child, now, awake)
+                self._end_wait(child, now, changed)
 
-    def _end_wait(self, job: NewJob, now: float, awake: list[int]) -> None:
-        """After its last parent, a job takes its place in the standing orders, with no new plan."""
+    def _end_wait(self, job: NewJob, now: float, changed: list[int]) -> None:
+        """Count off a parent. After the last, the job becomes ready without a new plan."""
         self._waits[job.key] -= 1
         if self._waits[job.key]:
             return
@@ -220,6 +227,6 @@ class Simulator:
         for subjob in job.subjobs:
             if subjob.release <= now:
                 self._dispatcher.make_ready(subjob.key)
-                awake += self._dispatcher.sites[subjob.key]
+                changed += self._dispatcher.sites[subjob.key]
             else:
                 heapq.heappush(self._releases, (subjob.release, subjob.key))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sigmaq.scheduling.dispatch.fit import PROMISES
+from sigmaq.dispatch.shape_tables import PROMISES
 
 
 @dataclass

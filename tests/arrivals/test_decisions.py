@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 
 from sigmaq.backlog.backlog import Backlog
+from sigmaq.dispatch.state import GRADES
 from sigmaq.formats import parse_workload
 from sigmaq.planning import choosing
 from sigmaq.planning.deciding import decide, improve
-from sigmaq.scheduling.dispatch import playing
-from sigmaq.scheduling.dispatch.playing import Reserve
-from sigmaq.scheduling.dispatch.state import GRADES
-from sigmaq.scheduling.flatten import flatten
-from sigmaq.scheduling.list_lpt import list_lpt
+from sigmaq.scheduling.placement import dispatching
+from sigmaq.scheduling.placement.dispatching import Reserve
+from sigmaq.scheduling.placement.list_lpt import list_lpt
 from sigmaq.scheduling.policy import ALGORITHMS, Policy
+from sigmaq.scheduling.problem.flatten import flatten
 from sigmaq.simulation.dispatcher import Dispatcher
 from tests.arrivals.builders import AUTO, backlog_of, job, submit
 from tests.library import reference
@@ -28,7 +28,10 @@ UNIX_TIME = 1_800_000_000.0
 def dispatched(data, jobs, backlog, decision):
     """Each job's finish when machines follow the decision, looking for work every second."""
     flat = flatten(parse_workload(data))
-    dispatcher, clusters = Dispatcher(flat.instance, flat.demands), range(len(data["clusters"]))
+    dispatcher, clusters = (
+        Dispatcher(flat.problem.instance, flat.problem.demands),
+        range(len(data["clusters"])),
+    )
     subjobs = [(owner, subjob) for owner in jobs for subjob in owner.subjobs]
     releases = {subjob.key: max(owner.release, subjob.release) for owner, subjob in subjobs}
     for key in releases:
@@ -92,7 +95,7 @@ def test_the_shortcut_holds_while_machines_are_busy(seed):
         free_at=rng.uniform(0, 5, len(instance.speed)), duration=instance.duration * math.pi
     )
     ordered = busy, decision.measures, decision.sequence
-    played = playing.play_out(*ordered, reserve=None)
+    played = dispatching.simulate_plain(*ordered, reserve=None)
     assert played.completion.tolist() == list_lpt(*ordered).completion.tolist()
 
 
@@ -141,7 +144,7 @@ def test_a_long_forecast_stops_leaving_tasks_to_faster_machines(monkeypatch):
     backlog = backlog_of(a=[8.0, 1.0])
     backlog.add([job(1, release=1.0, a=[8.0, 8.0]), job(2, release=10.0, a=[8.0, 8.0])])
     assert decide(backlog.snapshot(0.0), Policy("fifo")).forecast()[1].tolist() == [3, 12]
-    monkeypatch.setattr(playing, "_comparisons", lambda state: 1)
+    monkeypatch.setattr(dispatching, "_comparisons", lambda state: 1)
     assert decide(backlog.snapshot(0.0), Policy("fifo")).forecast()[1].tolist() == [3, 18]
 
 

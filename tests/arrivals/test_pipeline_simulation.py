@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from sigmaq.dispatch.state import GRADES
 from sigmaq.planning.deciding import decide
-from sigmaq.scheduling.dispatch.playing import Reserve, play_out, play_pipelines
-from sigmaq.scheduling.dispatch.state import GRADES
-from sigmaq.scheduling.general.graph import Edges
-from sigmaq.scheduling.general.problem import Problem
+from sigmaq.scheduling.placement.dispatching import Reserve, simulate_pipelines, simulate_plain
 from sigmaq.scheduling.policy import ALGORITHMS, Policy
+from sigmaq.scheduling.problem.graph import Edges
+from sigmaq.scheduling.problem.problem import Problem
 from sigmaq.simulation import pacing
 from tests.arrivals.builders import backlog_of, mice_and_elephants, simulated, submit
 from tests.library import reference
@@ -101,7 +101,7 @@ def test_without_waits_one_clock_gives_what_a_clock_for_each_cluster_does(seed):
     )
     no_edges = Edges(parent=instance.job[:0], child=instance.job[:0])
     pipelines = Problem(instance, no_edges, busy_for=np.zeros_like(instance.weight))
-    together = play_pipelines(pipelines, decision.sequence, reserve)
+    together = simulate_pipelines(pipelines, decision.sequence, reserve)
     np.testing.assert_equal(
-        together, play_out(instance, decision.measures, decision.sequence, reserve)
+        together, simulate_plain(instance, decision.measures, decision.sequence, reserve)
     )

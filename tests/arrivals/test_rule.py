@@ -6,19 +6,20 @@ import random
 import numpy as np
 import pytest
 
+from sigmaq.dispatch.state import GRADES
 from sigmaq.formats import parse_workload
-from sigmaq.scheduling.dispatch import playing
-from sigmaq.scheduling.dispatch.playing import Player, Reserve, play_demands
-from sigmaq.scheduling.dispatch.state import GRADES
-from sigmaq.scheduling.flatten import flatten
-from sigmaq.scheduling.orderings import sequence_of
-from sigmaq.scheduling.proxy import proxy_of
+from sigmaq.scheduling.orderings.ordering import sequence_of
+from sigmaq.scheduling.placement import dispatching
+from sigmaq.scheduling.placement.dispatching import DispatchSimulation, Reserve
+from sigmaq.scheduling.problem.flatten import flatten
+from sigmaq.scheduling.problem.proxy import proxy_of
 from tests.arrivals.builders import draw_shaped, shaped
 from tests.arrivals.slow_rule import SlowRule
 
 
 def in_file_order(data):
-    instance, demands, *_ = flatten(parse_workload(data))
+    problem = flatten(parse_workload(data)).problem
+    instance, demands = problem.instance, problem.demands
     proxy = proxy_of(instance, demands)
     jobs = np.arange(len(instance.weight))
     return instance, demands, proxy.places(sequence_of(proxy.instance, jobs))
@@ -26,8 +27,8 @@ def in_file_order(data):
 
 def starts(data):
     """By job, when its tasks start: the longest first."""
-    instance, *rest = in_file_order(data)
-    start = play_demands(instance, *rest)[0].start
+    instance, demands, sequence = in_file_order(data)
+    start = DispatchSimulation(instance, demands).run(sequence)[0].start
     spans = np.split(start, instance.first_task[instance.first_subjob[1:-1]])
     return {job["name"]: span.tolist() for job, span in zip(data["jobs"], spans, strict=True)}
 
@@ -43,11 +44,11 @@ def test_the_kernels_follow_the_description(seed):
         running_grade=np.zeros(sizes.sum(), np.int64),
         lapses_in=math.inf,
     )
-    timetable, seats = Player(instance, demands).play(sequence, reserve=reserve)
-    held = np.split(seats.machines, seats.first_machine[1:-1])
+    timetable, assignment = DispatchSimulation(instance, demands).run(sequence, reserve=reserve)
+    held = np.split(assignment.machines, assignment.first_machine[1:-1])
     played = {
         task: (timetable.start[task], (instance.first_machine[cluster] + held[task]).tolist())
-        for task, cluster in enumerate(seats.cluster)
+        for task, cluster in enumerate(assignment.cluster)
     }
     assert played == SlowRule(instance, demands, sequence, reserve).play()
 
@@ -74,7 +75,7 @@ def test_a_long_task_may_use_what_a_promise_leaves_spare():
 
 
 def test_a_forecast_that_runs_out_of_comparisons_makes_no_more_promises(monkeypatch):
-    monkeypatch.setattr(playing, "MOST_COMPARISONS", 0)
+    monkeypatch.setattr(dispatching, "MOST_COMPARISONS", 0)
     data = shaped(
         {"a": [2]}, first={"a": [10]}, wide={"a": [{"duration": 5, "cpus": 2}]}, long={"a": [11]}
     )

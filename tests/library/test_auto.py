@@ -5,16 +5,17 @@ import pytest
 from pytest import approx
 
 from sigmaq.scheduling.api import plan
-from sigmaq.scheduling.backfill import backfill
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.list_lpt import list_lpt
-from sigmaq.scheduling.measures import measure
+from sigmaq.scheduling.placement.list_lpt import list_lpt
 from sigmaq.scheduling.policy import ALGORITHMS
+from sigmaq.scheduling.problem.measures import measure
+from sigmaq.scheduling.problem.problem import Problem
 from sigmaq.scheduling.search import orders
+from sigmaq.scheduling.search.candidates import auto_candidates, candidate_of
 from sigmaq.scheduling.search.order_moves import anneal
 from sigmaq.scheduling.solve import solve
 from tests.library import reference
-from tests.library.workloads import draw, instance_of, workload
+from tests.library.workloads import draw, draw_pipelines, instance_of, problem_of, workload
 
 PLAIN = {"late": False, "extreme": False, "zeros": False, "due": False, "even": False}
 
@@ -22,9 +23,13 @@ PLAIN = {"late": False, "extreme": False, "zeros": False, "due": False, "even": 
 def test_it_is_never_worse_than_a_named_algorithm():
     for seed in range(25):
         instance = instance_of(draw(seed, jobs=15))
-        named = min(solve(instance, name).objective for name in ALGORITHMS if name != "auto")
+        named = min(
+            solve(Problem(instance), name).objective for name in ALGORITHMS if name != "auto"
+        )
         for offline in (False, True):
-            found = solve(instance, "auto", steps=2_000_000, offline=offline).objective
+            found = solve(
+                Problem(instance), "auto", Budget(steps=2_000_000), offline=offline
+            ).objective
             assert found <= named * (1 + 1e-9), seed
 
 
@@ -66,7 +71,7 @@ def test_offline_it_packs_better_than_list_lpt_can():
 def test_for_workers_the_placement_is_list_lpt_on_the_orders():
     for seed in range(20):
         instance = instance_of(draw(seed, jobs=30, tasks=20), busy_seed=seed)
-        solution = solve(instance, "auto", steps=500_000)
+        solution = solve(Problem(instance), "auto", Budget(steps=500_000))
         timetable = list_lpt(instance, measure(instance), np.concatenate(solution.orders))
         assert (timetable.end == solution.end).all(), seed
 
@@ -74,7 +79,9 @@ def test_for_workers_the_placement_is_list_lpt_on_the_orders():
 @pytest.mark.parametrize("offline", [False, True])
 def test_search_improves_on_the_orderings_of_a_larger_workload(offline):
     instance = instance_of(draw(5, jobs=150, clusters=4, machines=12, tasks=12, **PLAIN))
-    quick, searched = (solve(instance, "auto", steps=n, offline=offline) for n in (0, 10**7))
+    quick, searched = (
+        solve(Problem(instance), "auto", Budget(steps=n), offline=offline) for n in (0, 10**7)
+    )
     assert quick.objective - searched.objective > 0.1 * (quick.objective - searched.lower_bound)
 
 
@@ -90,7 +97,7 @@ def test_the_annealers_books_match_list_lpt(monkeypatch, most_saved):
         anneal(instance, layout, state, measures.members, 50_000, 0.3, seed)
         completion = list_lpt(instance, measures, state.sequence).completion
         assert (state.sequence != measures.members).any()
-        assert state.charged == approx(np.maximum(completion, instance.due)), seed
+        assert state.cost_time == approx(np.maximum(completion, instance.due)), seed
 
 
 @pytest.mark.parametrize("time_limit", [0, 1])
@@ -102,55 +109,42 @@ def test_a_job_released_in_an_hour_holds_no_machine_now(time_limit):
     assert schedule.completion == {"urgent": 3610, "bulk": 4010}
 
 
-def test_backfill_puts_each_task_in_the_earliest_place_that_fits():
-    for seed in range(60):
-        instance = instance_of(draw(seed, jobs=30, clusters=1, late=True, zeros=False))
-        measures = measure(instance)
-        timetable = backfill(instance, measures, measures.members, 0 * instance.weight, Budget())
-        release = instance.release.repeat(np.diff(instance.first_task))
-        spans = [[] for _ in instance.speed]
-        for task, duration in enumerate(instance.duration):
-            assert timetable.end[task] == min(
-                start + duration / speed
-                for speed, busy in zip(instance.speed, spans, strict=True)
-                for start in [release[task], *(end for _, end in busy if end > release[task])]
-                if all(end <= start or start + duration / speed <= begin for begin, end in busy)
-            ), seed
-            spans[timetable.machine[task]].append((timetable.start[task], timetable.end[task]))
-
-
-def test_a_patient_job_leaves_a_long_gap_whole():
-    first, second = ({"a": [1], "release": release} for release in (50, 50.5))
-    instance = instance_of(workload({"a": 2}, first=first, second=second, long={"a": [100]}))
-    measures = measure(instance)
-    hasty, patient = (
-        backfill(instance, measures, measures.members, np.full(3, patience), Budget()).completion
-        for patience in (0.0, 0.1)
-    )
-    assert (hasty.tolist(), patient.tolist()) == ([51, 51.5, 151], [51, 52, 100])
-
-
 def test_a_budget_of_steps_gives_the_same_schedule_for_the_same_seed():
     instance = instance_of(draw(5, jobs=60, tasks=12, **PLAIN))
     first, again, other = (
-        solve(instance, "auto", steps=10**6, seed=seed, offline=True) for seed in (1, 1, 2)
+        solve(Problem(instance), "auto", Budget(steps=10**6), seed=seed, offline=True)
+        for seed in (1, 1, 2)
     )
     assert (first.end == again.end).all() and (first.end != other.end).any()
 
 
 def test_a_start_is_kept_when_nothing_quick_beats_it():
     instance = instance_of(draw(5, jobs=60, tasks=12, **PLAIN))
-    searched = solve(instance, "auto", steps=10**6)
-    assert solve(instance, "auto", steps=0).objective > searched.objective
+    searched = solve(Problem(instance), "auto", Budget(steps=10**6))
+    assert solve(Problem(instance), "auto", Budget(steps=0)).objective > searched.objective
     assert (
-        solve(instance, "auto", steps=0, starts=[searched.orders]).objective == searched.objective
+        solve(
+            Problem(instance), "auto", Budget(steps=0), starts=[np.concatenate(searched.orders)]
+        ).objective
+        == searched.objective
     )
 
 
 @pytest.mark.parametrize("polls", [0, 3, 300])
 def test_it_stops_when_told_with_a_whole_schedule(polls):
     instance, asked = instance_of(draw(5, jobs=400, tasks=12, **PLAIN)), itertools.count()
-    solution = solve(instance, "auto", time_limit=1e6, should_stop=lambda: next(asked) >= polls)
+    solution = solve(
+        Problem(instance), "auto", Budget(1e6, should_stop=lambda: next(asked) >= polls)
+    )
     assert next(asked) < polls + 20
-    assert solution.objective <= solve(instance, "cc-atspt").objective
+    assert solution.objective <= solve(Problem(instance), "cc-atspt").objective
     assert solution.guarantee is not None
+
+
+@pytest.mark.parametrize("make", [draw, draw_pipelines])
+def test_the_candidates_include_every_named_ordering(make):
+    for seed in range(10):
+        problem = problem_of(make(seed, jobs=15))
+        tried = [each.sequence.tolist() for each in auto_candidates(problem, Budget(steps=10**6))]
+        for name in ("cc-tspt", "cc-atspt", "wspt", "fifo", "swag"):
+            assert candidate_of(problem, name).sequence.tolist() in tried, (seed, name)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from sigmaq.scheduling import mussq
 from sigmaq.scheduling.api import bound, plan
+from sigmaq.scheduling.orderings import mussq
 from tests.library.workloads import draw, instance_of, workload
 
 

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from sigmaq.scheduling.api import bound, plan
+from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.policy import ALGORITHMS
+from sigmaq.scheduling.problem.problem import Problem
 from sigmaq.scheduling.solve import solve
 from tests.library import reference
 from tests.library.workloads import draw, instance_of, workload
@@ -44,7 +46,7 @@ def test_bounds_are_no_higher_than_lp1(algorithm):
 def test_busy_machines_are_waited_for(algorithm):
     for seed in range(40):
         instance = instance_of(draw(seed), busy_seed=seed)
-        solution = solve(instance, algorithm, steps=300_000, offline=bool(seed % 2))
+        solution = solve(Problem(instance), algorithm, Budget(steps=300_000))
         cluster = instance.cluster.repeat(np.diff(instance.first_task))
         machine = instance.first_machine[cluster] + solution.machine
         assert (solution.start >= instance.free_at[machine]).all(), seed
@@ -75,7 +77,7 @@ def test_a_job_whose_tasks_are_all_running_only_has_its_due_date(algorithm):
     )
     for release in (whole.release, 0 * whole.release):
         with_it, without = (
-            solve(each._replace(release=release), algorithm, steps=10**6, offline=True)
+            solve(Problem(each._replace(release=release)), algorithm, Budget(steps=10**6))
             for each in (instance, whole)
         )
         assert with_it.objective == without.objective + 100

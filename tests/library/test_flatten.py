@@ -5,7 +5,7 @@ import pytest
 from sigmaq.errors import InputError
 from sigmaq.formats import parse_workload
 from sigmaq.model.room import require_room
-from sigmaq.scheduling.flatten import flatten
+from sigmaq.scheduling.problem.flatten import flatten
 
 CLUSTERS = [
     {"name": "eu", "hosts": [{"machines": 4, "memory": "8G"}, {"machines": 1, "gpus": 1}]},
@@ -22,8 +22,8 @@ def test_each_shape_is_a_subjob_at_the_sites_that_can_hold_it():
     flat = flatten(workload_of({"cluster": "us", "tasks": [7]}, {"any_of": "all", "tasks": tasks}))
     assert flat.position.tolist() == [0, 1, 1]
     assert flat.task_index.tolist() == [0, 1, 2, 3, 0]
-    assert flat.instance.duration.tolist() == [7, 2, 2, 5, 1]
-    assert {name: column.tolist() for name, column in flat.demands._asdict().items()} == {
+    assert flat.problem.instance.duration.tolist() == [7, 2, 2, 5, 1]
+    assert {name: column.tolist() for name, column in flat.problem.demands._asdict().items()} == {
         "first_site": [0, 1, 2, 4],
         "site": [1, 0, 0, 1],
         "cpus": [1, 3, 1],
@@ -37,8 +37,8 @@ def test_each_shape_is_a_subjob_at_the_sites_that_can_hold_it():
 
 def test_a_choice_of_one_site_is_pinned_unless_the_job_is_there_twice():
     only = {"any_of": ["us"], "tasks": [{"duration": 1, "cpus": 1}]}
-    assert flatten(workload_of(only, {"cluster": "eu", "tasks": [1]})).demands is None
-    assert flatten(workload_of(only, {"cluster": "us", "tasks": [1]})).demands is not None
+    assert flatten(workload_of(only, {"cluster": "eu", "tasks": [1]})).problem.demands is None
+    assert flatten(workload_of(only, {"cluster": "us", "tasks": [1]})).problem.demands is not None
 
 
 @pytest.mark.parametrize("check", [flatten, require_room])

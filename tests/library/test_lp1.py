@@ -4,10 +4,10 @@ import pytest
 from pytest import approx
 
 from sigmaq.scheduling.api import bound
+from sigmaq.scheduling.bounds.dual import solve_dual
+from sigmaq.scheduling.bounds.oracle import chains
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.lp1.dual import solve_dual
-from sigmaq.scheduling.lp1.oracle import chains
-from sigmaq.scheduling.measures import measure
+from sigmaq.scheduling.problem.measures import measure
 from tests.library import reference
 from tests.library.workloads import draw, instance_of
 

@@ -5,9 +5,9 @@ import pytest
 from sigmaq import plots
 from sigmaq.formats import parse_workload
 from sigmaq.scheduling.api import plan
-from sigmaq.scheduling.flatten import flatten
-from sigmaq.scheduling.packing import lanes
+from sigmaq.scheduling.placement import profiles
 from sigmaq.scheduling.policy import ALGORITHMS
+from sigmaq.scheduling.problem.flatten import flatten
 from tests.library.demanding import check, draw_demanding, optimum
 
 
@@ -26,14 +26,14 @@ def test_schedules_are_feasible_and_above_their_bound(algorithm):
         schedule = plan(data, algorithm, time_limit=0.02)
         check(data, schedule)
         assert schedule.lower_bound <= schedule.objective, seed
-        assert schedule.guarantee is None or not flatten(parse_workload(data)).demands
+        assert schedule.guarantee is None or not flatten(parse_workload(data)).problem.demands
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("most_spans", [4, lanes.MOST_SPANS])
+@pytest.mark.parametrize("most_spans", [4, profiles.MOST_SPANS])
 def test_searched_schedules_are_feasible_however_many_gaps_are_forgotten(monkeypatch, most_spans):
-    monkeypatch.setattr(lanes, "MOST_SPANS", most_spans)
-    monkeypatch.setattr(lanes, "LEAST_SPANS", 4)
+    monkeypatch.setattr(profiles, "MOST_SPANS", most_spans)
+    monkeypatch.setattr(profiles, "LEAST_SPANS", 4)
     for seed in range(60):
         data = draw_demanding(seed, tasks=12, hosts=3, machines=5)
         check(data, plan(data, time_limit=0.1))

@@ -8,12 +8,12 @@ import pytest
 from sigmaq import InputError, simulate
 from sigmaq.scheduling.api import bound, plan
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.general.solving import solve_general
-from sigmaq.scheduling.packing import lanes
-from sigmaq.scheduling.packing.packer import Packer
+from sigmaq.scheduling.placement import profiles
+from sigmaq.scheduling.placement.packer import Packer
 from sigmaq.scheduling.policy import ALGORITHMS
+from sigmaq.scheduling.solve import solve
 from tests.library import reference
-from tests.library.workloads import draw_pipelines, pipelines_of, workload
+from tests.library.workloads import draw_pipelines, problem_of, workload
 
 ROUNDING = 1 + 1e-9
 WEIGHTED = ["auto", "cc-tspt", "cc-atspt", "cc-lp", "wspt"]
@@ -69,8 +69,7 @@ def test_no_bound_exceeds_the_optimum():
 
 def test_auto_nearly_always_finds_the_optimum_of_a_small_workload():
     ratios = [
-        solve_general(pipelines_of(data), "auto", Budget(steps=500_000), offline=True).objective
-        / optimum
+        solve(problem_of(data), "auto", Budget(steps=500_000), offline=True).objective / optimum
         for data, optimum in small_cases()
         if optimum
     ]
@@ -78,13 +77,13 @@ def test_auto_nearly_always_finds_the_optimum_of_a_small_workload():
     assert np.mean(np.array(ratios) < ROUNDING) > 0.9
 
 
-@pytest.mark.parametrize("most_spans", [4, lanes.MOST_SPANS])
+@pytest.mark.parametrize("most_spans", [4, profiles.MOST_SPANS])
 def test_packed_schedules_are_feasible_however_many_gaps_are_forgotten(monkeypatch, most_spans):
-    monkeypatch.setattr(lanes, "MOST_SPANS", most_spans)
-    monkeypatch.setattr(lanes, "LEAST_SPANS", 4)
+    monkeypatch.setattr(profiles, "MOST_SPANS", most_spans)
+    monkeypatch.setattr(profiles, "LEAST_SPANS", 4)
     for seed in range(150):
         data = draw_pipelines(seed, jobs=14)
-        pipelines = pipelines_of(data)
+        pipelines = problem_of(data)
         packer = Packer(pipelines)
         tasks = packer.tasks_of(pipelines.graph.order)
         packed = packer.forwards(tasks, Budget())
@@ -143,7 +142,7 @@ def test_auto_leaves_a_machine_idle_for_a_stage_that_is_about_to_be_ready():
         merge={"b": [1], "weight": 10, "after": ["map"]},
         long={"b": [50]},
     )
-    schedule = solve_general(pipelines_of(data), "auto", Budget(steps=10**6), offline=True)
+    schedule = solve(problem_of(data), "auto", Budget(steps=10**6), offline=True)
     assert schedule.completion.tolist() == [1, 2, 52]
 
 

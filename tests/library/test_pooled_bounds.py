@@ -6,14 +6,13 @@ from pytest import approx
 
 from sigmaq.formats import parse_workload
 from sigmaq.scheduling.api import bound
-from sigmaq.scheduling.bounds import lower_bound
-from sigmaq.scheduling.flatten import flatten
+from sigmaq.scheduling.bounds.lower_bounds import quick_bound
+from sigmaq.scheduling.problem.flatten import flatten
 from tests.library.demanding import draw_demanding, optimum
 
 
-def quick_bound(data):
-    flat = flatten(parse_workload(data))
-    return lower_bound(flat.instance, flat.demands, flat.edges)
+def quick_bound_of(data):
+    return quick_bound(flatten(parse_workload(data)).problem)
 
 
 @pytest.mark.parametrize(
@@ -29,7 +28,7 @@ def test_no_schedule_beats_the_bound(seeds, sizes):
     for seed in seeds:
         data = draw_demanding(seed, **sizes)
         best, lower = optimum(data), bound(data, gap=0.01).lower
-        assert max(lower, quick_bound(data)) <= best * (1 + 1e-12), seed
+        assert max(lower, quick_bound_of(data)) <= best * (1 + 1e-12), seed
         shares.append(lower / best if best else 1)
     assert np.mean(shares) > 0.85
 
@@ -57,7 +56,7 @@ def alike(count, clusters, task, where=None, **job):
 )
 def test_equal_tasks_are_bounded_exactly_by_what_is_scarcest(hosts, task, at_once):
     data = alike(3 * at_once, {"eu": hosts, "us": hosts}, task)
-    assert quick_bound(data) == approx(at_once * (1 + 2 + 3))
+    assert quick_bound_of(data) == approx(at_once * (1 + 2 + 3))
 
 
 def test_sites_that_work_can_flow_between_are_one_cluster():
@@ -65,7 +64,7 @@ def test_sites_that_work_can_flow_between_are_one_cluster():
     data = alike(6, sites, {}, {"any_of": ["a", "b"]})
     for job in data["jobs"][3:]:
         job["subjobs"] = [{"any_of": ["b", "c"], "tasks": [1]}]
-    assert quick_bound(data) == approx(3 * (1 + 2))
+    assert quick_bound_of(data) == approx(3 * (1 + 2))
 
 
 def test_jobs_that_are_released_together_queue_from_then():
@@ -74,4 +73,4 @@ def test_jobs_that_are_released_together_queue_from_then():
 
 
 def test_a_task_that_is_left_over_takes_a_round_of_its_own():
-    assert quick_bound(alike(1, {"eu": [{"machines": 8}]}, {"cpus": 2, "count": 9})) == 3
+    assert quick_bound_of(alike(1, {"eu": [{"machines": 8}]}, {"cpus": 2, "count": 9})) == 3

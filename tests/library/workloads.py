@@ -5,8 +5,8 @@ import random
 import numpy as np
 
 from sigmaq.formats import parse_workload
-from sigmaq.scheduling.flatten import edges_of, flatten
-from sigmaq.scheduling.general.problem import Problem
+from sigmaq.scheduling.problem.flatten import flatten
+from sigmaq.scheduling.problem.problem import Problem
 
 
 def workload(clusters, **jobs):
@@ -79,13 +79,13 @@ def draw_pipelines(seed, **sizes):
 
 def instance_of(data, busy_seed=None):
     """The flat instance; with a seed, its machines are busy for a while at the start."""
-    instance = flatten(parse_workload(data)).instance
+    instance = flatten(parse_workload(data)).problem.instance
     if busy_seed is None:
         return instance
     free_at = np.random.default_rng(busy_seed).integers(0, 9, len(instance.speed))
     return instance._replace(free_at=free_at.astype(float))
 
 
-def pipelines_of(data):
-    instance = instance_of(data)
-    return Problem(instance, edges_of(parse_workload(data).jobs), np.zeros_like(instance.weight))
+def problem_of(data, busy_seed=None):
+    problem = flatten(parse_workload(data)).problem
+    return problem if busy_seed is None else Problem(instance_of(data, busy_seed))

@@ -8,12 +8,13 @@ from itertools import count
 import numpy as np
 import pytest
 
+from sigmaq.dispatch import hosts, orders, rule
+from sigmaq.dispatch.shape_tables import new_shape_tables
+from sigmaq.dispatch.state import GRADES, LOOKAHEAD, new_state
 from sigmaq.formats import parse_workload
-from sigmaq.scheduling.demands import whole_clusters
-from sigmaq.scheduling.dispatch import orders, room, rule
-from sigmaq.scheduling.dispatch.fit import new_fit
-from sigmaq.scheduling.dispatch.state import GRADES, LOOKAHEAD, NONE, new_dispatch
-from sigmaq.scheduling.flatten import flatten
+from sigmaq.kernels.arrays import NONE
+from sigmaq.scheduling.problem.flatten import flatten
+from sigmaq.scheduling.problem.instance import whole_clusters
 from sigmaq_workers.protocol.claims import Claim
 from sigmaq_workers.protocol.coordinator_link import (
     CoordinatorLink,
@@ -34,34 +35,34 @@ class Rule:
 
     def __init__(self, instance, demands, lifetimes):
         first_machine, self.first_task = instance.first_machine, instance.first_task
-        self.state = state = new_dispatch(
+        self.state = state = new_state(
             first_machine, instance.speed, instance.cluster, self.first_task, demands
         )
         state.tasks["work"] = instance.duration
         state.subjobs["ready"] = True
-        self.fit = demands and new_fit(state, demands, first_machine, self.first_task)
-        self.host = self.fit.holds["host"] if self.fit else state.machines["cluster"]
+        self.shapes = demands and new_shape_tables(state, demands, first_machine, self.first_task)
+        self.host = self.shapes.machines["host"] if self.shapes else state.machines["cluster"]
         for row in range(len(state.machines)):
-            if self.fit:
-                self.fit.hosts["ends_at"] = lifetimes
-                room.note_running(state, self.fit, row)
-            rule.make_idle(state, self.fit, row)
+            if self.shapes:
+                self.shapes.hosts["ends_at"] = lifetimes
+                hosts.note_running(state, self.shapes, row)
+            rule.make_idle(state, self.shapes, row)
 
     def publish(self, places, scales, grades, caps):
         left = self.state.subjobs["first_task"][self.state.places["subjob"][places]] != NONE
         if left.any():
             columns = (np.array(column)[left] for column in (places, scales, grades))
             all_caps = np.array([caps + caps[-1:] * (GRADES - len(caps))])
-            orders.publish(self.state, self.fit, *columns, np.array([0, left.sum()]), all_caps)
+            orders.publish(self.state, self.shapes, *columns, np.array([0, left.sum()]), all_caps)
 
     def claim(self, host, ended, now):
         state, grants, retry_at = self.state, [], math.inf
         rows = np.flatnonzero(self.host == host)
         for row in rows[np.isin(state.machines["number"][rows], [first for first, *_ in ended])]:
-            rule.make_idle(state, self.fit, row)
+            rule.make_idle(state, self.shapes, row)
         for tier in np.unique(state.machines["tier"][rows]):
             while (row := state.tiers[tier]["idle"]) != NONE:
-                place, task = rule.claim(state, self.fit, tier, float(now))
+                place, task = rule.claim(state, self.shapes, tier, float(now))
                 if task == NONE:
                     cluster = state.clusters[state.machines[row]["cluster"]]
                     retry_at = min(retry_at, cluster["retry_at"])
@@ -73,7 +74,7 @@ class Rule:
     def machines(self, row):
         while row != NONE:
             yield self.state.machines[row]["number"]
-            row = self.fit.holds[row]["fellow"] if self.fit else NONE
+            row = self.shapes.machines[row]["next_machine"] if self.shapes else NONE
 
 
 class Script:
@@ -138,7 +139,8 @@ def finite(value):
 
 
 def twins_of(url, data, lifetime=lambda: math.inf):
-    instance, demands, *_ = flatten(parse_workload(data))
+    problem = flatten(parse_workload(data)).problem
+    instance, demands = problem.instance, problem.demands
     stated = demands or whole_clusters(instance)
     lifetimes = [lifetime() for _ in stated.host_gpus]
     return Script(url, instance, stated, lifetimes), Rule(instance, demands, lifetimes)

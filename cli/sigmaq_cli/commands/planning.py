@@ -90,9 +90,9 @@ def bound(
 
     Example: sigmaq bound jobs.yaml --gap 0.0001
     """
+    from sigmaq.kernels.compiling import announcing
     from sigmaq.scheduling import api
-    from sigmaq.scheduling.compiling import announcing
-    from sigmaq.scheduling.lp1.bracket import EXACT
+    from sigmaq.scheduling.bounds.bracket import EXACT
 
     seconds, workload = _seconds(time_limit), load_workload(file, cluster)
     with announcing(announce_compiling):
@@ -238,7 +238,7 @@ def _plan_all(workload: "Workload", time_limit: float | None, seed: int) -> list
 
 
 def _simulate_all(workload: "Workload", seed: int) -> list[dict[str, Any]]:
-    from sigmaq.scheduling.compiling import announcing
+    from sigmaq.kernels.compiling import announcing
     from sigmaq.simulation.api import simulate
 
     rows = []

@@ -45,7 +45,7 @@ def simulate(
 
     Example: sigmaq simulate last-month.json --noise 0.7 --max-wait 12h
     """
-    from sigmaq.scheduling.compiling import announcing
+    from sigmaq.kernels.compiling import announcing
     from sigmaq.simulation import api as simulation
 
     workload = load_workload(file, cluster)

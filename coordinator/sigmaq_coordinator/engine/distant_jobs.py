@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 from sigmaq.backlog.distant import IMMINENT_SECONDS, Distant
 from sigmaq.backlog.fleet import Machines
 from sigmaq.backlog.snapshot import Snapshot
-from sigmaq.planning.choosing import is_too_large_to_play
+from sigmaq.planning.choosing import is_too_large_to_simulate
 from sigmaq.planning.decision import Decision
-from sigmaq.scheduling.instance import work_of
+from sigmaq.scheduling.problem.instance import work_of
 from sigmaq_coordinator.engine.plan import NewBatches, Plan, Survey
 
 log = logging.getLogger(__name__)
@@ -48,7 +48,7 @@ class Reach(NamedTuple):
         pending = snapshot.pending
         counted = (snapshot.distant.imminent[snapshot.job_rows] & ~snapshot.stalled)[pending.job]
         counted &= pending.release <= IMMINENT_SECONDS
-        if is_too_large_to_play(snapshot):
+        if is_too_large_to_simulate(snapshot):
             start = end = _seconds_of_work(snapshot, counted)
         else:
             start, end = (

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from sigmaq.kernels.arrays import Ints
 from sigmaq.planning.decision import Decision
-from sigmaq.scheduling.instance import Ints
 from sigmaq_db.open_work import JobRecord
 
 NewBatches = dict[int, list[JobRecord]]

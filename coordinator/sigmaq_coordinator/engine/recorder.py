@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sigmaq.planning.choosing import is_too_large_to_play
+from sigmaq.planning.choosing import is_too_large_to_simulate
 from sigmaq.planning.decision import ClusterOrder, Decision
 from sigmaq_coordinator.clock import Clock
 from sigmaq_coordinator.engine.outlook import outlook
@@ -53,7 +53,11 @@ class Recorder:
         with self._changed:
             kept = [each for each in self._waiting if each.new_batches or each.survey]
             # Forecasts of a very large backlog take longer than its plans, and would pile up.
-            while kept and not kept[-1].survey and is_too_large_to_play(kept[-1].decision.snapshot):
+            while (
+                kept
+                and not kept[-1].survey
+                and is_too_large_to_simulate(kept[-1].decision.snapshot)
+            ):
                 plan = plan._replace(new_batches=kept.pop().new_batches | plan.new_batches)
             self._waiting = [*kept, plan]
             self._changed.notify()

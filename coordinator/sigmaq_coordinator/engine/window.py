@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sigmaq.kernels.arrays import Ints
 from sigmaq.model.shapes import PLAIN, Shape
 from sigmaq.planning.decision import ClusterOrder
-from sigmaq.scheduling.instance import Ints
 from sigmaq_coordinator.state.clusters import Cluster
 from sigmaq_coordinator.state.ledger import Ledger
 from sigmaq_coordinator.state.work import Stage, Subjob, TaskQueue, Tries

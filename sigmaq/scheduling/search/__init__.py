@@ -1,1 +1,1 @@
-"""How `auto` improves on the best of the orderings."""
+"""The `auto` algorithm: `candidates.py` lists its orders, and `stages.py` its local searches."""

@@ -1,7 +1,7 @@
-"""Simulated annealing on one order of jobs, with each cluster taken for a single machine.
+"""Simulated annealing on one order of jobs, with each cluster treated as a single machine.
 
-That is exact for concurrent open shop, and close for jobs with many more tasks than machines. A
-move changes nothing outside the places that it spans, and costs nothing for each task.
+That model is exact for concurrent open shop, and close for jobs with many more tasks than machines.
+A move affects only the positions that it spans, and its cost does not grow with the tasks.
 """
 
 import math
@@ -10,27 +10,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sigmaq.kernels.arrays import Floats, Ints
+from sigmaq.kernels.compiling import kernel
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.compiling import kernel
-from sigmaq.scheduling.instance import Floats, Ints
-from sigmaq.scheduling.orderings import sequence_of
+from sigmaq.scheduling.orderings.ordering import sequence_of
 from sigmaq.scheduling.search.incumbent import Incumbent
 from sigmaq.scheduling.search.sampling import picks_by
 
-REACH = 40  # the most places that a job moves at once
-HEAT = 2.0  # the first temperature, in a job's cost over its place in the order
-MOST_CELLS = 4_000_000  # jobs × clusters, which bounds the memory used
+REACH = 40  # A job moves at most this many positions at once.
+TEMPERATURE = 2.0  # At first, the temperature is this times a job's cost ÷ its position.
+MOST_CELLS = 4_000_000  # This limit on jobs × clusters bounds the memory used.
 
 
 class _Fluid(NamedTuple):
-    weight: Floats  # by job
-    floor: Floats  # by job
-    load: Floats  # by job and cluster
-    lag: Floats  # by job and cluster: a subjob's end less the queue before it; -inf if none
-    order: Ints  # by position: the job
-    queue: Floats  # by position and cluster: the load before that position
-    cost: Floats  # by position
-    shift: Floats  # by cluster: what the move under trial adds to the queues that it spans
+    weight: Floats
+    floor: Floats
+    load: Floats  # This and `lag` have a row for each job and a column for each cluster.
+    lag: Floats  # A subjob ends this long after the queue before it. With no subjob, it is -inf.
+    order: Ints  # This gives the job at each position.
+    queue: Floats  # This much load precedes each position, at each cluster.
+    cost: Floats  # The job at each position adds this to the objective.
+    shift: Floats  # The move under trial adds this to each cluster's queues that it spans.
 
 
 def search_fluid(best: Incumbent, order: Ints, budget: Budget, seeds: Iterator[int]) -> None:
@@ -41,7 +41,8 @@ def search_fluid(best: Incumbent, order: Ints, budget: Budget, seeds: Iterator[i
         return
     load, lag, queue = np.zeros(shape), np.full(shape, -np.inf), np.zeros((jobs + 1, clusters))
     load[instance.job, instance.cluster] = measures.load
-    lag[instance.job, instance.cluster] = (measures.load + measures.solo) / 2  # as in LP1
+    # LP1 makes the same estimate.
+    lag[instance.job, instance.cluster] = (measures.load + measures.solo) / 2
     owner = np.arange(clusters).repeat(np.diff(instance.first_machine))
     power = np.bincount(owner, instance.speed)[owner]
     queue[0] = np.bincount(owner, instance.free_at * instance.speed / power, clusters)
@@ -55,16 +56,16 @@ def search_fluid(best: Incumbent, order: Ints, budget: Budget, seeds: Iterator[i
         cost=np.zeros(jobs),
         shift=queue[0] * 0,
     )
-    _settle(fluid, 0, jobs - 1)
+    _recompute(fluid, 0, jobs - 1)
     picks = picks_by(np.sqrt(fluid.cost))
     while not budget.exhausted:
-        heat = HEAT * max(1 - 1.03 * budget.progress, 0.0) ** 2
-        budget.spend(_anneal(fluid, picks, budget.piece(), heat, next(seeds)))
+        relative_temperature = TEMPERATURE * max(1 - 1.03 * budget.progress, 0.0) ** 2
+        budget.spend(_anneal(fluid, picks, budget.piece(), relative_temperature, next(seeds)))
     best.offer(sequence_of(instance, fluid.order))
 
 
 @kernel
-def _anneal(fluid: _Fluid, picks: Ints, steps: int, heat: float, seed: int) -> int:
+def _anneal(fluid: _Fluid, picks: Ints, steps: int, relative_temperature: float, seed: int) -> int:
     """Try moves from the positions in `picks`, and return the steps spent."""
     np.random.seed(seed)
     jobs, clusters = fluid.load.shape
@@ -81,16 +82,16 @@ def _anneal(fluid: _Fluid, picks: Ints, steps: int, heat: float, seed: int) -> i
         first, last = min(source, target), max(source, target)
         sinks, rises = kind != 0, kind != 1
         stake = min(fluid.cost[first] / (first + 1), fluid.cost[last] / (last + 1))
-        allowed = -heat * stake * math.log(1 - np.random.random())
+        allowed = -relative_temperature * stake * math.log(1 - np.random.random())
         if _loss(fluid, first, last, sinks, rises) < allowed:
             _rearrange(fluid.order, first, last, sinks, rises)
-            _settle(fluid, first, last)
+            _recompute(fluid, first, last)
     return spent
 
 
 @kernel
 def _loss(fluid: _Fluid, first: int, last: int, sinks: bool, rises: bool) -> float:
-    """The objective's rise if the job at `first` sinks to `last`, that at `last` rises, or both."""
+    """Return the objective's rise if `first` moves to `last`, `last` moves to `first`, or both."""
     sinker, riser, loss = fluid.order[first], fluid.order[last], 0.0
     clusters = len(fluid.shift)
     for cluster in range(clusters):
@@ -139,7 +140,7 @@ def _rearrange(order: Ints, first: int, last: int, sinks: bool, rises: bool) -> 
 
 
 @kernel
-def _settle(fluid: _Fluid, first: int, last: int) -> None:
+def _recompute(fluid: _Fluid, first: int, last: int) -> None:
     for position in range(first, last + 1):
         job = fluid.order[position]
         fluid.cost[position] = _cost(fluid, job, position)

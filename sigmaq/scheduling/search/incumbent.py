@@ -1,43 +1,45 @@
-"""The best schedule found so far, and the best bound."""
+"""The best schedule and the best lower bound that the solver has found so far."""
 
 import math
 
-from sigmaq.scheduling.instance import Floats, Instance, Ints
-from sigmaq.scheduling.list_lpt import list_lpt
-from sigmaq.scheduling.measures import Measures
-from sigmaq.scheduling.timetable import Seats, Timetable
+from sigmaq.kernels.arrays import Ints
+from sigmaq.scheduling.placement.dispatching import place
+from sigmaq.scheduling.problem.problem import Problem
+from sigmaq.scheduling.problem.timetable import Assignment, Timetable
 
 
 class Incumbent:
-    sequence: Ints  # the subjobs, grouped by cluster
+    sequence: Ints  # The best order holds all subjobs, grouped by cluster.
     timetable: Timetable
-    seats: Seats | None
+    assignment: Assignment | None
 
-    def __init__(self, instance: Instance, measures: Measures, floor: Floats | None = None) -> None:
-        """A proxy's measures prove nothing, so it needs the jobs' true `floor`."""
-        self.instance, self.measures = instance, measures
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.instance, self.measures = problem.pinned.instance, problem.pinned.measures
         self.objective = math.inf
-        self.lower_bound = float(
-            (instance.weight * (measures.floor if floor is None else floor)).sum()
-        )
+        self.lower_bound = float((self.instance.weight * problem.floor).sum())
         self.guarantee: float | None = None
 
     def offer(
-        self, sequence: Ints, timetable: Timetable | None = None, seats: Seats | None = None
+        self,
+        sequence: Ints,
+        timetable: Timetable | None = None,
+        assignment: Assignment | None = None,
     ) -> Timetable:
-        """Keep the schedule if it is the best yet. It is placed by List-LPT unless given."""
-        timetable = timetable or list_lpt(self.instance, self.measures, sequence)
+        """Keep the schedule if it is the best yet. With no `timetable`, place the order first."""
+        if timetable is None:
+            timetable, assignment = place(self.problem, sequence)
         objective = timetable.objective(self.instance)
         if objective < self.objective:
             self.sequence, self.objective = sequence.copy(), objective
-            self.timetable, self.seats = timetable, seats
+            self.timetable, self.assignment = timetable, assignment
         return timetable
 
-    def prove(self, lower_bound: float) -> None:
+    def raise_bound(self, lower_bound: float) -> None:
         self.lower_bound = max(self.lower_bound, lower_bound)
 
-    def earn(self, guarantee: float | None) -> None:
-        """Take on the guarantee of a schedule that was offered: the best is no worse than it."""
+    def add_guarantee(self, guarantee: float | None) -> None:
+        """Adopt the guarantee of an offered schedule, since the best one is at least as good."""
         if guarantee is not None and guarantee < (self.guarantee or math.inf):
             self.guarantee = guarantee
 

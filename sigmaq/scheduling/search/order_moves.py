@@ -1,8 +1,8 @@
 """Simulated annealing on the clusters' orders, with List-LPT replayed only near each move.
 
 Machine states are saved along each order, so a move is replayed from where it first differs. The
-replay stops a horizon past the move: beyond it the same work has been done either way, and what
-still differs is mostly luck. Saved states past an accepted move are rebuilt when next needed.
+replay stops at a *horizon* past the move: by then the same work has been done either way, and the
+remaining differences are mostly noise. Saved states past an accepted move are rebuilt when needed.
 """
 
 import math
@@ -10,40 +10,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigmaq.scheduling.compiling import kernel
-from sigmaq.scheduling.instance import Floats, Instance, Ints
+from sigmaq.kernels.arrays import Floats, Ints
+from sigmaq.kernels.compiling import kernel
+from sigmaq.scheduling.problem.instance import Instance
 
-REACH = 24  # the most places that a subjob moves at once
-SUBJOB_STEPS = 2  # what replaying a subjob costs besides its tasks
-MACHINES_PER_STEP = 64  # replaying a task costs a step more for every so many machines
-MOVE_STEPS = 6  # what a move costs besides its replay
+REACH = 24  # A subjob moves at most this many positions at once.
+SUBJOB_STEPS = 2  # Replaying a subjob costs this many steps, besides those for its tasks.
+MACHINES_PER_STEP = 64  # Replaying a task costs one more step for every so many machines.
+MOVE_STEPS = 6  # A move costs this many steps, besides its replay.
 
 
 class Layout(NamedTuple):
-    """What a search never changes."""
+    """The arrays that stay fixed during a search. A *tier* is a cluster's machines of one speed."""
 
-    load: Floats  # by subjob
-    first_member: Ints  # by cluster
-    first_tier: Ints  # by cluster
-    tier_end: Ints  # by tier of equal machines: one past its last, counted within the cluster
-    tier_speed: Floats  # by tier
-    first_saved: Ints  # by cluster
-    shift: int  # a state is saved at every 2**shift positions
-    horizon: int  # in tasks for each machine
+    load: Floats
+    first_member: Ints  # Each cluster's span of the sequence begins here.
+    first_tier: Ints  # Each cluster's span of tiers begins here.
+    tier_end: Ints  # Each tier's machines end at this index within the cluster.
+    tier_speed: Floats
+    first_saved: Ints  # Each cluster's span of `State.saved` begins here.
+    shift: int  # A state is saved at every 2**shift positions.
+    horizon: int  # The horizon is this many tasks for each machine.
 
 
 class State(NamedTuple):
-    sequence: Ints  # the subjobs, grouped by cluster
-    position: Ints  # by subjob
-    end: Floats  # by subjob
-    charged: Floats  # by job: max(completion, due)
-    saved: Floats  # machines' free times, rising within each tier
-    fresh: Ints  # by cluster: ends and saved states hold before this position
-    free: Floats  # the machine state being replayed
-    moves: Ints  # rows of (cluster, from, to, horizon) in the move under trial
-    old_end: Floats  # by position, during a trial
-    old_charged: Floats  # by position, during a trial
-    scale: Floats  # one number: the logarithm of a typical loss
+    sequence: Ints  # These are all subjobs, grouped by cluster and in order.
+    position: Ints  # Each subjob has this position in `sequence`.
+    end: Floats  # Each subjob ends at this time.
+    cost_time: Floats  # This is each job's max(completion, due).
+    saved: Floats  # A saved state has the machines' free times, rising within each tier.
+    fresh: Ints  # Each cluster's ends and saved states are valid before this position.
+    free: Floats  # This is the machine state that is being replayed.
+    moves: Ints  # The move under trial has a row of (cluster, from, to, horizon) for each subjob.
+    old_end: Floats  # This and the next array, indexed by position, undo a rejected move.
+    old_cost_time: Floats
+    scale: Floats  # The one element is the logarithm of a move's median loss.
 
 
 @kernel
@@ -53,10 +54,10 @@ def anneal(
     state: State,
     picks: Ints,
     steps: int,
-    heat: float,
+    relative_temperature: float,
     seed: int,
 ) -> int:
-    """Try moves of the subjobs in `picks`, at `heat` typical losses. Returns the steps spent."""
+    """Try moves of the subjobs in `picks`, and return the steps spent."""
     np.random.seed(seed)
     spent = 0
     while spent < steps:
@@ -76,12 +77,13 @@ def anneal(
         loss = 0.0
         for row in range(count):
             first = min(state.moves[row, 1], state.moves[row, 2])
-            loss += _recharge(instance, state, first, state.moves[row, 3])
+            loss += _update_costs(instance, state, first, state.moves[row, 3])
         accepted = loss <= 0
         if not accepted:
             size = math.log(loss)
-            state.scale[0] += 0.02 if size > state.scale[0] else -0.02  # tracks the median
-            temperature = heat * math.exp(state.scale[0])
+            # This update converges on the median.
+            state.scale[0] += 0.02 if size > state.scale[0] else -0.02
+            temperature = relative_temperature * math.exp(state.scale[0])
             accepted = loss < -temperature * math.log(1.0 - np.random.random())
         for row in range(count - 1, -1, -1):
             cluster, source, target = state.moves[row, 0], state.moves[row, 1], state.moves[row, 2]
@@ -95,19 +97,19 @@ def anneal(
 
 @kernel
 def _propose(instance: Instance, layout: Layout, state: State, subjob: int, whole: bool) -> int:
-    """Draw a move of the subjob, or of its `whole` job by as much time. Returns its row count."""
+    """Draw a move of the subjob, or of its `whole` job, and return its count of rows."""
     cluster, source = instance.cluster[subjob], state.position[subjob]
-    way = 1 if np.random.random() < 0.5 else -1
+    direction = 1 if np.random.random() < 0.5 else -1
     draw = np.random.random()
-    target = source + way * (1 + int(REACH * draw * draw))
+    target = source + direction * (1 + int(REACH * draw * draw))
     if not layout.first_member[cluster] <= target < layout.first_member[cluster + 1]:
         return 0
     state.moves[0, 0], state.moves[0, 1], state.moves[0, 2] = cluster, source, target
     if not whole:
         return 1
     goal = state.end[subjob]
-    for position in range(source + way, target + way, way):
-        goal += way * layout.load[state.sequence[position]]
+    for position in range(source + direction, target + direction, direction):
+        goal += direction * layout.load[state.sequence[position]]
     count, job = 1, instance.job[subjob]
     for sibling in range(instance.first_subjob[job], instance.first_subjob[job + 1]):
         cluster = instance.cluster[sibling]
@@ -117,10 +119,14 @@ def _propose(instance: Instance, layout: Layout, state: State, subjob: int, whol
         end = state.end[sibling]
         first = max(layout.first_member[cluster], source - REACH)
         last = min(layout.first_member[cluster + 1] - 1, source + REACH)
-        while way < 0 and target > first and end > goal:
+        while direction < 0 and target > first and end > goal:
             target -= 1
             end -= layout.load[state.sequence[target]]
-        while way > 0 and target < last and end + layout.load[state.sequence[target + 1]] <= goal:
+        while (
+            direction > 0
+            and target < last
+            and end + layout.load[state.sequence[target + 1]] <= goal
+        ):
             target += 1
             end += layout.load[state.sequence[target]]
         if target != source:
@@ -139,7 +145,8 @@ def _prepare(instance: Instance, layout: Layout, state: State, row: int) -> int:
     while last < layout.first_member[cluster + 1] and tasks > 0:
         subjob = state.sequence[last]
         tasks -= instance.first_task[subjob + 1] - instance.first_task[subjob]
-        if tasks < -4 * machines:  # so wide that it ends at much the same time from any state
+        # A subjob with so many tasks ends at much the same time from any state.
+        if tasks < -4 * machines:
             break
         last += 1
     state.moves[row, 3] = last
@@ -147,7 +154,7 @@ def _prepare(instance: Instance, layout: Layout, state: State, row: int) -> int:
     if first >= last:
         return 0
     spent = _replay(instance, layout, state, cluster, first, last, first)
-    _recharge(instance, state, first, last)
+    _update_costs(instance, state, first, last)
     state.fresh[cluster] = last
     return spent
 
@@ -156,11 +163,11 @@ def _prepare(instance: Instance, layout: Layout, state: State, row: int) -> int:
 def _rearrange(state: State, source: int, target: int, swap: bool) -> None:
     """Take the subjob at `source` to `target`, by an exchange or by shifting those between."""
     subjob = state.sequence[source]
-    way = target - source if swap else 1 if target > source else -1
+    direction = target - source if swap else 1 if target > source else -1
     while source != target:
-        state.sequence[source] = state.sequence[source + way]
+        state.sequence[source] = state.sequence[source + direction]
         state.position[state.sequence[source]] = source
-        source += way
+        source += direction
     state.sequence[target] = subjob
     state.position[subjob] = target
 
@@ -198,7 +205,7 @@ def _replay(
                 if finish < end:
                     end, low, high = finish, head, tail - np.uint64(1)
                 head = tail
-            # A sorted insertion with no branch to mispredict.
+            # This insertion keeps the tier sorted, with no branch for the processor to mispredict.
             for machine in range(low, high):
                 free[machine] = min(max(free[machine], end), free[machine + np.uint64(1)])
             free[high] = max(free[high], end)
@@ -214,20 +221,20 @@ def _replay(
 
 
 @kernel
-def _recharge(instance: Instance, state: State, first: int, last: int) -> float:
-    """Charge the jobs at `first:last` for their new ends, and return the objective's rise."""
+def _update_costs(instance: Instance, state: State, first: int, last: int) -> float:
+    """Update the jobs at `first:last` for their new ends, and return the objective's rise."""
     loss = 0.0
     for position in range(first, last):
         subjob = state.sequence[position]
         job, end = instance.job[subjob], state.end[subjob]
-        before = state.old_charged[position] = state.charged[job]
+        before = state.old_cost_time[position] = state.cost_time[job]
         if end < before and state.old_end[position] < before:
             continue
         if end < before:
             end = instance.due[job]
             for sibling in range(instance.first_subjob[job], instance.first_subjob[job + 1]):
                 end = max(end, state.end[sibling])
-        state.charged[job] = end
+        state.cost_time[job] = end
         loss += instance.weight[job] * (end - before)
     return loss
 
@@ -237,4 +244,4 @@ def _restore(instance: Instance, state: State, first: int, last: int) -> None:
     for position in range(last - 1, first - 1, -1):
         subjob = state.sequence[position]
         state.end[subjob] = state.old_end[position]
-        state.charged[instance.job[subjob]] = state.old_charged[position]
+        state.cost_time[instance.job[subjob]] = state.old_cost_time[position]

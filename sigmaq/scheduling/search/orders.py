@@ -1,29 +1,31 @@
-"""The search on each cluster's order: where and how hot to anneal."""
+"""The search on each cluster's order. This file steers it, and `order_moves.py` makes the moves."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from sigmaq.kernels.arrays import Ints
 from sigmaq.scheduling.budget import Budget
-from sigmaq.scheduling.instance import Instance, Ints
-from sigmaq.scheduling.measures import Measures
+from sigmaq.scheduling.problem.instance import Instance
+from sigmaq.scheduling.problem.measures import Measures
+from sigmaq.scheduling.problem.timetable import Timetable
 from sigmaq.scheduling.search.incumbent import Incumbent
 from sigmaq.scheduling.search.order_moves import MACHINES_PER_STEP, Layout, State, anneal
 from sigmaq.scheduling.search.sampling import picks_by
-from sigmaq.scheduling.timetable import Timetable
 
-SHORT_QUEUE = 150  # tasks; up to here every move is judged exactly, by a replay to the end
-EXACT_HEAT, EXACT_RUNS = 0.1, 6  # heats are in typical losses
-SWEEP_HEAT, SWEEPS = 0.002, 12
-HORIZON = 3  # tasks for each machine
-BAND = 12  # subjobs for each cluster
-MOST_SAVED = 4_000_000  # machine free times, which bounds the memory used
+SHORT_QUEUE = 150  # Up to this many tasks at a cluster, each move is judged by a replay to the end.
+EXACT_TEMPERATURE, EXACT_RUNS = 0.1, 6  # Temperatures are multiples of a move's median loss.
+SWEEP_TEMPERATURE, SWEEPS = 0.002, 12
+HORIZON = 3  # Otherwise a replay goes this many tasks for each machine past the move.
+BAND = 12  # A sweep works on about this many subjobs for each cluster at a time.
+MOST_SAVED = 4_000_000  # This limit on saved machine states bounds the memory used.
 
-_Pieces = Iterator[tuple[Ints, int, float]]  # of a run: the subjobs to move, the steps, the heat
+# Each piece of a run has the subjobs to move, the steps to spend and the temperature.
+_Pieces = Iterator[tuple[Ints, int, float]]
 
 
 def search_orders(best: Incumbent, budget: Budget, seeds: Iterator[int]) -> None:
-    """Make several runs from the best schedule on, each from where the last one ended."""
+    """Anneal the best orders in several runs, each starting where the last one ended."""
     instance, sequence, timetable = best.instance, best.sequence, best.timetable
     tasks = np.bincount(instance.cluster, np.diff(instance.first_task))
     machines = np.diff(instance.first_machine)[: len(tasks)]
@@ -32,14 +34,18 @@ def search_orders(best: Incumbent, budget: Budget, seeds: Iterator[int]) -> None
         return
     exact = tasks.max() <= SHORT_QUEUE
     layout = _layout(instance, best.measures, SHORT_QUEUE if exact else HORIZON)
-    # A run of fewer than a hundred replays would not get back to where it began.
+    # A run of under a hundred replays is too short to recover from its own random moves.
     for left in range(int(min(EXACT_RUNS if exact else SWEEPS, 1 + replays / 100)), 0, -1):
         if budget.exhausted or best.is_optimal:
             return
         run = budget.share(1 / left)
         state = _state(instance, best.measures, layout, sequence, timetable)
-        for picks, steps, heat in (_cool if exact else _sweep)(instance, timetable, run):
-            run.spend(anneal(instance, layout, state, picks, steps, heat, next(seeds)))
+        for picks, steps, relative_temperature in (_cool if exact else _sweep)(
+            instance, timetable, run
+        ):
+            run.spend(
+                anneal(instance, layout, state, picks, steps, relative_temperature, next(seeds))
+            )
         sequence, timetable = state.sequence, best.offer(state.sequence)
 
 
@@ -47,11 +53,11 @@ def _cool(instance: Instance, timetable: Timetable, budget: Budget) -> _Pieces:
     """Anneal the whole schedule at once."""
     picks = picks_by(np.sqrt(instance.weight * timetable.completion)[instance.job])
     while not budget.exhausted:
-        yield picks, budget.piece(20), EXACT_HEAT * (1 - budget.progress) ** 3
+        yield picks, budget.piece(20), EXACT_TEMPERATURE * (1 - budget.progress) ** 3
 
 
 def _sweep(instance: Instance, timetable: Timetable, budget: Budget) -> _Pieces:
-    """Improve one band of time after another, since a change unsettles all that follows it."""
+    """Improve one band of time after another, since a change disturbs everything after it."""
     by_time = timetable.start[instance.first_task[:-1]].argsort(kind="stable")
     stake = instance.weight * timetable.completion / np.maximum(np.diff(instance.first_subjob), 1)
     turns = (np.sqrt(stake)[instance.job[by_time]] + 1e-300).cumsum()
@@ -59,7 +65,7 @@ def _sweep(instance: Instance, timetable: Timetable, budget: Budget) -> _Pieces:
     steps = budget.piece(max(50, 4 * len(by_time) // reach))
     while not budget.exhausted:
         middle = int(turns.searchsorted(budget.progress * turns[-1]))
-        yield by_time[max(middle - reach, 0) : middle + reach], steps, SWEEP_HEAT
+        yield by_time[max(middle - reach, 0) : middle + reach], steps, SWEEP_TEMPERATURE
 
 
 def _layout(instance: Instance, measures: Measures, horizon: int) -> Layout:
@@ -87,18 +93,18 @@ def _state(
     saved = np.empty(layout.first_saved[-1])
     first_states = np.arange(len(owner)) + (layout.first_saved - instance.first_machine)[owner]
     saved[first_states] = instance.free_at[np.lexsort((instance.free_at, -instance.speed, owner))]
-    charged = np.maximum(timetable.completion, instance.due)
+    cost_time = np.maximum(timetable.completion, instance.due)
     typical_loss = float(np.median(instance.weight[instance.job] * measures.solo))
     return State(
         sequence=sequence.copy(),
         position=sequence.argsort(),
         end=np.maximum.reduceat(timetable.end, instance.first_task[:-1]),
-        charged=charged,
+        cost_time=cost_time,
         saved=saved,
         fresh=measures.first_member[:-1].copy(),
         free=np.empty(machines.max()),
         moves=np.empty((len(machines), 4), np.int64),
         old_end=np.empty(len(sequence)),
-        old_charged=np.empty(len(sequence)),
+        old_cost_time=np.empty(len(sequence)),
         scale=np.log([typical_loss or 1.0]),
     )

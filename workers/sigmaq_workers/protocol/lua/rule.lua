@@ -1,5 +1,5 @@
 -- The task that a free machine takes. Among those that its worker is not barred from, this follows
--- sigmaq/scheduling/dispatch/, which plays a divided cluster's order only roughly.
+-- sigmaq/dispatch/, which plays a divided cluster's order only roughly.
 local LOOKAHEAD, PROMISES = 256, 4
 
 local function speed_of(machine) return tonumber(get('speed:' .. machine)) end

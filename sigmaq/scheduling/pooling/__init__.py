@@ -1,4 +1,0 @@
-"""Movable and wide tasks as loads on pools, which is all that a lower bound needs to know.
-
-A pool is one resource of a set of clusters. It is one large cluster for the tasks confined to it.
-"""
