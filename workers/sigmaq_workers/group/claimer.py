@@ -16,18 +16,22 @@ from sigmaq_workers.protocol.link import Link
 from sigmaq_workers.protocol.messages import EncodedOutcome, LinkError, StaleError
 from sigmaq_workers.protocol.worker_link import Lease
 
-_REPORT_SECONDS = 0.005  # how long outcomes gather while machines have tasks in stock
+# Outcomes are batched for this long while machines run prefetched tasks.
+_REPORT_SECONDS = 0.005
 _RECONNECT_SECONDS = 0.1
 _OVERDUE_MARGIN_SECONDS = 0.001
-# A promise lifts when another worker starts a task. So a worker that is held asks again, after
-# this share of the time that it has been held.
+# A promise to a wide task ends when another worker starts that task. So a worker that a promise
+# keeps idle claims again, after this share of the time that it has been kept idle.
 _HELD_SHARE, _LEAST_HELD_SECONDS = 0.1, 0.02
 
 Turn = Callable[[], None]
 
 
 class Claimer:
-    """A machine that runs out of work makes the claim itself, unless one is on its way."""
+    """Makes a worker's claims.
+
+    A machine that runs out of work claims on its own thread, unless a claim is in flight.
+    """
 
     def __init__(
         self, session: Session, link: Link, machine_pool: MachinePool, spawn: Callable[[Turn], None]
@@ -37,14 +41,15 @@ class Claimer:
         self._machine_pool = machine_pool
         self._spawn = spawn
         self._tickets = itertools.count(1)
-        self._ask_at = math.inf  # for idle machines, if nothing calls them sooner
+        # Idle machines claim again at this time, unless a wake-up comes sooner.
+        self._ask_at = math.inf
         self._held_since = math.inf
         self._look_at = 0.0
         self._claiming = threading.Lock()
         self.is_asking = False
 
     def serve(self) -> None:
-        """Make the claims that no machine does: on a wake-up, or when it is time to."""
+        """Make the claims that no machine's thread makes: after a wake-up, or on a timer."""
         session, machine_pool = self._session, self._machine_pool
         while not session.abandoned.is_set():
             pause = min(max(self._look_at - time.monotonic(), 0.0), session.lease_seconds)
@@ -60,7 +65,10 @@ class Claimer:
             self._spawn(partial(self._turn, machine))
 
     def _turn(self, machine: Machine) -> None:
-        """Going on in this thread spares each task two hand-overs between threads."""
+        """Run a machine's work, then claim more and run that too.
+
+        Staying on one thread saves each task two hand-overs between threads.
+        """
         machine_pool = self._machine_pool
         while True:
             machine_pool.work(machine)
@@ -105,6 +113,7 @@ class Claimer:
         return self._ask_at
 
     def _compose(self, lease: Lease, now: float, called: bool) -> Claim | None:
+        """Build the next claim, or return None if there is nothing to report or ask for."""
         machine_pool, prefetch_buffer = self._machine_pool, self._machine_pool.prefetch_buffer
         machine_pool.enter(lease)
         machine_pool.review_prefetched()
@@ -122,7 +131,7 @@ class Claimer:
         willing = machine_pool.is_willing
         states = {machine: _state(machine, willing, now) for machine in machine_pool.machines}
         changed = {each: state for each, state in states.items() if each.shown is not state}
-        # While there is a stock, idle machines take from that once the answer is in.
+        # While tasks are prefetched, idle machines take those once the answer has arrived.
         idle = (
             []
             if prefetch_buffer
@@ -171,7 +180,8 @@ class Claimer:
         answer, seconds = answered
         received = time.monotonic()
         with session.lock:
-            # A sync since the question has told the coordinator that it never got here.
+            # The lease changed during the claim. The sync for the new lease tells the coordinator
+            # that these tasks never arrived, so they must not start.
             if session.lease is not lease:
                 return []
             machine_pool.forget(claim.ended)
@@ -179,15 +189,19 @@ class Claimer:
             machine_pool.prefetch_buffer.note_round_trip(seconds)
             starting = machine_pool.take_up(answer, received)
             if not claim.idle and any(map(_is_left_idle, machine_pool.machines)):
-                machine_pool.called.set()  # the stock did not go round
+                # There were too few prefetched tasks for the idle machines, so claim again.
+                machine_pool.called.set()
         self._ask_at = min(self._ask_at, received + self._patience(answer, received))
         return starting
 
     def _ask(self, lease: Lease, claim: Claim) -> tuple[Answer, float] | None:
-        """The answer and how long it took, or None once the lease is over."""
+        """Send the claim until it is answered.
+
+        Returns the answer and its round trip in seconds, or None once the lease is over.
+        """
         session = self._session
         while True:
-            # Read before the lease is checked, or it could be a later epoch's.
+            # `seq` is read before the lease is checked, or it could belong to a later epoch.
             seq = session.seq
             if session.lease is not lease or session.abandoned.is_set():
                 return None
@@ -202,6 +216,7 @@ class Claimer:
                 session.wait_for_another(lease)
 
     def _patience(self, answer: Answer, now: float) -> float:
+        """Return the seconds until idle machines should claim again without a wake-up."""
         self._held_since = min(self._held_since, now) if answer.held else math.inf
         waits = [] if answer.retry_in is None else [answer.retry_in + _OVERDUE_MARGIN_SECONDS]
         if answer.held:
@@ -219,6 +234,6 @@ def _is_left_idle(machine: Machine) -> bool:
 
 
 def _is_quick(machine: Machine, state: Run | Vacancy, since: float) -> bool:
-    """Whether it is getting through short tasks."""
+    """Whether the machine is working through short tasks, and so is worth prefetching for."""
     on_time = state.attempt.began >= since if isinstance(state, Run) else state is Vacancy.IDLE
     return machine.is_quick and on_time

@@ -9,7 +9,11 @@ _RECONNECT_SECONDS = 1.0
 
 
 class PatientConsumer(Consumer):  # type: ignore[misc]
-    """It only hears wake-ups, which heartbeats make good, so no error is worth a worker's tasks."""
+    """Reconnects after any error.
+
+    The consumer receives only wake-ups, and the next heartbeat makes up for a lost one. So no error
+    here justifies stopping the worker and its tasks.
+    """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)

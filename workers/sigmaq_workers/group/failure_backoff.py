@@ -6,12 +6,14 @@ import time
 from sigmaq_workers.protocol.messages import Ending
 
 PAUSE_SECONDS = 0.1
-_WATCHED_FAILURES = 12  # in a row; by then the coordinator has rested the worker if it is going to
+# Only this many failures in a row cause a pause. By then the coordinator has stopped giving tasks
+# to the worker, if it is going to.
+_WATCHED_FAILURES = 12
 _HEALTHY_SECONDS = 1.0  # a worker that has had a success this lately is not slowed
 
 
 class FailureBackoff:
-    """Shared by a worker's machines."""
+    """Counts failures in a row over all of a worker's machines, to decide when to pause."""
 
     def __init__(self) -> None:
         self._failures = 0

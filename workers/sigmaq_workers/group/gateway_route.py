@@ -1,4 +1,4 @@
-"""Through a gateway, which takes the worker's Celery messages for it."""
+"""The route through a gateway, which receives the worker's Celery messages on its behalf."""
 
 import threading
 from collections.abc import Callable, Iterator

@@ -13,6 +13,8 @@ log = logging.getLogger(__name__)
 
 
 class Run(NamedTuple):
+    """A running attempt, with the start and the estimate that Redis is told."""
+
     start: Start
     grade: int
     seconds: float  # as estimated
@@ -33,22 +35,28 @@ class Run(NamedTuple):
 
 
 class Vacancy(Enum):
+    """The state of a machine that runs no task."""
+
     IDLE = auto()
-    AWAY = auto()  # it wants no task
+    # The machine wants no task, as it is paused or its worker is not accepting any.
+    AWAY = auto()
 
 
 class Machine:
-    """Its fields are guarded by the session's lock."""
+    """A slot that runs one task at a time. The session's lock guards its fields."""
 
     def __init__(self, slot: int, speed: float, executor: Executor) -> None:
         self.slot = slot
         self.speed = speed
         self.executor = executor
-        self.running: Run | None = None  # all machines of a wide task have the same
-        self.shown: Run | Vacancy | None = None  # as Redis has it, if that is known
+        # All machines of a wide task share one `Run`.
+        self.running: Run | None = None
+        # The state that Redis has for this machine, or None if that is unknown.
+        self.shown: Run | Vacancy | None = None
         self.paused_until = 0.0
         self.is_quick = True  # its last task was short
-        self.ended_at = 0.0  # its last task, on Redis's clock
+        # When the last task ended, on Redis's clock.
+        self.ended_at = 0.0
         self.devices: tuple[str, ...] = ()  # the GPUs that it used last
 
     def execute(self, run: Run) -> Ending:

@@ -17,10 +17,11 @@ _CLOCK_SLACK_SECONDS = 1.0
 
 
 class MachinePool:
-    """All of it is guarded by the session's lock, which only `work` takes for itself.
+    """Starts granted and prefetched tasks on a worker's machines, and keeps their outcomes.
 
-    Times are Redis's clock at the latest answer plus a monotonic interval: this host's wall clock
-    is never read.
+    The session's lock guards all state. `work` takes the lock itself; other methods rely on their
+    callers. Times are Redis's clock at the latest answer plus a monotonic interval: this host's
+    wall clock is never read.
     """
 
     def __init__(
@@ -28,8 +29,10 @@ class MachinePool:
     ) -> None:
         self.machines = sorted(machines, key=lambda machine: (-machine.speed, machine.slot))
         self.prefetch_buffer = PrefetchBuffer()
-        self.ended: list[EncodedOutcome] = []  # that Redis may not have yet, oldest first
-        self.called = threading.Event()  # idle machines may find work
+        # Outcomes that Redis may not have yet, oldest first.
+        self.ended: list[EncodedOutcome] = []
+        # This is set to wake the claimer, when there may be work to claim or to report.
+        self.called = threading.Event()
         self.active_at = time.monotonic()
         self._session = session
         self._gpus = gpus
@@ -50,6 +53,7 @@ class MachinePool:
         return list({run.start: run for run in runs}.values())
 
     def enter(self, lease: Lease) -> None:
+        """Switch to `lease` if it is new, and forget what Redis knew under the last one."""
         if lease is not self._lease:
             self._lease = lease
             self._by_number = {lease.machines[each.slot]: each for each in self.machines}
@@ -63,7 +67,7 @@ class MachinePool:
         self._ended_bytes = sum([len(outcome.text) for outcome in self.ended])
 
     def cancel(self, subjobs: Collection[int]) -> None:
-        """Their jobs have stopped."""
+        """Stop the attempts of these subjobs, whose jobs have stopped, and start no more."""
         self._cancelled = subjobs
         if subjobs:
             self.review_prefetched()
@@ -78,7 +82,7 @@ class MachinePool:
             self.prefetch_buffer.give_back()
 
     def take_up(self, answer: Answer, received: float) -> list[Machine]:
-        """Returns the machines that the caller must set to `work`."""
+        """Assign an answer's tasks. Returns the machines for which the caller must run `work`."""
         self._clock_offset = answer.now - received
         self.prefetch_buffer.add(answer.prefetched, answer.mark, received)
         self.review_prefetched()
@@ -93,7 +97,7 @@ class MachinePool:
         return starting
 
     def work(self, machine: Machine) -> None:
-        """Run the machine's attempt, and then tasks from the stock for as long as it has any."""
+        """Run the machine's attempt, and then prefetched tasks for as long as there are any."""
         run = machine.running
         while run:
             ending = machine.execute(run)
@@ -134,8 +138,8 @@ class MachinePool:
             return None
         attempt = Attempt(prefetched_task.assignment, self._no_devices)
         at = round(attempt.began + self._clock_offset, 6)
-        # Attempts on one machine must not overlap, but an end that is far ahead was reckoned from
-        # a clock that has been set back since.
+        # Attempts on one machine must not overlap, so a start is moved past the last end. An end
+        # far in the future is ignored: it was measured before the clock was set back.
         if machine.ended_at < at + _CLOCK_SLACK_SECONDS:
             at = max(at, machine.ended_at)
         start = Start(*prefetched_task.assignment.key, lease.machines[machine.slot], at)
@@ -147,7 +151,8 @@ class MachinePool:
             return self._no_devices
         taken = {device for run in self.running() for device in run.attempt.devices or ()}
         free = [device for device in self._gpus if device not in taken]
-        free.sort(key=lambda device: device not in machine.devices)  # its warm children have those
+        # The machine's last GPUs are preferred, as warm children already have them open.
+        free.sort(key=lambda device: device not in machine.devices)
         machine.devices = tuple(sorted(free[:count], key=self._gpus.index))
         return machine.devices
 
@@ -158,7 +163,11 @@ class MachinePool:
                 held.ended_at = ended_at
 
     def _goes_on(self, machine: Machine, ending: Ending) -> bool:
-        """Not after a sign that the worker is at fault, which the coordinator should hear first."""
+        """Whether the machine may go straight on to a prefetched task.
+
+        After a sign that the worker is at fault, the prefetched tasks are given back, so that the
+        coordinator hears of the failure before more tasks fail.
+        """
         if self._failure_backoff.calls_for_pause(ending):
             machine.paused_until = time.monotonic() + PAUSE_SECONDS
         elif ending.cause not in ("unfit", "refused"):

@@ -6,25 +6,29 @@ from collections.abc import Collection, Iterable
 from sigmaq_workers.protocol.claims import MOST_PREFETCHED, Ahead, PrefetchedTask
 from sigmaq_workers.protocol.messages import Assignment, Key
 
-# What is asked for now arrives in one round trip, and has to last until the next answer.
+# The buffer must last for the round trip that refills it and for the one after, with a margin.
 _ROUND_TRIPS = 2.2
 _EXTRA_SECONDS = 0.01
-_KEPT_HORIZONS, _KEPT_EXTRA_SECONDS = 2, 0.02  # after this, something has overrun
+# A task that has waited longer than this is stuck behind an overrun, and is given back.
+_KEPT_HORIZONS, _KEPT_EXTRA_SECONDS = 2, 0.02
 _SAMPLES = 16
 _PACES = 8
 
 
 class PrefetchBuffer:
-    """Guarded by the session's lock."""
+    """Prefetched tasks, and the timings that size the buffer. The session's lock guards it."""
 
     def __init__(self) -> None:
         self.horizon = _EXTRA_SECONDS  # a task is short if it takes no longer
-        self.returned: list[Key] = []  # given back, though Redis has yet to hear of it
+        # Tasks that have been given back, of which Redis has not been told yet.
+        self.returned: list[Key] = []
         self._tasks: deque[tuple[PrefetchedTask, float]] = deque()  # each with its expiry
         self._mark = 0
         self._round_trips: deque[float] = deque(maxlen=_SAMPLES)
-        self._paces: dict[int, float] = {}  # by subjob
-        self._usual = 0.0  # of short tasks
+        # A moving average of task durations for each recent subjob.
+        self._paces: dict[int, float] = {}
+        # A moving average of the durations of short tasks.
+        self._usual = 0.0
 
     def __len__(self) -> int:
         return len(self._tasks)
@@ -35,6 +39,7 @@ class PrefetchBuffer:
         return None
 
     def add(self, prefetched: Iterable[PrefetchedTask], mark: int, now: float) -> None:
+        """Add tasks. A new `mark` means that the order changed, so older ones are given back."""
         if mark != self._mark:
             self.give_back()
         self._mark = mark
@@ -52,22 +57,23 @@ class PrefetchBuffer:
             self.give_back()
 
     def hand_in(self) -> list[Key]:
-        """What has been given back since the last claim."""
+        """Return the tasks that were given back since the last claim, and clear that list."""
         returned, self.returned = self.returned, []
         return returned
 
     def forget(self) -> None:
-        """In a new epoch, what was not started is simply queued."""
+        """Drop all tasks without giving them back, as a new epoch queues unstarted tasks anyway."""
         self._tasks.clear()
         self.returned.clear()
 
     def note_round_trip(self, seconds: float) -> None:
         self._round_trips.append(seconds)
-        usual = sorted(self._round_trips)[len(self._round_trips) // 4]  # the rest had to wait
+        # The lower quartile is used, since slower round trips include time spent in queues.
+        usual = sorted(self._round_trips)[len(self._round_trips) // 4]
         self.horizon = _ROUND_TRIPS * usual + _EXTRA_SECONDS
 
     def note_task(self, assignment: Assignment, seconds: float) -> bool:
-        """Returns whether it was short."""
+        """Record a task's duration, and return whether the task was short."""
         if assignment.task_count > 1:
             earlier = self._paces.pop(assignment.subjob, seconds)
             self._paces[assignment.subjob] = (earlier + seconds) / 2
@@ -76,7 +82,7 @@ class PrefetchBuffer:
         return short
 
     def wish(self, machines: int, speed: float) -> Ahead | None:
-        """For so many machines that are getting through short tasks."""
+        """Return how much to prefetch for this many quick machines, or None for nothing."""
         self._paces = dict(list(self._paces.items())[-_PACES:])
         if not machines or len(self) > MOST_PREFETCHED // 2:
             return None

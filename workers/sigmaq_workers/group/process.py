@@ -12,9 +12,11 @@ from sigmaq_workers.group.routes import GatewayAddress, Route
 from sigmaq_workers.group.threads import or_exit, start_vital_thread
 from sigmaq_workers.group.worker import Worker, WorkerSettings
 
-_SPARE_THREADS = 2  # so that a check-in is heard while every machine is busy
+# Extra threads let a wake-up be handled while every machine is busy.
+_SPARE_THREADS = 2
 _FILES_A_MACHINE = 12  # a parcel's connection, and the pipes of a warm and of a starting child
-_ROOM_FOR_WARM_CHILDREN = 6  # times as many, where the hard limit allows
+# The limit is raised to this multiple of the need, where the hard limit allows.
+_ROOM_FOR_WARM_CHILDREN = 6
 _OWN_FILES = 32
 _EXIT_SECONDS = 2.0
 
@@ -25,7 +27,8 @@ def run_worker(settings: WorkerSettings) -> None:
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     _allow_open_files(len(settings.speeds))
     route = _open_route(settings)
-    # Before the route runs, so that tasks keep their own Celery's variables.
+    # The worker copies the environment for its tasks, which must happen before the route runs and
+    # removes Celery's variables.
     worker = Worker(settings, route, lambda turn: route.spawn(partial(or_exit, "machine", turn)))
     refusals: list[SigmaqError] = []
 
@@ -52,7 +55,7 @@ def run_worker(settings: WorkerSettings) -> None:
 
 
 def _open_route(settings: WorkerSettings) -> Route:
-    """Each has libraries that are slow to import, and that the other does without."""
+    """Open the route for the address, and import only its libraries, as both sets load slowly."""
     threads = len(settings.speeds) + _SPARE_THREADS
     if isinstance(settings.address, GatewayAddress):
         from sigmaq_workers.group.gateway_route import GatewayRoute

@@ -13,7 +13,7 @@ _SOON_SECONDS = 0.1
 
 
 class ReportSender:
-    """Enters each epoch by telling what the worker has run, and then forwards running output."""
+    """Enters each epoch by reporting what the worker has run, then forwards tasks' output."""
 
     def __init__(self, session: Session, link: Link, machine_pool: MachinePool) -> None:
         self._session = session
@@ -21,10 +21,12 @@ class ReportSender:
         self._machine_pool = machine_pool
         self._due = threading.Event()
         self._resent: tuple[Lease | None, set[Start]] = None, set()
-        self._shown: dict[Start, int] = {}  # bytes of output, the longest unsent first
+        # How many bytes of each attempt's output were sent. The longest waiting comes first.
+        self._shown: dict[Start, int] = {}
         self._output_seq = 0
 
     def offer(self, lease: Lease) -> None:
+        """Start to enter the epoch of `lease`, unless that lease has been offered already."""
         with self._session.lock:
             if self._session.offered != lease:
                 self._session.offer(lease)
@@ -70,18 +72,23 @@ class ReportSender:
                     session.enter(seq, outcomes)
                     self._machine_pool.forget(outcomes)
             self._output_seq = 0
-            self._machine_pool.called.set()  # for wake-ups that came before it
+            # Wake-ups that came before the epoch was entered could not claim, so claim now.
+            self._machine_pool.called.set()
             return _OUTPUT_SECONDS
         if told_under == lease:
             self._link.resend(lease, piece)
             told.update(outcome.start for outcome in piece)
-        else:  # this is all that the other workers have to wait for
+        # The starts go first, since other workers wait only for those and not for the outcomes.
+        else:
             self._link.announce(lease, [outcome.start for outcome in outcomes] + running)
         self._resent = lease, told
         return 0.0
 
     def _forward_output(self, lease: Lease, seq: int) -> float:
-        """One piece at a time, and only once SQL has the last, so that none piles up in Redis."""
+        """Send one piece of running tasks' output, and return the seconds until the next.
+
+        A piece is sent only once SQL has the previous one, so that output never piles up in Redis.
+        """
         attempts = {run.start: run.attempt for run in self._machine_pool.running()}
         shown = {start: self._shown[start] for start in self._shown if start in attempts}
         self._shown = dict.fromkeys(attempts.keys() - shown.keys(), 0) | shown

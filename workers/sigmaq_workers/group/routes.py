@@ -1,4 +1,4 @@
-"""What a worker asks of its way to its cluster, be that straight to Redis or through a gateway."""
+"""The interface of a worker's route to its cluster: straight to Redis, or through a gateway."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,16 +16,17 @@ class GatewayAddress:
 
 
 class Route(Protocol):
-    name: str  # of what is at its other end
+    # What the route leads to, as log lines name it.
+    name: str
 
     def new_link(self, timeout: float) -> Link: ...
 
     def fetch(self, job: int, digest: str, check: Callable[[], None]) -> Iterator[bytes]: ...
 
     def run(self, queue: str, on_wake_up: OnWakeUp, on_ready: Callable[[], None]) -> None:
-        """On the main thread, until another calls `finish`."""
+        """Deliver wake-ups, blocking the main thread until another thread calls `finish`."""
 
     def spawn(self, turn: Callable[[], None]) -> None:
-        """Machines are threads, as they only wait: on a child process or on a timer."""
+        """Run `turn` on a pool thread. Threads suffice, as machines only wait for children."""
 
     def finish(self) -> None: ...

@@ -10,14 +10,16 @@ from sigmaq_workers.protocol.worker_link import Lease
 
 _T = TypeVar("_T")
 
-PIECE_BYTES = 256 * 1024  # of one message, which holds at least one outcome, however large
+# A message is cut at this size, but always holds at least one outcome, however large.
+PIECE_BYTES = 256 * 1024
 FIRST_LEASE_SECONDS = 3.0  # assumed until the coordinator's is known
-# With this much unrecorded the worker starts nothing more, which bounds what it adds to Redis.
+# With this many bytes of outcomes not yet in SQL, the worker claims no more tasks. That bounds what
+# it adds to Redis.
 MOST_UNRECORDED_BYTES = 32 * 2**20
 
 
 class Session:
-    """Shared by the heartbeat, the courier, the claimer and the machines, under `lock`.
+    """The state that the heartbeat, report sender, claimer and machines share under `lock`.
 
     Outcomes are kept until the coordinator has recorded them, so that a Redis that forgets them
     costs a resend and not a rerun.
@@ -26,8 +28,10 @@ class Session:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self._offer_changed = threading.Condition(self.lock)
-        self.offered: Lease | None = None  # the latest that a heartbeat has brought
-        self.lease: Lease | None = None  # the same once entered; None holds the machines back
+        # The latest lease that a heartbeat has brought.
+        self.offered: Lease | None = None
+        # The offered lease, once its epoch is entered. While this is None, no task starts.
+        self.lease: Lease | None = None
         self.seq = 0
         self.lease_seconds = FIRST_LEASE_SECONDS
         self.accepting = True
@@ -38,7 +42,7 @@ class Session:
 
     @property
     def timeout(self) -> float:
-        """Short enough to replace a stalled connection before the lease runs out."""
+        """Seconds for a request: few enough to replace a stalled connection within the lease."""
         return max(0.5, self.lease_seconds / 3)
 
     @property
@@ -50,6 +54,7 @@ class Session:
         return bool(self._outbox)
 
     def sent(self, outcomes: Iterable[EncodedOutcome], seq: int, recorded: int) -> None:
+        """Keep the outcomes sent in report `seq`, and drop those up to report `recorded`."""
         for outcome in outcomes:
             self._outbox.append((seq, outcome))
             self._outbox_bytes += len(outcome.text)
@@ -66,7 +71,7 @@ class Session:
         self._offer_changed.notify_all()
 
     def wait_for_another(self, lease: Lease) -> None:
-        """Until this lease is over, or for as long as a heartbeat may take."""
+        """Wait until this lease is over, but no longer than a heartbeat may take."""
         with self.lock:
             self._offer_changed.wait_for(lambda: self.lease is not lease, self.timeout)
 
@@ -79,6 +84,7 @@ class Session:
 
 
 def piece_of(items: Iterable[_T], size_of: Callable[[_T], int]) -> list[_T]:
+    """Return the first items, up to and including the one that reaches `PIECE_BYTES`."""
     piece, size = [], 0
     for item in items:
         piece.append(item)

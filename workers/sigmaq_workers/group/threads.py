@@ -13,6 +13,7 @@ def start_vital_thread(name: str, work: Callable[[], None]) -> None:
 
 
 def or_exit(name: str, work: Callable[[], None]) -> None:
+    """Run `work`, and end the whole process if it raises."""
     try:
         work()
     except BaseException:

@@ -53,6 +53,8 @@ class WorkerSettings:
 
 
 class Worker:
+    """Owns a worker's machines and links, keeps its lease, and decides when it stops."""
+
     def __init__(
         self, settings: WorkerSettings, route: Route, spawn: Callable[[Turn], None]
     ) -> None:
@@ -79,10 +81,11 @@ class Worker:
         self._hello = self._introduction()
         self._stop_at = self._ends_at
         self._asked_to_stop = False
-        self._troubles: set[str] = set()  # of its link, since that last worked
+        # The link's errors since it last worked, so that each is logged once.
+        self._troubles: set[str] = set()
 
     def turn(self, numbers: Collection[int], check_in: bool) -> None:
-        """The Celery task: these machines may find work. Each that does has a turn in the pool."""
+        """Handle a wake-up: claim if it names any machines, and send a heartbeat if it asks."""
         if check_in:
             self._session.check_in.set()
         if numbers:
@@ -111,7 +114,7 @@ class Worker:
         self._leave()
 
     def abandon(self) -> None:
-        """It has been refused, so nothing that its tasks do would be recorded."""
+        """Kill the tasks and close. The worker was refused, so no outcome would be recorded."""
         self._session.abandoned.set()
         self._kill_tasks()
         self._close()
@@ -126,13 +129,16 @@ class Worker:
         return None
 
     def _hand_back_at(self) -> float:
-        """When the worker's grace is over, and that of each task which was signalled with it."""
+        """Return when the worker's grace and that of each signalled task will all be over."""
         review = self._host.stop_review
         graces = [review.grace_ends_at(run.attempt) for run in self._machine_pool.running()]
         return max([self._stop_at, *graces])
 
     def _seconds_left(self) -> float:
-        """Until its lifetime or its idle timeout is over. Outcomes that SQL lacks keep it."""
+        """Return the seconds until the lifetime or the idle timeout is over.
+
+        A worker does not count as idle until SQL has all its outcomes.
+        """
         idle_ends_at = self._machine_pool.active_at + _or_never(self._settings.idle_timeout)
         with self._session.lock:
             if (
@@ -153,6 +159,7 @@ class Worker:
             time.sleep(_POLL_SECONDS)
 
     def _is_quiet(self) -> bool:
+        """Whether nothing is running or left to report, so that the worker can leave."""
         session, machine_pool = self._session, self._machine_pool
         with session.lock:
             busy = (
@@ -184,12 +191,14 @@ class Worker:
                 log.info("%s is back", self._route.name)
             self._troubles.clear()
         if joined and self._settings.heartbeat_file:
-            with suppress(OSError):  # the health check that reads it will say so
+            # A health check that reads the file will report that it is stale.
+            with suppress(OSError):
                 self._settings.heartbeat_file.touch()
         slowest = _SLOWEST_BEAT_SECONDS if joined else _UNJOINED_BEAT_SECONDS
         return min(session.lease_seconds / _BEATS_PER_LEASE, slowest)
 
     def _renew(self) -> bool:
+        """Send a heartbeat and act on the answer. Returns whether the worker has a lease."""
         session = self._session
         self._hello = self._hello._replace(beat=self._hello.beat + 1, lifetime=self._lifetime())
         self._link.timeout = session.timeout
@@ -235,7 +244,8 @@ class Worker:
     def _leave(self) -> None:
         session = self._session
         session.abandoned.set()
-        with suppress(LinkError):  # the lease running out has the same effect
+        # If this fails, the lease runs out, which has the same effect.
+        with suppress(LinkError):
             epoch = session.offered.epoch if session.offered else 0
             self._link.leave(self._hello.id, epoch, self.queue)
         self._close()
