@@ -31,7 +31,8 @@ _TLS = (
     "ssl_validate_ocsp",
     "ssl_validate_ocsp_stapled",
 )
-# A URL shared with other programs may tune their clients. Leases and scripts decide these here.
+# A URL shared with other programs may set these options. They are ignored, because leases and
+# scripts depend on sigmaq's own values.
 _IGNORED = (
     "decode_responses",
     "encoding",
@@ -85,7 +86,7 @@ def _check_option(name: str, value: str, tls: bool) -> None:
 
 
 def _verify_mode(written: str) -> ssl.VerifyMode:
-    """redis-py writes `required`, and Celery `CERT_REQUIRED`."""
+    """Read a verify mode in redis-py's spelling (`required`) or Celery's (`CERT_REQUIRED`)."""
     for mode in ssl.VerifyMode:
         if written.upper() in (mode.name, mode.name.removeprefix("CERT_")):
             return mode

@@ -27,7 +27,8 @@ class Ahead(NamedTuple):
     """How much to claim ahead, in seconds of one machine."""
 
     budget: float
-    spent: float  # on the stock that the worker has, which counts only while `mark` is current
+    # The seconds of work that are prefetched already. They count only while `mark` is current.
+    spent: float
     mark: int
     horizon: float  # the longest task to claim ahead
     least: float  # what any task is taken to cost
@@ -36,16 +37,21 @@ class Ahead(NamedTuple):
 
 
 class Claim(NamedTuple):
+    """What a worker's machines have done since its last claim, and which of them want a task."""
+
     ticket: int
     ended: Sequence[EncodedOutcome] = ()
     started: Sequence[Start] = ()  # of tasks that were claimed ahead, and are still running
-    holds: Sequence[Hold] = ()  # of the same
+    # What the attempts in `started` hold.
+    holds: Sequence[Hold] = ()
     returned: Sequence[Key] = ()
     changed: Sequence[int] = ()  # machines that are no longer as Redis has them
-    away: Sequence[int] = ()  # those of them that are idle, and want no task
+    # The machines in `changed` that are idle and want no task.
+    away: Sequence[int] = ()
     idle: Sequence[int] = ()  # all that want a task, fastest first
     ahead: Ahead | None = None
-    prefetched_count: int = 0  # how many spares it still holds
+    # How many prefetched tasks the worker still holds.
+    prefetched_count: int = 0
 
 
 class Grant(NamedTuple):
@@ -68,7 +74,8 @@ class Answer(NamedTuple):
     seq: int
     recorded: int
     now: float  # Redis's clock
-    mark: int  # changes with the front of the order, which outdates earlier spares
+    # This changes when the front of the order does. Tasks prefetched earlier are then given back.
+    mark: int
     retry_in: float | None  # set when work was left to a faster machine that may run late
     held: bool  # an idle machine is being kept for a wide task
     grants: list[Grant]

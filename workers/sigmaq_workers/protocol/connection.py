@@ -28,6 +28,7 @@ def cluster_key(cluster: str) -> str:
 
 @cache
 def _script(name: str) -> tuple[bytes, str]:
+    """Return a script's source and SHA-1, with the prelude, its `uses:` files and the epilogue."""
     body = _source(name)
     heading = re.match(rb"-- uses: (.*)", body)
     used = heading[1].decode().split(", ") if heading else []
@@ -41,7 +42,7 @@ def _source(name: str) -> bytes:
 
 
 class Connection:
-    """For one thread. It never retries, as only the caller knows whether that is safe."""
+    """A connection for one thread. It never retries: only the caller knows if that is safe."""
 
     def __init__(self, url: str, timeout: float) -> None:
         options: dict[str, Any] = {"socket_timeout": timeout, "socket_connect_timeout": timeout}
@@ -57,7 +58,7 @@ class Connection:
             self.close()
 
     def server(self) -> str:
-        """The run id, which tells a restart from a broken link; empty without INFO."""
+        """Return Redis's run id, which changes at a restart, or "" if INFO is not allowed."""
         if self._server is None:
             self._server = self.info("server").get("run_id", "")
         return self._server
@@ -80,7 +81,8 @@ class Connection:
             self._socket.send_packed_command(self._socket.pack_commands(commands), False)
             return [self._socket.read_response() for _ in commands]
         except (redis.RedisError, OSError) as error:
-            # Replies may still be on their way, and after a failover the address leads elsewhere.
+            # The connection is dropped, because replies may still be on their way, and after a
+            # failover the address leads to another server.
             if len(commands) > 1 or not isinstance(error, redis.exceptions.NoScriptError):
                 self.close()
             raise LinkError(f"Redis: {error}") from error

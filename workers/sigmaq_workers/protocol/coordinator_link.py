@@ -35,7 +35,8 @@ _PAGE = 16  # as in order.lua
 _OLDEST_REDIS = 7
 _MOST_READ_BYTES = 64 * 1024  # some 500 outcomes; new jobs wait while a page is recorded
 
-# What a worker may not take: anything, or else of some subjobs everything or certain needs.
+# What a worker may not take. True excludes every task. A mapping gives, for each subjob, True for
+# all its tasks or the numbers of the excluded needs.
 Exclusions = Literal[True] | Mapping[int, Literal[True] | Collection[int]]
 
 
@@ -140,7 +141,7 @@ class Page(NamedTuple):
 
 
 class CoordinatorLink:
-    """For one thread."""
+    """The coordinator's operations on Redis. Only one thread may use an instance."""
 
     def __init__(self, url: str, timeout: float = 5.0) -> None:
         self.connection = Connection(url, timeout)
@@ -246,7 +247,7 @@ class CoordinatorLink:
 
 
 def _readable(decode: Callable[[bytes], _T], messages: Iterable[bytes]) -> list[_T]:
-    """One message from another program or release must not block all that follow it."""
+    """Decode the messages, skipping unreadable ones so that they do not block the rest."""
     decoded = []
     for message in messages:
         try:
@@ -294,7 +295,7 @@ def _host_fields(hosts: list[HostEntry], joined: Collection[str]) -> dict[str, s
 
 
 def _as_tables(exclusions: Exclusions) -> object:
-    """In the form that a script can look things up in."""
+    """Turn exclusions into tables with text keys, in which a script can look things up."""
     return exclusions is True or {
         str(subjob): needs is True or dict.fromkeys(map(str, needs), True)
         for subjob, needs in exclusions.items()

@@ -11,7 +11,7 @@ from sigmaq_workers.protocol.worker_link import WorkerLink
 
 
 class Place(NamedTuple):
-    """Redis's own word on a worker and its cluster."""
+    """What Redis holds about a worker and its cluster."""
 
     epoch: int  # 0 while the cluster has no state
     recorded: int
@@ -26,7 +26,7 @@ class GatewayLink(WorkerLink):
         return Place(int(epoch or 0), int(recorded or 0), own and orjson.loads(own))
 
     def known(self, workers: Sequence[str]) -> set[str]:
-        """Those that have a lease, or a heartbeat that asks for one."""
+        """Return the workers that have a lease, or a heartbeat that asks for one."""
         leases = "HMGET", cluster_key(self._cluster), *(f"member:{each}" for each in workers)
         found = self._connection.call_many([leases, ("HMGET", HEARTBEATS, *workers)])
         return {worker for worker, *signs in zip(workers, *found, strict=True) if any(signs)}
@@ -55,4 +55,5 @@ class WakeUpLink:
             )
             return WakeUp(key.decode().removeprefix(CELERY_PREFIX), [*map(int, machines)], check_in)
         except (ValueError, TypeError, KeyError):
-            return None  # another program's; a heartbeat makes good any that is lost
+            # The message is another program's. A heartbeat makes up for any lost wake-up.
+            return None

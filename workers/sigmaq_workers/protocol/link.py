@@ -1,4 +1,4 @@
-"""What a worker asks of its link, be that to Redis or to a gateway."""
+"""The operations that a worker needs of its link to Redis or to a gateway."""
 
 from collections.abc import Sequence
 from typing import Protocol

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import orjson
 
-# The number is raised whenever a coordinator of the last one could not read a worker's messages.
+# Raise this number whenever a coordinator of the previous protocol could not read the messages.
 PROTOCOL = 4
 # Workers of these protocols run today's tasks correctly. A worker of any other has its reports
 # recorded, and is given no task. Protocol 3 differs only in that its endings lack `conversion`.
@@ -49,7 +49,8 @@ class Hello(NamedTuple):
     queue: str
     admitted: bool
     beat: int
-    protocol: int = 1  # the first sent neither of these
+    # Workers of protocol 1 send neither `protocol` nor `version`.
+    protocol: int = 1
     version: str | None = None
     memory: int | None = None  # MiB
     gpus: int = 0
@@ -138,13 +139,14 @@ class Report(NamedTuple):
     ended: list[Outcome]
     started: list[Start]
     progress: list[Progress]
-    claimed: Sequence[Key] = ()  # ahead of need: the worker will start each, or give it back
+    # Prefetched tasks, each of which the worker will start or give back.
+    claimed: Sequence[Key] = ()
     returned: Sequence[Key] = ()
 
 
 @lru_cache(maxsize=1024)
 def user_number(submitter: str) -> int:
-    """Stands for a user in the scripts, whose numbers print with 14 digits."""
+    """Return a user's number for the scripts. It has 40 bits, as Lua prints only 14 digits."""
     return int.from_bytes(hashlib.blake2b(submitter.encode(), digest_size=5).digest())
 
 

@@ -28,6 +28,8 @@ class NoSuchParcelError(Exception):
 
 
 class Wish(NamedTuple):
+    """A worker's request for one piece of a parcel."""
+
     cluster: str
     job: int
     digest: str
@@ -36,7 +38,7 @@ class Wish(NamedTuple):
 
     @property
     def is_sound(self) -> bool:
-        """Whether a database can be asked about it."""
+        """Whether the fields are valid as parameters of a database query."""
         numbers = all(type(each) is int and 0 <= each < 2**63 for each in (self.job, self.piece))
         name = isinstance(self.cluster, str) and "\0" not in self.cluster
         return numbers and name and bool(re.fullmatch(DIGEST_PATTERN, self.digest))
@@ -47,7 +49,7 @@ class Wish(NamedTuple):
 
 
 class ParcelLink:
-    """For one thread."""
+    """Both ends of a parcel's transfer through Redis. Only one thread may use an instance."""
 
     def __init__(self, url: str, timeout: float = 10.0) -> None:
         self._connection = Connection(url, timeout)
@@ -55,7 +57,7 @@ class ParcelLink:
     def pieces(
         self, cluster: str, job: int, digest: str, check: Callable[[], None]
     ) -> Iterator[bytes]:
-        """It outlasts any outage. `check` is called all along, and raises to give up."""
+        """Yield a parcel's pieces, retrying through any outage until `check` raises."""
         wish = Wish(cluster, job, digest, piece=0, asker=uuid4().hex)
         try:
             while (answer := self._await(wish, check)) != _UNKNOWN:
@@ -78,7 +80,7 @@ class ParcelLink:
         return None
 
     def answer(self, wish: Wish, piece: tuple[bytes, bool] | None) -> None:
-        """`piece` is its content, and whether it is the last."""
+        """Deliver a piece's content and whether it is the last, or None for an unknown parcel."""
         content, last = piece or (b"", False)
         mark = _UNKNOWN if piece is None else _LAST if last else _MORE
         self._connection.run("deliver", "", wish.mailbox, mark + content, _KEPT_SECONDS)
@@ -94,5 +96,6 @@ class ParcelLink:
                 if popped := self._connection.call("BLPOP", wish.mailbox, _BLOCK_SECONDS):
                     _, answer = popped
                     return bytes(answer)
-            except LinkError:  # the heartbeat reports it
+            # The heartbeat logs the outage.
+            except LinkError:
                 time.sleep(_BLOCK_SECONDS)

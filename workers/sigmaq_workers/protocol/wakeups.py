@@ -30,10 +30,10 @@ _CELERY_VARIABLES = ("CELERY_", "C_", "FORKED_BY_MULTIPROCESSING")
 
 
 def load_celery() -> "type[Celery]":
-    """Celery, deaf to the variables that another program's Celery is set up with.
+    """Import Celery, after removing its variables from this process's environment.
 
-    It reads them on import and at each use, and they outrank its configuration, so they leave this
-    process's environment. Copy that for tasks first.
+    The variables are meant for another program's Celery, and would override our configuration. Copy
+    the environment for tasks before calling this.
     """
     for name in [name for name in os.environ if name.startswith(_CELERY_VARIABLES)]:
         del os.environ[name]
@@ -78,7 +78,7 @@ def worker_queue(name: str) -> Queue:
 
 
 class Waker:
-    """Sends turns. For one thread."""
+    """Sends wake-ups to workers as Celery messages. Only one thread may use an instance."""
 
     def __init__(self, url: str) -> None:
         self._app = celery_app(url)

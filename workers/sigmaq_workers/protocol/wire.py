@@ -68,7 +68,7 @@ class Slice(NamedTuple):
 
     @classmethod
     def unpack(cls, frame: bytes) -> Self:
-        """Raises ValueError for anything else."""
+        """Parse a frame, or raise ValueError if it is not a slice."""
         if len(frame) < _HEAD.size:
             raise ValueError("too short for a slice")
         lane, to_come, room = _HEAD.unpack_from(frame)

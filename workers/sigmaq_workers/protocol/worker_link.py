@@ -48,7 +48,7 @@ class Standing(NamedTuple):
 
 
 class WorkerLink:
-    """For one thread."""
+    """A worker's operations on Redis. Only one thread may use an instance."""
 
     def __init__(self, url: str, cluster: str, timeout: float) -> None:
         self.timeout = timeout  # for a small message
@@ -65,9 +65,11 @@ class WorkerLink:
         return Standing(*orjson.loads(reply)) if reply else None
 
     def announce(self, lease: Lease, starts: Sequence[Start]) -> int:
+        """Report every attempt that the worker has run or runs, ahead of the outcomes."""
         return self._tell(lease, "announced", started=_items(starts))
 
     def resend(self, lease: Lease, outcomes: Sequence[EncodedOutcome]) -> int:
+        """Send some of the outcomes that were announced."""
         return self._tell(lease, "resent", ended=_joined(outcomes))
 
     def sync(
@@ -77,6 +79,7 @@ class WorkerLink:
         starts: Sequence[Start],
         holds: Sequence[Hold],
     ) -> int:
+        """Enter the epoch with the last outcomes and the running attempts. Returns the `seq`."""
         told = _joined(outcomes), _items(starts), encode(holds)
         size = sum(map(len, told))
         seq: int | None = self._run("sync", lease.epoch, lease.worker, *told, size=size)
@@ -85,7 +88,10 @@ class WorkerLink:
         return seq
 
     def show(self, lease: Lease, seq: int, outputs: Sequence[Progress], after: int) -> int:
-        """Returns the report's number, or 0 if SQL lacks the one numbered `after`."""
+        """Send running tasks' output, unless SQL still lacks the report numbered `after`.
+
+        Returns the new report's number, or 0 if nothing was reported.
+        """
         return self._tell(lease, "turn", seq=seq, after=after, progress=_items(outputs))
 
     def claim(self, lease: Lease, seq: int, claim: Claim) -> Answer:
@@ -139,8 +145,12 @@ class WorkerLink:
     def _run(
         self, script: str, *args: Any, known: tuple[int, int] | None = None, size: int = 0
     ) -> Any:
-        """`known`, the epoch and the latest report, lets a script tell that Redis has gone back in
-        time. A message of some `size` that times out gets longer, so that it passes any link."""
+        """Run a script on the cluster's state.
+
+        `known` is the epoch and the latest report's number, from which the script can tell that
+        Redis has gone back in time. After a large message times out, later ones get more time in
+        proportion to their `size`, so that they get through a slow link.
+        """
         # Whole seconds, because each change of the timeout costs a new connection.
         timeout = self.timeout + int(size * self._seconds_per_byte)
         self._connection.set_timeout(timeout)

@@ -1,4 +1,5 @@
--- A worker renews its lease and learns how things stand.
+-- Renews a worker's lease, and returns its `Standing`. The field `doomed` lists the cancelled
+-- subjobs, and `barred:ID` holds the worker's exclusions.
 local known_epoch, known_seq, server, worker, admitted, hello = unpack(ARGV)
 
 local epoch = trusted_epoch(known_epoch, known_seq, server)

@@ -1,5 +1,6 @@
 -- uses: queues, stocks, order, room, rule
--- A worker reports what its machines have done, and takes tasks for the idle ones and ahead of need.
+-- A worker reports what its machines have done, takes tasks for the idle ones, and prefetches more.
+-- `stock` means prefetched tasks, and `barred` the worker's exclusions.
 local epoch, known_seq, server, worker, ticket, asked, ended, started, returned = unpack(ARGV)
 local MOST_AHEAD, MOST_BYTES = 256, 256 * 1024
 local MOST_SURVEYED = 20000 -- every other site waits while a script runs
@@ -31,7 +32,8 @@ local function grant(walk, machines)
     '[[%s],%d,%.17g,', table.concat(machines, ','), queue.grade, walk.seconds) .. assignment(task) .. ']'
 end
 
--- The idle machines come fastest first. Returns whether they have left no task to others.
+-- Grants tasks to the idle machines, fastest first. Returns false if a task was left to a faster
+-- machine or the script ran out of time; nothing may be prefetched then.
 local function serve()
   local all = true
   while #idle > 0 do
@@ -44,7 +46,8 @@ local function serve()
       local machines = {}
       for place = 1, walk.queue.shape.cpus do machines[place] = table.remove(idle, 1) end
       grant(walk, machines)
-    else -- nor would the others of its speed take any
+    -- This machine found no task, so the other idle machines of its speed would find none either.
+    else
       local speed = speed_of(idle[1])
       repeat table.remove(idle, 1) until #idle == 0 or speed_of(idle[1]) < speed
       all = all and walk.passed == 0
@@ -54,8 +57,8 @@ local function serve()
   return all
 end
 
--- Takes the very front of the order, for as long as its tasks are short, plain and untried.
--- They pass the reserve, as a new job would wait no longer for them than for its own round trips.
+-- Prefetches from the very front of the order, until a task is long, wide or on a later attempt.
+-- The reserve is ignored: a new job waits no longer for these tasks than for its own round trips.
 local function claim_ahead(budget, spent, mark, horizon, least, speed, paces)
   local room, bytes = budget - (mark == tonumber(reordered) and spent or 0), 0
   local ends_at = unlimited(host[5])
@@ -87,7 +90,8 @@ for _, machine in ipairs(away) do set('free:' .. machine, AWAY) end
 for _, hold in ipairs(holds) do occupy(unpack(hold)) end
 if host and barred ~= EVERYTHING then -- there is no host before the epoch's first update
   host, caps, shares = cjson.decode(host), cjson.decode(caps), cjson.decode(shares)
-  -- Any machine may take what is claimed ahead, so that would pass the shares by.
+  -- Prefetching is off under fair share: prefetched tasks would start without counting against
+  -- their user's share.
   if serve() and ahead ~= cjson.null and #shares == 0 then claim_ahead(unpack(ahead)) end
   save_queues()
 end

@@ -1,5 +1,6 @@
--- Goes behind every script, which is its `main`. Redis undoes nothing when a script fails, and half
--- of a claim would pass for the whole when it is asked again. So the state goes, and an epoch begins.
+-- Ends every script, and runs the script's body as `main`. Redis undoes nothing when a script
+-- fails, and a repeated claim would take the half-done one for complete. So a failure deletes the
+-- cluster's state, which makes the coordinator begin a new epoch.
 local ran, answer = pcall(main)
 if ran then return answer end
 redis.call('UNLINK', state)

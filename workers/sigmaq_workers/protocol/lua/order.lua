@@ -1,10 +1,12 @@
--- The cluster's order, and what each worker is barred from. It is read once for a whole claim.
+-- Reads the cluster's order, and each worker's exclusions (the field `barred:ID`, called bars
+-- here). Both are cached for the length of one claim.
 local GRADES, PAGE = 8, 16
 local PLAIN = {cpus = 1, memory = 0, gpus = 0}
 
 local bars, pages, queues, cursors = {}, {}, {}, {}
 
--- For a worker and a subjob: true if it is barred from all of it, or else from which needs, if any.
+-- Returns true if the worker is excluded from the whole subjob, a table of the excluded needs if
+-- from part of it, and a false value otherwise.
 local function bar_on(worker, subjob)
   if bars[worker] == nil then
     local text = get('barred:' .. worker)
@@ -15,6 +17,7 @@ end
 
 local function allows(bar, need) return not bar or bar ~= true and not bar[need] end
 
+-- Returns how many grades, from 0 up, may start a task without exceeding a cap.
 local function open_grades(caps)
   local open, running = #caps, 0
   -- A running task keeps the grade that it started with, even one that this plan lacks.
@@ -49,7 +52,9 @@ local function queue_of(entry, grade)
   return queue
 end
 
--- Goes through the queues that have tasks, in these lanes. One of users' is of grade 0.
+-- Iterates in rank order over the queues that have tasks in lanes `first` to `last`. A lane is one
+-- grade's order or, with `of_users`, one user's. Under fair share there is no reserve, so every
+-- user's queue has grade 0.
 local function queues_of_lanes(first, last, of_users)
   local places = {}
   for grade = first, last do
@@ -75,7 +80,8 @@ local function queues_of_lanes(first, last, of_users)
   end
 end
 
--- One user's after another's, from the user who holds the least of their allotment.
+-- Iterates over each user's queues in turn, starting with the user who holds the smallest part of
+-- their allotment.
 local function queues_by_share(shares)
   local ranked = {}
   for place, share in ipairs(shares) do

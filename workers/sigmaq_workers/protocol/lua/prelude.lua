@@ -1,6 +1,6 @@
 #!lua flags=allow-oom
--- Goes in front of every script. They may write past `maxmemory`, since what they add is bounded
--- and finishing work is what frees memory.
+-- This file goes in front of every script. Scripts may write past `maxmemory`, since what they add
+-- is bounded and finishing work is what frees memory.
 --
 -- The fields of a cluster's hash:
 --   name, epoch, server, lease   fixed for the epoch
@@ -8,17 +8,17 @@
 --   seq, recorded                the latest report, and the latest that is in SQL
 --   member:ID                    a worker's machine numbers
 --   hosts, host:ID               every worker's machines, memory, GPUs and end; one worker's
---   barred:ID, resume:ID         the tasks that it may not take, and where it last found another
---   claim:ID, answer:ID          the ticket of its last claim, and what that was given
---   stocks:ID, stock:ID:TICKET   copies of the tasks that it has claimed ahead
+--   barred:ID, resume:ID         a worker's exclusions; where its search past them last stopped
+--   claim:ID, answer:ID          the ticket of a worker's last claim, and the answer to it
+--   stocks:ID, stock:ID:TICKET   a worker's batches of prefetched tasks; copies of one batch
 --   speeds, speed:M, fastest     the machines, fastest first; one machine's speed; the top speed
---   run:M, free:M                its task's grade, memory, GPUs and user; its end and overdue times
+--   run:M, free:M                a task's grade, memory, GPUs and user; its end and overdue times
 --   caps, busy:G                 the limit on machines for each grade, and how many run it
 --   shares, held:U               each lane's user and allotment, if any; how many a user holds
 --   lane:G:PAGE, cursor:G        a grade's or a user's subjobs in order, and how many are used up
 --   queue:S, task:S:N, queued    a subjob's first task, last task and count; each task; all tasks
 --   pooling                      whether the order has movable subjobs
---   doomed                       subjobs whose running attempts must be killed
+--   doomed                       cancelled subjobs, whose running attempts must be killed
 -- The pool's hash has `epoch`, and the `queue`, `task` and `queued` fields of movable subjobs.
 -- It also has the clock's `offset`, and the `latest` time that a report or a coordinator was given.
 --
@@ -26,7 +26,9 @@
 -- under `order:`, which must stay empty, and need the other fields that they use to stay as they are.
 local state, reports, heartbeats, pool = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local EVERYTHING = 'true' -- as `barred:ID`, which is otherwise {subjob: true or {need: true}}
-local AWAY = '0 0' -- as `free:M`: overdue, so that slower machines leave it nothing
+-- This value of `free:M` marks a machine that wants no task. It reads as overdue, so slower
+-- machines leave no task to that machine.
+local AWAY = '0 0'
 local GRACE_SECONDS, GRACE_SHARE = 0.05, 0.1
 local ROUNDING_SECONDS = 5e-6
 
@@ -45,7 +47,9 @@ local function set_clock(time)
   redis.call('HSET', pool, 'offset', string.format('%.6f', now - server_time), 'latest', stamp)
 end
 
-do -- A step back shows here at once. Only a coordinator can tell a step ahead from a quiet spell.
+-- A backward step of the server's clock is undone here. A forward step looks like a quiet spell, so
+-- only a coordinator can detect one.
+do
   local offset, latest = unpack(redis.call('HMGET', pool, 'offset', 'latest'))
   read_clock(server_time + (offset or 0))
   if latest and now < latest - ROUNDING_SECONDS then set_clock(tonumber(latest)) end
@@ -56,7 +60,8 @@ local function set(...) redis.call('HSET', state, ...) end
 local function unset(...) return redis.call('HDEL', state, ...) end
 local function add(field, amount) return redis.call('HINCRBY', state, field, amount) end
 
--- Each of the lists is the text between its brackets, in the order of `Report`.
+-- Appends a report to the stream, and returns its number. The further arguments are the lists of
+-- `Report`, in order, each as JSON without its brackets.
 local function report(worker, kind, ...)
   local seq = add('seq', 1)
   redis.call('HSET', pool, 'latest', stamp)
@@ -96,7 +101,8 @@ local function takeable()
   return head[1] + (head[2] == '1' and redis.call('HGET', pool, 'queued') or 0)
 end
 
--- The epoch, unless the state came back from a snapshot: then it would hand out finished tasks.
+-- Returns the epoch, or false if the state is missing. A state that Redis restored from a snapshot
+-- would hand out finished tasks again, so it is deleted and counts as missing.
 local function trusted_epoch(known_epoch, known_seq, server)
   local head = redis.call('HMGET', state, 'epoch', 'seq', 'server')
   if not head[1] then return false end

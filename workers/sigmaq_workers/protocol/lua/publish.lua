@@ -38,7 +38,8 @@ end
 for field, value in pairs(update.fields) do set(field, value) end
 for _, worker in ipairs(update.unbarred) do unset('barred:' .. worker, 'resume:' .. worker) end
 
--- A machine that may find nothing does not count towards those that the tasks need.
+-- Wake about one machine for each queued task. A machine that may find no task to take is woken
+-- too, but is not counted.
 local idle, wanted, bars = {}, takeable(), {}
 for _, entry in ipairs(cjson.decode(get('speeds'))) do
   if wanted == 0 then break end

@@ -47,7 +47,8 @@ local function place_at(queue, side, text)
   redis.call('HSET', queue.home, queue.prefix .. queue[side], text)
 end
 
--- A claim that is short of time tries the last task, so a longer one that comes back goes first.
+-- Adds a task at the end, but a retry that is longer than the last task at the front. A claim that
+-- is short of time tries only the last task, which must therefore be the shortest.
 local function push(queue, text)
   local base, attempt = string.match(text, '^(%S+) %d+ (%d+)')
   local last = attempt ~= '1' and peek_end(queue, 'last')

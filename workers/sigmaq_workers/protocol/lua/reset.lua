@@ -1,5 +1,6 @@
 -- Starts an epoch: the cluster's workers as SQL knows them, and no tasks yet.
--- Only its `first` cluster makes the pool, so that a pool which is lost later stays missing.
+-- Only the reset of the epoch's `first` cluster creates the pool, so that a pool which is lost
+-- later stays missing and the loss is noticed.
 local epoch, server, name, lease, roster, first = unpack(ARGV)
 
 if (tonumber(get('epoch')) or 0) >= tonumber(epoch) then return false end

@@ -8,7 +8,7 @@ local function fits(shape, room)
   return shape.cpus <= room.cpus and shape.memory <= room.memory and shape.gpus <= room.gpus
 end
 
--- The argument is a `HostEntry`. Its busy machines come in the order that they should be free.
+-- Returns a `HostEntry`'s capacity, its free room, and its busy machines by expected end.
 local function survey(entry)
   local worker, machines, memory, gpus, ends_at = unpack(entry)
   local host = {worker = worker, first = machines[1], ends_at = unlimited(ends_at), busy = {}}

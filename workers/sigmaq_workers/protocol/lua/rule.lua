@@ -1,5 +1,5 @@
--- The task that a free machine takes. Among those that its worker is not barred from, this follows
--- sigmaq/dispatch/, which plays a divided cluster's order only roughly.
+-- Chooses the task that a free machine takes. Apart from exclusions (`bar`), the rule is that of
+-- sigmaq/dispatch/, which only approximates the order under fair share.
 local LOOKAHEAD, PROMISES = 256, 4
 
 local function speed_of(machine) return tonumber(get('speed:' .. machine)) end
@@ -35,7 +35,8 @@ local function leave_to_faster(faster, subjob, need, work, own_end)
   return best
 end
 
--- A worker that may take only part of a subjob would otherwise read the rest again at each claim.
+-- `resume:ID` remembers where a worker last found a task in a subjob from which it is partly
+-- excluded. Otherwise each claim would read the excluded tasks again.
 local function resume_mark(subjob) return get('version') .. ' ' .. subjob .. ' ' end
 
 local function resume_at(worker, queue)
@@ -47,7 +48,8 @@ local function note_resume(worker, queue, task)
   set('resume:' .. worker, resume_mark(queue.subjob) .. task.number)
 end
 
--- One machine's walk along the order. `idle` has it first, and then its host's other idle machines.
+-- One machine's walk along the order. `idle` lists that machine first, and then the other idle
+-- machines of its host.
 local Walk = {}
 
 function Walk:has_room(shape)
@@ -56,6 +58,7 @@ function Walk:has_room(shape)
   return fits(shape, self.room)
 end
 
+-- Skips a wide queue that cannot start here now, after promising hosts to its tasks.
 function Walk:pass_blocked(queue)
   self.faster, self.blocked = {}, self.blocked + 1
   if self.blocked > PROMISES or self.promised[self.worker] then return end

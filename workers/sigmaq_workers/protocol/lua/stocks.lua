@@ -1,5 +1,6 @@
--- Copies of what a worker has claimed ahead, one batch for each claim, so that what it gives back
--- is queued again with no coordinator. `stocks:ID` has each batch's ticket and size, newest first.
+-- Keeps copies of a worker's prefetched tasks (its `stock`), in one batch for each claim, so that
+-- tasks which it gives back can be queued again without the coordinator. `stocks:ID` has each
+-- batch's ticket and size, newest first.
 
 local function batches_of(worker)
   return string.gmatch(get('stocks:' .. worker) or '', '(%d+),(%d+)')
@@ -11,7 +12,8 @@ local function copy_of(queue, task)
   return (queue.home == pool and 'pool ' or 'own ') .. task.key .. ' ' .. task.text
 end
 
--- Returns the keys of those that it did hold. They go to the front, the newest first.
+-- Puts returned tasks back at the front of their queues, unless their subjob is cancelled
+-- (`doomed`). Returns the keys of the tasks that the worker really held.
 local function take_back(worker, keys)
   local wanted, doomed, found, opened = {}, {}, {}, {}
   for key in string.gmatch(keys, '%[([%d,]+)%]') do wanted[key] = true end
@@ -41,7 +43,8 @@ local function take_back(worker, keys)
   return table.concat(found, ',')
 end
 
--- A worker starts its oldest first, so the newest batches cover the `count` that it holds.
+-- Stores the new batch, and deletes those that are used up. A worker starts its oldest prefetched
+-- tasks first, so the `count` that it still holds are in the newest batches.
 local function keep_stock(worker, count, ticket, copies)
   local kept = {}
   if #copies > 0 then
