@@ -15,7 +15,10 @@ _SEND_SECONDS = 60.0
 
 
 def bridged(secured: socket.socket) -> socket.socket:
-    """Takes over `secured`. Closing either socket closes the other."""
+    """Return a plain socket whose bytes a thread relays through `secured`.
+
+    Closing either socket closes the other.
+    """
     near, far = socket.socketpair()
     secured.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
     threading.Thread(target=_relay, args=(far, secured), name="proxy", daemon=True).start()

@@ -38,8 +38,11 @@ _SILENT = logging.Logger("websockets", logging.CRITICAL)
 
 
 class _Direct(reconnect):
+    """Connects without following redirects, and supports TLS through a proxy that uses TLS."""
+
     def process_redirect(self, exc: Exception) -> Exception:
-        return exc  # a site takes code to run only from the address that it was given
+        # A site must take code to run only from the address that it was given.
+        return exc
 
     def open_socket(self, deadline: Deadline) -> socket.socket:
         opened = super().open_socket(deadline)
@@ -50,6 +53,8 @@ class _Direct(reconnect):
 
 
 class Dialler:
+    """Connects to one coordinator's gateway, with the client's rules for proxies and trust."""
+
     def __init__(self, url: str, token: str, cluster: str) -> None:
         self.url = url
         self._token = token
@@ -77,7 +82,8 @@ class Dialler:
                 compression=None,
                 open_timeout=timeout,
                 close_timeout=0,
-                ping_interval=None,  # heartbeats do this job
+                # Heartbeats already detect a dead connection.
+                ping_interval=None,
                 max_size=wire.LARGEST_FRAME,
                 logger=_SILENT,
             ).connect()
@@ -91,6 +97,7 @@ class Dialler:
         return connection.__enter__()
 
     def _silence(self, error: Exception) -> str:
+        """Return the message for a connection that got no HTTP answer."""
         if isinstance(error, ssl.SSLError) and not self._proxy_trust:
             return f"TLS with {self.url} failed ({error.reason}): if it serves none, use http://"
         if isinstance(error, WebSocketException) and not isinstance(error, ProxyError):
@@ -104,6 +111,7 @@ class Dialler:
         )
 
     def _refusal(self, response: Response) -> Exception:
+        """Return the error to raise for an HTTP answer that is not a WebSocket upgrade."""
         status, detail = response.status_code, _detail(response)
         said = f"{status} {response.reason_phrase}".strip()
         if is_temporary(status):
@@ -133,7 +141,11 @@ class Dialler:
 
 
 def _proxy_for(address: httpx.URL) -> str | None:
-    """As for clients, but that a proxy on this machine also carries TLS to this machine."""
+    """Return the proxy to use, if any.
+
+    The rules are the client's, except that a proxy on this machine is also used for an https
+    address on this machine.
+    """
     proxy = named_proxy(address) if address.scheme == "https" else proxy_for(address)
     try:
         found = parse_proxy(proxy) if proxy else None

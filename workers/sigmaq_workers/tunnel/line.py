@@ -20,12 +20,14 @@ OnWakeUp = Callable[[list[int], bool], None]
 Check = Callable[[], None]
 
 _SMALLEST_SLICE = 4 * 1024
-_SHARE_OF_TIMEOUT = 1 / 8  # for one slice, as a heartbeat may wait behind one of each other lane
+# One slice may take this share of the timeout, as a heartbeat may wait behind a slice of each other
+# lane.
+_SHARE_OF_TIMEOUT = 1 / 8
 _LOOK_SECONDS = 0.1
 
 
 def carry_on() -> None:
-    pass
+    """The default `Check`, which never gives up."""
 
 
 class Pace:
@@ -35,7 +37,7 @@ class Pace:
         self.size = _SMALLEST_SLICE
 
     def note(self, moved: int, delay: float, allowed: float) -> None:
-        """`delay` is what an exchange took beyond an empty one."""
+        """Adjust the size after an exchange that took `delay` longer than the quickest one."""
         if delay > allowed:
             self.size = max(_SMALLEST_SLICE, int(self.size * allowed / delay))
         elif moved == self.size and 2 * delay <= allowed:
@@ -43,12 +45,12 @@ class Pace:
 
 
 class Line:
-    """Each lane is for one thread at a time, and `listen` for another."""
+    """An open WebSocket. One thread at a time may use each lane, while another runs `listen`."""
 
     def __init__(self, connection: ClientConnection, url: str) -> None:
         self._connection = connection
         self._url = url
-        # Shutting this down frees a sender that is stuck, whatever TLS and locks lie above it.
+        # Shutting down this duplicate frees a stuck sender, without going through TLS or its locks.
         try:
             self._socket = socket.socket(fileno=os.dup(connection.socket.fileno()))
         except OSError as error:
@@ -62,9 +64,10 @@ class Line:
         self.trouble = f"the connection to {url} was closed"
 
     def ask(self, lane: Lane, request: bytes, timeout: float, check: Check = carry_on) -> bytes:
-        """`timeout` is for each slice, so a message of any size passes a link that moves.
+        """Send a request in slices, and return the whole reply.
 
-        `check` is called between the reply's slices, and raises to give up.
+        `timeout` applies to each slice, so a message of any size gets through a slow link. `check`
+        is called between the reply's slices, and raises to give up.
         """
         sent, answer = 0, Slice(lane)
         while not answer.content:  # a refusal may come before the request's end
@@ -81,7 +84,7 @@ class Line:
         return b"".join(parts)
 
     def listen(self, on_wake_up: OnWakeUp) -> None:
-        """Until the line breaks."""
+        """Pass on answers and wake-ups until the connection closes or an answer is overdue."""
         try:
             while time.monotonic() < min(self._deadlines.values()):
                 with suppress(TimeoutError):

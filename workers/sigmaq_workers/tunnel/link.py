@@ -24,7 +24,7 @@ _ASK_AGAIN_SECONDS = 0.25
 
 
 class TunnelLink:
-    """A `Link`. Its heartbeat raises the tunnel's refusal, once there is one."""
+    """A `Link` through a tunnel. Once the worker has been refused, `beat` raises the refusal."""
 
     def __init__(self, tunnel: Tunnel, timeout: float) -> None:
         self.timeout = timeout
@@ -80,7 +80,7 @@ class TunnelLink:
 
 
 def pieces(tunnel: Tunnel, job: int, digest: str, check: Callable[[], None]) -> Iterator[bytes]:
-    """It outlasts any outage. `check` is called all along, and raises to give up."""
+    """Yield a parcel's pieces, retrying through any outage until `check` raises."""
     for number in itertools.count():
         answer = b""
         while not answer:
@@ -89,7 +89,8 @@ def pieces(tunnel: Tunnel, job: int, digest: str, check: Callable[[], None]) -> 
                 answer = tunnel.ask(
                     "piece", "", job, digest, number, timeout=tunnel.timeout, check=check
                 )
-            except LinkError:  # the heartbeat reports it
+            # The heartbeat logs the outage.
+            except LinkError:
                 time.sleep(_ASK_AGAIN_SECONDS)
         yield answer[1:]
         if answer.startswith(wire.LAST):

@@ -23,8 +23,8 @@ log = logging.getLogger(__name__)
 _LONGEST_DIAL_SECONDS = 15.0
 _PATIENCE_GROWTH = 1.25
 _FIRST_PAUSE_SECONDS = 0.05
-# For a pause, and for a first try: a lease has to last for several, as a load balancer may lead
-# some of them to a coordinator that hangs.
+# A pause, or a first try at connecting, takes this share of the timeout. A lease must last for
+# several tries, as a load balancer may send some to a coordinator that hangs.
 _SHARE_OF_TIMEOUT = 0.25
 _CHECK_SECONDS = 0.25
 _LONGEST_PAUSE_SECONDS = 1.0
@@ -37,10 +37,11 @@ _FAILURES: dict[bytes, type[Exception]] = {
 
 
 class Tunnel:
-    """Shared by a worker's threads."""
+    """A connection that reopens itself, trying each URL in turn. A worker's threads share it."""
 
     def __init__(self, urls: Sequence[str], token: str, cluster: str) -> None:
-        self.refusal: SigmaqError | None = None  # once set, the worker is not wanted
+        # This is set when the worker is refused for good, and the tunnel then stops reconnecting.
+        self.refusal: SigmaqError | None = None
         self.timeout = 1.0  # of the latest request
         self._diallers = itertools.cycle([Dialler(url, token, cluster) for url in urls])
         self._lanes = {lane: threading.Lock() for lane in Lane}
@@ -51,7 +52,7 @@ class Tunnel:
         self._dial_seconds = _LONGEST_DIAL_SECONDS
 
     def keep_open(self, on_wake_up: OnWakeUp) -> None:
-        """Until the worker is refused."""
+        """Connect, listen and reconnect with backoff, until the worker is refused."""
         pause = 0.0
         while not self.refusal:
             began = time.monotonic()
