@@ -140,8 +140,9 @@ def _require_distinct(keys: Iterable[object], noun: str) -> None:
             kind = type(key).__name__
             raise CannotTravelError(f"has a {noun} that would become a {kind}: use text") from None
         if key in seen:
+            shown = repr(key) if isinstance(key, str) else str(key)
             raise CannotTravelError(
-                f"has two {noun}s that would both become {key!s:.60}: make them text, or put times "
+                f"has two {noun}s that would both become {shown:.60}: make them text, or put times "
                 "in UTC"
             )
         seen.add(key)
