@@ -3,7 +3,7 @@
 import re
 from importlib.resources import files
 
-from sigmaq_coordinator.explain.holds import _REASONS
+from sigmaq_coordinator.explain.wait_reasons import _REASONS
 
 
 def test_the_reasons_that_are_shown_as_trouble_are_the_furthest_from_starting():

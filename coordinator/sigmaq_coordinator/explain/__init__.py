@@ -1,1 +1,1 @@
-"""Why work waits, in words. It reads SQL alone, so any coordinator can say."""
+"""Explains why work waits. This package reads only SQL, so any coordinator can answer."""

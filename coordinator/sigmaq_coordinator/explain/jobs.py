@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import counted
 from sigmaq_coordinator import privacy
-from sigmaq_coordinator.explain.holds import Hold, at_any_of
 from sigmaq_coordinator.explain.queues import NO_PLACE, Queue
 from sigmaq_coordinator.explain.standstills import Standstills, obstacles
 from sigmaq_coordinator.explain.users import Submitter
+from sigmaq_coordinator.explain.wait_reasons import WaitReason, at_any_of
 from sigmaq_coordinator.explain.workers import clusters_with_workers
 from sigmaq_db import audit, plans
 from sigmaq_db.database import Connection
@@ -19,14 +19,19 @@ from sigmaq_db.reading import Row
 from sigmaq_db.sites import pinned_to, sites_of
 from sigmaq_db.tokens import Holder
 
-_EXAMINED_PARTS = 10  # of one subjob, whose every task may have its own shape
-_WORTH_ADDING = ("no_room", "promised", "lifetime")  # to a count of running tasks
+# Only this many parts of a subjob are examined, as every task may have its own shape.
+_EXAMINED_PARTS = 10
+# These reasons are mentioned even when some of the subjob's tasks are running.
+_WORTH_ADDING = ("no_room", "promised", "lifetime")
 
 
-class _Standing(NamedTuple):
-    hold: Hold
-    cluster: str | None  # where it stands best
-    names_sites: bool = False  # whether the hold's words say which cluster they are about
+class _PartStatus(NamedTuple):
+    """Why one part of a subjob waits. A part is the subjob's tasks of one shape."""
+
+    cause: WaitReason
+    cluster: str | None  # This is the cluster at which the part is nearest to starting.
+    # This says whether the reason's detail already names the clusters that it is about.
+    names_sites: bool = False
 
 
 def explain(
@@ -36,26 +41,31 @@ def explain(
     trouble: str | None,
     viewer: Holder | None = None,
 ) -> Row:
-    """`trouble` is why the coordinator is not ready, if it is not."""
+    """Return why each of the job's subjobs waits, and which of them is the bottleneck.
+
+    `trouble` is why the coordinator is not ready, or None if it is ready.
+    """
     job = jobs.job(connection, job_id)
     if viewer:
         (job,) = privacy.jobs(connection, viewer, [job])
-    case = _Case(connection, job, now, trouble)
-    sites = list(map(case.site, subjobs.parts(connection, job_id)))
+    explainer = _JobExplainer(connection, job, now, trouble)
+    sites = list(map(explainer.site, subjobs.parts(connection, job_id)))
     unfinished = [site for site in sites if site["reason"] != "done" and not job["finished_at"]]
     slowest = max(unfinished, key=lambda site: _lateness(site, job), default=None)
     outlasts = any(site["reason"] == "lifetime" for site in unfinished)
     return {
         "job": job,
         "sites": sites,
-        "user": case.submitter.user,
+        "user": explainer.submitter.user,
         "bottleneck": slowest and slowest["cluster"],
         "predicted_finish_at": None if outlasts else job["predicted_finish_at"],
         "summary": slowest["summary"] if slowest else _outcome(connection, job),
     }
 
 
-class _Case:
+class _JobExplainer:
+    """Explains the subjobs of one job, from the state of the clusters and the latest plan."""
+
     def __init__(self, connection: Connection, job: Row, now: float, trouble: str | None) -> None:
         self.submitter = Submitter(connection, job)
         self._job = job
@@ -72,63 +82,68 @@ class _Case:
         }
 
     def site(self, parts: list[Any]) -> Row:
-        """A subjob stands as its furthest part does."""
+        """Describe a subjob, giving the reason of the part that is furthest from starting."""
         site = subjobs.describe(parts)
         examined = sorted(parts, key=self._urgency)[:_EXAMINED_PARTS]
-        standing = max(map(self._standing, examined), key=lambda each: each.hold.distance)
-        hold = standing.hold
-        if self._trouble and hold.reason != "done":
-            hold = Hold("not_ready", f"the coordinator is not ready: {self._trouble}")
-        elif site["tasks_running"] and not hold.is_standstill:
-            hold = _running(site, hold)
-        queue = self._queues.get(standing.cluster or "")
+        status = max(map(self._part_status, examined), key=lambda each: each.cause.distance)
+        cause = status.cause
+        if self._trouble and cause.reason != "done":
+            cause = WaitReason("not_ready", f"the coordinator is not ready: {self._trouble}")
+        elif site["tasks_running"] and not cause.is_standstill:
+            cause = _running(site, cause)
+        queue = self._queues.get(status.cluster or "")
         place = queue.place(self._job["id"]) if queue else NO_PLACE
-        if hold.reason == "too_large" or not site["tasks_queued"]:  # the place is not this one's
+        # The job's place in the order then belongs to another of its subjobs.
+        if cause.reason == "too_large" or not site["tasks_queued"]:
             place = NO_PLACE | {"order_length": place["order_length"]}
-        stalled = hold.is_standstill or hold.reason == "lifetime"  # forecasts know of no lifetimes
+        # Forecasts ignore workers' lifetimes, so they are wrong for a task that would outlast them.
+        stalled = cause.is_standstill or cause.reason == "lifetime"
         unknown = stalled or (self._for_parents and not self._job["predicted_finish_at"])
-        bare = hold.reason == "waiting" or (standing.names_sites and hold == standing.hold)
+        bare = cause.reason == "waiting" or (status.names_sites and cause == status.cause)
         if site["tasks_queued"]:
-            hold = hold._replace(detail=hold.detail + self.submitter.remark(hold, standing.cluster))
+            cause = cause._replace(
+                detail=cause.detail + self.submitter.remark(cause, status.cluster)
+            )
         return (
             site
             | place
-            | hold._asdict()
+            | cause._asdict()
             | {
                 "predicted_finish_at": None if unknown else self._finish(parts),
-                "summary": hold.detail if bare else f"{site['cluster']}: {hold.detail}",
+                "summary": cause.detail if bare else f"{site['cluster']}: {cause.detail}",
                 "stalled": stalled,
             }
         )
 
     def _urgency(self, part: Any) -> tuple[bool, bool]:
+        """Return a sort key that puts parts at a standstill first, then queued, then running."""
         if not part.tasks_queued:
             return True, not part.tasks_running
         return False, not self._standstills.of(demand_of(part))
 
-    def _standing(self, part: Any) -> _Standing:
+    def _part_status(self, part: Any) -> _PartStatus:
         demand = demand_of(part)
         allowed = list(self._standstills.allowed(demand.sites))
         stalled = {cluster: self._standstills.at(cluster, demand) for cluster in allowed}
         first = min(allowed, key=lambda cluster: bool(stalled[cluster]), default=None)
         standstill = self._standstills.of(demand)
         if not (part.tasks_queued or part.tasks_running):
-            return _Standing(Hold("done", "nothing is left to run"), first)
+            return _PartStatus(WaitReason("done", "nothing is left to run"), first)
         if not (part.tasks_queued or (standstill and standstill.reason == "deadlock")):
-            return _Standing(Hold("running", "none is waiting"), first)
+            return _PartStatus(WaitReason("running", "none is waiting"), first)
         if self._for_parents:
-            return _Standing(self._for_parents, first)
+            return _PartStatus(self._for_parents, first)
         if standstill:
-            return _Standing(standstill, first, names_sites=not pinned_to(demand.sites))
+            return _PartStatus(standstill, first, names_sites=not pinned_to(demand.sites))
         if (wait := self._job["submitted_at"] + part.release - self._now) > 0:
-            return _Standing(
-                Hold("not_released", f"it is released in {spell_seconds(wait)}"), first
+            return _PartStatus(
+                WaitReason("not_released", f"it is released in {spell_seconds(wait)}"), first
             )
-        holds = {each: stalled[each] or self._queues[each].hold(part) for each in allowed}
-        best = min(holds, key=lambda cluster: (holds[cluster].distance, self._position(cluster)))
+        causes = {each: stalled[each] or self._queues[each].cause(part) for each in allowed}
+        best = min(causes, key=lambda cluster: (causes[cluster].distance, self._position(cluster)))
         if pinned_to(demand.sites):
-            return _Standing(holds[best], best)
-        return _Standing(at_any_of({best: holds[best]} | holds), best, names_sites=True)
+            return _PartStatus(causes[best], best)
+        return _PartStatus(at_any_of({best: causes[best]} | causes), best, names_sites=True)
 
     def _position(self, cluster: str) -> float:
         return self._queues[cluster].place(self._job["id"])["position"] or math.inf
@@ -139,26 +154,31 @@ class _Case:
         return max(filter(None, finishes), default=None)
 
 
-def _running(site: Row, others: Hold) -> Hold:
+def _running(site: Row, others: WaitReason) -> WaitReason:
     waiting = f"{site['tasks_queued']:,}" if site["tasks_queued"] else "none"
     why = f"; {others.detail}" if others.reason in _WORTH_ADDING else ""
-    return Hold(
+    return WaitReason(
         "running", f"{counted(site['tasks_running'], 'task')} running, {waiting} waiting{why}"
     )
 
 
-def _for_parents(connection: Connection, job: Row, now: float) -> Hold | None:
+def _for_parents(connection: Connection, job: Row, now: float) -> WaitReason | None:
+    """Return the reason of a job that waits for its parents, or None if it does not."""
     if job["finished_at"] or not job["waiting_for"]:
         return None
     first = pipelines.relatives(connection, job["id"])["parents"][0]
     others = f" and {job['waiting_for'] - 1:,} more" if job["waiting_for"] > 1 else ""
     hindrances = obstacles(connection, [(job["id"], job["id"])], now)
     awaited = f"it waits for job {first['id']} ({first['name']}){others}"
-    return Hold("waiting", "; ".join([awaited, *hindrances]))
+    return WaitReason("waiting", "; ".join([awaited, *hindrances]))
 
 
 def _lateness(site: Row, job: Row) -> float:
-    """A site that only has running tasks is not in the order; it ends by the job's forecast."""
+    """Return a key by which the bottleneck is the greatest subjob.
+
+    A subjob with only running tasks has no forecast of its own, so it counts as ending just before
+    the job does.
+    """
     if site["stalled"]:
         return math.inf
     return site["predicted_finish_at"] or (job["predicted_finish_at"] or 0.0) - 0.001

@@ -8,7 +8,7 @@ from sigmaq.model.shapes import PLAIN, Shape
 from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import counted
 from sigmaq_coordinator.explain import room
-from sigmaq_coordinator.explain.holds import Hold
+from sigmaq_coordinator.explain.wait_reasons import WaitReason
 from sigmaq_coordinator.explain.workers import why_unfit
 from sigmaq_db import plans
 from sigmaq_db.database import Connection
@@ -22,7 +22,10 @@ _NAMED_AHEAD = 3
 
 
 class Queue:
-    """`detail` is the cluster's part of the latest plan. Errors are told only if it `may_quote`."""
+    """One cluster's queue, as the latest plan ordered it.
+
+    `detail` is the cluster's part of that plan. Workers' errors are quoted only if `may_quote`.
+    """
 
     def __init__(
         self,
@@ -39,6 +42,7 @@ class Queue:
         self._may_quote = may_quote
 
     def place(self, job: int) -> Row:
+        """Return the job's position, the order's length, and the first few jobs that are ahead."""
         order = self._order
         if job not in order:
             return NO_PLACE | {"order_length": len(order)}
@@ -50,13 +54,13 @@ class Queue:
         }
 
     def finish(self, part: Any) -> float | None:
-        """A job that waits for its parents has no place yet, but it has a forecast."""
+        """Return the part's forecast finish, which exists even while its job awaits parents."""
         entry = self._entry(part)
         finish = None if entry is None else self._detail["finish"][entry]
         return finish if finish and finish < plans.LAST_DATE else None
 
-    def hold(self, part: Any) -> Hold:
-        """Of a part whose tasks are ready, at a cluster that is at no standstill for them."""
+    def cause(self, part: Any) -> WaitReason:
+        """Return why a part waits here. Its tasks must be ready, and at no standstill here."""
         shape = shape_of(part)
         able = [each for each in self._cluster["workers"] if not room.whole(each).lacks(shape)]
         if not (lasting := [each for each in able if self._lasts(each, part)]):
@@ -73,8 +77,8 @@ class Queue:
             return promised
         if roomy and part.job_id in self._detail.get("capped", ()):
             why = "its tasks are long, and the idle machines are kept for short jobs"
-            return Hold("reserved", why)
-        return Hold("queued", self._turn(part.job_id))
+            return WaitReason("reserved", why)
+        return WaitReason("queued", self._turn(part.job_id))
 
     @cached_property
     def _order(self) -> dict[int, str]:
@@ -88,11 +92,12 @@ class Queue:
     def _entry(self, part: Any) -> int | None:
         return self._entries.get(part.id) if part.tasks_queued else None
 
-    def _mishap(self, part: Any, roomy: list[Row]) -> Hold | None:
+    def _mishap(self, part: Any, roomy: list[Row]) -> WaitReason | None:
+        """Return a reason if no worker with room can take the part, or a task awaits a retry."""
         if roomy and (why := why_unfit(self._connection, roomy, part.id)):
-            return Hold("unfit", why if self._may_quote else "no free worker can take it")
+            return WaitReason("unfit", why if self._may_quote else "no free worker can take it")
         if jobs.awaits_retry(self._connection, part.id):
-            return Hold("retrying", "a task is waiting for its next attempt")
+            return WaitReason("retrying", "a task is waiting for its next attempt")
         return None
 
     def _turn(self, job: int) -> str:
@@ -103,7 +108,7 @@ class Queue:
         return f"{ahead}, and {self._cluster['machines_busy']:,} of {online} busy"
 
     def _estimate(self, part: Any, worker: Row) -> float:
-        """Of the part's shortest task, on the worker's fastest machines."""
+        """Return the seconds that the part's shortest task takes on the worker's best machines."""
         entry = self._entry(part)
         if entry is None or "shortest" not in self._detail:
             return 0.0
@@ -114,19 +119,23 @@ class Queue:
         ends_at = worker["ends_at"]
         return ends_at is None or self._now + self._estimate(part, worker) <= ends_at
 
-    def _lifetime(self, part: Any, workers: list[Row], none_has: str) -> Hold:
+    def _lifetime(self, part: Any, workers: list[Row], none_has: str) -> WaitReason:
         last = max(workers, key=lambda worker: worker["ends_at"])
         takes = spell_seconds(self._estimate(part, last))
         left = spell_seconds(max(0.0, last["ends_at"] - self._now))
-        return Hold(
+        return WaitReason(
             "lifetime",
             f"a task is expected to take {takes}, and {none_has} enough lifetime left: "
             f"{last['name']} ends in {left}; start one with a longer --lifetime, or state a "
             "shorter duration",
         )
 
-    def _promise(self, part: Any, roomy: list[Row]) -> Hold | None:
-        """Promises are not stored, but only one leaves room unused before a task that fits it."""
+    def _promise(self, part: Any, roomy: list[Row]) -> WaitReason | None:
+        """Return a reason if the free room seems to be promised to a wide task that is ahead.
+
+        Promises are not stored, so this is inferred: only a promise leaves room unused while a task
+        that fits it waits.
+        """
         if (own := self._entry(part)) is None:
             return None
         wide = waiting.ready_and_wide(self._connection, self._cluster["name"], self._now)
@@ -134,7 +143,7 @@ class Queue:
         for each in sorted(ahead, key=lambda each: self._entries[each.subjob]):
             if worker := _gathering(each.shape, roomy):
                 whose = "its own" if each.job == part.job_id else f"job {each.job}'s"
-                return Hold(
+                return WaitReason(
                     "promised",
                     f"the room on {worker['name']} is kept for {whose} task of {each.shape}, "
                     "which is ahead, and which one of these would delay",
@@ -143,6 +152,6 @@ class Queue:
 
 
 def _gathering(shape: Shape, workers: list[Row]) -> Row | None:
-    """A worker that could hold the shape, but not yet."""
+    """Return a worker that is large enough for the shape but has too little free, if any."""
     able = (each for each in workers if not room.whole(each).lacks(shape))
     return next((each for each in able if room.free(each).lacks(shape)), None)

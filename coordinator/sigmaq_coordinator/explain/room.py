@@ -7,14 +7,14 @@ from typing import NamedTuple
 from sigmaq.model.shapes import Shape
 from sigmaq.text.memory import spell_beside, spell_memory
 from sigmaq.text.wording import counted
-from sigmaq_coordinator.explain.holds import Hold
+from sigmaq_coordinator.explain.wait_reasons import WaitReason
 from sigmaq_db.reading import Row
 
 _NOUNS = {"cpus": "machines", "memory": "memory", "gpus": "GPUs"}
 _SPELT_GPUS = 8
 
 
-class Room(NamedTuple):
+class WorkerResources(NamedTuple):
     """All that a worker has, or what is free of it. The amounts are named as in a `Shape`."""
 
     worker: str
@@ -26,15 +26,16 @@ class Room(NamedTuple):
         return [name for name in Shape._fields if getattr(self, name) < getattr(shape, name)]
 
     def shortfall(self, shape: Shape) -> float:
+        """Return the sum, over the resources, of the fraction of the shape that is missing."""
         return sum(1 - getattr(self, name) / getattr(shape, name) for name in self.lacks(shape))
 
 
-def whole(worker: Row) -> Room:
+def whole(worker: Row) -> WorkerResources:
     memory = worker["memory"] or math.inf
-    return Room(worker["name"], len(worker["machines"]), memory, worker["gpus"])
+    return WorkerResources(worker["name"], len(worker["machines"]), memory, worker["gpus"])
 
 
-def free(worker: Row) -> Room:
+def free(worker: Row) -> WorkerResources:
     room = whole(worker)
     return room._replace(
         cpus=room.cpus - worker["machines_busy"],
@@ -43,21 +44,22 @@ def free(worker: Row) -> Room:
     )
 
 
-def too_large(shape: Shape, workers: Collection[Room]) -> Hold | None:
+def too_large(shape: Shape, workers: Collection[WorkerResources]) -> WaitReason | None:
+    """Return a reason if there are workers and none could hold the shape even when idle."""
     nearest = min(workers, key=lambda room: room.shortfall(shape), default=None)
     if nearest is None or not (lacking := nearest.lacks(shape)):
         return None
     which = f"the nearest, {nearest.worker}," if len(workers) > 1 else nearest.worker
     has = _and(_amount(name, getattr(nearest, name), shape) for name in lacking)
-    return Hold(
+    return WaitReason(
         "too_large",
         f"a task needs {shape}, and no worker that is up could ever hold it: {which} has {has}; "
         f"start one with `{worker_flags(shape)}`, or submit it again asking for less",
     )
 
 
-def no_room(shape: Shape, workers: Collection[Row]) -> Hold | None:
-    """Of workers that could hold the shape."""
+def no_room(shape: Shape, workers: Collection[Row]) -> WaitReason | None:
+    """Return a reason if no worker has room for the shape now. Each must be large enough."""
     nearest = min(workers, key=lambda worker: free(worker).shortfall(shape))
     room, size = free(nearest), whole(nearest)
     if not (lacking := room.lacks(shape)):
@@ -66,11 +68,11 @@ def no_room(shape: Shape, workers: Collection[Row]) -> Hold | None:
     has = _and(_share(name, getattr(room, name), getattr(size, name), shape) for name in lacking)
     wanted = _and(_NOUNS[name] for name in lacking)
     why = f"a task needs {shape} on one worker, and waits for {wanted}: {which} has {has} free"
-    return Hold("no_room", why)
+    return WaitReason("no_room", why)
 
 
 def worker_flags(shape: Shape) -> str:
-    """Those of the least worker that holds the shape."""
+    """Return the flags that start the smallest worker that can hold the shape."""
     flags = [f"--machines {shape.cpus}"]
     if shape.memory:
         is_round = shape.memory % 1024 == 0  # a rounded figure could fall short

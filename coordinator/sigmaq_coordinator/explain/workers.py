@@ -1,4 +1,4 @@
-"""How each worker stands, and why one takes no task."""
+"""The state of each worker, and why a worker takes no task."""
 
 import orjson
 
