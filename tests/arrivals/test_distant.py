@@ -8,7 +8,7 @@ from sigmaq.backlog.jobs import NewJob, NewSubjob
 from sigmaq.planning.choosing import JUDGED_TASKS
 from sigmaq.planning.deciding import decide
 from sigmaq.scheduling.policy import Policy
-from sigmaq_coordinator.engine.distant_jobs import Reach
+from sigmaq_coordinator.engine.distant_jobs import ImminentSpan
 
 FAR = 10_000.0
 CROWD = range(100, 101 + FEW_SUBJOBS)
@@ -79,6 +79,6 @@ def test_the_reach_of_a_huge_backlog_is_found_without_playing_it_out(sites):
     tasks = JUDGED_TASKS + 1
     huge = NewJob(1, 1, 1.0, 0.0, 0.0, None, [NewSubjob(10, sites, 0.0, [1.0] * tasks)])
     decision = decide(backlog_of(huge, *crowd()).snapshot(0.0, horizon=0.0), Policy("auto"))
-    reach = Reach.of(decision)
+    reach = ImminentSpan.of(decision)
     assert "played" not in vars(decision)
     assert decision.timetable.start.max() <= reach.last_start <= tasks

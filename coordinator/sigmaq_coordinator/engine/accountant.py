@@ -7,19 +7,22 @@ from sigmaq_coordinator.engine.context import Context
 from sigmaq_db import machine_use
 
 _COUNT_SECONDS = 1.0
-_STORE_SECONDS = 2.0  # a crash forgets the attempts that have ended since
-_FADING_STORE_SECONDS = 300.0  # while no machine is in use
+_STORE_SECONDS = 2.0  # A crash loses the use of the attempts that ended since the last store.
+# While no machine is in use, the figures only decay, so they are stored rarely.
+_FADING_STORE_SECONDS = 300.0
 
 
 class Accountant:
+    """Counts use every second, and stores it less often."""
+
     def __init__(self, context: Context) -> None:
         self._context = context
         self._use = context.ledger.use
         self._counted_at = time.monotonic()
         self._stored_at = -math.inf
         self._has_rows = bool(self._use.records())
-        self._in_use = False  # since the last store
-        self._divided = False  # as last stored
+        self._in_use = False  # This says whether any machine has been used since the last store.
+        self._divided = False  # This says whether the last stored records had any allotment.
 
     def step(self) -> None:
         if self.seconds_to_next_step() <= 0:

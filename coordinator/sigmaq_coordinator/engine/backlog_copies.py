@@ -15,8 +15,10 @@ class BacklogCopy(NamedTuple):
 
     @classmethod
     def of(cls, ledger: Ledger, parents: Collection[int]) -> "BacklogCopy":
-        """Jobs that are added to the copy may wait for these `parents`."""
-        has_workers = {name: bool(ledger.fit.workers_in_use(name)) for name in ledger.clusters}
+        """Copy the ledger's backlog, so that jobs added to the copy may wait for `parents`."""
+        has_workers = {
+            name: bool(ledger.eligibility.workers_in_use(name)) for name in ledger.clusters
+        }
         return cls(ledger.backlog.copy_for_planning(parents), has_workers)
 
 
@@ -41,8 +43,11 @@ class BacklogCopies:
             self._requests.pop(request, None)
 
     def waiting(self) -> CopyRequests:
-        """The engine takes these before it reads its notices, so that each copy has all the work
-        that was accepted before it was asked for."""
+        """Return the open requests.
+
+        The engine calls this before it reads its notices, so that each copy has all the work that
+        was accepted before the copy was requested.
+        """
         with self._lock:
             return self._requests.copy()
 

@@ -68,6 +68,7 @@ class Collector:
             self._observe_movable(changes, movable)
 
     def _commit_piece_by_piece(self, reports: list[Report]) -> None:
+        """Commit each outcome, start and progress alone, to find the one that failed a commit."""
         self._commit([])  # a failure that needs no report must not be blamed on one
         for report in reports:
             for piece, alone in pieces(report):
@@ -86,9 +87,10 @@ class Collector:
                 raise StaleError(f"Redis lost reports from cluster {cluster.name!r}")
             cluster.collected = max(cluster.collected, report.seq)
         if not (worker := cluster.workers.get(report.worker)):
-            return  # its attempts were given to others
+            return  # The worker has been removed, and its attempts were given to others.
         if not current and report.kind == "turn" and ledger.attempts.follows_a_gap(worker, report):
-            return  # the worker's sync has all of it, in order
+            # Earlier reports were lost. The worker's sync repeats them and this one, in order.
+            return
         if report.kind == "announced":
             if current:
                 ledger.worker_announced(worker, report.started)
@@ -98,7 +100,8 @@ class Collector:
         for start in report.started:
             ledger.attempts.start(worker, start)
         if current:
-            ledger.handover.take_back(worker, report.returned)  # first, as it may claim them anew
+            # Returned tasks come first, as the same report may claim them again.
+            ledger.handover.take_back(worker, report.returned)
             ledger.handover.expect(worker, report.claimed)
         for output in report.progress:
             ledger.attempts.show_progress(worker, output)

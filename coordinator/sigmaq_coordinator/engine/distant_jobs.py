@@ -33,15 +33,18 @@ _NOTICEABLE = 0.01  # the share by which the wait for imminent work must change 
 _Submit = Callable[[Callable[[], Survey]], Future[Survey]]
 
 
-class Reach(NamedTuple):
+class ImminentSpan(NamedTuple):
     """How far into the future a plan's imminent work goes."""
 
     last_start: float
     last_end: float
 
     @classmethod
-    def of(cls, decision: Decision) -> "Reach | None":
-        """None if no jobs are distant. New jobs wait for this, as it precedes publication."""
+    def of(cls, decision: Decision) -> "ImminentSpan | None":
+        """Return the span, or None if no jobs are distant.
+
+        This must be quick: it runs before the plan is published, so new jobs wait for it.
+        """
         snapshot = decision.snapshot
         if not snapshot.distant:
             return None
@@ -59,15 +62,19 @@ class Reach(NamedTuple):
 
 
 class DistantJobs:
+    """Chooses the horizon of each plan, and decides when to run a survey."""
+
     def __init__(self) -> None:
         self.horizon = -math.inf  # the next plan must have the jobs that can start by this time
-        self.finished: Survey | None = None  # until a plan takes it to the recorder
+        # A finished survey stays here until the next plan carries it to the recorder.
+        self.finished: Survey | None = None
         self._distant: Distant | None = None  # as of the latest snapshot
         self._machines: Machines | None = None
         self._unpredicted: NewBatches = {}
         self._running: Future[Survey] | None = None
         self._outdated = False
-        self._surveyed_end = -math.inf  # of imminent work, as far as it is in these jobs' way
+        # This is when imminent work ends, or 0 if it ends before any distant job can start.
+        self._surveyed_end = -math.inf
         self._began = self._rest_until = -math.inf
 
     @property
@@ -75,7 +82,7 @@ class DistantJobs:
         return len(self._distant.keys) if self._distant else 0
 
     def note_snapshot(self, snapshot: Snapshot, new_batches: NewBatches) -> NewBatches:
-        """Returns the batches that the snapshot has whole. The survey will predict the others."""
+        """Return the new batches whose jobs are all in the snapshot. A survey predicts the rest."""
         before, after = self._distant, snapshot.distant
         same = before and after and snapshot.machines is self._machines and _same(before, after)
         self._distant, self._machines = after, snapshot.machines
@@ -94,31 +101,32 @@ class DistantJobs:
                 self._rest_until = -math.inf
         return whole
 
-    def note_reach(self, reach: Reach | None, now: float) -> bool:
+    def note_span(self, span: ImminentSpan | None, now: float) -> bool:
         """Returns whether the plan left out a job that will compete with its tasks."""
-        if reach is None or self._distant is None:
+        if span is None or self._distant is None:
             self.horizon = -math.inf
             return False
-        self.horizon = now + _HORIZON_MARGIN * (reach.last_start - now)
+        self.horizon = now + _HORIZON_MARGIN * (span.last_start - now)
         first_start = self._distant.first_start
-        end = reach.last_end if reach.last_end > first_start else 0.0
+        end = span.last_end if span.last_end > first_start else 0.0
         if abs(end - self._surveyed_end) > _NOTICEABLE * max(end - now, 0.0):
             self._surveyed_end = end
             self._outdated |= bool(self.count)
-        return reach.last_start >= first_start
+        return span.last_start >= first_start
 
     def survey_at(self) -> float:
         """When the next survey is due, on the monotonic clock."""
         return self._rest_until if self._outdated and not self._running else math.inf
 
     def begin_survey(self, planning: Callable[[], Decision], submit: _Submit) -> None:
-        """`planning` makes the decision for all open jobs."""
+        """Start a survey in the background. `planning` makes the decision for all open jobs."""
         began, batches = time.monotonic(), self._unpredicted
         left_out = self._distant.keys if self._distant else np.zeros(0, np.int64)
 
         def survey() -> Survey:
             decision = planning()
-            decision.forecast()  # which is kept, and so does not hold up the recorder
+            # The decision caches its forecast, so computing it here spares the recorder.
+            decision.forecast()
             seconds = time.monotonic() - began
             return Survey(Plan(decision, decision.snapshot.now, seconds, batches), left_out)
 

@@ -10,6 +10,7 @@ from sigmaq_workers.protocol.messages import user_number
 
 
 def divide(ledger: Ledger, cluster: Cluster, fronts: Fronts, update: Update) -> None:
+    """If several users have ready tasks, give the update an order and an allotment for each."""
     machines = len(cluster.speeds())
     waiting = {user: _waiting(ledger, front, machines) for user, front in fronts.items()}
     ready = {user: tasks for user, tasks in waiting.items() if tasks.machines}
@@ -20,6 +21,7 @@ def divide(ledger: Ledger, cluster: Cluster, fronts: Fronts, update: Update) -> 
 
 
 def _waiting(ledger: Ledger, front: list[OrderEntry], enough: int) -> Waiting:
+    """Count the machines that a user's ready tasks would hold, up to `enough`."""
     wanted = 0
     for entry in front:
         subjob = ledger.subjobs[entry.subjob]

@@ -1,4 +1,4 @@
-"""One epoch of planning, from reading the record until something fails."""
+"""One epoch of planning, from loading the state in SQL until a failure or a stop."""
 
 import time
 from collections.abc import Callable
@@ -44,7 +44,7 @@ class Epoch:
         self._audit_at = 0.0
 
     def run(self, going: Callable[[float], bool], on_ready: Callable[[], None]) -> None:
-        """`going` is asked before each pass, and told how long the planner has been busy."""
+        """Make passes while `going` returns true. It is given the seconds spent on the plan."""
         with self._resources:
             self._waker.warm_up()
             self._publisher.publish()
@@ -94,6 +94,7 @@ class Epoch:
         )
 
     def _audit(self) -> dict[str, int]:
+        """Check Redis's state and clock. Return the number of each cluster's latest report."""
         context = self._context
         interval = min(context.settings.lease / PASSES_PER_LEASE, _SLOWEST_AUDIT_SECONDS)
         self._audit_at = time.monotonic() + interval

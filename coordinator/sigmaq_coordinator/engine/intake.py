@@ -77,7 +77,7 @@ class Intake:
         self.amendments_wait |= "job" in kinds
 
     def read_on(self) -> None:
-        """Go on for a moment with the smallest of the large batches."""
+        """Spend a moment on reading the smallest of the large batches that are still unread."""
         unread = (batch for batch in self._incoming if batch.jobs is None)
         batch = min(unread, key=lambda batch: batch.size.tasks, default=None)
         if not (batch and batch.reading):
@@ -119,7 +119,7 @@ class Intake:
         self.amendments_wait = bool(withheld)
 
     def make_ready(self, jobs: Mapping[int, Specs]) -> None:
-        """SQL says that these jobs' parents have ended."""
+        """Unblock jobs whose parents have ended, or remember to if they are still being read."""
         for job, specs in jobs.items():
             if self._is_incoming(job):
                 self._ready_early[job] = specs

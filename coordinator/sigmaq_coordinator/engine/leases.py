@@ -23,8 +23,11 @@ class _Watch:
 
 
 class Leases:
-    """Silence is counted only while this coordinator listens, so that no worker is blamed for an
-    absence of the coordinator's or Redis's, and no two clocks are compared."""
+    """Admits new workers, and expels those whose heartbeats have stopped.
+
+    Silence is counted only while this coordinator listens, so that no worker is blamed for an
+    outage of the coordinator or of Redis, and no two clocks are compared.
+    """
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -37,7 +40,11 @@ class Leases:
                 _warn_if_outdated(worker)
 
     def review(self, caught_up: bool) -> None:
-        """`caught_up` says that no worker's sync can be waiting unread."""
+        """Read the heartbeats, and admit or expel workers.
+
+        `caught_up` says that all reports have been read. Only then does time count against a worker
+        that has yet to sync.
+        """
         heard, lease = self._context.link.heartbeats(), self._context.settings.lease
         now = time.monotonic()
         listened = 0.0 if self._context.deaf.is_set() else min(now - self._looked_at, lease / 4)
@@ -54,7 +61,8 @@ class Leases:
             if text and text != watch.last:
                 watch.last = text
                 watch.silence = 0.0
-                # The publisher must see that one has gone before it comes back.
+                # A worker that has just been removed is not admitted until the next review, because
+                # the publisher must see that it has gone.
                 if id not in joined and id not in self._had_leases:
                     self._welcome(heard[id].hello)
             if watch.silence >= lease:
@@ -68,7 +76,8 @@ class Leases:
     def _welcome(self, hello: Hello) -> None:
         cluster = self._ledger.cluster(hello.cluster)
         if hello.admitted:
-            return  # it lost its lease: the cluster's state tells it so, and it comes back anew
+            # The worker has lost its lease. It learns so from the cluster's state, and joins anew.
+            return
         now = self._context.clock.now()
         worker = WorkerRecord(
             id=hello.id,

@@ -1,4 +1,4 @@
-"""Building a ledger from the record."""
+"""Builds a ledger from what SQL holds."""
 
 from sigmaq.backlog.backlog import Backlog
 from sigmaq_coordinator.settings import Settings

@@ -18,16 +18,18 @@ _DEEPEST = 50_000  # further into one plan, finding the place would delay real w
 
 class Outlook(NamedTuple):
     tasks: dict[str, list[Upcoming]]  # by cluster
-    renew_at: float  # when half of some cluster's will have started, if more follow
+    # The outlook is renewed when half of a cluster's shown tasks have started, if more follow.
+    renew_at: float
 
 
 def outlook(decision: Decision, machines: Mapping[str, int], since: float) -> Outlook:
-    """Of the clusters that have so many `machines`."""
+    """Return each cluster's next tasks from `since` on. `machines` has the clusters' sizes."""
     fronts = {name: _front(decision, name, count, since) for name, count in machines.items()}
     snapshot = decision.snapshot
     sizes = np.diff(snapshot.pending.first_task).tolist()
     queued = dict(zip(snapshot.subjob_keys.tolist(), sizes, strict=True))
-    # In order of time through all clusters, since they share a movable subjob's queue.
+    # Tasks are taken in order of time across all clusters, since clusters share a movable subjob's
+    # queue.
     placed = (zip(front.tasks, repeat(name)) for name, front in fronts.items())
     tasks: dict[str, list[Upcoming]] = {name: [] for name in fronts}
     for task, name in sorted(chain.from_iterable(placed), key=lambda pair: pair[0].start):

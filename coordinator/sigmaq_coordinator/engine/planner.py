@@ -14,7 +14,7 @@ from sigmaq.planning.deciding import decide, improve
 from sigmaq.planning.decision import Decision
 from sigmaq.scheduling.policy import Policy
 from sigmaq_coordinator.engine.context import Context
-from sigmaq_coordinator.engine.distant_jobs import DistantJobs, Reach
+from sigmaq_coordinator.engine.distant_jobs import DistantJobs, ImminentSpan
 from sigmaq_coordinator.engine.plan import NewBatches, Plan
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,11 @@ _QUIET_BEFORE_SEARCH_SECONDS = 0.25
 
 
 class Planner:
-    """Rests after news in proportion to its plan's cost, so that a burst makes one replan."""
+    """Starts plans, searches for better plans, and surveys.
+
+    After planning for a change it rests in proportion to the plan's cost, so that a burst of
+    changes causes only one more plan.
+    """
 
     def __init__(self, context: Context, wake: Callable[[], None]) -> None:
         self._context = context
@@ -38,13 +42,15 @@ class Planner:
         self._wake = wake
         self._threads = ThreadPoolExecutor(3, thread_name_prefix="planner")  # plan, search, survey
         self._distant = DistantJobs()
-        self._unpredicted: NewBatches = {}  # those of a plan that had to be made again
+        # These are the new batches of a plan that has to be made again.
+        self._unpredicted: NewBatches = {}
         self._current: Decision | None = None
-        self._planning: Future[tuple[Plan, Reach | None]] | None = None
+        self._planning: Future[tuple[Plan, ImminentSpan | None]] | None = None
         self._searching: Future[Decision | None] | None = None
         self._improved: Decision | None = None
         self._outdated = threading.Event()  # stops a search
-        self._for_news = False  # whether the last plan was, and has yet to be searched from
+        # This is true if the last plan followed a change and no search has started from it yet.
+        self._for_news = False
         self._planned_at = self._plan_began = self._search_began = -math.inf
         self._rest_until = self._drift_rest_until = self._search_rest_until = 0.0
 
@@ -104,7 +110,7 @@ class Planner:
         backlog = self._ledger.backlog
         return self._hides_a_long_task() or backlog.replan_due(self._context.clock.now())
 
-    def _begin_plan(self) -> Future[tuple[Plan, Reach | None]]:
+    def _begin_plan(self) -> Future[tuple[Plan, ImminentSpan | None]]:
         ledger, began, now = self._ledger, time.monotonic(), self._context.clock.now()
         survey, self._distant.finished = self._distant.finished, None
         self._for_news = ledger.needs_plan or (self._for_news and survey is not None)
@@ -115,10 +121,10 @@ class Planner:
         previous = [each for each in (self._current, self._improved) if each]
         ledger.needs_plan, self._improved = False, None
 
-        def plan() -> tuple[Plan, Reach | None]:
+        def plan() -> tuple[Plan, ImminentSpan | None]:
             decision = _decide_somehow(snapshot, self._context.settings.policy, previous)
-            reach = Reach.of(decision)
-            return Plan(decision, now, time.monotonic() - began, new_batches, survey), reach
+            span = ImminentSpan.of(decision)
+            return Plan(decision, now, time.monotonic() - began, new_batches, survey), span
 
         return self._submit(plan)
 
@@ -127,8 +133,8 @@ class Planner:
         planning = partial(_decide_somehow, snapshot, self._context.settings.policy, [])
         self._distant.begin_survey(planning, self._submit)
 
-    def _end_plan(self, plan: Plan, reach: Reach | None) -> Plan:
-        if self._distant.note_reach(reach, plan.planned_at):
+    def _end_plan(self, plan: Plan, span: ImminentSpan | None) -> Plan:
+        if self._distant.note_span(span, plan.planned_at):
             self._ledger.needs_plan = True
             self._unpredicted, plan = plan.new_batches, plan._replace(new_batches={})
         self._current, self._planning, self._planned_at = plan.decision, None, time.monotonic()
@@ -141,8 +147,11 @@ class Planner:
         return plan
 
     def _lone_submission(self, new_batches: NewBatches, now: float) -> float | None:
-        """A lone batch is planned as of its acceptance, as `sigmaq plan` would plan it, so that
-        the service's own delay counts against the measurement and not into the prediction."""
+        """Return the submission time of a batch that is new and the only work, or else None.
+
+        Such a batch is planned as of that time, as `sigmaq plan` would plan it, so that the
+        service's own delay shows in the measured cost and not in the prediction.
+        """
         jobs = next(iter(new_batches.values()), [])
         lone = jobs and len(jobs) == len(self._ledger.jobs)
         return (
@@ -150,7 +159,7 @@ class Planner:
         )
 
     def _take_new_batches(self) -> NewBatches:
-        """A batch can be predicted once each of its subjobs has a site with workers."""
+        """Remove and return the unpredicted batches whose subjobs each have a working site."""
         ledger = self._ledger
         ready = [
             batch
@@ -164,6 +173,7 @@ class Planner:
         return {batch: [job.record for job in ledger.unplanned.pop(batch)] for batch in ready}
 
     def _search_at(self) -> float:
+        """Return when to search for a better plan, on the monotonic clock, or infinity."""
         settings = self._context.settings
         busy = self._planning or self._searching or self._ledger.needs_plan
         searches = settings.policy.algorithm == "auto" and settings.time_limit > 0
@@ -196,7 +206,7 @@ class Planner:
 
 
 def _decide_somehow(snapshot: Snapshot, policy: Policy, previous: list[Decision]) -> Decision:
-    """A backlog that defeats an algorithm must not stop the queue for everyone."""
+    """Plan by the policy, or by wspt if that raises, so that one backlog cannot stop the queue."""
     try:
         return decide(snapshot, policy, previous)
     except Exception:

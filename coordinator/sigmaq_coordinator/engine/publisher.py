@@ -17,8 +17,12 @@ from sigmaq_workers.protocol.coordinator_link import Allotment, Exclusions, Host
 from sigmaq_workers.protocol.messages import StaleError
 from sigmaq_workers.protocol.wakeups import Waker
 
-_FRONT = 256  # subjobs of an order; a change further back is not worth giving stocks back for
-_REVIEW_SECONDS = 5.0  # of a window, whose tasks may have become too long for the lifetimes left
+# Workers give their prefetched tasks back only if the order changes within this many subjobs of its
+# front.
+_FRONT = 256
+# A window is refilled this often, as its tasks may have become too long for the workers' remaining
+# lifetimes.
+_REVIEW_SECONDS = 5.0
 
 
 class _Order(NamedTuple):
@@ -40,6 +44,8 @@ class _Order(NamedTuple):
 
 @dataclass
 class _Published:
+    """What Redis was last told about one cluster."""
+
     workers: dict[str, WorkerRecord] = field(default_factory=dict)
     version: int = 0
     window: Window | None = None
@@ -54,9 +60,10 @@ class Publisher:
         self._waker = waker
         self._ledger = context.ledger
         self._published: dict[str, _Published] = {}
-        self._began = 0.0  # the latest round of updates
+        self._began = 0.0  # This is when the latest round of updates began.
 
     def adopt(self, orders: Mapping[str, ClusterOrder]) -> None:
+        """Replace each cluster's window with one on its new order. `publish` then sends it."""
         self._begin_new_clusters()
         by_user = self._context.settings.policy.fair_share
         for name, published in self._published.items():
@@ -114,10 +121,10 @@ class Publisher:
         if published.window:
             published.window.unblock(cluster.unblocked)
         cluster.unblocked.clear()
-        standing = self._standing(published.order)
+        remaining = self._remaining(published.order)
         fronts: Fronts = {}
         if published.window and cluster.working and not cluster.unsynced:
-            first = not standing.subjobs
+            first = not remaining.subjobs
             fronts = published.window.fill(
                 update, len(cluster.speeds()), context.clock.now(), first
             )
@@ -126,13 +133,13 @@ class Publisher:
             divide(self._ledger, cluster, fronts, update)
         self._describe_exclusions(cluster, published, update)
         order = _Order.of(update)
-        may_start = _may_start(cluster, update, standing, order)
+        may_start = _may_start(cluster, update, remaining, order)
         cluster.gained = False
-        front = standing.subjobs[:_FRONT]
+        front = remaining.subjobs[:_FRONT]
         update.reorders = (
             bool(update.dropped or update.exclusions) or order.subjobs[: len(front)] != front
         )
-        if order == standing and not (may_start or update.dropped):
+        if order == remaining and not (may_start or update.dropped):
             return  # most plans leave most clusters as they were
         published.version += 1
         published.order = order
@@ -143,14 +150,15 @@ class Publisher:
         self._wake(cluster, set(receipt.idle) if order.subjobs and may_start else set(), check_in)
 
     def _share_loads(self, cluster: Cluster, update: Update) -> None:
+        """Mark for an update the other clusters that may run the movable tasks just loaded."""
         known = self._ledger.subjobs
         for sites in {known[load.subjob].record.sites for load in update.loads if load.movable}:
             for other in self._ledger.clusters.at(sites):
                 if other is not cluster:
                     other.gained = other.outdated = True
 
-    def _standing(self, order: _Order) -> _Order:
-        """What is left of a published order."""
+    def _remaining(self, order: _Order) -> _Order:
+        """Return a published order without the subjobs that no longer have queued tasks."""
         known = self._ledger.subjobs
         left = [(id, grade) for id, grade in order.subjobs if id in known and known[id].queued]
         return order._replace(subjobs=left)
@@ -178,7 +186,7 @@ class Publisher:
     def _describe_exclusions(self, cluster: Cluster, published: _Published, update: Update) -> None:
         known = self._ledger.subjobs
         subjobs = (known[entry.subjob] for lane in update.lanes for entry in lane)
-        exclusions = self._ledger.fit.exclusions(cluster.name, subjobs)
+        exclusions = self._ledger.eligibility.exclusions(cluster.name, subjobs)
         for worker in cluster.workers.keys() & (exclusions.keys() | published.exclusions.keys()):
             if exclusions.get(worker) != published.exclusions.get(worker):
                 update.exclusions[worker] = exclusions.get(worker, {})
@@ -196,13 +204,16 @@ class Publisher:
 
 
 def _appeal(cluster: Cluster) -> tuple[float, int]:
-    """The first to be woken gets the pool's first tasks: the fastest, and then the most idle."""
+    """Return a key that ranks clusters by speed, and then by idle machines.
+
+    The highest is woken first, and so gets the first of the movable tasks.
+    """
     speeds = cluster.assumed_speeds
     return max(speeds.values(), default=0.0), len(speeds) - len(cluster.running)
 
 
 def _may_start(cluster: Cluster, update: Update, before: _Order, after: _Order) -> bool:
-    """Whether a machine that found nothing to take might now."""
+    """Return whether the update may give work to a machine that found nothing to take."""
     gained = update.loads or cluster.gained or set(after.subjobs).difference(before.subjobs)
     reshaped = update.hosts is not None or after.caps != before.caps or bool(update.exclusions)
     return bool(gained) or reshaped or _heeds_estimates(cluster, update)

@@ -23,7 +23,7 @@ from sigmaq_db.open_work import JobRecord
 log = logging.getLogger(__name__)
 
 _FORECASTS_AT_ONCE = 1000  # about 5 ms of the write lock
-_BETWEEN_WRITES_SECONDS = 0.002  # in which a writer that waits can take the lock
+_BETWEEN_WRITES_SECONDS = 0.002  # This pause lets a waiting writer take the lock.
 _LEAST_REST_SECONDS = 0.1
 _LONGEST_REST_SECONDS = 0.4
 _RETRY_SECONDS = 1.0
@@ -32,7 +32,11 @@ _OUTLOOK_REST = 50  # times as long as describing a plan took
 
 
 class Recorder:
-    """Of the plans made while it rests, it keeps the latest, and every batch's first prediction."""
+    """Stores plans in the background, and rests between writes.
+
+    Of the plans that arrive during a rest it stores only the latest, but it keeps every batch's
+    first prediction and every survey.
+    """
 
     def __init__(self, database: Database, algorithm: str, clock: Clock) -> None:
         self._database = database
@@ -42,7 +46,8 @@ class Recorder:
         self._renew_at = math.inf
         self._waiting: list[Plan] = []
         self._written: dict[int, float | None] = {}  # the stored forecasts of the plan's jobs
-        self._surveyed: dict[int, float | None] = {}  # and of those that it leaves out
+        # These are the stored forecasts of the jobs that the plan leaves out.
+        self._surveyed: dict[int, float | None] = {}
         self._has_survey = True  # an earlier epoch may have stored one
         self._changed = threading.Condition()
         self._closed = threading.Event()
@@ -99,7 +104,7 @@ class Recorder:
                 self._record_survey(plan.survey)
 
     def renew_outlook(self) -> None:
-        """A plan that holds is not replaced, so its stored tasks have to move on with time."""
+        """Store the next tasks of the last plan again, since a good plan is not replaced."""
         assert self._recorded
         record = self._describe(self._recorded, since=self._clock.now())
         with self._database.write() as connection:
@@ -163,7 +168,8 @@ class Recorder:
             if not math.isfinite(predicted):
                 continue
             if any(None in subjob.durations for job in jobs for subjob in job.subjobs):
-                yield plans.Prediction(self._algorithm, predicted, None, None, batch)  # a guess
+                # Some durations were not stated, so there is no bound or guarantee.
+                yield plans.Prediction(self._algorithm, predicted, None, None, batch)
             else:
                 bound = min(decision.batch_bound(batch), predicted)  # Unix times round at 1e-7 s
                 yield plans.Prediction(self._algorithm, predicted, bound, decision.guarantee, batch)
@@ -232,4 +238,5 @@ def _left_out(plan: Plan) -> int:
 
 
 def _cost(job: JobRecord, finish: float | None) -> float:
+    """Return the job's term of the objective, or NaN if the job has no forecast."""
     return math.nan if finish is None else job.weight * max(finish - job.submitted_at, job.due or 0)

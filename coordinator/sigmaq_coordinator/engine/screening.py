@@ -1,9 +1,9 @@
 """Keeps any one report from stopping the collector.
 
-What is plainly unfit for the record is mended. Anything else shows by failing a commit, which ends
-the epoch. The next epoch commits that page piece by piece to find the culprit, and the one after
-records a failure in its place or, if that will not go in either, leaves it out: the worker's sync
-then closes the attempt as lost.
+Values that SQL plainly cannot store are mended. Any other bad value fails a commit, which ends the
+epoch. The next epoch commits that page piece by piece to find the piece at fault. The epoch after
+that records a failure in place of the piece. If that fails too, the piece is left out, and the
+worker's sync closes the attempt as lost.
 """
 
 import logging
@@ -46,11 +46,11 @@ class Quarantine:
 
     @contextmanager
     def watching(self, piece: Piece | None = None) -> Iterator[None]:
-        """Around the commit of a whole page, or of one piece."""
+        """Wrap the commit of a page or of one piece, and remember if that commit fails."""
         try:
             yield
         except (DatabaseError, StaleError):
-            raise  # no report's fault
+            raise  # These errors are not caused by a report.
         except Exception as error:
             self.searching = True
             if piece is not None:
@@ -60,6 +60,7 @@ class Quarantine:
             raise
 
     def screened(self, report: Report) -> Report:
+        """Return the report with its quarantined pieces replaced by failures or left out."""
         if not self._causes:
             return report
         outcomes = map(self._stand_in, report.ended)
@@ -80,7 +81,7 @@ class Quarantine:
 
 
 def pieces(report: Report) -> Iterator[tuple[Piece, Report]]:
-    """Each piece in a report of its own, which does not count as having collected the whole."""
+    """Yield each piece with a report of its own, which does not mark the whole as collected."""
     bare = report._replace(epoch=_NO_EPOCH, ended=[], started=[], progress=[])
     yield from ((each, bare._replace(ended=[each])) for each in report.ended)
     yield from ((each, bare._replace(started=[each])) for each in report.started)
@@ -88,20 +89,26 @@ def pieces(report: Report) -> Iterator[tuple[Piece, Report]]:
 
 
 def is_addressed(report: Report) -> bool:
-    """Whether it says where it is from. Redis's scripts write that part, so others are foreign."""
+    """Return whether the report names its cluster, worker and sequence number.
+
+    Our scripts in Redis always write those, so a report without them came from elsewhere.
+    """
     names = isinstance(report.cluster, str) and isinstance(report.worker, str)
     return names and isinstance(report.seq, int)
 
 
 def mended(report: Report, ledger: Ledger, now: float) -> Report:
-    """With times that the views can show, and text and numbers that both databases can hold."""
+    """Return the report with plausible times, and with values that both databases can hold."""
     at = report.at if _between(0.0, report.at, now + _CLOCK_SLACK_SECONDS) else now
 
     def subjob_of(given: Start) -> Subjob | None:
         return ledger.subjobs.get(given.subjob) if isinstance(given.subjob, int) else None
 
     def is_possible(given: Start) -> bool:
-        """Not before its release, unless it went out and Redis's clock has since stepped back."""
+        """Reject a start before the release, unless the subjob has already been handed out.
+
+        In that case Redis's clock has stepped back since.
+        """
         subjob = subjob_of(given)
         return (
             not subjob
@@ -148,7 +155,7 @@ def _in_step(outcome: Outcome, ledger: Ledger, reported_at: float) -> Outcome:
         return outcome
     if not _has_times(outcome):
         return outcome
-    # A later start alone is no such sign: a lost reply makes a task be granted again.
+    # A later start alone does not show a wrong clock: a task is granted again after a lost reply.
     if start.at < attempt.started_at or outcome.at > reported_at + _CLOCK_SLACK_SECONDS:
         return _moved(outcome, attempt.started_at - start.at)
     return outcome

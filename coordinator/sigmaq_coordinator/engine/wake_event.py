@@ -12,19 +12,21 @@ _RETRY_SECONDS = 0.2
 
 
 class WakeEvent:
+    """The event on which the engine sleeps between passes. Any thread may set it."""
+
     def __init__(self) -> None:
-        self._rung = threading.Event()
+        self._woken = threading.Event()
         self._news = False
 
     def wake(self, news: bool = False) -> None:
-        """With `news`, SQL has notices."""
+        """Wake the engine. `news` tells it that SQL has new notices."""
         self._news = self._news or news
-        self._rung.set()
+        self._woken.set()
 
     def wait(self, seconds: float) -> bool:
-        """Sleep until rung, and say whether SQL has notices."""
-        self._rung.wait(max(0.0, seconds))
-        self._rung.clear()
+        """Sleep until woken or for `seconds`, and return whether SQL has new notices."""
+        self._woken.wait(max(0.0, seconds))
+        self._woken.clear()
         if self._news:
             self._news = False
             return True
@@ -32,7 +34,7 @@ class WakeEvent:
 
 
 class StreamWatcher:
-    """Rings while the report stream is not empty."""
+    """Keeps waking the engine while the report stream is not empty."""
 
     def __init__(self, url: str, wake_event: WakeEvent) -> None:
         self._link = CoordinatorLink(url, 2 * _BLOCK_SECONDS)
@@ -42,7 +44,7 @@ class StreamWatcher:
         threading.Thread(target=self._run, name="stream-watcher", daemon=True).start()
 
     def pace(self, events: int) -> None:
-        """The engine has just read so many outcomes and other reports."""
+        """Set the pause between wake-ups from the number of events that the engine just read."""
         seconds = max(events - 1, 1) * _GATHER_SECONDS_PER_EVENT
         self._gather_seconds = min(seconds, _LONGEST_GATHER_SECONDS)
 

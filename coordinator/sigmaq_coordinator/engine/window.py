@@ -24,17 +24,18 @@ from sigmaq_workers.protocol.messages import EntryWriter
 
 _LEAST_TASKS = 4096
 _TASKS_PER_MACHINE = 64
-_WIDE_SHARE = 4  # a lane of wide tasks is this much shorter, as claims pass over it often
+# The window for wide tasks is this many times shorter, as claims pass over it often.
+_WIDE_SHARE = 4
 _FIRST_TASKS_PER_MACHINE = 8
 _BYTES_PER_TASK = 2048  # a task with large arguments takes the room of several
 _BLOCK = 512
-_UNHELD = -1  # in place of a width: no worker here is large enough
+_UNHELD = -1  # This stands in for the width of a shape that no worker here is large enough for.
 _UNTRIED = Tries()
 
 Fronts = dict[str, list[OrderEntry]]  # by user, under --fair-share
 
 
-class _Share(NamedTuple):
+class _Portion(NamedTuple):
     """The part of a subjob that some workers may take."""
 
     loaded: int
@@ -42,8 +43,8 @@ class _Share(NamedTuple):
     positions: NDArray[np.bool_] | None  # None for all
 
 
-class _Lane(NamedTuple):
-    """What subjobs share whose tasks compete for one window's room."""
+class _Partition(NamedTuple):
+    """The key of a group of subjobs whose tasks compete for the room of one window."""
 
     grade: int
     width: int  # 0 for plain tasks, and the same for shapes within a factor of two
@@ -58,15 +59,18 @@ class _Viewpoint(NamedTuple):
 
 
 class Window:
-    """Workers that can take different tasks each get a full window of their own, and so do tasks
-    of different widths: those that wait for a GPU, or for a worker with longer to live, must not
-    hide those that could pass them."""
+    """Chooses which tasks of a cluster's order are loaded into Redis.
+
+    Workers that can take different tasks each get a full window, and so do tasks of different
+    widths. Otherwise tasks that wait for a GPU, or for a worker with longer to live, would hide the
+    tasks that could pass them.
+    """
 
     def __init__(
         self, ledger: Ledger, cluster: Cluster, order: ClusterOrder, by_user: bool
     ) -> None:
         self._ledger = ledger
-        self._fit = ledger.fit
+        self._eligibility = ledger.eligibility
         self._cluster = cluster.name
         self._by_user = by_user
         self._order = order
@@ -76,12 +80,13 @@ class Window:
             blocked[:] = list(map(ledger.blocked.__contains__, order.subjobs.tolist()))
         ranks = blocked.nonzero()[0]
         self._blocked = dict(zip(order.subjobs[ranks].tolist(), ranks.tolist(), strict=True))
-        self._lanes: dict[_Lane, Ints] = {}
+        self._partitions: dict[_Partition, Ints] = {}
         self._admit(np.flatnonzero(~blocked))
-        self.refill_after: int | None = None  # so many are taken; None if the whole order is in
+        # A refill is due once this many tasks are taken. None means that the whole order is loaded.
+        self.refill_after: int | None = None
 
     def unblock(self, subjobs: Iterable[int]) -> None:
-        """Their parents have ended, so they take their places."""
+        """Let these subjobs, whose parents have ended, into their places in the order."""
         if ranks := [self._blocked.pop(id) for id in subjobs if id in self._blocked]:
             self._admit(np.sort(ranks))
 
@@ -92,24 +97,28 @@ class Window:
         update.caps = list(self._order.caps)
         by_grade: list[list[list[OrderEntry]]] = [[] for _ in update.caps]
         by_user = defaultdict[str, list[list[OrderEntry]]](list)
-        workers, parts = self._fit.viewpoints(self._cluster), self._parts()
+        workers, parts = self._eligibility.viewpoints(self._cluster), self._parts()
         reaches = self._ledger.clusters[self._cluster].reaches(now)
-        for lane in self._lanes:
-            size = full // _WIDE_SHARE if lane.width else full
+        for partition in self._partitions:
+            size = full // _WIDE_SHARE if partition.width else full
             size = _FIRST_TASKS_PER_MACHINE * machines if first else size
-            room, least = (math.ceil(each * parts[lane.user]) for each in (size, machines))
+            room, least = (math.ceil(each * parts[partition.user]) for each in (size, machines))
             for worker, reach in product(workers, [math.inf, *reaches]):
                 if reach < math.inf and self.refill_after is None:
-                    continue  # nothing is hidden
-                if front := self._front(lane, _Viewpoint(worker, reach), update, room, least, now):
-                    by_grade[lane.grade].append(front)
-                    by_user[lane.user].append(front)
+                    continue  # All tasks so far were loaded, so long ones hide no short ones.
+                if front := self._front(
+                    partition, _Viewpoint(worker, reach), update, room, least, now
+                ):
+                    by_grade[partition.grade].append(front)
+                    by_user[partition.user].append(front)
         update.lanes = list(map(_merged, by_grade))
         return {user: _merged(fronts) for user, fronts in by_user.items() if self._by_user}
 
     def _parts(self) -> dict[str, float]:
         """How much of the window each user gets: enough for their share, and for an equal one."""
-        shares = {lane.user: self._ledger.use.share(lane.user) for lane in self._lanes}
+        shares = {
+            partition.user: self._ledger.use.share(partition.user) for partition in self._partitions
+        }
         total = sum(shares.values())
         return {user: max(share / total, 1 / len(shares)) for user, share in shares.items()}
 
@@ -119,7 +128,7 @@ class Window:
         here = (self._cluster,)
         shapes = list(map(wide.get, subjobs.tolist()))
         by_shape = {
-            shape: _width(shape) if self._fit.holders(here, shape) else _UNHELD
+            shape: _width(shape) if self._eligibility.holders(here, shape) else _UNHELD
             for shape in filter(None, set(shapes))
         }
         return np.array([by_shape[shape] if shape else 0 for shape in shapes], int)
@@ -139,43 +148,53 @@ class Window:
         grades, widths = self._order.grades[ranks], self._widths[ranks]
         for width in set(widths.tolist()) - {_UNHELD} if widths.any() else (0,):
             for grade in range(len(self._order.caps)):
-                lane = _Lane(grade, width, user)
+                partition = _Partition(grade, width, user)
                 own = ranks[(grades == grade) & (widths == width)]
-                earlier = self._lanes.get(lane, own[:0])
-                self._lanes[lane] = np.insert(earlier, np.searchsorted(earlier, own), own)
+                earlier = self._partitions.get(partition, own[:0])
+                self._partitions[partition] = np.insert(earlier, np.searchsorted(earlier, own), own)
 
     def _front(
-        self, lane: _Lane, viewpoint: _Viewpoint, update: Update, room: int, least: int, now: float
+        self,
+        partition: _Partition,
+        viewpoint: _Viewpoint,
+        update: Update,
+        room: int,
+        least: int,
+        now: float,
     ) -> list[OrderEntry]:
+        """Load tasks of one partition until `room` is used up, and return their order entries.
+
+        Large tasks use more room, but at least `least` tasks are loaded if there are so many.
+        """
         front, tasks = [], 0
         worker, reach = viewpoint
         unsynced = [cluster.name for cluster in self._ledger.clusters.values() if cluster.unsynced]
-        for entry, subjob in self._queued(lane):
+        for entry, subjob in self._queued(partition):
             if subjob.release_at > now or (unsynced and any(map(subjob.may_run_at, unsynced))):
                 continue
             if subjob.job.record.id in self._ledger.withheld:
                 continue
             if reach < math.inf and self._queue(subjob).longest * entry.scale > reach:
                 continue
-            if not (share := self._share(worker, subjob)):
+            if not (portion := self._portion(worker, subjob)):
                 continue
             movable, shape = subjob.is_movable, subjob.record.shape
             special = movable or shape != PLAIN
             front.append(entry._replace(demands=Demands(movable, *shape)) if special else entry)
             each = 1 + subjob.largest_action // _BYTES_PER_TASK
-            wanted = max(-(-room // each), least - tasks) - share.loaded
-            entries = self._load(subjob, share, wanted) if share.waiting and wanted > 0 else []
+            wanted = max(-(-room // each), least - tasks) - portion.loaded
+            entries = self._load(subjob, portion, wanted) if portion.waiting and wanted > 0 else []
             if entries:
                 update.loads.append(Load(entry.subjob, entries, movable))
-            tasks += share.loaded + len(entries)
-            room -= (share.loaded + len(entries)) * each
+            tasks += portion.loaded + len(entries)
+            room -= (portion.loaded + len(entries)) * each
             if room <= 0 and tasks >= least:
                 self.refill_after = min(self.refill_after or tasks, max(1, tasks // 4))
                 break
         return front
 
-    def _queued(self, lane: _Lane) -> Iterator[tuple[OrderEntry, Subjob]]:
-        order, all_ranks, in_front = self._order, self._lanes[lane], True
+    def _queued(self, partition: _Partition) -> Iterator[tuple[OrderEntry, Subjob]]:
+        order, all_ranks, in_front = self._order, self._partitions[partition], True
         has_lifetimes = self._ledger.clusters[self._cluster].has_lifetimes
         scales = order.cautious_scales if has_lifetimes else order.scales
         for first in range(0, len(all_ranks), _BLOCK):
@@ -187,30 +206,31 @@ class Window:
                     in_front = False
                     yield entry, subjob
                 elif in_front:  # a task that comes back brings a new plan with it
-                    self._lanes[lane] = self._lanes[lane][1:]
+                    self._partitions[partition] = self._partitions[partition][1:]
 
-    def _share(self, worker: str | None, subjob: Subjob) -> _Share | None:
-        needs = None if worker is None else self._fit.needs_open_to(worker, subjob)
+    def _portion(self, worker: str | None, subjob: Subjob) -> _Portion | None:
+        """Return the part of the subjob that the worker may take, or None if it may take none."""
+        needs = None if worker is None else self._eligibility.needs_open_to(worker, subjob)
         if needs is None or len(needs) == len(subjob.needs.all()):
-            return _Share(subjob.tally[Stage.LOADED], subjob.tally[Stage.WAITING], None)
+            return _Portion(subjob.tally[Stage.LOADED], subjob.tally[Stage.WAITING], None)
         if not needs:
             return None
         positions = subjob.needs.among(needs)
         tally = np.bincount(np.array(subjob.stages)[positions], minlength=len(Stage))
-        return _Share(int(tally[Stage.LOADED]), int(tally[Stage.WAITING]), positions)
+        return _Portion(int(tally[Stage.LOADED]), int(tally[Stage.WAITING]), positions)
 
     def _queue(self, subjob: Subjob) -> TaskQueue:
         if subjob.queue is None:
             subjob.queue = TaskQueue(*self._ledger.backlog.queue(subjob.record.id))
         return subjob.queue
 
-    def _load(self, subjob: Subjob, share: _Share, wanted: int) -> list[bytes]:
+    def _load(self, subjob: Subjob, portion: _Portion, wanted: int) -> list[bytes]:
         record, job = subjob.record, subjob.job.record
         tasks = self._queue(subjob)
-        if share.positions is None:
+        if portion.positions is None:
             queue = tasks.hand_out(subjob.returned)
         else:
-            queue = tasks.among(share.positions & (np.array(subjob.stages) == Stage.WAITING))
+            queue = tasks.among(portion.positions & (np.array(subjob.stages) == Stage.WAITING))
         writer = EntryWriter(job.id, job.name, record.task_count, job.submitted_by)
         needs, entries = subjob.needs, list[bytes]()
         for position, base in queue:
@@ -237,4 +257,5 @@ def _merged(fronts: list[list[OrderEntry]]) -> list[OrderEntry]:
 
 
 def _width(shape: Shape) -> int:
+    """Return a number that is equal for shapes whose amounts have the same bit lengths."""
     return int.from_bytes(bytes(amount.bit_length() for amount in shape))

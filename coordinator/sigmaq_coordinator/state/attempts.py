@@ -33,7 +33,7 @@ class Attempts:
         self._backlog = ledger.backlog
 
     def restore(self, subjob: Subjob) -> None:
-        """Take up the attempts that SQL has of its pending tasks."""
+        """Restore the running attempts and retry counts that SQL has for the subjob's tasks."""
         latest: dict[int, AttemptRecord] = {}
         for attempt in subjob.record.attempts:
             position = subjob.position(attempt.task) or 0
@@ -51,6 +51,7 @@ class Attempts:
             self._begin(worker, task, start)
 
     def _begin(self, worker: WorkerRecord, task: Task, start: Start) -> bool:
+        """Open the attempt if the reported start is valid and new. Return whether it was opened."""
         if task.stage >= Stage.RUNNING or start.attempt != task.next_attempt:
             return False
         machines = {start.machine, *start.others}
@@ -104,8 +105,10 @@ class Attempts:
         charged = not (moves_on or ending.state == "succeeded" or ending.cause == "handed_back")
         if ending.state == "failed" and (ending.cause in _UNSTARTED or self._has_choice(task)):
             ending = ending._replace(error=f"{ending.error} (worker {worker.name})")
-        task.attempt.started_at = start.at  # later, if a lost reply made it be granted again
-        # Or the next worker to end would cut it short again.
+        # The start is later than the recorded one if a lost reply made the task be granted again.
+        task.attempt.started_at = start.at
+        # The backlog is told how long the task ran before its worker's lifetime ended. Otherwise
+        # the task could go to another worker with too little time, and be cut short again.
         if ending.cause == "handed_back" and worker.ends_at and not task.subjob.job.stopping:
             work = (end - start.at) * task.attempt.speed
             self._backlog.cut_short(start.subjob, task.position, work)
@@ -125,8 +128,8 @@ class Attempts:
         return any(running[each].attempt.key != first[each] for each in first.keys() & running)
 
     def _has_choice(self, task: Task) -> bool:
-        """Whether it might have run on another worker."""
-        return len(self._ledger.fit.holders(task.subjob.record.sites, PLAIN)) > 1
+        """Return whether the task's sites have more than one worker."""
+        return len(self._ledger.eligibility.holders(task.subjob.record.sites, PLAIN)) > 1
 
     def _occupy(self, task: Task, attempt: AttemptRecord) -> None:
         subjob, position = task
@@ -143,19 +146,19 @@ class Attempts:
 
     def _judge_worker(self, worker: WorkerRecord, task: Task, ending: Ending, end: float) -> bool:
         """Learn what the ending says of the worker. Returns whether the task moves to another."""
-        fit, unstarted = self._ledger.fit, ending.cause in _UNSTARTED
-        moves_on = unstarted and fit.could_not_start(worker.id, *task)
-        if unstarted or fit.could_start(worker.id, *task):
+        eligibility, unstarted = self._ledger.eligibility, ending.cause in _UNSTARTED
+        moves_on = unstarted and eligibility.could_not_start(worker.id, *task)
+        if unstarted or eligibility.could_start(worker.id, *task):
             self._ledger.clusters.outdate(task.subjob.record.sites)
         if ending.state == "succeeded":
-            fit.health.succeeded(worker.id, task.labels, end)
+            eligibility.health.succeeded(worker.id, task.labels, end)
         elif ending.state == "failed" and ending.retry_in is None:
             self._note_failure(worker, task, ending, end)
         return moves_on
 
     def _note_failure(self, worker: WorkerRecord, task: Task, ending: Ending, end: float) -> None:
         sites = self._ledger.clusters.at(task.subjob.record.sites)
-        health, lasted = self._ledger.fit.health, end - task.attempt.started_at
+        health, lasted = self._ledger.eligibility.health, end - task.attempt.started_at
 
         def outlasting(label: Label) -> list[str]:
             return [
@@ -178,6 +181,10 @@ class Attempts:
                 self._ledger.machines_changed(cluster)
 
     def close(self, task: Task, end: float, ending: Ending, charged: bool) -> None:
+        """End the running attempt, and then end or requeue its task.
+
+        Only a `charged` attempt counts towards the task's limits on failures and losses.
+        """
         subjob, position = task
         record, attempt = subjob.record, subjob.running.pop(position)
         by_machine = self._ledger.clusters[attempt.cluster].running

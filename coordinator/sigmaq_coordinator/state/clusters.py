@@ -25,7 +25,8 @@ class Cluster:
     # out until they do.
     unsynced: set[str] = field(default_factory=set)
     unblocked: list[int] = field(default_factory=list)  # subjobs, since the last update to Redis
-    collected: int = 0  # the latest report of this epoch
+    # This is the sequence number of the latest report that was collected in this epoch.
+    collected: int = 0
     # Subjobs of stopped jobs, each with the last report that may take one of its tasks;
     # None while its tasks are still in Redis.
     closing: dict[int, int | None] = field(default_factory=dict)
@@ -34,7 +35,7 @@ class Cluster:
     outdated: bool = True  # Redis needs an update
 
     def speeds(self, workers: Iterable[str] | None = None) -> dict[int, float]:
-        """By machine: of these workers, or of all."""
+        """Return each machine's speed by its number, for these workers or else for all."""
         return {
             number: speed
             for id in (self.workers if workers is None else workers)
@@ -46,8 +47,10 @@ class Cluster:
         return any(worker.ends_at is not None for worker in self.workers.values())
 
     def reaches(self, now: float) -> list[float]:
-        """The longest tasks, at speed 1, that workers with lifetimes have time for. Of those
-        within a factor of two, only the greatest is given."""
+        """Return the longest task, in seconds at speed 1, that each worker with a lifetime fits.
+
+        Of the values between the same two powers of two, only the greatest is returned.
+        """
         reaches = sorted(
             (worker.ends_at - now) * max(worker.machines.values())
             for worker in self.workers.values()
@@ -65,5 +68,6 @@ class Clusters(dict[str, Cluster]):
         return self.values() if sites is None else [self[name] for name in sites]
 
     def outdate(self, sites: Sites) -> None:
+        """Mark the clusters of these sites as needing an update in Redis."""
         for cluster in self.at(sites):
             cluster.outdated = True

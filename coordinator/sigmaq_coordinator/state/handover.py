@@ -1,4 +1,4 @@
-"""Tasks that are in a worker's hands, as it claims ahead, enters an epoch or leaves."""
+"""Tracks the tasks that a worker holds as it prefetches, enters an epoch or leaves."""
 
 from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING
@@ -17,17 +17,18 @@ _NEVER_ARRIVED = Ending("lost", error="the task never reached its worker")
 class Handover:
     def __init__(self, ledger: "Ledger") -> None:
         self._ledger = ledger
-        self._handed_out: dict[int, Subjob] = {}  # so that no worker costs a walk of the backlog
+        # This index finds a worker's tasks without a walk of the whole backlog.
+        self._handed_out: dict[int, Subjob] = {}
 
     def note(self, subjob: Subjob) -> None:
-        """A worker holds one of its tasks."""
+        """Remember that a worker holds one of the subjob's tasks."""
         self._handed_out[subjob.record.id] = subjob
 
     def forget(self, subjob: Subjob) -> None:
         self._handed_out.pop(subjob.record.id, None)
 
     def expect(self, worker: WorkerRecord, attempts: Iterable[Key]) -> None:
-        """The worker may have started these, so their tasks go to no other until it has said."""
+        """Keep these tasks from other workers until this one says whether it started them."""
         ledger = self._ledger
         for subjob, number, _ in attempts:
             task = ledger.task(worker, subjob, number)
@@ -47,7 +48,7 @@ class Handover:
                     cluster.gained = cluster.outdated = True
 
     def confirm(self, worker: WorkerRecord, running: Collection[Start], now: float) -> None:
-        """The worker has named all that it runs: any other attempt of its never reached it."""
+        """Close the attempts that the worker does not name, and requeue the tasks it owes."""
         named = {start.key for start in running}
         for task in self._run_by(worker):
             if task.attempt.key not in named:
@@ -62,7 +63,7 @@ class Handover:
         held = sorted(self._run_by(worker), key=lambda task: task.attempt.started_at)
         spared = [task for task in held if retries.is_suspect(task.tries)][:-1]
         for task in held:
-            self._ledger.fit.could_start(worker.id, *task)
+            self._ledger.eligibility.could_start(worker.id, *task)
             attempts.close(task, now, Ending("lost", error=gone), charged=task not in spared)
         # These may have run, so their next attempts must have new numbers.
         unheard = Ending("lost", error=f"{gone} before it said whether it had started the task")

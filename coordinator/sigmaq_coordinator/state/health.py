@@ -30,11 +30,12 @@ class Rest(NamedTuple):
 
 
 class Health:
-    """A rest doubles each time, until the worker succeeds again."""
+    """Tracks each worker's failures. A worker's rest doubles each time, until it succeeds again."""
 
     def __init__(self) -> None:
         self.resting: dict[str, Rest] = {}
-        self._rested: dict[str, Rest] = {}  # the latest, while its label has not succeeded
+        # Each worker's latest rest is kept until the worker succeeds at a task with that label.
+        self._rested: dict[str, Rest] = {}
         self._tallies: dict[Label, dict[str, _Tally]] = {}
 
     def succeeded(self, worker: str, labels: Sequence[Label], now: float) -> None:
@@ -67,7 +68,7 @@ class Health:
             if own.streak < LEAST_STREAK or worker in self.resting:
                 continue
             failure_rate = self._failure_rate_elsewhere(label, own.since, outlasting(label))
-            if failure_rate is None:  # then it is the tasks' fault
+            if failure_rate is None:  # No other worker does better, so the tasks are at fault.
                 changed += self._acquit(label)
             elif (own.successes + 1) * failure_rate**own.streak < _CHANCE:
                 self._rest(worker, label, now)
@@ -89,7 +90,10 @@ class Health:
     def _failure_rate_elsewhere(
         self, label: Label, since: float, running: Collection[str]
     ) -> float | None:
-        """Among the workers that are not failing. None if none has done better since then."""
+        """Estimate how often tasks with this label fail on the workers that are not failing.
+
+        Return None if none of those workers has succeeded since `since` or is among `running`.
+        """
         tallies = self._tallies[label]
         failing = {worker for worker, tally in tallies.items() if tally.streak >= LEAST_STREAK}
         sound = [tally for worker, tally in tallies.items() if worker not in failing]
@@ -105,6 +109,7 @@ class Health:
         self.resting[worker] = self._rested[worker] = Rest(now + seconds, label, seconds)
 
     def _acquit(self, label: Label) -> list[str]:
+        """End the rests that tasks with this label caused, and return the workers concerned."""
         cleared = [worker for worker, rest in self.resting.items() if rest.label == label]
         for worker in cleared:
             del self.resting[worker]

@@ -9,7 +9,7 @@ from sigmaq.backlog.backlog import Backlog
 from sigmaq.model.shapes import PLAIN, Shape
 from sigmaq_coordinator.state.attempts import Attempts
 from sigmaq_coordinator.state.clusters import Cluster, Clusters
-from sigmaq_coordinator.state.fit import Fit
+from sigmaq_coordinator.state.eligibility import Eligibility
 from sigmaq_coordinator.state.handover import Handover
 from sigmaq_coordinator.state.health import Rest
 from sigmaq_coordinator.state.timers import Timers
@@ -26,7 +26,7 @@ class Ledger:
     def __init__(self, backlog: Backlog, lease: float) -> None:
         self.backlog = backlog
         self.clusters = Clusters()
-        self.fit = Fit()
+        self.eligibility = Eligibility()
         self.use = Use(self.clusters)
         self.jobs: dict[int, Job] = {}
         self.subjobs: dict[int, Subjob] = {}
@@ -51,7 +51,7 @@ class Ledger:
         return self.clusters[name]
 
     def task(self, worker: WorkerRecord, subjob_id: int, number: int) -> Task | None:
-        """The pending task that a worker names, unless it cannot have been given that."""
+        """Return the task that a worker names, or None if the worker cannot have been given it."""
         subjob = self.subjobs.get(subjob_id)
         if subjob is None or subjob_id in self.blocked or not subjob.may_run_at(worker.cluster):
             return None
@@ -59,7 +59,7 @@ class Ledger:
         return None if position is None else Task(subjob, position)
 
     def note_taken(self, task: Task) -> None:
-        """It has left Redis, so the windows that had it are nearer to a refill."""
+        """Count a task that leaves Redis towards the next refill of each window that had it."""
         if task.stage == Stage.LOADED:
             for cluster in self.clusters.at(task.subjob.record.sites):
                 cluster.taken += 1
@@ -75,13 +75,15 @@ class Ledger:
     def add_worker(self, worker: WorkerRecord) -> None:
         cluster = self.cluster(worker.cluster)
         cluster.workers[worker.id] = worker
-        self.fit.add(worker)
+        self.eligibility.add(worker)
         if worker.resting_until is not None:
-            self.fit.health.resting[worker.id] = Rest(worker.resting_until)
+            self.eligibility.health.resting[worker.id] = Rest(worker.resting_until)
         self.machines_changed(cluster)
 
     def worker_announced(self, worker: WorkerRecord, starts: Collection[Start]) -> None:
-        # Any later, it could name tasks that are in Redis, and give them back to be loaded twice.
+        """Reserve the tasks that a worker held before this epoch, and stop waiting for it."""
+        # A later announcement is ignored. It could name tasks that are in Redis by now, which would
+        # then be loaded twice.
         if worker.id in self.clusters[worker.cluster].unsynced:
             self.handover.expect(worker, [start.key for start in starts])
             self._stop_waiting_for(worker)
@@ -97,12 +99,12 @@ class Ledger:
         self._synced.discard(worker.id)
         cluster = self.clusters[worker.cluster]
         del cluster.workers[worker.id]
-        self.fit.remove(worker, now)
+        self.eligibility.remove(worker, now)
         self._stop_waiting_for(worker)
         self.machines_changed(cluster)
 
     def machines_changed(self, cluster: Cluster) -> None:
-        if in_use := self.fit.workers_in_use(cluster.name):
+        if in_use := self.eligibility.workers_in_use(cluster.name):
             cluster.assumed_speeds = cluster.speeds(in_use)
             cluster.assumed_hosts = sorted(cluster.workers[id].capacity for id in in_use)
         cluster.working = bool(in_use) and not cluster.draining
@@ -117,17 +119,17 @@ class Ledger:
         self._outdate_around(worker.cluster)
 
     def _outdate_around(self, cluster: str) -> None:
-        self.clusters.outdate(None if self.fit.movable else (cluster,))
+        self.clusters.outdate(None if self.eligibility.movable else (cluster,))
 
     # Time
 
     def next_timer(self) -> float:
-        return min(self.timers.next_at(), self.fit.next_change)
+        return min(self.timers.next_at(), self.eligibility.next_change)
 
     def advance(self, now: float) -> None:
         self.needs_plan |= self.timers.advance(now)
-        if self.fit.next_change <= now:
-            self.fit.advance(now)
+        if self.eligibility.next_change <= now:
+            self.eligibility.advance(now)
             for cluster in self.clusters.values():
                 self.machines_changed(cluster)
 
@@ -165,7 +167,7 @@ class Ledger:
         )
 
     def make_ready(self, job_id: int, specs: Specs) -> None:
-        """SQL says that its parents have ended. It has its place in the orders already."""
+        """Unblock a job whose parents have ended. The orders have it already, so no plan is due."""
         if (job := self.jobs.get(job_id)) is None:
             return  # the intake has yet to read it
         for subjob in job.subjobs:
@@ -197,6 +199,7 @@ class Ledger:
     # Changes for SQL
 
     def can_settle(self) -> bool:
+        """Return whether any job that ended early has stopped, and so can be closed."""
         return any(map(self._has_stopped, self._stopping.values()))
 
     def take_changes(self, now: float) -> tuple[Changes, list[JobRecord]]:
@@ -219,7 +222,7 @@ class Ledger:
         if subjob.job.record.waiting_for:
             self.blocked.add(record.id)
         if subjob.is_movable:
-            self.fit.movable.add(record.id)
+            self.eligibility.movable.add(record.id)
         if record.shape != PLAIN:
             self.wide[record.id] = record.shape
 
@@ -233,6 +236,7 @@ class Ledger:
                 cluster.outdated = True
 
     def _has_stopped(self, job: Job) -> bool:
+        """Return whether no task of a stopping job runs or can still be reported as started."""
         for subjob in job.subjobs:
             for cluster in self.clusters.at(subjob.record.sites):
                 last_taken = cluster.closing.get(subjob.record.id, 0)  # the cluster may be newer
@@ -243,10 +247,11 @@ class Ledger:
     def _close(self, job: Job) -> None:
         record = job.record
         del self.jobs[record.id]
-        self.unplanned.pop(record.batch_id, None)  # too late to call it a prediction
+        # A forecast that is made after one of the batch's jobs has ended is no prediction.
+        self.unplanned.pop(record.batch_id, None)
         for subjob in job.subjobs:
             del self.subjobs[subjob.record.id]
-            self.fit.forget(subjob)
+            self.eligibility.forget(subjob)
             self.handover.forget(subjob)
             self.blocked.discard(subjob.record.id)
             self.wide.pop(subjob.record.id, None)

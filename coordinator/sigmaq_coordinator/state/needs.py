@@ -14,7 +14,7 @@ _UNREAD = -1
 
 
 class Needs:
-    """The distinct needs have numbers. An action is read only when its need is asked for."""
+    """Numbers a subjob's distinct needs. An action is parsed only when its need is asked for."""
 
     __slots__ = ("_actions", "_by_action", "_distinct", "_numbers", "_read_all")
 
@@ -40,7 +40,7 @@ class Needs:
         return range(len(self._distinct))
 
     def among(self, numbers: Collection[int]) -> NDArray[np.bool_]:
-        """By position: whether the task's need is one of these, which came from `all`."""
+        """Return, for each position, whether the task's need is in `numbers`. Call `all` first."""
         return np.isin(self._by_action, list(numbers))[self._actions.indices]
 
     def _number_of_action(self, index: int) -> int:

@@ -5,8 +5,9 @@ from sigmaq_coordinator.state.work import Tries
 from sigmaq_workers.protocol.messages import Ending
 
 MAX_LOSSES = 5
-# A task lost this often may be what kills its worker, or only its neighbour. Such tasks restart
-# one at a time, and a loss counts against the latest alone, so that the neighbours survive.
+# A task that was lost this often may be killing its worker, or may only have run beside one that
+# does. Such tasks restart one at a time, and a loss counts only against the one that started last,
+# so that the innocent ones survive.
 SUSPECT_LOSSES = 2
 
 _FIRST_BACKOFF_SECONDS = 1.0

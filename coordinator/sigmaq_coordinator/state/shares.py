@@ -1,14 +1,16 @@
-"""Dividing a cluster's machines between users.
+"""Divides a cluster's machines between users.
 
-It goes by the machines that each holds, never by estimates, so false durations gain nothing.
-Past use only settles what cannot be split, so nobody is shut out for another to catch up.
+The division goes by the machines that each user holds, never by estimates, so false durations gain
+nothing. Past use mainly decides who gets the machines that cannot be split, so nobody is shut out
+while another catches up.
 """
 
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-_FORGIVEN_SECONDS = 10.0  # of excess, in a user whose work has just arrived
+# A user whose work has just arrived goes first, unless their excess is at least this.
+_FORGIVEN_SECONDS = 10.0
 _REPAYING_SECONDS = 2.0
 _MOST_BOOST = 2.0
 _ROUNDING = 1e-9
@@ -27,7 +29,7 @@ class Contender(NamedTuple):
 
 
 def fair_parts(whole: float, contenders: Mapping[str, Contender]) -> dict[str, float]:
-    """In proportion to shares, with what one does not want going to the others."""
+    """Split `whole` in proportion to shares, and pass what a user does not want to the others."""
     parts = {}
     modest_first = sorted(contenders.items(), key=lambda pair: pair[1].wanted / pair[1].share)
     shares = math.fsum(each.share for each in contenders.values())
@@ -39,7 +41,7 @@ def fair_parts(whole: float, contenders: Mapping[str, Contender]) -> dict[str, f
 
 
 def allot(machines: int, contenders: Mapping[str, Contender]) -> dict[str, int]:
-    """Each user's machines. Of two who are equally far from theirs, the earlier goes first."""
+    """Return each user's number of machines, in the order that breaks ties between users."""
     fair = fair_parts(machines, contenders)
     boosted = {user: _boosted(each, fair[user]) for user, each in contenders.items()}
     fair = fair_parts(machines, boosted)
@@ -63,7 +65,10 @@ def _precedence(contender: Contender) -> tuple[bool, float, float]:
 
 
 def _boosted(contender: Contender, fair: float) -> Contender:
-    """Machines idle between short tasks. More of them make up for it, and are soon given back."""
+    """Raise the share of a user whose tasks are short and who has had too little.
+
+    Machines idle between short tasks. Extra machines make up for that, and are soon free again.
+    """
     if not contender.is_brisk or contender.excess >= 0 or fair <= 0:
         return contender
     boost = 1 - contender.excess / (fair * _REPAYING_SECONDS)

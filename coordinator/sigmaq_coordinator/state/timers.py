@@ -13,6 +13,8 @@ from sigmaq_coordinator.state.work import Stage, Task
 
 @dataclass
 class _Suspects:
+    """The tasks that may be killing their workers, which restart one at a time."""
+
     waiting: deque[Task] = field(default_factory=deque)
     next_at: float = 0.0
 
@@ -39,6 +41,7 @@ class Timers:
         self._suspects[task.subjob.record.sites].waiting.append(task)
 
     def watch_suspect(self, task: Task, now: float) -> None:
+        """Note that a suspect task has started, so that the next one waits out the probation."""
         self._suspects[task.subjob.record.sites].next_at = now + self._probation
 
     def next_at(self) -> float:

@@ -19,7 +19,9 @@ _NOTHING = 1e-6  # machine-seconds
 class Waiting(NamedTuple):
     """A user's ready tasks at a cluster."""
 
-    machines: int  # that they would hold, counted at least as far as its share
+    # This is how many machines the tasks would hold. The count may stop once it covers the user's
+    # share.
+    machines: int
     width: int  # of the first
 
 
@@ -30,7 +32,8 @@ class _Account:
     # Since the last count: the machine-seconds of attempts that ended, and the machines they held.
     ended_seconds: float = 0.0
     ended_machines: int = 0
-    charged: float = 0.0  # what its running attempts had had by the last count
+    # These are the machine-seconds that the running attempts had used by the last count.
+    charged: float = 0.0
     waiting: Waiting | None = None
     allotted: int | None = None
     is_new: bool = True
@@ -48,7 +51,10 @@ class Use:
         return self.shares.get(user, DEFAULT_SHARE)
 
     def restore(self, records: Iterable[UseRecord], now: float) -> None:
-        """After the running attempts, which are then charged from where the records end."""
+        """Load the stored accounts. The ledger's running attempts must be restored first.
+
+        Those attempts are then charged only from the time at which the records were counted.
+        """
         for record in records:
             account = _Account(seconds=record.seconds, excess=record.excess)
             self._accounts[record.cluster][record.submitter] = account
@@ -72,7 +78,7 @@ class Use:
         return any(used)
 
     def divide(self, cluster: Cluster, waiting: Mapping[str, Waiting]) -> dict[str, int]:
-        """The machines of the users who wait, first to last; nothing unless there are several."""
+        """Return the allotments of the waiting users, in order, or nothing unless several wait."""
         accounts = self._accounts[cluster.name]
         allotted: dict[str, int] = {}
         if len(waiting) > 1:

@@ -23,7 +23,8 @@ class Stage(IntEnum):
     WAITING = 0  # may be loaded into Redis
     LOADED = 1
     HELD = 2  # backing off before its next attempt
-    OWED = 3  # a worker has claimed it ahead, or has run it in an earlier epoch, and will say more
+    # A worker has prefetched the task, or held it in an earlier epoch, and has yet to report on it.
+    OWED = 3
     RUNNING = 4
     ENDED = 5
 
@@ -58,7 +59,7 @@ class TaskQueue:
         return self._bases[0]
 
     def hand_out(self, returned: list[int]) -> Iterator[tuple[int, float]]:
-        """Those that came back, then the rest. Each is given once, so stop at any point."""
+        """Yield returned tasks, then the rest. Each comes once, so the caller may stop early."""
         if returned and self._by_position is None:
             by_position = np.empty(len(self._bases))
             by_position[self._positions] = self._bases
@@ -71,7 +72,7 @@ class TaskQueue:
             yield self._positions[self._taken - 1], self._bases[self._taken - 1]
 
     def among(self, wanted: NDArray[np.bool_]) -> Iterator[tuple[int, float]]:
-        """Those that are `wanted`, by position, out of turn. `hand_out` still gives them."""
+        """Yield the tasks whose positions are `wanted`. `hand_out` will still yield them too."""
         for index in wanted[self._positions].nonzero()[0]:
             yield self._positions[index], self._bases[index]
 
@@ -119,7 +120,10 @@ class Job:
 
 
 class Subjob:
-    """Tasks are known by position, which counts those that were pending when it was read."""
+    """A subjob's tasks and their stages.
+
+    A task's position is its index among the tasks that were pending when the subjob was read.
+    """
 
     __slots__ = (
         "_largest_action",
@@ -175,17 +179,18 @@ class Subjob:
 
     @property
     def largest_action(self) -> int:
-        """In bytes."""
+        """The size of the largest action, in bytes."""
         if not self._largest_action:
             self._largest_action = max(len(each.spec) for each in self.record.actions.distinct)
         return self._largest_action
 
     def rewrite_actions(self, specs: Mapping[bytes, bytes]) -> None:
-        """Before any of its tasks is loaded."""
+        """Replace the actions' specs. This must happen before any task is loaded into Redis."""
         actions = self.record.actions.distinct
         actions[:] = [old._replace(spec=specs.get(old.spec, old.spec)) for old in actions]
 
     def position(self, task: int) -> int | None:
+        """Return the position of the task with this number, or None if it was not pending."""
         numbers = self.record.numbers
         if 0 <= task < len(numbers) and numbers[task] == task:  # all were pending, as is usual
             return task
@@ -232,7 +237,7 @@ class Task(NamedTuple):
 
     @property
     def attempt(self) -> AttemptRecord:
-        """The one that is running."""
+        """The task's running attempt."""
         return self.subjob.running[self.position]
 
     @property
@@ -246,7 +251,9 @@ class Task(NamedTuple):
 
     @property
     def labels(self) -> tuple[Label, ...]:
-        """What it shares with the tasks that are like it. A simulated task is like no other."""
+        """The labels under which `Health` compares this task with others. Simulated tasks have
+        none.
+        """
         record = self.subjob.record
         if (kind := record.actions[self.position].kind) is None:
             return ()

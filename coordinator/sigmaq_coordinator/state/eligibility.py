@@ -1,8 +1,9 @@
 """Which workers may take which tasks.
 
-Of the workers at a task's sites that can hold it, it goes to those that allow it, less those that
-could not start its like, less those that are resting. A step that would leave it none is skipped,
-so it fails with a cause and never hangs.
+The candidates are the workers at a task's sites that are large enough for it. Three filters then
+drop those that do not allow the task, those that could not start a task with the same need, and
+those that are resting. A filter that would leave no worker is skipped, so that the task fails with
+a cause and does not wait for ever.
 """
 
 import math
@@ -40,24 +41,28 @@ class _Offer(NamedTuple):
 
 
 class _Absence(NamedTuple):
+    """A worker that has left, and that tasks may wait for until `until`."""
+
     worker: WorkerRecord
     offer: _Offer
     until: float
 
     def ends_with(self, new: WorkerRecord) -> bool:
-        """Whether that is the same worker, started again. The workers of a host share a name."""
+        """Return whether `new` is this worker, restarted. A host's workers share their name."""
         old = self.worker
         same_size = list(old.machines.values()) == list(new.machines.values())
         same_place = (old.cluster, old.name) == (new.cluster, new.name)
         return same_size and same_place and old.allows == new.allows
 
 
-class Fit:
+class Eligibility:
     def __init__(self) -> None:
         self.health = Health()
-        self.movable: set[int] = set()  # subjobs; while there are any, clusters bear on each other
-        self._offers: dict[str, _Offer] = {}  # by worker, of this protocol
-        self._outdated: dict[str, str] = {}  # the others' clusters
+        # While there are movable subjobs, one cluster's workers affect the exclusions at others.
+        self.movable: set[int] = set()
+        self._offers: dict[str, _Offer] = {}  # Only workers whose protocol is served have an offer.
+        # This has the cluster of each worker that needs an upgrade.
+        self._outdated: dict[str, str] = {}
         self._takers_of: dict[tuple[Sites, Shape, Need | None], frozenset[str]] = {}
         self._unable: dict[int, dict[int, set[str]]] = {}  # workers, by subjob and need
         self._absences: list[_Absence] = []  # oldest first
@@ -83,7 +88,7 @@ class Fit:
         self.movable.discard(subjob.record.id)
 
     def could_start(self, worker: str, subjob: Subjob, position: int) -> bool:
-        """Note that it did. Returns whether that lifts a bar."""
+        """Note that the worker started the task. Return whether that lifts an exclusion."""
         id = subjob.record.id
         if id not in self._unable:
             return False
@@ -93,7 +98,7 @@ class Fit:
         return lifted
 
     def could_not_start(self, worker: str, subjob: Subjob, position: int) -> bool:
-        """Note that it could not. Returns whether another worker still may."""
+        """Note that the worker could not start the task. Return whether another still may."""
         id, need = subjob.record.id, subjob.needs.number(position)
         self._unable.setdefault(id, {}).setdefault(need, set()).add(worker)
         return bool(self._able(subjob, need)) or self._awaits_a_return(subjob, need)
@@ -108,15 +113,16 @@ class Fit:
         self._absences = [each for each in self._absences if each.until > now]
 
     def holders(self, sites: Sites, shape: Shape) -> frozenset[str]:
+        """Return the workers at these sites that are large enough for the shape."""
         return self._allowed(sites, shape, None)
 
     def workers_in_use(self, cluster: str) -> frozenset[str]:
-        """Those that a plan can count on."""
+        """Return the cluster's workers that are not resting, or all of them if all are resting."""
         present = self._at(cluster)
         return present.difference(self.health.resting) or present
 
     def viewpoints(self, cluster: str) -> list[str | None]:
-        """One worker for each set of tasks that some may take. None is one that may take all."""
+        """Return one worker of each group that may take the same tasks, or [None] if uniform."""
         if self._is_uniform(cluster):
             return [None]
         unable = defaultdict(list)
@@ -161,7 +167,7 @@ class Fit:
         return self.holders((cluster,), PLAIN)
 
     def _is_uniform(self, cluster: str) -> bool:
-        """Whether its workers differ only in size, which the claim sees for itself."""
+        """Return whether the workers differ only in size, which the claim script checks itself."""
         peers = self.holders(None, PLAIN) if self.movable else self._at(cluster)
         unable = (workers for by_need in self._unable.values() for workers in by_need.values())
         if not all(map(peers.isdisjoint, [self.health.resting, *unable])):
@@ -183,7 +189,11 @@ class Fit:
         return allowed.difference(self._found_unable(subjob, need))
 
     def _awaits_a_return(self, subjob: Subjob, need: int) -> bool:
-        """One that has tried does not count, so workers that come and go hold up no failure."""
+        """Return whether a worker that left recently could take tasks with this need.
+
+        A worker that failed to start them does not count, so that workers that come and go cannot
+        put off a failure for ever.
+        """
         unable, record = self._found_unable(subjob, need), subjob.record
         return any(
             worker.id not in unable
