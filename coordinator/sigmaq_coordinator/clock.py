@@ -20,7 +20,8 @@ STEP_AHEAD_SECONDS, STEP_BACK_SECONDS = 0.5, 0.05
 
 _SAMPLES = 8
 _STANDBY_PATIENCE_SECONDS = 5.0  # the planning coordinator undoes a step well within this
-# Unlike `time.monotonic`, this goes on while the host is suspended, which is no step.
+# Unlike `time.monotonic`, this clock runs while the host is suspended, so a suspension is not
+# mistaken for a step.
 _STEADY_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 
 
@@ -28,9 +29,11 @@ class Clock:
     """Follows the service's time, never ahead of it, so that nothing is released early."""
 
     def __init__(self) -> None:
-        self._offset = time.time() - _steady_time()  # until Redis has been heard
+        # This host's clock is used until Redis has been read.
+        self._offset = time.time() - _steady_time()
         self._samples: deque[float] = deque(maxlen=_SAMPLES)
-        self._round_trips: deque[float] = deque(maxlen=_SAMPLES)  # they bound how far `now` lags
+        # The recent round trips to Redis bound how far `now` can lag.
+        self._round_trips: deque[float] = deque(maxlen=_SAMPLES)
         self._stepped_at = math.inf  # since when readings have been off, on the steady clock
         # Whether `realign` would move the time ahead, as after a virtual machine has been paused.
         self.is_behind = False
@@ -70,7 +73,7 @@ class Clock:
             log.info("sigmaq's time follows Redis's clock again")
 
     def _read(self, link: CoordinatorLink) -> tuple[float, float]:
-        """The service's time, and by how many seconds it has stepped, if it has."""
+        """Return the service's time, and the seconds by which it has stepped (0 if it has not)."""
         asked_at = self.now()
         times = link.time()
         reading, answered_at = times.service, self.now()
@@ -93,7 +96,10 @@ class Clock:
 
 
 def _error(times: Times) -> float:
-    """The service's time less the server's, or 0 unless this host's clock favours the server."""
+    """Return the service's time minus that of Redis's host.
+
+    The result is 0 unless this host's own clock is clearly nearer to that of Redis's host.
+    """
     own = time.time()
     is_wrong = abs(times.server - own) + STEP_AHEAD_SECONDS < abs(times.service - own)
     return times.service - times.server if is_wrong else 0.0

@@ -64,7 +64,7 @@ class Follower:
         self.thorough = False  # whether `answer` has obstacles and missing jobs too
         self.confirmed_at = -math.inf  # `answer` was true, and the token good, at or after this
         self.finished = False  # whether the answer leaves nothing to wait for
-        # If this is set, tasks' ends wake it only once so many of its jobs have ended.
+        # If this is set, `recorded` wakes the follower only once this many of its jobs have ended.
         self.ends_awaited: int | None = None
         self.ends_heard = 0
         # What `answer` was made from, for the watcher to compare with.
@@ -78,7 +78,7 @@ class Follower:
         self.signal.set()
 
     def count_among(self, jobs: Sequence[int]) -> int:
-        """How many of these jobs, which must be in order, it follows."""
+        """Return how many of `jobs`, which must be sorted, this follower asks about."""
         ids = self.question.ids
         if not (ids and jobs) or jobs[-1] < ids[0][0] or jobs[0] > ids[-1][1]:
             return 0
@@ -91,10 +91,13 @@ class Follower:
 
 
 class Followers:
+    """The registry of followers, which wakes those whose answer may have changed."""
+
     def __init__(self) -> None:
         self.closed = False
         self.waiting: set[Follower] = set()  # those with a request open
-        # With those between two requests, which must not miss what happens in that gap.
+        # This set also has the followers that are between two requests, which must not miss what
+        # happens in that gap.
         self._all: set[Follower] = set()
         self.by_route = Counter[str]()  # how many of all there are
         self.checks: list[Signal] = []  # each hurries one of the watcher's checks
@@ -102,7 +105,7 @@ class Followers:
 
     @contextmanager
     def attending(self, question: Question) -> Iterator[Follower]:
-        """A follower for one request: that of an earlier request with this question, if any."""
+        """Yield a follower for one request, reusing that of an earlier, equal question if any."""
         if earlier := self._between.get(question):
             follower = next(reversed(earlier))
             self._take(follower)
@@ -123,7 +126,7 @@ class Followers:
                 self._between[question][follower] = timer
 
     def recorded(self, jobs: Sequence[JobCounts]) -> None:
-        """Tasks of these jobs have ended, or the jobs themselves have."""
+        """Wake the followers of these jobs, which have ended or have had tasks end."""
         changed = sorted(job.id for job in jobs)
         ended = sorted(job.id for job in jobs if job.finished_at is not None)
         for follower in self._all.copy():
@@ -138,12 +141,13 @@ class Followers:
             self.check_all()
 
     def submitted(self, key: str | None) -> None:
+        """Wake the followers that wait for a submission with this idempotency key."""
         for follower in self._all.copy():
             if key and follower.question.next_key == key:
                 follower.wake()
 
     def check_all(self) -> None:
-        """Hurry the watcher. A failure or a cancellation may have reached any job below it."""
+        """Make the watcher check now, as a failure or cancellation may end any dependent job."""
         for check in self.checks if self.waiting else ():
             check.set()
 

@@ -85,9 +85,10 @@ def _figures(cluster: Row, running: Any) -> Row:
 def _ready_totals(
     ready: list[Ready], measure: Callable[[Ready], float], names: list[str]
 ) -> dict[tuple[str, str], float]:
-    """Movable work counts at each of its clusters, and once more under none.
+    """Return the totals of `measure` by cluster and placement.
 
-    Every series is there even at 0, since a scaler takes a missing one for a fault.
+    Movable work counts at each of its clusters, and once more under an empty cluster name. Every
+    series is present even at 0, since an autoscaler takes a missing series for a fault.
     """
     by_sites = defaultdict[Sites, float](float)
     for each in ready:

@@ -13,7 +13,7 @@ _DISK_PAUSE_SECONDS = 1.0
 
 
 class Maintenance:
-    """Each piece of its work can be repeated, so nothing waits for its threads to end.
+    """Runs the background threads. Their work can be repeated, so shutdown does not join them.
 
     `planning` says whether this is the planning coordinator, and `announce` wakes its engine.
     """
@@ -46,7 +46,7 @@ class Maintenance:
             disk.keep_reserve(self._database)
 
     def _finish_pruning(self) -> None:
-        """Take up a `prune` that a coordinator's end cut short."""
+        """Finish a `prune` that was interrupted when a coordinator stopped."""
         with suppress(DatabaseError):  # The next `prune` finishes it too.
             if erasing.erase_pruned(self._database):
                 erasing.erase_unneeded_parcels(self._database)

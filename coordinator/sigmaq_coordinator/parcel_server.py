@@ -12,6 +12,7 @@ _RETRY_SECONDS = 0.2
 
 
 def deliver_parcels(redis: str, database: Database, stopping: threading.Event) -> None:
+    """Answer workers' requests for pieces of parcels from SQL, until `stopping` is set."""
     link = ParcelLink(redis, timeout=2 * _BLOCK_SECONDS)
     while not stopping.is_set():
         try:
@@ -21,5 +22,6 @@ def deliver_parcels(redis: str, database: Database, stopping: threading.Event) -
                         connection, wish.cluster, wish.job, wish.digest, wish.piece
                     )
                 link.answer(wish, piece)
-        except (LinkError, DatabaseError):  # the engine reports it, and the worker asks again
+        except (LinkError, DatabaseError):
+            # The engine reports the same outage, and the worker asks again.
             stopping.wait(_RETRY_SECONDS)

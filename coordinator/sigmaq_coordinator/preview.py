@@ -41,6 +41,7 @@ class _Entries(NamedTuple):
 
 
 def preview(coordinator: Coordinator, workload: Workload, user: str) -> Row:
+    """Return a dry run's answer: when the new jobs would finish, and which jobs they delay."""
     policy = coordinator.settings.policy
     earlier = {id for job in workload.jobs for id in job.parents() if isinstance(id, int)}
     with coordinator.database.read() as connection:
@@ -54,7 +55,8 @@ def preview(coordinator: Coordinator, workload: Workload, user: str) -> Row:
             speeds = dict(enumerate(cluster.machine_speeds))
             backlog.set_machines(cluster.name, speeds, False, capacities_of(cluster))
 
-    # Each of these takes memory for every task, so none is kept longer than it is needed.
+    # Backlogs, snapshots and decisions take memory for every task, so each is deleted as soon as
+    # possible.
     without = backlog.survey(now)
     backlog.add(_as_new_jobs(workload, user, now))
     together = backlog.survey(now)
@@ -83,7 +85,7 @@ def preview(coordinator: Coordinator, workload: Workload, user: str) -> Row:
 
 
 def _copy_backlog(coordinator: Coordinator, parents: Collection[int]) -> BacklogCopy:
-    """The planner's own or, on a coordinator that is not planning, one that is read from SQL."""
+    """Copy the planner's backlog, or read one from SQL if the planner is not running here."""
     request = coordinator.backlog_copies.ask(parents)
     try:
         coordinator.announce()
@@ -96,11 +98,12 @@ def _copy_backlog(coordinator: Coordinator, parents: Collection[int]) -> Backlog
         ledger = load_ledger(connection, coordinator.settings, coordinator.clock.now())
     copy = BacklogCopy.of(ledger, parents)
     del ledger
-    gc.collect()  # a ledger is full of cycles, and full collections are rare
+    gc.collect()  # A ledger has reference cycles, and automatic full collections are rare.
     return copy
 
 
 def _longest(coordinator: Coordinator, keys: Ints, delays: Floats) -> list[Row]:
+    """Return the most delayed jobs, each with its id, name and delay."""
     first = (-delays).argsort(kind="stable")[:_LISTED_DELAYS]
     first = first[delays[first] > _NOISE_SECONDS]
     seconds = dict(zip(keys[first].tolist(), delays[first].tolist(), strict=True))
@@ -144,7 +147,7 @@ def _as_new_jobs(workload: Workload, user: str, now: float) -> list[NewJob]:
 
 
 def _entries_by_shape(subjob: Subjob) -> list[tuple[Shape, _Entries]]:
-    """In the order in which a submission's parts are stored: the widest first."""
+    """Group the subjob's tasks by shape, widest first, as a real submission stores them."""
     if set(map(type, subjob.tasks)) == {float}:  # there may be millions, and none has a count
         return [(PLAIN, _Entries(subjob.durations(), kinds=[], counts=[]))]
     by_shape = defaultdict[Shape, _Entries](lambda: _Entries([], [], []))

@@ -9,9 +9,10 @@ _HIDDEN = "the error is hidden from other users"
 
 
 def jobs(connection: Connection, holder: Holder, found: list[Row]) -> list[Row]:
+    """Hide the errors of other users' jobs, and mark those jobs as `restricted`."""
     if not holder.confined:
         return found
-    # A job that was cancelled for want of another has that one's error.
+    # A job that was cancelled because another did not succeed quotes the other job's error.
     named = {job[key] for job in found for key in ("id", "cancelled_by")} - {None}
     own = ownership.permitted(connection, holder, named)
 
@@ -51,6 +52,10 @@ def outcomes(connection: Connection, holder: Holder, answer: Row) -> None:
 
 
 def trouble(holder: Holder, why: str | None) -> str | None:
-    """Words from elsewhere follow a colon, and a store's own name its host and user."""
+    """Return why the coordinator is not ready, without the cause if the holder is a user.
+
+    The cause follows a colon. It may quote the database or Redis, whose errors name hosts and
+    accounts.
+    """
     store, colon, _ = (why or "").partition(": ")
     return f"{store}: the cause is hidden from users" if colon and holder.confined else why

@@ -38,7 +38,9 @@ class _Server(uvicorn.Server):
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
-        if self._local:  # uvicorn would give it the same TLS as the others
+        # The local socket is served separately, as uvicorn would give it the same TLS as the
+        # others.
+        if self._local:
             kind: Any = self.config.http_protocol_class
             protocol = partial(
                 kind,
@@ -51,7 +53,8 @@ class _Server(uvicorn.Server):
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._coordinator.deaf.set()
-        self._coordinator.followers.close()  # or it would wait for their requests
+        # Waiting requests are ended first, or uvicorn would wait for them.
+        self._coordinator.followers.close()
         await super().shutdown(sockets)
 
 
@@ -72,7 +75,7 @@ def serve(
         ws=StrictWebSockets,
         ws_max_size=LARGEST_FRAME,
         ws_per_message_deflate=False,
-        ws_ping_interval=None,  # heartbeats do this job
+        ws_ping_interval=None,  # Workers' heartbeats already detect dead connections.
         log_config=None,
         access_log=False,
         server_header=False,
@@ -95,7 +98,7 @@ def serve(
 
 
 def _stop_when_a_thread_dies(server: uvicorn.Server) -> list[str]:
-    """Returns the list in which each death is then described."""
+    """Stop the server if any thread raises. Return a list that will describe each such death."""
     deaths: list[str] = []
 
     def stop(death: threading.ExceptHookArgs) -> None:

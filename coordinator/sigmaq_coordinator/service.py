@@ -46,6 +46,8 @@ _COMPILING = "the planner is compiling, which happens once for each installation
 
 
 class Coordinator:
+    """Owns the stores and threads of one coordinator, and starts a new epoch after any failure."""
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._link = CoordinatorLink(settings.redis, timeout=max(2.0, settings.lease / 2))
@@ -78,13 +80,15 @@ class Coordinator:
         return _STALLED if self.watchdog.stalled else self._trouble or self.database.trouble
 
     def start(self) -> None:
-        load_celery()  # it changes the environment, which is safe only before there are threads
+        # Loading Celery changes the environment, which is safe only before there are threads.
+        load_celery()
         with suppress(LinkError):  # the engine reports it, and keeps trying
             self._link.check_server()
             self.clock.follow(self._link)
         for thread in self._threads:
             thread.start()
-        # Nothing is lost when it stops, so nothing waits for it.
+        # `stop` does not join the parcel server, since workers ask again for any piece that they
+        # miss.
         stores = self.settings.redis, self.database, self._stopping
         threading.Thread(
             target=deliver_parcels, args=stores, name="parcel-server", daemon=True
@@ -102,7 +106,7 @@ class Coordinator:
         self.database.close()
 
     def announce(self) -> None:
-        """SQL has a new notice."""
+        """Wake the engine, because a new notice has been committed to SQL."""
         self._wake_event.wake(news=True)
 
     @contextmanager
@@ -114,10 +118,13 @@ class Coordinator:
         self.followers.check_all()
 
     def _contend(self) -> None:
-        """On its own thread, so that no long pass of the engine can cost it the lock."""
+        """Keep taking or renewing the leadership lock.
+
+        This runs on its own thread, so that a long pass of the engine cannot make the lock lapse.
+        """
         self._warm.wait()
         while not self._stopping.wait(min(self.settings.lease / 4, _SLOWEST_RENEWAL_SECONDS)):
-            with suppress(DatabaseError):  # the engine meets it too, and reports it
+            with suppress(DatabaseError):  # The engine meets the same error, and reports it.
                 self._renew()
                 with self._renewing:
                     if self._leadership.end_silent_blockers(self.settings.patience):
@@ -128,6 +135,7 @@ class Coordinator:
         self.watchdog.watch(self._stopping)
 
     def _renew(self) -> bool:
+        """Take or renew the leadership lock, and return whether this coordinator holds it."""
         with self._renewing:
             held = False
             try:
@@ -148,7 +156,8 @@ class Coordinator:
             self.watchdog.feed()
             began = time.monotonic()
             try:
-                # Asked anew, or on waking from a pause it would take its successor's epoch.
+                # Leadership is checked again here. Otherwise a coordinator that wakes from a pause
+                # would begin an epoch and depose its successor.
                 if self._renew():
                     self._plan()
                 else:
@@ -159,6 +168,7 @@ class Coordinator:
                 self._stopping.wait(_RETRY_SECONDS[min(failures, len(_RETRY_SECONDS) - 1)])
 
     def _plan(self) -> None:
+        """Begin a new epoch from SQL, and run the engine until that epoch ends."""
         self.clock.keep(self._link)
         self._link.check_server()
         with self.database.write() as connection:
@@ -186,12 +196,13 @@ class Coordinator:
         Epoch(context, covered, self._wake_event, self._quarantine).run(going, self._ready)
 
     def _realign_clock(self, covered: list[notices.Notice]) -> None:
-        """Do nothing if work has just arrived, as its releases count from the old time."""
+        """Correct the clock, unless new work has arrived, whose releases use the old time."""
         with self.database.write() as connection:  # on SQLite, none can arrive during a write
             if notices.pending(connection) == covered:
                 self.clock.realign(self._link)
 
     def _going(self, ledger: Ledger, planner_busy_for: float) -> bool:
+        """Feed the watchdog, report a slow plan, and return whether the epoch should go on."""
         self.watchdog.feed()
         slow = planner_busy_for > _SLOW_PLAN_LEASES * self.settings.lease
         if slow and not self._trouble:

@@ -1,4 +1,4 @@
-"""Notices an engine that has stopped going round."""
+"""Detects that the engine's loop has stopped making passes."""
 
 import logging
 import sys
@@ -17,7 +17,11 @@ _FATAL_SECONDS = 600.0  # far longer than the largest backlog takes to load
 
 
 class Watchdog:
-    """It counts its own ticks, so a pause of the whole process is not held against the engine."""
+    """Measures the time since the engine last called `feed`.
+
+    Time is counted in the watchdog's own ticks, so a pause of the whole process is not blamed on
+    the engine.
+    """
 
     def __init__(self, engine: threading.Thread, lease: float) -> None:
         self._engine = engine
