@@ -25,7 +25,7 @@ class Holds(NamedTuple):
     rate: Floats  # the cost of a second
 
     def cost(self, seconds: float) -> float:
-        """Up to so long after the plan."""
+        """Return what the holds cost in the first `seconds` after the plan."""
         return float(self.rate @ np.maximum(np.minimum(self.end, seconds) - self.start, 0.0))
 
 
@@ -33,8 +33,8 @@ class Statement(NamedTuple):
     """What one plan adds to the account."""
 
     time: float
-    allowance: float  # what the jobs that are new in this plan let the reserve risk
-    saved: float  # for them, by the holds that they found
+    allowance: float  # The jobs that are new in this plan let the reserve risk this much.
+    saved: float  # The new jobs gained this much from machines that had been kept back.
     holds: Holds
     lapses_in: float  # seconds for which the holds may stand
 
@@ -45,16 +45,18 @@ class Funds(NamedTuple):
     balance: float
     confidence: float  # the factor on expected gains: above 1 once savings exceed costs
     held: Ints  # by cluster: the machines that were being kept back
-    new_jobs: int  # so many of the open jobs, the last ones, have come since the last plan
+    new_jobs: int  # The last `new_jobs` of the open jobs have come since the last plan.
 
 
 class Account:
+    """The running totals of what the reserve was allowed to risk, has saved and has spent."""
+
     def __init__(self) -> None:
         self._allowed = self._saved = self._spent = 0.0
         self._standing: Statement | None = None
 
     def fade(self) -> None:
-        """Another submission has come."""
+        """Shrink every total a little. This is called once for each submission."""
         kept = 1 - 1 / MEMORY
         self._allowed *= kept
         self._saved *= kept
@@ -66,7 +68,7 @@ class Account:
         self._standing = statement
 
     def settle(self, now: float, clusters: int, new_jobs: int) -> Funds:
-        """Pay for the last plan's holds, which end here."""
+        """Charge for the last plan's holds, which end at `now`, and return what is left."""
         held = np.zeros(clusters, np.int64)
         if self._standing and len(self._standing.holds.rate):
             holds, seconds = self._standing.holds, now - self._standing.time

@@ -22,7 +22,9 @@ from sigmaq.kernels.arrays import Floats, Ints, totals
 # A subjob may be passed for as long as its longest task, which later work would then wait for, and
 # for so many times as long as the running tasks, during which a host would have to stand half idle.
 PATIENCE = 16.0
-SETBACK = 4.0  # seconds, for each that a task would have all of the sites' machines
+# When a wide task starts, the clocks of the subjobs that are no older go back by this many seconds
+# for each second that the task would take on all of their sites' machines.
+SETBACK = 4.0
 _INSTANT = 1e-3  # seconds: a floor that keeps logarithms finite
 
 
@@ -32,7 +34,7 @@ class _Amounts(NamedTuple):
     amount: Floats
 
     def until(self, cluster: Ints, submitted: Floats) -> Floats:
-        """For each pair: the total at that cluster, of the jobs submitted no later."""
+        """For each cluster and time, sum that cluster's amounts of jobs submitted by then."""
         keys = self.cluster + 1j * self.submitted  # complex numbers sort as pairs do
         order = keys.argsort()
         keys, sums = keys[order], np.append(0.0, self.amount[order].cumsum())
@@ -42,12 +44,15 @@ class _Amounts(NamedTuple):
 
 
 class Ageing:
+    """Advances the age of each waiting wide subjob. A subjob goes first once its age is 1."""
+
     def __init__(self) -> None:
-        self._starts = floats()  # since the last review, in threes as in `_Amounts`
+        # The starts since the last review are stored flat, as the three fields of `_Amounts`.
+        self._starts = floats()
         self._reviewed_at = 0.0
 
     def started(self, tables: Tables, row: int, cluster: int, area: float) -> None:
-        """A task of this wide subjob has started, which costs so many seconds of machines."""
+        """Reset a wide subjob's age, as its task has started and costs `area` machine-seconds."""
         tables.subjobs.age[row] = tables.subjobs.pace[row] = 0.0
         submitted = tables.jobs.submitted[tables.subjobs.job[row]]
         self._starts.extend((cluster, submitted, area))
@@ -79,7 +84,7 @@ class Ageing:
             by_cluster = np.bincount(cluster, amount, len(snapshot.machines.names))
             return totals(owner, by_cluster[site].astype(np.float64), len(rows))
 
-        # The geometric mean, as a task that hangs would make any other grow without end.
+        # The mean is geometric, as one task that hangs would raise an arithmetic mean without end.
         logarithms = in_all(running.cluster, np.log(seconds + _INSTANT))
         usual = np.exp(logarithms / np.maximum(in_all(running.cluster, None), 1))
         patience = instance.duration[instance.first_task[:-1][waits]] + PATIENCE * usual
@@ -100,7 +105,7 @@ class Ageing:
 
 
 def _waiting(snapshot: Snapshot) -> NDArray[np.bool_]:
-    """By subjob: whether it is wide, and lacks only room."""
+    """Return, for each subjob, whether it is wide and waits only for room on a host."""
     assert snapshot.shaped
     instance = snapshot.shaped.instance
     held_up = snapshot.stalled.copy()

@@ -12,8 +12,8 @@ from sigmaq.backlog.tables import Entry, Tables
 from sigmaq.kernels.arrays import Floats
 
 WINDOW = 256  # submissions
-LEAST_SUBMISSIONS = 4  # fewer are not a stream
-SAMPLE = 16  # jobs that stand for a larger submission
+LEAST_SUBMISSIONS = 4  # Fewer submissions do not count as a stream.
+SAMPLE = 16  # A larger submission is represented by a sample of at most this many jobs.
 # The stream has stopped after a silence of this many mean gaps, or this share of the window.
 SILENT_GAPS, SILENT_SHARE = 8, 0.25
 
@@ -30,12 +30,14 @@ class Arrival(NamedTuple):
     cpus: int  # of each task
 
 
-class _Whole(NamedTuple):
+class _PipelineTotal(NamedTuple):
     weight: float
     work: float
 
 
 class Recent(NamedTuple):
+    """A summary of the stream of recent submissions, as one plan sees it."""
+
     arrivals: Floats  # a row for each, with the columns of `Arrival`
     seconds: float  # over which they came
     gap: float  # the mean seconds between submissions
@@ -46,15 +48,20 @@ class Recent(NamedTuple):
 
 
 class Arrivals:
+    """The last `WINDOW` submissions. A stream is a run of them with no long silence."""
+
     def __init__(self) -> None:
-        self._submissions: deque[tuple[float, int]] = deque()  # its time, its cells
+        # Each submission has its time, and the number of values that it added to `_cells`.
+        self._submissions: deque[tuple[float, int]] = deque()
         self._cells = floats()
         self._alone = True  # the latest submission broke a silence
         self._began = self._soonest_end = -math.inf
         self._count = 0  # submissions since the stream began
-        self._drained: dict[int, float] = {}  # by cluster: when, if no machine had stood idle
+        # Each cluster would run out of work at this time, if no machine had stood idle.
+        self._drained: dict[int, float] = {}
 
     def record(self, batch: Sequence[NewJob], tables: Tables, fleet: Fleet) -> None:
+        """Log one submission, whose jobs must already be in `tables`."""
         time, cells = batch[0].submitted, len(self._cells)
         self._alone = time >= self.lapses_at and len(self._submissions) >= LEAST_SUBMISSIONS
         if self._alone or not self._submissions:
@@ -62,7 +69,7 @@ class Arrivals:
         self._count += 1
         sample = batch[:: math.ceil(len(batch) / SAMPLE)]
         copies = len(batch) / len(sample)
-        wholes = _wholes(batch if any(job.parents for job in batch) else sample, tables)
+        totals = _pipeline_totals(batch if any(job.parents for job in batch) else sample, tables)
         for job in sample:
             entries = tables.job_entries[job.key].subjobs
             for entry in entries:
@@ -70,7 +77,7 @@ class Arrivals:
                 powers, speeds = zip(*map(fleet.power, sites), strict=True)
                 for site, power in zip(sites, powers, strict=True):
                     part = power / sum(powers)
-                    arrival = _describe(entry, site, part, wholes[job.key], copies, tables)
+                    arrival = _describe(entry, site, part, totals[job.key], copies, tables)
                     self._cells.extend(arrival)
                     opens = max(self._drained.get(site, time), time)
                     self._drained[site] = opens + copies * arrival.work / power
@@ -92,7 +99,7 @@ class Arrivals:
         return last + share * (last - first)
 
     def recent(self, now: float) -> Recent | None:
-        """None where there is no reason to expect more."""
+        """Summarise the stream, or return None if there is no reason to expect more jobs."""
         if self._alone or now >= self.lapses_at or now <= self._submissions[0][0]:
             return None
         # The newest submission is what is being planned, and no evidence that more will follow.
@@ -110,16 +117,16 @@ class Arrivals:
         )
 
 
-def _wholes(jobs: Sequence[NewJob], tables: Tables) -> dict[int, _Whole]:
-    """By job: its pipeline among these."""
-    wholes: dict[int, _Whole] = {}
+def _pipeline_totals(jobs: Sequence[NewJob], tables: Tables) -> dict[int, _PipelineTotal]:
+    """Map each job's key to the total weight and work of its pipeline among `jobs`."""
+    totals: dict[int, _PipelineTotal] = {}
     for members in pipelines_in(jobs):
         entries = [entry for job in members for entry in tables.job_entries[job.key].subjobs]
         weight = sum([job.weight for job in members])
-        whole = _Whole(weight, work=sum([_work(entry, tables) for entry in entries]))
+        total = _PipelineTotal(weight, work=sum([_work(entry, tables) for entry in entries]))
         for job in members:
-            wholes[job.key] = whole
-    return wholes
+            totals[job.key] = total
+    return totals
 
 
 def _work(entry: Entry, tables: Tables) -> float:
@@ -129,16 +136,19 @@ def _work(entry: Entry, tables: Tables) -> float:
 
 
 def _describe(
-    entry: Entry, site: int, part: float, whole: _Whole, copies: float, tables: Tables
+    entry: Entry, site: int, part: float, total: _PipelineTotal, copies: float, tables: Tables
 ) -> Arrival:
-    """`part` is the share of the subjob that falls on the site."""
+    """Describe the share `part` of a subjob that falls on `site`.
+
+    The subjob's job stands for `copies` jobs of its submission.
+    """
     work = _work(entry, tables) * part
     return Arrival(
         cluster=site,
-        weight=copies * whole.weight,
+        weight=copies * total.weight,
         work=work,
         tasks=tables.subjobs.size[entry.row] * entry.given.shape.cpus * part,
-        share=work / whole.work,
-        urgency=whole.weight / whole.work,
+        share=work / total.work,
+        urgency=total.weight / total.work,
         cpus=entry.given.shape.cpus,
     )

@@ -25,8 +25,10 @@ from sigmaq.backlog.users import Users
 from sigmaq.model.shapes import PLAIN, Capacity
 from sigmaq.scheduling.policy import Policy
 
-DRIFT = 1.3  # the factor by which an estimate must be off to be worth a new plan
-DRIFT_SECONDS = 1.0  # and the seconds of work; also the least time between plans for drift
+# An estimate has drifted, and is worth a new plan, once it is off by the factor `DRIFT` and by
+# `DRIFT_SECONDS` of work. Plans for drift are also at least `DRIFT_SECONDS` apart.
+DRIFT = 1.3
+DRIFT_SECONDS = 1.0
 UNFINISHED = 1.15  # a task that was cut short is taken to need this many times what it had
 ALARM = 2.0  # a task that has run this many times its estimate is drift too
 
@@ -44,7 +46,8 @@ class Backlog:
         self._unplanned: set[int] = set()  # open jobs that no snapshot has held
         self._grades: Mapping[int, int] = {}  # by subjob
         self._planned_at = -math.inf
-        self._planned_work = self._slip = 0.0  # slip: the work done beyond its estimates since
+        # `_slip` is how far the tasks that finished since the last plan ran over their estimates.
+        self._planned_work = self._slip = 0.0
         self._drift_at = math.inf  # no drift shows before this, unless a task ends
         self._drifted = False
         self.next_deadline = math.inf  # when work has waited too long, or the reserve lapses
@@ -138,9 +141,11 @@ class Backlog:
         if alarm < self._drift_at:
             self._drift_at = alarm
         if entry.given.shape != PLAIN:
-            waited = self.history.typical  # roughly, by its machines for one another
+            # A typical task's length approximates how long the machines waited for one another.
+            waited = self.history.typical
             self._ageing.started(tables, row, site, area=(waited + seconds) * len(machines))
-            self._drifted |= subjob in self._aged  # it has had its turn
+            # An aged subjob loses its place at the front once a task starts, so a new plan is due.
+            self._drifted |= subjob in self._aged
 
     def finished(self, subjob: int, position: int, now: float) -> None:
         """The task succeeded: learn from how long it took."""
@@ -154,37 +159,39 @@ class Backlog:
                 self._learn_kind(label, entry.given.durations[position], work)
 
     def cut_short(self, subjob: int, position: int, work: float) -> None:
-        """The task was not done after so many seconds at speed 1, so it takes somewhat longer."""
+        """Learn from a task that was stopped unfinished after `work` seconds at speed 1."""
         tables, entry = self._tables, self._tables.entries[subjob]
         base, row = tables.tasks.base[tables.task_row(entry, position)], entry.row
         seen = tables.subjobs.seen_base[row]
-        # Not the planned scale, which has been raised on this very task's account.
+        # The planned scale is not used here, as this task's own overrun has already raised it.
         believed = tables.subjobs.seen_work[row] / seen if seen else float(entry.kind.stated)
         if base > 0 and work > base * believed:
             tables.subjobs.seen_work[row] += UNFINISHED * work
             tables.subjobs.seen_base[row] += base
 
     def returned(self, subjob: int, position: int) -> None:
-        """The task is pending again."""
+        """Mark a task as pending again."""
         self._stop(subjob, position, pending=True)
 
     def dropped(self, subjob: int, position: int) -> None:
-        """The task is gone, and says nothing about durations."""
+        """Remove a task without learning anything about durations from it."""
         self._stop(subjob, position, pending=False)
 
     @property
     def next_review(self) -> float:
         """`replan_due` stays false until this time, unless a task starts or ends."""
-        drift_at = self._planned_at + DRIFT_SECONDS  # asked at every event, so with no calls
+        # This property is read at every event, so it avoids calls to `min` and `max`.
+        drift_at = self._planned_at + DRIFT_SECONDS
         if not self._drifted and self._drift_at > drift_at:
             drift_at = self._drift_at
         return drift_at if drift_at < self.next_deadline else self.next_deadline
 
     def replan_due(self, now: float) -> bool:
-        """Whether time or finished tasks have overtaken the last snapshot."""
+        """Return whether drift or a deadline calls for a new plan."""
         if now < self.next_review:
             return False
-        self._drift_at = self._fleet.first_alarm()  # the task that set it may have ended
+        # The task that set `_drift_at` may have ended since, so the time is worked out again.
+        self._drift_at = self._fleet.first_alarm()
         return now >= self.next_review
 
     def snapshot(self, now: float, horizon: float | None = None) -> Snapshot:
@@ -233,7 +240,8 @@ class Backlog:
         if statement:
             self._account.enter(statement)
         if statement and grades:
-            later = math.nextafter(statement.time, math.inf)  # however the sum is rounded
+            # The lapse must come after the plan, even if the sum below rounds down.
+            later = math.nextafter(statement.time, math.inf)
             lapse = max(statement.time + statement.lapses_in, later)
             self.next_deadline = min(self.next_deadline, lapse)
 
@@ -267,7 +275,8 @@ class Backlog:
             self._slip += error
             if abs(self._slip) > (DRIFT - 1) * self._planned_work + DRIFT_SECONDS:
                 self._drifted = True
-        if count == 1:  # one vote each, or the largest subjobs would decide what is typical
+        # Only a subjob's first task counts, or the largest subjobs would decide what is typical.
+        if count == 1:
             self.history.learn_typical(work)
         if base > 0:
             subjobs.seen_work[row] += work
@@ -287,13 +296,18 @@ class Backlog:
                     self._compare(self.history.typical, levels[row], 1.0)
 
     def _compare(self, planned: float, seen: float, base_left: float) -> None:
+        """Note drift if the `seen` scale differs enough from the `planned` one to matter."""
         low, high = sorted((planned, seen))
         if high > DRIFT * low and (high - low) * base_left > DRIFT_SECONDS:
             self._drifted = True
 
 
 def _among(users: Users, snapshot: Snapshot, kept: NDArray[np.bool_]) -> Snapshot:
-    """`kept` is by open job: whether the snapshot has it."""
+    """Adapt a snapshot to fair share.
+
+    The reserve stays only if no one but the latest submitter has pending tasks. `kept` says, for
+    each open job, whether the snapshot includes it.
+    """
     sharing = users.sharing()
     sharing = sharing._replace(user=sharing.user[kept])
     waiting = np.unique(sharing.user[snapshot.job_rows[snapshot.pending.job]]).tolist()

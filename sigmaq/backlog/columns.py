@@ -18,7 +18,7 @@ def ints() -> "array[int]":
 
 
 def viewed(column: "array[Any]") -> NDArray[Any]:
-    """The column itself, which cannot grow while anything holds the view, so never keep it."""
+    """Return a view of the column. Never keep one: the column cannot grow while a view exists."""
     return np.frombuffer(column, column.typecode)
 
 
@@ -40,7 +40,7 @@ def overwrite(column: "array[Any]", values: NDArray[Any]) -> None:
 
 
 def keep_rows(table: object, kept: NDArray[np.bool_]) -> NDArray[np.int64]:
-    """Drop the other rows from each of the table's columns. Returns new row numbers by old."""
+    """Keep only the `kept` rows in every column. Return the new number of each old row."""
     for column in vars(table).values():
         overwrite(column, viewed(column)[kept])
     rows: NDArray[np.int64] = kept.cumsum() - 1

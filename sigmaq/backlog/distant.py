@@ -39,7 +39,11 @@ class Distant(NamedTuple):
 
 
 def find_distant(tables: Tables, running: Running, now: float, horizon: float) -> Distant | None:
-    """None unless many jobs are not imminent. Imminent ones are kept whatever the horizon."""
+    """Find the jobs that cannot start by `horizon`.
+
+    Imminent jobs are never among them. Return None if the jobs that are not imminent are too few to
+    slow a plan.
+    """
     soon = now + IMMINENT_SECONDS
     if copied(tables.subjobs.release).max(initial=-math.inf) <= soon:
         return None
@@ -59,7 +63,10 @@ def find_distant(tables: Tables, running: Running, now: float, horizon: float) -
 
 
 def _earliest_starts(tables: Tables, running: Running) -> Floats:
-    """By row of the job table. It is -inf for a job that is running, or has nothing left to run."""
+    """Return the earliest start of each row of the job table.
+
+    A job that is running gets -inf, as does one with no pending tasks and no parent to wait for.
+    """
     job, release = copied(tables.subjobs.job), copied(tables.subjobs.release)
     count, waiting = len(tables.jobs.key), copied(tables.subjobs.pending) > 0
     job_of_waiting, release = job[waiting], release[waiting]

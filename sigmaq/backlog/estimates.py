@@ -20,7 +20,10 @@ class Estimates(NamedTuple):
 
 
 def estimate(tables: Tables, running: Running, typical: float, now: float) -> Estimates:
-    """Believe a subjob's own tasks first, then its job's of the same kind, then history."""
+    """Estimate each subjob's scale, and each running task's duration.
+
+    A subjob's own tasks count most, then its job's tasks of the same kind, then history.
+    """
     subjobs = tables.subjobs
     level = copied(tables.kinds.level)
     prior = np.where(level >= 0, level, typical)[copied(subjobs.kind)]
@@ -39,7 +42,8 @@ def estimate(tables: Tables, running: Running, typical: float, now: float) -> Es
     seconds = unit * scale[running.subjob]
     late = elapsed > overdue_after(seconds)
     if late.any():
-        # Long tasks finish last, so waiting for them to finish would hide them the longest.
+        # Overdue tasks count as evidence before they end. Otherwise the longest tasks would be the
+        # last to correct the estimates.
         telling = late & (running.base > 0)
         owner, expected = running.subjob[telling], OVERRUN * elapsed
         work += np.bincount(owner, (expected * running.speed)[telling], len(work))

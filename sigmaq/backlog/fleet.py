@@ -32,7 +32,7 @@ class Machines(NamedTuple):
 
 
 class Running(NamedTuple):
-    """By running task."""
+    """The running tasks, as columns with one entry for each task unless noted."""
 
     slot: Ints
     subjob: Ints  # its row in `Tables`
@@ -47,6 +47,8 @@ class Running(NamedTuple):
 
 
 class Fleet:
+    """Every cluster's machines and hosts, and a table with a slot for each running task."""
+
     def __init__(self) -> None:
         self._numbers: dict[str, int] = {}
         self._speeds: list[dict[int, float]] = []
@@ -64,12 +66,16 @@ class Fleet:
         self._base, self._speed, self._start, self._alarm = floats(), floats(), floats(), floats()
 
     def copy(self) -> "Fleet":
-        """One level of copying is enough, as what the containers hold is replaced, not changed."""
+        """Return an independent copy.
+
+        One level of copying is enough, as the containers' items are replaced and never changed.
+        """
         twin = Fleet()
         vars(twin).update({name: copy(value) for name, value in vars(self).items()})
         return twin
 
     def number(self, cluster: str) -> int:
+        """Return the cluster's number. An unknown cluster is added, offline."""
         if cluster not in self._numbers:
             self._numbers[cluster] = len(self._speeds)
             self._speeds.append({})
@@ -80,7 +86,10 @@ class Fleet:
         return self._numbers[cluster]
 
     def home(self, need: Need) -> int:
-        """Learn of the need's sites. Returns its cluster, if it is pinned and plain."""
+        """Register the need's sites, and return the number of its one cluster.
+
+        A need that is not both pinned and plain gets the number of `NOWHERE`.
+        """
         numbers = [self.number(site) for site in need.sites or ()]
         return numbers[0] if need.is_simple else self.number(NOWHERE)
 
@@ -96,6 +105,7 @@ class Fleet:
         self._reaches = {}
 
     def reach(self, need: Need) -> Reach:
+        """Split the clusters that a need allows into those to plan with and the others."""
         if (reach := self._reaches.get(need)) is None:
             names = self._numbers if need.sites is None else need.sites
             allowed = [self._numbers[name] for name in names if name != NOWHERE]
@@ -137,7 +147,7 @@ class Fleet:
         return self._machines
 
     def speed(self, cluster: int, machines: Sequence[int]) -> float:
-        """Of a task that holds these."""
+        """Return the speed of a task that holds `machines`, which is that of the slowest."""
         speeds = self._speeds[cluster]
         if len(machines) == 1:
             return speeds.get(machines[0], 1.0)
@@ -159,6 +169,7 @@ class Fleet:
         now: float,
         alarm: float,
     ) -> None:
+        """Record a task's start. If it is still running at the time `alarm`, a new plan is due."""
         slot = self._slots.get(task)
         if slot is None:
             slot = self._slots[task] = self._vacant.pop() if self._vacant else self._new_slot()
@@ -170,7 +181,7 @@ class Fleet:
         self._grade[slot], self._start[slot], self._alarm[slot] = grade, now, alarm
 
     def vacate(self, task: tuple[int, int], now: float = 0.0) -> float | None:
-        """The seconds at speed 1 that the task has had by `now`, or None if it was not running."""
+        """Free a task's slot, and return its seconds at speed 1, or None if it was not running."""
         slot = self._slots.pop(task, None)
         if slot is None:
             return None
@@ -212,12 +223,14 @@ class Fleet:
         )
 
     def _find(self, code: Ints) -> Ints:
+        """Return each machine code's place in `Machines`, or -1 if the machine has left."""
         known = self.machines().code
         machine: Ints = np.minimum(known.searchsorted(code), len(known) - 1)
         machine[known[machine] != code] = -1
         return machine
 
     def first_alarm(self) -> float:
+        """Return the earliest time at which a running task will count as drift."""
         return float(copied(self._alarm).min(initial=np.inf))
 
     def set_alarms(self, running: Running, times: Floats) -> None:
@@ -226,9 +239,10 @@ class Fleet:
         overwrite(self._alarm, alarm)
 
     def renumber(self, rows: Ints) -> None:
+        """Follow a sweep of the tables. `rows` gives each old subjob row's new number."""
         subjob = copied(self._subjob)
         overwrite(self._subjob, np.where(subjob == VACANT, VACANT, rows[subjob]))
-        self._reaches = {}  # or it would keep every need that was ever met
+        self._reaches = {}  # Otherwise this cache would keep every need that was ever seen.
 
     def _new_slot(self) -> int:
         for column in (self._subjob, self._grade, self._code):

@@ -45,6 +45,8 @@ def kinds_of(label: str) -> tuple[Kind, Kind]:
 
 
 class History:
+    """Moving averages of real durations, for each kind of task and for all tasks together."""
+
     def __init__(self) -> None:
         self._sums: OrderedDict[Kind, tuple[float, float]] = OrderedDict()  # work, base
         self._typical_log = math.log(FIRST_GUESS)
@@ -73,7 +75,7 @@ class History:
                 self._add(as_stated, work, stated)
 
     def learn_typical(self, work: float) -> None:
-        # A geometric mean, because durations span many orders of magnitude.
+        # The mean is geometric, because durations span many orders of magnitude.
         self._typical_count = min(self._typical_count + 1, 5 * MEMORY)
         self._typical_log += (math.log(max(work, 1e-6)) - self._typical_log) / self._typical_count
 
@@ -86,7 +88,10 @@ class History:
         return (work + doubt) / (base + doubt)
 
     def classify(self, subjob: NewSubjob) -> Bases:
-        """A subjob may have millions of tasks, so no step here loops over them in Python."""
+        """Return the subjob's kind and base durations.
+
+        A subjob may have millions of tasks, so no step here loops over them in Python.
+        """
         durations, labels = subjob.durations, subjob.kinds
         label = labels[0] if labels else None
         one_label = not labels or labels.count(label) == len(labels)

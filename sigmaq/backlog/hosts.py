@@ -12,6 +12,8 @@ NOWHERE = ""
 
 
 class Need(NamedTuple):
+    """The sites that a subjob allows, and the shape of its tasks."""
+
     sites: Sites
     shape: Shape
 
@@ -26,11 +28,15 @@ class Reach(NamedTuple):
 
     planned: list[int]  # those that can run it now; else one that is offline
     others: list[int]  # the rest of those that it allows
-    shape: Shape  # to plan with: plain if it is nowhere, so that it is promised nothing
+    # Plans use this shape. It is plain if no site can run the need, so that no host is promised.
+    shape: Shape
 
 
 def hosts_of(machines: Collection[int], hosts: Sequence[Capacity]) -> list[Capacity]:
-    """Hosts that have each machine once, by lowest number. Those without a host share one."""
+    """Return hosts that hold each machine exactly once, sorted by their lowest machine.
+
+    Machines that are in none of `hosts` share one extra host.
+    """
     left, found = set(machines), []
     for host in [*hosts, Capacity(tuple(machines), math.inf, 0)]:
         if own := left.intersection(host.machines):

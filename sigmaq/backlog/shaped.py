@@ -17,7 +17,7 @@ from sigmaq.scheduling.problem.proxy import Proxy, proxy_of
 
 
 class Listed(NamedTuple):
-    """Each subjob's span of a list of clusters."""
+    """A list of clusters for each subjob. Subjob `i` has `cluster[first[i]:first[i + 1]]`."""
 
     first: Ints
     cluster: Ints
@@ -29,6 +29,8 @@ class Listed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Shaped:
+    """The sites, shapes and hosts that a snapshot needs when tasks are movable or wide."""
+
     instance: Instance
     demands: Demands  # with only the sites that can run each subjob now
     held: RunningUse
@@ -58,6 +60,6 @@ def listed(lists: list[list[int]]) -> Listed:
 
 
 def shapes_of(reaches: list[Reach]) -> Ints:
-    """Rows of CPUs, memory and GPUs, with a column for each."""
+    """Return three rows, of CPUs, memory and GPUs, with a column for each reach."""
     cells = np.fromiter(chain.from_iterable(reach.shape for reach in reaches), np.int64)
     return cells.reshape(-1, 3).T

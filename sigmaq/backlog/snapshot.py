@@ -96,7 +96,7 @@ def take_snapshot(
     now: float,
     is_open: NDArray[np.bool_],
 ) -> Snapshot:
-    """`is_open` is by job row: whether to include it."""
+    """Build a snapshot of the jobs whose rows are true in `is_open`."""
     subjobs, table, machines = tables.subjobs, tables.jobs, fleet.machines()
     open_rows = is_open.nonzero()[0]
     job_row = copied(subjobs.job)
@@ -176,7 +176,7 @@ def take_snapshot(
 
 
 class _Reaches(NamedTuple):
-    """By pending subjob."""
+    """The clusters and the shape of each pending subjob."""
 
     planned: Listed
     others: Listed

@@ -22,12 +22,16 @@ SPARE_ROWS = 512  # closed jobs' rows that are not worth a sweep
 
 
 class Jobs:
+    """Columns with a row for each job. Closed jobs keep their rows until the next sweep."""
+
     def __init__(self) -> None:
         self.key, self.batch, self.open = ints(), ints(), array("b")
         self.weight, self.submitted, self.release, self.due = floats(), floats(), floats(), floats()
 
 
 class Subjobs:
+    """Columns with a row for each subjob. A task's estimate is its base duration times `scale`."""
+
     def __init__(self) -> None:
         self.key, self.job, self.need, self.kind, self.size = (ints() for _ in range(5))
         self.family = ints()  # the row of its job's first subjob of the same kind
@@ -36,7 +40,8 @@ class Subjobs:
         self.release, self.trust = floats(), floats()
         self.seen_work, self.seen_base = floats(), floats()  # sums over its finished tasks
         self.scale = floats()  # as last planned with
-        self.age, self.pace = floats(), floats()  # it goes first at age 1; what a second adds
+        # A wide subjob goes first once `age` reaches 1. Each second adds `pace` to its age.
+        self.age, self.pace = floats(), floats()
 
 
 class Tasks:
@@ -68,7 +73,10 @@ class Tasks:
         return float(bases.cumsum(out=bases)[-1])
 
     def add_repeated(self, bases: float | Floats, counts: Ints) -> float:
-        """Like `add`, for a copy for planning, which has no positions."""
+        """Like `add`, but repeat each base by its count, and store no positions.
+
+        Only a copy for planning may use this.
+        """
         bases = np.broadcast_to(bases, len(counts))
         order = (-bases).argsort(kind="stable")
         extend(self.base, bases[order].repeat(counts[order]))
@@ -77,18 +85,22 @@ class Tasks:
 
 
 class Waits:
-    """Rows of `Jobs`. A wait is over once either job is closed."""
+    """Pairs of rows of `Jobs`, in which the child waits until either job is closed."""
 
     def __init__(self) -> None:
         self.parent, self.child = ints(), ints()
 
 
 class Kinds:
+    """A row for each `Kind`, with the factor from its base durations to real ones."""
+
     def __init__(self) -> None:
         self.level = floats()
 
 
 class Needs:
+    """Columns with a row for each distinct `Need`."""
+
     def __init__(self) -> None:
         self.home, self.simple = ints(), array("b")  # see `Fleet.home`
         self.memory, self.gpus = ints(), ints()
@@ -112,6 +124,8 @@ class JobEntry:
 
 
 class Tables:
+    """All the column tables, and the indexes from callers' keys to their rows."""
+
     def __init__(self, history: History) -> None:
         self.jobs, self.subjobs, self.tasks, self.kinds = Jobs(), Subjobs(), Tasks(), Kinds()
         self.waits, self.needs = Waits(), Needs()
@@ -241,6 +255,7 @@ class Tables:
         return slice(entry.first_task, entry.first_task + self.subjobs.size[entry.row])
 
     def remove(self, job: int) -> None:
+        """Close a job. Its rows stay until the next sweep."""
         record = self.job_entries.pop(job)
         self.jobs.open[record.row] = False
         self._intricate.discard(job)

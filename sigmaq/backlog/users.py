@@ -1,4 +1,4 @@
-"""Whose the open jobs are. It is kept only where users share the machines."""
+"""Which user owns each open job. This is tracked only under fair share."""
 
 from collections.abc import Mapping, Sequence
 from copy import copy
@@ -29,7 +29,7 @@ class Users:
         return twin
 
     def add(self, batch: Sequence[NewJob]) -> bool:
-        """Returns whether the last batch was another user's."""
+        """Record a batch's owner, and return whether the batch before it was another user's."""
         before = self.latest
         self.latest = self._numbers.setdefault(batch[0].user, len(self._numbers))
         self._by_job |= dict.fromkeys((job.key for job in batch), self.latest)
