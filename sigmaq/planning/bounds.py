@@ -11,7 +11,7 @@ from sigmaq.scheduling.problem.problem import Problem
 
 
 def with_running_tasks(snapshot: Snapshot) -> Instance:
-    """The instance in which no job gains by ending before its running tasks do."""
+    """Return the instance with each job due no sooner than its running tasks end."""
     instance = snapshot.instance
     return instance._replace(
         due=np.maximum(instance.due, snapshot.jobs.busy_for[snapshot.job_rows])
@@ -19,7 +19,10 @@ def with_running_tasks(snapshot: Snapshot) -> Instance:
 
 
 def remaining_bound(snapshot: Snapshot, proven: float) -> float:
-    """`proven` is a bound already known for the snapshot's instance, or 0."""
+    """Return a lower bound on the objective of the snapshot's jobs.
+
+    `proven` is a bound already known for the snapshot's instance, or 0.
+    """
     jobs, shaped = snapshot.jobs, snapshot.shaped
     settled = np.maximum(jobs.busy_for, jobs.due - snapshot.now)
     settled[snapshot.job_rows] = 0.0
@@ -33,6 +36,8 @@ def remaining_bound(snapshot: Snapshot, proven: float) -> float:
 
 
 class BatchBounds:
+    """Lower bounds for each batch, as if it had found every machine free when it was submitted."""
+
     def __init__(self, snapshot: Snapshot) -> None:
         instance, jobs, rows = snapshot.pending, snapshot.jobs, snapshot.job_rows
         age = snapshot.now - jobs.submitted[rows]

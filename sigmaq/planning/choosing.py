@@ -20,12 +20,15 @@ from sigmaq.scheduling.policy import Policy
 from sigmaq.scheduling.problem.problem import Problem
 from sigmaq.scheduling.search.candidates import Candidate, auto_candidates, candidate_of
 
-JUDGED_TASKS = 500_000  # above this, `decide` simulates no order, as new jobs would wait for it
-JUDGED_CPUS = 5_000_000  # the same, for the machines that all tasks hold between them
-_MORE_THAN_CLUSTERS = 1_000_003  # and odd, so that keys stay distinct if the product overflows
+# Above this many tasks, `decide` simulates no order, as new jobs would have to wait for it.
+JUDGED_TASKS = 500_000
+JUDGED_CPUS = 5_000_000  # The same holds above this sum of all tasks' `cpus`.
+# This multiplier is odd, so that keys stay distinct if the product overflows.
+_MORE_THAN_CLUSTERS = 1_000_003
 
 
 def choose_order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision]) -> Decision:
+    """Return the best of the policy's candidate orders, with no reserve."""
     is_auto = policy.algorithm == "auto"
     instance = with_running_tasks(snapshot) if is_auto else snapshot.instance
     plain = Problem(instance)
@@ -65,6 +68,7 @@ def choose_order(snapshot: Snapshot, policy: Policy, previous: Sequence[Decision
 
 
 def _best(options: list[Decision], policy: Policy, previous: Sequence[Decision]) -> Decision:
+    """Choose among `options` and, under `auto`, the orders of the `previous` decisions."""
     first = options[0]
     snapshot, fresh = first.snapshot, first.sequence
     if policy.algorithm == "auto" and len(snapshot.job_rows) > 1:
@@ -90,6 +94,7 @@ def is_too_large_to_simulate(snapshot: Snapshot) -> bool:
 
 
 def is_lone_batch(snapshot: Snapshot) -> bool:
+    """Return whether all open jobs came in one submission, and no task has started."""
     batch = snapshot.jobs.batch
     return snapshot.untouched and bool((batch == batch[0]).all())
 
@@ -97,7 +102,8 @@ def is_lone_batch(snapshot: Snapshot) -> bool:
 def starvation(snapshot: Snapshot, max_wait: float) -> tuple[NDArray[np.bool_], Floats]:
     """By subjob: whether its job has waited too long, and since when it has waited."""
     release = snapshot.jobs.release[snapshot.job_rows]
-    if snapshot.pipelines:  # it is no use to go first without the jobs that it waits for
+    # A job's ancestors inherit its wait, since it cannot start before they end.
+    if snapshot.pipelines:
         release = -snapshot.pipelines.graph.up(-release)
     release = release[snapshot.instance.job]
     return release + max_wait <= snapshot.now, release

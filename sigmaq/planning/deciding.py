@@ -47,7 +47,11 @@ def improve(
     should_stop: Callable[[], bool] | None = None,
     steps: int | None = None,
 ) -> Decision | None:
-    """A better decision than the one made for this snapshot, if `auto` can find one."""
+    """Search for a better decision for this snapshot.
+
+    Return None if there is none, or if the policy is not `auto`, or if several users share the
+    machines.
+    """
     if policy.algorithm != "auto" or snapshot.sharing:
         return None
     stalled = snapshot.stalled
@@ -90,7 +94,7 @@ def _search(
 
 
 def _kept(decision: Decision, snapshot: Snapshot) -> Decision:
-    """The decision's order, for a part of its snapshot."""
+    """Return the decision's order, restricted to `snapshot`, which is a part of its own."""
     measures = measure(with_running_tasks(snapshot))
     return Decision(snapshot, measures, carry_over(decision, snapshot, measures.members))
 
@@ -103,6 +107,7 @@ def _join(snapshot: Snapshot, ahead: Decision, behind: Decision) -> Decision:
 
 
 def _with_reserve(decision: Decision, policy: Policy) -> Decision:
+    """Add a reserve to the decision, if the policy and the recent arrivals call for one."""
     snapshot, recent = decision.snapshot, decision.snapshot.recent
     if not policy.reserves or recent is None or not len(decision.sequence):
         return decision

@@ -88,6 +88,8 @@ class Places(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Decision:
+    """The outcome of one plan. Its forecast and bounds are computed on first use."""
+
     snapshot: Snapshot
     measures: Measures
     sequence: Ints  # the instance's subjobs, grouped by cluster and in order
@@ -101,7 +103,8 @@ class Decision:
         guarantee = None if reserve else self.guarantee
         other = replace(self, reserve=reserve, statement=statement, guarantee=guarantee)
         if reserve is self.reserve and "simulated" in vars(self):
-            vars(other)["simulated"] = self.simulated  # the dearest part of a plan, and unchanged
+            # The simulation is the costliest part of a plan and has not changed, so it is reused.
+            vars(other)["simulated"] = self.simulated
         return other
 
     @cached_property
@@ -116,12 +119,12 @@ class Decision:
 
     @cached_property
     def grade(self) -> Ints:
-        """By place."""
+        """The grade of each place, which is 0 throughout if there is no reserve."""
         return np.zeros_like(self.places.row) if self.reserve is None else self.reserve.grade
 
     @cached_property
     def caps(self) -> Ints:
-        """By the instance's cluster, and by grade."""
+        """The most machines that each grade and those above may hold, a row for each cluster."""
         if self.reserve is not None:
             return self.reserve.caps
         return self.snapshot.machines.sizes[self.snapshot.clusters, None].repeat(GRADES, axis=1)
@@ -154,6 +157,7 @@ class Decision:
         return orders
 
     def _unusable(self) -> Iterator[tuple[str, Ints]]:
+        """Yield each cluster's name with the subjobs that allow it but cannot run there now."""
         if not (shaped := self.snapshot.shaped) or not len(site := shaped.unusable.cluster):
             return
         subjob = np.arange(len(shaped.instance.job)).repeat(np.diff(shaped.unusable.first))
@@ -163,7 +167,7 @@ class Decision:
             yield self.snapshot.machines.names[number], subjobs
 
     def grades(self) -> dict[int, int]:
-        """By subjob, the highest at any site; empty where no machine is kept back."""
+        """Map each subjob's key to its highest grade at any site. Empty without a reserve."""
         if self.reserve is None:
             return {}
         grade = self.reserve.grade
@@ -173,7 +177,7 @@ class Decision:
 
     @property
     def timetable(self) -> Timetable:
-        """Of the pending tasks."""
+        """When and where the pending tasks are forecast to run."""
         return self.simulated[0]
 
     @cached_property
@@ -210,7 +214,7 @@ class Decision:
         return self._finishes(self._completion)
 
     def forecast_alone(self) -> tuple[Ints, Floats]:
-        """The same in less memory, for a caller that has no use for the timetable."""
+        """Like `forecast`, but save memory by keeping no timetable where that is possible."""
         if not self.snapshot.shaped or "simulated" in vars(self):
             return self.forecast()
         snapshot, rows = self._as_simulated()
@@ -277,7 +281,7 @@ class Decision:
         return self._with_running_tasks(self.timetable.completion)
 
     def _with_running_tasks(self, ends: Floats) -> Floats:
-        """By open job, from when the pending tasks of each of the instance's jobs end."""
+        """Return each open job's completion, given when its pending tasks end."""
         completion, rows = self.snapshot.jobs.busy_for.copy(), self.snapshot.job_rows
         completion[rows] = np.maximum(completion[rows], ends)
         return completion
@@ -290,6 +294,6 @@ class Decision:
 def _constraints(
     snapshot: Snapshot, reserve: Reserve | None
 ) -> tuple[Graph | None, Reserve | None, Floats | None]:
-    """What a `Player` must respect, besides the order."""
+    """Return the waits, reserve and running times that a simulation must respect."""
     pipelines = snapshot.pipelines
     return (pipelines.graph, reserve, pipelines.busy_for) if pipelines else (None, reserve, None)

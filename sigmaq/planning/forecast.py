@@ -12,5 +12,6 @@ def forecast(
     instance: Instance, measures: Measures, sequence: Ints, reserve: Reserve | None
 ) -> Timetable:
     if reserve is None and not instance.release.any():
-        return list_lpt(instance, measures, sequence)  # the same, several times sooner
+        # With no reserve or releases, List-LPT gives the same timetable several times faster.
+        return list_lpt(instance, measures, sequence)
     return simulate_plain(instance, measures, sequence, reserve)

@@ -18,16 +18,19 @@ from sigmaq.scheduling.problem.timetable import Timetable
 
 KNOCK_ON = 2.0  # each later arrival that is delayed delays others
 ALIKE = 0.5  # arrivals whose tasks are this long, against the subjob's, would only take its place
-JUDGED = 24  # subjobs at the head of each order; the rest take the highest of their grades
+# Only this many subjobs at the head of each order are judged. The rest take the highest of those
+# grades.
+JUDGED = 24
 MUCH_SHORTER = 0.25  # only tasks this much shorter may use what those ahead of them leave
-LEAST_SHARE = 0.2  # of a cluster that a subjob counts on, however much urgent work arrives
+# A subjob counts on at least this share of a cluster, however much urgent work arrives.
+LEAST_SHARE = 0.2
 MOST_WAVES = 4  # with more tasks a machine than this, a subjob slows in proportion to its cap
 
 CLUSTER, _WEIGHT, WORK, _TASKS, _SHARE, _URGENCY, CPUS = range(len(Arrival._fields))
 
 
 class Queued(NamedTuple):
-    """By subjob, as things would go without a reserve."""
+    """What the forecast without a reserve says of each subjob."""
 
     stake: Floats  # what a second's delay costs
     urgency: Floats  # its job's weight over its job's remaining work
@@ -39,7 +42,7 @@ class Queued(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """By cluster."""
+    """What grading needs to know of each cluster."""
 
     first_member: Ints  # in the sequence
     first_arrival: Ints  # in the stream's rows
@@ -50,6 +53,8 @@ class Sites(NamedTuple):
 
 
 class Stream(NamedTuple):
+    """The recent arrivals, and the state of the reserve's account."""
+
     rows: Floats  # recent arrivals, grouped by cluster
     seconds: float  # over which they came
     confidence: float
@@ -58,7 +63,7 @@ class Stream(NamedTuple):
 
 
 class Verdicts(NamedTuple):
-    """By subjob."""
+    """The results of grading, with an entry for each subjob."""
 
     grade: Ints
     until: Floats  # when its last task starts under its cap
@@ -67,9 +72,11 @@ class Verdicts(NamedTuple):
 
 
 class Scratch(NamedTuple):
+    """Working arrays that the caller allocates for the kernels."""
+
     gain: Floats  # by grade
     free: Floats  # by machine of the cluster in hand: when the subjobs ahead are done with it
-    heap: Floats  # likewise
+    heap: Floats  # `_place` builds its heap of machines' free times here.
 
 
 @kernel
@@ -83,6 +90,7 @@ def grade(
     out: Verdicts,
     scratch: Scratch,
 ) -> None:
+    """Fill `out` with each subjob's grade, and with what the reserve costs and has saved."""
     for cluster in range(len(sites.caps)):
         caps = sites.caps[cluster]
         order = sequence[sites.first_member[cluster] : sites.first_member[cluster + 1]]
@@ -219,7 +227,10 @@ def _weigh(
 def _place(
     instance: Instance, subjob: int, withheld: int, sites: Sites, scratch: Scratch
 ) -> tuple[float, float]:
-    """The subjob's end and last start without the first machines to be free, at the mean speed."""
+    """Return the subjob's end and last start, if its tasks ran at the cluster's mean speed.
+
+    The subjob may not use the `withheld` machines that become free first.
+    """
     cluster = instance.cluster[subjob]
     heap = scratch.heap[: sites.caps[cluster, 0]]
     for node in range(len(heap) - 1, -1, -1):
@@ -237,7 +248,7 @@ def _place(
 
 @kernel
 def _sink(heap: Floats, node: int, time: float) -> None:
-    """Put `time` at the node, whose children are heaps."""
+    """Put `time` at `node` of a min-heap and sift it down. The node's subtrees must be heaps."""
     while 2 * node + 1 < len(heap):
         child = 2 * node + 1
         if child + 1 < len(heap) and heap[child + 1] < heap[child]:

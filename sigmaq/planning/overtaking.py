@@ -17,7 +17,7 @@ from sigmaq.planning.decision import Decision
 from sigmaq.scheduling.problem.instance import by_cluster, work_of
 from sigmaq.scheduling.problem.measures import NEGLIGIBLE, Measures
 
-DEPTH = 12  # of each order: the jobs that get a trial
+DEPTH = 12  # Only jobs this near the front of an order get a trial.
 MOST_TRIALS = 32
 MOST_STEPS = 100_000  # over all the trials of one plan; a task or a machine costs one
 LEAST_GAIN = 0.002
@@ -32,7 +32,7 @@ def has_wide_tasks(snapshot: Snapshot) -> bool:
 
 
 def by_root_of_width(snapshot: Snapshot, measures: Measures) -> Ints:
-    """The jobs by load for weight, where widths count only by their square roots.
+    """Sort the jobs by load over weight, counting each width only by its square root.
 
     A wide task that is kept waiting seldom finds room later, while a narrow one soon does.
     """
@@ -44,7 +44,7 @@ def by_root_of_width(snapshot: Snapshot, measures: Measures) -> Ints:
 
 
 def trials(snapshot: Snapshot) -> int:
-    """The most orders that `overtake` plays out."""
+    """Return how many trial orders `overtake` may simulate for this snapshot."""
     if not has_wide_tasks(snapshot):
         return 0
     pending = snapshot.pending
@@ -53,7 +53,10 @@ def trials(snapshot: Snapshot) -> int:
 
 
 def overtake(options: list[Decision], amend: Callable[[Decision], Decision]) -> Decision:
-    """Improve on the best of the options. `amend` has the last word on every order."""
+    """Improve the best of `options` by trying jobs at the front, one at a time.
+
+    `amend` is applied to each trial order before it is judged.
+    """
     snapshot = options[0].snapshot
     instance, weight = snapshot.instance, _trusted_weights(snapshot)
     due = with_running_tasks(snapshot).due
@@ -73,7 +76,7 @@ def overtake(options: list[Decision], amend: Callable[[Decision], Decision]) -> 
 
 
 def _challengers(decision: Decision) -> list[int]:
-    """The jobs near the front where anything is wide, those nearest first."""
+    """Return the jobs near the front of the clusters that have wide tasks, nearest first."""
     instance, shaped = decision.snapshot.instance, decision.snapshot.shaped
     assert shaped
     any_wide = np.zeros(len(decision.snapshot.clusters), bool)
@@ -86,6 +89,7 @@ def _challengers(decision: Decision) -> list[int]:
 
 
 def _trusted_weights(snapshot: Snapshot) -> Floats:
+    """Return the jobs' weights, reduced for large jobs as `DOUBTED` describes."""
     weight, recent = snapshot.instance.weight, snapshot.recent
     if recent is None or snapshot.edges or not len(recent.arrivals):
         return weight
@@ -95,7 +99,7 @@ def _trusted_weights(snapshot: Snapshot) -> Floats:
 
 
 def _areas(snapshot: Snapshot) -> Floats:
-    """By job."""
+    """Return each job's pending work, in machine-seconds."""
     instance = snapshot.instance
     work = work_of(instance)
     return totals(instance.job, work, len(instance.weight))

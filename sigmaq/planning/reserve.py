@@ -23,13 +23,14 @@ from sigmaq.scheduling.problem.instance import work_of
 from sigmaq.scheduling.problem.measures import Measures
 from sigmaq.scheduling.problem.timetable import Timetable
 
-LARGEST_SHARE = 0.38  # of a cluster's machines
+LARGEST_SHARE = 0.38  # The reserve keeps back at most this share of a cluster's machines.
 CLUMPING = 2.0  # the gain is worked out for arrivals one at a time, but they queue up too
 CRITICAL = 4  # a delay costs less, by this power, the sooner a subjob ends before its job does
 ALLOWANCE = 0.005  # the share of each job's flow that the reserve may lose
-MISSED = 0.02  # and of the time that one free machine would have saved it
+# It may also lose this share of the time that one free machine would have saved the job.
+MISSED = 0.02
 OVERRUN = 0.045  # the share of its least length by which the reserve may draw a stream out
-COARSE = 1 / 16  # of a cluster: tasks as wide as this leave more machines idle than caps would
+COARSE = 1 / 16  # Tasks that hold this share of a cluster leave more machines idle than caps would.
 _TINY = 1e-12
 
 
@@ -41,7 +42,10 @@ def keep_back(
     timetable: Timetable,
     exempt: NDArray[np.bool_],
 ) -> tuple[Reserve | None, Statement]:
-    """The reserve, if any, given the timetable without one; and the entries for its account."""
+    """Return the reserve, if any, and the entries for its account.
+
+    `timetable` is the forecast without a reserve. Subjobs that are `exempt` keep grade 0.
+    """
     work = work_of(snapshot.instance)
     groups = job_groups_of(snapshot, timetable, work)
     funds, instance = snapshot.funds, groups.instance
@@ -76,7 +80,10 @@ def keep_back(
 
 @cache
 def _caps(machines: int) -> list[int]:
-    """One cap for each grade. They depend on nothing else, so a grade keeps its meaning."""
+    """Return each grade's cap.
+
+    Caps depend only on the cluster's size, so a grade means the same in every plan.
+    """
     most = min(max(int(LARGEST_SHARE * machines), 1), machines - 1)
     spaced = [round(most ** (step / (GRADES - 2))) for step in range(GRADES - 1)]
     return [machines] + [machines - min(max(n, g + 1), most) for g, n in enumerate(spaced)]
@@ -159,6 +166,7 @@ def _sites(
 def _holds(
     snapshot: Snapshot, timetable: Timetable, caps: Ints, verdicts: grading.Verdicts
 ) -> Holds:
+    """Return the periods in which caps keep machines from subjobs, and what each costs."""
     start = timetable.start[snapshot.instance.first_task[:-1]]
     held = (verdicts.until > start).nonzero()[0]
     cluster = snapshot.instance.cluster[held]

@@ -15,13 +15,18 @@ from sigmaq.kernels.arrays import Floats, Ints, spans
 from sigmaq.planning.parts import part, select_demands
 from sigmaq.scheduling.problem.instance import by_cluster, work_of
 
-_MOST_CUTS = 20_000  # in one forecast, so a longer backlog interleaves several tasks at a time
+# One forecast makes about this many cuts at most, so the pieces of a longer backlog hold several
+# tasks.
+_MOST_CUTS = 20_000
 _TINY = 1e-12
 _ROUNDING = 1e-6  # of a wave
 
 
 def merged_orders(snapshot: Snapshot, order: Callable[[Snapshot], Ints]) -> Ints:
-    """One sequence that keeps each user's own, which no other's weights or waits can change."""
+    """Merge the users' own orders into one sequence.
+
+    Each user's jobs are ordered alone, so no other user's weights or waits can change that order.
+    """
     assert snapshot.sharing
     instance, (users, share) = snapshot.instance, snapshot.sharing
     job_user = users[snapshot.job_rows]
@@ -36,7 +41,7 @@ def merged_orders(snapshot: Snapshot, order: Callable[[Snapshot], Ints]) -> Ints
     sequence = by_cluster(instance, np.concatenate(own_orders))
     work = work_of(instance)[sequence]
     cluster, user = instance.cluster[sequence], user[sequence]
-    turn = _ahead(work, _opens_lane(cluster, user)) / share[user]
+    turn = _ahead(work, _run_starts(cluster, user)) / share[user]
     merged: Ints = sequence[np.lexsort((turn, cluster))]
     return merged
 
@@ -50,9 +55,11 @@ def interleaved(snapshot: Snapshot, places: Ints) -> tuple[Snapshot, Ints]:
     site = shaped.demands.site[places] if shaped else pending.cluster[places]
     user = users[snapshot.job_rows[pending.job[subjob]]]
 
-    by_lane = np.lexsort((user, site))
-    places, subjob, site, user = (column[by_lane] for column in (places, subjob, site, user))
-    opens, machines = _opens_lane(site, user), np.diff(pending.first_machine)
+    by_site_and_user = np.lexsort((user, site))
+    places, subjob, site, user = (
+        column[by_site_and_user] for column in (places, subjob, site, user)
+    )
+    opens, machines = _run_starts(site, user), np.diff(pending.first_machine)
     allotted = machines[site] * share[user] / np.bincount(site[opens], share[user[opens]])[site]
     # Movable tasks are run at each site in proportion to the user's machines there.
     portion = allotted / np.bincount(subjob, allotted)[subjob]
@@ -70,7 +77,7 @@ def interleaved(snapshot: Snapshot, places: Ints) -> tuple[Snapshot, Ints]:
 
     # A user takes all of their machines at once, so long tasks come in waves.
     wave = np.maximum(allotted[place], 1.0) * pending.duration[first_task[piece]] + _TINY
-    opens = _opens_lane(site, user)
+    opens = _run_starts(site, user)
     waves = np.floor(_ahead(work, opens) / wave + _ROUNDING)
     turn = _rising(waves * wave, opens) / share[user]
     rank = _ahead(np.ones(len(work)), opens) / share[user]
@@ -78,7 +85,10 @@ def interleaved(snapshot: Snapshot, places: Ints) -> tuple[Snapshot, Ints]:
 
 
 def _cut(snapshot: Snapshot) -> tuple[Snapshot, Ints]:
-    """Also gives each subjob's first piece. The tasks keep their numbers."""
+    """Cut the subjobs into pieces, and return the new snapshot and each subjob's first piece.
+
+    The tasks keep their numbers.
+    """
     pending, shaped = snapshot.pending, snapshot.shaped
     size = -(-len(pending.duration) // _MOST_CUTS)
     pieces = -(-np.diff(pending.first_task) // size)
@@ -97,17 +107,19 @@ def _cut(snapshot: Snapshot) -> tuple[Snapshot, Ints]:
     return replace(snapshot, pending=instance, shaped=shaped), first_piece
 
 
-def _opens_lane(cluster: Ints, user: Ints) -> NDArray[np.bool_]:
-    """A lane is one user's entries at one cluster, and lies together."""
+def _run_starts(cluster: Ints, user: Ints) -> NDArray[np.bool_]:
+    """Mark the first entry of each run of entries that have the same cluster and user."""
     return np.append(True, (np.diff(cluster) != 0) | (np.diff(user) != 0))
 
 
 def _ahead(amounts: Floats, opens: NDArray[np.bool_]) -> Floats:
-    """The sum of those before each in its lane."""
-    lanes = np.split(amounts, opens.nonzero()[0][1:])  # apart, or a huge one would round the rest
-    return np.concatenate([np.append(0.0, lane[:-1].cumsum()) for lane in lanes])
+    """Return, for each entry, the sum of the amounts before it in its run."""
+    # Each run is summed separately, or one huge amount would cause rounding errors in later runs.
+    runs = np.split(amounts, opens.nonzero()[0][1:])
+    return np.concatenate([np.append(0.0, run[:-1].cumsum()) for run in runs])
 
 
 def _rising(values: Floats, opens: NDArray[np.bool_]) -> Floats:
-    lanes = np.split(values, opens.nonzero()[0][1:])
-    return np.concatenate([np.maximum.accumulate(lane) for lane in lanes])
+    """Return the running maximum of `values` within each run."""
+    runs = np.split(values, opens.nonzero()[0][1:])
+    return np.concatenate([np.maximum.accumulate(run) for run in runs])

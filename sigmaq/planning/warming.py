@@ -35,7 +35,10 @@ def warm_up(
 
 
 def warm_up_for_anything(policy: Policy, announce: Callable[[], object] = lambda: None) -> None:
-    """So that no job waits for the compiler. A second process compiles half, if there is any."""
+    """Load every kernel that the policy may need, so that no job waits for the compiler.
+
+    If any must be compiled, a second process compiles those for movable and wide tasks.
+    """
     with ExitStack() as helper:
 
         def share_the_work() -> None:
