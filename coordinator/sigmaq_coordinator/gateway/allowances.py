@@ -11,14 +11,15 @@ from sigmaq_workers.protocol.messages import LinkError
 
 MOST_WORKERS = 1_000
 MOST_MACHINES = 10_000
-MOST_HEARTBEAT_BYTES = 2 * 2**20  # which the planning coordinator reads every second
+# Heartbeats are limited because the planning coordinator reads all of them every second.
+MOST_HEARTBEAT_BYTES = 2 * 2**20
 MOST_UNRECORDED_BYTES = 32 * 2**20
 ITEM_BYTES = 2 * 1024  # what a start or an outcome counts for, beside its text
 _MACHINES_A_JOIN = 100  # a worker's arrival costs the planner as much as this many machines'
 
 
 class Bucket:
-    """A rate with a burst. A cost may be known only afterwards, so it can be overdrawn."""
+    """A token bucket that can be overdrawn, since a cost may be known only afterwards."""
 
     def __init__(self, rate: float, burst: float, longest_wait: float = math.inf) -> None:
         self._rate = rate
@@ -35,10 +36,11 @@ class Bucket:
 
     @property
     def wait(self) -> float:
-        """Seconds until it is no longer overdrawn."""
+        """The seconds until the bucket is no longer overdrawn."""
         return max(0.0, self._clear_at - time.monotonic())
 
     def take(self, amount: float, refusal: str) -> None:
+        """Spend `amount`, or raise `LinkError(refusal)` if the bucket is already overdrawn."""
         if self.wait:
             raise LinkError(refusal)
         self.spend(amount)
@@ -50,7 +52,10 @@ class _Sent(NamedTuple):
 
 
 class Reports:
-    """The site's reports that wait in Redis. Every site's later reports wait behind them."""
+    """Tracks the site's reports that are in Redis but not yet recorded in SQL.
+
+    Their size is limited, because every other site's later reports wait behind them.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -60,12 +65,16 @@ class Reports:
         self._size = 0
 
     def vouched(self, epoch: int, seq: int) -> int:
-        """As much of a site's `seq` as Redis itself has shown here. To a script, a higher one than
-        its own proves that Redis has gone back in time, which begins an epoch for every site."""
+        """Limit a site's report number `seq` to the highest that Redis has returned here.
+
+        The scripts take a number above their own as proof that Redis has lost data, and begin a new
+        epoch for every site. A site must not be able to cause that.
+        """
         with self._lock:
             return min(seq, self._latest) if epoch == self._epoch else 0
 
     def note(self, epoch: int, seq: int, size: int = 0) -> None:
+        """Record that Redis has reached report `seq`, which adds `size` bytes for this site."""
         with self._lock:
             self._enter(epoch)
             self._latest = max(self._latest, seq)
@@ -74,6 +83,7 @@ class Reports:
                 self._size += size
 
     def require_room(self, epoch: int, recorded: int) -> None:
+        """Forget the reports up to `recorded`. Raise `LinkError` if too many bytes remain."""
         with self._lock:
             self._enter(epoch)
             while self._waiting and self._waiting[0].seq <= recorded:
@@ -94,7 +104,7 @@ class Size(NamedTuple):
 
 
 class WorkerRegistry:
-    """The site's workers, connected or not: each counts until Redis has forgotten it."""
+    """The site's workers. Each counts against the limits until Redis has forgotten it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -102,8 +112,13 @@ class WorkerRegistry:
         self._joins = Bucket(rate=10, burst=250)
 
     def admit(self, worker: str, size: Size, known: Callable[[Sequence[str]], set[str]]) -> None:
+        """Count a worker, or raise `LinkError` if the site is full or workers join too fast.
+
+        `known` returns those of the given workers that Redis still has.
+        """
         before = self._sizes.get(worker)
-        size = Size(*map(max, size, before or size))  # a lease keeps what it was first given
+        # A lease keeps the machines that it was first given, so a worker's size never shrinks.
+        size = Size(*map(max, size, before or size))
         if size == before:
             return
         is_new = before is None and not known([worker])

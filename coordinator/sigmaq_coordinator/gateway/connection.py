@@ -1,4 +1,4 @@
-"""One worker's connection: it gathers each lane's request, and hands out the reply in slices."""
+"""One worker's WebSocket, which assembles requests from slices and sends replies in slices."""
 
 import asyncio
 from collections.abc import Coroutine
@@ -19,7 +19,8 @@ from sigmaq_workers.protocol.gateway_link import WakeUp
 from sigmaq_workers.protocol.messages import encode
 from sigmaq_workers.protocol.wire import Lane, Slice, Status
 
-# What a slice and a byte cost the event loop, roughly, which cannot be measured for one site.
+# These are rough costs of a slice and of a byte to the event loop, whose time cannot be measured
+# for each site.
 _SLICE_SECONDS, _BYTE_SECONDS = 50e-6, 2e-9
 _FULL = Reply(Status.LATER, b"the cluster has too much on its way through the gateway")
 
@@ -36,6 +37,8 @@ class _Exchange:
 
 
 class WorkerConnection:
+    """Serves one worker. On each lane, the worker and the gateway take turns to send a slice."""
+
     def __init__(self, site: Site, holder: Credential, relay: Relay, send: Send) -> None:
         self._site = site
         self._holder = holder
@@ -45,12 +48,12 @@ class WorkerConnection:
         self._exchanges: dict[Lane, _Exchange] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._queue = ""
-        self._wake_up: WakeUp | None = None  # that has yet to be sent
+        self._wake_up: WakeUp | None = None  # This wake-up has yet to be sent.
         self._waking = False
         self._over = False
 
     async def serve(self, receive: Receive, patience: float) -> None:
-        """Until the worker hangs up, is refused, or has been silent for `patience` seconds."""
+        """Serve until the worker disconnects, is refused, or is silent for `patience` seconds."""
         try:
             while not self._over:
                 async with asyncio.timeout(patience):
@@ -61,7 +64,7 @@ class WorkerConnection:
                 self._site.effort.spend(_SLICE_SECONDS + _BYTE_SECONDS * len(frame))
                 if wait := self._site.effort.wait:
                     await asyncio.sleep(wait)
-                self._hear(frame)
+                self._receive_slice(frame)
         except BreachError as error:
             self._site.breach(self._holder, error)
         except TimeoutError:
@@ -74,7 +77,8 @@ class WorkerConnection:
             for exchange in self._exchanges.values():
                 self._hold(exchange, 0)
 
-    def _hear(self, frame: bytes) -> None:
+    def _receive_slice(self, frame: bytes) -> None:
+        """Check that a received slice is in turn, and start a task that answers it."""
         try:
             heard = Slice.unpack(frame)
         except ValueError:
@@ -101,11 +105,14 @@ class WorkerConnection:
                 text, exchange.request = bytes(exchange.request), bytearray()
                 reply = await self._site.submit(self._holder, heard.lane, text)
         if reply:
-            self._take_up(exchange, reply)
-        await self._hand_out(exchange, heard.lane, min(heard.room, wire.LARGEST_SLICE))
+            self._store_reply(exchange, reply)
+        await self._send_next_slice(exchange, heard.lane, min(heard.room, wire.LARGEST_SLICE))
 
     def _early_reply(self, exchange: _Exchange, lane: Lane) -> Reply | None:
-        """For a request that is not to be read at all."""
+        """Refuse a request that is too large, or defer it if the site is full.
+
+        Otherwise count the request's bytes against the site, and return None.
+        """
         largest = wire.LARGEST_REPORT if lane in (Lane.CLAIM, Lane.REPORTS) else wire.LARGEST_OTHER
         if exchange.to_come > largest:
             why = BreachError(f"a request of {exchange.to_come:,} bytes is over {largest:,}")
@@ -115,7 +122,8 @@ class WorkerConnection:
         self._hold(exchange, exchange.to_come + (PIECE_BYTES if lane is Lane.PARCEL else 0))
         return None
 
-    def _take_up(self, exchange: _Exchange, reply: Reply) -> None:
+    def _store_reply(self, exchange: _Exchange, reply: Reply) -> None:
+        """Store the reply for sending, and listen for the wake-ups of the worker that it names."""
         exchange.to_come = 0
         exchange.reply = memoryview(reply.status.value + reply.body)
         self._hold(exchange, len(exchange.reply))
@@ -125,13 +133,14 @@ class WorkerConnection:
             self._relay.listen(queue, self._on_wake_up)
             self._queue = queue
 
-    async def _hand_out(self, exchange: _Exchange, lane: Lane, room: int) -> None:
+    async def _send_next_slice(self, exchange: _Exchange, lane: Lane, room: int) -> None:
+        """Send the reply's next slice, or an empty slice to ask for more of the request."""
         if exchange.reply is None:
-            await self._say(Slice(lane))
+            await self._send_slice(Slice(lane))
         else:
             part, exchange.reply = exchange.reply[:room], exchange.reply[room:]
             self._site.effort.spend(_BYTE_SECONDS * len(part))
-            await self._say(Slice(lane, bytes(part), len(exchange.reply)))
+            await self._send_slice(Slice(lane, bytes(part), len(exchange.reply)))
             if not exchange.reply:
                 self._hold(exchange, 0)
                 del self._exchanges[lane]
@@ -140,6 +149,7 @@ class WorkerConnection:
             await self._post({"type": "websocket.close"})
 
     def _hold(self, exchange: _Exchange, size: int) -> None:
+        """Set how many bytes the exchange counts for in the site's `held_bytes`."""
         self._site.held_bytes += size - exchange.held
         exchange.held = size
 
@@ -148,7 +158,7 @@ class WorkerConnection:
             self._loop.call_soon_threadsafe(self._wake, wake_up)
 
     def _wake(self, wake_up: WakeUp) -> None:
-        """Wake-ups merge while one is on its way, so a worker that does not read piles up none."""
+        """Queue a wake-up, merged with any unsent one so that none pile up for a slow worker."""
         if earlier := self._wake_up:
             machines = sorted({*earlier.machines, *wake_up.machines})
             wake_up = WakeUp(wake_up.queue, machines, earlier.check_in or wake_up.check_in)
@@ -160,14 +170,17 @@ class WorkerConnection:
     async def _send_wake_ups(self) -> None:
         while wake_up := self._wake_up:
             self._wake_up = None
-            await self._say(Slice(Lane.WAKE_UP, encode((wake_up.machines, wake_up.check_in))))
+            await self._send_slice(
+                Slice(Lane.WAKE_UP, encode((wake_up.machines, wake_up.check_in)))
+            )
         self._waking = False
 
-    async def _say(self, said: Slice) -> None:
+    async def _send_slice(self, said: Slice) -> None:
         await self._post({"type": "websocket.send", "bytes": said.packed()})
 
     async def _post(self, message: dict[str, Any]) -> None:
-        with suppress(OSError, RuntimeError):  # it has closed, which `serve` hears too
+        # These errors mean that the socket has closed, which `serve` will notice too.
+        with suppress(OSError, RuntimeError):
             await self._send(message)
 
     def _start(self, work: Coroutine[None, None, None]) -> None:

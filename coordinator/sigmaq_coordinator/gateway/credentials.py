@@ -1,4 +1,4 @@
-"""The worker tokens in use here. They are checked again and again, so that revoking one tells."""
+"""A cache of the worker tokens in use, rechecked often so that revoking one takes effect."""
 
 import threading
 import time
@@ -19,6 +19,8 @@ _SLOWEST_CHECK_SECONDS = 1.0
 
 @dataclass
 class Credential:
+    """A worker token that has been checked, and is trusted until `good_until`."""
+
     secret: str = field(repr=False)
     name: str
     cluster: str
@@ -27,7 +29,10 @@ class Credential:
 
     @property
     def is_fresh(self) -> bool:
-        """A coordinator that is cut off from the database must not serve a revoked token."""
+        """Whether the token was checked recently enough to be trusted.
+
+        A coordinator that is cut off from the database must not go on serving a revoked token.
+        """
         return time.monotonic() < self.good_until
 
 
@@ -38,11 +43,15 @@ class Credentials:
         self._known: dict[str, Credential] = {}
 
     def at_hand(self, secret: str) -> Credential | None:
-        """With no query, so that a worker's return never waits for the database."""
+        """Return a fresh cached credential, so that a worker reconnects without a query."""
         found = self._known.get(secret)
         return found if found and found.is_fresh else None
 
     def look_up(self, secret: str) -> Credential | None:
+        """Check a token in the database, and cache it.
+
+        Return None if the token is unknown, and raise `AccessError` if it is not a worker's.
+        """
         good_until = time.monotonic() + self._lease
         with self._database.read() as connection:
             holder = tokens.find(connection, secret)
@@ -59,7 +68,7 @@ class Credentials:
     def keep_checking(self, stopping: threading.Event) -> None:
         while not stopping.wait(min(self._lease / _CHECKS_A_LEASE, _SLOWEST_CHECK_SECONDS)):
             if self._known:
-                with suppress(DatabaseError):  # the engine reports it
+                with suppress(DatabaseError):  # The engine already reports database outages.
                     self._check()
 
     def _check(self) -> None:

@@ -1,4 +1,4 @@
-"""Who may come in: the WebSocket's route."""
+"""The gateway's WebSocket endpoint, which authenticates workers and admits their connections."""
 
 import asyncio
 import threading
@@ -30,7 +30,7 @@ from sigmaq_workers.protocol import wire
 from sigmaq_workers.protocol.messages import SERVED_PROTOCOLS
 
 _LEAST_PATIENCE_SECONDS = 3.0
-_SHARE_OF_FILES = 4  # one site may have a quarter
+_SHARE_OF_FILES = 4  # One site may use a quarter of the process's open files.
 _NOT_UPGRADED = (
     "this address takes workers' WebSockets, and the request was not one. A proxy in front of the "
     "coordinator must use HTTP/1.1, and pass on the Upgrade and Connection headers"
@@ -38,7 +38,7 @@ _NOT_UPGRADED = (
 
 
 class Gateway:
-    """An ASGI application."""
+    """The ASGI application that accepts workers' WebSockets, and keeps a `Site` per cluster."""
 
     def __init__(self, settings: Settings, database: Database) -> None:
         self._settings = settings
@@ -46,9 +46,11 @@ class Gateway:
         self._credentials = Credentials(database, settings.lease)
         self._relay = Relay(settings.redis)
         self._sites: dict[str, Site] = {}
-        self._look_ups = ThreadPoolExecutor(2, "gateway-tokens")  # the API's may all be waiting
+        # Token look-ups have their own threads, as the API's threads may all be busy.
+        self._look_ups = ThreadPoolExecutor(2, "gateway-tokens")
         self._stopping = threading.Event()
-        # Twice the workers, as a stalled connection outlasts its replacement's arrival.
+        # Each worker may need two connections, as a stalled one stays open after its replacement
+        # has arrived.
         self._most_connections = min(
             2 * MOST_WORKERS, allow_open_files(COORDINATOR_FILES) // _SHARE_OF_FILES
         )
@@ -59,7 +61,7 @@ class Gateway:
 
     def start(self) -> None:
         duties = {
-            "gateway-passes": self._credentials.keep_checking,
+            "gateway-credentials": self._credentials.keep_checking,
             "gateway-relay": self._relay.serve,
         }
         for name, work in duties.items():
@@ -90,7 +92,8 @@ class Gateway:
     async def _identify(self, authorization: str) -> Credential:
         scheme, _, secret = authorization.partition(" ")
         if scheme.lower() != "bearer" or not secret:
-            # Not 401, on which a worker gives up: it sends one, so a proxy has taken it out.
+            # A 401 would make the worker give up. Workers always send a token, so a proxy must have
+            # removed it.
             raise HTTPException(409, "no token came: a proxy must pass on the Authorization header")
         try:
             if compare_digest(secret.encode(), self._settings.admin_token.encode()):
@@ -107,6 +110,7 @@ class Gateway:
         return holder
 
     def _admit(self, holder: Credential, socket: WebSocket) -> Site:
+        """Return the worker's site, after checking its cluster, protocol and connection limits."""
         asked = socket.query_params
         if (cluster := asked.get("cluster", "")) != holder.cluster:
             mismatch = f"its token is for cluster {quote(holder.cluster)}, not {quote(cluster)}"
@@ -116,9 +120,9 @@ class Gateway:
         if cluster not in self._sites:
             self._sites[cluster] = Site(cluster, self._settings, self._database)
         site = self._sites[cluster]
-        if site.dials.wait or site.connections >= self._most_connections:
+        if site.connection_rate.wait or site.connections >= self._most_connections:
             raise HTTPException(429, "its cluster has made too many connections, or been refused")
-        site.dials.spend(1)
+        site.connection_rate.spend(1)
         return site
 
 

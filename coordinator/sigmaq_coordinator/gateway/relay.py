@@ -6,7 +6,8 @@ from collections.abc import Callable
 from sigmaq_workers.protocol.gateway_link import WakeUp, WakeUpLink
 from sigmaq_workers.protocol.messages import LinkError
 
-_BLOCK_SECONDS = 0.2  # also the longest that a new listener is left out
+# A read from Redis blocks for this long, so a new listener's queue waits no longer to be read.
+_BLOCK_SECONDS = 0.2
 _TIMEOUT_SECONDS = 2.0
 
 Listener = Callable[[WakeUp], None]
@@ -19,7 +20,10 @@ class Relay:
         self._wanted = threading.Event()
 
     def listen(self, queue: str, listener: Listener) -> None:
-        """It is called on the relay's thread, and displaces any other for the queue."""
+        """Call `listener`, on the relay's thread, with each of the queue's wake-ups.
+
+        It replaces any earlier listener for that queue.
+        """
         self._listeners[queue] = listener
         self._wanted.set()
 
@@ -36,7 +40,7 @@ class Relay:
                 continue
             try:
                 wake_up = link.next(queues, _BLOCK_SECONDS)
-            except LinkError:  # the engine reports it
+            except LinkError:  # The engine already reports Redis outages.
                 stopping.wait(_BLOCK_SECONDS)
                 continue
             if wake_up and (listener := self._listeners.get(wake_up.queue)):

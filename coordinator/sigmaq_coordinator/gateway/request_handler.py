@@ -31,7 +31,10 @@ _LEAST_TIMEOUT_SECONDS = 0.4
 
 
 def worker_id(token: str, given: str) -> str:
-    """The same at every coordinator. No one can act as a worker without both of its secrets."""
+    """Derive a worker's id from its token and its own secret, `given`.
+
+    The id is the same at every coordinator, and no one can act as a worker without both secrets.
+    """
     return hashlib.sha256(f"{token}\0{given}".encode()).hexdigest()[:32]
 
 
@@ -40,7 +43,10 @@ def queue_of(worker: str) -> str:
 
 
 class RequestHandler:
-    """For the site's threads. `worker` is always from `worker_id`."""
+    """Has one method for each operation that a site may request.
+
+    The methods run on the site's threads. Their `worker` argument always comes from `worker_id`.
+    """
 
     def __init__(self, cluster: str, settings: Settings, database: Database) -> None:
         self._cluster = cluster
@@ -122,7 +128,11 @@ class RequestHandler:
         starts: Sequence[Start] = (),
         machines: Iterable[int] = (),
     ) -> Lease:
-        """The worker's, if it may report these now."""
+        """Return the worker's lease, after checking that it may make this report now.
+
+        The epoch must be current, the machines must be its own, and the site must be within its
+        limits.
+        """
         place = self._link.place_of(worker)
         if place.machines is None or place.epoch != epoch:
             raise StaleError
@@ -140,13 +150,14 @@ class RequestHandler:
     @property
     def _link(self) -> GatewayLink:
         if not hasattr(self._own, "link"):
-            # Sooner than the worker's own timeout, so that it hears why.
+            # This timeout is shorter than the worker's own, so that the worker is told the cause.
             timeout = max(self._settings.lease / 4, _LEAST_TIMEOUT_SECONDS)
             self._own.link = GatewayLink(self._settings.redis, self._cluster, timeout)
         return self._own.link  # type: ignore[no-any-return]
 
 
 def _held(holds: Sequence[Hold]) -> list[int]:
+    """Return the machines of all the holds. No machine may be in two of them."""
     machines = [number for hold in holds for number in hold.machines]
     if len(set(machines)) < len(machines):
         raise BreachError("it says that a machine runs two tasks")
@@ -154,5 +165,5 @@ def _held(holds: Sequence[Hold]) -> list[int]:
 
 
 def _size(items: Sequence[object], outcomes: Sequence[EncodedOutcome] = ()) -> int:
-    """Of one report."""
+    """Return the bytes that one report counts for against the site's limits."""
     return ITEM_BYTES * (1 + len(items) + len(outcomes)) + sum(len(each.text) for each in outcomes)

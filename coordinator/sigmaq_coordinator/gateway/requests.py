@@ -1,7 +1,7 @@
-"""A site's requests, read into typed and bounded values that are then written afresh.
+"""Parses a site's requests into typed, bounded values, so that no raw input is passed on.
 
-What no worker would send is a `BreachError`. What a task may cause is mended, as a worker would
-repeat a refused report for ever.
+Anything that no real worker would send raises `BreachError`. Bad values that a task could cause are
+repaired instead, because a worker would repeat a refused report for ever.
 """
 
 import json
@@ -79,7 +79,10 @@ def _row(*items: Any) -> Any:
 
 
 def _record(kind: Any, **fields: Any) -> Any:
-    """A field that a message gains must get its bounds here, or the coordinator does not start."""
+    """Return a type that validates a list as the named tuple `kind`.
+
+    Every field must be given bounds here, or the coordinator does not start.
+    """
     assert tuple(fields) == kind._fields, f"{kind.__name__} has the fields {kind._fields}"
     return Annotated[_row(*fields.values()), AfterValidator(kind._make)]
 
@@ -107,7 +110,10 @@ _RESULTS = json.JSONDecoder(parse_constant=_not_json)
 
 
 def _with_sound_result(ending: Ending) -> Ending:
-    """A result is later set among other sites' results as it is, so it must be one JSON value."""
+    """Turn an ending into a failure unless its result is one JSON value of allowed size.
+
+    A result is later embedded unchanged among other sites' results, which bad JSON would corrupt.
+    """
     try:
         if ending.result is not None:
             _RESULTS.decode(ending.result if len(ending.result) <= LONGEST_RESULT else "")
@@ -136,7 +142,7 @@ _KEY = {"subjob": _Number, "task": _whole(limits.MAX_TASKS), "attempt": _whole(2
 
 _Hello = _record(
     Hello,
-    id=StrictStr,  # the desk replaces this, the cluster and the queue
+    id=StrictStr,  # `RequestHandler.beat` replaces the id, the cluster and the queue.
     name=Name,
     cluster=StrictStr,
     speeds=Annotated[_list(Speed, least=1), AfterValidator(_of_one_worker)],
@@ -207,7 +213,8 @@ _Claim = _record(
     ahead=_Ahead | None,
     prefetched_count=_whole(MOST_PREFETCHED),
 )
-# After the operation and the worker's id. Most begin with the epoch, and the latest report.
+# These arguments follow the operation and the worker's id. Most lists begin with the epoch, and
+# some go on with the number of the latest report.
 _ARGUMENTS = {
     "beat": (_Number, _Number, _Hello),
     "leave": (),
@@ -245,7 +252,7 @@ def read_request(lane: wire.Lane, text: bytes) -> Request:
 
 
 def _finding(operation: str, error: ValidationError) -> str:
-    """It never quotes the site, whose text could be of any size."""
+    """Describe the first validation error without quoting the input, which may be huge."""
     finding = error.errors(include_input=False)[0]
     place = [step for step in finding["loc"] if isinstance(step, int)]
     match operation, place:

@@ -1,4 +1,4 @@
-"""One cluster's share of the gateway. It has threads of its own, so it can hold up no other."""
+"""One cluster's limits and threads in the gateway, which keep it from delaying other clusters."""
 
 import asyncio
 import logging
@@ -24,7 +24,7 @@ MOST_HELD_BYTES = 64 * 2**20
 _THREADS = 4
 _SHARE_OF_A_CORE = 0.5
 _QUICK_SECONDS = 0.05  # what a request takes beyond this is put down to its work in Redis
-_DIALS_A_BREACH = 100
+_CONNECTIONS_PER_BREACH = 100
 
 
 class Reply(NamedTuple):
@@ -34,31 +34,34 @@ class Reply(NamedTuple):
 
 
 class Site:
-    """For the event loop."""
+    """The state that one cluster's connections share. Call its public methods on the event loop."""
 
     def __init__(self, cluster: str, settings: Settings, database: Database) -> None:
         self.cluster = cluster
         self.connections = 0
         self.held_bytes = 0  # of requests and replies on their way
-        self.dials = Bucket(rate=100, burst=4_000)
-        # In seconds. No wait is long enough to cost a lease.
+        self.connection_rate = Bucket(rate=100, burst=4_000)
+        # `effort` counts seconds of work. Its waits are capped so that none costs a worker its
+        # lease.
         self.effort = Bucket(_SHARE_OF_A_CORE, burst=1.0, longest_wait=settings.lease / 8)
         self._handler = RequestHandler(cluster, settings, database)
-        self._clerks = ThreadPoolExecutor(_THREADS, "gateway")
-        self._parcel_thread = ThreadPoolExecutor(1, "gateway-parcels")  # no heartbeat waits for SQL
+        self._request_threads = ThreadPoolExecutor(_THREADS, "gateway")
+        # Parcels are read from SQL on a separate thread, so that no heartbeat waits behind them.
+        self._parcel_thread = ThreadPoolExecutor(1, "gateway-parcels")
 
     def submit(self, holder: Credential, lane: Lane, text: bytes) -> asyncio.Future[Reply]:
-        threads = self._parcel_thread if lane is Lane.PARCEL else self._clerks
+        threads = self._parcel_thread if lane is Lane.PARCEL else self._request_threads
         return asyncio.get_running_loop().run_in_executor(threads, self._serve, holder, lane, text)
 
     def breach(self, holder: Credential, error: BreachError) -> Reply:
-        self.dials.spend(_DIALS_A_BREACH)
+        """Log a breach of the protocol, charge the site for it, and return the refusal."""
+        self.connection_rate.spend(_CONNECTIONS_PER_BREACH)
         about = {"cluster": self.cluster}
         log.warning("refused a worker with the token %s: %s", holder.name, error, extra=about)
         return Reply(Status.REFUSED, str(error).encode())
 
     def close(self) -> None:
-        for threads in (self._clerks, self._parcel_thread):
+        for threads in (self._request_threads, self._parcel_thread):
             threads.shutdown(wait=False, cancel_futures=True)
 
     def _serve(self, holder: Credential, lane: Lane, text: bytes) -> Reply:
@@ -76,7 +79,8 @@ class Site:
     def _reply(self, holder: Credential, request: Request) -> Reply:
         worker = worker_id(holder.secret, request.worker)
         if holder.revoked and request.worker:  # a request for a parcel names none
-            with suppress(LinkError):  # its lease running out has the same effect
+            # If Redis cannot be told, the worker is removed when its lease runs out.
+            with suppress(LinkError):
                 self._handler.leave(worker)
             return Reply(Status.REFUSED, REVOKED.encode())
         if holder.revoked or not holder.is_fresh:
