@@ -1,4 +1,8 @@
-"""Holding a request until there is news of its jobs."""
+"""Long polling: holding a request open until there is news of its jobs.
+
+Urgent news, such as the end that a client awaits, is answered at once. Lesser news, such as a start
+or an obstacle, is delayed briefly in case more follows.
+"""
 
 import asyncio
 import hashlib
@@ -28,28 +32,36 @@ _LONGEST_HOLD_SECONDS = 60.0
 # Long holds end together on a tick, as requests that come in a burst find the processor's caches
 # warm, and cost a quarter of what they would one by one.
 _LONG_HOLD_SECONDS, _TICK_SECONDS = 10.0, 2.0
-_READING_THREADS = 4  # apart from the API's others, which a crowd of waiters must not take
+# Readings have their own threads, so that many waiters cannot take all of the API's.
+_READING_THREADS = 4
 _SPARE_FILES = 256  # for the database, Redis and other requests
 
 
 class Reading(NamedTuple):
+    """The result of reading a request's answer from the database once."""
+
     answer: Row
     is_urgent: bool  # whether it has news that must not wait
-    summary: object  # of lesser news, apart from obstacles: false if there is none
+    # This sums up the lesser news other than obstacles, and is falsy if there is none.
+    summary: object
     ends_awaited: int | None = None  # see `Follower`
 
 
-# Its second argument says whether lesser news is wanted too.
+# A `Read` function's second argument says whether lesser news is wanted too.
 Read = Callable[[Connection, bool], Reading]
 
 
 class Patience(NamedTuple):
-    seconds: float  # for any news
+    """How long a request may be held."""
+
+    seconds: float  # The request is answered after this long, even with no news.
     lesser_news: float  # lesser news is kept back for this long, in case more follows
-    seen: str | None  # stands for the lesser news that the client has
+    seen: str | None  # This is the digest of the lesser news that the client already has.
 
 
 class Holding:
+    """Holds requests open, and reads their answers again when their followers are woken."""
+
     def __init__(self, coordinator: Coordinator) -> None:
         self._coordinator = coordinator
         self._threads = Turns(_READING_THREADS)
@@ -60,13 +72,16 @@ class Holding:
     async def answer(
         self, question: Question, read: Read, patience: Callable[[Follower], Patience]
     ) -> Row:
-        """The answer once it has news, or patience has run out. It gains `obstacles` and `seen`."""
+        """Return the answer once it has news or the wait is over.
+
+        The fields `obstacles` and `seen` are added to what `read` returns.
+        """
         followers = self._coordinator.followers
         with followers.attending(question) as follower:
             seconds, lesser_news, seen = patience(follower)
             if seconds >= _LONG_HOLD_SECONDS:
                 seconds -= (follower.asked_at + seconds) % _TICK_SECONDS
-            self.watcher.welcome(follower)
+            self.watcher.note_arrival(follower)
             while True:
                 waited = time.monotonic() - follower.asked_at
                 is_over = waited >= seconds or followers.closed
@@ -86,6 +101,7 @@ class Holding:
                 await follower.signal.wait(until - (time.monotonic() - follower.asked_at))
 
     async def _refresh(self, follower: Follower, read: Read, thorough: bool) -> None:
+        """Read the follower's answer again. A `thorough` reading includes lesser news."""
         coordinator = self._coordinator
 
         def refresh() -> None:
@@ -112,10 +128,12 @@ class Holding:
         try:
             await self._threads.run(refresh)
         except BaseException:
-            follower.finished = True  # what it holds may be half renewed, so it is not kept
+            # The follower may be half updated, so it must not be reused for a later request.
+            follower.finished = True
             raise
         follower.is_reading = False
-        if follower.ends_heard >= (follower.ends_awaited or math.inf):  # heard during the reading
+        # The awaited ends may have been recorded during the reading, which may have missed them.
+        if follower.ends_heard >= (follower.ends_awaited or math.inf):
             follower.wake()
 
     def _too_many(self) -> HTTPException:
@@ -141,7 +159,7 @@ def asked_hold(prefer: str) -> float | None:
 
 
 def merged(ranges: Ranges) -> tuple[tuple[int, int], ...]:
-    """In order, and apart."""
+    """Return the ranges sorted, with those that overlap joined."""
     apart: list[tuple[int, int]] = []
     for first, last in sorted(ranges):
         if apart and first <= apart[-1][1]:

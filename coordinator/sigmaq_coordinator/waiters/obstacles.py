@@ -11,6 +11,11 @@ from sigmaq_db.queries import waiting
 
 
 class Obstacles:
+    """The reasons that tasks cannot start, as of one reading.
+
+    `possible` is false when any queued task could start, so that no demands need be read.
+    """
+
     def __init__(self, connection: Connection, now: float) -> None:
         self._connection = connection
         standstills = Standstills(connection, now)
@@ -18,7 +23,10 @@ class Obstacles:
         self.possible = not standstills.can_run_any_plain_task or waiting.any_wide(connection)
 
     def read_demands(self, follower: Follower) -> None:
-        """Note what its queued tasks and their ancestors ask for, unless anything could start."""
+        """Store on the follower what its queued tasks and their ancestors need.
+
+        Store None instead if no obstacle is possible.
+        """
         follower.demands_read_at = time.monotonic()
         follower.demands = (
             frozenset(waiting.demands(self._connection, follower.question.ids))
@@ -27,7 +35,10 @@ class Obstacles:
         )
 
     def of(self, follower: Follower, trouble: str | None) -> list[str]:
-        """The coordinator's own trouble, and what its demands meet, as they were last read."""
+        """Return messages for the coordinator's `trouble` and for the follower's unmet demands.
+
+        The demands are those that `read_demands` last stored.
+        """
         if not follower.question.ids:
             return []
         told = self._told(follower.demands or frozenset()) if self.possible else []

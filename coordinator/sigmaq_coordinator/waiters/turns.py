@@ -1,4 +1,4 @@
-"""Turns at a few threads, which a burst of requests cannot keep from the one that follows it."""
+"""Shares a few threads between requests, so that a burst does not hold up the next request."""
 
 import asyncio
 from collections import deque

@@ -26,12 +26,15 @@ from sigmaq_db.queries.fingerprints import fingerprints
 log = logging.getLogger(__name__)
 
 _LONGEST_REST_SECONDS = 10.0
-_REST_PER_SECOND = 4  # for the database's time, and for a check that is in a hurry
+# Even a hurried check first rests for this multiple of the last one's duration, which spares the
+# database.
+_REST_PER_SECOND = 4
 # Nothing else wakes a standby's followers, so it checks the new ones more often.
 _NEW_SECONDS, _NEW_JOBS_SECONDS = 0.5, 0.02
-_WOKEN_AT_ONCE = 20  # for obstacles, which come to all followers together and are not urgent
+# Obstacles reach all followers together and are not urgent, so only this many are woken at once.
+_WOKEN_AT_ONCE = 20
 
-# It wakes some followers, and returns whether it has left work that should be done soon.
+# A check wakes some followers, and returns whether it has left work that should be done soon.
 _Check = Callable[[Connection, list[Follower]], bool]
 
 
@@ -54,6 +57,8 @@ _JOBS, _OBSTACLES = _Pace(0.25, 0.0125), _Pace(0.5, 0.005)
 
 
 class Watcher:
+    """Polls SQL for all waiting followers together, at a pace that limits its CPU use."""
+
     def __init__(self, coordinator: Coordinator) -> None:
         self._coordinator = coordinator
         self._followers = coordinator.followers
@@ -61,22 +66,23 @@ class Watcher:
         self._arrivals: set[Follower] = set()
 
     async def run(self) -> None:
-        """Until it is cancelled."""
+        """Run all the periodic checks until this task is cancelled."""
         await asyncio.gather(
             self._repeat(_check_jobs, lambda each: each.has_few_jobs, _JOBS),
             self._repeat(_check_jobs, lambda each: not each.has_few_jobs, _JOBS),
             self._repeat(self._check_obstacles, lambda each: each.thorough, _OBSTACLES),
-            self._attend_to_new(),
+            self._check_new_followers(),
         )
 
-    def welcome(self, follower: Follower) -> None:
-        """A follower has begun to wait."""
+    def note_arrival(self, follower: Follower) -> None:
+        """Have a new follower checked more often at first, if this coordinator is a standby."""
         if not self._coordinator.planning and _is_new(follower):
             self._arrivals.add(follower)
             self._arrival.set()
 
     async def _repeat(self, check: _Check, wanted: Callable[[Follower], bool], pace: _Pace) -> None:
-        thread = CapacityLimiter(1)  # its own, as the API's threads may all be busy
+        # Each check has its own thread, as the API's threads may all be busy.
+        thread = CapacityLimiter(1)
         self._followers.checks.append(hurry := Signal())
         while True:
             followers = list(filter(wanted, self._followers.waiting))
@@ -86,7 +92,7 @@ class Watcher:
                 rest = min(max(pace.seconds, cost.cpu_seconds / pace.share), _LONGEST_REST_SECONDS)
                 await hurry.wait(rest - cost.least_rest)
 
-    async def _attend_to_new(self) -> None:
+    async def _check_new_followers(self) -> None:
         thread = CapacityLimiter(1)
         cost = _Cost()
         while await self._arrival.wait():
@@ -106,7 +112,7 @@ class Watcher:
                 with self._coordinator.database.read() as connection:
                     unfinished = check(connection, followers)
             except DatabaseError:
-                pass  # each request meets it too, before it is answered
+                pass  # Each request meets the same error itself, before it is answered.
             except Exception:
                 log.exception("could not check for waiting clients' news")
             return _Cost(time.monotonic() - began, time.thread_time() - cpu, unfinished)
@@ -114,6 +120,7 @@ class Watcher:
         return await to_thread.run_sync(timed, limiter=thread) if followers else _Cost()
 
     def _check_obstacles(self, connection: Connection, followers: list[Follower]) -> bool:
+        """Wake some of the followers whose obstacles have changed. Return whether more remain."""
         coordinator = self._coordinator
         obstacles, trouble = Obstacles(connection, coordinator.clock.now()), coordinator.trouble
         followers = [each for each in followers if not (each.stale or each.is_reading)]
@@ -137,13 +144,17 @@ def _is_new(follower: Follower) -> bool:
 
 
 def _check_jobs(connection: Connection, followers: list[Follower]) -> bool:
+    """Wake the followers whose jobs changed, whose awaited submission came or token was revoked.
+
+    Always return False, as no work is left for a later check.
+    """
     began = time.monotonic()  # a snapshot begins with its first query
     found = fingerprints(connection, [each.question.ids for each in followers])
     used = submissions.used(connection, [each.origin for each in followers])
     is_revoked = cache(lambda secret: secret and not tokens.find(connection, secret))
     for follower, fingerprint in zip(followers, found, strict=True):
         if follower.is_reading or follower.confirmed_at > began:
-            continue  # its own reading is the newer
+            continue  # The follower's own reading is newer than this check's.
         # A token is checked once for each request, as on any other route.
         if (
             fingerprint != follower.fingerprint
