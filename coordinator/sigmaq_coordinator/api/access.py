@@ -1,4 +1,4 @@
-"""Who is asking, and whether they may."""
+"""Authentication of API requests, and the role that each kind of route requires."""
 
 import hmac
 from collections.abc import Awaitable, Callable
@@ -36,6 +36,11 @@ class Caller(NamedTuple):
 
 
 def _requiring(role: Role, *, remember: bool = False) -> Callable[..., Awaitable[Caller]]:
+    """Return a dependency that identifies the caller and requires at least `role`.
+
+    With `remember`, a token is looked up only once, so the route must check for revocation.
+    """
+
     async def caller(
         request: Request, given: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]
     ) -> Caller:
@@ -81,8 +86,8 @@ def _unknown(message: str) -> HTTPException:
 
 # The scopes only name the role in the OpenAPI description.
 Reader = Annotated[Caller, Security(_requiring("read"), scopes=["read"])]
-# A reader whose token may have been revoked since it was last looked up. Only for the routes that
-# answer through `Holding`, which checks the token before each answer, and many tokens at a time.
+# A `Waiter` is a reader whose token may have been revoked since it was looked up. Use it only on
+# routes that answer through `Holding`, which checks the token before each answer.
 Waiter = Annotated[Caller, Security(_requiring("read", remember=True), scopes=["read"])]
 Submitter = Annotated[Caller, Security(_requiring("user"), scopes=["user"])]
 Admin = Annotated[Caller, Security(_requiring("admin"), scopes=["admin"])]

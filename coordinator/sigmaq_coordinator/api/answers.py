@@ -1,4 +1,4 @@
-"""Answers that can be too long to check against their model."""
+"""JSON responses that skip validation against their model, as they can be very long."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -20,9 +20,8 @@ class _Stream(StreamingResponse):
     async def stream_response(self, send: Send) -> None:
         try:
             await super().stream_response(send)
-        except (
-            SigmaqError
-        ) as error:  # it is too late for a status, so the answer is left unfinished
+        except SigmaqError as error:
+            # The status has already been sent, so the answer is left unfinished.
             log.warning("broke off a long answer: %s", error)
 
 

@@ -1,4 +1,4 @@
-"""The API's documents about clusters and their plan, under the same promise as `schemas`."""
+"""The API's documents about clusters and their plan. Fields may be added, but never removed."""
 
 from typing import Literal
 

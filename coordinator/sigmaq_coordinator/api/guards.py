@@ -44,7 +44,7 @@ ERRORS: dict[int | str, dict[str, Any]] = {
 
 
 class BodyLimit:
-    """Unlike FastAPI's own limit, it answers in JSON and says what the limit is."""
+    """Middleware that refuses an oversized body with a JSON error that states the limit."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app

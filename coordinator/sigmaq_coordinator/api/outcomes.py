@@ -41,7 +41,7 @@ class Following(BaseModel):
         max_length=limits.MAX_FOLLOWED_RANGES,
         fail_fast=True,
     )
-    seen: fields.Name | None = Field(default=None, description="That of the last answer.")
+    seen: fields.Name | None = Field(default=None, description="The last answer's `seen`.")
     next_key: fields.Name | None = Field(
         default=None, description="A submission with this Idempotency-Key ends the wait."
     )
@@ -55,7 +55,7 @@ class Failure(BaseModel):
     task: int | None
     error: str | None
     exception: str | None = Field(description="For an executor's call, JSON text describing it.")
-    stderr: str = Field(description="The end of it.")
+    stderr: str = Field(description="The end of the task's standard error.")
 
 
 class Outcome(BaseModel):

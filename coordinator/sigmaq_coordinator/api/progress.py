@@ -23,7 +23,7 @@ _DELAY_PER_POLLER_SECONDS = 0.002
 _LONGEST_DELAY_SECONDS = 1.9  # those releases may give a poll only two seconds
 
 _Seen = Annotated[
-    str | None, Query(max_length=limits.MAX_NAME_LENGTH, description="That of the last answer.")
+    str | None, Query(max_length=limits.MAX_NAME_LENGTH, description="The last answer's `seen`.")
 ]
 
 

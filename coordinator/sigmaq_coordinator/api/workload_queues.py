@@ -90,7 +90,7 @@ def _bounded_queues() -> list[_Queue]:
 
 
 async def _receive(request: Request, spool: IO[bytes]) -> int:
-    """Returns the body's length."""
+    """Write the request's body to `spool`, and return its length."""
     async for chunk in request.stream():
         try:
             spool.write(chunk)
@@ -102,6 +102,7 @@ async def _receive(request: Request, spool: IO[bytes]) -> int:
 
 
 def _expanded_size(workload: Submission) -> int:
+    """Estimate the bytes of memory that a workload takes once its counts are expanded."""
     subjobs = [subjob for job in workload.jobs for subjob in job.subjobs]
     return _memory_for(
         subjobs=len(subjobs),
