@@ -1,4 +1,4 @@
-"""What came back from a request, as a document or as an error that says what to do next."""
+"""Turns the answer to a request into a document, or into an error that says what to do next."""
 
 import ssl
 from typing import Any
@@ -36,15 +36,16 @@ _STRICT_FLAWS = {
 
 
 class _Document(dict[str, Any]):
-    """Any server may answer with JSON, so a missing field means that this is another one."""
+    """A JSON answer in which a missing field means that the server is not a coordinator."""
 
     url: str
 
     def __missing__(self, key: str) -> Any:
-        raise _stranger(self.url, f"its answer has no `{key}`")
+        raise _not_a_coordinator(self.url, f"its answer has no `{key}`")
 
 
 def read_answer(response: httpx.Response, url: str) -> Any:
+    """Return the answer's JSON object, or None for a 204. Raise for any other answer."""
     status = response.status_code
     if status == 204:
         return None
@@ -68,6 +69,7 @@ def own_words(body: object) -> str | None:
 
 
 def no_answer(error: httpx.RequestError, url: str) -> UnreachableError:
+    """The error for a request that got no HTTP answer: an OutageError, unless TLS trust failed."""
     cause: BaseException | None = error
     while cause and not isinstance(cause, ssl.SSLError):
         cause = cause.__cause__ or cause.__context__
@@ -96,7 +98,10 @@ def no_answer(error: httpx.RequestError, url: str) -> UnreachableError:
 
 
 def untrusted(error: ssl.SSLCertVerificationError, url: str) -> UnreachableError:
-    """`url` may go on to name a proxy, as its certificate can be the one at fault."""
+    """The error for a certificate that failed verification.
+
+    `url` is only shown, so it may also name a proxy, whose certificate can be the one at fault.
+    """
     if extension := _STRICT_FLAWS.get(error.verify_code):
         way_out = (
             "from 3.13 on, Python requires this. Make the certificate or its authority's again "
@@ -113,7 +118,7 @@ def untrusted(error: ssl.SSLCertVerificationError, url: str) -> UnreachableError
 
 
 def tls_hint(url: str) -> str:
-    """A server with TLS hangs up on a request without it."""
+    """Advice to try https:// for an http:// URL, as a TLS server hangs up on plain requests."""
     return "; if it serves TLS, use https://" if url.startswith("http://") else ""
 
 
@@ -141,11 +146,11 @@ def _refusal(response: httpx.Response, detail: str | None, url: str) -> SigmaqEr
     if status == 413:
         return TooLargeError(f"a proxy at {url} finds the request too large: raise its limit")
     if response.has_redirect_location:
-        return _stranger(url, f"it redirects to {response.headers['Location']}")
-    return _stranger(url, f"it answered {said} with no sigmaq document")
+        return _not_a_coordinator(url, f"it redirects to {response.headers['Location']}")
+    return _not_a_coordinator(url, f"it answered {said} with no sigmaq document")
 
 
-def _stranger(url: str, sign: str) -> UnreachableError:
+def _not_a_coordinator(url: str, sign: str) -> UnreachableError:
     return UnreachableError(
         f"what listens at {url} is not a sigmaq coordinator of this release ({sign}): {_CHECK}"
     )

@@ -28,11 +28,16 @@ _CONNECT_SECONDS = 10.0
 # sent again after this long, and then after twice as long each time.
 _RESEND_SECONDS = 20.0
 _BYTES_A_SECOND = 2**20  # a large body is given more time, at this rate
-_CUT_OFF_SECONDS = 5.0  # a try that fails later than this was cut off, and not turned away
+# A try that fails later than this was cut off on the way rather than refused, so it is sent again
+# without counting as an outage.
+_CUT_OFF_SECONDS = 5.0
 
 
 class Api:
-    """`timeout` is for one answer; `retry_for` is how long an outage may last, in seconds."""
+    """Sends requests to one coordinator, and repeats them when that is safe.
+
+    `timeout` is the seconds to wait for one answer, and `retry_for` is how long an outage may last.
+    """
 
     def __init__(
         self, url: str, token: str, *, timeout: float = 600.0, retry_for: float = 5.0
@@ -48,7 +53,7 @@ class Api:
         return self._connections.http
 
     def limited(self, timeout: float, retry_for: float, *, hold: float | None = None) -> Self:
-        """The same connections, with other limits.
+        """Return an Api that shares these connections but has other time limits.
 
         With `hold`, a route that can wait for news is asked to wait for up to that many seconds.
         """
@@ -57,7 +62,7 @@ class Api:
         return twin
 
     def persistent(self) -> Self:
-        """The same connections, for requests that must outlast a restart of the coordinator."""
+        """Return an Api on the same connections whose retries outlast a coordinator's restart."""
         return self.limited(self.timeout, max(self.retry_for, outages.OUTAGE_SECONDS))
 
     def get(self, path: str, **params: Any) -> Any:
@@ -121,7 +126,9 @@ class Api:
                 sent = outage.sent = sent or outage.sent
                 now = time.monotonic()
                 if resends and sent and began + _CUT_OFF_SECONDS < now < answer_by:
-                    patience, backoff = 2 * patience, None  # the coordinator may be at work on it
+                    # The coordinator may still be working on the request, so the next try waits
+                    # longer.
+                    patience, backoff = 2 * patience, None
                     continue
                 backoff = backoff or Backoff(self.retry_for)
                 if backoff.expired or (sent and not repeatable):
@@ -129,6 +136,7 @@ class Api:
             time.sleep(backoff.next_pause())
 
     def _send(self, method: str, path: str, seconds: float, options: dict[str, Any]) -> Any:
+        """Make one try. A failure that counts as an outage is raised as OutageError."""
         try:
             answer = read_answer(self._exchange(method, path, seconds, options), self.url)
         except UnreachableError as error:
@@ -162,5 +170,5 @@ def new_key(given: str | None) -> str:
 
 
 def segment(name: str) -> str:
-    """A name as one part of a path, even if it is `a/b` or `..`."""
+    """Escape a name so that it is one segment of a URL's path, even if it is `a/b` or `..`."""
     return quote(name, safe="", errors="replace").replace(".", "%2E")

@@ -1,4 +1,4 @@
-"""`sigmaq.Client`."""
+"""`sigmaq.Client`, through which Python programs submit, follow and manage jobs."""
 
 import logging
 import os
@@ -87,7 +87,7 @@ class Client:
 
         with self._lock:
             self._hub = self._hub or Hub(self._api)
-        return Executor(self._hub, on, settings, self._surroundings)
+        return Executor(self._hub, on, settings, self._task_defaults)
 
     def preview(self, work: Work) -> Preview:
         """Say when the work would finish and whom it would delay, without submitting it."""
@@ -195,7 +195,7 @@ class Client:
     def _renew_lock(self) -> None:
         self._lock = threading.Lock()
 
-    def _surroundings(self) -> Document:
+    def _task_defaults(self) -> Document:
         """The `env` and `cwd` that an executor's tasks have by default."""
         return {}
 
@@ -230,6 +230,7 @@ def _workload(work: Work) -> Workload:
 
 
 def _batch(accepted: Document) -> Batch:
+    """Build a Batch from the coordinator's answer, adding the id to any job name that repeats."""
     jobs: dict[str, int] = {}
     for job in accepted["jobs"]:  # a retry may bring back jobs of one name from several batches
         jobs[f"{job['name']} ({job['id']})" if job["name"] in jobs else job["name"]] = job["id"]

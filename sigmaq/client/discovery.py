@@ -26,7 +26,11 @@ def find_coordinator(url: str | None, token: str | None) -> tuple[str, str]:
 
 
 def _with_local_token(url: str) -> tuple[str, str]:
-    """A stack's token goes to its own address alone: `localhost` may also mean ::1."""
+    """Return the URL and token of the local stack at `url`, or else `url` with no token.
+
+    `localhost` is replaced by 127.0.0.1, because it may also mean ::1, where another program could
+    be listening and would receive the token.
+    """
     address = url.replace("://localhost:", "://127.0.0.1:", 1)
     return next((stack for stack in running_stacks() if stack.url == address), (url, ""))
 
@@ -38,7 +42,10 @@ def checked_token(token: str) -> str:
 
 
 def checked_url(url: str) -> str:
-    """No message repeats the URL, which may hold a password or the dashboard's token."""
+    """Validate the URL, and return it without its query, fragment or trailing slash.
+
+    No error message repeats the URL, which may hold a password or the dashboard's token.
+    """
     try:
         parts = urlsplit(url)
         usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0

@@ -1,4 +1,4 @@
-"""A forked process has its parent's locks, in any state, and none of its parent's threads."""
+"""Resets objects in a forked child, which inherits locks in any state but no other threads."""
 
 import os
 from collections.abc import Callable

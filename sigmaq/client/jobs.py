@@ -1,4 +1,4 @@
-"""What takes more than one plain request. The Python client and the commands share it."""
+"""Operations on jobs that the Python client and the commands share."""
 
 import logging
 import time
@@ -12,19 +12,23 @@ from sigmaq.errors import NotFoundError, UnreachableError
 log = logging.getLogger("sigmaq.client")
 
 UNFINISHED = ("queued", "running")
-OUTPUT_PAGE = 100  # attempts; each may bring 128 KiB
+OUTPUT_PAGE = 100  # One page holds this many attempts, as each may bring 128 KiB of output.
 
 _RANGES_IN_A_REQUEST = 100
 _STOPPING_SECONDS = 30.0
 
 
 def submit(api: Api, path: str, body: Document | None, key: str | None) -> Document:
+    """Post work to `path`, and return the new batch's id and jobs."""
     accepted = _post_work(api, path, body, key)
     return {"id": accepted["id"], "jobs": accepted["jobs"]}
 
 
 def _post_work(api: Api, path: str, body: Document | None, key: str | None) -> Document:
-    """If the outcome is unknown, the error says how to repeat the request safely."""
+    """Post work under an idempotency key, and return the coordinator's answer.
+
+    If the work may have arrived unanswered, the error gives the key with which to repeat it safely.
+    """
     key = new_key(key)
     try:
         accepted: Document = api.post(path, body, key=key)
@@ -41,7 +45,11 @@ def _post_work(api: Api, path: str, body: Document | None, key: str | None) -> D
 def retry(
     api: Api, job: int, key: str | None = None, warn: Callable[[str], None] = log.warning
 ) -> Document:
-    """A job that has just been cancelled cannot be retried until its tasks have stopped."""
+    """Submit a retry of the job, and return the coordinator's answer.
+
+    A job that has just been cancelled cannot be retried until its tasks have stopped, so this first
+    waits a limited time for them.
+    """
     deadline = time.monotonic() + _STOPPING_SECONDS
     while _is_stopping(api.get(f"/v1/jobs/{job}")) and time.monotonic() < deadline:
         time.sleep(0.1)
@@ -67,7 +75,7 @@ def newest(api: Api, limit: int | None = None, **filters: Any) -> Iterator[Docum
 
 
 def fetch(api: Api, ids: list[int]) -> list[Document]:
-    """These jobs, in this order."""
+    """Return the jobs in the order of `ids`. Raises NotFoundError if one does not exist."""
     found = {job["id"]: job for ranges in as_ranges(ids) for job in newest(api, ids=ranges)}
     for id in ids:
         if id not in found:
@@ -106,5 +114,6 @@ def describe_failure(job: Document) -> str:
 
 
 def _is_stopping(job: Document) -> bool:
+    """Whether the job has ended but still has queued or running tasks."""
     left = any(subjob["tasks_queued"] or subjob["tasks_running"] for subjob in job["subjobs"])
     return left and job["state"] not in UNFINISHED

@@ -13,10 +13,14 @@ _T = TypeVar("_T")
 
 _LONGEST_HOLD_SECONDS = 25.0  # most proxies allow a request 30 s or more
 _SHORTEST_HOLD_SECONDS = 0.5
-_ANSWER_SECONDS = 10.0  # beyond the hold, after which the connection is taken to be lost
-_SHARE_OF_CUTOFF = 0.7  # of the time after which a proxy ended a request
-_SHARE_OF_FULL_HOLD = 0.8  # the coordinator may end a hold a little early
-_HOLD_GROWTH = 1.05  # with each full hold, as the cut may have had a cause that has passed
+# If no answer has come this long after the hold's end, the connection counts as lost.
+_ANSWER_SECONDS = 10.0
+# After a proxy has cut a request off, holds shrink to this share of the time that it lasted.
+_SHARE_OF_CUTOFF = 0.7
+# A hold counts as full after this share of its time, as the coordinator may end it a little early.
+_SHARE_OF_FULL_HOLD = 0.8
+# Each full hold lengthens the next by this factor, as the cause of a cutoff may have passed.
+_HOLD_GROWTH = 1.05
 
 
 class LongPoll:
@@ -34,8 +38,8 @@ class LongPoll:
         self._unanswered = 0
         self._cutoff = math.inf
         self._refusals: Backoff | None = None  # set while held requests fail at once
-        self.obstacles: list[str] = []  # says so during an outage
-        self.pause = 0.0  # to leave before the next request
+        self.obstacles: list[str] = []  # During an outage, this holds a message for the user.
+        self.pause = 0.0  # The caller waits this many seconds before the next request.
 
     def ask(self, request: Callable[[Api], _T], hold: float, limit: float = math.inf) -> _T | None:
         """What `request` returns, or None if it must be tried again after `pause`.
@@ -44,7 +48,8 @@ class LongPoll:
         Raises OutageError once an outage has lasted too long.
         """
         hold = 0.0 if self._backoff else min(hold, self._hold)
-        # A busy coordinator gets longer each time, or a slow answer could never arrive.
+        # The timeout grows after unanswered requests, or a busy coordinator's slow answer could
+        # never arrive.
         patience = min(_ANSWER_SECONDS * 2 ** min(self._unanswered, 2), self._api.timeout)
         began = time.monotonic()
         try:

@@ -10,6 +10,8 @@ from sigmaq.text.wording import quote
 
 
 class Parcel:
+    """Bytes that are sent beside jobs, which refer to them by their digest."""
+
     def __init__(self, content: bytes) -> None:
         self.content = content
         self.digest = digest_of(content)
@@ -22,7 +24,7 @@ def packed(paths: Iterable[str]) -> Parcel:
 
 
 def encoded(parcels: Iterable[Parcel]) -> dict[str, str]:
-    """As a request's `parcels`."""
+    """Return a request's `parcels` field: each parcel's content in base64, by digest."""
     return {parcel.digest: base64.b64encode(parcel.content).decode() for parcel in parcels}
 
 

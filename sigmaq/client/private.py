@@ -47,6 +47,8 @@ def _cluster(name: str, size: Any) -> Cluster:
 
 
 class _LocalClient(Client):
+    """A client that starts a stack in a child process, and stops the stack when it is closed."""
+
     def __init__(self, clusters: list[Cluster]) -> None:
         self._owner = os.getpid()
         self._folder = os.getcwd()  # noqa: PTH109  it is compared at every submission
@@ -93,8 +95,12 @@ class _LocalClient(Client):
                 counted(count, "unfinished job"),
             )
 
-    def _surroundings(self) -> dict[str, Any]:
-        """The workers have the folder and the import path that this process had at their start."""
+    def _task_defaults(self) -> dict[str, Any]:
+        """The `env` and `cwd` that give tasks this process's present import path and folder.
+
+        The workers keep the path and folder that this process had when they started, so only
+        changes since then are returned.
+        """
         changes: dict[str, Any] = {}
         if sys.path != self._path:
             added = _absolute(entry for entry in sys.path if entry not in self._path)
@@ -106,6 +112,7 @@ class _LocalClient(Client):
         return changes
 
     def _await_stack(self, clusters: list[Cluster]) -> dict[str, Any]:
+        """Send the stack its configuration, and return the arguments for `Client` once it is up."""
         order = {
             "parent": self._owner,
             "clusters": [cluster.to_dict() for cluster in clusters],
@@ -114,7 +121,7 @@ class _LocalClient(Client):
         with suppress(BrokenPipeError):
             cast(IO[bytes], self._stack.stdin).write(json.dumps(order).encode() + b"\n")
         with cast(IO[bytes], self._stack.stdout) as answers:
-            # A site's start-up code may print too.
+            # Other lines are skipped, as start-up code such as sitecustomize may print too.
             line = next((line for line in answers if line.startswith(b'{"')), None)
         answer: dict[str, Any] = json.loads(line) if line else {"error": "see standard error"}
         if "error" in answer:
@@ -123,11 +130,12 @@ class _LocalClient(Client):
 
     def _stop_stack(self) -> None:
         with suppress(BrokenPipeError, ValueError), cast(IO[bytes], self._stack.stdin) as orders:
-            orders.write(b"stop\n")  # closing is not enough while a fork holds the pipe
+            # Closing the pipe would not stop the stack while a forked child holds it open.
+            orders.write(b"stop\n")
         try:
             self._stack.wait(_STOP_SECONDS)
         except subprocess.TimeoutExpired:
-            self._stack.kill()  # its guardian ends the rest
+            self._stack.kill()  # The stack's guardian process then ends its other processes.
             self._stack.wait()
 
 

@@ -64,7 +64,7 @@ class Attempt:
     stdout: str
     stderr: str
     subjob: int = 0  # its position in the job
-    machines: tuple[int, ...] = ()  # all that it held
+    machines: tuple[int, ...] = ()  # every machine that the attempt held
     cpus: int = 1
     memory: int = 0  # MiB, as stated
     gpus: int = 0
@@ -138,7 +138,7 @@ class Preview:
     weighted_delay: float  # what it adds to the other jobs' objective
     delays: dict[int, float]  # the longest, in seconds by job id
     clusters_without_workers: list[str]
-    warnings: Sequence[str] = ()  # of wide tasks that could not start
+    warnings: Sequence[str] = ()  # These name wide tasks that could not start.
 
 
 class JobFailedError(SigmaqError):
@@ -163,6 +163,7 @@ JobRef = int | JobStatus | Batch  # where one job is meant, a batch must hold on
 
 
 def job_ids(jobs: JobRef | Iterable[JobRef]) -> list[int]:
+    """Flatten ids, statuses, batches and iterables of them into a list of job ids."""
     if isinstance(jobs, Batch):
         return list(jobs.jobs.values())
     if isinstance(jobs, JobStatus):

@@ -1,4 +1,4 @@
-"""How clients find a `sigmaq up` of the same user: it leaves a private note while it runs."""
+"""How clients find their user's `sigmaq up`, which keeps its URL and token in a private file."""
 
 import json
 import os
@@ -11,12 +11,14 @@ DEFAULT_PORT = 8470
 
 
 class Local(NamedTuple):
+    """The URL and token of a stack that runs on this machine."""
+
     url: str
     token: str
 
 
 def write_privately(path: Path, text: str) -> None:
-    """Replace the file whole. No other user can read it at any moment."""
+    """Replace the file atomically. No other user can read it at any moment."""
     draft = path.with_name(f"{path.name}.{os.getpid()}")
     with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
         file.write(text)
@@ -25,7 +27,11 @@ def write_privately(path: Path, text: str) -> None:
 
 @contextmanager
 def advertised(local: Local) -> Iterator[None]:
-    """The note counts while it is locked, so one left by a crash sends no token anywhere."""
+    """Publish the stack's URL and token to this user's clients while the context is open.
+
+    Clients trust the file only while it is locked. Otherwise a file left by a crash would make them
+    send the token to whatever listens on that port next.
+    """
     import fcntl
 
     with ExitStack() as cleanup:
@@ -39,7 +45,7 @@ def advertised(local: Local) -> Iterator[None]:
 
 
 def running_stacks() -> list[Local]:
-    """The latest to start comes first."""
+    """Return this user's stacks on this host, the most recently started first."""
     found = []
     with suppress(OSError, RuntimeError):
         for note in _folder().glob("*.json"):
@@ -60,7 +66,7 @@ def _is_locked(file: IO[str]) -> bool:
 
 
 def _folder() -> Path:
-    """One for each host: machines that share a home folder do not share 127.0.0.1."""
+    """The folder of stack files. Each host has its own, as hosts may share a home folder."""
     from socket import gethostname
 
     state = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state"

@@ -1,4 +1,4 @@
-"""Connections to a coordinator: through which proxy, and trusting whom."""
+"""HTTP connections to a coordinator, with their proxy and certificate settings."""
 
 import logging
 import os
@@ -71,14 +71,14 @@ def _open_http(url: str, token: str) -> httpx.Client:
 
 
 def warn_if_exposed(url: httpx.URL) -> None:
-    """For an address that a token is about to go to."""
+    """Warn, once for each address, if a token sent to `url` would cross the network unencrypted."""
     if url.scheme == "http" and not is_this_machine(url.host):
         _warn_once(url.netloc.decode())
 
 
 @cache
 def _warn_once(place: str) -> None:
-    # Not `warnings`, which a program may have turned into errors.
+    # This is logged, because a program may have turned `warnings` into errors.
     log.warning(
         "the token goes to http://%s in the clear, and anyone on the way can use it: give the "
         "coordinator --tls-cert, or a proxy with TLS, and use https://",
@@ -87,11 +87,12 @@ def _warn_once(place: str) -> None:
 
 
 def proxy_for(url: httpx.URL) -> str | None:
-    """What the proxy variables name, except for this machine, which a proxy cannot reach."""
+    """The proxy to use for `url`. There is none for this machine, which a proxy cannot reach."""
     return None if is_this_machine(url.host) else named_proxy(url)
 
 
 def named_proxy(url: httpx.URL) -> str | None:
+    """The proxy that the environment names for `url`, or None if there is none or it is exempt."""
     proxies = getproxies()
     if proxy_bypass(url.netloc.decode()) or _is_exempt(url.host, proxies.get("no", "")):
         return None
@@ -100,7 +101,7 @@ def named_proxy(url: httpx.URL) -> str | None:
 
 
 def _is_exempt(host: str, no_proxy: str) -> bool:
-    """The forms of NO_PROXY that the standard library lacks: `10.0.0.0/8`, `::1` and `*.name`.
+    """Whether NO_PROXY covers the host in a form that urllib lacks: `10.0.0.0/8`, `::1`, `*.name`.
 
     As in curl, a network covers only a host that is written as an address: no name is looked up.
     """
@@ -114,7 +115,7 @@ def _is_exempt(host: str, no_proxy: str) -> bool:
 
 
 def proxy_trust(proxy: str) -> ssl.SSLContext | None:
-    """An https:// proxy's certificate is checked as a coordinator's is."""
+    """The TLS context for an https:// proxy, which trusts what `trust` does, or else None."""
     address = httpx.URL(proxy)
     return trust(address) if address.scheme == "https" else None
 
@@ -136,7 +137,8 @@ def trust(url: httpx.URL) -> ssl.SSLContext:
         return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context = ssl.create_default_context()
     if file := os.environ.get("SIGMAQ_TLS_CA"):
-        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # it may be the coordinator's own
+        # The file may hold the coordinator's own certificate rather than an authority's.
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         try:
             context.load_verify_locations(file)
         except OSError as error:

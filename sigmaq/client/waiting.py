@@ -12,7 +12,8 @@ from sigmaq.errors import InputError, WaitTimeoutError
 from sigmaq.text.seconds import spell_seconds
 from sigmaq.text.wording import counted
 
-_LEAST_PATIENCE_SECONDS = 2.0  # for one answer, however near the timeout is
+# A request gets at least this long for its answer, however near the timeout is.
+_LEAST_PATIENCE_SECONDS = 2.0
 # A request that asks to be held may be answered at once: an earlier release cannot hold it, and a
 # proxy may remove the header that asks. The next request is then put off, or `wait` would spin.
 _SHORTEST_ROUND_SECONDS = 0.5
@@ -66,6 +67,8 @@ def wait(
 
 
 class _Waiter:
+    """The state of one `wait`: the latest progress of its jobs, in parts that fit a request."""
+
     def __init__(self, ids: list[int], look: Look) -> None:
         self.progress = Progress(len(ids), 0, 0, 0, [])
         self.longest_hold = 0.0
@@ -88,7 +91,7 @@ class _Waiter:
         parts = self._parts.values()
         totals = {name: sum(part[name] for part in parts) for name in _COUNTS}
         if totals["jobs"] < len(set(self._ids)):
-            fetch(prompt, self._ids)  # names the job that is missing
+            fetch(prompt, self._ids)  # This raises an error that names the missing job.
         obstacles = dict.fromkeys(obstacle for part in parts for obstacle in part["obstacles"])
         self.progress = Progress(**totals, obstacles=list(obstacles))
         self.longest_hold = self._look(prompt, self.progress)

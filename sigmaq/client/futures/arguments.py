@@ -15,10 +15,13 @@ if TYPE_CHECKING:
 
 
 class Arguments:
+    """Collects the encoded arguments of one task's calls, and the futures among them."""
+
     def __init__(self, hub: "Hub") -> None:
         self.texts: list[str] = []
         self.size = 0
-        self.conversion: str | None = None  # the first call's whose arguments changed their type
+        # This is the warning for the first call whose arguments changed their type.
+        self.conversion: str | None = None
         self.parents: set[Ticket] = set()
         self._hub = hub
         self._names: dict[int | Ticket, str] = {}
@@ -28,7 +31,7 @@ class Arguments:
         return {name: parent for parent, name in self._names.items()}
 
     def add_call(self, args: Iterable[Any], kwargs: Mapping[str, Any], label: str = "") -> None:
-        """`label` tells this call from the others of its job."""
+        """Encode one call's arguments. `label` names the call in messages, as in " for item 3"."""
         written = []
         for root, part in (("args", list(args)), ("kwargs", dict(kwargs))):
             writer = values.Writer(self._substitute)
@@ -40,7 +43,8 @@ class Arguments:
                 self.conversion = f"an argument{label} changed its type: {conversions}"
         text = values.as_text(written)
         self.texts.append(text)
-        self.size += len(text) + text.count('"') + text.count("\\")  # as a string in a request
+        # The text goes into the request as a JSON string, so its escapes count too.
+        self.size += len(text) + text.count('"') + text.count("\\")
         if self.size > limits.MAX_PARCEL_BYTES:
             raise TooLargeError(
                 f"the arguments{label} come to {self.size:,} bytes, over the limit of "
@@ -65,13 +69,16 @@ class Arguments:
 
 
 def _is_numpy_variant(value: object) -> bool:
-    """A mapped array, or a scalar such as a row of a record array."""
+    """Whether the value is a numpy memmap or scalar, such as a row of a record array."""
     numpy = sys.modules.get("numpy")
     return numpy is not None and (type(value) is numpy.memmap or isinstance(value, numpy.generic))
 
 
 def parent_of(future: Future[Any], hub: "Hub") -> int | Ticket | None:
-    """What names the future's job. That of an empty `spread` has none."""
+    """Return the future's job id, or its ticket if this client has not yet stored the job.
+
+    Returns None for the future of an empty `spread`, which has no job.
+    """
     ticket = future._ticket
     if ticket.ended and ticket.job_id is None and not ticket.error:
         return None

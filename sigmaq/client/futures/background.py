@@ -26,7 +26,10 @@ def in_event_loop() -> bool:
 
 
 class Background:
-    """Runs what it is given, in order. A finalizer may give it work, at any point of any thread."""
+    """Runs callables in order on a daemon thread, which starts on demand and ends when idle.
+
+    `put` is reentrant, because a finalizer may call it at any point of any thread.
+    """
 
     def __init__(self, name: str) -> None:
         self._name = f"sigmaq-{name}"
@@ -45,11 +48,13 @@ class Background:
                 self._thread = threading.Thread(target=self._run, name=self._name, daemon=True)
                 try:
                     self._thread.start()
-                except RuntimeError:  # Python is exiting, or else the next `put` tries again
+                # No thread can start while Python exits. If the cause was another, the next `put`
+                # retries.
+                except RuntimeError:
                     self._thread = None
 
     def flush(self) -> None:
-        """Wait for all that it has been given."""
+        """Wait until all work queued so far has run. On the thread itself, return at once."""
         if self._thread and not self.is_current:
             reached = threading.Event()
             self.put(reached.set)
@@ -64,7 +69,7 @@ class Background:
                 log.exception("exception in the %s thread", self._name)
 
     def _next(self) -> Callable[[], object] | None:
-        """None once the thread has given up its place."""
+        """Return the next callable, or mark the thread as ended and return None if none comes."""
         while True:
             with suppress(Empty):
                 return self._work.get(timeout=_LINGER_SECONDS)

@@ -18,8 +18,8 @@ from sigmaq.errors import SigmaqError
 log = logging.getLogger("sigmaq.client")
 
 
-class Cancelling:
-    """A failure is only logged, since the futures go on to say how the jobs end."""
+class Canceller:
+    """Sends a client's cancellations. A failure is only logged, as futures report how jobs end."""
 
     def __init__(self, api: Api) -> None:
         self.background = Background("cancelling")
@@ -49,12 +49,12 @@ class Cancelling:
             log.warning("could not cancel: %s", error)
 
     def soon(self, ticket: Ticket) -> None:
-        """This never blocks, so an event loop or the garbage collector may call it."""
+        """Cancel in the background without blocking, as an event loop or a finalizer must."""
         self._wanted.put(ticket)
         self.background.put(self._cancel_wanted)
 
     def close(self) -> None:
-        """Send what is left, with no more patience than any other request has."""
+        """Send the queued cancellations, without waiting out a long outage."""
         self._closed = True
         self.background.flush()
 

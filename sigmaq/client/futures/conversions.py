@@ -12,7 +12,7 @@ from types import FrameType
 
 from sigmaq.errors import ConversionWarning
 
-_MOST_UNTOLD = 1000  # a server whose results nobody reads must not gather notices for ever
+_MOST_PENDING = 1000  # a server whose results nobody reads must not gather notices for ever
 _NOT_THE_USERS = ("sigmaq.", "concurrent.futures.", "contextlib")
 
 
@@ -20,21 +20,26 @@ class Notice:
     """What the user is to be told about one job's results."""
 
     def __init__(
-        self, function: str, executor: object, untold: "Untold", parents: Iterable["Notice"]
+        self,
+        function: str,
+        executor: object,
+        pending_warnings: "PendingWarnings",
+        parents: Iterable["Notice"],
     ) -> None:
         self.executor = executor
         self._function = function
-        self._untold = untold
+        self._pending_warnings = pending_warnings
         self._parents = list(parents)  # those of the jobs whose results this one takes
         self._noted = False
         # This holds the message until it is told. `pop` gives it to only one of two threads.
         self._pending: list[str] = []
 
     def note(self, conversion: str) -> None:
+        """Keep the job's first conversion for a later warning, and ignore any others."""
         if not self._noted:
             self._noted = True
             self._pending.append(f"the result of {self._function} changed its type: {conversion}")
-            self._untold.add(self)
+            self._pending_warnings.add(self)
 
     def tell(self) -> None:
         """Warn about this job and those that it came from. A warnings filter may make it raise."""
@@ -50,22 +55,23 @@ class Notice:
                 raise
 
     def tell_own(self) -> None:
+        """Issue this job's pending warning, if it has one, but not those of its parents."""
         try:
             message = self._pending.pop()
         except IndexError:
             return
-        self._untold.discard(self)
+        self._pending_warnings.discard(self)
         warn(message)
 
 
-class Untold:
-    """The notices of a client that have a message and have not been told."""
+class PendingWarnings:
+    """A client's notices whose warnings have not been issued yet."""
 
     def __init__(self) -> None:
         self._notices: dict[Notice, None] = {}
 
     def add(self, notice: Notice) -> None:
-        if len(self._notices) < _MOST_UNTOLD:
+        if len(self._notices) < _MOST_PENDING:
             self._notices[notice] = None
 
     def discard(self, notice: Notice) -> None:
@@ -79,7 +85,7 @@ class Untold:
 
 
 def warn(message: str) -> None:
-    """Issue a ConversionWarning at the line of the user's that has led here."""
+    """Issue a ConversionWarning that points at the nearest calling line of the user's code."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):

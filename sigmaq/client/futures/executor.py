@@ -37,20 +37,20 @@ _Given: TypeAlias = Future[_A] | _A | list[Any] | tuple[Any, ...] | set[Any] | d
 
 
 class Executor(futures.Executor):
-    """Runs calls as jobs. `surroundings` gives the `env` and `cwd` that tasks have by default."""
+    """Runs calls as jobs. `task_defaults` gives the `env` and `cwd` that tasks have by default."""
 
     def __init__(
         self,
         hub: Hub,
         on: str | Iterable[str] | None,
         settings: Mapping[str, Any],
-        surroundings: Callable[[], Document],
+        task_defaults: Callable[[], Document],
     ) -> None:
         self._hub = hub
         self._on = read_sites(on)
         self._awaited: list[Ticket] = []  # the futures that the settings name
         self._settings = read_settings(settings, self._parents_in)
-        self._surroundings = surroundings
+        self._task_defaults = task_defaults
         self._changed = threading.Condition()
         self._open: set[Ticket] = set()
         self._shut = False
@@ -171,10 +171,10 @@ class Executor(futures.Executor):
             with self._changed:
                 self._changed.wait_for(lambda: not self._open)
             self._hub.callbacks.flush()
-            self._hub.untold.tell(self)
+            self._hub.pending_warnings.tell(self)
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        """Ctrl-C reaches the tasks, as it would the processes of a local pool."""
+        """Wait for the jobs or, after Ctrl-C, cancel them, as a local pool's tasks would stop."""
         try:
             self.shutdown(wait=kind is not KeyboardInterrupt)
         finally:
@@ -198,7 +198,7 @@ class Executor(futures.Executor):
     ) -> conversions.Notice:
         parents = {parent for task in tasks for parent in task.parents}.union(self._awaited)
         notices = [parent.notice for parent in parents]
-        return conversions.Notice(function.name, self, self._hub.untold, notices)
+        return conversions.Notice(function.name, self, self._hub.pending_warnings, notices)
 
     def _send(
         self, ticket: Ticket, function: functions.Function, tasks: dict[Sites, list[Arguments]]
@@ -235,7 +235,7 @@ class Executor(futures.Executor):
             self._open.add(ticket)
 
     def _warn_of_equal_draws(self, function: functions.Function, digest: str, tasks: int) -> None:
-        """Several tasks get one generator's state: those of one job, or of equal submissions."""
+        """Warn if several tasks, of one job or of equal submissions, copy one generator's state."""
         last = self._generator_digests.get(function.kind, "")
         if tasks > 1 or last == digest:
             self._generator_digests[function.kind] = None
@@ -249,7 +249,7 @@ class Executor(futures.Executor):
 
     def _task_settings(self) -> Document:
         own = self._settings.task
-        usual = self._surroundings()
+        usual = self._task_defaults()
         if "env" in usual and "env" in own:
             return usual | own | {"env": usual["env"] | own["env"]}
         return usual | own
@@ -260,6 +260,7 @@ class Executor(futures.Executor):
         return self._on
 
     def _parents_in(self, value: Any) -> list[int | Ticket]:
+        """The jobs that a setting such as `after` names. Futures are also noted in `_awaited`."""
         if isinstance(value, Future):
             self._awaited.append(value._ticket)
             return list(filter(None, [parent_of(value, self._hub)]))

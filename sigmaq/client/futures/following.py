@@ -1,4 +1,4 @@
-"""One request at a time follows all of a client's jobs, and through outages."""
+"""Follows all of a client's jobs with one long poll at a time, and waits out outages."""
 
 import logging
 import math
@@ -16,12 +16,18 @@ from sigmaq.limits import MAX_FOLLOWED_RANGES
 
 log = logging.getLogger("sigmaq.client")
 
-_TURN_SECONDS = 1.0  # for each share of the jobs, when they are too many for one request
+# When the jobs are too many for one request, each part of them is polled for this long in turn.
+_TURN_SECONDS = 1.0
 _SUBMISSION_SECONDS = 0.25
 
 
-class Following:
-    """`next_key` is for the next submission, which so ends the wait of a request that lacks it."""
+class Follower:
+    """Polls for the outcomes of a client's jobs, and passes each outcome to its ticket.
+
+    `next_key` is the idempotency key of the client's next submission. Each poll names that key, and
+    the coordinator ends the poll when the submission arrives, so that the next poll can include the
+    new jobs.
+    """
 
     def __init__(self, api: Api) -> None:
         self.background = Background("following")
@@ -37,7 +43,7 @@ class Following:
         self._turn = 0
 
     def add(self, tickets: dict[int, Ticket]) -> None:
-        """`next_key` has been spent on these."""
+        """Follow the jobs that were just submitted under `next_key`, and choose a new key."""
         with self._changed:
             self._tickets |= tickets
             self.next_key = new_key(None)
@@ -73,7 +79,7 @@ class Following:
             key = self.next_key
         ranges = runs(tickets)
         hold = math.inf
-        if len(ranges) > MAX_FOLLOWED_RANGES:  # they take turns
+        if len(ranges) > MAX_FOLLOWED_RANGES:  # Each poll then covers the next part of the ranges.
             self._turn = (self._turn + MAX_FOLLOWED_RANGES) % len(ranges)
             ranges = (ranges[self._turn :] + ranges)[:MAX_FOLLOWED_RANGES]
             hold = _TURN_SECONDS
@@ -90,7 +96,9 @@ class Following:
             time.sleep(self._long_poll.pause)
             return
         self._deliver(answer, tickets)
-        if answer["submitted"]:  # its own answer is on the way
+        # The submission has arrived, so wait briefly for `add` to bring its jobs into the next
+        # poll.
+        if answer["submitted"]:
             with self._changed:
                 self._changed.wait_for(lambda: self.next_key != key, _SUBMISSION_SECONDS)
 

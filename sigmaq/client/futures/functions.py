@@ -14,15 +14,18 @@ from sigmaq.errors import InputError
 
 
 class Function(NamedTuple):
+    """A function in the form that is sent to a worker."""
+
     name: str
-    call: str  # for a pickled one, only a label
-    kind: str  # durations are learned under it
+    call: str  # This is `module:name`. For a pickled function it is only a label.
+    kind: str  # The coordinator learns task durations under this key.
     pickled: bytes | None = None
     copies_a_generator: bool = False  # whether the pickle holds a random generator's state
     delay: float = 0.0  # the seconds that a Celery signature asks its job to wait
 
 
 def describe(function: Callable[..., Any]) -> Function:
+    """Prepare a function for sending: by name if a worker can import it, or else as a pickle."""
     if not callable(function):
         raise InputError(
             f"the function is of type {type(function).__name__}, which is not callable"
@@ -39,14 +42,14 @@ def describe(function: Callable[..., Any]) -> Function:
         )
     core = core_of(function)
     name = str(getattr(core, "__qualname__", type(core).__qualname__)).rpartition("<locals>.")[2]
-    call = f"{_words(getattr(core, '__module__', None))}:{_words(name)}"
+    call = f"{_identifier(getattr(core, '__module__', None))}:{_identifier(name)}"
     code = getattr(core, "__code__", None)
     kind = f"{call}#{_fingerprint(code)}" if isinstance(code, CodeType) else call
     return Function(name[:LONGEST_NAME], call, kind, *pickled(function, name))
 
 
-def _words(name: object) -> str:
-    """As one side of a `call`."""
+def _identifier(name: object) -> str:
+    """Turn a name into an identifier that is valid on either side of a `call`'s colon."""
     word = re.sub(r"[^A-Za-z0-9_]", "_", str(name))[: LONGEST_NAME // 2]
     return word if word.isidentifier() else f"_{word}"
 

@@ -1,5 +1,8 @@
-"""The future of a job. Its state in the standard library stays pending until the job has ended,
-since a future that is running there cannot be cancelled."""
+"""The future of a job, and the ticket through which the client completes it.
+
+The base class's state stays pending until the job has ended, because `concurrent.futures` refuses
+to cancel a future that it considers running.
+"""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -80,7 +83,7 @@ class Future(futures.Future[_T]):
 
 
 class Ticket:
-    """The client's side of a future: what is known of its job, and the means to end it."""
+    """A future's internal state: what is known of its job, and the methods that complete it."""
 
     def __init__(
         self, hub: "Hub", on_end: Callable[["Ticket"], None], notice: Notice, *, only: bool
@@ -90,7 +93,8 @@ class Ticket:
         self.only = only  # whether the future gives its one task's result, and not a list
         self.future: Future[Any] = Future(self)
         self.job_id: int | None = None
-        self.sent = threading.Event()  # set also if it never will be
+        # This is set once the job is stored, or once it is clear that it never will be.
+        self.sent = threading.Event()
         self.started = False
         self.ended = False
         self.error: BaseException | None = None  # why it has failed, if it has
@@ -101,7 +105,7 @@ class Ticket:
         self._settle: Callable[[], object] | None = None  # gives the future its end, once known
 
     def receive(self, outcome: Document) -> None:
-        """Take in the job's part of an answer."""
+        """Apply this job's entry in an answer of /v1/outcomes. The last one ends the future."""
         self._note_conversion(outcome)
         if outcome["state"] == "succeeded":
             self._results += map(self._value, outcome["results"])
@@ -118,14 +122,16 @@ class Ticket:
         self._end(lambda: self.future.set_result(result))
 
     def fail(self, error: BaseException) -> None:
-        """With a copy, since each that is raised gathers its own traceback."""
+        """Fail the future with a copy of `error`, so that futures do not share one traceback."""
         with suppress(Exception):
             error = copy(error)
         self.error = error
         self._end(lambda: self.future.set_exception(error))
 
     def mark_cancelled(self) -> None:
-        futures.Future.cancel(self.future)  # first, for a thread that loses the race to end it
+        # Cancel before `_end`, so that the future is cancelled on return even if another thread is
+        # already ending the ticket.
+        futures.Future.cancel(self.future)
         self._end(self._settle_as_cancelled)
 
     def after_fork(self) -> None:
@@ -165,6 +171,7 @@ class Ticket:
             raise SigmaqError(problem) from None
 
     def _end(self, settle: Callable[[], object]) -> None:
+        """Complete the future by calling `settle`. Only the first call has any effect."""
         with self._ending:
             if self.ended:
                 return
@@ -172,7 +179,7 @@ class Ticket:
             self.ended = True
         try:
             settle()
-        except futures.InvalidStateError:  # it has just been cancelled
+        except futures.InvalidStateError:  # Another thread has just cancelled the future.
             self.future.set_running_or_notify_cancel()
         finally:
             self._results = []
@@ -199,7 +206,8 @@ class Stream(Ticket):
                 self._arrivals.put(text)
             if outcome["more"]:
                 return
-            if outcome["failure"]:  # the other calls go on until the reader gets here
+            # The map's other calls go on until the reader reaches this failure.
+            if outcome["failure"]:
                 self._arrivals.put(task_error(outcome["failure"]))
                 self.taken = None
         if outcome["state"] == "cancelled":
@@ -214,7 +222,8 @@ class Stream(Ticket):
                 self.notice.tell()
                 yield from result if calls > 1 else [result]
         except BaseException:
-            if not self.ended:  # the garbage collector may be here, so nothing may block
+            # The garbage collector may be closing this generator, so nothing here may block.
+            if not self.ended:
                 self.hub.cancelling.soon(self)
             raise
 

@@ -11,10 +11,10 @@ from weakref import WeakSet, WeakValueDictionary
 from sigmaq.client.api import Api
 from sigmaq.client.forks import renew_after_fork
 from sigmaq.client.futures.background import Background, in_event_loop
-from sigmaq.client.futures.cancelling import Cancelling
-from sigmaq.client.futures.conversions import Untold
-from sigmaq.client.futures.following import Following
-from sigmaq.client.futures.sending import Outgoing, Sending
+from sigmaq.client.futures.cancelling import Canceller
+from sigmaq.client.futures.conversions import PendingWarnings
+from sigmaq.client.futures.following import Follower
+from sigmaq.client.futures.sending import Outgoing, Sender
 from sigmaq.client.outages import OutageError
 from sigmaq.client.parcels import Parcel
 from sigmaq.errors import InputError
@@ -26,6 +26,8 @@ _hubs: "WeakSet[Hub]" = WeakSet()
 
 
 class Hub:
+    """Owns the threads that send, follow and cancel jobs for all the executors of one client."""
+
     def __init__(self, api: Api) -> None:
         self.api = api
         self._clusters: list[str] = []
@@ -35,21 +37,22 @@ class Hub:
         _hubs.add(self)
 
     def _start_afresh(self) -> None:
-        """A forked child sends and follows only its own jobs, under its own idempotency keys."""
-        self._following = Following(self.api)
-        self._sending = Sending(self.api, self._following)
-        self.cancelling = Cancelling(self.api)
+        """Create the per-process state, so a forked child has its own jobs, threads and keys."""
+        self._following = Follower(self.api)
+        self._sending = Sender(self.api, self._following)
+        self.cancelling = Canceller(self.api)
         self.callbacks = Background("callbacks")
-        self.untold = Untold()
+        self.pending_warnings = PendingWarnings()
         self._parcels: WeakValueDictionary[str, Parcel] = WeakValueDictionary()
         if self._closed:
             self.finish_sending()
 
     def shared(self, parcel: Parcel) -> Parcel:
-        """One copy for all the jobs that wait to be sent with it."""
+        """Return an equal parcel if one is in use, so that queued jobs share one copy."""
         return self._parcels.setdefault(parcel.digest, parcel)
 
     def require_cluster(self, name: str) -> None:
+        """Raise InputError for an unknown cluster. In an event loop, an outage skips the check."""
         if name in self._clusters:
             return
         in_loop = in_event_loop()
@@ -69,7 +72,11 @@ class Hub:
         self._sending.add(outgoing)
 
     def call_back(self, callback: Callable[[Any], object], future: object) -> None:
-        """Never on the threads that the callback may itself wait for."""
+        """Run a future's done-callback, on the callback thread if this is another of the hub's.
+
+        A callback may wait for a submission, a result or a cancellation, and would deadlock on the
+        thread that does that work.
+        """
         parts = self._following, self._sending, self.cancelling
         if any(part.background.is_current for part in parts):
             self.callbacks.put(partial(callback, future))
@@ -88,21 +95,24 @@ class Hub:
         finally:
             self._following.close()
         self.callbacks.flush()
-        self.untold.tell()
+        self.pending_warnings.tell()
 
 
 @atexit.register
 def _finish() -> None:
-    """A script may submit and exit, and its jobs go on."""
+    """Send queued jobs and issue pending warnings at exit, so that a script may submit and end."""
     hubs = list(_hubs)
     for hub in hubs:
         hub.finish_sending()
     for hub in hubs:
-        hub.untold.tell()
+        hub.pending_warnings.tell()
 
 
 @cache
 def _finish_in_multiprocessing(pid: int) -> None:
-    """A process of multiprocessing's exits without `atexit`, but runs that library's finalizers."""
+    """Have `_finish` run when a multiprocessing child exits, as such a child skips `atexit`.
+
+    `pid` is only the cache's key, which makes this happen once in each process.
+    """
     if "multiprocessing.util" in sys.modules and sys.modules["multiprocessing"].parent_process():
         sys.modules["multiprocessing.util"].Finalize(None, _finish, exitpriority=0)

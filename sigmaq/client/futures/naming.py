@@ -12,17 +12,19 @@ _LIBRARY_FOLDERS = ("/site-packages/", "/dist-packages/")
 
 
 def is_celery(function: object, module: str, kind: str) -> bool:
+    """Whether the object is an instance of Celery's class `module.kind`, which is not imported."""
     # A task is a lazy proxy. Asking for its class builds the task, and so imports Celery's module.
     actual = function.__class__
     return module in sys.modules and issubclass(actual, getattr(sys.modules[module], kind, ()))
 
 
 def call_of(function: Any) -> str | None:
+    """The `module:name` under which a worker can import this very function, or None."""
     module = getattr(function, "__module__", None)
     name = getattr(function, "__qualname__", None) or getattr(function, "__name__", None)
     if not (isinstance(module, str) and isinstance(name, str)):
         return None
-    # An allow-list names `operator`, and not its compiled twin.
+    # The public module is tried first, as an allow-list names `operator` and not `_operator`.
     for home in (_OS_PARTS.get(module, module.removeprefix("_")), module):
         if _find(home, name) is function:
             return f"{home}:{name}"
@@ -30,7 +32,7 @@ def call_of(function: Any) -> str | None:
 
 
 def celery_call(task: Any) -> str | None:
-    """Its variable usually has its function's name, and may hold a proxy."""
+    """The `module:name` of a variable that holds the Celery task or a proxy of it, or None."""
     module = task.__class__.__module__
     for name in (task.__name__, *getattr(sys.modules.get(module), "__dict__", ())):
         found = _find(module, name)
@@ -40,7 +42,7 @@ def celery_call(task: Any) -> str | None:
 
 
 def _find(module: str, name: str) -> Any:
-    """What a worker would get for these names."""
+    """The object that a worker would get by importing `name` from `module`, or None."""
     words = [*module.split("."), *name.split(".")]
     if len(module + name) > LONGEST_NAME or not all(map(str.isidentifier, words)):
         return None
@@ -63,6 +65,7 @@ def is_importable(module: ModuleType) -> bool:
 
 @lru_cache(maxsize=1024)
 def _leads_to(package: str, file: str | None, path: tuple[str, ...]) -> bool:
+    """Whether importing `package` would reach `file`. `path` only serves as the cache's key."""
     if package in sys.stdlib_module_names or any(name in (file or "") for name in _LIBRARY_FOLDERS):
         return True
     specs = (finder.find_spec(package, None) for finder in sys.meta_path)

@@ -1,4 +1,4 @@
-"""A function that has no name to go by, with all that a worker could not import."""
+"""Pickles a function that cannot be sent by name, with all that a worker could not import."""
 
 import inspect
 import io
@@ -35,7 +35,7 @@ class Pickled(NamedTuple):
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Also sends whole what comes from a module that only this process can find."""
+    """A cloudpickle pickler that also pickles by value the modules that a worker cannot import."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
@@ -54,7 +54,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if isinstance(value, CodeType):
             build, parts = self.dispatch_table[CodeType](value)
             return build, tuple(value.co_filename if _is_no_file(part) else part for part in parts)
-        if isinstance(value, _CACHED) and not call_of(value):  # or it would still go by name
+        # By default a cached function is pickled by name, which the worker could not import.
+        if isinstance(value, _CACHED) and not call_of(value):
             unbounded = value.cache_parameters()["maxsize"] is None
             return cache if unbounded else lru_cache, (value.__wrapped__,)
         module = value if isinstance(value, ModuleType) else None
@@ -130,6 +131,7 @@ def pickled(function: Callable[..., Any], name: str) -> Pickled:
 
 
 def _unpicklable(function: Callable[..., Any]) -> Iterator[str]:
+    """Yield the names of the function's globals and closure variables that cannot be pickled."""
     with suppress(Exception):
         used = inspect.getclosurevars(core_of(function))
         for name, value in {**used.nonlocals, **used.globals}.items():

@@ -1,4 +1,4 @@
-"""Jobs leave in the order given. Those that come while a request is out share the next one."""
+"""Submits jobs in order. Jobs that are queued during one request are batched into the next."""
 
 import logging
 import threading
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from sigmaq.client import outages
 from sigmaq.client.api import Api, Document
 from sigmaq.client.futures.background import Background
-from sigmaq.client.futures.following import Following
+from sigmaq.client.futures.following import Follower
 from sigmaq.client.futures.future import Ticket
 from sigmaq.client.outages import Backoff, OutageError
 from sigmaq.client.parcels import Parcel, encoded
@@ -35,8 +35,10 @@ class Outgoing(NamedTuple):
     size: int  # of its arguments, in bytes
 
 
-class Sending:
-    def __init__(self, api: Api, following: Following) -> None:
+class Sender:
+    """Queues a client's jobs, and submits them from a background thread."""
+
+    def __init__(self, api: Api, following: Follower) -> None:
         self.background = Background("sending")
         self._api = api
         self._following = following
@@ -46,7 +48,8 @@ class Sending:
         self._busy = False
         self._closed = False
         self._stored: set[str] = set()  # the digests of parcels that the coordinator should have
-        self._backoff: Backoff | None = None  # one outage's, whichever requests it lasts for
+        # One backoff spans a whole outage, however many requests fail during it.
+        self._backoff: Backoff | None = None
 
     def add(self, outgoing: Outgoing) -> None:
         if outgoing.size > MAX_BODY_BYTES:
@@ -96,7 +99,8 @@ class Sending:
         return group
 
     def _send(self, group: list[Outgoing]) -> None:
-        group = [each for each in group if not _inherits_an_end(each)]
+        """Submit the jobs together. A refused group is bisected, so that only bad jobs fail."""
+        group = [each for each in group if not _fail_with_parent(each)]
         if not group:
             return
         try:
@@ -109,7 +113,8 @@ class Sending:
                 self._send(group[len(group) // 2 :])
                 return
             if not refused:
-                self._following.add({})  # the key may have been used
+                # The request may have arrived, so its idempotency key must be replaced.
+                self._following.add({})
             for each in group:
                 each.ticket.fail(error)
             return
@@ -127,7 +132,7 @@ class Sending:
         except ConflictError:
             if len(new) == len(parcels):
                 raise
-            # One that it had has been pruned.
+            # The coordinator may have pruned a parcel that was sent earlier, so send them all.
             accepted = self._post_patiently({"jobs": jobs, "parcels": encoded(parcels.values())})
         if len(self._stored) > _REMEMBERED_PARCELS:
             self._stored.clear()
@@ -150,8 +155,8 @@ class Sending:
                 return accepted
 
 
-def _inherits_an_end(outgoing: Outgoing) -> bool:
-    """A job whose parent could not be stored fails for the same reason."""
+def _fail_with_parent(outgoing: Outgoing) -> bool:
+    """If a parent could not be stored, fail the job with the same error and return True."""
     for parent in outgoing.parents:
         if parent.job_id is None and parent.error:
             outgoing.ticket.fail(parent.error)
@@ -176,6 +181,7 @@ def _documents(group: list[Outgoing]) -> list[Document]:
 
 
 def _linked(part: Any, names: Mapping[Ticket, str]) -> Any:
+    """Copy part of a job, replacing each ticket by its job's id or its name in this request."""
     if isinstance(part, Ticket):
         return part.job_id or names[part]
     if isinstance(part, dict):

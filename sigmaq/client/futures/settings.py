@@ -72,7 +72,7 @@ def _inputs(given: Any, parents_in: Parents) -> dict[str, int | Ticket]:
 
 
 def _checked(plain: Document, inputs: Iterable[str]) -> tuple[Document, Document]:
-    """As the model has them."""
+    """Validate the settings on a sample job, and return the job's and the task's, normalised."""
     if isinstance(files := plain.get("files", []), str | os.PathLike):
         files = [files]
     plain["files"] = list(map(_path, files)) if isinstance(files, Iterable) else files

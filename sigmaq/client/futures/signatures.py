@@ -26,6 +26,7 @@ def is_signature(function: object) -> bool:
 
 
 def task_of(signature: Any) -> Any:
+    """Return the signature's task. Raises InputError for a canvas or an unsupported option."""
     if signature.subtask_type:
         raise InputError(
             f"a Celery {signature.subtask_type} cannot be submitted: submit its tasks, and pass "

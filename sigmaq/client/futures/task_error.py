@@ -1,4 +1,4 @@
-"""`TaskError`, made from what a worker said of a failure. None of that is trusted."""
+"""`TaskError`, built from a worker's report of a failure, which is treated as untrusted data."""
 
 import builtins
 import linecache
@@ -11,7 +11,8 @@ from typing import Any
 from sigmaq import values
 from sigmaq.errors import SigmaqError
 
-# These, like all that is no Exception, would quietly end the caller's loop, coroutine or program.
+# A TaskError never inherits from these, nor from types outside Exception, because raising it would
+# quietly end the caller's loop, coroutine or program.
 _CONTROL_FLOW = (StopIteration, StopAsyncIteration)
 _SUMMARY = re.compile(r"([A-Za-z_][\w.]*): (.*)", re.DOTALL)
 _BARE_FRAME = re.compile(r'^  File "(.+)", line ([0-9]{1,9}), in .+\n(?!    )', re.MULTILINE)
@@ -45,7 +46,7 @@ class TaskError(SigmaqError):
 
 
 def task_error(failure: _Fields) -> TaskError:
-    """`failure` is as in an answer of /v1/outcomes."""
+    """Build the TaskError for a `failure` in an answer of /v1/outcomes."""
     with suppress(Exception):
         return _build(failure, values.from_text(failure["exception"]))
     error = failure["error"] or "it failed"
@@ -72,7 +73,7 @@ def _build(failure: _Fields, raised: _Fields) -> TaskError:
 
 
 def _with_source(frame: re.Match[str]) -> str:
-    """A notebook's cells are in this process's memory alone. No file is read."""
+    """Add a frame's source line from linecache, which holds a notebook's cells. No file is read."""
     file, line = frame.groups()
     is_loaded = len(linecache.cache.get(file, ())) > 1
     source = linecache.getline(file, int(line)).strip() if is_loaded else ""
@@ -80,6 +81,7 @@ def _with_source(frame: re.Match[str]) -> str:
 
 
 def _instance(builtin: object, args: list[Any], message: str) -> TaskError:
+    """Create a TaskError that also has the named built-in type, or its nearest usable base."""
     kind = getattr(builtins, str(builtin), None)
     if kind is BaseExceptionGroup:  # its members have become Exceptions
         kind = ExceptionGroup
@@ -88,23 +90,29 @@ def _instance(builtin: object, args: list[Any], message: str) -> TaskError:
         if base is Exception or not issubclass(base, Exception) or issubclass(base, _CONTROL_FLOW):
             break
         with suppress(Exception):
-            error: TaskError = base.__new__(_also(base), *args)
+            error: TaskError = base.__new__(_combined_class(base), *args)
             base.__init__(error, *args)
             return error
     return TaskError(message)
 
 
 @cache
-def _also(builtin: type) -> type[TaskError]:
+def _combined_class(builtin: type) -> type[TaskError]:
+    """The class that inherits from both the built-in exception type and TaskError."""
     return type("TaskError", (builtin, TaskError), _OWN | {"__module__": "sigmaq"})
 
 
-# The built-in type comes first, since it decides how an instance is laid out.
+# The built-in type must be the first base, as it decides an instance's layout. These attributes are
+# copied into the combined class so that the built-in type's do not hide them.
 _OWN = {name: vars(TaskError)[name] for name in ("__str__", "__repr__", "__reduce__", "message")}
 
 
 def _text(error: TaskError, recorded: str | None) -> str:
-    """What was recorded says more than the exception if the task could not start."""
+    """The error's message, with its place and traceback.
+
+    If the task could not start, the error that the coordinator `recorded` says more than the
+    exception does, and is shown instead.
+    """
     lines = [": ".join(filter(None, [error.type, error.message]))]
     if recorded and error.type and not recorded.startswith(error.type):
         lines = [recorded, *[_SEND_IT] * isinstance(error, ModuleNotFoundError)]
