@@ -76,7 +76,7 @@ __all__ = [
     "simulate",
 ]
 
-# Loaded on first use, so that a client never pays for numba.
+# Each name is imported from its module on first use, so that a client never has to load numba.
 _HOMES = {
     "errors": "AccessError ConflictError ConversionWarning InputError NotFoundError SigmaqError "
     "TooLargeError UnreachableError WaitTimeoutError",
@@ -92,7 +92,7 @@ _HOMES = {
     "simulation.api": "Simulation simulate",
 }
 
-if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+if not TYPE_CHECKING:  # A type checker that saw `__getattr__` would accept any misspelt name.
 
     def __getattr__(name: str) -> Any:
         for module, names in _HOMES.items():

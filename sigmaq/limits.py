@@ -29,14 +29,14 @@ MAX_ATTACHED_FILES = 10_000
 MAX_CANCELLED_AT_ONCE = 10_000  # jobs in one request
 MAX_FOLLOWED_RANGES = 10_000  # of job ids, in one request
 
-# Characters.
+# Lengths of text, in characters.
 MAX_NAME_LENGTH = 256
-MAX_INPUT_NAME_LENGTH = 200  # it names a file too
+MAX_INPUT_NAME_LENGTH = 200  # An input's name is also used as a file's name.
 MAX_TEXT_LENGTH = 100_000  # a command, path or variable
 # Bytes of UTF-8 that Linux passes to a program as one argument, or as one `NAME=value`.
 MAX_STRING_BYTES = 128 * 1024 - 1
 
-# Magnitudes. With all at their worst an objective stays below 1e41, so its square is finite too.
+# With all of these at their extremes an objective stays below 1e41, so its square is finite too.
 MAX_SECONDS = 1e10  # 317 years
 MAX_WEIGHT = 1e12
 MIN_SPEED = 1e-6

@@ -3,11 +3,15 @@
 import resource
 from contextlib import suppress
 
-COORDINATOR_FILES = 65_536  # what a coordinator asks for: each worker and waiting client takes one
+# A coordinator asks for this many open files, as each worker and waiting client takes one.
+COORDINATOR_FILES = 65_536
 
 
 def allow_open_files(wanted: int) -> int:
-    """Raise the limit to so many, as far as that is allowed. Returns the limit."""
+    """Raise the soft limit towards `wanted`, as far as allowed, and return the resulting limit.
+
+    If there is no limit, `wanted` is returned.
+    """
     limit, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if limit == resource.RLIM_INFINITY:
         return wanted

@@ -10,7 +10,7 @@ def on_stop(handler: Callable[[int, FrameType | None], object]) -> dict[signal.S
     """Handle SIGINT, SIGTERM and, except under `nohup`, SIGHUP. Returns the earlier handlers."""
 
     def hang_up(number: int, frame: FrameType | None) -> None:
-        # A closing terminal sends two, and the second must not count as "stop now".
+        # A closing terminal sends SIGHUP twice, and the second must not count as "stop now".
         signal.signal(signal.SIGHUP, lambda *_: None)
         handler(number, frame)
 

@@ -22,7 +22,8 @@ from sigmaq.values.problems import UnknownZoneError as UnknownZoneError
 
 PREFIX = "sigmaq:"
 MAX_DEPTH = 100
-HIDDEN = "_future_"  # starts the names of the inputs that stand for futures, and are no keywords
+# Inputs whose names start with this stand for futures, and are not passed as keyword arguments.
+HIDDEN = "_future_"
 PYTHON = f"Python {sys.version_info.major}.{sys.version_info.minor} ({sys.implementation.name})"
 
 _NAMED_CONVERSIONS = 5
@@ -33,7 +34,7 @@ _Inputs = Mapping[str, list[Any]]
 
 
 class Input(NamedTuple):
-    """Stands for the results of one of the task's `inputs`, or for the only one of them."""
+    """A placeholder for the results of one of the task's `inputs`, or the first if `only`."""
 
     name: str
     only: bool
@@ -46,12 +47,16 @@ class Converted(NamedTuple):
 
 
 class Writer:
-    """`substitute` gives what to send in place of a value of any other type, or raises."""
+    """Encodes values as JSON data, and records which of their parts changed type.
+
+    `substitute` is called for a value of an unsupported type. It returns what to send in its place,
+    or raises CannotTravelError.
+    """
 
     def __init__(self, substitute: Callable[[Any], object]) -> None:
         self._substitute = substitute
         self._conversions: list[Conversion] = []  # the first of each type, for the first few types
-        self._converted = 0  # how many values have been
+        self._converted = 0  # This counts every converted value, including those not listed above.
 
     def conversions(self, root: str) -> str | None:
         """Which parts of what has been written changed their type. `root` names the whole."""
@@ -102,6 +107,7 @@ class Writer:
             noted.append(Conversion(old, new))
 
     def _each(self, entries: Iterable[tuple[object, object]], depth: int) -> list[Any]:
+        """Encode a container's items, adding each key to the path of errors and conversions."""
         written = []
         conversions = self._conversions
         placed = len(conversions)
@@ -117,7 +123,7 @@ class Writer:
         return written
 
     def _keys(self, keys: Iterable[object], noun: str, depth: int) -> list[Any]:
-        """A mapping's keys or a set's members, which have to stay apart when they are read."""
+        """Encode a mapping's keys or a set's members, which must stay distinct when read."""
         converted, noted = self._converted, len(self._conversions)
         try:
             written = [self.write(key, depth + 1) for key in keys]
@@ -184,7 +190,10 @@ def read(data: Any, inputs: _Inputs | None = None, exact: bool = False) -> Any:
 
 
 def read_if_sound(data: Any) -> Any:
-    """For a result that may be a plain task's, which may only look as if it had been written."""
+    """Decode a result, or return it unchanged if it cannot be decoded.
+
+    A plain task's result may look like encoded data by chance. UnknownZoneError is still raised.
+    """
     try:
         return read(data, exact=True)
     except UnknownZoneError:
@@ -194,7 +203,7 @@ def read_if_sound(data: Any) -> Any:
 
 
 def as_base(value: Any) -> object:
-    """An instance of a subclass as the nearest base that keeps its type, or None."""
+    """Convert an instance of a subclass to its nearest supported base type, or return None."""
     if numpy := sys.modules.get("numpy"):
         if type(value) is numpy.memmap:
             return numpy.asarray(value)
@@ -220,7 +229,7 @@ def as_base(value: Any) -> object:
 
 
 def _numpy_tag(value: object) -> str | None:
-    """For an array or a scalar, but not for a subclass, which would be read as its base."""
+    """The tag for a numpy array or scalar. A subclass has none, as it would be read as its base."""
     if numpy := sys.modules.get("numpy"):
         if type(value) is numpy.ndarray:
             return "array"
@@ -254,6 +263,8 @@ def _base64(data: bytes) -> str:
 
 
 class _Scalar(NamedTuple):
+    """How to encode and rebuild one standard type, whose module is imported only when needed."""
+
     module: str
     name: str
     write: Callable[[Any], object] = str
@@ -268,7 +279,9 @@ def _from_parts(kind: Any, parts: list[Any]) -> object:
 
 
 def _ratio(kind: Any, parts: list[int]) -> object:
-    numerator, denominator = parts  # as text alone, `1e999999999` would take hours
+    # Unpacking refuses a lone string such as `1e999999999`, which Fraction would take hours to
+    # parse.
+    numerator, denominator = parts
     return kind(numerator, denominator)
 
 

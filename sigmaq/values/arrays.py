@@ -13,7 +13,7 @@ _LONGDOUBLE_BITS = int(numpy.finfo(numpy.longdouble).nmant)
 
 
 def write(value: Any) -> dict[str, object]:
-    """`value` is an array or a scalar."""
+    """Encode a numpy array or scalar as a dict of its dtype, shape and contents."""
     array = numpy.asarray(value)
     if isinstance(value, str | bytes) and len(array[()]) < len(value):
         raise CannotTravelError("ends with a NUL, which numpy drops: use a plain str or bytes")
@@ -21,7 +21,8 @@ def write(value: Any) -> dict[str, object]:
     if dtype.kind in "OT":
         parts = {"dtype": dtype.kind, "shape": shape, "items": array.ravel().tolist()}
         return parts | {"missing": dtype.na_object} if hasattr(dtype, "na_object") else parts
-    if dtype.hasobject or dtype.isbuiltin == 2:  # another library's
+    # An `isbuiltin` of 2 marks another library's dtype.
+    if dtype.hasobject or dtype.isbuiltin == 2:
         raise CannotTravelError(f"has the dtype {dtype}, which is not plain data: use .tolist()")
     try:
         description: object = dtype_to_descr(dtype)

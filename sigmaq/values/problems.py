@@ -6,13 +6,14 @@ _SHOWN_STEPS = 8
 
 
 class CannotTravelError(Exception):
-    """A value has no form as data."""
+    """A value cannot be encoded, so it cannot be sent to or from a worker."""
 
     def __init__(self, problem: str) -> None:
         self.problem = problem
         self.steps: list[object] = []  # the keys that lead to it, innermost first
 
     def at(self, root: str) -> str:
+        """The problem with its place in the value, such as `args[0]['x']` for the root `args`."""
         return f"{_place(root, self.steps)} {self.problem}"
 
 

@@ -43,7 +43,7 @@ def read(kind: Any, parts: Any) -> object:
 
 
 def _zone_name(value: Any) -> str | None:
-    """None if the offset in the value's text says all that there is to say about its zone."""
+    """The name to send for the value's zone, or None if its UTC offset describes the zone fully."""
     zone = value.tzinfo
     if zone is None or type(zone) is sys.modules["datetime"].timezone:
         return None
@@ -75,7 +75,7 @@ def _dateutil_name(value: Any) -> str | None:
 
 
 def _name_of_file(path: str) -> str | None:
-    """/etc/localtime is a link to a file whose path ends with the zone's name."""
+    """The IANA name that ends a zone file's path. A link, such as /etc/localtime, is followed."""
     for spelling in (path, os.path.realpath(path)):
         if (name := spelling.rpartition("/zoneinfo/")[2]) in _known_zones():
             return name
@@ -92,8 +92,9 @@ def _offsets_around(value: Any, zone: Any) -> list[object]:
 
 
 def _in_pytz_zone(value: Any, name: str) -> object:
-    """pytz has one tzinfo for each offset of a zone, and arithmetic never moves a time to another.
+    """Put the value in the named pytz zone at its present offset, or else return it unchanged.
 
+    pytz has one tzinfo for each offset of a zone, and arithmetic never moves a time to another.
     A fixed offset therefore behaves alike, and serves where pytz lacks the zone or is missing.
     """
     try:
