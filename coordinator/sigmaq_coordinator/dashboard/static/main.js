@@ -95,7 +95,8 @@ function change(changes, delay) {
 
 /** Carries out one request that changes something, and shows its outcome. */
 async function act(request) {
-  const own = state; // the user may have left the page by the time it answers
+  // The state is captured, as the user may leave the page before the answer comes.
+  const own = state;
   if (own.acting) return;
   own.acting = true;
   own.actionError = await request().then(

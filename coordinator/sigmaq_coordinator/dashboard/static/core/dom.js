@@ -64,7 +64,8 @@ function create(tag) {
 function update(node, { tag, props, children }, id) {
   const before = described.get(node)?.props ?? {};
   described.set(node, { id, props });
-  if (tag !== TEXT && !tag.includes("-")) patchChildren(node, children); // custom ones fill themselves
+  // A custom element, whose tag has a hyphen, manages its own children.
+  if (tag !== TEXT && !tag.includes("-")) patchChildren(node, children);
   for (const name of Object.keys({ ...before, ...props })) {
     if (name !== "key" && props[name] !== before[name]) set(node, name, props[name], before[name]);
   }
@@ -72,7 +73,7 @@ function update(node, { tag, props, children }, id) {
 
 function set(node, name, value, before) {
   if (name === "style") {
-    // The content security policy forbids the attribute, but not the object.
+    // The content security policy forbids the `style` attribute, but allows `node.style`.
     for (const key of Object.keys({ ...before, ...value })) {
       node.style.setProperty(key, value?.[key] ?? "");
     }

@@ -43,7 +43,7 @@ function assignColumns(nodes) {
   }
 }
 
-/** Jobs that edges join, and last all those that have no edge. */
+/** The graph's connected components, followed by one group of all jobs that have no edge. */
 function connected(nodes) {
   const isAlone = (node) => !node.parents.length && !node.children.length;
   const unseen = new Set(nodes.filter((node) => !isAlone(node)));
@@ -83,7 +83,7 @@ function boxesOf(column, isCrowded) {
 
 const item = (id, column, jobs) => ({ id, column, jobs, incoming: [], outgoing: [] });
 
-/** Adds links and lanes. Long edges share the lanes of their busier end, as a trunk. */
+/** Adds links and lanes. Long edges share the lanes of whichever end has more long edges. */
 function linked(columns, members) {
   const edges = new Map();
   for (const { from, to, strict } of members.flatMap((node) => node.children)) {
@@ -110,7 +110,7 @@ function linked(columns, members) {
   return columns;
 }
 
-/** `ends` are the boxes of the edges that run along it. */
+/** Finds or adds the link between two items. Its `ends` are the boxes whose edges run along it. */
 function link(from, to, strict) {
   const known = from.outgoing.find((each) => each.to === to && each.strict === strict);
   if (known) return known;

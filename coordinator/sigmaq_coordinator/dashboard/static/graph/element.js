@@ -8,7 +8,7 @@ import { layOut } from "./layout.js";
 
 const CENTRED = { block: "center", inline: "center" };
 
-/** Its `data` is `{batch, jobs, edges, chosen}`, where `chosen` is a job to open the view at. */
+/** Draws a batch. `data` is `{batch, jobs, edges, chosen}`; the view opens at the job `chosen`. */
 class Graph extends HTMLElement {
   #resizes = new ResizeObserver(() => this.#draw());
   #data;
@@ -117,7 +117,7 @@ function group(jobs, style, anchor) {
   );
 }
 
-/** Without the first digits of a serial number. */
+/** The names' common prefix, less any trailing digits, which may begin a serial number. */
 function sharedStart(names) {
   const shared = [...names[0]];
   for (const name of names) while (!name.startsWith(shared.join(""))) shared.pop();

@@ -19,7 +19,8 @@ const TRACK = 4;
 const MOST_TRACKS = 3;
 const CORNER = 7;
 const ARROW = 6;
-const LANE_WEIGHT = 0.001; // beside a box's 1, so that lanes give way and chains run straight
+// A box weighs 1, so lanes give way to boxes and chains of jobs run straight.
+const LANE_WEIGHT = 0.001;
 const SWEEPS = 4;
 
 export function layOut(pipelines, available) {
@@ -42,7 +43,10 @@ export function layOut(pipelines, available) {
   };
 }
 
-/** Boxes shrink to fit every column in. Failing that, they stay as roomy as wrapping allows. */
+/**
+ * Chooses the box width, the gap and the number of columns in a band (one wrapped row). Boxes
+ * shrink if every column then fits, and otherwise stay as wide as wrapping allows.
+ */
 function gridFor(pipelines, room) {
   const fitting = (width) => Math.max(2, Math.floor((room + COLUMN_GAP) / (width + COLUMN_GAP)));
   const wrapsAt = (count) =>
@@ -82,7 +86,7 @@ function measure(band, { room, boxWidth, gap }) {
   });
 }
 
-/** Links meet an item `lift` below its top: for a group, at its title. */
+/** The height of an item with so many jobs, and `lift`: how far below its top links meet it. */
 function extent(jobs, width) {
   if (!jobs) return { height: 0, lift: 0 };
   const rows = Math.ceil(jobs / Math.floor((width - 2 * GROUP_PADDING) / CELL));
@@ -111,7 +115,7 @@ function arrange(columns) {
   }
 }
 
-/** Items that would overlap form a stack, which lies where its items want it on average. */
+/** Removes overlaps in a column by stacking items around their weighted mean position. */
 function separate(column) {
   const stacks = [];
   for (const item of column) {

@@ -35,7 +35,7 @@ export const title = ({ id }, data) => data?.job.name ?? `Job ${id}`;
 
 export async function load(get, { id, query }) {
   const explanation = await get(`jobs/${id}/explain`);
-  const job = await get(`jobs/${id}`); // with its parents and children
+  const job = await get(`jobs/${id}`); // This answer also lists the job's parents and children.
   return { ...explanation, job, attempts: await loadAttempts(get, job, query) };
 }
 

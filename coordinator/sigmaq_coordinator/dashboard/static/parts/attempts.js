@@ -8,7 +8,7 @@ import { filter, loadPage, pager, table } from "./table.js";
 const PAGE_SIZE = 25;
 const STATES = ["running", "succeeded", "failed", "cancelled", "lost"];
 
-/** A movable subjob has no cluster of its own, so it goes by its position. */
+/** An attempt's key. A movable subjob has no cluster of its own, so its position is used. */
 const keyOf = ({ subjob, cluster, task, attempt }, { subjobs }) => {
   const movable = subjobs.find((each) => each.subjob === subjob)?.any_of;
   return `${movable ? `#${subjob}` : cluster}.${task}.${attempt}`;

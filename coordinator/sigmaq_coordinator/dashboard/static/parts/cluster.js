@@ -6,7 +6,7 @@ import { badge, jobLink, notice } from "./basics.js";
 
 const shellWord = (text) => (/^[\w.-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
 
-/** By name, with `dc2` before `dc10`. */
+/** Fetches the clusters, sorted by name, with `dc2` before `dc10`. */
 export async function loadClusters(get) {
   const { clusters } = await get("clusters");
   return clusters.sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
@@ -35,7 +35,7 @@ export function backlog({ work_queued_seconds, speeds }) {
   return `about ${duration(work_queued_seconds / sum(speeds, (speed) => speed))} of work`;
 }
 
-/** Waiting tasks that other clusters count as well. */
+/** A note of the cluster's queued movable tasks, which other clusters count as well. */
 export function movable({ movable_tasks_queued }) {
   return movable_tasks_queued ? `and ${figure(movable_tasks_queued)} movable` : null;
 }

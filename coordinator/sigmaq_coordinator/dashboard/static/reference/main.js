@@ -35,7 +35,7 @@ function contents(groups) {
   );
 }
 
-/** Every operation shares these, so they are listed once. */
+/** Lists the error responses once, since all operations share them. */
 function errors(operations) {
   const all = Object.assign({}, ...operations.map(({ responses }) => responses));
   const columns = [

@@ -8,7 +8,7 @@ import { boxAt, boxBeside, layOut } from "./layout.js";
 import { paint } from "./paint.js";
 
 const connected = new Set();
-let markedJob = null; // it stands out at every cluster
+let markedJob = null; // This job is highlighted in every cluster's timeline.
 
 function markJob(job) {
   if (job === markedJob) return;

@@ -5,8 +5,8 @@ const STEPS = [
 ];
 const DAY = 86_400;
 const LEAST_SECONDS = 5;
-const PAUSE_SECONDS = 120; // shorter than this, idleness does not end a spell of work
-const TASKS_A_MACHINE = 25; // more would be slivers
+const PAUSE_SECONDS = 120; // An idle gap shorter than this does not end a period of work.
+const TASKS_A_MACHINE = 25; // With more tasks than this, boxes would be too thin to read.
 const LEAST_TASKS = 200;
 
 /** The least round interval that is at least `seconds`. */
@@ -14,12 +14,12 @@ export function roundStep(seconds) {
   return STEPS.find((step) => step >= seconds) ?? DAY * Math.ceil(seconds / DAY);
 }
 
-/** `seconds` of the past, and half as much of the future. */
+/** A time range that covers `seconds` of the past, and half as much of the future. */
 export function fixedExtent({ now }, seconds) {
   return { from: now - seconds, to: now + seconds / 2 };
 }
 
-/** The latest spell of work, and the plan that continues it. */
+/** A time range that covers the latest period of work, and the plan that continues it. */
 export function fittedExtent({ now, spans, truncated }, machines) {
   const most = Math.max(LEAST_TASKS, TASKS_A_MACHINE * machines);
   const ago = (span) => [now - (span.end ?? now), now - span.start];
@@ -43,7 +43,10 @@ export function fittedExtent({ now, spans, truncated }, machines) {
   return { from: now - rounded(back), to: now + rounded(forward) };
 }
 
-/** Follows `[near, far]` distances from now outwards, until a long pause or `most` of them. */
+/**
+ * Finds the period of work nearest to now, from tasks' `[near, far]` distances in seconds. The
+ * period ends at a long pause or after `most` tasks. About 90% of its tasks lie within `bulk`.
+ */
 function spell(distances, most, truncated) {
   if (!distances.length) return null;
   distances.sort((a, b) => a[0] - b[0]);

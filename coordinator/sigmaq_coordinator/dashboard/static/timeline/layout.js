@@ -35,7 +35,10 @@ export function layOut({ hosts, spans, now, from, to, tallest }, width) {
 
 const lastMoment = (span, now) => span.end ?? Math.max(now, span.expected_end ?? now);
 
-/** The plan corrects stated durations, so it may need a machine before its task's stated end. */
+/**
+ * Shortens each box's forecast part so that it ends where the next box in its lane starts. The plan
+ * corrects stated durations, so it may reuse a machine before a task's stated end.
+ */
 function trimForecasts(boxes) {
   const latest = []; // by lane
   for (const next of boxes) {

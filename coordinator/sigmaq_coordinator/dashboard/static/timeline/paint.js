@@ -67,7 +67,7 @@ function paintAxes(pen, { numbers, lane, x, left, width, bottom }, data, inks) {
   pen.textAlign = "left";
 }
 
-/** Between workers, since a wide task needs all of its machines from one. */
+/** Draws lines between workers, since a wide task needs all of its machines from one worker. */
 function paintBorders(pen, { borders, left, width, bottom }, inks) {
   if (borders.length * LEAST_HOST_PIXELS > bottom) return;
   pen.fillStyle = inks.muted;
