@@ -34,8 +34,8 @@ class QuotaError(ConflictError):
 
 
 def admit(connection: Connection, holder: Holder, workload: Submission) -> None:
-    """Check the workload, and declare its new clusters if the holder may."""
-    _take_turn(connection, holder)
+    """Check the workload, and declare its new clusters if the token's role allows that."""
+    _lock_token(connection, holder)
     _check_rights(connection, holder, workload)
     if holder.confined:
         _require_own_parcels(connection, holder, workload)
@@ -44,9 +44,9 @@ def admit(connection: Connection, holder: Holder, workload: Submission) -> None:
 
 
 def admit_again(connection: Connection, holder: Holder, counts: Iterable[int]) -> None:
-    """For a retry of subjobs with so many tasks."""
-    _take_turn(connection, holder)
-    _require_room(connection, holder, counts)
+    """Refuse a retry that would pass `--max-queued`. `counts` has each subjob's number of tasks."""
+    _lock_token(connection, holder)
+    _require_queue_quota(connection, holder, counts)
 
 
 def count_stored(
@@ -67,7 +67,7 @@ def check(connection: Connection, holder: Holder, workload: Submission) -> None:
     _require_storage(connection, holder, stored_bytes.ROW_BYTES * sum(_task_counts(workload)), {})
     parts = [parts_of(subjob) for job in workload.jobs for subjob in job.subjobs]
     rows = SubmissionRows(workload, parts, Ids(batch=1, first_job=1, first_subjob=1))
-    for _ in rows.actions():  # Their sizes and parcels are known once they have been built.
+    for _ in rows.actions():  # Sizes and parcels are known once the actions are built.
         pass
     _require_storage(connection, holder, rows.size, rows.shipment.sizes(connection))
 
@@ -85,8 +85,8 @@ def check_ahead(connection: Connection, holder: Holder, workload: Submission) ->
 
 
 def check_again(connection: Connection, holder: Holder, counts: Sequence[int]) -> None:
-    """Refuse a retry of subjobs with so many tasks, if their number alone is past a limit."""
-    _require_room(connection, holder, counts)
+    """Refuse a retry whose number of tasks alone passes a limit. `counts` is by subjob."""
+    _require_queue_quota(connection, holder, counts)
     _require_storage(connection, holder, stored_bytes.ROW_BYTES * sum(counts), {})
 
 
@@ -95,19 +95,19 @@ def _task_counts(workload: Submission) -> Iterable[int]:
 
 
 def _check_rights(connection: Connection, holder: Holder, workload: Submission) -> None:
-    _require_room(connection, holder, _task_counts(workload))
+    _require_queue_quota(connection, holder, _task_counts(workload))
     if holder.confined:
         _require_known_clusters(connection, workload)
         ownership.require(connection, holder, _earlier_inputs(workload), "take `inputs` from")
 
 
-def _take_turn(connection: Connection, holder: Holder) -> None:
-    """So that each of a limited token's submissions counts those before it."""
+def _lock_token(connection: Connection, holder: Holder) -> None:
+    """Lock a limited token's row, so that each of its submissions counts the earlier ones."""
     if holder.max_queued is not None or holder.max_stored is not None:
         connection.execute(select(Token.name).where(Token.name == holder.name).with_for_update())
 
 
-def _require_room(connection: Connection, holder: Holder, counts: Iterable[int]) -> None:
+def _require_queue_quota(connection: Connection, holder: Holder, counts: Iterable[int]) -> None:
     if holder.max_queued is None:
         return
     tasks = sum(counts)
@@ -155,7 +155,11 @@ def _require_known_clusters(connection: Connection, workload: Submission) -> Non
 
 
 def _require_own_parcels(connection: Connection, holder: Holder, workload: Submission) -> None:
-    """Knowing a digest is no proof of having had the content. Nor is its presence given away."""
+    """Refuse a parcel that is named without its content, unless one of the token's jobs has it.
+
+    Knowing a digest does not prove that the user ever had the content. The error is the same as for
+    a missing parcel, so it does not reveal what others have stored.
+    """
     for digest in sorted(_unsent_parcels(workload)):
         if not ownership.has_sent(connection, holder, digest):
             raise parcels.lacking(digest)
@@ -168,6 +172,7 @@ def _unsent_parcels(workload: Submission) -> set[str]:
 
 
 def _earlier_inputs(workload: Submission) -> set[int]:
+    """Return the ids of the jobs outside this workload whose results its tasks take as inputs."""
     tasks = (task for job in workload.jobs for subjob in job.subjobs for task in subjob.tasks)
     named = (
         each for task in tasks if isinstance(task, model.Task) for each in task.inputs.values()

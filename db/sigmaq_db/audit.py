@@ -40,7 +40,7 @@ def add(connection: Connection, entries: Iterable[Entry]) -> None:
 
 
 def of_job(connection: Connection, job: int) -> list[dict[str, Any]]:
-    """The latest, oldest first."""
+    """Return the job's latest `_LISTED` entries, oldest first."""
     found = connection.execute(_OF_JOB.limit(_LISTED), {"job": job}).all()
     return [row._asdict() for row in reversed(found)]
 
@@ -55,6 +55,6 @@ def forget_jobs(connection: Connection, jobs: Collection[int]) -> None:
 
 
 def forget_clusters(connection: Connection, before: float) -> None:
-    """Each cluster's latest entry stays, as it explains the present state."""
+    """Delete old drains and resumes, except each cluster's latest, which explains its state."""
     old = _OF_CLUSTERS, AuditEntry.changed_at <= before
     connection.execute(delete(AuditEntry).where(*old, AuditEntry.id.not_in(_LATEST_OF_CLUSTERS)))

@@ -11,8 +11,9 @@ from sigmaq_db.models import Base
 
 _T = TypeVar("_T")
 _CHUNK = 10_000
-_TOGETHER = 32  # rows in a statement on SQLite, which sets up its checks anew for each statement
-_COPY_FROM = 200  # rows; below this, COPY's extra round trip costs more than it saves
+# SQLite sets up its checks anew for each statement, so one statement inserts many rows.
+_SQLITE_ROWS = 32
+_COPY_FROM = 200  # For fewer rows than this, COPY's extra round trip costs more than it saves.
 
 
 def chunks(items: Iterable[_T], size: int = _CHUNK) -> Iterator[list[_T]]:
@@ -29,10 +30,12 @@ def insert_rows(
         if connection.dialect.name == "postgresql" and len(chunk) >= _COPY_FROM and not conflict:
             _copy(connection, model, chunk)
             continue
-        whole = len(chunk) - len(chunk) % _TOGETHER if connection.dialect.name == "sqlite" else 0
+        whole = len(chunk) - len(chunk) % _SQLITE_ROWS if connection.dialect.name == "sqlite" else 0
         if whole:
-            groups = [tuple(chain.from_iterable(each)) for each in chunks(chunk[:whole], _TOGETHER)]
-            run_many(connection, f"{_insert(model, _TOGETHER)} {conflict}", groups)
+            groups = [
+                tuple(chain.from_iterable(each)) for each in chunks(chunk[:whole], _SQLITE_ROWS)
+            ]
+            run_many(connection, f"{_insert(model, _SQLITE_ROWS)} {conflict}", groups)
         run_many(connection, f"{_insert(model, 1)} {conflict}", chunk[whole:])
 
 

@@ -23,7 +23,10 @@ def missing_job(job_id: int) -> NotFoundError:
 def cancel(
     connection: Connection, job_ids: Collection[int], by: Holder, now: float
 ) -> dict[int, InputError]:
-    """Cancel all those that can be, and all that need them. Returns why the others cannot be."""
+    """Cancel the jobs, and every job that needs one of them to succeed.
+
+    Returns an error for each job that is missing, has succeeded or failed, or is another user's.
+    """
     counters.lock_jobs(connection)
     states = dict(connection.execute(_STATES, {"ids": list(job_ids)}).all())
     others = ownership.restricted(connection, by, states)
@@ -53,6 +56,7 @@ def reweight(connection: Connection, job_id: int, weight: float, by: Holder, now
 
 
 def locked_job(connection: Connection, job_id: int) -> Any:
+    """Take the lock under which jobs change state, and return the job's row."""
     counters.lock_jobs(connection)
     if job := connection.execute(select(Job.__table__).join(Batch).where(Job.id == job_id)).first():
         return job

@@ -41,7 +41,7 @@ def allocate(connection: Connection, jobs: int, subjobs: int) -> Ids:
 
 
 def next_batch(connection: Connection) -> int:
-    """No batch so far has this id or a higher one."""
+    """Return the id that the next batch will get."""
     last: int = dict(connection.execute(_LAST).all())["batch"]
     return last + 1
 
@@ -58,12 +58,15 @@ def lock_jobs(connection: Connection, patience: float = 5.0) -> int:
 
 
 def begin_epoch(connection: Connection, now: float) -> int:
-    # From the clock, so that a restored backup still outranks whatever Redis holds.
+    """Store and return a new epoch, which makes `fence` fail for every earlier one."""
+    # The epoch follows the clock, so that it exceeds the one in Redis even after the database is
+    # restored from a backup.
     epoch = max(lock_jobs(connection) + 1, int(now * 1000))
     connection.execute(update(Counter).where(Counter.name == "epoch").values(value=epoch))
     return epoch
 
 
 def fence(connection: Connection, epoch: int, patience: float) -> None:
+    """Take the lock on jobs, and raise `DeposedError` if `epoch` is no longer the current one."""
     if lock_jobs(connection, patience) != epoch:
         raise DeposedError("another coordinator is planning now")

@@ -61,12 +61,14 @@ class DiskFullError(DatabaseError):
 
 
 class Database:
+    """A pool of connections to one SQLite file or PostgreSQL database."""
+
     def __init__(self, url: str) -> None:
         self.url = _normal_url(url)
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
         # SQLite makes waiting writers poll, which can starve one. They queue at a lock instead.
         self._writer: AbstractContextManager[Any] = nullcontext()
-        self._gathering = threading.Lock()
+        self._group_commit_lock = threading.Lock()
         self._trouble = ""
         self._trouble_at = -math.inf
         self._waiting: deque[tuple[Callable[[Connection], Any], Future[Any]]] = deque()
@@ -76,11 +78,13 @@ class Database:
             _create_privately(Path(str(self.url.database)))
             connect_args = {"timeout": _BUSY_SECONDS, "isolation_level": None}
             self.engine = create_engine(self.url, connect_args=connect_args, **options)
-            self.engine.dialect.insert_returning = False  # the same SQL on 3.34, which lacks it
+            # SQLite 3.34 lacks RETURNING, and every version should run the same SQL.
+            self.engine.dialect.insert_returning = False
             event.listen(self.engine, "connect", _configure_sqlite)
             return
         given = {k: v for k, v in _POSTGRESQL_OPTIONS.items() if k not in self.url.query}
-        given["client_encoding"] = "utf8"  # whatever the server's, or PGCLIENTENCODING, says
+        # This overrides the server's default encoding and PGCLIENTENCODING.
+        given["client_encoding"] = "utf8"
         # The prefix lets the planner tell another coordinator's sessions from a user's.
         asked = self.url.query.get("application_name", os.environ.get("PGAPPNAME", ""))
         given["application_name"] = f"{SESSION_PREFIX}{secrets.token_hex(4)} {asked}".strip()
@@ -91,7 +95,10 @@ class Database:
 
     @property
     def trouble(self) -> str | None:
-        """Why a write has just failed. Only time clears it, as a full disk may take a small one."""
+        """The cause of a write's failure in the last few seconds, or None.
+
+        A successful write does not clear it, because a full disk may still accept a small write.
+        """
         return self._trouble if time.monotonic() < self._trouble_at + _TROUBLE_SECONDS else None
 
     def note_trouble(self, cause: str) -> None:
@@ -100,7 +107,7 @@ class Database:
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
-        """One snapshot. It never waits for a writer."""
+        """Yield a connection that reads from one snapshot and never waits for a writer."""
         with translated_errors(), self.engine.connect() as connection:
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN")
@@ -110,11 +117,12 @@ class Database:
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
-        """One transaction, on disk when it returns."""
+        """Yield a connection in a transaction, which is committed to disk when the block ends."""
         try:
             with translated_errors(), self._writer, self.engine.begin() as connection:
                 if self.is_sqlite:
-                    # Upgrading a read transaction would fail where this waits.
+                    # IMMEDIATE waits for the write lock, whereas a read transaction that went on to
+                    # write would fail if the database were busy.
                     connection.exec_driver_sql("BEGIN IMMEDIATE")
                 yield connection
         except DatabaseError as error:
@@ -122,7 +130,8 @@ class Database:
             # SQLite's connections stay open: closing the last one deletes the -shm file, which
             # a full disk cannot make again.
             if not (self.is_sqlite or isinstance(error.__cause__, PoolTimeoutError)):
-                # Sessions stay read-only once they are, and the address may lead elsewhere by now.
+                # The pool is discarded, because a read-only session stays read-only, and after a
+                # failover the address may lead to another server.
                 self.engine.dispose()
             raise
 
@@ -131,13 +140,16 @@ class Database:
         return self._writer
 
     def write_together(self, work: Callable[[Connection], _T]) -> _T:
-        """Like `write`, but on SQLite, which has one writer, those that wait share a commit."""
+        """Run `work` in a transaction and return its result.
+
+        SQLite has one writer at a time, so there the calls that are waiting share one commit.
+        """
         if not self.is_sqlite:
             with self.write() as connection:
                 return work(connection)
         own: Future[_T] = Future()
         self._waiting.append((work, own))
-        with self._gathering:
+        with self._group_commit_lock:
             if not own.done():
                 self._write_waiting()
         return own.result()
@@ -146,7 +158,7 @@ class Database:
         group = [self._waiting.popleft() for _ in range(len(self._waiting))]
         try:
             with self.write() as connection:
-                outcomes = [_apart(connection, work) for work, _ in group]
+                outcomes = [_in_savepoint(connection, work) for work, _ in group]
         except Exception as error:
             outcomes = [error] * len(group)
         for (_, future), outcome in zip(group, outcomes, strict=True):
@@ -163,6 +175,7 @@ class Database:
 
 @contextmanager
 def translated_errors() -> Iterator[None]:
+    """Raise `DatabaseError` for an outage or a full disk. Other errors pass unchanged."""
     try:
         yield
     except PoolTimeoutError as error:
@@ -189,13 +202,17 @@ def _is_outage(error: DBAPIError) -> bool:
         isinstance(error, OperationalError | InterfaceError | InternalError)
         or error.connection_invalidated
         or code == _FORBIDDEN
-        or type(error.orig).__name__ == "DatabaseError"  # SQLite's damaged file
+        or type(error.orig).__name__ == "DatabaseError"  # SQLite raises this for a damaged file.
     )
 
 
-def _apart(connection: Connection, work: Callable[[Connection], Any]) -> Any:
-    """The work's result or, with its changes undone, its error. An outage fails the whole group."""
-    connection.exec_driver_sql("SAVEPOINT apart")  # the commit releases them all
+def _in_savepoint(connection: Connection, work: Callable[[Connection], Any]) -> Any:
+    """Run `work` in a savepoint.
+
+    Return its result, or undo its changes and return its error. An outage is raised, and so fails
+    the whole group.
+    """
+    connection.exec_driver_sql("SAVEPOINT apart")  # The commit releases every savepoint.
     try:
         return work(connection)
     except OperationalError:
@@ -225,7 +242,10 @@ def _normal_url(url: str) -> URL:
 
 
 def _create_privately(path: Path) -> None:
-    """The file holds commands and their output. SQLite gives its journals the same mode."""
+    """Create the file for its owner alone, because it will hold commands and their output.
+
+    SQLite gives its journals the same mode.
+    """
     try:
         # Never open a file that exists: closing it would drop this process's SQLite locks.
         os.close(os.open(path, os.O_CREAT | os.O_EXCL, 0o600))

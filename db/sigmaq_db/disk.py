@@ -131,7 +131,7 @@ def make_shrinkable(database: Database, largest: float) -> None:
 
 
 def _shrink_a_little(database: Database) -> bool:
-    """Returns whether the file became shorter."""
+    """Release a few free pages to the file system. Returns whether the file became shorter."""
     with database.write_lock(), _outside_transactions(database) as sqlite:
         before = sqlite.execute("PRAGMA page_count").fetchone()
         # `execute` would free a single page, as it takes only the statement's first step.
@@ -151,7 +151,7 @@ def _empty_log(database: Database) -> None:
 
 
 def _vacuum_postgresql(database: Database) -> None:
-    """This makes the room reusable, and frees it where it lies at the end of a table."""
+    """Make deleted rows' space reusable, and release any that lies at the end of a table."""
     with translated_errors(), database.engine.connect() as connection:
         connection.execution_options(isolation_level="AUTOCOMMIT")
         connection.exec_driver_sql(f"VACUUM (SKIP_LOCKED) {', '.join(Base.metadata.tables)}")

@@ -1,4 +1,4 @@
-"""Deleting the rows of pruned batches, in pieces that others can pass and a full disk can take.
+"""Deleting pruned batches' rows in small transactions, which block nobody and fit a full disk.
 
 `pruned_batches` and `pruned_jobs` say what is left, so the work can stop at any point and be taken
 up again. A job's own row goes before its tasks and results, so nobody finds a job that lacks some.
@@ -114,7 +114,7 @@ def _delete_range(database: Database, tables: _Tables, first: int, last: int) ->
 def _delete_piece(
     connection: Connection, model: type[Base], start: tuple[Any, ...], last: int, rows: int
 ) -> tuple[Any, ...] | None:
-    """Delete so many rows from the key `start` on. Returns the next row's key, if there is one.
+    """Delete up to `rows` rows from the key `start` on. Returns the next row's key, if any.
 
     Each piece begins at a key, or PostgreSQL would pass over all the deleted rows anew.
     """

@@ -30,6 +30,8 @@ _SILENT_BLOCKERS = text("""
 
 
 class Leadership:
+    """One coordinator's hold on the planner's lock. `lease` is in seconds."""
+
     def __init__(self, database: Database, lease: float) -> None:
         self._database = database
         self._lease = lease
@@ -38,7 +40,10 @@ class Leadership:
         self._held = False
 
     def hold(self) -> bool:
-        """Take the lock or renew it. Call this several times a lease."""
+        """Take or renew the lock, and return whether it is held.
+
+        Call this several times a lease.
+        """
         with self._released_on_error():
             self._held = self._hold_file() if self._database.is_sqlite else self._hold_session()
         return self._held
@@ -65,7 +70,7 @@ class Leadership:
 
     @contextmanager
     def _released_on_error(self) -> Iterator[None]:
-        """A session that has failed has lost the lock, and cannot be used again."""
+        """Release everything on a database error, since a failed session has lost the lock."""
         try:
             with translated_errors():
                 yield

@@ -5,7 +5,10 @@ from collections import deque
 
 
 class FairLock:
-    """With a plain lock, a thread that releases it and asks again at once can starve the others."""
+    """A first-come, first-served lock.
+
+    With a plain lock, a thread that releases it and asks again at once can starve the others.
+    """
 
     def __init__(self) -> None:
         self._guard = threading.Lock()

@@ -36,7 +36,7 @@ def replace(connection: Connection, records: Iterable[UseRecord]) -> None:
 
 
 def users(connection: Connection) -> list[dict[str, Any]]:
-    """The rows of `user_shares`, each with its machines at the clusters that are divided."""
+    """Return the rows of `user_shares`, each with the user's `allotted` machines by cluster."""
     allotted = defaultdict[str, dict[str, Any]](dict)
     for user, cluster, machines in connection.execute(_ALLOTTED.order_by(MachineUse.cluster)):
         allotted[user][cluster] = machines

@@ -18,11 +18,11 @@ from sigmaq_db import disk, parcels
 from sigmaq_db.database import Database, translated_errors
 from sigmaq_db.models import Base
 
-VERSION_TABLE = "sigmaq_schema"  # not Alembic's default, which another program may be using
+VERSION_TABLE = "sigmaq_schema"  # Another program may be using Alembic's default table.
 _MIGRATION_LOCK = 0x5167_6D61_0001
 _OLDEST_SQLITE = (3, 34)
 _OLDEST_POSTGRESQL = (14,)
-_ENCODINGS = ("UTF8", "SQL_ASCII")  # the second stores whatever bytes it is given
+_ENCODINGS = ("UTF8", "SQL_ASCII")  # SQL_ASCII stores whatever bytes it is given.
 
 
 def open_database(url: str) -> Database:
@@ -98,6 +98,7 @@ def _check_version(name: str, found: tuple[Any, ...], oldest: tuple[int, ...]) -
 
 
 def _is_current(connection: Connection) -> bool:
+    """Return whether the schema is up to date. Refuse a newer one, or another program's tables."""
     scripts = ScriptDirectory.from_config(alembic_config(connection))
     context = MigrationContext.configure(connection, opts={"version_table": VERSION_TABLE})
     found, newest = context.get_current_revision(), scripts.get_current_head()

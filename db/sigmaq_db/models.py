@@ -22,7 +22,8 @@ from sqlalchemy import (
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 UNFINISHED = ("queued", "running")
-# Of subjobs. SQLite uses a partial index only for a query that repeats its condition.
+# These are the conditions of the partial indexes on `subjobs`. SQLite uses a partial index only for
+# a query that repeats its condition.
 HAS_TASKS_LEFT = "tasks_queued + tasks_running > 0"
 WIDE_AND_QUEUED = "tasks_queued > 0 AND cpus + memory + gpus > 1"
 
@@ -51,6 +52,7 @@ def _unenforced_key(column: str, target: str) -> ForeignKeyConstraint:
 
 
 def _given_key() -> Any:
+    """Return a primary key column whose values are supplied by us and not by the database."""
     return mapped_column(primary_key=True, autoincrement=False)
 
 
@@ -125,12 +127,14 @@ class Batch(Base):
     submitted_at: Mapped[float]
     submitted_by: Mapped[str]
     idempotency_key: Mapped[str | None] = mapped_column(unique=True)
-    digest: Mapped[str | None]  # of the request, to tell a repeat from a reuse of the key
+    # The request's digest tells a repeated request from another one that reuses the key.
+    digest: Mapped[str | None]
     algorithm: Mapped[str | None]
     predicted: Mapped[float | None]
     lower_bound: Mapped[float | None]
     guarantee: Mapped[float | None]
-    from_job: Mapped[int | None]  # the job whose task submitted it, by the client's word
+    # This is the job whose task submitted the batch, as the client reported it.
+    from_job: Mapped[int | None]
 
 
 class StagedBatch(Base):
@@ -195,10 +199,12 @@ class Job(Base):
     tasks_failed: Mapped[int]
     started_at: Mapped[float | None]
     finished_at: Mapped[float | None]
-    settled_at: Mapped[float | None]  # after a cancellation, when its last attempt had stopped
+    # A job settles once it has ended and its last attempt has stopped.
+    settled_at: Mapped[float | None]
     # The number of its parents that have not settled, and of its rows in `input_waits`.
     waiting_for: Mapped[int] = mapped_column(server_default=text("0"))
-    cancelled_by: Mapped[int | None]  # the first cause, if it was cancelled for want of a parent
+    # If the job was cancelled because an ancestor did not succeed, this is that ancestor.
+    cancelled_by: Mapped[int | None]
 
 
 class Dependency(Base):
@@ -206,7 +212,7 @@ class Dependency(Base):
     __table_args__ = (_CLUSTERED,)
 
     job_id: Mapped[int] = mapped_column(ForeignKey("jobs.id"), primary_key=True)
-    # It may have been pruned.
+    # The parent may have been pruned, so this column has no foreign key.
     parent_id: Mapped[int] = mapped_column(primary_key=True, autoincrement=False, index=True)
     needs_success: Mapped[bool]
 
@@ -265,7 +271,7 @@ class InputWait(Base):
 
 
 class Subjob(Base):
-    """The tasks of one shape in a subjob as it was submitted, which is known by its `position`."""
+    """The tasks of one shape in a submitted subjob. That subjob's rows share a `position`."""
 
     __tablename__ = "subjobs"
     __table_args__ = (
@@ -278,7 +284,8 @@ class Subjob(Base):
     job_id: Mapped[int] = mapped_column(index=True)
     cluster: Mapped[str | None] = mapped_column(ForeignKey("clusters.name"))  # null if movable
     release: Mapped[float]  # the later of its own and its job's
-    task_count: Mapped[int]  # as first submitted, of all shapes, also in a retry that holds fewer
+    # This counts the tasks of all shapes as first submitted, even in a retry that holds fewer.
+    task_count: Mapped[int]
     tasks_queued: Mapped[int]
     tasks_running: Mapped[int]
     tasks_done: Mapped[int]
@@ -289,7 +296,8 @@ class Subjob(Base):
     cpus: Mapped[int] = mapped_column(server_default=text("1"))
     memory: Mapped[int] = mapped_column(server_default=text("0"))
     gpus: Mapped[int] = mapped_column(server_default=text("0"))
-    any_of: Mapped[str | None]  # see `sites`; with a list of one, `cluster` is set too
+    # `sites.stored_any_of` encodes this. If it lists one cluster, `cluster` is set too.
+    any_of: Mapped[str | None]
 
 
 class Action(Base):
@@ -321,6 +329,8 @@ class Task(Base):
 
 
 class Attempt(Base):
+    """One run of a task on a worker."""
+
     __tablename__ = "attempts"
     __table_args__ = (
         _one_of("state", "running", "succeeded", "failed", "cancelled", "lost"),
@@ -343,10 +353,13 @@ class Attempt(Base):
     finished_at: Mapped[float | None] = mapped_column(index=True)
     exit_code: Mapped[int | None]
     error: Mapped[str | None]
-    charged: Mapped[bool]  # whether it drew on the task's retries, or its budget of losses
+    # This says whether the attempt counted against the task's retries or its allowed losses.
+    charged: Mapped[bool]
     retry_at: Mapped[float | None]  # when the task itself asked to run again
-    cluster: Mapped[str | None]  # null in rows from before schema 0006: read `sites.RAN_AT`
-    other_machines: Mapped[str | None]  # a wide task's, with commas between
+    # This is null in rows from before schema 0006, so queries use `sites.RAN_AT`.
+    cluster: Mapped[str | None]
+    # These are the numbers of a wide task's further machines, separated by commas.
+    other_machines: Mapped[str | None]
     peak_memory: Mapped[float | None]
     cpu_seconds: Mapped[float | None]
 
@@ -380,7 +393,7 @@ class Plan(Base):
 
 
 class Forecast(Base):
-    """Apart from `jobs`, so that renewing all of them locks no job."""
+    """A job's predicted finish. It is kept out of `jobs`, so that updating it locks no job."""
 
     __tablename__ = "forecasts"
 
@@ -389,7 +402,7 @@ class Forecast(Base):
 
 
 class Notice(Base):
-    """Tells the planning coordinator what to read again. It commits with the change itself."""
+    """A change that the planning coordinator must read. It commits with the change itself."""
 
     __tablename__ = "notices"
     __table_args__ = (_one_of("kind", "batch", "job", "clusters"), {"sqlite_autoincrement": True})
@@ -446,13 +459,14 @@ class AuditEntry(Base):
 
 
 class MachineUse(Base):
-    """In machine-seconds, faded to `counted_at`."""
+    """A user's recent use of a cluster, in machine-seconds that are decayed up to `counted_at`."""
 
     __tablename__ = "machine_use"
 
     submitter: Mapped[str] = mapped_column(primary_key=True)
     cluster: Mapped[str] = mapped_column(primary_key=True)
     seconds: Mapped[float]
-    excess: Mapped[float]  # beyond its share, while others waited
-    allotted: Mapped[int | None]  # machines, while the cluster is divided
+    excess: Mapped[float]  # This is the use beyond the user's share while others waited.
+    # This counts the user's machines, and is null unless the cluster is divided among users.
+    allotted: Mapped[int | None]
     counted_at: Mapped[float]

@@ -84,7 +84,7 @@ class AttemptRecord:
 
     @property
     def other_machines(self) -> str | None:
-        """As they are stored."""
+        """`others` in the form of the `other_machines` column."""
         return ",".join(map(str, self.others)) if self.others else None
 
     @property
@@ -94,16 +94,19 @@ class AttemptRecord:
 
 @dataclass(slots=True)
 class SubjobRecord:
+    """A row of `subjobs`, with its pending tasks and their attempts."""
+
     id: int
     sites: Sites
     shape: Shape
-    position: int  # in its job, of the subjob that this is a part of
+    # This is the position, within the job, of the submitted subjob that this is a part of.
+    position: int
     release: float
-    task_count: int  # of that whole subjob
+    task_count: int  # This counts the tasks of the whole submitted subjob.
     tasks_done: int
     tasks_failed: int
     last_ended_at: float | None
-    # These three run side by side, over the pending tasks in rising order of number.
+    # These three are parallel: each has an entry for each pending task, by rising number.
     numbers: "array[int]" = field(default_factory=lambda: array("i"))
     durations: list[float | None] = field(default_factory=list)
     actions: TaskActions = field(default_factory=TaskActions)
@@ -112,6 +115,8 @@ class SubjobRecord:
 
 @dataclass(slots=True)
 class JobRecord:
+    """A job that has not settled, with its subjobs and some of its batch's columns."""
+
     id: int
     batch_id: int
     name: str
@@ -128,7 +133,7 @@ class JobRecord:
     submitted_by: str
     planned: bool  # whether its batch has a prediction
     subjobs: list[SubjobRecord] = field(default_factory=list)
-    parents: tuple[int, ...] = ()  # only while it waits
+    parents: tuple[int, ...] = ()  # The parents are read only for a job that is waiting.
 
 
 class BatchSize(NamedTuple):
@@ -150,7 +155,7 @@ class _Queries(NamedTuple):
 
 
 def unsettled_jobs(connection: Connection) -> list[JobRecord]:
-    return _to_the_end(_read(connection, _queries(by_batch=False), {}, streamed=True))
+    return _run_to_completion(_read(connection, _queries(by_batch=False), {}, streamed=True))
 
 
 def batch_sizes(connection: Connection, batches: Sequence[int]) -> list[BatchSize]:
@@ -166,11 +171,11 @@ def new_jobs(connection: Connection, batches: Collection[int]) -> list[JobRecord
     """The jobs of some small batches, read in one go."""
     queries = _queries(by_batch=True)
     readings = (_read(connection, queries, {"batches": ids}, False) for ids in chunks(batches))
-    return [job for reading in readings for job in _to_the_end(reading)]
+    return [job for reading in readings for job in _run_to_completion(reading)]
 
 
 def read_in_steps(connection: Connection, batch: int) -> Reading:
-    """The jobs of a batch of any size."""
+    """Return a generator that reads a batch of any size in short steps, and returns its jobs."""
     return _read(connection, _queries(by_batch=True), {"batches": [batch]}, streamed=True)
 
 
@@ -233,7 +238,7 @@ def _queries(by_batch: bool) -> _Queries:
     )
 
 
-def _to_the_end(reading: Reading) -> list[JobRecord]:
+def _run_to_completion(reading: Reading) -> list[JobRecord]:
     try:
         while True:
             next(reading)
@@ -245,7 +250,10 @@ def _to_the_end(reading: Reading) -> list[JobRecord]:
 def _read(
     connection: Connection, queries: _Queries, scope: dict[str, Any], streamed: bool
 ) -> Reading:
-    """Unless `streamed`, PostgreSQL sends each result whole, which saves round trips."""
+    """Read the jobs that the queries select, yielding after each step.
+
+    Unless `streamed` is set, PostgreSQL sends each result whole, which saves round trips.
+    """
 
     def steps(query: Executable) -> Iterator[Sequence[Any]]:
         options = {"stream_results": streamed}
@@ -289,7 +297,7 @@ def _add_tasks(
     subjobs: dict[int, SubjobRecord],
     actions: dict[tuple[int, int], ActionRecord],
 ) -> None:
-    """The rows come in order, so those of one entry of a subjob are neighbours."""
+    """Append task rows to their subjobs. The rows must be ordered by subjob and task number."""
     for (subjob_id, action_number), group in groupby(rows, itemgetter(0, 3)):
         subjob, tasks = subjobs[subjob_id], list(group)
         subjob.numbers.extend([task[1] for task in tasks])
@@ -322,6 +330,7 @@ def _subjob(row: Any) -> SubjobRecord:
 def _attempt(row: Any, sites: Sites) -> AttemptRecord:
     columns = row._asdict()
     columns["others"] = other_machines(columns.pop("other_machines"))
-    if row.cluster is None and sites:  # it is older than the column, and so it was pinned
+    # A row from before the `cluster` column always belongs to a subjob with one site.
+    if row.cluster is None and sites:
         (columns["cluster"],) = sites
     return AttemptRecord(**columns)

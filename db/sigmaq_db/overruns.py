@@ -40,7 +40,10 @@ _PRINTED = select(bytes_of(Output.stdout) + bytes_of(Output.stderr)).where(
 
 
 def count_outcomes(connection: Connection, changes: Changes, now: float) -> bool:
-    """Call this once the changes are recorded. Returns whether it has made any job fail."""
+    """Count the bytes of recorded outcomes, and fail the queued jobs of tokens over their limit.
+
+    Call this once the changes are recorded. Returns whether it made any job fail.
+    """
     sizes = Counter[int]()
     for key, attempt in changes.attempts.items():
         if attempt.finished_at is None:

@@ -1,4 +1,7 @@
-"""Whose a job is. Only the `user` role is confined to its own, so no other pays for a query."""
+"""Which token owns a job.
+
+Only the `user` role is confined to its own jobs, so checks for other roles run no query.
+"""
 
 from collections.abc import Collection
 
@@ -13,7 +16,7 @@ _JOB_IDS = select(Job.id).join(Batch).where(Job.id.in_(IDS))
 
 
 def submitted_by(holder: Holder) -> ColumnElement[bool]:
-    """A condition on batches."""
+    """Return the SQL condition that a batch belongs to the holder."""
     return (Batch.submitted_by == holder.name) & (Batch.id >= (holder.first_batch or 0))
 
 
@@ -25,7 +28,10 @@ def restricted(connection: Connection, holder: Holder, jobs: Collection[int]) ->
 
 
 def permitted(connection: Connection, holder: Holder, jobs: Collection[int]) -> set[int]:
-    """The others, less any that a confined holder cannot be shown to own, as it was pruned."""
+    """Return those of the jobs that the holder may change and read the output of.
+
+    For a confined holder, pruned jobs are left out, since their owner is no longer known.
+    """
     if not holder.confined:
         return set(jobs)
     return {id for (id,) in rows_for(connection, _JOB_IDS.where(submitted_by(holder)), jobs)}

@@ -68,7 +68,7 @@ class Shipment:
     def __init__(self, offered: dict[str, bytes] | None = None) -> None:
         self._contents = dict(offered or {})
         self._needs: set[tuple[int, str]] = set()
-        self.added_bytes = 0  # of the parcels that `spec` has made
+        self.added_bytes = 0  # This sums the sizes of the parcels that `spec` has made.
 
     @property
     def digests(self) -> set[str]:
@@ -78,7 +78,10 @@ class Shipment:
         self._needs.add((job, digest))
 
     def spec(self, job: int, action: dict[str, Any]) -> str:
-        """The action's text, which is copied for each task, with its large fields in parcels."""
+        """Return the action as JSON, with its large fields moved into parcels.
+
+        The JSON is copied for each task, so it must stay small.
+        """
         text = orjson.dumps(action)
         if len(text) <= _ALWAYS_INLINE_BYTES:
             return text.decode()
@@ -120,6 +123,7 @@ class Shipment:
             raise
 
     def store(self, connection: Connection) -> None:
+        """Write the pieces that are not stored yet, and record which jobs need which parcels."""
         if not self._needs:
             return
         if connection.dialect.name == "postgresql":
@@ -132,7 +136,7 @@ class Shipment:
         insert_rows(connection, JobParcel, self._needs, _ONCE)
 
     def _write_ahead(self, database: Database, digests: list[str]) -> None:
-        """The last few pieces, which do not fill a transaction, are left to `store`."""
+        """Write the pieces in full transactions, and leave the remainder to `store`."""
         group, size = [], 0
         for row in self._rows(digests):
             group.append(row)

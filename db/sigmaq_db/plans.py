@@ -10,7 +10,7 @@ from sqlalchemy import Connection, bindparam, delete, insert, select, update
 from sigmaq_db.bulk import insert_rows, overwrite, run_many
 from sigmaq_db.models import Forecast, Plan
 
-LAST_DATE = 2.5e11  # Unix seconds; soon after, years have five digits
+LAST_DATE = 2.5e11  # This is in Unix seconds. Not long after it, years have five digits.
 
 _KEPT = 1000
 # Plans leave out the jobs that cannot start for a long time. One row, which is not among the
@@ -28,8 +28,10 @@ _FORGET = delete(Plan).where(Plan.id > _SURVEY_ID, Plan.id <= bindparam("last"))
 
 
 class Upcoming(NamedTuple):
+    """A task that the plan expects to start soon."""
+
     subjob: int
-    queued: int  # the subjob's tasks, until this one starts
+    queued: int  # The subjob has at least this many tasks queued until this task starts.
     machines: list[int]
     start: float
     end: float
@@ -61,6 +63,7 @@ class Prediction(NamedTuple):
 
 
 def add_plan(connection: Connection, plan: PlanRecord) -> None:
+    """Store the plan, clear the detail of the previous ones, and delete the oldest."""
     added = connection.execute(_ADD, plan._asdict() | {"detail": _detail(plan)})
     (plan_id,) = added.inserted_primary_key  # type: ignore[misc]
     connection.execute(_STRIP, {"first": plan_id - 8, "last": plan_id - 1})  # ids may have gaps
@@ -84,7 +87,10 @@ def forget_survey(connection: Connection) -> None:
 
 
 def latest_plan(connection: Connection) -> PlanRecord | None:
-    """Its orders end with the jobs that it left out, which its figures do not cover."""
+    """Return the latest plan, with the jobs that it left out appended to each cluster's order.
+
+    Those jobs come from the survey, and the plan's figures do not cover them.
+    """
     row = connection.execute(_LATEST).first()
     if row is None:
         return None
@@ -100,6 +106,7 @@ def latest_plan(connection: Connection) -> PlanRecord | None:
 
 
 def predict_batches(connection: Connection, predictions: Sequence[Prediction]) -> None:
+    """Store each batch's first prediction. A batch that has one already keeps it."""
     run_many(connection, _PREDICT, predictions)
 
 

@@ -11,12 +11,12 @@ from sigmaq_db.database import Database, DatabaseError
 from sigmaq_db.models import Notice
 
 _INTERVAL_SECONDS = 1.0
-_ANSWER_SECONDS = 0.5  # health checks are impatient
+_ANSWER_SECONDS = 0.5  # A health check would time out if it waited long for the write.
 _PATIENCE_SECONDS = 5.0
 
 
 class WriteProbe:
-    """However often it is asked, it writes at most once a second, and leaves nothing behind."""
+    """Tests the database with a write that leaves no row behind, at most once a second."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -25,6 +25,7 @@ class WriteProbe:
         self._began = -math.inf
 
     def trouble(self) -> str | None:
+        """Return why writes are failing, or None. A test write is started if one is due."""
         with self._lock:
             due = time.monotonic() > self._began + _INTERVAL_SECONDS
             if due and not self._thread.is_alive():
@@ -40,7 +41,8 @@ class WriteProbe:
         return self._database.trouble
 
     def _write(self) -> None:
-        with suppress(DatabaseError), self._database.write() as connection:  # which notes it
+        # `Database.write` records a failure in `Database.trouble`.
+        with suppress(DatabaseError), self._database.write() as connection:
             added = connection.execute(insert(Notice), {"kind": "clusters"})
             (notice,) = added.inserted_primary_key  # type: ignore[misc]
             connection.execute(delete(Notice).where(Notice.id == notice))

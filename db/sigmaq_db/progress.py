@@ -60,6 +60,8 @@ class TaskEnd(NamedTuple):
 
 
 class Printed(NamedTuple):
+    """An attempt's result and output, in the order of the columns of `outputs`."""
+
     result: str | None
     stdout: str
     stderr: str
@@ -74,6 +76,8 @@ class Resting(NamedTuple):
 
 @dataclass
 class Changes:
+    """What one transaction records about attempts, tasks, subjobs, jobs and workers."""
+
     attempts: dict[AttemptKey, AttemptRecord] = field(default_factory=dict)
     outputs: dict[AttemptKey, Printed] = field(default_factory=dict)
     ended_tasks: list[TaskEnd] = field(default_factory=list)
@@ -83,7 +87,7 @@ class Changes:
 
 
 def record(connection: Connection, changes: Changes, now: float) -> dict[int, Specs]:
-    """Returns the waiting jobs that have become ready."""
+    """Store the changes, and return the waiting jobs that they make ready."""
     while_running = overwrite(Attempt, only_if="attempts.state = 'running'")
     insert_rows(connection, Attempt, map(_ATTEMPT_ROW, changes.attempts.values()), while_running)
     outputs = (key + output for key, output in changes.outputs.items())
@@ -99,7 +103,7 @@ def record(connection: Connection, changes: Changes, now: float) -> dict[int, Sp
 
 
 def _spans(ended: list[TaskEnd]) -> list[tuple[str, int, int, int]]:
-    """Neighbours that ended alike, each run with its first and last task."""
+    """Merge consecutive tasks with the same state into (state, subjob, first task, last task)."""
     spans: list[tuple[str, int, int, int]] = []
     for state, subjob, task in sorted(ended):
         if spans and spans[-1][3] == task - 1 and spans[-1][:2] == (state, subjob):

@@ -52,7 +52,7 @@ def prune(database: Database, before: float, dry_run: bool, now: float | None = 
 
 
 class _Choice:
-    """The batches to prune. It is made from one snapshot, and follows what is submitted later."""
+    """The batches to prune. They are chosen from one snapshot, and `renew` corrects the choice."""
 
     def __init__(self, connection: Connection, before: float) -> None:
         self._before = before
@@ -65,19 +65,21 @@ class _Choice:
         self._spare(_needed(connection, before, among=true()) | (self._inputs.keys() - self.old))
 
     def renew(self, connection: Connection) -> None:
-        """Spare what the jobs need that have been submitted since the last look."""
+        """Keep the batches that are needed by jobs submitted since the last check."""
         self._spare(_needed(connection, self._before, among=Job.batch_id >= self._first_unseen))
         self._first_unseen = _first_unwritten_batch(connection)
 
     def _spare(self, batches: set[int]) -> None:
+        """Take these batches out of the choice, and also those whose results their retries need."""
         while batches:
             self.old.pop(batch := batches.pop(), None)
             batches |= self._inputs.pop(batch, set())
 
 
 def _remove(connection: Connection, choice: _Choice, batches: list[int]) -> list[int]:
-    """Returns the batches that it took out of the record."""
-    counters.lock_jobs(connection)  # against a retry or a child of one of them
+    """Delete the rows of those of the batches that may still be pruned, and return their ids."""
+    # The lock keeps a retry or a child of these jobs from being stored meanwhile.
+    counters.lock_jobs(connection)
     choice.renew(connection)
     wanted = [batch for batch in batches if batch in choice.old]
     gone = list(connection.scalars(select(Batch.id).where(Batch.id.in_(wanted))))
@@ -88,7 +90,7 @@ def _remove(connection: Connection, choice: _Choice, batches: list[int]) -> list
 
 
 def _first_unwritten_batch(connection: Connection) -> int:
-    """No batch that is accepted from now on has a lower id."""
+    """Return the lowest id that a batch accepted from now on can have."""
     # In the other order, a batch whose staging began between the two reads would be missed.
     unallocated = counters.next_batch(connection)
     staged = connection.scalar(select(func.min(StagedBatch.id)))
@@ -100,7 +102,7 @@ def _too_recent(before: float) -> ColumnElement[bool]:
 
 
 def _needed(connection: Connection, before: float, among: ColumnElement[bool]) -> set[int]:
-    """The batches of the later jobs' parents, and of all that any of those jobs retries."""
+    """Return the batches that unsettled or recent jobs need for their parents or as retries."""
     later = among & _too_recent(before)
     parent = aliased(Job)
     parents = (

@@ -8,8 +8,9 @@ from sqlalchemy import Connection, Executable, bindparam, or_
 from sigmaq_db.bulk import chunks
 
 Row = dict[str, Any]
-Ranges = Sequence[tuple[int, int]]  # of ids, each with both of its ends
-RANGES_AT_ONCE = 100  # in one condition, which SQLite nests
+Ranges = Sequence[tuple[int, int]]  # Each range of ids includes both of its ends.
+# SQLite nests a chain of ORs and limits its depth, so a condition takes only so many ranges.
+RANGES_AT_ONCE = 100
 IDS: Any = bindparam("ids", expanding=True)
 
 
@@ -18,6 +19,7 @@ def rows(connection: Connection, query: Any, **values: Any) -> list[Row]:
 
 
 def among(column: Any, ids: Ranges) -> Any:
+    """Return the SQL condition that the column lies in one of the ranges."""
     return or_(*(column.between(first, last) for first, last in ids))
 
 

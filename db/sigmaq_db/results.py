@@ -80,6 +80,8 @@ class _Span:
 
 
 class Index(NamedTuple):
+    """What is stored about one result list: its summary, and where each piece begins."""
+
     summary: Summary
     spans: list[_Span]
 
@@ -91,7 +93,7 @@ class Budget:
     left: float = math.inf
 
     def spend(self, cost: int) -> bool:
-        """Returns whether the budget allowed it."""
+        """Subtract the cost, and return whether the budget covered it."""
         self.left -= cost
         return self.left >= 0
 
@@ -179,7 +181,7 @@ def _subjobs(connection: Connection, job: int) -> list[Any]:
 def _entries(
     connection: Connection, subjobs: list[Any], position: int, task: int
 ) -> Generator[tuple[int, int, bytes], None, None]:
-    """From that task of the subjob at that position on: each result, with a comma before it."""
+    """Yield (position, task, result with a leading comma), from the given task onwards."""
     remaining = (row for row in subjobs if row.position >= position)
     for at, parts in groupby(remaining, lambda row: row.position):
         first = task if at == position else 0
@@ -205,6 +207,7 @@ class _Success(NamedTuple):
 
 
 def _successes(connection: Connection, subjob: int, first: int) -> Generator[_Success, None, None]:
+    """Yield the subjob's successful attempts from task `first` on, reading a page at a time."""
     found = _PAGE
     while found == _PAGE:
         found = 0

@@ -190,7 +190,10 @@ class _RetryRows:
         )
 
     def _release(self, job: int, release: float) -> float:
-        """The job that was asked for starts at once. Those below it keep their times of release."""
+        """Return a release time for the new batch.
+
+        The job that was asked for starts at once, and its descendants keep their original times.
+        """
         if job == next(iter(self._old_jobs)):
             return 0.0
         submitted_at: float = self._old_jobs[job].submitted_at
@@ -198,9 +201,10 @@ class _RetryRows:
 
 
 def _select(connection: Connection, job_id: int, holder: Holder) -> _Selection:
-    """The job, and those below it that nothing else keeps from running; and what they wait for.
+    """Choose the jobs to run again, and the dependencies that they will have.
 
-    A parent that has been retried is replaced by its retry.
+    They are the job itself and its cancelled descendants, except those that need another job which
+    did not succeed. A parent that has been retried is replaced by its retry.
     """
     lineage = graph.lineages(connection, [job_id])[job_id]
     cancelled = graph.walk(connection, _CANCELLED_CHILDREN, lineage)
@@ -212,7 +216,7 @@ def _select(connection: Connection, job_id: int, holder: Holder) -> _Selection:
     consulted = jobs.keys() | parents.keys()
 
     edges: dict[tuple[int, int], bool] = {}
-    children, hopeless = defaultdict(list), []
+    children, blocked = defaultdict(list), []
     for job, stated_parent, needs_success in stated:
         if parent := parents.get(latest[stated_parent]):
             edges[job, parent.id] = needs_success or edges.get((job, parent.id), False)
@@ -221,17 +225,17 @@ def _select(connection: Connection, job_id: int, holder: Holder) -> _Selection:
             elif needs_success and parent.state in ("failed", "cancelled"):
                 if job == job_id:
                     raise _retry_the_parent(job_id, parent)
-                hopeless.append(job)
+                blocked.append(job)
         elif needs_success and jobs[job].cancelled_by is not None:
             if job == job_id:
                 raise ConflictError(
                     f"job {job} needs job {stated_parent}, which has been pruned and may not have "
                     "succeeded: submit the pipeline again"
                 )
-            hopeless.append(job)
-    while hopeless:
-        if jobs.pop(job := hopeless.pop(), None):
-            hopeless += children[job]
+            blocked.append(job)
+    while blocked:
+        if jobs.pop(job := blocked.pop(), None):
+            blocked += children[job]
     ordered = {id: jobs[id] for id in sorted(jobs, key=lambda id: (id != job_id, id))}
     kept = [Edge(id, of, needs) for (id, of), needs in edges.items() if id in jobs]
     return _Selection(ordered, kept, consulted)

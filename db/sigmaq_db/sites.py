@@ -12,19 +12,22 @@ AnyOf = list[str] | Literal["all"] | None
 
 RAN_AT: Label[Any] = func.coalesce(Subjob.cluster, Attempt.cluster).label("cluster")
 
-_EDGE = "\t"  # on both sides of each listed name, which cannot hold one
+_DELIMITER = (
+    "\t"  # A tab stands on both sides of each listed name. No cluster's name can contain one.
+)
 
 
 def stored_any_of(any_of: AnyOf) -> str | None:
+    """Encode `any_of` for its column: "all", None, or the names with a tab around each."""
     if isinstance(any_of, list):
-        return _EDGE.join(["", *dict.fromkeys(any_of), ""])
+        return _DELIMITER.join(["", *dict.fromkeys(any_of), ""])
     return any_of
 
 
 def any_of(subjob: Any) -> AnyOf:
-    """As it was submitted."""
+    """Return a subjob row's `any_of` as it was submitted."""
     stored = subjob.any_of
-    return stored if stored in (None, "all") else stored.strip(_EDGE).split(_EDGE)  # type: ignore[no-any-return]
+    return stored if stored in (None, "all") else stored.strip(_DELIMITER).split(_DELIMITER)  # type: ignore[no-any-return]
 
 
 def sites_of(subjob: Any) -> Sites:
@@ -39,7 +42,8 @@ def pinned_to(sites: Sites) -> str | None:
 
 
 def allowed_at(cluster: Any) -> ColumnElement[bool]:
-    entry = _EDGE + type_coerce(cluster, Text) + _EDGE
+    """Return the SQL condition that a subjob's tasks may run at the cluster."""
+    entry = _DELIMITER + type_coerce(cluster, Text) + _DELIMITER
     listed = func.replace(Subjob.any_of, entry, "") != Subjob.any_of  # LIKE would ignore case
     movable = and_(Subjob.cluster.is_(None), or_(Subjob.any_of == "all", listed))
     return or_(Subjob.cluster == cluster, movable)
@@ -54,6 +58,6 @@ def other_machines(stored: str | None) -> tuple[int, ...]:
 
 
 def with_machines(attempt: dict[str, Any]) -> dict[str, Any]:
-    """The row, with `machines`, all that it held, in place of `other_machines`."""
+    """Replace the row's `other_machines` with `machines`, which lists all that the attempt held."""
     attempt["machines"] = [attempt["machine"], *other_machines(attempt.pop("other_machines"))]
     return attempt

@@ -1,4 +1,4 @@
-"""Writing a large batch's tasks and actions ahead, in transactions that others can pass.
+"""Writing a large batch's tasks and actions ahead, in short transactions that block nobody.
 
 Tasks and actions are reached only through their subjobs, so nobody sees them until the batch's last
 transaction adds its jobs and subjobs. The batch thus still appears whole or not at all. A row of
@@ -40,7 +40,10 @@ class Staging:
         self._is_live = (StagedBatch.id == ids.batch) & StagedBatch.written_at.is_not(None)
 
     def write(self, actions: Iterable[ActionRow], tasks: Iterable[Sequence[Any]]) -> None:
-        """Each piece is built before its transaction begins, so the write lock is held briefly."""
+        """Write the rows in pieces.
+
+        Each piece is built before its transaction begins, so the write lock is held briefly.
+        """
         for some_actions in _pieces_of(actions):
             self._write_piece(Action, some_actions)
         for some_tasks in chunks(tasks, _ROWS_IN_A_PIECE):
@@ -83,7 +86,7 @@ def discard_abandoned(database: Database, now: float, also: int | None = None) -
             return
 
     def mark(connection: Connection) -> Sequence[Any]:
-        """The mark makes any further piece fail, and `finish` too."""
+        """Mark the batches as abandoned, so that any further piece, or `finish`, fails."""
         connection.execute(update(StagedBatch).where(abandoned).values(written_at=None))
         marked = select(StagedBatch.__table__).where(StagedBatch.written_at.is_(None))
         return connection.execute(marked).all()

@@ -60,14 +60,14 @@ def of_token(connection: Connection, name: str) -> int:
 
 
 def add(connection: Connection, sizes: Mapping[tuple[int, str], int]) -> None:
-    """`sizes` is by a batch's id and its submitter."""
+    """Add bytes to batches and their tokens. The keys of `sizes` are (batch id, submitter)."""
     batches = [(batch, size) for (batch, _), size in sizes.items()]
     insert_rows(connection, BatchSize, batches, _GROW_BATCH)
     run_many(connection, _GROW_TOKEN, [(size, name, id) for (id, name), size in sizes.items()])
 
 
 def add_for_subjobs(connection: Connection, sizes: Mapping[int, int]) -> set[str]:
-    """Returns the names of those who submitted the subjobs."""
+    """Add bytes, given by subjob id, to batches and tokens. Returns those tokens' names."""
     by_batch = Counter[tuple[int, str]]()
     changed = [subjob for subjob, size in sizes.items() if size]
     for subjob, batch, submitter in rows_for(connection, _BATCHES_OF_SUBJOBS, changed):
@@ -84,7 +84,7 @@ def uncounted(connection: Connection, name: str, parcels: Mapping[str, int]) -> 
 
 
 def add_parcels(connection: Connection, name: str, parcels: Mapping[str, int]) -> None:
-    """`parcels` has the size of each parcel that one of the token's jobs has come to need."""
+    """Count for the token each of the parcels, given as sizes by digest, that is new to it."""
     if parcels and _lock(connection, name):
         new = uncounted(connection, name, parcels)
         insert_rows(connection, TokenParcel, [(name, *parcel) for parcel in new.items()])
@@ -92,7 +92,7 @@ def add_parcels(connection: Connection, name: str, parcels: Mapping[str, int]) -
 
 
 def remove_batches(connection: Connection, batches: Collection[int]) -> None:
-    """Call this before the batches' own rows are deleted."""
+    """Subtract the batches' bytes from their tokens. Call this before deleting the batches."""
     sizes = (
         select(-BatchSize.size, Batch.submitted_by, Batch.id)
         .join_from(BatchSize, Batch, Batch.id == BatchSize.batch_id)
@@ -117,7 +117,10 @@ def remove_unneeded_parcels(connection: Connection, name: str, digests: Collecti
 
 
 def recount(connection: Connection, name: str) -> None:
-    """For a new token, which unless it is a user's owns the jobs submitted under its name."""
+    """Compute a new token's stored bytes from scratch.
+
+    Unless its role is `user`, a new token owns the jobs that were submitted under its name before.
+    """
     own = select(Batch.id).where(Token.name == name, OWNS_BATCH)
     digests = select(JobParcel.digest).join(Job).where(Job.batch_id.in_(own))
     parcels: Any = (

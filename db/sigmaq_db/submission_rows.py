@@ -32,7 +32,7 @@ class _Numbered(NamedTuple):
 
 
 class SubmissionRows:
-    """`parts` has the parts of each subjob, in the workload's order.
+    """The rows that store one workload. `parts` has each subjob's parts, in workload order.
 
     Tasks and actions are generated as they are asked for, since there may be millions.
     `shipment` and `size` are complete only once `actions` has been read to its end.
@@ -67,7 +67,7 @@ class SubmissionRows:
                     yield ActionRow(ids[shape_of(task)], number, spec, kind, task.retries)
 
     def tasks(self) -> Iterator[tuple[Any, ...]]:
-        """Plain tuples in the order of the table's columns, as named ones are slower to make."""
+        """Yield the rows of `tasks` as plain tuples, which are quicker to make than named ones."""
         for ids, subjob, _ in self._numbered:
             index, plain = 0, ids.get(PLAIN)
             for action, task in enumerate(subjob.tasks):

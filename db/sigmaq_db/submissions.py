@@ -44,11 +44,14 @@ class Origin(NamedTuple):
 
 
 class Accepted(NamedTuple):
+    """A stored batch's id, and the id and name of each of its jobs."""
+
     id: int
     jobs: list[tuple[int, str]]
 
 
 def submit(database: Database, workload: Submission, origin: Origin, clock: Clock) -> Accepted:
+    """Store the workload as one batch. A repeated request gets the batch that it made before."""
     parts = [parts_of(subjob) for job in workload.jobs for subjob in job.subjobs]
     part_count = sum(map(len, parts))
     earlier = {parent for job in workload.jobs for parent in job.parents() if type(parent) is int}
@@ -166,14 +169,20 @@ def used(connection: Connection, origins: Iterable[Origin]) -> set[Origin]:
 
 
 def _scoped_key(origin: Origin) -> str | None:
-    """Two users who pick the same key must not meet, even if one has inherited the other's name."""
+    """Return the idempotency key qualified by its token, or None if the request has no key.
+
+    Two users who pick the same key must not collide, even if one has inherited the other's name.
+    """
     holder = origin.holder
     scope = [holder.name, holder.first_batch] if holder.confined else [holder.name]
     return origin.key and orjson.dumps([*scope, origin.key]).decode()
 
 
 def _from_job(connection: Connection, origin: Origin) -> int | None:
-    """Or a user could have `explain` report a deadlock in another's job."""
+    """Return the job that the request claims to come from, if the token may act on that job.
+
+    Without the check, a user could make `explain` report a deadlock in another user's job.
+    """
     job = origin.from_job
     return job if job and ownership.permitted(connection, origin.holder, [job]) else None
 

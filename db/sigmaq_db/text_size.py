@@ -14,7 +14,10 @@ class _Bytes(FunctionElement[int]):
 
 
 def bytes_of(column: Any) -> FunctionElement[int]:
-    """It is 0 for null. Unlike `length`, PostgreSQL answers this without reading a long value."""
+    """Return SQL for a text's size in bytes, which is 0 for null.
+
+    Unlike with `length`, PostgreSQL answers this without reading a long value.
+    """
     return _Bytes(column)
 
 

@@ -24,7 +24,7 @@ class Holder(NamedTuple):
 
     name: str
     role: Role
-    cluster: str | None = None  # the one that a worker token may join
+    cluster: str | None = None  # A worker token may join only this cluster.
     share: float | None = None  # None for the roles that do not submit
     max_queued: int | None = None
     # A user token owns its name's batches from this one on; the earlier are a former holder's.
@@ -48,7 +48,7 @@ def new_secret() -> str:
 
 
 def create(connection: Connection, holder: Holder, now: float) -> str:
-    """Returns the secret."""
+    """Store a new token for the holder, and return its secret."""
     _check(holder)
     secret = new_secret()
     share = (holder.share or DEFAULT_SHARE) if holder.role in _SUBMITTING else None
@@ -72,7 +72,7 @@ def find(connection: Connection, secret: str) -> Holder | None:
 
 
 def still_valid(connection: Connection, secrets: Iterable[str]) -> set[str]:
-    """Those of the secrets that a worker token has."""
+    """Return those of the secrets that belong to a worker token that still exists."""
     digests = set(connection.scalars(select(Token.digest).where(Token.role == "worker")))
     return {secret for secret in secrets if _digest(secret) in digests}
 
@@ -88,12 +88,12 @@ def listing(connection: Connection) -> list[dict[str, Any]]:
 
 
 def shares(connection: Connection) -> dict[str, float]:
-    """By name, those that are not `DEFAULT_SHARE`."""
+    """Return each token's share by name, leaving out those that have `DEFAULT_SHARE`."""
     return {row.name: row.share for row in connection.execute(_SHARES)}
 
 
 def set_limits(connection: Connection, name: str, limits: dict[str, Any]) -> None:
-    """Change any of its `share`, `max_queued` and `max_stored`."""
+    """Change any of the token's `share`, `max_queued` and `max_stored`."""
     present = describe(connection, name)
     _check(Holder(name, present["role"], present["cluster"], **limits))
     if limits:
@@ -101,7 +101,7 @@ def set_limits(connection: Connection, name: str, limits: dict[str, Any]) -> Non
 
 
 def renew(connection: Connection, name: str) -> str:
-    """Another secret for the same holder, who keeps their jobs."""
+    """Replace the token's secret and return the new one. The holder keeps their jobs."""
     secret = new_secret()
     connection.execute(update(Token).where(Token.name == name).values(digest=_digest(secret)))
     return secret

@@ -28,7 +28,9 @@ class ClusterRecord(NamedTuple):
     speeds: list[float]
     declared_machines: int
     draining: bool
-    hosts: list[Capacity]  # over `speeds`: those declared, or else one with no GPUs or memory limit
+    # The hosts' machine numbers index `speeds`. A cluster without declared hosts has one host, with
+    # no GPUs and no memory limit.
+    hosts: list[Capacity]
 
 
 class WorkerRecord(NamedTuple):
@@ -117,6 +119,7 @@ def set_draining(connection: Connection, name: str, draining: bool, by: str, now
 
 
 def add_worker(connection: Connection, worker: WorkerRecord, cluster_speeds: list[float]) -> None:
+    """Store a worker and its machines. A cluster that is not declared takes `cluster_speeds`."""
     connection.execute(_CREATE, {"name": worker.cluster})
     undeclared = (Cluster.name == worker.cluster) & (Cluster.declared_machines == 0)
     connection.execute(update(Cluster).where(undeclared).values(speeds=cluster_speeds))

@@ -33,7 +33,11 @@ def parents(connection: Connection, jobs: Iterable[int]) -> list[Edge]:
 def walk(
     connection: Connection, step: Executable, starts: Collection[int], depth: int | None = None
 ) -> dict[int, int]:
-    """Each job that `step`, which gives pairs of from and to, leads to, with its nearest start."""
+    """Map each job that is reachable from `starts` to its nearest start, leaving the starts out.
+
+    `step` is a query that filters by `IDS` and gives (source, target) pairs of job ids. The walk
+    takes at most `depth` steps.
+    """
     reached = {start: start for start in starts}
     targets: dict[int, list[int]] = {}  # This holds every job whose steps have been read.
     level, levels = sorted(reached), 0
@@ -87,7 +91,10 @@ def following_retries(connection: Connection, edges: Collection[Edge]) -> list[E
 
 
 def lineages(connection: Connection, jobs: Collection[int]) -> dict[int, list[int]]:
-    """For each job, those that it retries and then itself. The first may have been pruned."""
+    """For each job, list the jobs that it retries, oldest first, and then the job itself.
+
+    The first job in a list may have been pruned.
+    """
     original: dict[int, int | None] = {}
     level = list(jobs)
     while level:

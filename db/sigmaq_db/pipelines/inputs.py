@@ -23,7 +23,7 @@ from sigmaq_db.pipelines.graph import latest_retries
 from sigmaq_db.reading import IDS, rows_for
 from sigmaq_db.results import Budget, Summary
 
-Specs = dict[bytes, bytes]  # actions' new texts by their old
+Specs = dict[bytes, bytes]  # This maps an action's old JSON to its new JSON.
 
 _READ_AT_ONCE_BYTES = 4 * 2**20
 _COPIED_AT_ONCE_BYTES = 8 * 2**20  # Beyond this, even short lists are given by their digests.
@@ -40,10 +40,11 @@ class Supplied(NamedTuple):
 
     specs: dict[int, Specs]  # the actions that have changed
     errors: dict[int, str]  # why the job cannot have its inputs
-    postponed: set[int]  # It now waits for a result list to be indexed.
+    postponed: set[int]  # These jobs now wait for a result list to be indexed.
 
 
 def supply(connection: Connection, jobs: Collection[int]) -> Supplied:
+    """Write the parents' results into the actions of these jobs, whose parents have all settled."""
     found = [(row, orjson.loads(row.spec)) for row in rows_for(connection, _ACTIONS, jobs)]
     if not (wanting := [(row, action) for row, action in found if "inputs" in action]):
         return Supplied({}, {}, set())
@@ -81,6 +82,7 @@ def _summaries(connection: Connection, parents: set[int]) -> dict[int, Summary]:
 def _refusal(
     inputs: dict[str, int], lists: dict[int, Summary], pruned: dict[int, int]
 ) -> str | None:
+    """Return why a task cannot have these inputs, or None if no reason is known yet."""
     for name, parent in inputs.items():
         if parent in pruned:
             why = f"the results of job {pruned[parent]} have been pruned"
@@ -101,6 +103,7 @@ def _refusal(
 def _rewrite(
     connection: Connection, actions: list[tuple[Any, dict[str, Any]]], lists: dict[int, Summary]
 ) -> dict[int, Specs]:
+    """Replace `inputs` with `given` in the stored actions, and return the changes by job."""
     shipment, copies = Shipment(), Budget(_COPIED_AT_ONCE_BYTES)
 
     def given(summary: Summary) -> str:

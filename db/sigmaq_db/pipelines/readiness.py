@@ -48,6 +48,7 @@ _FAIL = """
 
 
 def earlier_jobs(connection: Connection, ids: Collection[int]) -> dict[int, Any]:
+    """Return the rows of these jobs by id. Raise `NotFoundError` if one does not exist."""
     found = {job.id: job for job in rows_for(connection, _JOBS, ids)}
     if unknown := set(ids) - found.keys():
         raise NotFoundError(
@@ -80,7 +81,7 @@ def add_edges(
 
 
 def cancel_descendants(connection: Connection, causes: Collection[int], now: float) -> None:
-    """Cancel all that needed these jobs, which have failed or been cancelled, to succeed."""
+    """Cancel every job that needs the success of one of `causes`, which did not succeed."""
     by_cause = _keys_by_value(walk(connection, _DEPENDENT_CHILDREN, causes))
     for cause in list(rows_for(connection, _JOBS, by_cause)):
         error, first_cause = _reason(cause)
@@ -107,7 +108,7 @@ def _keys_by_value(mapping: Mapping[int, int]) -> dict[int, list[int]]:
 def release_children(
     connection: Connection, settled: Collection[int], now: float
 ) -> dict[int, Specs]:
-    """These jobs' last tasks have stopped. Returns the jobs that this makes ready."""
+    """Stop waiting for the jobs that have just settled. Returns the jobs that become ready."""
     waits = Counter(child for _, child in rows_for(connection, _WAITING_CHILDREN, settled))
     _wait_longer(connection, {job: -count for job, count in waits.items()})
     return _make_ready(connection, waits.keys(), now)
@@ -126,6 +127,7 @@ def fail(connection: Connection, errors: Mapping[int, str], now: float) -> None:
 
 
 def _make_ready(connection: Connection, jobs: Collection[int], now: float) -> dict[int, Specs]:
+    """Supply inputs to those of the jobs that wait for nothing. Returns the ones that may start."""
     ready = [job for job, waiting_for in rows_for(connection, _WAITS, jobs) if not waiting_for]
     specs, errors, postponed = supply(connection, ready)
     fail(connection, errors, now)

@@ -50,9 +50,9 @@ def recent_batches(connection: Connection, limit: int) -> list[Row]:
 
 
 def placements(database: Database, batch_id: int) -> Iterator[list[Row]]:
-    """Where and when each of a batch's tasks succeeded, in seconds from its submission.
+    """Return where and when each task succeeded, in seconds from the batch's submission.
 
-    They are read as they are wanted, some at a time, and no connection is held in between.
+    The rows are read lazily, a piece at a time, and no connection is held between pieces.
     """
     subjobs = select(func.min(Subjob.id), func.max(Subjob.id)).join(Job)
     with database.read() as connection:
@@ -74,7 +74,8 @@ def placements(database: Database, batch_id: int) -> Iterator[list[Row]]:
     def pieces(after: tuple[int, int]) -> Iterator[list[Row]]:
         while True:
             with database.read() as connection:
-                _submitted_at(connection, batch_id)  # it may have been pruned meanwhile
+                # This raises if the batch has been pruned meanwhile.
+                _submitted_at(connection, batch_id)
                 piece = rows(
                     connection, query.where(tuple_(Attempt.subjob_id, Attempt.task) > after)
                 )

@@ -84,7 +84,10 @@ def planned_spans(connection: Connection, plan: PlanRecord) -> list[Row]:
 
 
 def jobs_by_state(connection: Connection) -> dict[str, int]:
-    """Jobs that are being pruned are subtracted, as a join with `batches` would slow each call."""
+    """Count the jobs in each state, leaving out those that are being pruned.
+
+    Those are counted apart and subtracted, as a join with `batches` would slow each call.
+    """
     counts = select(Job.state, func.count()).group_by(Job.state)
     going = counts.where(Job.batch_id.in_(select(PrunedBatch.id)))
     stored, pruned = (Counter(dict(connection.execute(each).all())) for each in (counts, going))

@@ -126,7 +126,10 @@ def jobs(connection: Connection, wanted: JobFilter, limit: int, offset: int) -> 
 
 
 def _has_tasks_at(cluster: str) -> Any:
-    """Movable ones count if they have run there, or still may."""
+    """Return the SQL condition that a job has tasks at the cluster.
+
+    Movable tasks count if they have run there, or still may.
+    """
     ran = exists().where(Attempt.subjob_id == Subjob.id, Attempt.cluster == cluster)
     there = or_(Subjob.cluster.is_not(None), Subjob.tasks_queued > 0, ran)
     return exists().where(Subjob.job_id == Job.id, allowed_at(cluster), there)
@@ -177,6 +180,7 @@ def still_queued(
 
 
 def awaits_retry(connection: Connection, subjob_id: int) -> bool:
+    """Return whether one of the subjob's pending tasks has had a failed or lost attempt."""
     unlucky = Attempt.subjob_id == subjob_id, Attempt.state.in_(["failed", "lost"])
     query = select(Attempt.task).join(Task, TASK_ATTEMPT).where(*unlucky, Task.state == "pending")
     return connection.execute(query.limit(1)).first() is not None
@@ -198,7 +202,7 @@ def attempts(
         query = query.where(Attempt.state.in_(wanted.states))
     if wanted.final:
         query = query.where(_IS_FINAL_FAILURE)
-    # Ids are in the order of positions, and need no sorting.
+    # Unless a subjob is split by shape, ids follow positions, and ordering by id needs no sort.
     is_split = any(parts[1:] for parts in subjobs.parts(connection, wanted.job))
     order = (Subjob.position if is_split else Subjob.id), Attempt.task, Attempt.number
     if not output:

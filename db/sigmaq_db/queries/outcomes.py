@@ -86,6 +86,8 @@ def missing(connection: Connection, ids: Ranges) -> list[int]:
 
 
 class _Answer:
+    """Builds one answer, and stops adding to it once it has `MOST_CHARACTERS`."""
+
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._room = MOST_CHARACTERS
@@ -133,11 +135,12 @@ class _Answer:
         }
 
     def _tasks(self, job: int, start: int) -> Iterator[tuple[int, Any]]:
-        """With their positions, which count on through the subjobs."""
+        """Yield (position, task) from `start` on. Positions run on across the subjobs."""
         offset = 0
         for parts in subjobs.parts(self._connection, job):
             if start < offset + parts[0].task_count:
-                query = _NEXT_RESULTS_OF_PARTS if parts[1:] else _NEXT_RESULTS  # that one sorts
+                # The query over several parts has to sort, so it is used only where it is needed.
+                query = _NEXT_RESULTS_OF_PARTS if parts[1:] else _NEXT_RESULTS
                 place = {"part": parts[0].id, "last_part": parts[-1].id, "first": start - offset}
                 with self._connection.execute(query, place) as tasks:
                     yield from ((offset + task.number, task) for task in tasks)
@@ -153,7 +156,7 @@ class _Answer:
         return text
 
     def _failure(self, cause: int, job: Any) -> Row | None:
-        """None if the cause is a cancellation."""
+        """Describe the first failed task of the job `cause`. Returns None if it was cancelled."""
         if cause not in self._failures:
             self._failures[cause] = self._find_failure(cause, job)
         if failure := self._failures[cause]:
@@ -165,6 +168,7 @@ class _Answer:
         if cause != job.id and connection.scalar(_STATE, {"job": cause}) == "cancelled":
             return None
         if not (found := connection.execute(_FIRST_FAILURE, {"job": cause}).first()):
-            unknown = dict.fromkeys(["cluster", "task", "exception"])  # it has been pruned
+            # No failed task is stored: the job has been pruned, or failed for another reason.
+            unknown = dict.fromkeys(["cluster", "task", "exception"])
             return unknown | {"job": cause, "error": job.error, "stderr": ""}
         return found._asdict() | {"stderr": (found.stderr or "")[-_STDERR_TAIL:]}

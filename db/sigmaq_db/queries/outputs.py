@@ -24,7 +24,7 @@ _LONG = {
 
 
 class Unread(NamedTuple):
-    """Stands in a row for a long text."""
+    """A placeholder in a row for a long text, which `read` fetches."""
 
     column: str
     subjob: int
@@ -40,20 +40,23 @@ class Unread(NamedTuple):
 
 
 def if_short(column: Any) -> list[Label[Any]]:
-    """Columns for a text of `Output`, from which `text_in` takes it."""
+    """Return columns for a text of `Output`, null if it is long, and its size. See `text_in`."""
     size = bytes_of(column)
     return [case((size <= _SHORT, column)).label(column.key), size.label(f"{column.key}_size")]
 
 
 def text_in(row: Mapping[Any, Any], column: str, key: tuple[int, int, int]) -> str | Unread | None:
-    """`key` has the attempt's subjob, task and number."""
+    """Return the text that `if_short` selected, or an `Unread` if the text is long.
+
+    `key` has the attempt's subjob, task and number.
+    """
     text: str | None = row[column]
     size = row[f"{column}_size"]
     return Unread(column, *key, size) if size and text is None else text
 
 
 def leading(rows: Sequence[Row], most: int | None) -> Sequence[Row]:
-    """The rows up to the one with which their long texts pass `most` bytes."""
+    """Return the first rows, ending with the one that takes their long texts past `most` bytes."""
     size = 0
     for count, row in enumerate(rows, 1):
         size += sum(value.size for value in row.values() if isinstance(value, Unread))

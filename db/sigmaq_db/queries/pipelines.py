@@ -9,15 +9,15 @@ from sigmaq_db.reading import Row, rows
 
 _LISTED = 100
 _DRAWN_JOBS, _DRAWN_EDGES = 1000, 20_000
-_STANDING = (Job.id, Job.name, Job.state, Job.waiting_for)
-_NODES = select(*_STANDING, Job.batch_id, Job.tasks_total, Job.tasks_done).join(Batch)
+_JOB_COLUMNS = (Job.id, Job.name, Job.state, Job.waiting_for)
+_NODES = select(*_JOB_COLUMNS, Job.batch_id, Job.tasks_total, Job.tasks_done).join(Batch)
 
 
 def relatives(connection: Connection, job_id: int) -> Row:
     """The first parents and children, with the unfinished foremost, and how many there are."""
 
     def listed(own: Any, other: Any) -> tuple[list[Row], int]:
-        related = select(*_STANDING, Dependency.needs_success)
+        related = select(*_JOB_COLUMNS, Dependency.needs_success)
         related = related.join_from(Dependency, Job, Job.id == other).join(Batch)
         related = related.where(own == job_id)
         first = related.order_by(Job.settled_at.is_not(None), Job.id).limit(_LISTED)

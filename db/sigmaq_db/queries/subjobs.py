@@ -43,7 +43,7 @@ def describe(rows: Sequence[Any]) -> dict[str, Any]:
 
 
 def of_job(connection: Connection, job_id: int) -> list[dict[str, Any]]:
-    """With how many of each one's tasks have succeeded or are running at each cluster."""
+    """Describe a job's subjobs. `ran_at` counts succeeded and running tasks by cluster."""
     subjobs = parts(connection, job_id)
     placed = defaultdict[int, Counter[Any]](Counter)
     if any(rows[0].cluster is None for rows in subjobs):

@@ -54,6 +54,8 @@ class BacklogSize(NamedTuple):
 
 
 class Demand(NamedTuple):
+    """Where some queued tasks may run, and what each of them holds."""
+
     sites: Sites
     shape: Shape
     seconds: float = 0.0  # some of the tasks have a stated duration of at least this
@@ -80,7 +82,10 @@ def any_wide(connection: Connection) -> bool:
 
 
 def demands(connection: Connection, ids: Ranges) -> Collection[Demand]:
-    """Those of the queued tasks of these jobs, and of the nearer of those that they wait for."""
+    """Return what the queued tasks of these jobs, and of their unsettled ancestors, ask for.
+
+    Ancestors are followed for at most `_TRACED_LEVELS` levels.
+    """
     found = set()
     for some in chunks(ids, RANGES_AT_ONCE):
         waiting = select(Job.id).where(among(Job.id, some), Job.waiting_for > 0)

@@ -1,4 +1,4 @@
-"""What workers are running, and what they have failed to."""
+"""What workers are running, and which of their attempts have failed."""
 
 from collections import defaultdict
 from typing import Any, NamedTuple
@@ -12,7 +12,8 @@ from sigmaq_db.sites import RAN_AT, sites_of
 
 _SAMPLED_ACTIONS = 20
 _RUNNING = Attempt.finished_at.is_(None)
-_FAILED = text("attempts.state = 'failed'")  # as written in its index, or SQLite would not use that
+# The condition is written as in its partial index, or SQLite would not use the index.
+_FAILED = text("attempts.state = 'failed'")
 
 
 class MachineCounts(NamedTuple):
@@ -20,7 +21,7 @@ class MachineCounts(NamedTuple):
     draining: bool
     online: int
     usable: int
-    mortal: int  # those of workers with a lifetime
+    mortal: int  # This counts the machines of workers that have a lifetime.
 
 
 class Size(NamedTuple):
@@ -43,7 +44,7 @@ class Activity(NamedTuple):
 
 
 def machine_counts(connection: Connection, protocols: range) -> list[MachineCounts]:
-    """Machines are usable if their worker speaks one of the protocols."""
+    """Count each cluster's machines. One is usable if its worker speaks one of the protocols."""
     usable = func.count(case((Worker.protocol.in_(protocols), 1)))
     query = (
         select(Cluster.name, Cluster.draining, func.count(Machine.number), usable)
@@ -56,7 +57,7 @@ def machine_counts(connection: Connection, protocols: range) -> list[MachineCoun
 
 
 def sizes(connection: Connection, protocols: range) -> list[Size]:
-    """Of the workers that speak one of the protocols."""
+    """Return the resources of each worker that speaks one of the protocols."""
     query = (
         select(Worker.cluster, Worker.name, func.count(), Worker.memory, Worker.gpus)
         .add_columns(Worker.ends_at, func.max(Machine.speed))
@@ -69,7 +70,7 @@ def sizes(connection: Connection, protocols: range) -> list[Size]:
 
 
 def activity(connection: Connection, since: float) -> defaultdict[str, Activity]:
-    """By worker, with its failures after `since`."""
+    """Return by worker id what its running tasks hold, and its failures after `since`."""
     found = defaultdict[str, Activity](Activity)
     held = func.sum(Subjob.cpus), func.sum(Subjob.memory), func.sum(Subjob.gpus)
     busy = select(Attempt.worker_id, *held).join_from(Attempt, Subjob).where(_RUNNING)
@@ -101,7 +102,7 @@ def unstarted(connection: Connection, subjob: int) -> dict[str, str | None]:
 
 
 def waiting_actions(connection: Connection, subjob: int) -> list[str]:
-    """Those of a few of the subjob's pending tasks."""
+    """Return the actions, as JSON, of a few of the subjob's pending tasks."""
     query = (
         select(func.coalesce(Action.spec, "{}"))
         .outerjoin_from(Task, Action, TASK_ACTION)
