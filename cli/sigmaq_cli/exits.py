@@ -6,8 +6,8 @@ JOB_FAILED = 1
 BAD_INPUT = 2
 UNREACHABLE = 3
 TIMED_OUT = 4
-INTERRUPTED = 130  # as shells report SIGINT
-CLOSED_PIPE = 141  # and SIGPIPE
+INTERRUPTED = 130  # Shells report death by SIGINT as this code.
+CLOSED_PIPE = 141  # Shells report death by SIGPIPE as this code.
 
 
 def code_of(error: SigmaqError) -> int:

@@ -14,8 +14,10 @@ _NAMES_WIDTH = 24
 
 
 class Command(TyperCommand):
+    """A command whose help groups its options by panel, and prints its examples unwrapped."""
+
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        ctx.meta["as_typed"] = list(args)  # parsing forgets where `--` stood
+        ctx.meta["as_typed"] = list(args)  # Parsing drops `--`, and `submit` needs its position.
         return super().parse_args(ctx, args)
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
@@ -49,6 +51,8 @@ class Command(TyperCommand):
 
 
 class Group(TyperGroup):
+    """A group whose help lists its commands by panel."""
+
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         def panel(command: Any) -> str:
             return command.rich_help_panel or "Commands"

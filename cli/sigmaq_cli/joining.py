@@ -20,7 +20,11 @@ HOW_TO_JOIN = (
 def choose_link(
     redis: str | None, urls: list[str] | None, token_file: Path | None
 ) -> "str | GatewayAddress":
-    """A flag beats a variable, and SIGMAQ_REDIS beats SIGMAQ_URL, which may be for clients."""
+    """Return the Redis URL or the gateway address by which a worker joins.
+
+    A flag takes precedence over a variable. SIGMAQ_REDIS takes precedence over SIGMAQ_URL, which
+    may have been set for clients.
+    """
     from sigmaq.client.discovery import checked_token, checked_url
     from sigmaq_workers.group.routes import GatewayAddress
 
@@ -31,7 +35,7 @@ def choose_link(
     if not (urls := urls or os.environ.get("SIGMAQ_URL", "").split()):
         raise InputError("give the coordinator's --url, with a worker token, or its --redis URL")
     checked = [checked_url(url.strip()) for url in urls]
-    if not (token := os.environ.get("SIGMAQ_TOKEN", "").strip() or _stored(token_file)):
+    if not (token := os.environ.get("SIGMAQ_TOKEN", "").strip() or _read_token_file(token_file)):
         raise InputError(
             f"a worker that joins by URL needs SIGMAQ_TOKEN or --token-file: {_HOW} makes a "
             "token. To join by Redis, give --redis"
@@ -40,7 +44,11 @@ def choose_link(
 
 
 def site_url(used: str, own: str | None) -> str:
-    """The address that a client `used`, unless that is only the coordinator's local door."""
+    """Return the URL for a site's workers to join at.
+
+    This is the URL that the client `used`. If that is a plain loopback address, which no other
+    machine could reach, the coordinator's `own` URL is preferred.
+    """
     local = is_local(used) and urlsplit(used).scheme == "http" and not urlsplit(used).path
     return own if own and local else used
 
@@ -52,11 +60,12 @@ def is_local(url: str) -> bool:
 
 
 def joining_line(url: str, token: str, cluster: str) -> str:
+    """Return the shell command that starts a worker with this token."""
     flags = ["--url", url, "--cluster", cluster, "--allow-commands", "--allow-module", "*"]
     return f"SIGMAQ_TOKEN={token} sigmaq worker {shlex.join(flags)}"
 
 
-def _stored(file: Path | None) -> str:
+def _read_token_file(file: Path | None) -> str:
     try:
         return file.read_text().strip() if file else ""
     except (OSError, UnicodeError) as error:

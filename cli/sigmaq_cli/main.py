@@ -49,11 +49,14 @@ PANELS: dict[str, list[Callable[..., None]]] = {
 
 
 class _Root(Group):
+    """The top-level group, which exits quietly when its output pipe is closed."""
+
     def invoke(self, ctx: Any) -> Any:
         try:
             return super().invoke(ctx)
-        except BrokenPipeError:  # Typer would exit with 1, which means that a job failed
-            for stream in (sys.stdout, sys.stderr):  # or the last flush would complain
+        except BrokenPipeError:  # Typer would exit with 1, which means that a job failed.
+            # Python flushes both streams at exit, and would report the broken pipe again.
+            for stream in (sys.stdout, sys.stderr):
                 os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
             raise typer.Exit(exits.CLOSED_PIPE) from None
 
@@ -65,7 +68,8 @@ def _group(kind: type[Group], help: str, epilog: str) -> typer.Typer:
         epilog=epilog,
         no_args_is_help=True,
         rich_markup_mode=None,
-        pretty_exceptions_enable=False,  # they would print local variables, secrets included
+        # Typer's tracebacks would print local variables, secrets included.
+        pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
     )
 
@@ -110,17 +114,19 @@ def _options(
 
 
 def _start_quickly() -> None:
-    """Together these save a third of a short command's time."""
-    gc.set_threshold(50_000)  # imports make many objects and little garbage
-    atexit.register(gc.freeze)  # nor is there any use in collecting at the end
-    # httpx loads its own command line, with click, rich and pygments, unless that fails.
+    """Skip needless garbage collection and imports, a third of a short command's time."""
+    gc.set_threshold(50_000)  # Imports make many objects and little garbage.
+    atexit.register(gc.freeze)  # Collecting garbage at exit would gain nothing.
+    # httpx imports its own command line, with click, rich and pygments. This entry makes that
+    # import fail, which httpx tolerates.
     sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
 
 
 def main() -> None:
     _start_quickly()
     forget_service_links()
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
+    # A name may hold characters that the terminal's encoding lacks.
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="sigmaq")

@@ -20,7 +20,7 @@ def setting(flag: str, help: str, **extra: Any) -> Any:
 
 
 def forget_service_links() -> None:
-    """Kubernetes sets SIGMAQ_PORT=tcp://… in every pod beside a Service named sigmaq."""
+    """Ignore the SIGMAQ_PORT=tcp://… that Kubernetes sets in pods beside a Service named sigmaq."""
     if os.environ.get("SIGMAQ_PORT", "").startswith(("tcp://", "udp://", "sctp://")):
         del os.environ["SIGMAQ_PORT"]
 
@@ -31,7 +31,7 @@ def seconds(flag: str, help: str, least: float = 0.0) -> Any:
 
 
 def time_option(flag: str, help: str, **extra: Any) -> Any:
-    """A time that belongs to one request, so that no variable stands in for it."""
+    """An option that takes a time and, since it belongs to one request, reads no variable."""
     return typer.Option(flag, help=help, parser=_time_parser(0.0), metavar="TIME", **extra)
 
 
@@ -49,7 +49,10 @@ def _time_parser(least: float) -> Callable[[object], float]:
 
 
 def _without_own_cluster(clusters: list[str] | None) -> list[str] | None:
-    """In a task, and for a worker, SIGMAQ_CLUSTER holds a bare name and declares nothing."""
+    """Ignore a `--cluster` value that is only a bare name from SIGMAQ_CLUSTER.
+
+    In a task, and for a worker, that variable names the cluster and does not declare one.
+    """
     own = os.environ.get("SIGMAQ_CLUSTER", "")
     return None if "=" not in own and clusters == own.split() else clusters
 

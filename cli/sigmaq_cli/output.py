@@ -1,4 +1,7 @@
-"""Printing. Results go to standard output, all else to standard error; users' text stays text."""
+"""Printing, with control characters escaped.
+
+Results go to standard output, and everything else goes to standard error.
+"""
 
 import json
 import re
@@ -6,7 +9,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-# Control characters but tab and newline, and those that reverse the direction of what follows.
+# This matches control characters except tab and newline, and those that change text direction.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
@@ -20,10 +23,12 @@ def one_line(text: str) -> str:
 
 
 def say(text: str = "") -> None:
+    """Print a result to standard output."""
     print(printable(text), flush=True)
 
 
 def note(text: str) -> None:
+    """Print a remark, warning or error to standard error."""
     print(printable(text), file=sys.stderr, flush=True)
 
 

@@ -8,7 +8,8 @@ from contextlib import contextmanager
 
 from sigmaq_cli.output import note, one_line
 
-Show = Callable[[int, int, str], None]  # tasks ended, tasks in all, a remark
+# The arguments are the number of tasks that have ended, the total, and a remark.
+Show = Callable[[int, int, str], None]
 
 _LINE_EVERY_SECONDS = 5.0
 _BAR_WIDTH = 20
@@ -16,7 +17,7 @@ _BAR_WIDTH = 20
 
 @contextmanager
 def progress() -> Iterator[Show]:
-    """While the bar is up, whatever else goes to standard error appears above it."""
+    """Yield a function that shows progress. Other output to standard error goes above the bar."""
     if not sys.stderr.isatty() or os.environ.get("TERM") == "dumb":
         yield _Lines()
         return
@@ -41,6 +42,8 @@ def progress() -> Iterator[Show]:
 
 
 class _Lines:
+    """Shows progress without a terminal: a line every few seconds, if more tasks have ended."""
+
     def __init__(self) -> None:
         self._due = time.monotonic() + _LINE_EVERY_SECONDS
         self._done: int | None = None

@@ -10,11 +10,14 @@ from sigmaq.text.wording import quote
 from sigmaq_workers.gpu_variables import DEVICE_NAME, listed_devices, variables_in_use
 
 _RANGE = re.compile(r"([0-9]{1,4})-([0-9]{1,4})")
-_LISTING_SECONDS = 60.0  # the driver may have to wake every device
+_LISTING_SECONDS = 60.0  # The driver may have to wake every device.
 
 
 def worker_gpus(flag: str | None) -> list[str] | None:
-    """As tasks are to find them in CUDA_VISIBLE_DEVICES or its like. None leaves those alone."""
+    """Return the worker's devices, named as in CUDA_VISIBLE_DEVICES or its equivalents.
+
+    Returns None without the flag, and then tasks inherit those variables unchanged.
+    """
     if flag is None:
         return None
     word = flag.strip().lower()
@@ -24,12 +27,12 @@ def worker_gpus(flag: str | None) -> list[str] | None:
         return _all_devices()
     names = _names(flag)
     visible = visible_devices()
-    # A variable that hides them all is a default to opt out of, and no share of the host.
-    return _among(visible, names) if visible else names
+    # A variable that hides every device is taken as a default, which `--gpus` overrides.
+    return _resolve_names(visible, names) if visible else names
 
 
 def visible_devices() -> list[str] | None:
-    """Those that this process's environment lists, or None if it hides nothing."""
+    """Return the devices that this process's GPU variable lists, or None if it is not set."""
     value = os.environ.get(_variable())
     return None if value is None else listed_devices(value)
 
@@ -58,8 +61,11 @@ def _names(flag: str) -> list[str]:
     return names
 
 
-def _among(visible: list[str], names: list[str]) -> list[str]:
-    """People mean the variable's own entries, or places in it, which is how CUDA counts."""
+def _resolve_names(visible: list[str], names: list[str]) -> list[str]:
+    """Resolve `--gpus` names against the visible devices, and refuse an ambiguous list.
+
+    A name may be an entry of the variable, or an index into it, which is how CUDA counts.
+    """
     by_place = {str(place): name for place, name in enumerate(visible)}
     placed = [by_place[name] for name in names] if by_place.keys() >= set(names) else None
     listed = names if set(visible) >= set(names) else None
@@ -80,9 +86,10 @@ def _among(visible: list[str], names: list[str]) -> list[str]:
 def _all_devices() -> list[str]:
     if (visible := visible_devices()) is not None:
         return visible
-    if "SLURM_JOB_ID" in os.environ:  # Slurm sets a variable whenever it gives any
+    # Slurm sets a GPU variable whenever it allocates GPUs, so this job has none.
+    if "SLURM_JOB_ID" in os.environ:
         return []
-    # By UUID, since CUDA and nvidia-smi may number them differently.
+    # Devices are named by UUID, since CUDA and nvidia-smi may number them differently.
     command = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
     try:
         return subprocess.check_output(command, text=True, timeout=_LISTING_SECONDS).split()

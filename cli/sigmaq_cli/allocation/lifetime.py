@@ -9,14 +9,16 @@ from sigmaq.errors import InputError
 from sigmaq.text.seconds import read_seconds, spell_seconds
 from sigmaq.text.wording import quote
 
-_LEAVING_SECONDS = 60.0  # for tasks that overrun to be stopped and reported
-_LARGEST_MARGIN = 0.1  # of what is left, so that a short allocation is still of use
+# The worker leaves this long before Slurm's limit, to stop and report tasks that overrun.
+_LEAVING_SECONDS = 60.0
+# The margin is at most this fraction of the time left, so a short allocation is still of use.
+_LARGEST_MARGIN = 0.1
 _ASKING_SECONDS = 10.0
 _SLURM_TIME = re.compile(r"(?:([0-9]+)-)?(?:([0-9]+):)?([0-9]+):([0-9]+)")
 
 
 def worker_lifetime(flag: str | None) -> float | None:
-    """In seconds from now. None is no end."""
+    """Return how many seconds from now the worker may stay, or None for no limit."""
     if flag is None:
         left = _left_in_slurm()
         return left and left - min(_LEAVING_SECONDS, left * _LARGEST_MARGIN)
@@ -45,7 +47,10 @@ def _left_in_slurm() -> float | None:
 
 
 def _own_job() -> str | None:
-    """One task of an array has the array's id, for which squeue would list all of its tasks."""
+    """Return the id under which squeue lists this Slurm job alone, or None outside Slurm.
+
+    One task of an array has the array's own id, for which squeue would list all of its tasks.
+    """
     array, task = (os.environ.get(f"SLURM_ARRAY_{part}_ID", "") for part in ("JOB", "TASK"))
     if array.isdecimal() and task.isdecimal():
         return f"{array}_{task}"
@@ -54,7 +59,10 @@ def _own_job() -> str | None:
 
 
 def _ask_squeue(job: str) -> float | None:
-    """Older releases of Slurm do not put the end in the environment."""
+    """Return the job's remaining seconds according to squeue, or None if it gives no time.
+
+    This is needed because older releases of Slurm do not put the end in the environment.
+    """
     command = ["squeue", "--noheader", f"--jobs={job}", "--format=%L"]
     # A user's defaults for squeue, such as SQUEUE_STATES, could filter this job out.
     env = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
@@ -65,7 +73,7 @@ def _ask_squeue(job: str) -> float | None:
     except (OSError, subprocess.SubprocessError):
         return None
     # A heterogeneous job has a line for each component, and the earliest end is safe for all.
-    times = filter(None, map(_SLURM_TIME.fullmatch, answer.stdout.split()))  # not UNLIMITED
+    times = filter(None, map(_SLURM_TIME.fullmatch, answer.stdout.split()))  # This skips UNLIMITED.
     return min(map(_seconds, times), default=None)
 
 

@@ -18,7 +18,7 @@ _SLURM_AMOUNTS = {
 
 
 def worker_memory(flag: str | None) -> int | None:
-    """In MiB. None is no limit."""
+    """Return the memory that the worker's tasks may book, in MiB, or None for no limit."""
     if flag is None:
         return own_memory()
     try:
@@ -28,11 +28,12 @@ def worker_memory(flag: str | None) -> int | None:
 
 
 def own_memory() -> int:
-    """The least of the host's, of every cgroup's above this process, and of Slurm's allocation."""
+    """Return the least, in MiB, of the host's memory, its cgroup limits and Slurm's allocation."""
     return max(1, min([usable_memory() >> 20, *_slurm_amounts()]))
 
 
 def _slurm_amounts() -> Iterator[int]:
     for amount, times in _SLURM_AMOUNTS.items():
-        with suppress(KeyError, ValueError):  # 0, which `read_memory` refuses, is the whole node
+        # Slurm writes 0 for the whole node. `read_memory` refuses 0, so it sets no limit here.
+        with suppress(KeyError, ValueError):
             yield read_memory(os.environ[amount]) * (int(os.environ[times]) if times else 1)

@@ -72,7 +72,8 @@ def retry(selectors: Selectors, url: UrlOption = None, as_json: JsonFlag = False
         more = others.get(old["id"]) and f", and {counted(others[old['id']], 'job')} that needed it"
         return f"submitted job {new['id']}, with {tasks} tasks of job {old['id']}{more or ''}"
 
-    # A job that was cancelled for want of another comes back with that one.
+    # A job that was cancelled because of an ancestor is retried with that ancestor, so it goes
+    # last.
     selected = select(api, selectors, ["failed", "cancelled"], own=True)
     jobs = sorted(selected, key=lambda job: job.get("cancelled_by") is not None)
     _change_each(jobs, resubmit, describe, "failed or was cancelled", as_json)
@@ -112,14 +113,14 @@ def _change_each(
     condition: str,
     as_json: bool,
 ) -> None:
-    """One job's refusal does not keep the others from being changed."""
+    """Apply `change` to each job and report. A refusal for one job does not stop the others."""
     changed, refused = [], []
     for job in jobs:
         try:
             changed.append(change(job))
         except (ConflictError, AccessError) as error:
             if isinstance(error, AccessError) and not job.get("restricted"):
-                raise  # the token itself is refused
+                raise  # The token itself is refused, so every other job would fail too.
             refused.append({"id": job["id"], "error": str(error)})
         else:
             if not as_json:
@@ -128,6 +129,7 @@ def _change_each(
 
 
 def _conclude(changed: list[_Job], refused: list[_Job], condition: str, as_json: bool) -> None:
+    """Report the refusals, and exit with `BAD_INPUT` if there were any."""
     for refusal in refused:
         note(f"error: {refusal['error']}")
     if not (changed or refused):

@@ -38,7 +38,8 @@ if TYPE_CHECKING:
 _LISTED_FAILURES = 10
 
 
-@with_planning(without={"algorithm", "lease", "fair_share"})  # --algorithm leads its help
+# `run` declares --algorithm itself, so that the option comes first in its help.
+@with_planning(without={"algorithm", "lease", "fair_share"})
 def run(
     file: WorkloadFile,
     algorithm: AlgorithmOption = "auto",
@@ -126,7 +127,8 @@ def up(
 
 def _introduce(stack: "Stack", token: str, clusters: list["Cluster"], as_json: bool) -> None:
     sizes = {each.name: len(each.machine_speeds) for each in clusters}
-    url = stack.url if stack.exposed else stack.public_url  # keeps this token off the network
+    # The dashboard's link holds the token, so without TLS the link uses the loopback address.
+    url = stack.url if stack.exposed else stack.public_url
     places = {"dashboard": f"{url}/#token={quote(token, safe='')}", "url": stack.public_url}
     places |= {"database": str(stack.database), "log": str(stack.log)}
     if as_json:

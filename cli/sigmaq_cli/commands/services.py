@@ -67,8 +67,9 @@ def coordinator(
     ] = Path(".sigmaq/token"),
     log_level: LogLevel = "info",
     log_json: LogJson = False,
-    fd: Annotated[int | None, typer.Option(hidden=True)] = None,  # a socket opened by `run` or `up`
-    local_fd: Annotated[int | None, typer.Option(hidden=True)] = None,  # another, with no TLS
+    # `run` and `up` pass open sockets: the main listener, and perhaps a local one with no TLS.
+    fd: Annotated[int | None, typer.Option(hidden=True)] = None,
+    local_fd: Annotated[int | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Serve the API and the dashboard, plan, and record.
 

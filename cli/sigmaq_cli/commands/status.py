@@ -14,7 +14,7 @@ from sigmaq_cli.output import (
 from sigmaq_cli.remote.connection import connect
 
 _COUNTS = ("queued", "running", "done", "failed")
-_NAMED = 4  # of a job's parents or children
+_NAMED = 4  # At most this many of a job's parents, or children, are named.
 
 
 def status(
@@ -71,7 +71,7 @@ def _print_status(answer: dict[str, Any], detail: dict[str, Any]) -> None:
 
 
 def _subjob_rows(subjob: dict[str, Any], numbered: bool) -> Iterator[list[object]]:
-    """One for each shape."""
+    """Yield a table row for each shape of the subjob's tasks."""
     from sigmaq.model.shapes import PLAIN, Shape
 
     for part in subjob.get("shapes", [subjob]):

@@ -15,7 +15,7 @@ from sigmaq_cli.remote import command_job
 from sigmaq_cli.remote.connection import connect
 from sigmaq_cli.remote.spreading import Spread
 
-# What describes a job has no variable: a forgotten SIGMAQ_NAME must not change what runs.
+# Options that describe a job read no variables: a forgotten SIGMAQ_NAME must not change what runs.
 _OF_A_COMMAND = "Options of a command's job"
 _SPREADING = ("--on", "--any-of", "--count", "--each-line")
 _SCRIPT_NAME = re.compile(r".*\.(py|sh|bash|R|jl|pl|js)")
@@ -212,7 +212,11 @@ def _refuse_conflicts(given: dict[str, str | None]) -> None:
 
 
 def _is_a_command(words: list[str], as_typed: list[str], given: dict[str, str | None]) -> bool:
-    """Scripts also put `--` before a FILE, in case its name starts with a dash."""
+    """Return whether the words are a command to run, as opposed to a workload file.
+
+    A `--` alone does not decide it: scripts also put one before a FILE, in case its name starts
+    with a dash.
+    """
     if given.keys() & _SPREADING:
         return True
     if not words or as_typed[-len(words) - 1 :] != ["--", *words]:

@@ -89,7 +89,7 @@ def results(
 
 
 def _print_results(rows: Iterable[dict[str, Any]], label: Callable[[Any], str]) -> bool:
-    """Whether any task returned a value."""
+    """Print each result, and return whether any task returned a value."""
     returned = False
     for row in rows:
         say(f"{label(row)}: {json.dumps(row['result'], ensure_ascii=False)}")

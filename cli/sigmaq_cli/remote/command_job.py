@@ -17,7 +17,8 @@ from sigmaq_workers import gpu_variables
 from sigmaq_workers.executors.child import identity
 
 _NAMES = (*identity.NAMES, "SIGMAQ_FILES", "SIGMAQ_INPUTS", "SIGMAQ_RESULT", ITEM)
-_BOOKED = {"cpus": [identity.THREADS], "gpus": gpu_variables.VARIABLES}  # by what is asked for
+# A task gets these further variables only if it asks for the resource.
+_BOOKED = {"cpus": [identity.THREADS], "gpus": gpu_variables.VARIABLES}
 _SHELLS = {"sh", "ash", "bash", "dash", "ksh", "zsh", "csh", "tcsh", "fish"}
 _SCRIPT_FLAG = re.compile("-[A-Za-z]*[cC]|--(init-)?command")
 _LONGEST_NAME = 60
@@ -45,10 +46,13 @@ def _given(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _as_attached(word: str, files: Sequence[str]) -> str:
-    """A word that names an attached file here names it at the site too."""
+    """If the word names an attached file, return its path at the site.
+
+    Otherwise return the word.
+    """
     path = PurePath(word)
     for given in files:
-        # Any other folder may be meant for output.
+        # A folder counts only if it was attached itself, as any other may be meant for output.
         is_attached = path == PurePath(given) or os.path.isfile(word)  # noqa: PTH113
         if word and is_attached and path.is_relative_to(given):
             name = PurePath(name_of(given), path.relative_to(given))
@@ -90,9 +94,10 @@ def _default_name(words: Sequence[str]) -> str:
 
 
 def _starts_a_shell(words: Sequence[str]) -> bool:
-    """A shell fills in variables itself. Pasted into its script, a job's name would be code.
+    """Return whether the words give a shell a script to run, as `sh -c SCRIPT` does.
 
-    `bash -e FILE` has no script among its words, and is a program like any other.
+    Such a shell expands variables itself. If their values were pasted into its script, a job's name
+    would run as code. `bash -e FILE` has no script among its words, so it does not count.
     """
     return any(
         PurePath(word).name in _SHELLS
@@ -103,5 +108,6 @@ def _starts_a_shell(words: Sequence[str]) -> bool:
 
 
 def _quoted_around(variable: re.Pattern[str], word: str) -> str:
-    parts = enumerate(variable.split(word))  # text and variables, by turns
+    """Quote a word for the shell so that only the matches of `variable` are expanded."""
+    parts = enumerate(variable.split(word))  # Text and variables alternate.
     return "".join(f'"{p}"' if n % 2 else shlex.quote(p) for n, p in parts if p) or "''"

@@ -12,7 +12,7 @@ _LONG_RETRY_SECONDS = 5.0
 
 
 def connect(url: str | None, *, slow: bool = False) -> "Api":
-    """`slow` is for requests that write or delete millions of rows."""
+    """Connect to the coordinator. `slow` allows for requests that change millions of rows."""
     from sigmaq.client.api import Api
     from sigmaq.client.discovery import find_coordinator
 

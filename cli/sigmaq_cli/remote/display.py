@@ -24,7 +24,7 @@ def seconds_until(time: str) -> float:
 
 
 def from_now(time: str | None) -> str:
-    """A predicted time, which may have passed if an estimate was too low."""
+    """Describe a predicted time as "in 5m", or as "overdue" if it has passed."""
     if time is None:
         return "-"
     left = seconds_until(time)
@@ -51,7 +51,7 @@ def selector_for(ids: Iterable[int]) -> str:
 
 
 def print_jobs(jobs: Iterable[Document]) -> None:
-    """The name comes last, because it may be long and hold spaces."""
+    """Print a table of jobs. The name comes last, because it may be long and hold spaces."""
     headers = [">id", "state", ">weight", "tasks", "submitted", ">elapsed", "finish", "name"]
     print_table(headers, map(_row, jobs))
 

@@ -1,4 +1,4 @@
-"""How a task is named in output: `eu/3`, or `eu/1.3` where its subjob has to be told too."""
+"""Naming a task in output: `eu/3`, or `eu/1.3` with its subjob if that could be ambiguous."""
 
 from functools import cached_property
 
@@ -6,7 +6,7 @@ from sigmaq.client.api import Api, Document
 
 
 class Labels:
-    """Of one job's attempts and results."""
+    """Returns the label of an attempt or a result of one job."""
 
     def __init__(self, api: Api, job: int) -> None:
         self._api = api

@@ -9,7 +9,7 @@ from sigmaq_cli.remote.selectors import select, select_one
 
 
 def add(api: Api, jobs: list[Document], **selectors: Sequence[str] | None) -> None:
-    """Make every job wait for the selected ones too, under each key."""
+    """Add the selected jobs as parents of every job, under the key `after` or `after_any`."""
     for key, given in selectors.items():
         if given:
             ids = [parent["id"] for parent in select(api, given)]

@@ -25,7 +25,7 @@ def select(
     token, `all` and the states give its own jobs alone and, with `own`, so do ranges and batches.
     """
     words = re.findall(r"[^,\s]+", " ".join(selectors or ["batch:last"]))
-    if not words:  # most likely an unset shell variable, which must not get the default
+    if not words:  # This is probably an unset shell variable, which must not select the default.
         raise InputError("the selector is empty: give a job's id, such as 3, or `last`")
     named, jobs = [], list[Document]()
     for word in words:
@@ -47,7 +47,7 @@ def select_one(api: Api, selector: str) -> Document:
 
 
 def _last(api: Api) -> Document:
-    """The caller's own, so that `cancel last` cannot hit a job that someone has just added."""
+    """Return the caller's newest job, so that `cancel last` cannot hit someone else's."""
     for job in newest(api, 1, mine=True):
         return job
     raise NotFoundError(

@@ -15,6 +15,8 @@ ITEM = "SIGMAQ_ITEM"
 
 @dataclass(frozen=True)
 class Spread:
+    """The flags that say how many tasks a command makes, and where they may run."""
+
     on: Sequence[str]
     any_of: Sequence[str]
     count: int | None
@@ -38,7 +40,7 @@ class Spread:
 
 
 def _require_sendable(task: dict[str, Any], copies: int) -> None:
-    """Each line's task repeats the command and `--env`, so a short file can make a huge request."""
+    """Refuse a request that would be too large, as each line repeats the command and `--env`."""
     if (size := len(json.dumps(task, separators=(",", ":")))) * copies > limits.MAX_BODY_BYTES:
         raise TooLargeError(
             f"--each-line would repeat {size:,} bytes of command and --env {copies:,} times, over "

@@ -17,6 +17,10 @@ _LISTED_JOBS = 20
 def send(
     api: Api, body: Document, key: str | None, wait: bool, timeout: float | None, as_json: bool
 ) -> None:
+    """Submit the body and print the new jobs' ids.
+
+    With `wait`, also wait and report the outcome.
+    """
     accepted = calls.submit(api, "/v1/batches", body, key)
     ids = [job["id"] for job in accepted["jobs"]]
     if as_json and not wait:
@@ -30,14 +34,14 @@ def send(
     try:
         ended = watch(api, ids, timeout)
     except (WaitTimeoutError, UnreachableError, KeyboardInterrupt):
-        if as_json:  # the caller still needs the ids
+        if as_json:  # The caller still needs the ids.
             print_json(accepted | {"done": False})
         raise
     _report(api, api.persistent().get(f"/v1/batches/{accepted['id']}"), ended, as_json)
 
 
 def warn_of_obstacles(api: Api, ids: list[int]) -> None:
-    with suppress(UnreachableError):  # the work is stored, so the command has succeeded
+    with suppress(UnreachableError):  # The work is stored, so the command has succeeded.
         for ranges in calls.as_ranges(ids)[:1]:
             progress = api.limited(2.0, 0.0, hold=0.0).get("/v1/progress", ids=ranges)
             for obstacle in progress["obstacles"]:

@@ -15,8 +15,8 @@ from sigmaq_cli.remote.watching import obstacle_notes
 from sigmaq_workers.executors.output import HEAD_BYTES
 
 _GAP = re.compile(rb"\n\[output truncated: ([0-9,]+) bytes left out\]\n")
-_GAP_SLACK = 4  # a character that the cut splits changes the length of what is kept
-_REFRESH_SECONDS = 0.5  # the coordinator has no news of output, so running jobs are polled
+_GAP_SLACK = 4  # Truncation may split a character, which moves the notice by up to this many bytes.
+_REFRESH_SECONDS = 0.5  # The coordinator does not announce new output, so running jobs are polled.
 
 _Key = tuple[str, int, int, int]  # cluster, subjob, task, attempt
 
@@ -31,12 +31,12 @@ def print_output(
     }
     left = set(ids)
 
-    def print_new(brisk: Api, _: object) -> float:
+    def print_new(polling_api: Api, _: object) -> float:
         started = False
         # The state is read first: if a job had ended by then, what follows is all its output.
-        for job in fetch(brisk, sorted(left)):
+        for job in fetch(polling_api, sorted(left)):
             if job["started_at"]:
-                tails[job["id"]].print_new(brisk, final=False)
+                tails[job["id"]].print_new(polling_api, final=False)
             if job["finished_at"] and not tails[job["id"]].running:
                 left.remove(job["id"])
             elif job["started_at"]:
@@ -55,13 +55,13 @@ def print_output(
 
 
 class Cursor:
-    """A place in a growing stream, of which only the start and the end are kept."""
+    """How far a task's growing output has been printed. Long output has lost its middle."""
 
     def __init__(self) -> None:
         self._position = 0  # in bytes of the whole stream
 
     def advance(self, text: str, final: bool) -> str:
-        """The lines that are new. An unfinished line waits for its end, or the stream's."""
+        """Return the new lines. An unfinished line is held back unless `final` is set."""
         # A replacement character stands for one byte, which keeps positions true.
         data = b"\xff".join(part.encode() for part in text.split("\ufffd"))
         gap = _GAP.search(data, HEAD_BYTES - _GAP_SLACK)
@@ -74,6 +74,7 @@ class Cursor:
         return fresh.decode(errors="replace")
 
     def _up_to(self, tail_at: int, head: bytes) -> bytes:
+        """Skip to `tail_at`. Returns the unprinted head and a notice of the bytes left out."""
         if self._position >= tail_at:
             return b""
         rest, lost = head[self._position :], tail_at - max(self._position, HEAD_BYTES)
@@ -89,7 +90,7 @@ class Cursor:
 
 
 class _Tail:
-    """A job's output: what a task wrote to standard error goes to standard error."""
+    """Prints one job's output. What a task wrote to standard error goes to standard error."""
 
     def __init__(
         self, job: int, filters: dict[str, Any], labels: Labels, prefix: str, raw: bool
@@ -108,7 +109,7 @@ class _Tail:
         return bool(self._cursors)
 
     def print_new(self, api: Api, final: bool) -> None:
-        """With `final`, the unfinished lines of running tasks are printed too."""
+        """Print what is new. With `final`, that includes running tasks' unfinished lines."""
         for attempt in self._changed(api):
             key = _key(attempt)
             if key in self._ended:
@@ -123,7 +124,7 @@ class _Tail:
                 self._tell_of_failure(attempt)
 
     def _changed(self, api: Api) -> Iterator[Document]:
-        """Attempts with their output, but for the pages on which all were printed to their end."""
+        """Yield attempts with their output, skipping pages whose attempts are all fully printed."""
         if not self._ended:
             yield from attempts(api, self._job, **self._filters)
             return

@@ -18,8 +18,9 @@ from sigmaq_cli.progress import progress
 from sigmaq_cli.remote.display import elapsed, from_now, selector_for
 from sigmaq_cli.remote.labels import Labels
 
-_EXPLAIN_EVERY_SECONDS = 2.0  # an explanation reads whole orders, so it costs more than a poll
-_EXPLAIN_PER_SECOND_WAITED = 0.1  # it is renewed less often as the wait goes on
+_EXPLAIN_EVERY_SECONDS = 2.0  # An explanation reads whole orders, so it costs more than a poll.
+# The interval between explanations grows to this fraction of the time waited so far.
+_EXPLAIN_PER_SECOND_WAITED = 0.1
 _LISTED_FAILURES = 10
 _QUOTED_LINES = 5
 
@@ -41,14 +42,14 @@ def watch(api: Api, ids: list[int], timeout: float | None) -> list[Document]:
 
 
 def obstacle_notes() -> Callable[[Progress], None]:
-    """Tells of each obstacle when it appears."""
-    standing: list[str] = []
+    """Return a callback that prints each obstacle once, when it appears."""
+    reported: list[str] = []
 
     def warn(now: Progress) -> None:
         for obstacle in now.obstacles:
-            if obstacle not in standing:
+            if obstacle not in reported:
                 note(f"waiting: {obstacle}")
-        standing[:] = now.obstacles
+        reported[:] = now.obstacles
 
     return warn
 
@@ -64,7 +65,10 @@ def print_outcome(jobs: list[Document]) -> None:
 
 
 def exit_if_failed(jobs: list[Document], api: Api | None = None) -> None:
-    """With `api`, quote the first failure's last words."""
+    """If any job failed or was cancelled, say so and exit with `JOB_FAILED`.
+
+    With `api`, also print the end of the first failure's standard error.
+    """
     failed = [job for job in jobs if job["state"] in ("failed", "cancelled")]
     for job in failed[:_LISTED_FAILURES]:
         note(one_line(describe_failure(job)))
@@ -89,7 +93,7 @@ def _quote_failure(api: Api, job: int) -> None:
 
 
 class _Remark:
-    """The words beside the bar: for several jobs their count, for one its forecast."""
+    """The text beside the progress bar: a count for several jobs, or the forecast for one."""
 
     def __init__(self, ids: list[int]) -> None:
         self.text = ""
@@ -103,7 +107,7 @@ class _Remark:
         if len(self._ids) != 1:
             self.text = f"{now.jobs_ended:,}/{now.jobs:,} jobs"
             return math.inf
-        # Only a terminal shows the words again while no task ends.
+        # Without a terminal the text is printed only when progress changes.
         is_shown = sys.stderr.isatty() or now != self._explained
         if now.jobs_ended or now.obstacles or not is_shown:
             return math.inf

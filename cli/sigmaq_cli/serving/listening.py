@@ -28,7 +28,10 @@ def listen(host: str, port: int) -> socket.socket:
 
 
 def url_of(listener: socket.socket, tls: Tls | None = None) -> str:
-    """As others reach it: by a name that its certificate has, and never by 0.0.0.0."""
+    """Return the URL at which others reach the listener.
+
+    It uses a name from the certificate where one fits, and never 0.0.0.0.
+    """
     host, port = listener.getsockname()[:2]
     named = [name for name in (tls.hosts if tls else ()) if "*" not in name]
     fitting = [name for name in named if is_this_machine(name) == is_private(listener)]
@@ -44,7 +47,7 @@ def is_private(listener: socket.socket) -> bool:
 
 
 def _own_address(family: socket.AddressFamily) -> str:
-    """An address, as other machines often cannot look up this one's name."""
+    """Return an address of this machine, since others often cannot resolve its name."""
     up = {name for name, stats in psutil.net_if_stats().items() if stats.isup}
     interfaces = (found for name, found in psutil.net_if_addrs().items() if name in up)
     addresses = (

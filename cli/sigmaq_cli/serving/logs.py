@@ -9,7 +9,8 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 from sigmaq_cli.output import printable
 
 _CONTEXT = ("job", "cluster", "task", "attempt")
-_SHORTEST_SECRET = 4  # hiding a shorter one would garble the log and give it away
+# Masking a shorter secret would garble the log, and the gaps would reveal the secret.
+_SHORTEST_SECRET = 4
 _CHATTY = ("celery", "kombu", "alembic", "uvicorn", "numba")
 
 

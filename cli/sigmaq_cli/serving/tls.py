@@ -25,8 +25,8 @@ def load_tls(certificate: Path | None, key: Path | None) -> Tls | None:
             path.open().close()
         except OSError as error:
             raise InputError(f"cannot read {flag} {path}: {error.strerror}") from None
-    client = _trusting(certificate)
-    server = _serving(certificate, key)
+    client = _client_context(certificate)
+    server = _server_context(certificate, key)
     try:
         presented = _presented(server, client)
     except ssl.SSLCertVerificationError as error:
@@ -37,7 +37,7 @@ def load_tls(certificate: Path | None, key: Path | None) -> Tls | None:
     return Tls(server, [name for kind, name in names if kind in ("DNS", "IP Address")])
 
 
-def _trusting(certificate: Path) -> ssl.SSLContext:
+def _client_context(certificate: Path) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname = False
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
@@ -48,7 +48,7 @@ def _trusting(certificate: Path) -> ssl.SSLContext:
     return context
 
 
-def _serving(certificate: Path, key: Path | None) -> ssl.SSLContext:
+def _server_context(certificate: Path, key: Path | None) -> ssl.SSLContext:
     def refuse_to_prompt() -> str:
         raise InputError(
             f"the key in {key or certificate} has a passphrase: remove it with `openssl pkey`"
@@ -68,7 +68,7 @@ def _serving(certificate: Path, key: Path | None) -> ssl.SSLContext:
 
 
 def _presented(server: ssl.SSLContext, client: ssl.SSLContext) -> dict[str, Any]:
-    """The certificate as a client sees it. Only a handshake makes `ssl` decode one."""
+    """Return the certificate as a client sees it. `ssl` decodes one only in a handshake."""
     to_server, to_client = ssl.MemoryBIO(), ssl.MemoryBIO()
     asking = client.wrap_bio(to_client, to_server)
     answering = server.wrap_bio(to_server, to_client, server_side=True)

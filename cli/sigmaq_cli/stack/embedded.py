@@ -43,8 +43,10 @@ _PRIVATE = Entrance()
 
 @dataclass(frozen=True)
 class Stack:
+    """A running embedded stack: its client, addresses and files."""
+
     api: Api
-    url: str  # for this machine: on loopback, with no TLS
+    url: str  # This URL is on loopback, with no TLS.
     public_url: str
     exposed: bool  # whether other machines can connect with no TLS
     database: Path
@@ -92,10 +94,11 @@ def embedded_stack(
     Hosts that are `modelled` have only the limits that they state, and not this machine's.
     """
     with ExitStack() as resources:
-        resources.enter_context(_stopped_like_ctrl_c())
+        resources.enter_context(_stop_signals_as_interrupts())
         tls = load_tls(entrance.tls_cert, entrance.tls_key)
         listener = local = resources.enter_context(listen(entrance.host, entrance.port))
-        # This user's own clients then need no certificate, and their token stays on loopback.
+        # A second listener on loopback lets this user's clients connect without a certificate, and
+        # keeps their token off the network.
         if tls or listener.getsockname()[0] not in (LOOPBACK, "0.0.0.0"):
             local = resources.enter_context(listen(LOOPBACK, 0))
         url = f"http://{LOOPBACK}:{local.getsockname()[1]}"
@@ -120,7 +123,9 @@ def embedded_stack(
         argv += [] if local is listener else ["--local-fd", str(local.fileno())]
         launch(Service("the coordinator", argv, env, [listener.fileno(), local.fileno()]))
         own = hosts.names(clusters)
-        if resumed:  # a crash leaves workers on record, which hold the first machine numbers
+        # After a crash the old workers stay on record, and hold the first machine numbers until
+        # their leases end.
+        if resumed:
             vacant = Readiness(api, own, none_within(2 * planning.lease))
             wait_until(supervisor, vacant, "the coordinator")
         env = redis | {IMPORT_PATH: os.pathsep.join(import_path)}
@@ -134,7 +139,7 @@ def embedded_stack(
 
 
 @contextmanager
-def _stopped_like_ctrl_c() -> Iterator[None]:
+def _stop_signals_as_interrupts() -> Iterator[None]:
     before = on_stop(signal.default_int_handler)
     try:
         yield

@@ -14,20 +14,26 @@ from sigmaq_cli.allocation.memory import own_memory
 from sigmaq_cli.stack.supervisor import SIGMAQ, Service
 from sigmaq_workers.gpu_variables import narrowed_to
 
-_WORKER_MEMORY = 50  # MiB, at the least
+_WORKER_MEMORY = 50  # A worker process takes at least this many MiB.
 _FLAGS = ("--grace=0", "--lifetime=none", "--allow-commands", "--allow-module=*")
 
 
 class Wave(NamedTuple):
-    """Workers that may join in any order. Machines are numbered as they join, so unlike hosts of
-    one cluster come in different waves."""
+    """Workers that may join in any order.
+
+    Machines are numbered as they join, so a cluster's different kinds of host start in separate
+    waves.
+    """
 
     workers: list[Service]
-    machines: int  # with those of the waves before
+    machines: int  # This includes the machines of earlier waves.
 
 
 def waves(clusters: Sequence[Cluster], env: Mapping[str, str], modelled: bool) -> list[Wave]:
-    """A host that states no memory has this machine's, unless it is `modelled`: then no limit."""
+    """Return the workers to start, in waves.
+
+    A host that states no memory gets this machine's, or no limit if `modelled` is set.
+    """
     _require_memory(sum(len(hosts_in(cluster)) for cluster in clusters))
     has_gpus = any(host.gpus for cluster in clusters for host in cluster.hosts or ())
     devices = _devices()
@@ -53,7 +59,7 @@ def waves(clusters: Sequence[Cluster], env: Mapping[str, str], modelled: bool) -
 
 
 def _named_hosts(cluster: Cluster, place: int) -> Iterator[tuple[str, Host]]:
-    """Those that one entry of its `hosts` stands for."""
+    """Yield a name and host for each worker of entry `place` in the cluster's hosts."""
     kinds = kinds_of_host(cluster)
     if place < len(kinds):
         first = sum(host.count for host in kinds[:place])
@@ -79,7 +85,10 @@ def _size(host: Host) -> str:
 
 
 def _devices() -> Iterator[str]:
-    """The hosts share one machine, so no two get the same name. A name need not be a device's."""
+    """Yield distinct GPU names to divide among the hosts, which all share this machine.
+
+    Once the visible devices run out, the names are made up.
+    """
     if visible := visible_devices():
         return chain(visible, (f"pretend-{number}" for number in count()))
     return map(str, count())

@@ -16,7 +16,7 @@ from sigmaq_cli.stack.embedded import Stack
 
 _POLL_SECONDS = 0.25
 _PREDICTION_POLLS = 8
-_BATCHES_WATCHED = 5  # asking after all of a replay would slow what it measures
+_BATCHES_WATCHED = 5  # Polling every batch of a replay would slow the run that is being measured.
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Measured:
 def measure(
     stack: Stack, workload: Workload, algorithm: str, scale: float, replay: bool, show: Show
 ) -> Measured:
+    """Run the workload to its end. `scale` is the number of real seconds in a workload second."""
     submissions = _submissions(workload, scale, replay)
     run = _Run(stack, workload, show)
     began = time.monotonic() - submissions[0][0] * scale
@@ -38,14 +39,14 @@ def measure(
             if early > 2 * _POLL_SECONDS:
                 run.poll()
         run.submit(release, body)
-    stack.sleep(_POLL_SECONDS)  # asking at once would slow the first starts
+    stack.sleep(_POLL_SECONDS)  # Polling at once would delay the first tasks.
     while not run.poll():
         stack.sleep(_POLL_SECONDS)
     return run.result(algorithm, scale, replay)
 
 
 def _submissions(workload: Workload, scale: float, replay: bool) -> list[tuple[float, Any]]:
-    """Bodies, each with its time. They are packed now, so that packing delays none."""
+    """Return (time, request body) pairs. Files are packed now, so no submission is delayed."""
     times = _submission_times(workload) if replay else {job.name: 0.0 for job in workload.jobs}
     jobs = sorted(workload.jobs, key=lambda job: times[job.name])
     return [
@@ -55,7 +56,7 @@ def _submissions(workload: Workload, scale: float, replay: bool) -> list[tuple[f
 
 
 def _submission_times(workload: Workload) -> dict[Any, float]:
-    """A job is submitted at its release, but not before its parents."""
+    """Return when to submit each job: at its release, but not before its parents."""
     times: dict[Any, float] = {job.name: job.release for job in workload.jobs}
     parents: dict[Any, Any] = {job.name: job.parents() for job in workload.jobs}
     for job in TopologicalSorter(parents).static_order():
@@ -64,7 +65,7 @@ def _submission_times(workload: Workload) -> dict[Any, float]:
 
 
 def _use_ids(job: dict[str, Any], ids: dict[str, int]) -> None:
-    """Parents that were submitted earlier go by their ids."""
+    """Replace the names of parents that were submitted earlier with their ids, in place."""
     for key in job.keys() & {"after", "after_any"}:
         job[key] = [ids.get(parent, parent) for parent in job[key]]
     for task in (task for subjob in job["subjobs"] for task in subjob["tasks"]):
@@ -73,7 +74,10 @@ def _use_ids(job: dict[str, Any], ids: dict[str, int]) -> None:
 
 
 def _scaled(job: Job, scale: float, submitted: float) -> dict[str, Any]:
-    """The job in real seconds from `submitted`. Timeouts guard real work, and stay as they are."""
+    """Return the job with its times in real seconds from `submitted`.
+
+    Timeouts are not scaled, because they limit real work.
+    """
     data = job.to_dict()
     for holder in (data, *data["subjobs"]):
         for key in holder.keys() & {"release", "due"}:
@@ -90,6 +94,8 @@ def _scaled_task(task: float | dict[str, Any], scale: float) -> Any:
 
 
 class _Run:
+    """The batches that one measurement has submitted, and their progress."""
+
     def __init__(self, stack: Stack, workload: Workload, show: Show) -> None:
         self._stack = stack
         self._api = stack.api
@@ -144,7 +150,7 @@ class _Run:
         return Measured(schedule, predicted and predicted / scale, failures)
 
     def _figures(self) -> dict[str, Any]:
-        """The batch with its prediction, which can be stored after a very short run has ended."""
+        """Return the batch. After a very short run, wait briefly for its prediction."""
         (batch,) = self._batches.values()
         for _ in range(_PREDICTION_POLLS):
             if batch["predicted"] is None:
@@ -166,7 +172,7 @@ class _Run:
             id: datetime.fromisoformat(batch["submitted_at"]).timestamp()
             for id, batch in self._batches.items()
         }
-        # Time starts where no job was accepted before its release.
+        # The origin of time is chosen so that no job was accepted before its release.
         first = min(accepted.values())
         origin = min((accepted[id] - first) / scale - at for id, at in self._releases.items())
         placements = []

@@ -44,15 +44,21 @@ def serve() -> None:
 
 
 def _interrupt_once(*_: object) -> None:
-    """A supervisor's signal may come together with the parent's death, and the second of them
-    must not kill tasks that are saving their work."""
+    """Raise `KeyboardInterrupt` for the first stop signal only.
+
+    A supervisor's signal may come together with the parent's death, and the second of them must not
+    kill tasks that are saving their work.
+    """
     if not _stopping.is_set():
         _stopping.set()
         raise KeyboardInterrupt
 
 
 def _stop_with(parent: int) -> None:
-    """Any more input, or its end, says stop. A fork of a dead parent may keep the pipe open."""
+    """Stop the stack when standard input has more data or closes, or when the parent dies.
+
+    The parent is checked too, because a fork of it may keep the pipe open after its death.
+    """
     while os.getppid() == parent and not select.select([sys.stdin], [], [], _LOOK_SECONDS)[0]:
         pass
     signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)

@@ -10,18 +10,24 @@ from sigmaq.errors import UnreachableError
 from sigmaq_cli.output import note
 from sigmaq_cli.stack.supervisor import Supervisor
 
-_START_SECONDS = 600.0  # compiling on a slow machine included
+_START_SECONDS = 600.0  # This allows for compiling on a slow machine.
 _POLL_SECONDS = 0.05
 _QUIET_SECONDS = 2.0
 
 
 def none_within(seconds: float) -> Callable[[int], bool]:
-    """A worker that outlasts its lease is another machine's, named like one of the stack's."""
+    """Return a test that passes once no machine is online, or `seconds` after it first finds one.
+
+    A worker that outlasts its lease is alive on another machine, and only shares a name with one of
+    the stack's.
+    """
     deadline = cache(lambda: time.monotonic() + seconds)
     return lambda online: not online or time.monotonic() > deadline()
 
 
 class Readiness:
+    """A test of whether the coordinator is healthy and the stack's workers are as expected."""
+
     def __init__(self, api: Api, own: set[tuple[str, str]], enough: Callable[[int], bool]) -> None:
         """`enough` judges how many machines the `own` workers have online. Others may join too."""
         self._api = api
@@ -46,7 +52,10 @@ class Readiness:
         return not trouble and self._enough(online)
 
     def _tell(self, trouble: str) -> None:
-        """Once for each trouble that will last or has lasted."""
+        """Print each trouble once, if it lasts.
+
+        Compiling is reported at once, and warming up is never reported.
+        """
         seen = self._first_seen.setdefault(trouble, time.monotonic())
         quiet = 0.0 if "compiling" in trouble else _QUIET_SECONDS
         if time.monotonic() >= seen + quiet and "warming up" not in trouble:

@@ -25,15 +25,20 @@ _LOG_TAIL_LINES = 8
 
 @dataclass
 class Service:
+    """A child process to keep running. `deaths` has the times of its recent exits."""
+
     name: str
     argv: Sequence[str]
     env: Mapping[str, str] = field(default_factory=dict)
     pass_fds: Sequence[int] = ()
-    runs_tasks: bool = False  # so it stops when their own `grace` lets it
+    # A service that runs tasks is not killed when slow to stop, so the tasks get their `grace`.
+    runs_tasks: bool = False
     deaths: list[float] = field(default_factory=list)
 
 
 class Supervisor:
+    """Starts, restarts and stops services, whose output all goes to one log."""
+
     def __init__(self, log: Path) -> None:
         self._log = log
         # The stack's settings come from its own flags, and not from a shell set up for another.
@@ -50,12 +55,14 @@ class Supervisor:
                 stderr=log,
                 env={**self._env, **service.env},
                 pass_fds=service.pass_fds,
-                start_new_session=True,  # Ctrl-C comes here, so that they stop in order
+                # Ctrl-C then reaches only this process, which stops the services in order.
+                start_new_session=True,
             )
         self._guardian.tell(process.pid)
         self._running[service.name] = service, process
 
     def check(self, restart: bool) -> None:
+        """Restart dead services. Raises if `restart` is false, or if one keeps dying."""
         for service, process in list(self._running.values()):
             if process.poll() is None:
                 continue
@@ -76,6 +83,7 @@ class Supervisor:
         return SigmaqError("\n  ".join([f"{what}. The log ends:", *tail]))
 
     def stop(self, names: Iterable[str]) -> None:
+        """Terminate the services and wait. A slow one is killed, unless it runs tasks."""
         stopping = [self._running.pop(name) for name in names if name in self._running]
         for _, process in stopping:
             process.terminate()

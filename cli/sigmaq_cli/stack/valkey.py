@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory, gettempdir
 from sigmaq.errors import InputError
 from sigmaq_cli.stack.supervisor import Service
 
-# A socket's whole path has about 100 bytes, and this one goes into URLs.
+# A socket's path is limited to about 100 bytes, and this one must also be safe in a URL.
 _FIT_FOR_A_SOCKET = re.compile(r"[\w/.-]{1,75}", re.ASCII)
 _SHORT_FOLDERS = ("/tmp", "/var/tmp", "/dev/shm")
 
@@ -60,6 +60,6 @@ def _bundled() -> str | None:
 
         program = str(get_binary_path())
         subprocess.run([program, "--version"], capture_output=True, check=True)
-    except Exception:  # not installed, or built for another system
+    except Exception:  # The package is missing, or was built for another system.
         return None
     return program
