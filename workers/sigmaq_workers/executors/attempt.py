@@ -24,14 +24,18 @@ class StoppedError(Exception):
 
 
 class Attempt:
-    peak_memory: float | None = None  # MiB; both stay unknown for the shortest calls
+    """The state of one running attempt, which other threads may read or stop."""
+
+    # The peak is in MiB. Both figures stay None for calls that are too short to measure.
+    peak_memory: float | None = None
     cpu_seconds: float | None = None
     held_seconds = 0.0  # how long its outcome was held back after it had ended
 
     def __init__(self, assignment: Assignment, devices: tuple[str, ...] | None = None) -> None:
         self.assignment = assignment
         self.devices = devices  # its own GPUs; None on a worker that was not given any to manage
-        self.speed: float | None = None  # where it is not its machine's: a wide task's slowest
+        # A wide task runs at the speed of its slowest machine. None means the machine's own speed.
+        self.speed: float | None = None
         self.stdout = CappedOutput()
         self.stderr = CappedOutput()
         self.began = time.monotonic()
@@ -42,7 +46,8 @@ class Attempt:
         self._limit: float | None = None
         self._limit_at = math.inf
         self.stopped_as: Ending | None = None
-        # Held until `stop`. A bare lock costs a tenth of an Event, and there is one for each task.
+        # This lock is held until `stop`, and `sleep` waits on it. Every task has one, and a bare
+        # lock costs a tenth of an Event.
         self._going = threading.Lock()
         self._going.acquire()
 
@@ -63,7 +68,7 @@ class Attempt:
             raise StoppedError(ending)
 
     def take_up(self, action: dict[str, Any]) -> None:
-        """With the action unpacked. The time that this took is not the task's."""
+        """Switch to the unpacked action, and restart the timeout so that it omits unpacking."""
         self.assignment = self.assignment._replace(action=action)
         if self._timeout is not None:
             self._deadline = time.monotonic() + self._timeout
@@ -74,11 +79,15 @@ class Attempt:
     def note_memory(self, mebibytes: float) -> None:
         self.peak_memory = peak = max(self.peak_memory or 0.0, mebibytes)
         if self.memory and peak > self.memory:
-            self.grace = 0.0  # it may be growing still, into other tasks' memory
+            # The task gets no grace, as it may still be growing into other tasks' memory.
+            self.grace = 0.0
             self.stopped_as = self.stopped_as or _out_of_memory(peak, self.memory)
 
     def with_usage(self, ending: Ending) -> Ending:
-        """A task that passed its memory fails, even if it ended before it could be stopped."""
+        """Add the peak memory and CPU time to the ending.
+
+        A task that exceeded its memory fails, even if it ended before it could be stopped.
+        """
         peak = self.peak_memory
         withdrawn = ending.state == "cancelled" or ending.cause == "handed_back"
         if peak and self.memory and peak > self.memory and not withdrawn:
@@ -93,6 +102,7 @@ class Attempt:
         self.stderr = CappedOutput()
 
     def interruption(self) -> Ending | None:
+        """Return the ending that a stop, the timeout or the time limit imposes now, if any."""
         if self.stopped_as is None and time.monotonic() >= self._deadline:
             return Ending("failed", error=f"timed out after {self._timeout:g} s")
         if self._limit and self.stopped_as is None and time.monotonic() >= self._limit_at:
@@ -103,7 +113,7 @@ class Attempt:
         return self.stopped_as
 
     def patience(self, seconds: float) -> float:
-        """`seconds`, or less if the deadline is nearer."""
+        """Return `seconds`, or the time left until the timeout if that is less."""
         if self._timeout is None:
             return seconds
         return max(0.0, min(seconds, self._deadline - time.monotonic()))

@@ -16,7 +16,7 @@ LIMIT = Space(size=2**30, files=100_000)
 _POLL_SECONDS = 0.1
 _REMEMBERED_JOBS = 256
 
-# From a job, a digest and a check that raises to give up, to the parcel's pieces.
+# A `Fetch` takes a job, a digest and a check that raises to give up, and yields a parcel's pieces.
 Fetch = Callable[[int, str, Callable[[], None]], Iterable[bytes]]
 
 
@@ -29,12 +29,13 @@ class _Entry:
     filling: threading.Lock = field(default_factory=threading.Lock)
     path: Path | None = None
     users: int = 0
-    jobs: set[int] = field(default_factory=set)  # those that have found it as it arrived
+    # The jobs for which this copy has been verified as unchanged.
+    jobs: set[int] = field(default_factory=set)
     spoilt: list[Path] = field(default_factory=list)  # earlier copies, which may still be in use
 
 
 class Cache:
-    """Shared by the machines. What a running task uses stays, even past the limit."""
+    """The parcels of all of a worker's machines. One in use is kept, even past the limit."""
 
     def __init__(self, fetch: Fetch, scratch: Callable[[], Path], limit: Space = LIMIT) -> None:
         self.folder: Path | None = None  # where the latest parcel went
@@ -56,7 +57,10 @@ class Cache:
     def holding(
         self, job: int, digest: str, check: Callable[[], None], extracted: bool = False
     ) -> Iterator[Path]:
-        """The parcel's file or, if `extracted`, a folder with the files in it."""
+        """Fetch a parcel if need be, and keep it on disk for the length of the block.
+
+        Yields the path of the parcel's file or, if `extracted`, of a folder with its files.
+        """
         key = digest, extracted
         with self._lock:
             entry = self._entries.pop(key, _Entry())
@@ -100,8 +104,10 @@ class Cache:
         return self._evict(lambda: True)
 
     def _is_sound(self, entry: _Entry, job: int) -> bool:
-        """A task or a cleaner may change or delete files. Each task looks for deletions, and each
-        job for other changes."""
+        """Whether the cached copy is intact, as a task or a cleaner may have damaged it.
+
+        Deletions are checked for each task. The slower check for edits runs once for each job.
+        """
         inventory = self._inventories.get(str(entry.path))
         if not (inventory and inventory.is_whole()):
             return False
@@ -120,7 +126,8 @@ class Cache:
                 if extracted:
                     extract(file, path)
             inventory = Inventory(path)
-            download.stat()  # This raises if a cleaner has passed, and the inventory is short.
+            # This raises if a cleaner deleted the download, when the inventory may lack files too.
+            download.stat()
         except BaseException:
             remove(path)
             raise
@@ -137,9 +144,10 @@ class Cache:
         self._make_room()
 
     def _make_room(self) -> None:
-        """Parcels leave the disk at least as much room as they take, since tasks write there too.
+        """Evict idle parcels while the cache is over its limit, or larger than the free space.
 
-        That rule spares the latest parcel, which its job's next task would only fetch again.
+        Tasks write to the same disk, so they need the free space. That second rule never evicts the
+        last parcel, which its job's next task would only fetch again.
         """
         if not self.folder:
             return

@@ -25,10 +25,13 @@ from sigmaq_workers.executors.usage.readings import RUSAGE_UNIT
 from sigmaq_workers.protocol.messages import Ending
 
 _SCRIPT = str(Path(wire.__file__).with_name("__main__.py"))
-_EXIT_SECONDS = 1.0  # for `atexit` and the like
+# A child gets this long to run its `atexit` handlers and exit.
+_EXIT_SECONDS = 1.0
 _REMEMBERED_JOBS = 256
-_LONG_ENOUGH_TO_LEAK_SECONDS = 0.005  # the child is weighed after every such call
-_WEIGHING_SECONDS = 0.1  # and this often among shorter ones
+# A child is measured for leaks after any call that is longer than this.
+_LONG_ENOUGH_TO_LEAK_SECONDS = 0.005
+# During a run of shorter calls, a child is measured this often.
+_WEIGHING_SECONDS = 0.1
 _SPARE_BYTES = 256 << 20
 _SPARE_DESCRIPTORS = 128
 _RETURNED_NOTHING = Ending("succeeded", 0)
@@ -37,6 +40,8 @@ _REPORTED_SIGNS = {"signals": Sign.SIGNALLED, "handles_signals": Sign.HANDLER}  
 
 
 class Call:
+    """An attempt at a Python callable, with the facts that decide which child may run it."""
+
     __slots__ = ("attempt", "identity", "job", "module", "package", "purpose")
 
     def __init__(self, attempt: Attempt, identity: Identity) -> None:
@@ -56,8 +61,8 @@ class Call:
             attempt.devices,
             not attempt.memory,  # a limit needs an exact account of earlier calls' leftovers
         )
-        # A job goes on with the code that it began with. A further attempt does not, since the
-        # edit may be what mends it.
+        # A job's tasks keep using the code that the job began with. A retry gets the current code,
+        # since the user may have edited it to fix the failure.
         self.job = assignment.job if assignment.attempt == 1 and assignment.task_count > 1 else None
 
 
@@ -67,6 +72,8 @@ class Size(NamedTuple):
 
 
 class WarmChild:
+    """A Python process that runs calls one at a time, and keeps its imports between them."""
+
     def __init__(
         self,
         first: Call,
@@ -77,11 +84,13 @@ class WarmChild:
         self.devices = frozenset(first.attempt.devices or ())
         self.calls = 0
         self.modules: set[str] = set()
-        self.jobs: dict[int, None] = {}  # those that have begun here, oldest first
+        # The jobs that have run a task in this child, oldest first.
+        self.jobs: dict[int, None] = {}
         self.closed = False
         self.import_failed = False
         self.used_at = time.monotonic()
-        self._setup: dict[str, Any] | None = setup  # until the child has it
+        # The set-up message, or None once it has been sent.
+        self._setup: dict[str, Any] | None = setup
         self._purpose = first.purpose
         self._has_background = False
         self._code_is_old = False
@@ -106,7 +115,7 @@ class WarmChild:
 
     @property
     def leftovers(self) -> float:
-        """The MiB that its calls have left in it."""
+        """The MiB of memory that earlier calls have left allocated in the child."""
         return self._child.meter.leftovers
 
     def suits(self, call: Call) -> bool:
@@ -118,16 +127,19 @@ class WarmChild:
         )
 
     def run(self, call: Call) -> Ending | None:
-        """None means that nothing has run, and that the call needs another child."""
+        """Run the call. None means that nothing ran, and that the call needs another child."""
         attempt = call.attempt
         if self._setup and (failure := self._start(self._setup, attempt)):
             return failure
         if self._has_background:
-            self._child.drain(None)  # what it printed between calls is no task's
-            if self._child.has_exited():  # its forks keep the pipe from breaking
+            # What background work printed between calls belongs to no task, and is dropped.
+            self._child.drain(None)
+            # A write would not reveal a dead child, as its forks keep the pipe open.
+            if self._child.has_exited():
                 self.close()
                 return None
-            if attempt.memory:  # nor is what it has grown by
+            # Growth between calls must not count against this task's memory limit.
+            if attempt.memory:
                 self._child.meter.settle(None, alone=False)
         if self.calls:
             self._child.meter.begin(attempt)
@@ -144,7 +156,8 @@ class WarmChild:
         }
         try:
             reply = self._exchange(request, attempt)
-        except BrokenPipeError:  # it has died while idle
+        # The child died while it was idle.
+        except BrokenPipeError:
             if not self.calls:
                 return self._failure_to_start(attempt)
             self.close()
@@ -172,7 +185,7 @@ class WarmChild:
         return ending
 
     def close(self) -> None:
-        """It has gone when this returns, even if another thread began to close it."""
+        """End the child, and wait until it is gone, even if another thread is closing it."""
         with self._closing:
             if not self.closed:
                 self._end(None, _EXIT_SECONDS)
@@ -192,7 +205,11 @@ class WarmChild:
         return self._child.review(attempt, _ending(reply), signs)
 
     def _end_unanswered(self, attempt: Attempt) -> Ending:
-        """A child that is hung up on exits with 0, whether or not it has run the call."""
+        """End a child that gave no reply, and return the attempt's ending.
+
+        An interruption outranks the exit code, as a child whose pipe is closed exits with 0 whether
+        or not it has run the call.
+        """
         interruption = attempt.interruption()
         self._hang_up()
         ending = self._child.finish(attempt)
@@ -235,7 +252,8 @@ class WarmChild:
             if len(self.jobs) > _REMEMBERED_JOBS:
                 del self.jobs[next(iter(self.jobs))]
         if reply:
-            if "marked" in reply:  # what its imports did to the process is not for other modules
+            # The imports changed the process, so the child may no longer serve other modules.
+            if "marked" in reply:
                 self._sole_module = call.module
             self._bound = reply.get("bound", self._bound)
             self._has_background |= "background" in reply
@@ -248,7 +266,10 @@ class WarmChild:
         meter.settle(attempt, alone=not self._has_background and "retire" not in reply)
 
     def _is_swollen(self, attempt: Attempt) -> bool:
-        """Growth counts from the end of the first call, which loads what is meant to stay."""
+        """Whether the child has gained too much memory or too many open files to be kept.
+
+        Growth counts from the end of the first call, which loads what is meant to stay.
+        """
         self._weigh_at = self.used_at + _WEIGHING_SECONDS
         if attempt.memory and max(self.leftovers, attempt.peak_memory or 0) > attempt.memory:
             return True
@@ -263,7 +284,7 @@ class WarmChild:
         )
 
     def _end(self, attempt: Attempt | None, seconds: float) -> None:
-        """Let the child exit as a script does, with its last words going to `attempt`."""
+        """Let the child exit as a script does. Its remaining output goes to `attempt`."""
         self._hang_up()
         self._child.wait(attempt, seconds)
         self._child.close(sweep=False)
@@ -275,7 +296,7 @@ class WarmChild:
 
 
 def _ending(reply: dict[str, Any]) -> Ending:
-    # Programs do send themselves SIGINT and SIGHUP, so those two alone make no outcome void.
+    # Programs send themselves SIGINT and SIGHUP, so only SIGTERM by itself voids an outcome.
     if signal.SIGTERM in reply.get("signals", ()):
         return _TERMINATED
     if "error" in reply:

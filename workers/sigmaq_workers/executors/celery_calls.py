@@ -25,7 +25,10 @@ def keep_limits(
     exchange: Callable[[_Message, Attempt], _Message | None],
     child: Process,
 ) -> _Message | None:
-    """The child's last reply, or None if it ends or must be stopped without one."""
+    """Enforce the time limits that the child states, and return its final reply.
+
+    Returns None if the child ends, or must be stopped, without that reply.
+    """
     answer = {"id": _task_id(attempt.assignment), "retries": attempt.assignment.failures}
     message: _Message | None = first
     retire = False
@@ -42,7 +45,8 @@ def keep_limits(
         except BrokenPipeError:
             return None
         finally:
-            if timer:  # no signal may follow the next answer
+            # The timer is joined, or its signal could reach the child after the next answer.
+            if timer:
                 timer.cancel()
                 timer.join()
     return message | {"retire": True} if retire and message is not None else message

@@ -29,7 +29,8 @@ _SUCCEEDED = Ending("succeeded", 0)
 # A shell's exit codes for a program that it could not start.
 _NOT_EXECUTABLE = 126
 _NOT_FOUND = 127
-# A script that gets further has done work, which every other worker would otherwise repeat.
+# Exit code 126 or 127 within this time blames the worker, and the task is tried elsewhere. A script
+# that ran for longer has done work, which every other worker would repeat.
 _STARTING_SECONDS = 10.0
 _SHORTAGES = {
     errno.EAGAIN: "processes",
@@ -147,7 +148,10 @@ class Executor:
             attempt.forget_output()
 
     def _retire_rivals(self, call: Call, ending: Ending) -> bool:
-        """An idle child of the same package may hold the port, lock or GPU that an import needs."""
+        """After a failed import, close idle children of the package, and say if there were any.
+
+        Such a child may hold the port, lock or GPU that the import needs.
+        """
         return not ending.cause and self._pool.retire(lambda child: child.package == call.package)
 
     def _new_child(self, call: Call) -> WarmChild:
@@ -184,8 +188,11 @@ class Executor:
         return Child(program, host.guardian(), host.stop_review, is_warm)
 
     def _folder(self, action: dict[str, Any]) -> str | None:
-        """By name, as the worker's folder may have been replaced. None is the folder that the
-        worker is in, for when that name leads nowhere."""
+        """Return the task's working folder, or None to inherit the worker's.
+
+        The worker's folder is entered by its path, as it may have been replaced since the start.
+        None is returned only if that path can no longer be entered.
+        """
         if "cwd" in action:
             return str(Path(self._host.folder, action["cwd"]))
         return self._host.folder if os.access(self._host.folder, os.X_OK) else None

@@ -44,7 +44,7 @@ def marked(prefix: str) -> "list[psutil.Process]":
 
 
 def kill_marked(prefix: str) -> None:
-    """Kill them, and again while they keep forking."""
+    """Kill every process whose mark starts with `prefix`, repeating in case they fork."""
     import psutil
 
     for _ in range(_SWEEPS):
@@ -56,7 +56,7 @@ def kill_marked(prefix: str) -> None:
 
 
 def _lines(pipe: int) -> Iterator[str]:
-    """Read in batches, or each short task would wake this process twice."""
+    """Yield the pipe's lines. Batching keeps each short task from waking this process twice."""
     end = select.poll()
     end.register(pipe, select.POLLHUP)
     rest = ""
@@ -67,7 +67,10 @@ def _lines(pipe: int) -> Iterator[str]:
 
 
 def _report_stop_signals() -> None:
-    """The worker starts this process with them blocked, so one that came early is still pending."""
+    """Write a byte to standard output for each stop signal.
+
+    The worker starts this process with the signals blocked, so an early one is still pending.
+    """
 
     def report(number: int, frame: object) -> None:
         with suppress(OSError):

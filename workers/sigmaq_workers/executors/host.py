@@ -28,7 +28,8 @@ _MOST_CHILDREN = 8  # for each machine
 _DESCRIPTORS_PER_CHILD = 4
 _SHARE_OF_DESCRIPTORS = 0.5
 _SCARCE_MEMORY_FRACTION = 0.8
-_SLIGHT_LEFTOVERS = 64  # MiB, which are not worth a cold start
+# An idle child with no more leftover MiB than this is kept, as a cold start would cost more.
+_SLIGHT_LEFTOVERS = 64
 
 
 def task_environment(secrets: Collection[str]) -> dict[str, str]:
@@ -41,13 +42,18 @@ def task_environment(secrets: Collection[str]) -> dict[str, str]:
 
 
 def _holds(value: str, secret: str) -> bool:
-    """A short secret may be part of an innocent value by chance."""
+    """Whether the value reveals the secret.
+
+    A short secret may occur by chance, so it counts only as the whole value or a URL's password.
+    """
     if len(secret) >= _TELLING_LENGTH:
         return secret in value
     return value == secret or f":{secret}@" in value
 
 
 class Host:
+    """A worker's parcel cache, scratch folder, guardian and pools of warm children."""
+
     def __init__(
         self,
         cluster: str,
@@ -93,7 +99,10 @@ class Host:
         return max(1, self._cores // len(self._pools))
 
     def make_way(self, attempt: Attempt) -> None:
-        """Until `release`, no idle child keeps a GPU or memory that is this attempt's."""
+        """Close idle children that hold GPUs or memory which this attempt needs.
+
+        The attempt's memory stays booked until `release`.
+        """
         if devices := attempt.devices:
             self.gpu_pool.retire(lambda child: not child.devices.isdisjoint(devices))
         if attempt.memory and self._memory:
@@ -124,8 +133,9 @@ class Host:
             return self._guardian
 
     def scratch(self) -> Path:
-        """A private folder, which goes when the worker does. Cleaners may delete old ones."""
-        self.guardian()  # If it cannot start, no folder may be left behind.
+        """Return the worker's private folder, which the guardian deletes when the worker ends."""
+        # The guardian starts first, so that no folder is left behind if it cannot start.
+        self.guardian()
         return self._scratch.folder()
 
     def close(self) -> None:
@@ -136,7 +146,7 @@ class Host:
         self._scratch.close()
 
     def _keep_idle_within(self, memory: float) -> None:
-        """Those that were used last are kept."""
+        """Close idle children until their leftovers fit in `memory` MiB, keeping recent ones."""
         pools = [*self._pools, self.gpu_pool]
         idle = [child for pool in pools for child in pool.idle()]
         unwanted = set()

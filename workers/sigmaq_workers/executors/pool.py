@@ -8,7 +8,7 @@ from sigmaq_workers.executors.calls import Call, WarmChild
 
 
 class Pool:
-    """It holds idle children only, so another thread may retire any of them."""
+    """Holds idle children only, so any thread may retire any of them."""
 
     def __init__(self) -> None:
         self._idle: list[WarmChild] = []  # the last used comes last
@@ -36,7 +36,11 @@ class Pool:
             return list(self._idle)
 
     def make_room(self, capacity: int) -> None:
-        """For one more. A run of children that are each used once must not drive out the rest."""
+        """Retire children until one more fits within `capacity`.
+
+        The least recently used goes first, unless half the pool has served only one call. Then the
+        oldest of those goes, so that a run of one-off jobs cannot drive out the rest.
+        """
         kept = self.idle()
         while kept and len(kept) >= capacity:
             used_once = [child for child in kept if child.calls == 1]

@@ -29,7 +29,8 @@ from sigmaq_workers.protocol.messages import Ending
 _POLL_SECONDS = 0.1
 _EXIT_POLL_SECONDS = 0.01
 _CHUNK_BYTES = 1 << 16
-_DRAIN_CHUNKS = 32  # more than a pipe holds, yet an end to a descendant that never stops printing
+# This is more than a pipe holds, but ends a drain if a descendant never stops printing.
+_DRAIN_CHUNKS = 32
 
 
 class Guardian:
@@ -170,7 +171,7 @@ class Child:
         return ending
 
     def review(self, attempt: Attempt, ending: Ending, reported: Iterable[Sign] = ()) -> Ending:
-        """Return how the attempt has ended, which is not as it seems if a stop reached it."""
+        """Return `ending`, or another one if a stop signal may have caused it."""
         signs = self._signs.collect(attempt, ending)
         signs.update(reported)
         return self._stop_review.review(attempt, signs) or ending
@@ -187,8 +188,11 @@ class Child:
         return cast(int, self.process.returncode)
 
     def _terminate(self, attempt: Attempt) -> None:
-        """SIGTERM, and the attempt's grace for every descendant: a shell exits long before the
-        program that it ran has saved its work."""
+        """Send SIGTERM, and give every descendant the attempt's grace to exit.
+
+        Waiting for the child alone is not enough: a shell exits long before the program that it ran
+        has saved its work.
+        """
         if not attempt.grace:
             return
         group = self.process.pid
@@ -202,7 +206,7 @@ class Child:
         self._wait_for_descendants(attempt, lambda: time.monotonic() < deadline)
 
     def _follow(self, attempt: Attempt) -> None:
-        # Samples cost more than looks for signs, so a short task is spared them if it has no limit.
+        # Sampling usage is costly, so a short task is sampled only if it has a memory limit.
         if attempt.memory or time.monotonic() - attempt.began >= _POLL_SECONDS:
             self.meter.follow(attempt)
         self._stop_review.stop_if_overdue(attempt)

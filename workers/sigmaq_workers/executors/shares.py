@@ -38,6 +38,6 @@ def environment(of_worker: Mapping[str, str], attempt: Attempt, threads: int) ->
 
 
 def _outermost(env: Mapping[str, str]) -> str | None:
-    """OpenMP's count. Libraries prefer their own variables, so those must follow it."""
+    """Return the first thread count in OMP_NUM_THREADS, which the other variables must copy."""
     count = env.get(THREADS, "").partition(",")[0].strip()
     return count if count.isdecimal() and int(count) else None

@@ -20,7 +20,7 @@ class Program(NamedTuple):
 
 
 class Process:
-    """It has nothing on standard input. `stdout` and `stderr` are the pipes that it prints to."""
+    """A child with empty standard input. `stdout` and `stderr` are the pipes that it prints to."""
 
     def __init__(self, program: Program) -> None:
         self.returncode: int | None = None
@@ -50,7 +50,7 @@ class Process:
         return self.returncode is not None
 
     def wait(self, seconds: float) -> None:
-        """Until it exits, for this long at most."""
+        """Wait for the process to exit, for `seconds` at most."""
         if self.has_exited():
             return
         if (exit_notice := open_pidfd(self.pid)) is None:
@@ -81,7 +81,10 @@ class Process:
 
 
 def open_pidfd(pid: int) -> int | None:
-    """A descriptor that is ready once it has exited. Only Linux has them, and may forbid them."""
+    """Return a descriptor that is ready once the process exits, or None if there are none.
+
+    Only Linux has such descriptors, and a sandbox may forbid them.
+    """
     if hasattr(os, "pidfd_open"):
         with suppress(OSError):
             return os.pidfd_open(pid)
@@ -99,5 +102,6 @@ def _popen(program: Program, stdout: int, stderr: int) -> int:
         pass_fds=program.pass_fds,
         start_new_session=True,
     )
-    started.returncode = 0  # or `subprocess` would reap it, and drop the account of its usage
+    # Without a return code `subprocess` would reap the child, and its resource usage would be lost.
+    started.returncode = 0
     return started.pid

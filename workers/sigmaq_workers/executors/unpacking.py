@@ -59,7 +59,10 @@ def unpack(attempt: Attempt, host: Host, held: ExitStack) -> dict[str, Any]:
 
 
 def _finding_files(action: dict[str, Any], host: Host) -> dict[str, str]:
-    """Attached code can be run only where the worker would run any code."""
+    """Return the variables that lead a task to its attached files.
+
+    The files join PATH only on a worker that would run any code anyway.
+    """
     folder, env = action["files"], host.env | action.get("env", {})
     variables = {"SIGMAQ_FILES": folder}
     if host.permissions.commands or host.permissions.any_module:

@@ -1,4 +1,4 @@
-"""Started by path, since a task's PYTHONPATH need not lead to sigmaq."""
+"""The child's entry point. It is run by path, as a task's PYTHONPATH may not include sigmaq."""
 
 import os
 import sys

@@ -25,7 +25,7 @@ class _Worker:
 
 
 def start(app: Any) -> None:
-    """In a worker's order: its imports, its own signals, logging, and then the pool's process."""
+    """Set up the app in a Celery worker's order: imports, signals, logging, pool process."""
     app.loader.init_worker()
     trace.setup_worker_optimizations(app, HOSTNAME)
     worker = _Worker(app)
@@ -37,12 +37,13 @@ def start(app: Any) -> None:
             handler.addFilter(_is_news)
     app.loader.init_worker_process()
     signals.worker_process_init.send(sender=HOSTNAME)
-    atexit.unregister(_shut_down)  # once, however many apps there are
+    # Unregistering first makes the handler run once, however many apps there are.
+    atexit.unregister(_shut_down)
     atexit.register(_shut_down)
 
 
 def _is_news(record: logging.LogRecord) -> bool:
-    """Celery's line on how a task ended would repeat the attempt's own error and traceback."""
+    """Filter out Celery's line on how a task ended, which repeats the attempt's own error."""
     return not (record.name == trace.logger.name and hasattr(record, "data"))
 
 

@@ -22,7 +22,7 @@ class ChildLimits:
 
 
 def _limit(app: Any, setting: str) -> float | None:
-    """Settings from the environment are text, and 0 is no limit."""
+    """Return the setting as a number, or None for no limit. It may be given as text."""
     value = getattr(app.conf, setting)
     try:
         limit = float(value or 0)
@@ -32,7 +32,11 @@ def _limit(app: Any, setting: str) -> float | None:
 
 
 def _peak_kib() -> float:
-    """Celery reads `ru_maxrss`, which on Linux would start from the size of the worker itself."""
+    """Return this process's peak memory in KiB.
+
+    /proc is preferred to the `ru_maxrss` that Celery reads, because on Linux that figure starts
+    from the size of the worker.
+    """
     with suppress(OSError), open("/proc/self/status", "rb") as status:
         if found := re.search(rb"VmHWM:\s*(\d+)", status.read()):
             return int(found[1])

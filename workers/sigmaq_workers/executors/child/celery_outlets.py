@@ -20,6 +20,8 @@ class RetryMessage(NamedTuple):
 
 
 class Outlets:
+    """Captures a task's own states and retry, so that neither reaches its backend or broker."""
+
     def __init__(self, task: Any, task_id: str) -> None:
         self.retry: RetryMessage | None = None
         self.backend = _Backend(task, task_id)
@@ -39,7 +41,7 @@ class Outlets:
             vars(task).pop("override_max_retries", None)  # `retry` leaves it for the next call
 
     def _signature(self, make: Any, *args: Any, **options: Any) -> Any:
-        """`retry` makes one of these, and sends it unless the retries are spent."""
+        """Make the signature that `retry` sends, and have it recorded in place of being sent."""
         signature = make(*args, **options)
         if signature.id == self._id:
             signature.apply_async = partial(self._keep, signature)
@@ -55,7 +57,10 @@ class Outlets:
 
 
 class _Backend:
-    """The real one is made only if the task's code needs it, as some connect on being made."""
+    """Keeps the running task's own state in memory, and passes all else to the real backend.
+
+    The real backend is made only when needed, as some backends connect on being made.
+    """
 
     def __init__(self, task: Any, task_id: str) -> None:
         stated = inspect.getattr_static(task, "backend")

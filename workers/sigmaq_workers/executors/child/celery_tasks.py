@@ -31,7 +31,11 @@ _started: dict[Any, ChildLimits] = {}  # by app
 def run(
     target: Any, ask: _Ask, as_import: Callable[[Any], None], /, *args: Any, **kwargs: Any
 ) -> Any:
-    """`ask` reaches the worker, and `as_import` runs set-up that is to stay."""
+    """Run a Celery task, and return its result.
+
+    `ask` sends the worker a message and returns the answer. `as_import` runs set-up whose effects
+    must outlast the call.
+    """
     task = _registered(target)
     app = task.app
     current = _state.get_current_app()
@@ -42,11 +46,12 @@ def run(
         with _retiring_if_spent(_started[app], ask):
             return _run_and_retry(task, ask, list(args), kwargs)
     finally:
-        current.set_current()  # it decides which app a `shared_task` belongs to
+        # The current app decides which app a `shared_task` belongs to.
+        current.set_current()
 
 
 def _registered(task: Any) -> Any:
-    """A class stands for its task, and either may have yet to meet its app."""
+    """Return the task instance for a task or its class, registered with its app."""
     if isinstance(task, type):
         known = _state.get_current_app().tasks.values()
         task = next((each for each in known if type(each) is task), None) or task()
@@ -61,7 +66,8 @@ def _start(app: Any, as_import: Callable[[Any], None]) -> None:
             raise MissingError("could not import what the Celery app includes") from error
         _started[app] = ChildLimits(app)
     except Exception as error:
-        raise VerdictError(error, retire=True) from None  # Celery would not try again
+        # The child retires, as Celery would not repeat a failed set-up in this process.
+        raise VerdictError(error, retire=True) from None
 
 
 @contextmanager
@@ -129,7 +135,7 @@ class _Run:
         self._outlets = Outlets(task, self._id)
 
     def trace(self) -> RetryMessage | None:
-        """Run it. A retry that it has asked for stands however it then ends, as in Celery."""
+        """Run the body, and return any retry that it asked for, however the body then ended."""
         task = self._task
         tracer = build_tracer(task.name, task, hostname=HOSTNAME, app=task.app)
         with self._outlets.installed():
@@ -138,7 +144,8 @@ class _Run:
                     traced = tracer(self._id, self._args, self._kwargs, self._request())
                 self._value = traced.retval
                 self.error = traced.info.retval if traced.info else None
-            except Exception as error:  # a handler's
+            # One of the task's handlers, such as `on_failure`, has raised.
+            except Exception as error:
                 self.error = error
             if isinstance(self.error, Reject) and not self.error.requeue:
                 self._signal_failure(self.error, _info(self.error))
@@ -154,7 +161,7 @@ class _Run:
             raise VerdictError(error, cause="permanent")
         if not isinstance(error, Ignore):
             raise error
-        # A task that sets its own final state raises this to keep it.
+        # A task that sets its own final state raises `Ignore` to keep that state.
         backend = self._outlets.backend
         if backend.last_state in states.PROPAGATE_STATES:
             error.add_note(f"the task set its state to {backend.last_state}: {backend.last_meta!r}")
@@ -185,7 +192,7 @@ class _Run:
 
     @contextmanager
     def _limited(self) -> Iterator[None]:
-        """The worker keeps the time. It sends SIGUSR1 at the soft limit, as Celery's pool does."""
+        """Have the worker enforce the time limits. As in Celery, the soft limit is SIGUSR1."""
         if not self._hard and not self._soft:
             yield
             return
@@ -211,7 +218,8 @@ class _Run:
 
     def _interrupt(self, *_: object) -> None:
         self._overdue = True
-        if self._in_task:  # and not halfway through a message to the worker
+        # Raising outside the task could cut a message to the worker in half.
+        if self._in_task:
             raise SoftTimeLimitExceeded
 
     def _report_hard_limit(self) -> None:
@@ -223,7 +231,7 @@ class _Run:
         self._signal_failure(error, info)
 
     def _signal_failure(self, error: Exception, info: Any) -> None:
-        """For the failures that a Celery worker reports from outside the tracer."""
+        """Send `task_failure` for a failure that a Celery worker reports outside the tracer."""
         signals.task_failure.send(
             sender=self._task,
             task_id=self._id,
@@ -243,6 +251,6 @@ def _info(error: Exception) -> Any:
 
 
 def _seconds(limit: Any) -> float | None:
-    """Settings from the environment are text, and 0 is no limit."""
+    """Return a time limit as a number, or None for no limit. It may be given as text."""
     seconds = float(limit or 0)
     return seconds if seconds > 0 else None

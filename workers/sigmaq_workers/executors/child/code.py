@@ -1,7 +1,7 @@
 """Whether a new process would load the same code that this one has.
 
-Users' own files are looked at for every job. Installed libraries have too many files for that, so
-their folder stands for them, which an installer changes, and a sweep looks at each now and then.
+Users' own files are checked for every job. Installed libraries have too many files for that, so
+only their folder, which any installer changes, is checked each time, and their files now and then.
 """
 
 from __future__ import annotations
@@ -30,9 +30,11 @@ _SECOND_NS = 10**9
 _FINE_TICK_NS = 10**7
 _COARSE_TICK_NS = 2 * _SECOND_NS
 _UNSETTLED = ()  # a stamp that no file has
-_SWEEP_SHARE = 0.01  # of the child's time, at most
+# Checking installed libraries' files may take at most this share of the child's time.
+_SWEEP_SHARE = 0.01
 _LONGEST_SWEEP_GAP_SECONDS = 1.0
-_ENTRY_BYTES = 16  # a folder's size for each name that takes as long to list as one takes to probe
+# Listing this many bytes of a folder takes about as long as probing for one name.
+_ENTRY_BYTES = 16
 
 
 def is_installed(path: str) -> bool:
@@ -50,7 +52,10 @@ def _stamp(path: str) -> Stamp:
 
 
 def _settled_stamp(path: str) -> Stamp:
-    """A stamp to keep. Within one tick of the file system's clock, a change would not show."""
+    """Return the file's stamp, or `_UNSETTLED` if it changed within the last clock tick.
+
+    A second change within the same tick of the file system's clock would leave the stamp equal.
+    """
     if stamp := _stamp(path):
         changed_at = stamp[0]
         tick = _FINE_TICK_NS if changed_at % _SECOND_NS else _COARSE_TICK_NS
@@ -69,13 +74,13 @@ class _Folder:
         self._absent: set[str] = set()
 
     def look_for(self, module: str) -> set[str]:
-        """Its entries that could be the module."""
+        """Return the entries that could be the module, and remember the names that are absent."""
         names = {module + ending for ending in _ENDINGS}
         self._absent |= names - self._entries
         return names & self._entries
 
     def gained_a_module(self) -> bool:
-        """Tasks write their output to such folders, so most changes mean nothing."""
+        """Whether a name that an import missed has appeared. Other new files do not count."""
         self.stamp = _settled_stamp(self.path)
         try:
             if os.stat(self.path).st_size > len(self._absent) * _ENTRY_BYTES + 4096:
@@ -106,11 +111,14 @@ class _Watched:
             if _stamp(path) != folder.stamp:
                 if folder.gained_a_module():
                     return True
-                sys.path_importer_cache.pop(path, None)  # it may say that there is no such folder
+                # The import system may have cached that this folder does not exist.
+                sys.path_importer_cache.pop(path, None)
         return False
 
 
 class LoadedCode:
+    """Records the files and folders that imports use, to tell when the code has changed."""
+
     def __init__(self) -> None:
         self._own = _Watched()
         self._installed = _Watched()
@@ -148,13 +156,13 @@ class LoadedCode:
             files[path] = _settled_stamp(path)
 
     def note_module(self, module: object) -> None:
-        """For those that come from no source file: compiled modules, and members of archives."""
+        """Watch the file of a module with no source file, such as an extension or a zip member."""
         spec = getattr(module, "__spec__", None)
         if spec is not None and spec.has_location:
             self.note_file(getattr(spec.loader, "archive", spec.origin))
 
     def search(self, module: str, folders: Iterable[object]) -> bool:
-        """Whether a folder has the module. Its arrival in an earlier one will be a change."""
+        """Whether any folder has the module. Those searched first are watched for its arrival."""
         for folder in folders:
             if isinstance(folder, str) and (entries := self._folder(folder).look_for(module)):
                 inner = os.path.join(folder, module)
@@ -165,7 +173,7 @@ class LoadedCode:
     def find_spec(
         self, name: str, path: Iterable[str] | None = None, target: object = None
     ) -> None:
-        """As a finder on `sys.meta_path` it only listens."""
+        """Record an import's search. This finder returns None, so the import goes on as usual."""
         self.search(name.rpartition(".")[2], sys.path if path is None else path)
 
     def _folder(self, path: str) -> _Folder:
@@ -187,7 +195,10 @@ class _SourceOnlyLoader(SourceFileLoader):
 
 
 def _bytecode_is_doubtful(source: str) -> bool:
-    """Python trusts a .pyc by its source's size and whole second, which an edit may leave alone."""
+    """Whether the .pyc may be older than the last edit of its source.
+
+    Python compares only the source's size and its time in whole seconds, so it can miss an edit.
+    """
     try:
         compiled_at = os.stat(cache_from_source(source)).st_mtime_ns
         status = os.stat(source)

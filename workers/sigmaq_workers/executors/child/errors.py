@@ -14,7 +14,7 @@ _MACHINERY = (os.path.dirname(__file__), "<frozen importlib")
 
 
 class VerdictError(Exception):
-    """A call's error, with what its reply is to say besides, such as when to try again."""
+    """Wraps a call's error with extra fields for the reply, such as when to try again."""
 
     def __init__(self, error: Exception, **reply: object) -> None:
         self.error = error
@@ -22,7 +22,7 @@ class VerdictError(Exception):
 
 
 def storable(text: str) -> str:
-    """Short, and free of the lone surrogates and NULs that JSON or a database would refuse."""
+    """Shorten the text, and replace the surrogates and NULs that JSON or SQL would refuse."""
     if len(text) > _MAX_ERROR_LENGTH:
         text = text[: _MAX_ERROR_LENGTH - 1] + "…"
     return text.encode(errors="replace").decode().replace("\0", "\ufffd")
@@ -31,7 +31,8 @@ def storable(text: str) -> str:
 def summary(error: BaseException) -> str:
     """The type and the message, and after them a group's members and any notes."""
     lines = [_headline(error, _MAX_GROUP_DEPTH)]
-    with suppress(Exception):  # there may be none, and they may be anything
+    # `__notes__` may be missing, or may hold anything.
+    with suppress(Exception):
         lines += [str(note) for note in error.__notes__]
     return storable("\n".join(lines))
 
@@ -60,7 +61,7 @@ def _headline(error: BaseException, depth: int) -> str:
 
 
 def traceback_of(error: BaseException) -> str:
-    """Without sigmaq's own frames."""
+    """Format the error's traceback without sigmaq's own frames."""
     with suppress(Exception):
         report = traceback.TracebackException.from_exception(error)
         report.stack[:] = [f for f in report.stack if not f.filename.startswith(_MACHINERY)]
@@ -69,7 +70,7 @@ def traceback_of(error: BaseException) -> str:
 
 
 def print_traceback(error: BaseException) -> None:
-    """To the real stream, whatever became of `sys.stderr`."""
+    """Print the traceback to descriptor 2, even if the task has replaced `sys.stderr`."""
     with suppress(Exception):
         text = traceback_of(error)
         flush_output()

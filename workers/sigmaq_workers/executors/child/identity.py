@@ -11,7 +11,8 @@ NAMES = (
     "SIGMAQ_TASK_COUNT",
     "SIGMAQ_ATTEMPT",
 )
-THREADS = "OMP_NUM_THREADS"  # the number of CPUs that it has booked
+# This variable holds the number of CPUs that the task may use.
+THREADS = "OMP_NUM_THREADS"
 Identity = tuple[int, str, str, int, int, int, int, int]
 
 

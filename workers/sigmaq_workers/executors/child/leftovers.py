@@ -25,6 +25,8 @@ _RUNS_OTHERS_CODE = {"Timer.run", "_WorkItem.run", "scheduler.run"}
 
 
 class Threads:
+    """Finds threads that a call left busy. Those in `welcome` were started by imports."""
+
     def __init__(self) -> None:
         self.welcome: set[int] = set()
         self.any_kept = False
@@ -46,7 +48,8 @@ class Threads:
         if len(sys._current_frames()) == 1 and not self.welcome:
             return False
         frames = sys._current_frames()
-        del frames[get_ident()]  # or this frame would hold itself
+        # Keeping this thread's own frame would make a reference cycle.
+        del frames[get_ident()]
         self.any_kept = bool(frames)
         self.welcome &= frames.keys()  # a later thread may get an ended one's number
         others = frames.keys() - self.welcome
@@ -91,6 +94,8 @@ def _is_housekeeping(top: FrameType) -> bool:
 
 
 class Processes:
+    """Finds processes that a call left running. Those in `welcome` were started by imports."""
+
     def __init__(self) -> None:
         self.welcome: set[int] = set()
         self.any_kept = False
@@ -124,7 +129,7 @@ class Processes:
 
 
 def _reaped() -> int:
-    """A number that rises whenever a child is waited for. Such a child may have left its own."""
+    """Return a number that rises whenever a child, which may leave descendants, is reaped."""
     return resource.getrusage(resource.RUSAGE_CHILDREN).ru_minflt
 
 
@@ -133,7 +138,8 @@ def _has_children() -> bool:
         os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
     except ChildProcessError:
         return False
-    except AttributeError:  # macOS has it from Python 3.13
+    # macOS has `os.waitid` only from Python 3.13.
+    except AttributeError:
         pass
     return True
 

@@ -29,7 +29,8 @@ class EventLoop:
         try:
             return loop.run_until_complete(task)
         finally:
-            if not task.done():  # it is being stopped, and its `finally` needs the loop
+            # The call is being stopped, and the coroutine's `finally` blocks need the loop.
+            if not task.done():
                 task.cancel()
                 with suppress(BaseException):
                     loop.run_until_complete(task)
@@ -60,7 +61,8 @@ class EventLoop:
 
         if self._loop is None:
             with warnings.catch_warnings(action="ignore"), suppress(RuntimeError):
-                self._loop = asyncio.get_event_loop()  # an import may have bound things to it
+                # An existing loop is reused, as an import may have bound objects to it.
+                self._loop = asyncio.get_event_loop()
         if self._loop is None or self._loop.is_closed():
             self._loop = asyncio.new_event_loop()
         asyncio.set_event_loop(self._loop)
@@ -74,7 +76,7 @@ def _calls_users_code(handle: Any) -> bool:
 
 
 def _is_passive(coroutine: Any) -> bool:
-    """Whether it is a library's, or waits for input as a client's reader does."""
+    """Whether the coroutine runs only library code, or waits for input like a client's reader."""
     frames = []
     while frame := getattr(coroutine, "cr_frame", None):
         frames.append(frame)

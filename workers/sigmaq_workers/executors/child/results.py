@@ -35,7 +35,8 @@ def encode(result: object) -> str:
         text = _ENCODER.encode(result)
         if len(text) <= MAX_RESULT_BYTES and _NON_TEXT_KEY.search(text):
             json.loads(text, object_pairs_hook=_whole_dict)  # `json` writes 1 and "1" as one key
-    except Exception:  # the slow way also converts keys, and knows where it is
+    # The slower `_plain` also converts keys, and its errors name the place in the result.
+    except Exception:
         text = _ENCODER.encode(_plain(result, "result", ()))
     if _is_too_deep_to_read(text):
         raise _not_json("result", f"is nested over {_MAX_DEPTH} deep")
@@ -69,7 +70,7 @@ def input_text(given: str) -> str:
 
 
 def plain_input(text: str) -> list[Any]:
-    """A parent's results as a plain task would have given them, as far as it could have."""
+    """Parse a parent's results, converting typed values to plain JSON where that is possible."""
     found: list[Any] = json.loads(text)
     if TYPED in text:
         from sigmaq import values
@@ -184,7 +185,7 @@ def _from_numpy(value: Any) -> object:
 
 
 def _counts_from_zero(index: Any) -> bool:
-    """Whether a list's positions say all that these labels do."""
+    """Whether the index is 0, 1, 2 and so on, so that a list loses none of its labels."""
     return not len(index) or bool(index.equals(sys.modules["pandas"].RangeIndex(len(index))))
 
 

@@ -1,7 +1,7 @@
 """The shared random generators of `random` and numpy.
 
 A seed that a call sets ends with the call. One that an import sets starts every call, as it would
-in a new process. Only a look at `seed` itself can tell a seeded generator from a used one.
+in a new process. A generator's state does not show whether it was seeded, so `seed` is wrapped.
 """
 
 from __future__ import annotations

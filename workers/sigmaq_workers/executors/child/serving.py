@@ -53,6 +53,8 @@ def serve(requests: int, replies: int, own_imports: set[str]) -> None:
 
 
 class Server:
+    """Runs the worker's requests in this process, and restores the process after each."""
+
     def __init__(
         self, setup: Message, own_imports: set[str], ask: Callable[[Message], Message]
     ) -> None:
@@ -62,7 +64,8 @@ class Server:
         self._allowed = setup["allowed"]
         self._folder = setup["folder"]
         self._folder_identity = _identity_of(os.curdir if setup["entered"] else self._folder)
-        with suppress(OSError):  # held open, so that a new folder cannot get this one's number
+        # The folder is held open, so that a replacement cannot get the same inode number.
+        with suppress(OSError):
             os.open(os.curdir, os.O_RDONLY)
         self._code = LoadedCode()
         self._code.install()
@@ -100,12 +103,12 @@ class Server:
         self._warmth.loop.close()
 
     def _note_reaped(self, reply: Message) -> None:
-        """Only a parent learns the high-water mark of a process that has ended."""
+        """Report any new peak memory of reaped subprocesses, which only their parent can read."""
         if (peak := getrusage(RUSAGE_CHILDREN).ru_maxrss) > self._reaped_peak:
             reply["reaped_peak"] = self._reaped_peak = peak
 
     def _make_way(self, own_imports: set[str], folders: list[str]) -> None:
-        """Forget each module that was imported for the child's sake and that the user has too."""
+        """Unload the child's own imports that would hide a user's module of the same name."""
         names = {name.partition(".")[0] for name in own_imports}
         names -= {"sigmaq_workers", *sys.builtin_module_names}
         taken = {name for name in names if self._code.search(name, folders)}
@@ -131,7 +134,8 @@ class Server:
             )
         module = None if request["pickle"] else request["call"].partition(":")[0]
         if function is None and module not in sys.modules:
-            reply |= {"retire": True, "import_failed": True}  # half an import may be left
+            # A failed import may leave modules half initialised, so the child retires.
+            reply |= {"retire": True, "import_failed": True}
         return reply
 
     def _call(self, function: Callable[..., Any], request: Message) -> Message:

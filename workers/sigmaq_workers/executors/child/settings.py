@@ -33,11 +33,12 @@ _HOOKS = ("excepthook", "displayhook", "unraisablehook", "breakpointhook")
 
 
 def of_the_kernel() -> list[Setting]:
-    """Python's functions that change these are listed in tripwire.py."""
+    """Return the settings that the kernel or libc keeps. tripwire.py lists what changes them."""
     settings = [
-        Setting(_timers, _set_timers),  # first, as one may be about to fire
+        # Timers are restored first, as one may be about to fire.
+        Setting(_timers, _set_timers),
         Setting(lambda: tuple(map(_signal.getsignal, _SIGNALS)), _set_handlers),
-        # Unblocking a signal would deliver it, if it is pending.
+        # The mask has no writer, since unblocking a pending signal would deliver it.
         Setting(partial(_signal.pthread_sigmask, _signal.SIG_BLOCK, ())),
         Setting(_folder, os.chdir),
         Setting(_umask, os.umask),
@@ -74,7 +75,7 @@ def of_python() -> list[Setting]:
 
 
 def items(owner: Any, name: str) -> Setting:
-    """A list, which may have been changed in place or replaced."""
+    """Return the setting for a list attribute, which a call may change in place or replace."""
     original = getattr(owner, name)
 
     def write(expected: list[Any]) -> None:
@@ -163,7 +164,8 @@ def _of_logging(logging: Any) -> list[Setting]:
                 part.filters = list(filters)
             else:
                 part.flush()
-        root.setLevel(root.level)  # which empties every logger's cache of levels
+        # `setLevel` empties every logger's cache of levels.
+        root.setLevel(root.level)
 
     return [
         Setting(read, write),

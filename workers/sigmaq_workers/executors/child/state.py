@@ -13,7 +13,10 @@ if TYPE_CHECKING:
 
 
 class Setting:
-    """`read` gives a copy to compare. Without `write`, a change retires the child."""
+    """One piece of process state, with the value that each call should find.
+
+    `read` returns a copy to compare. Without `write`, a change retires the child.
+    """
 
     def __init__(self, read: Callable[[], Any], write: Callable[[Any], object] | None = None):
         self.read = read
@@ -25,7 +28,7 @@ class ProcessState:
     def __init__(
         self, settings: Sequence[Setting], of_modules: Mapping[str, Callable[[Any], list[Setting]]]
     ) -> None:
-        """Those `of_modules` are kept from the time when something imports their module."""
+        """Track `settings` now, and each entry of `of_modules` once its module is imported."""
         self._settings = list(settings)
         self._awaited = dict(of_modules)
         self._add_loaded()
@@ -34,7 +37,7 @@ class ProcessState:
         return list(map(call, self._readers))
 
     def keep_changes(self, before: list[Any]) -> list[Setting]:
-        """Expect from here on whatever has changed since `before`, and say what that is."""
+        """Make the changes since `before` permanent, and return the settings that changed."""
         changed = []
         for setting, old, new in zip(self._settings, before, self.read(), strict=False):
             if new != old:
@@ -59,14 +62,19 @@ class ProcessState:
         for name in [name for name in self._awaited if name in sys.modules]:
             try:  # noqa: SIM105
                 self._settings += self._awaited.pop(name)(sys.modules[name])
-            except AttributeError:  # a user's module of that name
+            # The module is a user's own, which only shares the standard module's name.
+            except AttributeError:
                 pass
         self._readers = [setting.read for setting in self._settings]
         self._expected = [setting.expected for setting in self._settings]
 
 
 def _merged(expected: Any, old: Any, new: Any) -> Any:
-    """An import's change from `old` to `new`, without what the call had changed before it."""
+    """Apply an import's change, from `old` to `new`, to the `expected` value.
+
+    In a dict or a list, changes that the call made before the import are left out, as they must
+    still be undone.
+    """
     if old == expected:
         return new
     if isinstance(new, dict):

@@ -26,7 +26,10 @@ class Stopped(SystemExit):
 
 
 class StopSignals:
-    """Python writes each signal's number to its wakeup descriptor, whichever handler then runs."""
+    """Detects stop signals, even those that a call handles itself.
+
+    Python writes each signal's number to its wakeup descriptor, whichever handler then runs.
+    """
 
     def __init__(self) -> None:
         self._received, self._wakeup = os.pipe()
@@ -72,14 +75,14 @@ class StopSignals:
             raise Stopped(128 + number)
 
     def _block(self) -> None:
-        """Until `_leave_fork` has run, a signal to a new fork would count as the child's own."""
+        """Block stop signals during a fork, or one sent to the fork would count as the child's."""
         self._masks[get_ident()] = _signal.pthread_sigmask(_signal.SIG_BLOCK, _STOP_SIGNALS)
 
     def _unblock(self) -> None:
         _signal.pthread_sigmask(_signal.SIG_SETMASK, self._masks.pop(get_ident()))
 
     def _leave_fork(self) -> None:
-        """A pool ends its forks with SIGTERM, and expects them to die of it."""
+        """Restore default signal handling in a fork, as pools expect SIGTERM to kill it."""
         _signal.set_wakeup_fd(_NO_DESCRIPTOR)
         if _signal.getsignal(_signal.SIGTERM) == self._raise_once:
             _signal.signal(_signal.SIGTERM, _signal.SIG_DFL)
@@ -93,4 +96,5 @@ def end_by_sigterm() -> NoReturn:
     errors.flush_output()
     _signal.signal(_signal.SIGTERM, _signal.SIG_DFL)
     _signal.raise_signal(_signal.SIGTERM)
-    os._exit(128 + _signal.SIGTERM)  # the signal is blocked
+    # This line is reached only if SIGTERM is blocked.
+    os._exit(128 + _signal.SIGTERM)

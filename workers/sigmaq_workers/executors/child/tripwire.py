@@ -45,7 +45,7 @@ class Tripwire:
                     setattr(module, name, _Wired(function, module_name, self))
 
     def calls_for_a_look(self, began: float) -> bool:
-        """After a call that began at this time."""
+        """Whether to check the kernel's state after the call that started at `began`."""
         now = monotonic()
         if self.tripped or now - began > _SHORT_CALL_SECONDS or now > self._due:
             self._due = now + _LONGEST_GAP_SECONDS
@@ -54,7 +54,11 @@ class Tripwire:
 
 
 class _Wired:
-    """Not a function, which as a class's attribute would turn into a method."""
+    """Wraps a function so that calling it trips the wire.
+
+    The wrapper is an object because a Python function, unlike the built-in that it replaces, would
+    become a method when stored on a class.
+    """
 
     def __init__(self, function: Any, module: str, wire: Tripwire) -> None:
         self.__wrapped__ = function

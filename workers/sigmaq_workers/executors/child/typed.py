@@ -49,7 +49,7 @@ def answer(
 
 
 def _nearest(value: Any) -> values.Converted:
-    """A result of a type that cannot be kept takes its base's form, or else a plain task's."""
+    """Convert a value whose type cannot be kept to its base type, or else towards plain JSON."""
     try:
         base = None if isinstance(value, Enum) else values.as_base(value)
         return values.Converted(results.simpler(value) if base is None else base)

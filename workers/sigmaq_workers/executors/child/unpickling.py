@@ -25,7 +25,7 @@ _WAY_OUT = (
 
 @contextmanager
 def loaded(path: str) -> Iterator[Callable[..., Any]]:
-    """Anew for each task, so that none sees what another did to the function's variables."""
+    """Load the function anew, so that no task sees another's changes to its variables."""
     function, definitions = _load(path)
     try:
         with _as_script(definitions, path) if definitions else nullcontext():

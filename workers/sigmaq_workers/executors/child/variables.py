@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 
 
 _PUTENV, _UNSETENV = os.putenv, os.unsetenv
-_ALWAYS_SET = b"SIGMAQ_OWNER"  # nobody asks for it by name, so its reads count whole copies
+# No module reads this variable by name, so its reads count copies of the whole environment.
+_ALWAYS_SET = b"SIGMAQ_OWNER"
 
 
 class Variables:

@@ -1,4 +1,4 @@
-"""The line between what stays and what goes: an import's effects stay, and a call's are undone."""
+"""Keeps what imports do to the child's process, and undoes what calls do."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ _IDENTITY_KEYS = [name.encode() for name in NAMES]
 
 
 class Warmth:
+    """Watches each import to learn the process's expected state, and restores it after calls."""
+
     def __init__(self, code: LoadedCode) -> None:
         self.loop = EventLoop()
         self.bound: dict[str, str] = {}  # the identity variables that imports have read
@@ -46,7 +48,7 @@ class Warmth:
         self._environ = Setting(variables.python.copy, variables.restore)
         self._exported = Setting(variables.exported.copy, variables.restore_exported)
         self._path = settings.items(sys, "path")
-        # Many libraries add to these on import, and do other modules no harm by it.
+        # Many libraries add to these lists on import, which does not affect other modules.
         self._minor = [settings.items(warnings, "filters"), settings.items(sys, "meta_path")]
         self._wire = Tripwire()
         self._kernel_state = ProcessState(settings.of_the_kernel(), {})
@@ -57,7 +59,7 @@ class Warmth:
 
     @property
     def has_background(self) -> bool:
-        """Whether a thread or a process has been let stay."""
+        """Whether any background thread or process was left running after the last call."""
         return self._threads.any_kept or self._processes.any_kept
 
     def install(self) -> None:
@@ -105,7 +107,7 @@ class Warmth:
         self._identity = identity
 
     def restore(self, began: float) -> bool:
-        """Undo the call that began then. False means that the child is unfit for another."""
+        """Undo the call that started at `began`. False means that the child must retire."""
         thorough = self._wire.calls_for_a_look(began)
         if self._imported_context:
             for variable, value in self._imported_context.items():
@@ -116,12 +118,14 @@ class Warmth:
         self._wire.tripped = False
         for generator in self._generators:
             generator.restore()
-        warnings._filters_mutated()  # type: ignore[attr-defined]  # "once" means once a call
+        # Marking the filters as changed lets a warning that shows only once show again in the next
+        # call.
+        warnings._filters_mutated()  # type: ignore[attr-defined]
         if faulthandler := sys.modules.get("faulthandler"):
             faulthandler.cancel_dump_traceback_later()
         if self._spoilt or not self.loop.restore() or self._threads.any_stray():
             return False
-        # The shortest call can hand work to a pool that is already there.
+        # Even the shortest call can hand work to an existing pool, so kept processes are checked.
         return not ((thorough or self._processes.any_kept) and self._processes.any_stray())
 
     def _note_module(self, name: str) -> None:
@@ -132,7 +136,7 @@ class Warmth:
                 self._generators.append(seeds.SharedGenerator(module))
 
     def _begin_import(self) -> Callable[[], None] | None:
-        """Look at the process before an outermost import. The result looks again after it."""
+        """Record the state before an outermost import, and return a function to call after it."""
         try:
             state = self._state.read()
             kernel_state = self._kernel_state.read()
@@ -184,7 +188,10 @@ class Warmth:
             self.loop.restore()
 
     def _note_reads(self, names: list[bytes], environ: dict[bytes, bytes]) -> None:
-        """A module keeps what it read, so later calls must have the same value."""
+        """Record which identity variables an import read, as later calls need equal values.
+
+        If the import read a value that the call itself had set, the child must retire.
+        """
         for key in names:
             if environ.get(key) != self._environ.expected.get(key):  # the call itself set it
                 self._spoilt = True
@@ -192,7 +199,7 @@ class Warmth:
                 self.bound[key.decode()] = str(self._identity[_IDENTITY_KEYS.index(key)])
 
     def _note_loans(self, modules: set[str], folders: list[str]) -> None:
-        """A module from a folder that the call put on the path is not the next call's to find."""
+        """Retire the child if a module came from a folder that only this call put on the path."""
         packages = {name for name in modules if "." not in name}
         places = [os.path.abspath(folder) for folder in folders]
         for name in packages:

@@ -38,7 +38,7 @@ def as_lost(ending: Ending, why: str) -> Ending:
 
 
 class DiskFaults:
-    """Shared by a worker's machines."""
+    """Handles a full disk and deleted files for all of a worker's machines."""
 
     def __init__(self, cache: Cache) -> None:
         self._cache = cache
@@ -46,7 +46,7 @@ class DiskFaults:
         self._doubted: deque[tuple[int, int, int]] = deque(maxlen=_REMEMBERED_TASKS)
 
     def run_unpacked(self, attempt: Attempt, unpack: Unpack, run: Callable[[], Ending]) -> Ending:
-        """Run a task that has files on disk, and see that it had them to the end."""
+        """Unpack and run a task. The attempt is lost if its files were deleted meanwhile."""
         with ExitStack() as held:
             try:
                 action = self._unpack_with_room(attempt, unpack, held)
@@ -78,7 +78,11 @@ class DiskFaults:
         return ending
 
     def deletes_its_own_files(self, attempt: Attempt) -> bool:
-        """Nothing says who deleted a file. A task that succeeds twice without one did so itself."""
+        """Whether to blame the task, and not a cleaner, for a deleted file.
+
+        Nothing says who deleted a file. So the first time is noted and blamed on a cleaner, and a
+        second time, or one in a late attempt, is blamed on the task.
+        """
         assignment = attempt.assignment
         task = assignment.job, assignment.subjob, assignment.task
         if task in self._doubted or assignment.attempt > _LAST_DOUBTED_ATTEMPT:

@@ -50,14 +50,14 @@ class Inventory:
 
 
 def _walk(root: Path) -> Iterator[tuple[str, list[str], list[str]]]:
-    """Apart from what Python caches there."""
+    """Walk the folder like `os.walk`, but skip `__pycache__`."""
     for folder, folders, files in os.walk(root):
         folders[:] = [name for name in folders if name != "__pycache__"]
         yield folder, folders, files
 
 
 def _fingerprint(root: Path) -> int:
-    """Of the names, sizes and times in a folder."""
+    """Return a hash of the names, modes, sizes and times of everything in a folder."""
     found = set()
     for folder, _, files in _walk(root):
         for name in files:

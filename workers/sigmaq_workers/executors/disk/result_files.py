@@ -23,10 +23,11 @@ _DELETED = "$SIGMAQ_RESULT was deleted after it had been written"
 
 
 class ResultFiles:
-    """One machine's. A command need not write a result, so the absence of the file proves nothing.
+    """Gives one machine's commands a path for their result, and reads what they leave there.
 
-    Two things show that a result may have been deleted. A marker, which is older than the result,
-    has gone if a cleaner has passed. And the folder's time has changed if a file was ever made.
+    A command need not write a result, so a missing file proves nothing. Two signs show that a
+    result may have been deleted: a marker file that is older than the result is gone, or the
+    folder's modification time shows that a file was made in it.
     """
 
     def __init__(self, scratch: Callable[[], Path]) -> None:
@@ -72,7 +73,10 @@ class ResultFiles:
                 return
 
     def _has_changed(self) -> bool:
-        """Other files in the folder are a task's, and explain a change as well as a deletion."""
+        """Whether a file was made in the folder and has gone again.
+
+        Any other files that the task left there explain the change instead, and are removed.
+        """
         try:
             if os.stat(self._folder).st_mtime_ns == self._folder_changed_at:  # noqa: PTH116
                 return False
@@ -101,7 +105,7 @@ class ResultFiles:
             remove(path)
 
     def _is_disk_full(self) -> bool:
-        """A shell goes on after a write that failed, and leaves the file empty or cut short."""
+        """Whether the disk is full, in which case a shell leaves an empty or truncated result."""
         return not free_space(Path(self._folder)).size
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 
 class Scratch:
-    """It is made when it is first needed, and again whenever a cleaner has deleted it."""
+    """A private folder, made when first needed and again whenever a cleaner has deleted it."""
 
     def __init__(self, on_new_folder: Callable[[Path], None]) -> None:
         self._on_new_folder = on_new_folder
@@ -40,7 +40,7 @@ class Scratch:
             self._descriptor = None
 
     def _hold(self, folder: Path) -> None:
-        """systemd-tmpfiles does not clean a folder that is locked."""
+        """Lock the folder, because systemd-tmpfiles does not clean a locked one."""
         self.close()
         with suppress(OSError):
             self._descriptor = os.open(folder, os.O_RDONLY)

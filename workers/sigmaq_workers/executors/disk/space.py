@@ -15,7 +15,7 @@ class Space(NamedTuple):
 
 
 def free_space(folder: Path) -> Space:
-    """Some file systems state no limits, and a folder that has gone has none."""
+    """Return the free space, which is unlimited if the folder is gone or no limit is stated."""
     try:
         disk = os.statvfs(folder)
     except OSError:

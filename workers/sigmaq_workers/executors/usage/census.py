@@ -14,6 +14,8 @@ _REST_PER_COST = 50
 
 
 class Census:
+    """A cached listing of the host's processes, by session and by guardian's mark."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._stale_at = 0.0
@@ -21,7 +23,7 @@ class Census:
         self._members: dict[int | str, list[int]] = {}  # by session, and by mark
 
     def descendants(self, leader: int, mark: str) -> list[int]:
-        """Those in the leader's session, and those that have left it but carry its mark."""
+        """Return the processes in the leader's session, and any others that carry its mark."""
         with self._lock:
             if time.monotonic() >= self._stale_at:
                 began = time.thread_time()
@@ -51,7 +53,7 @@ class Census:
 
 
 def _mark_of(pid: int) -> str | None:
-    """None if it is too soon to say: a process has no environment while it loads a program."""
+    """Return the process's mark, "" for none, or None while `exec` hides its environment."""
     try:
         environment = psutil.Process(pid).environ()
     except (psutil.Error, OSError):

@@ -21,7 +21,8 @@ _GAP_PER_AGE = 0.25
 _GAP_PER_COST = 100
 _GAP_PER_COST_UNDER_LIMIT = 10
 _NOISE = 1.0  # MiB: the kernel's counters are not exact
-_HEADROOM = 1.1  # likewise
+# An inherited high-water mark is raised by this factor, as the counters are not exact.
+_HEADROOM = 1.1
 # A high-water mark counts mapped files, so it says little about a task that maps many.
 _MOST_FILES_IN_A_MARK = 0.25
 _LEAST_FAULTED_OF_A_MARK = 0.75
@@ -37,6 +38,8 @@ class _Baseline(NamedTuple):
 
 
 class Meter:
+    """Samples a child's CPU time and memory, and leaves out what earlier calls used."""
+
     def __init__(self, pid: int, descendants: Callable[[], list[int]]) -> None:
         self._pid = pid
         self._descendants = descendants
@@ -51,7 +54,7 @@ class Meter:
         self._begun_at = 0.0
 
     def begin(self, attempt: Attempt) -> None:
-        """A further call starts. Of a run of tiny ones, few are worth the system call."""
+        """Note the CPU time at the start of a call, unless it was read only a moment ago."""
         if attempt.began > self._begun_at + _CPU_RESOLUTION:
             self._own_cpu = readings.own_cpu(self._pid)
             self._begun_at = attempt.began
@@ -77,7 +80,10 @@ class Meter:
         self._charge(attempt, self._sizes(descendants), self._cpu_of_others(descendants))
 
     def settle(self, attempt: Attempt | None, alone: bool) -> None:
-        """Between calls: charge the attempt, if any, and take what remains as no call's."""
+        """Charge the attempt, if any, and take the present usage as the next call's baseline.
+
+        With `alone` the child is known to have no descendants, so none are searched for.
+        """
         descendants = [] if alone else self._descendants()
         sizes = self._sizes(descendants)
         others_cpu = self._cpu_of_others(descendants)
@@ -94,12 +100,12 @@ class Meter:
         self._files = self._due = 0.0
 
     def note_reaped_mark(self, attempt: Attempt, mark: float) -> None:
-        """`mark` is the highest of the processes that a warm child has waited for."""
+        """Charge `mark`, the peak memory of the processes that a warm child has reaped."""
         before = self._baselines.get(self._pid, _Baseline()).faulted.reaped
         self._note_mark(attempt, mark, readings.faulted(self._pid).reaped - before)
 
     def note_exit(self, attempt: Attempt, usage: struct_rusage) -> None:
-        """`usage` is for the child's whole life, with the descendants that it waited for."""
+        """Charge `usage`, which covers the child's whole life and the descendants it reaped."""
         attempt.note_cpu(usage.ru_utime + usage.ru_stime - self._own_cpu - self._others_cpu)
         mark = usage.ru_maxrss * readings.RUSAGE_UNIT
         if not self._own_cpu and _INHERITANCE.is_below(mark):
@@ -131,8 +137,11 @@ class Meter:
             self._charge_together(attempt, sizes)
 
     def _charge_together(self, attempt: Attempt, sizes: dict[int, Resident]) -> None:
-        """Sizes count a shared page many times, and shares are slow to read. Shares shift as
-        processes fork and exit, so a new peak is read twice."""
+        """Charge the memory of several processes, counting each shared page once.
+
+        Proportional shares are slow to read, so they are read only when the plain sum would be a
+        new peak. They shift as processes fork and exit, so a new peak is read twice.
+        """
         known = (attempt.peak_memory or 0.0) + self.leftovers
         total = sum(size.held for size in sizes.values())
         for _ in range(2):
@@ -145,7 +154,10 @@ class Meter:
         return {pid: readings.resident(pid) for pid in (self._pid, *descendants)}
 
     def _cpu_of_others(self, descendants: list[int]) -> float:
-        """Parents come first, so that a child that ends meanwhile does not count twice."""
+        """Return the CPU seconds of the child's descendants, both living and reaped.
+
+        Parents are read first, so that a process which ends meanwhile does not count twice.
+        """
         seconds = 0.0
         with suppress(psutil.Error):
             seconds += readings.reaped_cpu(self._leader)
@@ -160,7 +172,7 @@ class Meter:
 
 
 def _lowered_mark(pid: int, size: Resident) -> float:
-    """Its high-water mark, after a reset where that is needed and allowed."""
+    """Return the process's high-water mark, after a reset if that is needed and allowed."""
     if size.high_water <= size.held + size.files + _NOISE:
         return size.high_water
     readings.reset_high_water(pid)
@@ -174,7 +186,9 @@ class _Inheritance:
         self._mark = 0.0
 
     def is_below(self, mark: float) -> bool:
-        if mark > self._mark:  # the worker's only rises, so it is seldom read
+        # The worker's mark only rises, so it is read again only when `mark` exceeds the last
+        # reading.
+        if mark > self._mark:
             self._mark = _HEADROOM * readings.resident(os.getpid()).high_water
         return mark > self._mark
 

@@ -53,7 +53,7 @@ def faulted(pid: int) -> Faulted:
 
 
 def share(pid: int) -> float:
-    """What it holds, with each page divided among those that share it. This walks every page."""
+    """Return the process's memory, with shared pages split among their users. This is slow."""
     sizes = _sizes(f"/proc/{pid}/smaps_rollup", _ROLLUP)
     return sizes[b"Pss"] - sizes.get(b"Pss_File", 0.0) if b"Pss" in sizes else resident(pid).held
 
@@ -64,7 +64,7 @@ def reset_high_water(pid: int) -> None:
 
 
 def own_cpu(pid: int) -> float:
-    """Of all its threads. On Linux this is exact, and cheap enough to ask before every call."""
+    """Return the CPU seconds of all the process's threads. On Linux this is exact and cheap."""
     try:
         if _LINUX:  # the clock that `clock_getcpuclockid` would name
             return time.clock_gettime(~pid << 3 | _SCHEDULER_CLOCK)
@@ -75,7 +75,7 @@ def own_cpu(pid: int) -> float:
 
 
 def reaped_cpu(process: psutil.Process) -> float:
-    """Of the children that it has waited for."""
+    """Return the CPU seconds of the children that the process has waited for."""
     try:
         times = process.cpu_times()
     except psutil.Error:
