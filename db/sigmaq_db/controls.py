@@ -33,7 +33,7 @@ def cancel(
     unfinished = [id for id, state in states.items() if state in UNFINISHED and id not in others]
     ending = update(Job).where(Job.id.in_(unfinished)).values(state="cancelled", finished_at=now)
     connection.execute(ending)
-    notices.post(connection, "job", *unfinished)
+    notices.post_for_jobs(connection, unfinished)
     audit.add(connection, (audit.Entry(now, by.name, "cancel", id) for id in unfinished))
     readiness.cancel_descendants(connection, unfinished, now)
     refused = {
@@ -52,7 +52,7 @@ def reweight(connection: Connection, job_id: int, weight: float, by: Holder, now
     entry = audit.Entry(now, by.name, "reweight", job_id, old_weight=job.weight, new_weight=weight)
     audit.add(connection, [entry])
     connection.execute(update(Job).where(Job.id == job_id).values(weight=weight))
-    notices.post(connection, "job", job_id)
+    notices.post_for_jobs(connection, [job_id])
 
 
 def locked_job(connection: Connection, job_id: int) -> Any:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
-from sqlalchemy import Connection, delete, select
+from sqlalchemy import Connection, delete, insert, literal, select
 
 from sigmaq_db import models
 from sigmaq_db.bulk import chunks, run_many
@@ -12,6 +12,9 @@ from sigmaq_db.reading import IDS
 Kind = Literal["batch", "job", "clusters"]
 
 _PENDING = select(models.Notice.__table__).order_by(models.Notice.id)
+_POST_FOR_JOBS = insert(models.Notice).from_select(
+    ["kind", "subject"], select(literal("job"), models.Job.id).where(models.Job.id.in_(IDS))
+)
 _CLEAR = delete(models.Notice).where(models.Notice.id.in_(IDS))
 
 
@@ -21,9 +24,14 @@ class Notice(NamedTuple):
     subject: int
 
 
-def post(connection: Connection, kind: Kind, *subjects: int | None) -> None:
-    rows = [(kind, subject) for subject in subjects]
-    run_many(connection, "INSERT INTO notices (kind, subject) VALUES (?, ?)", rows)
+def post(connection: Connection, kind: Kind, subject: int | None) -> None:
+    run_many(connection, "INSERT INTO notices (kind, subject) VALUES (?, ?)", [(kind, subject)])
+
+
+def post_for_jobs(connection: Connection, jobs: Iterable[int]) -> None:
+    """Post a `job` notice for each of any number of jobs, in few statements."""
+    for some in chunks(jobs):
+        connection.execute(_POST_FOR_JOBS, {"ids": some})
 
 
 def pending(connection: Connection) -> list[Notice]:

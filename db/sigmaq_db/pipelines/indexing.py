@@ -44,7 +44,7 @@ def index_awaited(database: Database) -> bool:
         counters.lock_jobs(connection)
         pruned = results.pruned(connection, parents)
         results.store_indexes(connection, [i for i in indexes if i.summary.job_id not in pruned])
-        notices.post(connection, "job", *parents)
+        notices.post_for_jobs(connection, parents)
     return True
 
 

@@ -88,7 +88,7 @@ def cancel_descendants(connection: Connection, causes: Collection[int], now: flo
         ending = {"why": error, "cause": first_cause, "now": now}
         for ids in chunks(by_cause[cause.id]):
             connection.execute(_CANCEL, {"ids": ids, **ending})
-        notices.post(connection, "job", *by_cause[cause.id])
+        notices.post_for_jobs(connection, by_cause[cause.id])
 
 
 def _wait_longer(connection: Connection, parents: Mapping[int, int]) -> None:
@@ -122,7 +122,7 @@ def release_indexed(connection: Connection, now: float) -> dict[int, Specs]:
 def fail(connection: Connection, errors: Mapping[int, str], now: float) -> None:
     """End these jobs, each with its error, and cancel all that needed them."""
     run_many(connection, _FAIL, [(why, now, job) for job, why in errors.items()])
-    notices.post(connection, "job", *errors)
+    notices.post_for_jobs(connection, errors)
     cancel_descendants(connection, errors, now)
 
 

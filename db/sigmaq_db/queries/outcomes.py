@@ -8,7 +8,7 @@ from sqlalchemy import Connection, and_, bindparam, func, select
 
 from sigmaq_db.bulk import chunks
 from sigmaq_db.joins import ATTEMPT_OUTPUT, TASK_ATTEMPT
-from sigmaq_db.models import Attempt, Job, Output, PrunedBatch, Subjob, Task
+from sigmaq_db.models import Attempt, Batch, Job, Output, PrunedBatch, Subjob, Task
 from sigmaq_db.queries import outputs, subjobs
 from sigmaq_db.reading import RANGES_AT_ONCE, Ranges, Row, among
 from sigmaq_db.sites import RAN_AT
@@ -77,9 +77,11 @@ def outcomes(connection: Connection, ids: Ranges, taken: Mapping[int, int]) -> R
 def missing(connection: Connection, ids: Ranges) -> list[int]:
     """Some of the ids that no job has, if there are any."""
     for some in chunks(ids, RANGES_AT_ONCE):
-        found = connection.scalar(select(func.count()).where(among(Job.id, some)))
+        found = connection.scalar(
+            select(func.count()).join_from(Job, Batch).where(among(Job.id, some))
+        )
         if found != sum(last - first + 1 for first, last in some):
-            known = set(connection.scalars(select(Job.id).where(among(Job.id, some))))
+            known = set(connection.scalars(select(Job.id).join(Batch).where(among(Job.id, some))))
             asked = (id for first, last in some for id in range(first, last + 1))
             return list(islice((id for id in asked if id not in known), MOST_JOBS))
     return []
