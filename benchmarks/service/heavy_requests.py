@@ -1,6 +1,5 @@
 """The cases of `bystanders`. Each prepares, yields, and then does what is measured."""
 
-import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +12,7 @@ from benchmarks.report import check
 from benchmarks.service.rig import wait_until_calm
 from sigmaq.limits import MAX_CANCELLED_AT_ONCE
 from tests.harness.deployment import TOKEN, job
+from tests.harness.processes import Process
 from tests.harness.waiting import wait_for
 
 MACHINES = 4
@@ -54,15 +54,15 @@ def idle_waiters(deployment):
     ids = _queue(deployment, _small_jobs(1000, release=3600))
     command = [sys.executable, "-m", "benchmarks.service.idle_waiters"]
     command += [deployment.coordinator.url, TOKEN, *map(str, ids)]
-    waiters = deployment.own(subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE))
-    waiters.stdout.readline()
+    waiters = deployment.own(Process(command, deployment.folder / "waiters.log", cwd=ROOT).start())
+    wait_for(lambda: "all are waiting" in waiters.output, PATIENCE, "the waiters", pause=0.5)
     coordinator = psutil.Process(deployment.coordinator.pid)
     wait_until_calm(coordinator)
     # This span holds a whole number of each waiter's renewals, and no bystander's task.
     print(f"\n1,000 idle waiters alone: {coordinator.cpu_percent(60):.1f}% of a core\n")
     yield
     time.sleep(2 * QUIET_SECONDS)
-    check(waiters.poll() is None, "a waiter's wait ended before its job")
+    check(waiters.running, "a waiter's wait ended before its job")
 
 
 def huge_submission(deployment):
