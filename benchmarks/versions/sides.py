@@ -12,9 +12,10 @@ import pytest
 from benchmarks.measuring import ROOT
 from benchmarks.report import BenchmarkError, check
 from tests.harness.processes import clean_env
-from tests.promises.release import Release
+from tests.promises.release import RELEASES, Release
 
-RELEASED = ROOT / "build" / "released"  # kept between runs, for its compiled kernels
+*_, LATEST = RELEASES
+RELEASED = ROOT / "build" / "released" / LATEST[:7]  # It is kept for its compiled kernels.
 
 
 class Side:
@@ -54,7 +55,7 @@ class Sides(NamedTuple):
 def both_sides():
     RELEASED.mkdir(parents=True, exist_ok=True)
     try:
-        release = Release(RELEASED)
+        release = Release(RELEASED, LATEST)
     except pytest.skip.Exception as lack:
         raise BenchmarkError(f"cannot take the release from git: {lack}") from None
     with (
