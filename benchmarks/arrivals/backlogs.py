@@ -1,26 +1,17 @@
 """Backlogs filled from a workload. The released commit runs this file too, on its own planner."""
 
-from importlib.util import find_spec
 from itertools import count
 
-if find_spec("sigmaq.planning"):
-    from sigmaq.backlog.backlog import Backlog
-    from sigmaq.backlog.jobs import NewJob, NewSubjob
-    from sigmaq.planning.deciding import decide
-    from sigmaq.planning.warming import warm_up
-    from sigmaq.scheduling.policy import Policy
-else:
-    from sigmaq.online.backlog import Backlog, NewJob, NewSubjob
-    from sigmaq.online.policy import Policy, decide, warm_up
+from sigmaq.backlog.backlog import Backlog
+from sigmaq.backlog.jobs import NewJob, NewSubjob
+from sigmaq.planning.deciding import decide
+from sigmaq.planning.warming import warm_up
+from sigmaq.scheduling.policy import Policy
 
 __all__ = ["POLICY", "SINGLES", "Feeder", "Policy", "decide", "warm_up"]
 
 POLICY = Policy("auto")
 SINGLES = 8  # jobs that come one at a time after the batch, so that there is a reserve to size
-
-
-def _where(subjob):
-    return subjob.sites if "sites" in NewSubjob._fields else subjob.cluster
 
 
 class Feeder:
@@ -45,7 +36,7 @@ class Feeder:
     def _submitted(self, job, at):
         release = at + job.release
         subjobs = [
-            NewSubjob(next(self._keys), _where(subjob), release, subjob.durations())
+            NewSubjob(next(self._keys), subjob.sites, release, subjob.durations())
             for subjob in job.subjobs
         ]
         return NewJob(

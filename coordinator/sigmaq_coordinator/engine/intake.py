@@ -57,7 +57,7 @@ class Intake:
     def read(self) -> None:
         """Take in new clusters and small batches, and note the large ones. It takes no lock."""
         with self._context.database.read() as connection:
-            news = [each for each in notices.pending(connection) if each.id not in self._handled]
+            news = [each for each in notices.outline(connection) if each.id not in self._handled]
             kinds = {notice.kind for notice in news}
             if "clusters" in kinds:
                 self._ledger.set_clusters(topology.clusters(connection))
@@ -96,8 +96,8 @@ class Intake:
         One request can cancel any number of jobs, so only some are followed in each pass. The rest
         have no task in Redis, and are withheld from it until their turn.
         """
-        posted = [notice for notice in notices.pending(connection) if notice.kind == "job"]
-        self._amended.update(notice.subject for notice in posted)
+        posted = notices.changed_jobs(connection)
+        self._amended.update(posted.values())
         withheld = self._ledger.withheld
         due = set(islice(withheld, _AMENDED_IN_A_PASS))
         for job in self._amended:
@@ -114,7 +114,7 @@ class Intake:
         if posted:  # A notice is also posted for a job whose results have been indexed as an input.
             self.make_ready(readiness.release_indexed(connection, self._context.clock.now()))
         # Withheld jobs need no notice: a new epoch reads every unsettled job's state from SQL.
-        notices.clear(connection, self._handled.union(notice.id for notice in posted))
+        notices.clear(connection, self._handled.union(posted))
         self._handled.clear()
         self.amendments_wait = bool(withheld)
 
