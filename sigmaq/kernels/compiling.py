@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from sigmaq.kernels import numba_internals
+from sigmaq.kernels import arrays, numba_internals
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -50,13 +50,16 @@ def _compile(function: Function, **options: object) -> Function:
 @cache
 def _imported_stamps(name: str) -> frozenset[tuple[str, int]]:
     """Return the name and checksum of each imported module that this one's kernels depend on."""
-    stamps: set[tuple[str, int]] = set()
+    # Any kernel may use the constants and intrinsics of these two, which leave no trace in it.
+    stamps = {(each.__name__, _checksum(each.__name__)) for each in (arrays, numba_internals)}
     folder = name.rpartition(".")[0]
     for value in list(vars(sys.modules[name]).values()):
         is_module = isinstance(value, ModuleType)
         other = value.__name__ if is_module else getattr(value, "__module__", None) or name
         is_neighbour = folder and other.rpartition(".")[0] == folder
-        if other != name and (is_neighbour or other in _modules_with_kernels):
+        # Kernels read the fields of sigmaq's named tuples by position.
+        is_own_type = isinstance(value, type) and other.startswith("sigmaq.")
+        if other != name and (is_neighbour or is_own_type or other in _modules_with_kernels):
             stamps |= {(other, _checksum(other)), *_imported_stamps(other)}
     return frozenset(stamps)
 

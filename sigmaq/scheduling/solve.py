@@ -6,14 +6,15 @@ from time import perf_counter
 from typing import NamedTuple
 
 from sigmaq.kernels.arrays import Floats, Ints
-from sigmaq.scheduling.bounds.lower_bounds import quick_bound
+from sigmaq.scheduling.bounds.lower_bounds import quick_bound, solve_lp
+from sigmaq.scheduling.bounds.lp1 import DEFAULT_GAP
 from sigmaq.scheduling.budget import Budget
 from sigmaq.scheduling.orderings.cc_lp import lp_guarantee
 from sigmaq.scheduling.orderings.mussq import block_share
 from sigmaq.scheduling.policy import Algorithm
 from sigmaq.scheduling.problem.problem import Problem
 from sigmaq.scheduling.problem.timetable import Assignment
-from sigmaq.scheduling.search.candidates import Candidate, auto_candidates, candidate_of
+from sigmaq.scheduling.search.candidates import LP_ROUNDS, Candidate, auto_candidates, candidate_of
 from sigmaq.scheduling.search.incumbent import Incumbent
 from sigmaq.scheduling.search.stages import improve
 
@@ -103,7 +104,8 @@ def _auto(best: Incumbent, budget: Budget, seed: int, offline: bool) -> None:
         if _try(best, candidate).lp_ends is not None:
             lp_ends = candidate.lp_ends
     if not (problem.is_plain or best.is_optimal) and lp_ends is None:
-        best.raise_bound(quick_bound(problem))  # Time ran out before any candidate gave a bound.
+        # Time ran out before any candidate gave a bound, so this runs only the least rounds.
+        best.raise_bound(solve_lp(problem, DEFAULT_GAP, LP_ROUNDS, budget).lower)
     if not best.is_optimal:
         assert tspt.jobs is not None
         improve(best, tspt.jobs, lp_ends, budget, seed, offline)

@@ -27,6 +27,7 @@ def load_solver(
     solve(problem, algorithm, Budget(steps=1_000_000), offline=offline)
 
 
+@cache
 def load_lp(pipelines: bool, demands: bool) -> None:
     """Load the kernels that `bound` needs for problems with these traits."""
     solve_lp(sample_problem(pipelines, demands), DEFAULT_GAP, 1, Budget())
