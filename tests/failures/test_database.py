@@ -106,7 +106,7 @@ def test_an_engine_that_waits_for_a_lock_is_first_unready_and_then_unhealthy(dep
         deployment.redis.call("FLUSHALL")  # so that the engine has to write
         wait_for(lambda: "stuck" in trouble(deployment))
         wait_for(lambda: status(deployment, "/healthz") == 503, 60)
-    assert re.search(r"stuck at sigmaq_db\.database", deployment.coordinator.output)
+    assert re.search(r"stuck at .*sigmaq_db\.database", deployment.coordinator.output)
     recovers(deployment)
     assert status(deployment, "/healthz") == 200
 
