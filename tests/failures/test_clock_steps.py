@@ -40,8 +40,10 @@ class SteppingRedis(RedisServer):
 
 
 @pytest.fixture
-def stepping(deployment):
-    deployment.redis = deployment.own(SteppingRedis(deployment.folder).start())
+def stepping(deployment, monkeypatch):
+    # Debian's Redis hangs at its start under libfaketime, so these tests always run on Valkey.
+    monkeypatch.delenv("TEST_REDIS_SERVER", raising=False)
+    deployment.redis = deployment.own(SteppingRedis(deployment.folder)).start()
     deployment.lease = 8  # so that the clock is read only once a second
     return deployment
 
