@@ -1,5 +1,8 @@
 """The errors that sigmaq raises on purpose. Each message names the cause and the way out."""
 
+# The client knows by these words that a refused retry will soon be accepted.
+STILL_STOPPING = "is still stopping its tasks"
+
 
 class SigmaqError(Exception):
     """The base of every error that sigmaq raises on purpose."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, Executable, exists, func, select, tuple_
 from sqlalchemy.orm import aliased
 
-from sigmaq.errors import ConflictError
+from sigmaq.errors import STILL_STOPPING, ConflictError
 from sigmaq_db import admission, counters, ownership, parcels, stored_bytes
 from sigmaq_db.bulk import chunks, insert_rows
 from sigmaq_db.controls import missing_job
@@ -258,6 +258,6 @@ def _require_retryable(connection: Connection, job_id: int, holder: Holder) -> N
             f"job {job.id} is in state {job.state}: only a failed or cancelled job can be retried"
         )
     if job.settled_at is None:
-        raise ConflictError(f"job {job.id} is still stopping its tasks: try again in a moment")
+        raise ConflictError(f"job {job.id} {STILL_STOPPING}: try again in a moment")
     if later := connection.scalar(select(Job.id).where(Job.retry_of == job.id)):
         raise ConflictError(f"job {job.id} was retried as job {later}: retry that one if it failed")

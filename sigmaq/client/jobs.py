@@ -7,7 +7,7 @@ from typing import Any
 
 from sigmaq.client.api import PAGE, Api, Document, new_key
 from sigmaq.client.outages import OutageError
-from sigmaq.errors import NotFoundError, UnreachableError
+from sigmaq.errors import STILL_STOPPING, ConflictError, NotFoundError, UnreachableError
 
 log = logging.getLogger("sigmaq.client")
 
@@ -47,13 +47,18 @@ def retry(
 ) -> Document:
     """Submit a retry of the job, and return the coordinator's answer.
 
-    A job that has just been cancelled cannot be retried until its tasks have stopped, so this first
-    waits a limited time for them.
+    A job that has just been cancelled cannot be retried until its tasks have stopped, so this asks
+    again for a limited time while that is the answer.
     """
     deadline = time.monotonic() + _STOPPING_SECONDS
-    while _is_stopping(api.get(f"/v1/jobs/{job}")) and time.monotonic() < deadline:
+    while True:
+        try:
+            accepted = _post_work(api, f"/v1/jobs/{job}/retry", None, key)
+            break
+        except ConflictError as error:
+            if STILL_STOPPING not in str(error) or time.monotonic() > deadline:
+                raise
         time.sleep(0.1)
-    accepted = _post_work(api, f"/v1/jobs/{job}/retry", None, key)
     if accepted.get("has_files"):
         warn(
             f"the retry of job {job} uses the attached files as they were submitted: to run with "
@@ -111,9 +116,3 @@ def describe_failure(job: Document) -> str:
     if job.get("cancelled_by"):
         how += f", because {job['error']}"
     return f"job {job['id']} ({job['name']}) {how}"
-
-
-def _is_stopping(job: Document) -> bool:
-    """Whether the job has ended but still has queued or running tasks."""
-    left = any(subjob["tasks_queued"] or subjob["tasks_running"] for subjob in job["subjobs"])
-    return left and job["state"] not in UNFINISHED
