@@ -116,7 +116,8 @@ def test_a_child_that_died_while_idle_costs_no_attempt(machine, on_import):
     write("app.py", f"import multiprocessing, os\n{on_import}\npid = os.getpid")
     pid = machine.result("app:pid", of={"job": 10**6, "count": 2})
     os.kill(pid, signal.SIGKILL)
-    wait_for(lambda: not alive(pid))
+    # A process shows as a zombie before its other threads have ended, and its parent is told later.
+    wait_for(lambda: os.waitid(os.P_PID, pid, os.WEXITED | os.WNOHANG | os.WNOWAIT))
     assert machine.result("app:pid", of={"job": 10**6, "count": 2}) != pid
 
 
